@@ -1,0 +1,11 @@
+//! What exercises an allocator. The same code runs in the guest kernel and on the host.
+
+#![no_std]
+
+extern crate alloc;
+#[cfg(feature = "std")]
+extern crate std;
+
+pub mod machine;
+
+pub mod rng;
