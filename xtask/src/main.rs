@@ -1,5 +1,6 @@
 //! `cargo xtask`: builds, boots, replays, compares and measures.
 
+mod input;
 mod workspace;
 
 use std::process::ExitCode;
