@@ -1,6 +1,10 @@
 //! `cargo xtask`: builds, boots, replays, compares and measures.
 
+#[allow(dead_code)]
+mod debian;
 mod input;
+#[allow(dead_code, unused_imports)]
+mod qemu;
 mod workspace;
 
 use std::process::ExitCode;
