@@ -9,3 +9,4 @@ extern crate std;
 pub mod machine;
 
 pub mod rng;
+pub mod script;
