@@ -3,10 +3,14 @@
 #[allow(dead_code)]
 mod debian;
 mod input;
+#[allow(unused_imports)]
+mod linux;
 #[allow(dead_code, unused_imports)]
 mod qemu;
+mod script;
 mod workspace;
 
+use std::io;
 use std::process::ExitCode;
 
 use clap::Parser;
@@ -14,15 +18,26 @@ use clap::Parser;
 /// Linux's SLUB allocator in Rust, and a kernel that runs it.
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
-enum Command {}
+enum Command {
+    /// Print the transcript that real Linux 6.12 gives for a slab script
+    Linux(script::File),
+}
 
 fn run(command: Command) -> anyhow::Result<()> {
-    match command {}
+    match command {
+        Command::Linux(file) => script::run_on_linux(file),
+    }
+}
+
+/// A reader such as `head` has seen enough, which is no failure.
+fn is_closed_pipe(error: &anyhow::Error) -> bool {
+    error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
 }
 
 fn main() -> ExitCode {
     match run(Command::parse()) {
         Ok(()) => ExitCode::SUCCESS,
+        Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("error: {error:#}");
             ExitCode::FAILURE

@@ -1,0 +1,86 @@
+//! Boots Linux with the probe inside, and turns its answers into transcripts.
+
+use std::fs;
+use std::path::Path;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use lab::script::{Script, Shape};
+use slub::NodeId;
+
+use super::{Flavour, Kernel, wire};
+use crate::qemu::{self, Process};
+
+/// `CONFIG_NR_CPUS` in `linux/kernel.config`.
+const MOST_CPUS: usize = 64;
+const TIMEOUT: Duration = Duration::from_secs(15 * 60);
+
+/// The transcripts that Linux gives for `scripts`, which name one machine and share one boot.
+///
+/// Each must have run on our allocator first, which refuses what would crash Linux.
+pub fn transcripts(scripts: &[Script<'_>]) -> Result<Vec<String>> {
+    let Some(shape) = scripts.first().map(Script::shape) else { return Ok(Vec::new()) };
+    ensure!(shape.cpus() <= MOST_CPUS, "this build of Linux has {MOST_CPUS} CPUs at most");
+    let input: String = scripts.iter().copied().map(wire::encode).collect::<Result<_>>()?;
+
+    let dir = tempfile::tempdir()?;
+    fs::write(dir.path().join("scripts"), input)?;
+    let mut qemu = machine(shape, &Kernel::build(Flavour::Probe)?, dir.path())?;
+    let status = Process::spawn(&mut qemu)?.wait(Some(TIMEOUT))?;
+    let read = |name| Ok::<_, anyhow::Error>(fs::read(dir.path().join(name))?);
+    let output = read("results").context("QEMU did not start")?;
+
+    let output = String::from_utf8_lossy(&output);
+    let mut results = output.split_inclusive('\0').map_while(|result| result.strip_suffix('\0'));
+    let transcripts: Result<_> =
+        scripts.iter().map(|script| transcript(*script, &mut results)).collect();
+    transcripts.with_context(|| match status {
+        None => format!("Linux did not finish in {} minutes", TIMEOUT.as_secs() / 60),
+        Some(_) => format!("Linux stopped{}", last_words(&read("console").unwrap_or_default())),
+    })
+}
+
+/// Joins a script's lines to the probe's results.
+fn transcript<'a>(
+    script: Script<'_>,
+    results: &mut impl Iterator<Item = &'a str>,
+) -> Result<String> {
+    results.next().context("the script did not start")?;
+    let mut transcript = String::new();
+    for (number, line) in script.lines() {
+        let result = if line.command.is_some() { results.next() } else { Some("") };
+        let result = result.with_context(|| format!("line {number} has no result"))?;
+        transcript.extend([&line.echo, result, "\n"]);
+    }
+    Ok(transcript)
+}
+
+/// The line of the console that says why Linux stopped.
+fn last_words(console: &[u8]) -> String {
+    let console = String::from_utf8_lossy(console);
+    let fatal =
+        |line: &&str| ["Oops", "kernel BUG", "Kernel panic"].iter().any(|s| line.contains(s));
+    console.lines().find(fatal).map_or(String::new(), |line| format!(" with \"{}\"", line.trim()))
+}
+
+/// QEMU with this shape. It runs in `dir`, so that no path needs QEMU's escaping.
+fn machine(shape: Shape, kernel: &Kernel, dir: &Path) -> Result<Command> {
+    let node_mib = (4096 / shape.nodes()).clamp(128, 512);
+    let mut qemu = qemu::command()?;
+    qemu.current_dir(dir).stdin(Stdio::null()).stdout(Stdio::null());
+    qemu.args(["-accel", "tcg,thread=multi", "-cpu", "qemu64,+cx16"]);
+    qemu.args(["-smp", &format!("{0},sockets={0}", shape.cpus())]);
+    qemu.args(["-m", &(node_mib * shape.nodes()).to_string()]);
+    for node in NodeId::all(shape.nodes()).filter(|_| shape.nodes() > 1) {
+        let cpus = shape.cpus_of(node);
+        qemu.args(["-object", &format!("memory-backend-ram,id=m{node},size={node_mib}M")]);
+        qemu.args(["-numa", &format!("node,memdev=m{node},cpus={}-{}", cpus.start, cpus.end - 1)]);
+    }
+    qemu.arg("-kernel").arg(kernel.image()).args(["-initrd", "scripts"]);
+    // Reports are not printed: the probe has their titles, and a serial port is slow.
+    qemu.args(["-append", "console=ttyS0 loglevel=1 panic=-1"]);
+    qemu.args(["-serial", "file:console", "-debugcon", "file:results"]);
+    qemu.args(["-device", "isa-debug-exit,iobase=0xf4"]);
+    Ok(qemu)
+}
