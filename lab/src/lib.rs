@@ -10,3 +10,4 @@ pub mod machine;
 
 pub mod rng;
 pub mod script;
+pub mod trace;

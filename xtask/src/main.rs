@@ -8,6 +8,8 @@ mod linux;
 #[allow(dead_code, unused_imports)]
 mod qemu;
 mod script;
+#[allow(dead_code)]
+mod trace;
 mod workspace;
 
 use std::io;
