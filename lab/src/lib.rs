@@ -6,7 +6,10 @@ extern crate alloc;
 #[cfg(feature = "std")]
 extern crate std;
 
+#[cfg(feature = "std")]
+pub mod host;
 pub mod machine;
+pub mod observer;
 
 pub mod rng;
 pub mod script;

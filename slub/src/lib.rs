@@ -1,7 +1,67 @@
-//! Linux's SLUB allocator.
+//! Linux's SLUB allocator, for a kernel written in Rust.
+//!
+//! A [`Heap`] takes regions of memory and serves pages, caches of equal objects, `kmalloc` and
+//! Rust's global allocator. Given the same calls, its caches take the same steps as Linux 6.12's.
+//! It can be used from interrupt handlers, and under preemption and migration.
+//!
+//! # Layers
+//!
+//! Each uses only those below it. `cache/mod.rs` has the slab states and the lock order.
+//!
+//! | layer | what it is | source |
+//! |---|---|---|
+//! | `kmalloc` | a cache for each size class, and pages above them | `kmalloc/` |
+//! | sheaves | optional per-CPU arrays of objects | `sheaf/` |
+//! | caches | CPU free list, CPU partial list, node partial list, slab | `cache/`, `debug/` |
+//! | pages | per-CPU lists, buddy allocator, descriptors | `page/`, `per_cpu.rs` |
+//! | machine | [`Platform`], and the atomics | `platform/`, `sync/` |
+//!
+//! Only reclaim reaches upwards: when pages run out, it empties the caches.
 
 #![no_std]
 
-mod ids;
+#[cfg(any(feature = "std", test))]
+extern crate std;
 
+mod cache;
+mod debug;
+mod error;
+mod gfp;
+mod heap;
+mod hooks;
+mod ids;
+mod inject;
+pub mod inspect;
+mod kmalloc;
+mod options;
+mod page;
+mod per_cpu;
+mod platform;
+mod random;
+mod rcu;
+mod reclaim;
+mod sheaf;
+mod start;
+mod stat;
+mod sync;
+
+pub use cache::{
+    CacheBusy, CacheFlags, CacheId, CacheLayout, CacheSpec, CacheView, KmemCache, RawCache,
+};
+pub use debug::{Area, Fault, Report, Track};
+pub use error::{AllocError, CreateError, RegionError, StartError, TuneError};
+pub use gfp::Gfp;
+pub use heap::Heap;
+pub use hooks::{Event, Hardening, Hooks};
 pub use ids::{CpuId, NodeId, Order};
+pub use inject::{Failures, FaultInjector};
+pub use kmalloc::ZERO_SIZE_PTR;
+pub use options::{OptionError, Options};
+pub use page::{FrameSource, Region, ZoneKind};
+#[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
+pub use platform::x86_64;
+pub use platform::{Context, CpuPair, GracePeriods, PER_CPU_STRIDE, Platform};
+pub use rcu::RcuHead;
+pub use reclaim::{Shrinker, ShrinkerGuard};
+pub use stat::Stat;
+pub use sync::PairValue;

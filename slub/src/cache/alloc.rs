@@ -1,0 +1,172 @@
+//! The allocation slow path: this CPU's free list is empty, so find it another.
+
+use super::{CpuSlab, Object, Request, Slab, Slabs};
+use crate::error::Miss;
+use crate::platform::Pinned;
+use crate::random::mix;
+use crate::{Gfp, Hooks, NodeId, Platform, Stat};
+
+impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+    /// Allocates by way of a new free list, cheapest source first.
+    #[doc(alias = "___slab_alloc")]
+    #[inline]
+    pub fn alloc_slow(self, request: Request) -> Result<Object, Miss> {
+        self.count(Stat::AllocSlowpath);
+        let node = request.node.filter(|&node| self.heap.has_memory(node));
+        let own = {
+            let pinned = self.heap.pin();
+            let cpu = self.cache.cpus.pinned(&pinned);
+            self.take_remote_frees(cpu, node).or_else(|| self.take_cpu_partial(cpu, node))
+        };
+        own.map_or_else(|| self.alloc_from_nodes(Request { node, ..request }), Ok)
+    }
+
+    /// Takes what has been freed to this CPU's slab. If it fails, the CPU is left with no slab.
+    #[inline]
+    fn take_remote_frees(self, cpu: &CpuSlab, node: Option<NodeId>) -> Option<Object> {
+        let slab = cpu.slab.get()?;
+        if !is_on(slab, node) {
+            self.count(Stat::AllocNodeMismatch);
+            self.deactivate(cpu);
+            return None;
+        }
+        // An interrupt may have freed something since the fast path looked, or this is another CPU.
+        if let Some(object) = cpu.head() {
+            cpu.set_head(self.next(object));
+            return Some(object);
+        }
+        let Some(object) = self.take_free_list(slab) else {
+            // The slab is full, and now unfrozen. The first free to it will put it on a list.
+            cpu.unload();
+            self.count(Stat::DeactivateBypass);
+            return None;
+        };
+        self.count(Stat::AllocRefill);
+        cpu.set_head(self.next(object));
+        Some(object)
+    }
+
+    /// Takes the first slab on this CPU's partial list that is on `node`, and gives up those before it.
+    #[inline]
+    fn take_cpu_partial(self, cpu: &CpuSlab, node: Option<NodeId>) -> Option<Object> {
+        loop {
+            let slab = Slab(cpu.partial.pop()?);
+            if is_on(slab, node) {
+                self.count(Stat::CpuPartialAlloc);
+                return self.take_free_list(slab).map(|head| self.activate(cpu, slab, head));
+            }
+            self.return_to_nodes([slab].into_iter());
+        }
+    }
+
+    /// Takes a node's partial slab, or else makes one.
+    #[inline(never)]
+    fn alloc_from_nodes(self, request: Request) -> Result<Object, Miss> {
+        let attempt =
+            |request| self.take_node_partial(request).map_or_else(|| self.grow(request), Ok);
+        // A new slab on the node that was asked for is better than a partial one elsewhere.
+        if request.node.is_some()
+            && !request.gfp.contains(Gfp::THISNODE)
+            && let Ok(object) = attempt(Request { gfp: Gfp::THISNODE, ..request })
+        {
+            return Ok(object);
+        }
+        attempt(request)
+    }
+
+    #[doc(alias = "get_partial")]
+    fn take_node_partial(self, request: Request) -> Option<Object> {
+        let pinned = self.heap.pin();
+        let home = self.heap.home_node(&pinned);
+        self.take_from_node(&pinned, request.node.unwrap_or(home), request).or_else(|| {
+            let may_roam = !request.gfp.contains(Gfp::THISNODE) && self.heap.platform.nodes() > 1;
+            may_roam.then(|| self.take_from_any_node(&pinned, home, request))?
+        })
+    }
+
+    /// Uses up other nodes' surplus of partial slabs, which trades locality for memory.
+    #[doc(alias = "get_any_partial")]
+    fn take_from_any_node(
+        self,
+        pinned: &Pinned<'_, P>,
+        home: NodeId,
+        request: Request,
+    ) -> Option<Object> {
+        let ratio = self.cache.remote_node_defrag_ratio();
+        let die = mix(self.cache.cpus.pinned(pinned).tid() as u64) as usize % 1024;
+        if ratio == 0 || die > ratio {
+            return None;
+        }
+        self.heap
+            .nodes_by_distance(home)
+            .filter(|&node| self.cache.node(node).nr_partial.get() > self.cache.min_partial())
+            .find_map(|node| self.take_from_node(pinned, node, request))
+    }
+
+    /// Takes the node's first partial slab, and while it has the lock, some more for later.
+    #[doc(alias = "get_partial_node")]
+    fn take_from_node(
+        self,
+        pinned: &Pinned<'_, P>,
+        node: NodeId,
+        request: Request,
+    ) -> Option<Object> {
+        if self.cache.node(node).nr_partial.get() == 0 {
+            return None;
+        }
+        let mut node = self.lock_node(node, pinned);
+        if self.cache.is_debug() {
+            return node.partial().find_map(|slab| self.alloc_checked(&mut node, slab, request));
+        }
+        let cpu = self.cache.cpus.pinned(pinned);
+        let mut slabs = node.partial();
+        let slab = slabs.next()?;
+        node.remove(slab);
+        self.count(Stat::AllocFromPartial);
+
+        let limit = self.cache.cpu_partial_slabs();
+        for extra in slabs.take(if limit == 0 { 0 } else { limit / 2 + 1 }) {
+            node.remove(extra);
+            cpu.partial.push(extra.0);
+            self.count(Stat::CpuPartialNode);
+        }
+        drop(node);
+        self.take_free_list(slab).map(|head| self.activate(cpu, slab, head))
+    }
+
+    /// Makes a slab, and allocates from it. A constructor may be slow, so interrupts stay on meanwhile.
+    fn grow(self, request: Request) -> Result<Object, Miss> {
+        loop {
+            let (slab, head) = self.new_slab(request.gfp, request.node)?;
+            self.count(Stat::AllocSlab);
+            self.tally(slab, 1);
+            let pinned = self.heap.pin();
+            if !self.cache.is_debug() {
+                slab.set_state(slab.state().emptied().frozen(true));
+                return Ok(self.activate(self.cache.cpus.pinned(&pinned), slab, head));
+            }
+            let mut node = self.lock_node(slab.0.node(), &pinned);
+            node.add_to_head(slab);
+            if let Some(object) = self.alloc_checked(&mut node, slab, request) {
+                return Ok(object);
+            }
+        }
+    }
+
+    /// Makes a frozen slab this CPU's, with the free objects behind `head`, which is the caller's.
+    #[inline]
+    fn activate(self, cpu: &CpuSlab, slab: Slab, head: Object) -> Object {
+        // While interrupts were on, something else may have found this CPU a slab.
+        while self.deactivate(cpu) {
+            self.count(Stat::CpuslabFlush);
+        }
+        cpu.load(slab, self.slab_bytes(slab), self.next(head));
+        head
+    }
+}
+
+#[doc(alias = "node_match")]
+#[inline(always)]
+fn is_on(slab: Slab, node: Option<NodeId>) -> bool {
+    node.is_none_or(|node| slab.0.node() == node)
+}

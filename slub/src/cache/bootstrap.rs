@@ -1,0 +1,103 @@
+//! The caches of caches.
+//!
+//! A cache's record is an object of `kmem_cache`, and each of its nodes is an object of
+//! `kmem_cache_node`. Those two are caches as well, so they must hold themselves. Both are first
+//! described on the stack, which is enough to make slabs. Then their own records and nodes are cut
+//! from those slabs by hand, and the slabs join the lists that they now contain.
+
+use core::panic::Location;
+use core::ptr::NonNull;
+
+use super::create::{add_node, place_record};
+use super::{NodeSlabs, Request, Slab, Slabs};
+use crate::error::Miss;
+use crate::page::PageList;
+use crate::{CacheFlags, CacheSpec, Gfp, Heap, Hooks, KmemCache, NodeId, Options, Platform};
+
+impl<P: Platform, H: Hooks> Heap<P, H> {
+    /// Makes both caches, or leaves nothing behind.
+    #[doc(alias("kmem_cache_init", "early_kmem_cache_node_alloc"))]
+    pub(crate) fn bootstrap(&self, options: &Options) -> Result<(), Miss> {
+        let describe = |name, size| {
+            let flags = CacheFlags::HWCACHE_ALIGN | CacheFlags::NO_MERGE;
+            let plan = self.plan(CacheSpec::new(name, size).flags(flags).sheaves(0), options);
+            self.new_record(&plan.map_err(|_| Miss::Shortage)?)
+        };
+        // SAFETY: this is called only on a record that is then dropped unused.
+        let abandon = |record: &KmemCache| unsafe { self.free_per_cpu(record.cpus) };
+        let records = describe("kmem_cache", self.record_bytes())?;
+        let nodes = describe("kmem_cache_node", size_of::<NodeSlabs>())
+            .inspect_err(|_| abandon(&records))?;
+
+        let slabs = self
+            .first_slabs(&records, &nodes)
+            .inspect_err(|_| [&records, &nodes].into_iter().for_each(abandon))?;
+        let (record_slab, node_slabs) = slabs;
+
+        // SAFETY: each object is fresh from a slab of the right cache, and nothing is shared yet.
+        let [records, nodes] = unsafe {
+            let places = Slabs { heap: self, cache: &records }.cut_two(record_slab);
+            let caches = [place_record(records, places[0]), place_record(nodes, places[1])];
+            for slab in node_slabs.iter() {
+                let places = Slabs { heap: self, cache: caches[1].as_ref() }.cut_two(Slab(slab));
+                caches.into_iter().zip(places).for_each(|(cache, place)| add_node(cache, place));
+            }
+            caches.map(|cache| self.register(cache))
+        };
+        records.slabs().adopt(record_slab);
+        node_slabs.iter().for_each(|slab| nodes.slabs().adopt(Slab(slab)));
+        self.registry.records.set(Some(records.leak()));
+        self.registry.nodes.set(Some(nodes.leak()));
+        Ok(())
+    }
+
+    /// One slab for records, and one for nodes on each node.
+    fn first_slabs(
+        &self,
+        records: &KmemCache,
+        nodes: &KmemCache,
+    ) -> Result<(Slab, PageList), Miss> {
+        let mut made = PageList::new();
+        let wanted = NodeId::all(self.platform.nodes()).map(|node| (nodes, Some(node)));
+        let outcome = wanted.chain([(records, None)]).try_fold(None, |_, (cache, node)| {
+            let (slab, _) = Slabs { heap: self, cache }.new_slab(Gfp::NOWAIT, node)?;
+            made.push_back(slab.0);
+            Ok(Some(slab))
+        });
+        match outcome.and_then(|last| last.ok_or(Miss::Shortage)) {
+            Ok(record_slab) => {
+                made.remove(record_slab.0);
+                Ok((record_slab, made))
+            }
+            Err(miss) => {
+                for block in made.iter() {
+                    block.pages().for_each(|page| page.cache.set(None));
+                    self.give_block(block, None);
+                }
+                Err(miss)
+            }
+        }
+    }
+}
+
+impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+    /// Allocates two objects from a new slab. Even one page has room for more than that.
+    fn cut_two(self, slab: Slab) -> [NonNull<u8>; 2] {
+        let size = self.cache.layout.object_size;
+        let request = Request { gfp: Gfp::NOWAIT, node: None, size, caller: Location::caller() };
+        [(); 2].map(|()| {
+            let state = slab.state();
+            let object = state.free.expect("a page holds several of the heap's own records");
+            slab.set_state(state.after_alloc(self.next(object)));
+            self.mark_allocated(object, request);
+            object.as_ptr()
+        })
+    }
+
+    /// Takes in a slab that was made while this cache was still on the stack.
+    fn adopt(self, slab: Slab) {
+        self.claim_pages(slab);
+        self.tally(slab, 1);
+        self.lock_node(slab.0.node(), &self.heap.pin()).add_to_head(slab);
+    }
+}

@@ -1,0 +1,234 @@
+//! Making a cache, or finding one that will do.
+
+use core::panic::Location;
+use core::ptr::NonNull;
+
+use super::layout::Geometry;
+use super::{CachePtr, CacheView, CpuSlab, NodeSlabs, Object, RawCache, Request, Slabs, WORD};
+use crate::error::Miss;
+use crate::sync::Link;
+use crate::{
+    AllocError, CacheFlags, CacheLayout, CacheSpec, CreateError, Gfp, Heap, Hooks, KmemCache,
+    NodeId, Options, Order, Platform, StartError,
+};
+
+const NEVER_MERGED: CacheFlags =
+    CacheFlags::DEBUG.union(CacheFlags::NO_MERGE).union(CacheFlags::TYPESAFE_BY_RCU);
+const MUST_AGREE: CacheFlags = CacheFlags::CACHE_DMA
+    .union(CacheFlags::CACHE_DMA32)
+    .union(CacheFlags::RECLAIM_ACCOUNT)
+    .union(CacheFlags::ACCOUNT);
+
+/// A checked [`CacheSpec`] with the heap's options applied, and its layout.
+pub(crate) struct Plan<'a> {
+    spec: CacheSpec<'a>,
+    layout: CacheLayout,
+}
+
+impl<P: Platform, H: Hooks> Heap<P, H> {
+    /// Makes a cache, or joins one with the same shape. It may block.
+    #[doc(alias = "kmem_cache_create")]
+    pub fn create_cache(&self, spec: CacheSpec<'_>) -> Result<RawCache<'_, P, H>, CreateError> {
+        let options = self.started().map_err(|error| match error {
+            StartError::OutOfMemory => CreateError::OutOfMemory,
+            _ => CreateError::NotStarted,
+        })?;
+        let plan = self.plan(spec, &options)?;
+        let merged = options.merge.then(|| self.merge(&plan)).flatten();
+        Ok(RawCache::new(merged.map_or_else(|| self.build(&plan, Gfp::BY_CONTEXT), Ok)?))
+    }
+
+    fn geometry(&self) -> Geometry {
+        Geometry {
+            page_size: Self::PAGE_SIZE,
+            cache_line: P::CACHE_LINE,
+            cpus: self.platform.cpus(),
+        }
+    }
+
+    fn check_spec(&self, spec: &CacheSpec<'_>) -> Result<(), CreateError> {
+        let largest = Self::block_bytes(Order::MAX);
+        let sheaves = spec.sheaves.unwrap_or(0);
+        let odd_name = spec.name.contains(|c: char| c.is_whitespace() || c.is_control());
+        let needs_grace = spec.flags.contains(CacheFlags::TYPESAFE_BY_RCU);
+        let mistakes = [
+            (
+                odd_name || !(1..=CacheSpec::NAME_LIMIT).contains(&spec.name.len()),
+                CreateError::BadName,
+            ),
+            (!(1..=largest).contains(&spec.size), CreateError::BadSize),
+            (spec.align.count_ones() > 1 || spec.align > largest, CreateError::BadAlign),
+            (sheaves > CacheSpec::SHEAF_LIMIT, CreateError::BadSheafCapacity),
+            (sheaves > 0 && !H::SHEAVES, CreateError::NoSheaves),
+            (needs_grace && self.platform.grace_periods().is_none(), CreateError::NoGracePeriods),
+        ];
+        mistakes.into_iter().find(|&(made, _)| made).map_or(Ok(()), |(_, error)| Err(error))
+    }
+
+    pub(crate) fn plan<'a>(
+        &self,
+        mut spec: CacheSpec<'a>,
+        options: &Options,
+    ) -> Result<Plan<'a>, CreateError> {
+        self.check_spec(&spec)?;
+        let geometry = self.geometry();
+        let lay_out = |spec: &CacheSpec<'_>| {
+            CacheLayout::new(spec, options, geometry).ok_or(CreateError::BadSize)
+        };
+        spec.flags |= options.debug_flags(spec.name);
+        let mut layout = lay_out(&spec)?;
+        if options.debug_keeps_order() && Some(layout.min_order) > geometry.order_for(spec.size) {
+            spec.flags -= CacheFlags::DEBUG_METADATA;
+            layout = lay_out(&spec)?;
+        }
+        let by_default = options.sheaves.then(|| layout.default_sheaf_capacity(Self::PAGE_SIZE));
+        spec.sheaves =
+            spec.sheaves.or(by_default).filter(|_| !spec.flags.intersects(CacheFlags::DEBUG));
+        Ok(Plan { spec, layout })
+    }
+
+    /// Joins the oldest cache whose slots are the size that the plan's would be.
+    #[doc(alias("find_mergeable", "__kmem_cache_alias"))]
+    fn merge(&self, Plan { spec, .. }: &Plan<'_>) -> Option<CacheView<'_, P, H>> {
+        if spec.flags.intersects(NEVER_MERGED) || spec.constructor.is_some() {
+            return None;
+        }
+        let words = spec.size.next_multiple_of(WORD);
+        let size = words.next_multiple_of(self.geometry().alignment(spec, words));
+        let fits = |cache: &&KmemCache| {
+            !cache.has(NEVER_MERGED)
+                && !cache.has_constructor()
+                && cache.layout.size == size
+                && cache.flags & MUST_AGREE == spec.flags & MUST_AGREE
+                && cache.sheaf_capacity == spec.sheaves.unwrap_or(0)
+        };
+        let widen = |cache: &&KmemCache| cache.object_size.set(cache.object_size().max(spec.size));
+        self.pick(None, |live| live.filter(fits).last().inspect(widen), true)
+    }
+
+    /// The bytes of a [`KmemCache`] with its array of nodes.
+    pub(crate) fn record_bytes(&self) -> usize {
+        size_of::<KmemCache>() + self.platform.nodes() * size_of::<NonNull<NodeSlabs>>()
+    }
+
+    /// Allocates and lists a new cache. If that fails, nothing is left of it.
+    #[doc(alias = "create_cache")]
+    pub(crate) fn build(
+        &self,
+        plan: &Plan<'_>,
+        gfp: Gfp,
+    ) -> Result<CacheView<'_, P, H>, AllocError> {
+        let place = self.alloc_own(&self.registry.records, gfp, None)?;
+        let Some(record) = self.reclaiming(gfp, || self.new_record(plan)) else {
+            // SAFETY: it was just allocated there.
+            unsafe { self.free_own(&self.registry.records, place) };
+            return Err(AllocError);
+        };
+        // SAFETY: `place` is a new object of `record_bytes`, and each node's is a new one of its
+        // size. Nothing else sees the record until it is registered.
+        unsafe {
+            let record = place_record(record, place);
+            for node in NodeId::all(self.platform.nodes()) {
+                let Ok(place) = self.alloc_own(&self.registry.nodes, gfp, Some(node)) else {
+                    self.free_record(record);
+                    return Err(AllocError);
+                };
+                add_node(record, place);
+            }
+            Ok(self.register(record))
+        }
+    }
+
+    /// A record with its per-CPU data, but no nodes.
+    #[doc(alias = "do_kmem_cache_create")]
+    pub(crate) fn new_record(&self, Plan { spec, layout }: &Plan<'_>) -> Result<KmemCache, Miss> {
+        // SAFETY: zeros are a CPU with no slab, no sheaves and no counts.
+        let cpus = unsafe { self.alloc_per_cpu::<CpuSlab>() }?;
+        for cpu in self.cpu_ids() {
+            self.copy_of(cpus, cpu).free.tag.set(cpu.index());
+        }
+        let secret = if H::HARDENING.is_empty() { None } else { self.platform.entropy() };
+        let cache = KmemCache::new(
+            spec,
+            *layout,
+            self.registry.new_id(),
+            cpus,
+            secret.unwrap_or(0) as usize,
+        );
+        if !cache.is_debug() {
+            cache.store_cpu_partial(layout.default_cpu_partial(Self::PAGE_SIZE));
+        }
+        Ok(cache)
+    }
+
+    /// # Safety
+    /// The cache must be from [`build`](Self::build), without slabs, and out of everyone's reach.
+    #[doc(alias = "__kmem_cache_release")]
+    pub(super) unsafe fn free_record(&self, record: CachePtr) {
+        // SAFETY: each part goes back where `build` got it, and the record goes last.
+        unsafe {
+            let cache = record.as_ref();
+            cache
+                .nodes
+                .as_ref()
+                .iter()
+                .for_each(|node| self.free_own(&self.registry.nodes, node.cast()));
+            self.free_per_cpu(cache.cpus);
+            self.free_own(&self.registry.records, record.cast());
+        }
+    }
+
+    /// Allocates from one of the heap's own caches.
+    pub(crate) fn alloc_own(
+        &self,
+        cache: &Link<CachePtr>,
+        gfp: Gfp,
+        node: Option<NodeId>,
+    ) -> Result<NonNull<u8>, AllocError> {
+        let cache: Slabs<'_, P, H> = self.own_cache(cache).ok_or(AllocError)?;
+        cache.alloc(Request {
+            gfp,
+            node,
+            size: cache.cache.layout.object_size,
+            caller: Location::caller(),
+        })
+    }
+
+    /// # Safety
+    /// `object` must be live, and from [`alloc_own`](Self::alloc_own) with this cache.
+    pub(crate) unsafe fn free_own(&self, cache: &Link<CachePtr>, object: NonNull<u8>) {
+        if let Some(cache) = self.own_cache(cache) {
+            // SAFETY: the caller gives it up.
+            cache.free(unsafe { Object::new(object) }, Location::caller());
+        }
+    }
+}
+
+/// Moves `record` to `place`, with an empty array of nodes behind it.
+///
+/// # Safety
+/// `place` must be an unused object of [`Heap::record_bytes`].
+pub(crate) unsafe fn place_record(mut record: KmemCache, place: NonNull<u8>) -> CachePtr {
+    let place = place.cast::<KmemCache>();
+    // SAFETY: the object has room for the record, and the array starts where the record ends.
+    unsafe {
+        record.nodes = NonNull::slice_from_raw_parts(place.add(1).cast(), 0);
+        place.write(record);
+    }
+    place
+}
+
+/// Makes `place` the record's next node.
+///
+/// # Safety
+/// `record` must be from [`place_record`], not yet shared, and short of a node. `place` must be an
+/// unused object that fits a `NodeSlabs`.
+pub(crate) unsafe fn add_node(mut record: CachePtr, place: NonNull<u8>) {
+    // SAFETY: the caller vouches for both, and the array has room for every node.
+    unsafe {
+        let nodes = &mut record.as_mut().nodes;
+        place.cast().write(NodeSlabs::new());
+        nodes.cast::<NonNull<NodeSlabs>>().add(nodes.len()).write(place.cast());
+        *nodes = NonNull::slice_from_raw_parts(nodes.cast(), nodes.len() + 1);
+    }
+}

@@ -1,0 +1,183 @@
+//! One allocation or free from start to end: the hooks and options around the paths themselves.
+//!
+//! In a heap without hooks or hardening, all of this folds away but the choice of fast or slow path.
+
+use core::ptr::NonNull;
+
+use super::{Chain, Object, Request, Slab, Slabs};
+use crate::debug::Freed;
+use crate::heap::Caller;
+use crate::{AllocError, CacheFlags, Event, Fault, Gfp, Hardening, Hooks, NodeId, Platform};
+
+impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+    #[doc(alias = "slab_alloc_node")]
+    #[inline(always)]
+    pub fn alloc(self, request: Request) -> Result<NonNull<u8>, AllocError> {
+        self.admit(request)?;
+        let Request { gfp, node, size, caller } = request;
+        let quick =
+            if self.has_sheaves() && node.is_none() { self.pop_sheaf() } else { self.pop(node) };
+        let object = match quick {
+            Some(object) => object,
+            None => self.alloc_missed(gfp, node, size, caller).ok_or(AllocError)?,
+        };
+        if !self.charge(object) {
+            self.return_to_slabs(&mut [object], caller);
+            return Err(AllocError);
+        }
+        Ok(self.hand_over(object, request))
+    }
+
+    /// The request comes in pieces, so that the fast path need not build it in memory.
+    #[cold]
+    #[inline(never)]
+    fn alloc_missed(
+        self,
+        gfp: Gfp,
+        node: Option<NodeId>,
+        size: usize,
+        caller: Caller,
+    ) -> Option<Object> {
+        let request = Request { gfp, node, size, caller };
+        if self.has_sheaves()
+            && node.is_none()
+            && let Some(object) = self.restock_sheaves(request)
+        {
+            return Some(object);
+        }
+        self.heap.reclaiming(gfp, || self.alloc_slow(request))
+    }
+
+    #[doc(alias = "slab_pre_alloc_hook")]
+    #[inline(always)]
+    pub(super) fn admit(self, request: Request) -> Result<(), AllocError> {
+        self.heap.check_context(request.gfp, Some(self.cache), request.caller);
+        if self.heap.hooks.fail_alloc(self.cache, request.gfp) { Err(AllocError) } else { Ok(()) }
+    }
+
+    #[inline(always)]
+    pub(super) fn charge(self, object: Object) -> bool {
+        !self.cache.has(CacheFlags::ACCOUNT)
+            || self.heap.hooks.charge(object.as_ptr(), self.cache.layout.size)
+    }
+
+    #[inline(always)]
+    pub fn uncharge(self, object: Object) {
+        if self.cache.has(CacheFlags::ACCOUNT) {
+            self.heap.hooks.uncharge(object.as_ptr(), self.cache.layout.size);
+        }
+    }
+
+    /// Zeroes what needs it, and tells the hooks.
+    #[doc(alias = "slab_post_alloc_hook")]
+    #[inline(always)]
+    pub(super) fn hand_over(self, object: Object, request: Request) -> NonNull<u8> {
+        let Request { gfp, node, size, caller } = request;
+        let cache = self.cache;
+        let by_default = H::HARDENING.contains(Hardening::INIT_ON_ALLOC) && self.may_wipe();
+        if by_default || gfp.contains(Gfp::ZERO) && cache.constructor.is_none() {
+            self.zero(
+                object,
+                if cache.layout.requested_size.is_some() { size } else { cache.object_size() },
+            );
+        } else if Self::HIDES_FREE_POINTER && !cache.layout.pointer_is_outside() {
+            self.write_free_pointer(object, core::ptr::null_mut());
+        }
+        let (object, allocated) = (object.as_ptr(), cache.layout.size);
+        self.heap.hooks.event(Event::Alloc {
+            cache: Some(cache),
+            object,
+            requested: size,
+            allocated,
+            gfp: gfp & Gfp::all(),
+            node,
+            caller,
+        });
+        object
+    }
+
+    /// A stale free pointer would spoil a wiped object, or help to work out the secret.
+    const HIDES_FREE_POINTER: bool =
+        H::HARDENING.intersects(Hardening::INIT_ON_FREE.union(Hardening::ENCODE_POINTERS));
+
+    #[inline(always)]
+    pub fn may_wipe(self) -> bool {
+        !self.cache.preserves_objects() && !self.cache.has(CacheFlags::POISON)
+    }
+
+    /// Frees what the caller says is a live object of this cache.
+    #[doc(alias = "slab_free")]
+    #[inline(always)]
+    pub fn free(self, object: Object, caller: Caller) {
+        if H::HARDENING.contains(Hardening::INIT_ON_FREE) && self.slab_of(object, caller).is_none()
+        {
+            return;
+        }
+        self.take_back(object, caller);
+        if !(self.has_sheaves() && self.push_sheaf(object)) {
+            self.free_to_lists(object, caller);
+        }
+    }
+
+    /// Tells the hooks, and wipes the object if need be. A debug cache does that after its checks.
+    #[doc(alias = "slab_free_hook")]
+    #[inline(always)]
+    pub fn take_back(self, object: Object, caller: Caller) {
+        self.heap.hooks.event(Event::Free {
+            cache: Some(self.cache),
+            object: object.as_ptr(),
+            caller,
+        });
+        if !self.cache.is_debug() {
+            self.uncharge(object);
+            if H::HARDENING.contains(Hardening::INIT_ON_FREE) && self.may_wipe() {
+                self.zero(object, self.cache.object_size());
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn free_to_lists(self, object: Object, caller: Caller) {
+        if !self.push(Chain::of(object)) {
+            self.free_missed(object, caller);
+        }
+    }
+
+    #[inline(never)]
+    fn free_missed(self, object: Object, caller: Caller) {
+        let Some(slab) = self.slab_of(object, caller) else { return };
+        if self.cache.is_debug() {
+            self.free_checked(slab, &[object], caller, Freed::Alone);
+        } else {
+            self.free_to_slab(slab, Chain::of(object));
+        }
+    }
+
+    /// The slab of an object that is being freed. If it is not this cache's, the free is dealt with.
+    #[doc(alias = "cache_from_obj")]
+    #[inline(always)]
+    pub(super) fn slab_of(self, object: Object, caller: Caller) -> Option<Slab> {
+        match self.heap.slab_at(object.addr()) {
+            Some((slab, cache)) if self.cache.is(cache) => Some(slab),
+            _ => {
+                self.free_misdirected(object, caller);
+                None
+            }
+        }
+    }
+
+    /// With hardening, reports a chain that ends in the object that it is about to be put in front of.
+    #[inline(always)]
+    pub fn caught_double_free(self, chain: Chain, head: Option<Object>) -> bool {
+        let caught = H::HARDENING.contains(Hardening::ENCODE_POINTERS) && head == Some(chain.tail);
+        if caught {
+            self.heap.report_pointer(
+                Fault::AlreadyFree,
+                Some(self.cache),
+                chain.tail.as_ptr(),
+                None,
+            );
+        }
+        caught
+    }
+}

@@ -1,0 +1,86 @@
+//! The fast paths: pop and push on this CPU's free list, with no lock and with interrupts on.
+//!
+//! Both read `tid`, then read what they need, then swap the list's head and `tid` together. The task
+//! may be interrupted, preempted or moved between any two of those steps. Comparing the head alone
+//! would not notice this:
+//!
+//! ```text
+//! task 1: reads head = A, next = B
+//!                                     task 2: allocates A, allocates B, frees A
+//! task 1: head is still A, so head = B        <- B is handed out twice
+//! ```
+//!
+//! With `tid`, task 2 has advanced it three times, so task 1 fails and starts again. A task that has
+//! moved fails too, because its swap runs on the new CPU's pair, and `tid`s differ between CPUs.
+
+use super::cpu::TID_STEP;
+use super::{Chain, CpuSlab, Object, Slabs};
+use crate::{CpuPair, Hooks, NodeId, PairValue, Platform, Stat};
+
+impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
+    /// Takes the first object of this CPU's free list, if there is one and it is on `node`.
+    #[doc(alias = "__slab_alloc_node")]
+    #[inline(always)]
+    pub(super) fn pop(self, node: Option<NodeId>) -> Option<Object> {
+        loop {
+            let cpu = self.this_cpu();
+            let tid = cpu.tid();
+            let object = cpu.head()?;
+            if let Some(node) = node
+                && cpu.slab.get()?.0.node() != node
+            {
+                return None;
+            }
+            let next = self.next(object);
+            if self.commit(tid, Some(object), next) {
+                self.count(Stat::AllocFastpath);
+                return Some(object);
+            }
+        }
+    }
+
+    /// Puts `chain` on this CPU's free list, if it belongs to this CPU's slab.
+    #[doc(alias = "do_slab_free")]
+    #[inline(always)]
+    pub(super) fn push(self, chain: Chain) -> bool {
+        loop {
+            let cpu = self.this_cpu();
+            let tid = cpu.tid();
+            if !cpu.owns(chain.head) {
+                return false;
+            }
+            let head = cpu.head();
+            if self.caught_double_free(chain, head) {
+                return true;
+            }
+            self.set_next(chain.tail, head);
+            if self.commit(tid, head, Some(chain.head)) {
+                self.count_many(Stat::FreeFastpath, chain.len);
+                return true;
+            }
+        }
+    }
+
+    /// One attempt reads everything through this one reference. If it asked for its CPU again, it
+    /// could mix one CPU's `tid` with another's slab, and then move back in time for the swap.
+    #[inline(always)]
+    fn this_cpu(self) -> &'a CpuSlab {
+        self.cache.cpus.current(&self.heap.platform)
+    }
+
+    /// Changes the head from `old` to `new`, if nothing has happened since `tid` was read.
+    #[doc(alias = "__update_cpu_freelist_fast")]
+    #[inline(always)]
+    fn commit(self, tid: usize, old: Option<Object>, new: Option<Object>) -> bool {
+        let platform = &self.heap.platform;
+        // SAFETY: the pair is the first field of the cache's slot, which outlives this call.
+        let pair = unsafe { CpuPair::new(platform, self.cache.cpus.offset().cast()) };
+        let old = PairValue { head: Object::to_head(old), tag: tid };
+        let new = PairValue { head: Object::to_head(new), tag: tid.wrapping_add(TID_STEP) };
+        let swapped = platform.compare_exchange_on_cpu(pair, old, new);
+        if !swapped {
+            self.count(Stat::CmpxchgDoubleCpuFail);
+        }
+        swapped
+    }
+}

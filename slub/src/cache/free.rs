@@ -1,0 +1,139 @@
+//! The free slow path, and the ways in which slabs travel back from a CPU to their node.
+
+use super::{Chain, CpuSlab, Object, Slab, SlabState, Slabs};
+use crate::page::{PageList, Role};
+use crate::{Hooks, Platform, Stat};
+
+impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+    /// Frees to a slab that is not this CPU's. Only a free that empties the slab takes a lock.
+    #[doc(alias = "__slab_free")]
+    #[inline(always)]
+    pub(super) fn free_to_slab(self, slab: Slab, chain: Chain) {
+        self.count(Stat::FreeSlowpath);
+        loop {
+            let old = slab.state();
+            if self.caught_double_free(chain, old.free) {
+                return;
+            }
+            self.set_next(chain.tail, old.free);
+            let was_full = old.free.is_none();
+            if old.inuse() == chain.len && !old.is_frozen() && !was_full {
+                if self.free_last(slab, old, chain.head) {
+                    return;
+                }
+            } else if self.update(slab, old, old.after_free(chain.head, chain.len)) {
+                if old.is_frozen() {
+                    self.count(Stat::FreeFrozen);
+                } else if was_full {
+                    self.add_cpu_partial(slab);
+                }
+                return;
+            }
+        }
+    }
+
+    /// Tries the free that empties a partial slab, and discards the slab if its node can spare it.
+    ///
+    /// Once the swap is done we hold no object of the slab, so whoever has it could free it under
+    /// us. Hence the lock and the look at the list come first.
+    #[inline(never)]
+    fn free_last(self, slab: Slab, old: SlabState, head: Object) -> bool {
+        let (pinned, node_id) = (self.heap.pin(), slab.0.node());
+        let mut node = self.lock_node(node_id, &pinned);
+        let on_node_list = slab.0.is(Role::NodePartial);
+        if !self.update(slab, old, old.after_free(head, old.inuse())) {
+            return false;
+        }
+        if on_node_list && self.can_spare_a_slab(node_id) {
+            node.remove(slab);
+            drop(node);
+            self.count(Stat::FreeRemovePartial);
+            self.count(Stat::FreeSlab);
+            self.discard(slab);
+        }
+        true
+    }
+
+    /// Keeps a slab that has just stopped being full. A full list first goes to the nodes, whole.
+    #[doc(alias = "put_cpu_partial")]
+    #[inline(never)]
+    fn add_cpu_partial(self, slab: Slab) {
+        let pinned = self.heap.pin();
+        let partial = &self.cache.cpus.pinned(&pinned).partial;
+        let overflow =
+            (partial.len() >= self.cache.cpu_partial_slabs().max(1)).then(|| partial.take_all());
+        partial.push(slab.0);
+        if let Some(overflow) = overflow {
+            self.return_to_nodes(overflow.map(Slab));
+            self.count(Stat::CpuPartialDrain);
+        }
+        self.count(Stat::CpuPartialFree);
+    }
+
+    /// Moves a CPU's partial slabs to their nodes, taking a lock once for each run of one node's.
+    #[doc(alias = "__put_partials")]
+    pub(super) fn return_to_nodes(self, slabs: impl Iterator<Item = Slab>) {
+        let pinned = self.heap.pin();
+        let (mut slabs, mut spare) = (slabs.peekable(), PageList::new());
+        while let Some(node_id) = slabs.peek().map(|slab| slab.0.node()) {
+            let mut node = self.lock_node(node_id, &pinned);
+            while let Some(slab) = slabs.next_if(|slab| slab.0.node() == node_id) {
+                if slab.state().inuse() == 0 && self.can_spare_a_slab(node_id) {
+                    spare.push_front(slab.0);
+                } else {
+                    node.add_to_tail(slab);
+                    self.count(Stat::FreeAddPartial);
+                }
+            }
+        }
+        spare.iter().for_each(|page| self.discard_deactivated(Slab(page)));
+    }
+
+    /// Takes away this CPU's slab, and says whether it had one.
+    #[inline(always)]
+    pub(super) fn deactivate(self, cpu: &CpuSlab) -> bool {
+        cpu.unload().map(|(slab, head)| self.unfreeze(slab, head)).is_some()
+    }
+
+    /// Gives a frozen slab back the free objects that its CPU had, and finds it a place.
+    #[doc(alias = "deactivate_slab")]
+    #[inline(never)]
+    fn unfreeze(self, slab: Slab, head: Option<Object>) {
+        let has_remote_frees = slab.state().free.is_some();
+        if has_remote_frees {
+            self.count(Stat::DeactivateRemoteFrees);
+        }
+        let (len, tail) =
+            self.follow(head).fold((0, None), |(len, _), object| (len + 1, Some(object)));
+        let node_id = slab.0.node();
+        let state = loop {
+            let old = slab.state();
+            let new = head.zip(tail).map_or(old, |(head, tail)| {
+                self.set_next(tail, old.free);
+                old.after_free(head, len)
+            });
+            if self.update(slab, old, new.frozen(false)) {
+                break new;
+            }
+        };
+
+        if state.inuse() == 0 && self.can_spare_a_slab(node_id) {
+            self.discard_deactivated(slab);
+        } else if state.free.is_none() {
+            self.count(Stat::DeactivateFull);
+        } else if has_remote_frees {
+            // Others are freeing to it, so it may well become empty.
+            self.lock_node(node_id, &self.heap.pin()).add_to_tail(slab);
+            self.count(Stat::DeactivateToTail);
+        } else {
+            self.lock_node(node_id, &self.heap.pin()).add_to_head(slab);
+            self.count(Stat::DeactivateToHead);
+        }
+    }
+
+    fn discard_deactivated(self, slab: Slab) {
+        self.count(Stat::DeactivateEmpty);
+        self.count(Stat::FreeSlab);
+        self.discard(slab);
+    }
+}

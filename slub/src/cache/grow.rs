@@ -1,0 +1,107 @@
+//! Making slabs from pages, and giving the pages back.
+
+use super::{Object, Slab, SlabState, Slabs};
+use crate::error::Miss;
+use crate::page::{Page, Role};
+use crate::random::Random;
+use crate::{CacheFlags, Gfp, Hardening, Hooks, NodeId, Platform, Stat};
+
+impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+    /// A slab that is on no list and in no count, and the head of its free list.
+    #[doc(alias = "allocate_slab")]
+    pub fn new_slab(self, gfp: Gfp, node: Option<NodeId>) -> Result<(Slab, Object), Miss> {
+        let slab = Slab(self.take_slab_pages(gfp, node)?);
+        slab.0.set_role(Role::Slab);
+        if H::STATS {
+            slab.0.set_serial(self.cache.slabs_made.add(1) as u32);
+        }
+        if self.cache.is_debug() {
+            self.paint_new_slab(slab);
+        }
+        if let Some(constructor) = self.cache.constructor {
+            // SAFETY: nothing else knows of these objects yet.
+            self.objects(slab).for_each(|object| unsafe { constructor(object.as_ptr()) });
+        }
+        let head = self.link_objects(slab).ok_or(Miss::Shortage)?;
+        slab.set_state(SlabState::new(Some(head), 0, self.capacity(slab)));
+        self.claim_pages(slab);
+        Ok((slab, head))
+    }
+
+    /// Points each of the slab's pages at the slab and at this cache.
+    pub fn claim_pages(self, slab: Slab) {
+        for page in slab.0.pages() {
+            page.first.set(Some(slab.0));
+            page.cache.set(Some(self.cache.into()));
+        }
+    }
+
+    /// A block of the preferred order, or else of the smallest that holds an object.
+    #[doc(alias = "alloc_slab_page")]
+    fn take_slab_pages(self, gfp: Gfp, node: Option<NodeId>) -> Result<Page, Miss> {
+        let gfp = self.heap.settle(gfp).difference(Gfp::ZONES) | self.cache.flags.zone();
+        let take = |order| self.heap.take_block(order, gfp, node, Some(self.cache));
+        take(self.cache.layout.order).or_else(|_| {
+            take(self.cache.layout.min_order).inspect(|_| self.count(Stat::OrderFallback))
+        })
+    }
+
+    /// Links all of a new slab's objects, and returns the first.
+    #[inline]
+    fn link_objects(self, slab: Slab) -> Option<Object> {
+        if H::HARDENING.contains(Hardening::SHUFFLE) {
+            return self.link_shuffled(slab);
+        }
+        let mut objects = self.objects(slab);
+        let head = objects.next()?;
+        let tail = objects.fold(head, |before, object| {
+            self.set_next(before, Some(object));
+            object
+        });
+        self.set_next(tail, None);
+        Some(head)
+    }
+
+    /// Builds a ring by putting each object behind a random earlier one, then cuts it at a random
+    /// place. Every order is as likely as any other, and no table is needed.
+    #[doc(alias = "shuffle_freelist")]
+    fn link_shuffled(self, slab: Slab) -> Option<Object> {
+        let mut random = Random::new(self.heap.platform.entropy().unwrap_or_default());
+        let mut any_of_first = |count| self.object_at(slab, random.below(count));
+        for (index, object) in self.objects(slab).enumerate() {
+            self.set_next(object, Some(object));
+            let before = any_of_first(index);
+            self.set_next(object, self.next(before));
+            self.set_next(before, Some(object));
+        }
+        let tail = any_of_first(self.capacity(slab));
+        let head = self.next(tail);
+        self.set_next(tail, None);
+        head
+    }
+
+    /// Frees an empty slab that is on no list.
+    #[doc(alias("discard_slab", "free_slab"))]
+    pub fn discard(self, slab: Slab) {
+        if self.cache.has(CacheFlags::CONSISTENCY_CHECKS) {
+            self.check_empty_slab(slab);
+        }
+        if self.cache.has(CacheFlags::TYPESAFE_BY_RCU) {
+            self.heap.retire(slab);
+        } else {
+            self.release(slab);
+        }
+    }
+
+    /// Gives a slab's pages back.
+    #[doc(alias = "__free_slab")]
+    pub fn release(self, slab: Slab) {
+        if let Some(destructor) = self.cache.destructor {
+            // SAFETY: every object is constructed and free, and is not seen again.
+            self.objects(slab).for_each(|object| unsafe { destructor(object.as_ptr()) });
+        }
+        slab.0.pages().for_each(|page| page.cache.set(None));
+        self.tally(slab, -1);
+        self.heap.give_block(slab.0, Some(self.cache));
+    }
+}

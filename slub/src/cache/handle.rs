@@ -1,0 +1,250 @@
+//! What users hold of a cache.
+
+use core::fmt;
+use core::mem::{self, ManuallyDrop, MaybeUninit};
+use core::ops::Deref;
+use core::panic::Location;
+use core::ptr::{self, NonNull};
+
+use super::{CachePtr, Object, Request, Slabs};
+use crate::{AllocError, CacheFlags, Gfp, Heap, Hooks, KmemCache, NodeId, Platform, TuneError};
+
+/// A cache to inspect, tune and shrink, but not to allocate from. See [`Heap::caches`].
+///
+/// It stays valid, and empty, if the cache is destroyed meanwhile.
+pub struct CacheView<'h, P: Platform, H: Hooks = ()> {
+    heap: &'h Heap<P, H>,
+    cache: CachePtr,
+}
+
+// SAFETY: it stands for two shared references to `Sync` values, and any CPU may drop its pin.
+unsafe impl<P: Platform, H: Hooks> Send for CacheView<'_, P, H> {}
+// SAFETY: as for `Send`.
+unsafe impl<P: Platform, H: Hooks> Sync for CacheView<'_, P, H> {}
+
+impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
+    /// # Safety
+    /// The view takes over one of the cache's pins.
+    pub(super) unsafe fn new(heap: &'h Heap<P, H>, cache: CachePtr) -> Self {
+        Self { heap, cache }
+    }
+
+    /// Keeps the cache for good.
+    pub(crate) fn leak(self) -> CachePtr {
+        ManuallyDrop::new(self).cache
+    }
+
+    #[inline(always)]
+    pub(crate) fn slabs(&self) -> Slabs<'_, P, H> {
+        Slabs { heap: self.heap, cache: self }
+    }
+
+    /// The heap that the cache is in.
+    pub fn heap(&self) -> &'h Heap<P, H> {
+        self.heap
+    }
+
+    /// Sends every CPU's slabs and sheaves back to the nodes. It may block.
+    #[doc(alias = "flush_all")]
+    pub fn flush(&self) {
+        let _maintenance = self.heap.registry.maintenance.lock(&self.heap.platform);
+        self.slabs().flush();
+    }
+
+    /// Flushes the cache, frees its empty slabs, and sorts the rest, fullest first. It may block.
+    #[doc(alias = "kmem_cache_shrink")]
+    pub fn shrink(&self) {
+        let _maintenance = self.heap.registry.maintenance.lock(&self.heap.platform);
+        self.slabs().flush();
+        self.slabs().shrink_nodes();
+    }
+
+    /// Sets [`min_partial`](KmemCache::min_partial).
+    pub fn set_min_partial(&self, slabs: usize) {
+        self.min_partial.set(slabs);
+    }
+
+    /// Sets [`cpu_partial`](KmemCache::cpu_partial), and flushes the cache. It may block.
+    pub fn set_cpu_partial(&self, objects: usize) -> Result<(), TuneError> {
+        if objects > 0 && self.is_debug() {
+            return Err(TuneError::DebugCache);
+        }
+        self.store_cpu_partial(objects);
+        self.flush();
+        Ok(())
+    }
+
+    /// Sets [`remote_node_defrag_ratio`](KmemCache::remote_node_defrag_ratio): 0 is never, and
+    /// 1,024 always. It starts at 1,000.
+    pub fn set_remote_node_defrag_ratio(&self, ratio: usize) {
+        self.defrag_ratio.set(ratio.min(1024));
+    }
+}
+
+impl<P: Platform, H: Hooks> Deref for CacheView<'_, P, H> {
+    type Target = KmemCache;
+
+    #[inline(always)]
+    fn deref(&self) -> &KmemCache {
+        // SAFETY: the view's pin keeps the record.
+        unsafe { self.cache.as_ref() }
+    }
+}
+
+impl<P: Platform, H: Hooks> Drop for CacheView<'_, P, H> {
+    fn drop(&mut self) {
+        // SAFETY: the pin is this view's.
+        unsafe { self.heap.unpin(self.cache) };
+    }
+}
+
+/// A cache of untyped objects, from [`Heap::create_cache`].
+///
+/// Dropping it [destroys](Self::destroy) it, which may block. If objects are still live then, the
+/// cache is left in the heap, so that they stay valid.
+pub struct RawCache<'h, P: Platform, H: Hooks = ()>(CacheView<'h, P, H>);
+
+impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
+    /// Takes over one of the cache's users.
+    pub(super) fn new(view: CacheView<'h, P, H>) -> Self {
+        Self(view)
+    }
+
+    #[inline(always)]
+    #[track_caller]
+    fn request(&self, gfp: Gfp, node: Option<NodeId>) -> Request {
+        Request { gfp, node, size: self.layout.object_size, caller: Location::caller() }
+    }
+
+    /// An object, from this CPU's node if it can be.
+    #[doc(alias = "kmem_cache_alloc")]
+    #[inline(always)]
+    #[track_caller]
+    pub fn alloc(&self, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
+        self.slabs().alloc(self.request(gfp, None))
+    }
+
+    /// An object, from `node` if it can be. A node without memory counts as no request.
+    #[doc(alias = "kmem_cache_alloc_node")]
+    #[inline]
+    #[track_caller]
+    pub fn alloc_node(&self, gfp: Gfp, node: NodeId) -> Result<NonNull<u8>, AllocError> {
+        self.slabs().alloc(self.request(gfp, Some(node)))
+    }
+
+    /// Frees an object, from any CPU and any context.
+    ///
+    /// # Safety
+    /// `object` must be live and from this cache, and is not used again.
+    #[doc(alias = "kmem_cache_free")]
+    #[inline(always)]
+    #[track_caller]
+    pub unsafe fn free(&self, object: NonNull<u8>) {
+        // SAFETY: the caller gives it up.
+        self.slabs().free(unsafe { Object::new(object) }, Location::caller());
+    }
+
+    /// Fills all of `slots` with objects and returns them, or allocates nothing.
+    #[doc(alias = "kmem_cache_alloc_bulk")]
+    #[inline]
+    #[track_caller]
+    pub fn alloc_bulk<'s>(
+        &self,
+        gfp: Gfp,
+        slots: &'s mut [MaybeUninit<NonNull<u8>>],
+    ) -> Result<&'s mut [NonNull<u8>], AllocError> {
+        // SAFETY: an `Object` is a `NonNull<u8>`.
+        let objects = unsafe { &mut *(ptr::from_mut(slots) as *mut [MaybeUninit<Object>]) };
+        self.slabs().alloc_bulk(self.request(gfp, None), objects)?;
+        // SAFETY: on success, every slot was written.
+        Ok(unsafe { slots.assume_init_mut() })
+    }
+
+    /// Frees `objects`, in one step for each run of one slab's. It reorders the slice.
+    ///
+    /// # Safety
+    /// As for [`free`](Self::free), for each of them.
+    #[doc(alias = "kmem_cache_free_bulk")]
+    #[inline]
+    #[track_caller]
+    pub unsafe fn free_bulk(&self, objects: &mut [NonNull<u8>]) {
+        // SAFETY: an `Object` is a `NonNull<u8>`, and the caller gives them up.
+        let objects = unsafe { &mut *(ptr::from_mut(objects) as *mut [Object]) };
+        self.slabs().free_bulk(objects, Location::caller());
+    }
+
+    /// Frees the cache and all its memory. It may block.
+    ///
+    /// If objects are still live, nothing is lost: the error holds the cache. A cache that is merged
+    /// with another cannot tell whose objects they are, and only gives up its share.
+    #[doc(alias = "kmem_cache_destroy")]
+    pub fn destroy(self) -> Result<(), CacheBusy<Self>> {
+        if !self.give_up() {
+            return Err(CacheBusy(self));
+        }
+        // SAFETY: the view is moved out of a value that is then forgotten.
+        let _view = unsafe { ptr::read(&raw const self.0) };
+        mem::forget(self);
+        Ok(())
+    }
+
+    /// Ends this handle's use of the cache, unless it is the last and objects are live.
+    #[doc(alias = "__kmem_cache_shutdown")]
+    fn give_up(&self) -> bool {
+        let (heap, slabs) = (self.heap, self.slabs());
+        // An object of any cache may be waiting in `kfree_rcu`, so a busy cache gets a second try.
+        (0..2).any(|attempt| {
+            if attempt > 0 {
+                heap.rcu_barrier();
+            }
+            let _maintenance = heap.registry.maintenance.lock(&heap.platform);
+            if self.aliases() == 0 {
+                slabs.flush();
+                slabs.shrink_nodes();
+            }
+            if self.has(CacheFlags::TYPESAFE_BY_RCU) {
+                heap.rcu_barrier();
+            }
+            heap.drop_user(slabs)
+        })
+    }
+}
+
+impl<'h, P: Platform, H: Hooks> Deref for RawCache<'h, P, H> {
+    type Target = CacheView<'h, P, H>;
+
+    #[inline(always)]
+    fn deref(&self) -> &Self::Target {
+        &self.0
+    }
+}
+
+impl<P: Platform, H: Hooks> Drop for RawCache<'_, P, H> {
+    fn drop(&mut self) {
+        self.give_up();
+    }
+}
+
+impl<P: Platform, H: Hooks> fmt::Debug for CacheView<'_, P, H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        KmemCache::fmt(self, f)
+    }
+}
+
+impl<P: Platform, H: Hooks> fmt::Debug for RawCache<'_, P, H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
+
+/// A cache was not destroyed, because it has live objects. Here it is, still working.
+#[derive(Debug)]
+pub struct CacheBusy<C>(pub C);
+
+impl<C> fmt::Display for CacheBusy<C> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the cache still has live objects")
+    }
+}
+
+impl<C: fmt::Debug> core::error::Error for CacheBusy<C> {}

@@ -1,0 +1,205 @@
+//! A cache's own record: its shape, its settings, and the way to its CPUs and nodes.
+
+use core::fmt;
+use core::ptr::{self, NonNull};
+
+use super::registry::Entry;
+use super::spec::ObjectFn;
+use super::{CpuSlab, NodeSlabs, WORD};
+use crate::per_cpu::PerCpu;
+use crate::sync::Word;
+use crate::{CacheFlags, CacheLayout, CacheSpec, NodeId};
+
+/// Tells a heap's caches apart. An id is never used again, and later caches have higher ones.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct CacheId(pub(super) usize);
+
+/// The facts about a cache. Events and reports refer to it, and its handles dereference to it.
+#[doc(alias = "kmem_cache")]
+#[repr(C)]
+pub struct KmemCache {
+    // The fast paths read only the fields down to `layout.offset`, which share a cache line.
+    pub(crate) cpus: PerCpu<CpuSlab>,
+    /// What free pointers are encoded with.
+    #[doc(alias = "random")]
+    pub(super) secret: usize,
+    pub(crate) sheaf_capacity: usize,
+    pub(crate) flags: CacheFlags,
+    /// As it was at creation. Merging can raise the object size since.
+    pub(crate) layout: CacheLayout,
+    pub(super) object_size: Word,
+    pub(super) min_partial: Word,
+    cpu_partial: Word,
+    cpu_partial_slabs: Word,
+    pub(super) defrag_ratio: Word,
+    pub(super) slabs_made: Word,
+    pub(crate) constructor: Option<ObjectFn>,
+    pub(crate) destructor: Option<ObjectFn>,
+    /// One for each node. The array lies behind this record, in the same object.
+    pub(crate) nodes: NonNull<[NonNull<NodeSlabs>]>,
+    pub(super) entry: Entry,
+    id: CacheId,
+    name: [u8; CacheSpec::NAME_LIMIT],
+    name_len: u8,
+}
+
+// SAFETY: its pointers lead to the cache's own shared state, and what changes here is atomic.
+unsafe impl Sync for KmemCache {}
+
+impl KmemCache {
+    /// A record without nodes. `spec` must be resolved, and its name checked.
+    pub(super) fn new(
+        spec: &CacheSpec<'_>,
+        layout: CacheLayout,
+        id: CacheId,
+        cpus: PerCpu<CpuSlab>,
+        secret: usize,
+    ) -> Self {
+        let mut name = [0; CacheSpec::NAME_LIMIT];
+        name[..spec.name.len()].copy_from_slice(spec.name.as_bytes());
+        Self {
+            cpus,
+            secret,
+            sheaf_capacity: spec.sheaves.unwrap_or(0),
+            flags: spec.flags,
+            layout,
+            object_size: Word::new(spec.size),
+            min_partial: Word::new(layout.default_min_partial()),
+            cpu_partial: Word::new(0),
+            cpu_partial_slabs: Word::new(0),
+            defrag_ratio: Word::new(1000),
+            slabs_made: Word::new(0),
+            constructor: spec.constructor,
+            destructor: spec.destructor,
+            nodes: NonNull::slice_from_raw_parts(NonNull::dangling(), 0),
+            entry: Entry::new(),
+            id,
+            name,
+            name_len: spec.name.len() as u8,
+        }
+    }
+
+    /// The name of the first cache that was merged into this one.
+    pub fn name(&self) -> &str {
+        str::from_utf8(&self.name[..usize::from(self.name_len)]).unwrap_or_default()
+    }
+
+    /// The cache's id. Merged caches have the same.
+    pub fn id(&self) -> CacheId {
+        self.id
+    }
+
+    /// The flags that it was made with, and those that `slab_debug` added.
+    pub fn flags(&self) -> CacheFlags {
+        self.flags & CacheFlags::all()
+    }
+
+    /// Whether `kmalloc` allocates from it.
+    pub fn is_kmalloc(&self) -> bool {
+        self.has(CacheFlags::KMALLOC)
+    }
+
+    /// Whether it has any of [`CacheFlags::DEBUG`].
+    #[doc(alias = "kmem_cache_debug")]
+    #[inline(always)]
+    pub fn is_debug(&self) -> bool {
+        self.has(CacheFlags::DEBUG)
+    }
+
+    /// Whether it has a constructor.
+    pub fn has_constructor(&self) -> bool {
+        self.constructor.is_some()
+    }
+
+    /// The bytes of an object that its caller may use.
+    #[doc(alias = "kmem_cache_size")]
+    #[inline(always)]
+    pub fn object_size(&self) -> usize {
+        self.object_size.get()
+    }
+
+    /// The shape of its objects and slabs.
+    pub fn layout(&self) -> CacheLayout {
+        let object_size = self.object_size();
+        CacheLayout {
+            object_size,
+            inuse: self.layout.inuse.max(object_size.next_multiple_of(WORD)),
+            ..self.layout
+        }
+    }
+
+    /// How many other caches were merged into it, and are still in use.
+    #[doc(alias = "refcount")]
+    pub fn aliases(&self) -> usize {
+        self.entry.users.get().saturating_sub(1)
+    }
+
+    /// An empty slab is freed only if its node has at least this many partial slabs.
+    #[inline]
+    pub fn min_partial(&self) -> usize {
+        self.min_partial.get()
+    }
+
+    /// How many free objects a CPU's partial list should hold.
+    pub fn cpu_partial(&self) -> usize {
+        self.cpu_partial.get()
+    }
+
+    /// The same in slabs, taking each to be half full.
+    #[inline]
+    pub fn cpu_partial_slabs(&self) -> usize {
+        self.cpu_partial_slabs.get()
+    }
+
+    /// How often, in 1,024 times, a CPU looks for partial slabs on other nodes before it makes one.
+    pub fn remote_node_defrag_ratio(&self) -> usize {
+        self.defrag_ratio.get()
+    }
+
+    /// The objects in one of its sheaves. Zero means that it has none.
+    pub fn sheaf_capacity(&self) -> usize {
+        self.sheaf_capacity
+    }
+
+    #[inline(always)]
+    pub(crate) fn has(&self, any: CacheFlags) -> bool {
+        self.flags.intersects(any)
+    }
+
+    /// Whether a free object's contents must be left alone.
+    #[inline(always)]
+    pub(crate) fn preserves_objects(&self) -> bool {
+        self.constructor.is_some() || self.has(CacheFlags::TYPESAFE_BY_RCU)
+    }
+
+    #[doc(alias = "slub_set_cpu_partial")]
+    pub(super) fn store_cpu_partial(&self, objects: usize) {
+        self.cpu_partial.set(objects);
+        self.cpu_partial_slabs.set(objects.saturating_mul(2).div_ceil(self.layout.objects));
+    }
+
+    #[doc(alias = "get_node")]
+    #[inline]
+    pub(crate) fn node(&self, node: NodeId) -> &NodeSlabs {
+        // SAFETY: the array and the nodes are freed only with the record.
+        unsafe { self.nodes.as_ref()[node.index()].as_ref() }
+    }
+
+    pub(crate) fn all_nodes(&self) -> impl Iterator<Item = (NodeId, &NodeSlabs)> {
+        NodeId::all(self.nodes.len()).map(|id| (id, self.node(id)))
+    }
+
+    #[inline(always)]
+    pub(crate) fn is(&self, other: NonNull<Self>) -> bool {
+        ptr::eq(self, other.as_ptr())
+    }
+}
+
+impl fmt::Debug for KmemCache {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("KmemCache")
+            .field("name", &self.name())
+            .field("id", &self.id)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,124 @@
+//! What one node holds of one cache: the partial slabs that any CPU may take.
+
+use super::{Slab, Slabs};
+use crate::page::{PageList, Role};
+use crate::platform::Pinned;
+use crate::sheaf::Barn;
+use crate::sync::{Guard, Lock, Word};
+use crate::{CacheFlags, Hooks, NodeId, Platform};
+
+pub(crate) struct NodeLists {
+    pub partial: PageList,
+    /// Kept only with [`CacheFlags::STORE_USER`]. Otherwise a full slab is on no list.
+    pub full: PageList,
+}
+
+#[doc(alias = "kmem_cache_node")]
+pub(crate) struct NodeSlabs {
+    #[doc(alias = "list_lock")]
+    pub lists: Lock<NodeLists>,
+    /// The length of the partial list, for a look without the lock.
+    pub nr_partial: Word,
+    /// The slabs on this node, in any state.
+    pub nr_slabs: Word,
+    /// Those of them that have the minimum order, as the preferred one could not be had.
+    pub nr_small: Word,
+    pub barn: Lock<Barn>,
+}
+
+impl NodeSlabs {
+    pub fn new() -> Self {
+        let [nr_partial, nr_slabs, nr_small] = Default::default();
+        let lists = Lock::new(NodeLists { partial: PageList::new(), full: PageList::new() });
+        Self { lists, nr_partial, nr_slabs, nr_small, barn: Lock::new(Barn::new()) }
+    }
+}
+
+/// A node with its lock held.
+pub(crate) struct LockedNode<'a> {
+    pub lists: Guard<'a, NodeLists>,
+    nr_partial: &'a Word,
+    keeps_full: bool,
+}
+
+impl LockedNode<'_> {
+    #[inline]
+    pub fn partial(&self) -> impl Iterator<Item = Slab> + use<> {
+        self.lists.partial.iter().map(Slab)
+    }
+
+    /// Lists a slab where it will be used next.
+    #[doc(alias = "add_partial")]
+    #[inline]
+    pub fn add_to_head(&mut self, slab: Slab) {
+        self.lists.partial.push_front(slab.0);
+        self.mark(slab, Role::NodePartial);
+    }
+
+    /// Lists a slab where it has the most time to collect frees, and perhaps become empty.
+    #[inline]
+    pub fn add_to_tail(&mut self, slab: Slab) {
+        self.lists.partial.push_back(slab.0);
+        self.mark(slab, Role::NodePartial);
+    }
+
+    #[doc(alias = "add_full")]
+    pub fn add_to_full(&mut self, slab: Slab) {
+        if self.keeps_full {
+            self.lists.full.push_front(slab.0);
+            self.mark(slab, Role::NodeFull);
+        }
+    }
+
+    /// Takes a slab off whichever of the two lists it is on, if any.
+    #[doc(alias("remove_partial", "remove_full"))]
+    #[inline]
+    pub fn remove(&mut self, slab: Slab) {
+        if slab.0.is(Role::NodePartial) {
+            self.lists.partial.remove(slab.0);
+        } else if slab.0.is(Role::NodeFull) {
+            self.lists.full.remove(slab.0);
+        }
+        self.mark(slab, Role::Slab);
+    }
+
+    #[inline(always)]
+    fn mark(&self, slab: Slab, role: Role) {
+        slab.0.set_role(role);
+        self.nr_partial.set(self.lists.partial.len());
+    }
+}
+
+impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
+    #[inline]
+    pub fn lock_node<'g>(self, node: NodeId, pinned: &'g Pinned<'_, P>) -> LockedNode<'g>
+    where
+        'a: 'g,
+    {
+        let node = self.cache.node(node);
+        LockedNode {
+            lists: self.heap.lock(&node.lists, pinned, Some(self.cache)),
+            nr_partial: &node.nr_partial,
+            keeps_full: self.cache.has(CacheFlags::STORE_USER),
+        }
+    }
+
+    /// Whether `node` has enough partial slabs to do without an empty one.
+    #[inline]
+    pub fn can_spare_a_slab(self, node: NodeId) -> bool {
+        self.cache.node(node).nr_partial.get() >= self.cache.min_partial()
+    }
+
+    /// Counts a slab into its node (`1`) or out of it (`-1`).
+    #[doc(alias("inc_slabs_node", "dec_slabs_node"))]
+    #[inline]
+    pub fn tally(self, slab: Slab, change: isize) {
+        let node = self.cache.node(slab.0.node());
+        if slab.0.order() != self.cache.layout.order {
+            self.note_locked_instruction();
+            node.nr_small.add(change);
+        }
+        self.note_locked_instruction();
+        node.nr_slabs.add(change);
+    }
+}

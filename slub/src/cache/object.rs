@@ -1,0 +1,130 @@
+//! Free objects, and the pointers inside them that make a free list.
+
+use core::iter;
+use core::ptr::{self, NonNull};
+use core::sync::atomic::Ordering::Relaxed;
+
+use portable_atomic::AtomicPtr;
+
+use super::Slabs;
+use crate::sync::{self, Handle};
+use crate::{Hardening, Hooks, Platform};
+
+/// An object that the allocator holds: on a list, or on its way to or from one.
+///
+/// Making one is the unsafe step. After that, its cache may read and write its slot.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(transparent)]
+pub(crate) struct Object(NonNull<u8>);
+
+impl Object {
+    /// # Safety
+    /// `address` must be an object of the cache that it will be used with, and nobody's but the
+    /// caller's before anything is written through it.
+    #[inline(always)]
+    pub unsafe fn new(address: NonNull<u8>) -> Self {
+        Self(address)
+    }
+
+    /// # Safety
+    /// `head` must be null, or have been read from a free list.
+    #[inline(always)]
+    pub unsafe fn from_head(head: *mut u8) -> Option<Self> {
+        NonNull::new(head).map(Self)
+    }
+
+    #[inline(always)]
+    pub fn to_head(object: Option<Self>) -> *mut u8 {
+        object.map_or(ptr::null_mut(), |object| object.0.as_ptr())
+    }
+
+    #[inline(always)]
+    pub fn as_ptr(self) -> NonNull<u8> {
+        self.0
+    }
+
+    #[inline(always)]
+    pub fn addr(self) -> usize {
+        self.0.addr().get()
+    }
+}
+
+impl Handle for Object {
+    #[inline(always)]
+    fn into_raw(self) -> NonNull<u8> {
+        self.0
+    }
+
+    #[inline(always)]
+    unsafe fn from_raw(raw: NonNull<u8>) -> Self {
+        Self(raw)
+    }
+}
+
+/// Objects of one slab, linked from `head` to `tail`, on their way to a free list.
+#[doc(alias = "detached_freelist")]
+#[derive(Clone, Copy)]
+pub(crate) struct Chain {
+    pub head: Object,
+    pub tail: Object,
+    pub len: usize,
+}
+
+impl Chain {
+    #[inline(always)]
+    pub fn of(object: Object) -> Self {
+        Self { head: object, tail: object, len: 1 }
+    }
+}
+
+impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+    /// What follows `object` on its free list. If `object` has just been taken by someone else, the
+    /// result is noise: see [`sync::peek`].
+    #[doc(alias("get_freepointer", "get_freepointer_safe"))]
+    #[inline(always)]
+    pub fn next(self, object: Object) -> Option<Object> {
+        // SAFETY: the free pointer is an aligned word of the object's slot.
+        let stored = unsafe { sync::peek(object.0, self.cache.layout.offset) };
+        NonNull::new(self.encode(object, stored)).map(Object)
+    }
+
+    #[doc(alias = "set_freepointer")]
+    #[inline(always)]
+    pub fn set_next(self, object: Object, next: Option<Object>) {
+        self.write_free_pointer(object, self.encode(object, Object::to_head(next)));
+    }
+
+    #[inline(always)]
+    pub(super) fn write_free_pointer(self, object: Object, value: *mut u8) {
+        sync::step();
+        // SAFETY: the free pointer is an aligned word of the object's slot, and the object is ours.
+        unsafe { AtomicPtr::from_ptr(object.0.add(self.cache.layout.offset).cast().as_ptr()) }
+            .store(value, Relaxed);
+    }
+
+    /// Encodes or decodes a free pointer. Its own address is mixed in with its bytes reversed, or
+    /// the high bits of the two would cancel out and lay bare the secret's.
+    #[doc(alias("freelist_ptr_encode", "freelist_ptr_decode"))]
+    #[inline(always)]
+    fn encode(self, object: Object, pointer: *mut u8) -> *mut u8 {
+        if !H::HARDENING.contains(Hardening::ENCODE_POINTERS) {
+            return pointer;
+        }
+        let place = object.addr() + self.cache.layout.offset;
+        object.0.as_ptr().with_addr(pointer.addr() ^ self.cache.secret ^ place.swap_bytes())
+    }
+
+    /// The objects of a free list that the caller owns.
+    #[inline]
+    pub fn follow(self, head: Option<Object>) -> impl Iterator<Item = Object> {
+        iter::successors(head, move |&object| self.next(object))
+    }
+
+    /// Zeroes the first `bytes` of an object.
+    #[inline(always)]
+    pub fn zero(self, object: Object, bytes: usize) {
+        debug_assert!(bytes <= self.cache.layout.size);
+        // SAFETY: callers pass at most the object's size, and the object is ours.
+        unsafe { object.0.write_bytes(0, bytes) };
+    }
+}

@@ -1,0 +1,207 @@
+//! A slab: a block of pages cut into objects, with a free list that any CPU can push onto.
+
+use core::ptr::NonNull;
+
+use super::{MAX_OBJECTS, Object, Slabs};
+use crate::page::Page;
+use crate::sync::{Handle, Pair};
+use crate::{Heap, Hooks, KmemCache, PairValue, Platform, Stat};
+
+/// A slab, by way of its first page's descriptor.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Slab(pub Page);
+
+impl Handle for Slab {
+    #[inline(always)]
+    fn into_raw(self) -> NonNull<u8> {
+        self.0.into_raw()
+    }
+
+    #[inline(always)]
+    unsafe fn from_raw(raw: NonNull<u8>) -> Self {
+        // SAFETY: `raw` came from a `Page`.
+        Self(unsafe { Page::from_raw(raw) })
+    }
+}
+
+/// A slab's free list and counters, which change together.
+///
+/// ```text
+/// counters:  | frozen: 1 | objects: 15 | inuse: 16 |
+/// ```
+#[derive(Clone, Copy)]
+pub(crate) struct SlabState {
+    #[doc(alias = "freelist")]
+    pub free: Option<Object>,
+    counters: u32,
+}
+
+impl SlabState {
+    const FROZEN: u32 = 1 << 31;
+
+    pub fn new(free: Option<Object>, inuse: usize, objects: usize) -> Self {
+        Self { free, counters: (objects << 16 | inuse) as u32 }
+    }
+
+    /// The objects that are not on this free list. Those on a CPU's free list count as in use.
+    #[inline(always)]
+    pub fn inuse(self) -> usize {
+        usize::from(self.counters as u16)
+    }
+
+    #[inline(always)]
+    pub fn objects(self) -> usize {
+        (self.counters >> 16) as usize & MAX_OBJECTS
+    }
+
+    /// Whether it is a CPU's slab, which nobody else may put on a list.
+    #[inline(always)]
+    pub fn is_frozen(self) -> bool {
+        self.counters & Self::FROZEN != 0
+    }
+
+    #[inline(always)]
+    pub fn frozen(self, frozen: bool) -> Self {
+        Self {
+            counters: self.counters & !Self::FROZEN | if frozen { Self::FROZEN } else { 0 },
+            ..self
+        }
+    }
+
+    /// The state once `count` objects, from `head` on, have been put in front of the free list.
+    #[inline(always)]
+    pub fn after_free(self, head: Object, count: usize) -> Self {
+        // A state whose halves were read at different times may wrap, but will never be stored.
+        Self { free: Some(head), counters: self.counters.wrapping_sub(count as u32) }
+    }
+
+    /// The state once the first free object has been taken, with `next` behind it.
+    pub fn after_alloc(self, next: Option<Object>) -> Self {
+        Self { free: next, counters: self.counters.wrapping_add(1) }
+    }
+
+    /// The state once the whole free list has been taken.
+    #[inline(always)]
+    pub fn emptied(self) -> Self {
+        Self { free: None, counters: self.counters & !0xffff | self.objects() as u32 }
+    }
+
+    #[inline(always)]
+    fn pair(self) -> PairValue {
+        PairValue { head: Object::to_head(self.free), tag: self.counters as usize }
+    }
+}
+
+impl Slab {
+    #[inline(always)]
+    pub fn state(self) -> SlabState {
+        let PairValue { head, tag } = self.0.pair.get();
+        // SAFETY: this is the head of the slab's free list.
+        SlabState { free: unsafe { Object::from_head(head) }, counters: tag as u32 }
+    }
+
+    /// Stores a state, in a slab that is new, or a debug cache's with its node locked.
+    #[inline]
+    pub fn set_state(self, state: SlabState) {
+        self.0.pair.set(state.pair());
+    }
+}
+
+impl<P: Platform, H: Hooks> Heap<P, H> {
+    /// The slab that holds `address`, and its cache.
+    #[doc(alias = "virt_to_slab")]
+    #[inline(always)]
+    pub(crate) fn slab_at(&self, address: usize) -> Option<(Slab, NonNull<KmemCache>)> {
+        let page = self.page_at(address)?;
+        let cache = page.cache.get()?;
+        Some((Slab(page.first.get()?), cache))
+    }
+}
+
+impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+    /// Replaces `old` by `new`, unless another CPU has changed the slab since `old` was read.
+    #[doc(alias = "slab_update_freelist")]
+    #[inline(always)]
+    pub(super) fn update(self, slab: Slab, old: SlabState, new: SlabState) -> bool {
+        let _pinned = (!Pair::is_lock_free()).then(|| self.heap.pin());
+        self.note_locked_instruction();
+        let swapped = slab.0.pair.compare_exchange(old.pair(), new.pair());
+        if !swapped {
+            self.count(Stat::CmpxchgDoubleFail);
+        }
+        swapped
+    }
+
+    /// Takes the slab's whole free list for this CPU. The slab ends up frozen if there was one, and
+    /// otherwise full and nobody's.
+    #[doc(alias("get_freelist", "freeze_slab"))]
+    #[inline]
+    pub(super) fn take_free_list(self, slab: Slab) -> Option<Object> {
+        loop {
+            let old = slab.state();
+            if self.update(slab, old, old.emptied().frozen(old.free.is_some())) {
+                return old.free;
+            }
+        }
+    }
+
+    #[inline(always)]
+    pub fn slab_bytes(self, slab: Slab) -> usize {
+        Heap::<P, H>::block_bytes(slab.0.order())
+    }
+
+    /// How many objects a slab of this one's order has.
+    pub fn capacity(self, slab: Slab) -> usize {
+        let layout = &self.cache.layout;
+        if slab.0.order() == layout.order {
+            layout.objects
+        } else {
+            self.slab_bytes(slab) / layout.size
+        }
+    }
+
+    /// The slab's objects, in address order.
+    #[doc(alias = "for_each_object")]
+    #[inline]
+    pub fn objects(self, slab: Slab) -> impl ExactSizeIterator<Item = Object> + Clone {
+        let (start, layout) = (slab.0.address(), &self.cache.layout);
+        let (first, size) = (layout.red_left_pad, layout.size);
+        // SAFETY: each of these slots lies in the slab.
+        (0..self.capacity(slab))
+            .map(move |index| unsafe { Object::new(start.add(first + index * size)) })
+    }
+
+    /// The object with this index, which wraps round.
+    pub fn object_at(self, slab: Slab, index: usize) -> Object {
+        let layout = &self.cache.layout;
+        // SAFETY: the slot lies in the slab.
+        unsafe {
+            Object::new(
+                slab.0
+                    .address()
+                    .add(layout.red_left_pad + index % self.capacity(slab).max(1) * layout.size),
+            )
+        }
+    }
+
+    /// Which of the slab's objects starts at `address`, if any.
+    #[doc(alias("check_valid_pointer", "obj_to_index"))]
+    pub fn index_of(self, slab: Slab, address: usize) -> Option<usize> {
+        let layout = &self.cache.layout;
+        let offset = address.wrapping_sub(slab.0.address().addr().get() + layout.red_left_pad);
+        Some(offset / layout.size)
+            .filter(|&index| offset.is_multiple_of(layout.size) && index < self.capacity(slab))
+    }
+
+    /// A free list that may be damaged, or changing. The walk ends before a pointer that is not to
+    /// an object of `slab`, and after one object more than the slab has.
+    pub fn follow_with_care(
+        self,
+        slab: Slab,
+        head: Option<Object>,
+    ) -> impl Iterator<Item = Object> {
+        let valid = move |object: &Object| self.index_of(slab, object.addr()).is_some();
+        core::iter::successors(head.filter(valid), move |&object| self.next(object).filter(valid))
+            .take(self.capacity(slab) + 1)
+    }
+}

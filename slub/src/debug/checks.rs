@@ -1,0 +1,188 @@
+//! The checks of a slab, its free list and one object. Each makes at most one report, then repairs
+//! what it can, so that the same damage is not reported again.
+
+use super::paint::{Life, Pattern};
+use crate::cache::{MAX_OBJECTS, Object, Slab, SlabState, Slabs, WORD};
+use crate::heap::Caller;
+use crate::{Fault, Hooks, Platform, Report};
+
+/// A set of one slab's objects, by index.
+#[doc(alias = "object_map")]
+pub(crate) struct ObjectSet([u64; MAX_OBJECTS.div_ceil(64)]);
+
+impl ObjectSet {
+    pub fn contains(&self, index: usize) -> bool {
+        self.0[index / 64] & 1 << (index % 64) != 0
+    }
+}
+
+impl FromIterator<usize> for ObjectSet {
+    fn from_iter<I: IntoIterator<Item = usize>>(indices: I) -> Self {
+        let mut set = Self([0; _]);
+        indices.into_iter().for_each(|index| set.0[index / 64] |= 1 << (index % 64));
+        set
+    }
+}
+
+/// The checks of one slab, on behalf of one call.
+#[derive(Clone, Copy)]
+pub(super) struct Site {
+    pub slab: Slab,
+    pub caller: Option<Caller>,
+}
+
+impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
+    pub(super) fn new_report(self, slab: Slab, caller: Option<Caller>) -> Report<'a> {
+        let mut report = Report::new(Some(self.cache), caller);
+        report.slab = Some(slab.0.address());
+        report
+    }
+
+    /// Adds what is known of `object`, which may be any address.
+    pub(super) fn describe(self, report: &mut Report<'_>, slab: Slab, object: Object) {
+        report.object = Some(object.as_ptr());
+        let offset = object.addr().wrapping_sub(slab.0.address().addr().get());
+        if offset / self.cache.layout.size < self.capacity(slab) {
+            let around = self.object_at(slab, offset / self.cache.layout.size);
+            [report.allocated, report.freed] = self.tracks(around);
+            report.bytes = Some(self.slot(around));
+        }
+    }
+
+    /// Reports `faults`, if there are any, and says whether all was well.
+    pub(super) fn pass(
+        self,
+        site: Site,
+        object: Option<Object>,
+        faults: impl IntoIterator<Item = Fault>,
+    ) -> bool {
+        let mut faults = faults.into_iter().peekable();
+        if faults.peek().is_none() {
+            return true;
+        }
+        let mut report = self.new_report(site.slab, site.caller);
+        faults.for_each(|fault| report.add(fault));
+        match object {
+            Some(object) => self.describe(&mut report, site.slab, object),
+            None if report.faults().any(|fault| matches!(fault, Fault::Overwritten { .. })) => {
+                report.bytes = self.slab_padding(site.slab).map(|padding| padding.bytes);
+            }
+            None => {}
+        }
+        if let Some(object) = object
+            && report
+                .faults()
+                .any(|fault| matches!(fault, Fault::FreePointerCorrupt | Fault::FreeChainCorrupt))
+        {
+            let pointer = object.addr() + self.cache.layout.offset;
+            report.bad_pointer = pointer..pointer + WORD;
+        }
+        self.heap.hooks.report(&report);
+        false
+    }
+
+    /// Whether the descriptor's counts are possible. Damaged padding is repaired, and does not count.
+    pub(super) fn check_slab(self, site: Site) -> bool {
+        let (state, capacity) = (site.slab.state(), self.capacity(site.slab));
+        let (inuse, objects) = (state.inuse(), state.objects());
+        let too_many = (objects > capacity).then_some(Fault::TooManyObjects { objects, capacity });
+        let sane = self.pass(
+            site,
+            None,
+            too_many.or((inuse > objects).then_some(Fault::TooManyInUse { inuse, objects })),
+        );
+        if sane {
+            self.check_slab_padding(site);
+        }
+        sane
+    }
+
+    #[doc(alias = "slab_pad_check")]
+    fn check_slab_padding(self, site: Site) {
+        if let Some(padding) = self.slab_padding(site.slab)
+            && !self.pass(site, None, padding.damage())
+        {
+            padding.paint();
+        }
+    }
+
+    /// Whether an object's patterns are whole, and with `and_pointer`, its free pointer too.
+    pub(super) fn check_object(
+        self,
+        site: Site,
+        object: Object,
+        life: Life,
+        and_pointer: bool,
+    ) -> bool {
+        let has_pointer =
+            and_pointer && (life == Life::Free || self.cache.layout.pointer_is_outside());
+        let bad_pointer = has_pointer && !self.may_be_listed(site.slab, self.next(object));
+        let damage = self.patterns(object, life).filter_map(Pattern::damage);
+        if self.pass(
+            site,
+            Some(object),
+            damage.chain(bad_pointer.then_some(Fault::FreePointerCorrupt)),
+        ) {
+            return true;
+        }
+        self.patterns(object, life).for_each(Pattern::paint);
+        if bad_pointer {
+            self.set_next(object, None);
+        }
+        false
+    }
+
+    pub(super) fn may_be_listed(self, slab: Slab, object: Option<Object>) -> bool {
+        object.is_none_or(|object| self.index_of(slab, object.addr()).is_some())
+    }
+
+    /// Whether `wanted` is on the slab's free list. If it is not, the whole list has been checked,
+    /// cut short where it was broken, and the counts set to match. Objects cut off count as in use.
+    #[doc(alias = "on_freelist")]
+    pub(super) fn search_free_list(self, site: Site, wanted: Option<Object>) -> bool {
+        let (slab, state, capacity) = (site.slab, site.slab.state(), self.capacity(site.slab));
+        let (mut last, mut len) = (None, 0);
+        for object in self.follow_with_care(slab, state.free).take(capacity) {
+            if Some(object) == wanted {
+                return true;
+            }
+            (last, len) = (Some(object), len + 1);
+        }
+        let broken = last.map_or(state.free, |last| self.next(last)).is_some();
+        let faults = match last {
+            None if broken => [Some(Fault::FreePointerCorrupt), None, None],
+            _ => {
+                let (inuse, objects, counted) = (state.inuse(), state.objects(), capacity - len);
+                [
+                    broken.then_some(Fault::FreeChainCorrupt),
+                    (objects != capacity).then_some(Fault::TooFewObjects { objects, capacity }),
+                    (inuse != counted).then_some(Fault::WrongCount { inuse, counted }),
+                ]
+            }
+        };
+        if !self.pass(site, last.filter(|_| broken), faults.into_iter().flatten()) {
+            last.into_iter().for_each(|last| self.set_next(last, None));
+            // Cutting a list that ran in a circle makes it shorter than the walk was.
+            let head = last.and(state.free);
+            slab.set_state(SlabState::new(head, capacity - self.follow(head).count(), capacity));
+        }
+        false
+    }
+
+    /// The objects on a slab's own free list.
+    #[doc(alias = "__fill_map")]
+    pub fn free_objects(self, slab: Slab) -> ObjectSet {
+        self.follow_with_care(slab, slab.state().free)
+            .filter_map(|object| self.index_of(slab, object.addr()))
+            .collect()
+    }
+
+    /// The last look at a slab before its pages go back.
+    pub fn check_empty_slab(self, slab: Slab) {
+        let site = Site { slab, caller: None };
+        self.check_slab_padding(site);
+        for object in self.objects(slab) {
+            self.check_object(site, object, Life::Free, true);
+        }
+    }
+}

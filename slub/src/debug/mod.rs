@@ -1,0 +1,84 @@
+//! Debug caches: Linux's checks, reports and repairs.
+//!
+//! A debug cache never gives a slab to a CPU, so the fast paths always miss and need no test for it.
+//! Each call checks and updates its slab under the node's lock.
+
+mod checks;
+mod paint;
+mod paths;
+mod report;
+mod track;
+
+use core::ptr::NonNull;
+
+pub(crate) use paths::Freed;
+pub use report::{Area, Fault, Report};
+pub(crate) use track::TRACK_BYTES;
+pub use track::Track;
+
+use crate::cache::{Object, Slabs};
+use crate::heap::Caller;
+use crate::{Context, Gfp, Heap, Hooks, KmemCache, Platform};
+
+impl<P: Platform, H: Hooks> Heap<P, H> {
+    /// Reports a bad call, about which there is no more to show than its pointer.
+    #[cold]
+    pub(crate) fn report_pointer(
+        &self,
+        fault: Fault,
+        cache: Option<&KmemCache>,
+        pointer: NonNull<u8>,
+        caller: Option<Caller>,
+    ) {
+        let mut report = Report::new(cache, caller);
+        report.object = Some(pointer);
+        report.add(fault);
+        self.hooks.report(&report);
+    }
+
+    #[doc(alias = "might_alloc")]
+    #[inline(always)]
+    pub(crate) fn check_context(&self, gfp: Gfp, cache: Option<&KmemCache>, caller: Caller) {
+        if H::CHECK_CONTEXT
+            && gfp.contains(Gfp::KERNEL)
+            && self.platform.context() == Context::Atomic
+        {
+            let mut report = Report::new(cache, Some(caller));
+            report.add(Fault::BlockingInAtomicContext);
+            self.hooks.report(&report);
+        }
+    }
+}
+
+impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+    /// Reports the free of something that is not this cache's. If it is another's, frees it there.
+    #[cold]
+    #[inline(never)]
+    pub fn free_misdirected(self, object: Object, caller: Caller) {
+        let Some((slab, owner)) = self.heap.slab_at(object.addr()) else {
+            return self.heap.report_pointer(
+                Fault::NotSlabMemory,
+                Some(self.cache),
+                object.as_ptr(),
+                Some(caller),
+            );
+        };
+        // The pointer may be stale, so its cache is looked up, not trusted.
+        let Some(owner) = self.heap.find_cache(owner) else {
+            return self.heap.report_pointer(
+                Fault::BadCachePointer,
+                Some(self.cache),
+                object.as_ptr(),
+                Some(caller),
+            );
+        };
+        let mut report = owner.slabs().new_report(slab, Some(caller));
+        owner.slabs().describe(&mut report, slab, object);
+        report.freed_to = Some(self.cache);
+        report.add(Fault::WrongCache);
+        self.heap.hooks.report(&report);
+        if owner.slabs().index_of(slab, object.addr()).is_some() {
+            owner.slabs().free_to_lists(object, caller);
+        }
+    }
+}

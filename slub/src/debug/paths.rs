@@ -1,0 +1,184 @@
+//! How a debug cache allocates, frees and validates, all under the node's lock.
+
+use core::panic::Location;
+
+use super::checks::Site;
+use super::paint::Life;
+use super::track::Side;
+use crate::cache::{LockedNode, Object, Request, Slab, SlabState, Slabs};
+use crate::heap::Caller;
+use crate::page::Role;
+use crate::{CacheFlags, CacheView, Event, Fault, Hardening, Hooks, Platform, Stat};
+
+/// How objects come to be freed.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Freed {
+    Alone,
+    /// In bulk. Linux links these before it checks them, so their free pointers go unchecked.
+    Together,
+    /// By the allocator, which never handed them out or charged for them.
+    Unused,
+}
+
+impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+    fn checks_everything(self) -> bool {
+        self.cache.has(CacheFlags::CONSISTENCY_CHECKS)
+    }
+
+    /// Takes one object from a partial slab. If a check fails, it fences off the slab instead.
+    #[doc(alias("alloc_single_from_partial", "alloc_debug_processing"))]
+    pub fn alloc_checked(
+        self,
+        node: &mut LockedNode<'_>,
+        slab: Slab,
+        request: Request,
+    ) -> Option<Object> {
+        let (site, state) = (Site { slab, caller: Some(request.caller) }, slab.state());
+        let Some(object) = state.free else {
+            // A repair has emptied its free list.
+            node.remove(slab);
+            node.add_to_full(slab);
+            return None;
+        };
+        let valid = self.may_be_listed(slab, Some(object));
+        let state = state.after_alloc(if valid { self.next(object) } else { None });
+        slab.set_state(state);
+        let sound = (!self.checks_everything() || self.check_slab(site))
+            && self.pass(site, None, (!valid).then_some(Fault::BadFreeListHead))
+            && (!self.checks_everything() || self.check_object(site, object, Life::Free, true));
+        if !sound {
+            self.fence(node, slab);
+            return None;
+        }
+        self.mark_allocated(object, request);
+        if state.inuse() == state.objects() {
+            node.remove(slab);
+            node.add_to_full(slab);
+        }
+        Some(object)
+    }
+
+    pub fn mark_allocated(self, object: Object, request: Request) {
+        self.set_requested_size(object, request.size);
+        self.paint(object, Life::Live);
+        self.record(object, Side::Alloc, request.caller);
+    }
+
+    /// Takes a slab that cannot be trusted out of use for good. Its live objects stay valid.
+    fn fence(self, node: &mut LockedNode<'_>, slab: Slab) {
+        let capacity = self.capacity(slab);
+        slab.set_state(SlabState::new(None, capacity, capacity).frozen(true));
+        node.remove(slab);
+    }
+
+    /// Frees objects of one slab, the last first. If a check fails, none of them is freed.
+    #[doc(alias = "free_to_partial_list")]
+    #[inline(never)]
+    pub fn free_checked(self, slab: Slab, group: &[Object], caller: Caller, how: Freed) {
+        self.count(Stat::FreeSlowpath);
+        let (pinned, node_id) = (self.heap.pin(), slab.0.node());
+        let mut node = self.lock_node(node_id, &pinned);
+        if !self.may_free(&mut node, Site { slab, caller: Some(caller) }, group, how) {
+            return;
+        }
+        let was_listed = slab.0.is(Role::NodePartial);
+        for &object in group {
+            if how != Freed::Unused {
+                self.uncharge(object);
+            }
+            self.set_next(object, slab.state().free);
+            slab.set_state(slab.state().after_free(object, 1));
+        }
+
+        if slab.state().inuse() == 0 && self.can_spare_a_slab(node_id) {
+            node.remove(slab);
+            drop(node);
+            self.count_many(Stat::FreeRemovePartial, was_listed.into());
+            self.count(Stat::FreeSlab);
+            self.discard(slab);
+        } else if !was_listed {
+            node.remove(slab);
+            node.add_to_tail(slab);
+            self.count(Stat::FreeAddPartial);
+        }
+    }
+
+    /// Checks each object, and paints it as free.
+    #[doc(alias = "free_debug_processing")]
+    fn may_free(self, node: &mut LockedNode<'_>, site: Site, group: &[Object], how: Freed) -> bool {
+        let state = site.slab.state();
+        if state.is_frozen() {
+            self.heap.hooks.event(Event::FreeToFencedSlab { cache: self.cache });
+            return false;
+        }
+        if self.checks_everything() && !self.check_slab(site) {
+            self.fence(node, site.slab);
+            return false;
+        }
+        let too_many = Fault::TooManyFreed { inuse: state.inuse(), freed: group.len() };
+        self.pass(site, group.last().copied(), (state.inuse() < group.len()).then_some(too_many))
+            && (0..group.len())
+                .rev()
+                .all(|index| self.may_free_one(site, group[index], &group[index + 1..], how))
+    }
+
+    #[doc(alias = "free_consistency_checks")]
+    fn may_free_one(self, site: Site, object: Object, earlier: &[Object], how: Freed) -> bool {
+        let unless = |bad: bool, fault| self.pass(site, Some(object), bad.then_some(fault));
+        if !unless(!self.may_be_listed(site.slab, Some(object)), Fault::InvalidPointer) {
+            return false;
+        }
+        if self.checks_everything() {
+            let twice = self.search_free_list(site, Some(object)) || earlier.contains(&object);
+            if !unless(twice, Fault::AlreadyFree)
+                || !self.check_object(site, object, Life::Live, how == Freed::Alone)
+            {
+                return false;
+            }
+        }
+        if H::HARDENING.contains(Hardening::INIT_ON_FREE) && self.may_wipe() {
+            self.zero(object, self.cache.object_size());
+        }
+        site.caller.into_iter().for_each(|caller| self.record(object, Side::Free, caller));
+        self.paint(object, Life::Free);
+        true
+    }
+
+    /// Checks a slab's objects up to the first bad one.
+    #[doc(alias = "validate_slab")]
+    fn validate(self, node: &mut LockedNode<'_>, site: Site) {
+        if !self.check_slab(site) {
+            return self.fence(node, site.slab);
+        }
+        self.search_free_list(site, None);
+        let free = self.free_objects(site.slab);
+        let life = |index| if free.contains(index) { Life::Free } else { Life::Live };
+        let _ = self
+            .objects(site.slab)
+            .enumerate()
+            .all(|(index, object)| self.check_object(site, object, life(index), true));
+    }
+}
+
+impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
+    /// Flushes the cache, then checks its partial slabs, and with [`CacheFlags::STORE_USER`] its full
+    /// ones. Bugs go to [`Hooks::report`]. It returns the number of slabs checked, and may block.
+    ///
+    /// Other CPUs free to a cache without debugging with no lock, so there it checks nothing.
+    #[doc(alias = "validate_slab_cache")]
+    #[track_caller]
+    pub fn validate(&self) -> usize {
+        self.flush();
+        let (slabs, caller) = (self.slabs(), Some(Location::caller()));
+        let mut checked = 0;
+        for (node, _) in self.all_nodes().filter(|_| self.is_debug()) {
+            let pinned = slabs.heap.pin();
+            let mut node = slabs.lock_node(node, &pinned);
+            for slab in node.partial().chain(node.lists.full.iter().map(Slab)) {
+                slabs.validate(&mut node, Site { slab, caller });
+                checked += 1;
+            }
+        }
+        checked
+    }
+}

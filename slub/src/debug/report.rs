@@ -1,0 +1,298 @@
+//! What the heap says when it finds a bug.
+
+use core::fmt;
+use core::ops::Range;
+use core::panic::Location;
+use core::ptr::NonNull;
+
+use super::paint::Bytes;
+use crate::{KmemCache, Track};
+
+/// A stretch of a slab that holds a known pattern.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Area {
+    /// Before the object: an underflow.
+    LeftRedzone,
+    /// After the object: an overflow.
+    RightRedzone,
+    /// Between the size asked of `kmalloc` and its class's: an overflow.
+    KmallocRedzone,
+    /// Between the object and the next word, in a cache with poison and no red zones.
+    AlignmentPadding,
+    /// A free object: a write after free.
+    Poison,
+    /// A free object's last byte.
+    EndPoison,
+    /// The end of the object's slot.
+    ObjectPadding,
+    /// The end of the slab, behind its last object.
+    SlabPadding,
+}
+
+/// One thing that is wrong. It prints as Linux's title for it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Fault {
+    /// A pattern was written over.
+    #[non_exhaustive]
+    Overwritten {
+        /// Which one.
+        area: Area,
+        /// The address of the first bad byte.
+        start: usize,
+        /// The address after the last.
+        end: usize,
+        /// What they should all be.
+        expected: u8,
+    },
+    /// A double free.
+    AlreadyFree,
+    /// More objects are freed than the slab has in use: a double free.
+    #[non_exhaustive]
+    TooManyFreed {
+        /// The slab's count.
+        inuse: usize,
+        /// How many were to be freed.
+        freed: usize,
+    },
+    /// The pointer is in a slab, but not to the start of an object.
+    InvalidPointer,
+    /// The pointer is not to anything that the heap has handed out.
+    NotSlabMemory,
+    /// The object was freed to a cache that is not its own.
+    WrongCache,
+    /// An object's free pointer, or the slab's, does not lead to an object of the slab.
+    FreePointerCorrupt,
+    /// The slab's free list is broken further on.
+    FreeChainCorrupt,
+    /// The object that was about to be handed out is not one of the slab's.
+    BadFreeListHead,
+    /// A page's descriptor names a cache that does not exist.
+    BadCachePointer,
+    /// The slab's descriptor claims more objects than fit.
+    #[non_exhaustive]
+    TooManyObjects {
+        /// The descriptor's count.
+        objects: usize,
+        /// How many fit.
+        capacity: usize,
+    },
+    /// The slab's descriptor claims fewer objects than fit.
+    #[non_exhaustive]
+    TooFewObjects {
+        /// The descriptor's count.
+        objects: usize,
+        /// How many fit.
+        capacity: usize,
+    },
+    /// The slab's descriptor claims more objects in use than it has.
+    #[non_exhaustive]
+    TooManyInUse {
+        /// The count of those in use.
+        inuse: usize,
+        /// The count of all.
+        objects: usize,
+    },
+    /// The slab's count of objects in use does not match its free list.
+    #[non_exhaustive]
+    WrongCount {
+        /// The descriptor's count.
+        inuse: usize,
+        /// What the list implies.
+        counted: usize,
+    },
+    /// [`Gfp::KERNEL`](crate::Gfp) was used where the caller must not block.
+    BlockingInAtomicContext,
+}
+
+impl fmt::Display for Area {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::LeftRedzone => "Left Redzone",
+            Self::RightRedzone => "Right Redzone",
+            Self::KmallocRedzone => "kmalloc Redzone",
+            Self::AlignmentPadding => "Alignment padding",
+            Self::Poison => "Poison",
+            Self::EndPoison => "End Poison",
+            Self::ObjectPadding => "Object padding",
+            Self::SlabPadding => "Padding",
+        })
+    }
+}
+
+impl fmt::Display for Fault {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match *self {
+            Self::Overwritten { area, .. } => write!(f, "{area} overwritten"),
+            Self::AlreadyFree => write!(f, "Object already free"),
+            Self::TooManyFreed { inuse, freed } => {
+                write!(f, "Slab has {inuse} allocated objects but {freed} are to be freed")
+            }
+            Self::InvalidPointer => write!(f, "Invalid object pointer"),
+            Self::NotSlabMemory => write!(f, "Object is not a Slab page"),
+            Self::WrongCache => write!(f, "Wrong slab cache"),
+            Self::FreePointerCorrupt => write!(f, "Freepointer corrupt"),
+            Self::FreeChainCorrupt => write!(f, "Freechain corrupt"),
+            Self::BadFreeListHead => write!(f, "Freelist Pointer check fails"),
+            Self::BadCachePointer => write!(f, "page slab pointer corrupt."),
+            Self::TooManyObjects { objects, capacity } => {
+                write!(f, "objects {objects} > max {capacity}")
+            }
+            Self::TooFewObjects { objects, capacity } => {
+                write!(f, "Wrong number of objects. Found {objects} but should be {capacity}")
+            }
+            Self::TooManyInUse { inuse, objects } => write!(f, "inuse {inuse} > max {objects}"),
+            Self::WrongCount { inuse, counted } => {
+                write!(f, "Wrong object count. Counter is {inuse} but counted were {counted}")
+            }
+            Self::BlockingInAtomicContext => {
+                write!(f, "sleeping function called from invalid context")
+            }
+        }
+    }
+}
+
+/// The most faults that one object can have.
+const FAULTS: usize = 8;
+
+/// A heap bug, with all the damage that it did to one object or slab. See
+/// [`Hooks::report`](crate::Hooks::report).
+///
+/// Printing it gives the whole story, with a hex dump of the bytes before they are repaired. That
+/// allocates nothing.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Report<'a> {
+    /// The cache that the object or slab belongs to.
+    pub cache: Option<&'a KmemCache>,
+    /// The cache that it was freed to, if that is another.
+    pub freed_to: Option<&'a KmemCache>,
+    /// The object, or the pointer that was passed for one.
+    pub object: Option<NonNull<u8>>,
+    /// Where its slab starts.
+    pub slab: Option<NonNull<u8>>,
+    /// The call that ran into the bug, which need not be the one that caused it.
+    pub caller: Option<&'static Location<'static>>,
+    /// Who last allocated the object, with [`CacheFlags::STORE_USER`](crate::CacheFlags).
+    pub allocated: Option<Track>,
+    /// Who last freed it.
+    pub freed: Option<Track>,
+    faults: [Option<Fault>; FAULTS],
+    /// What to dump, and which of it is a bad free pointer.
+    pub(super) bytes: Option<Bytes>,
+    pub(super) bad_pointer: Range<usize>,
+}
+
+impl<'a> Report<'a> {
+    pub(super) fn new(
+        cache: Option<&'a KmemCache>,
+        caller: Option<&'static Location<'static>>,
+    ) -> Self {
+        let faults = [None; FAULTS];
+        Self {
+            cache,
+            freed_to: None,
+            object: None,
+            slab: None,
+            caller,
+            allocated: None,
+            freed: None,
+            faults,
+            bytes: None,
+            bad_pointer: 0..0,
+        }
+    }
+
+    pub(super) fn add(&mut self, fault: Fault) {
+        if let Some(slot) = self.faults.iter_mut().find(|slot| slot.is_none()) {
+            *slot = Some(fault);
+        }
+    }
+
+    /// What is wrong, in the order that it was found. There is at least one.
+    pub fn faults(&self) -> impl Iterator<Item = Fault> + use<> {
+        self.faults.into_iter().flatten()
+    }
+
+    fn is_bad(&self, address: usize, byte: u8) -> bool {
+        let spoils = |fault| matches!(fault, Fault::Overwritten { start, end, expected, .. } if (start..end).contains(&address) && byte != expected);
+        self.bad_pointer.contains(&address) || self.faults().any(spoils)
+    }
+
+    /// Sixteen bytes a row. Of a long stretch, only the ends and the rows around damage are shown.
+    fn dump(&self, f: &mut fmt::Formatter<'_>, bytes: Bytes) -> fmt::Result {
+        const ROW: usize = 16;
+        const MOST_BAD_ROWS: usize = 16;
+        let origin = self.object.or(self.slab).map_or(0, |origin| origin.addr().get());
+        let rows = bytes.len().div_ceil(ROW);
+        let row = |index: usize| bytes.slice(index * ROW..(index + 1) * ROW).iter();
+        let damaged = |index: usize| row(index).any(|(address, byte)| self.is_bad(address, byte));
+        let (mut bad_rows, mut skipping) = (0, false);
+        for index in 0..rows {
+            let near_damage =
+                bad_rows < MOST_BAD_ROWS && (index.saturating_sub(1)..=index + 1).any(damaged);
+            let shown = index < 4 || index + 8 >= rows || near_damage;
+            if !shown && !skipping {
+                write!(f, "\n      ...")?;
+            }
+            skipping = !shown;
+            if shown {
+                write!(
+                    f,
+                    "\n  {:+7} ",
+                    (bytes.addr() + index * ROW).wrapping_sub(origin) as isize
+                )?;
+                row(index).try_for_each(|(_, byte)| write!(f, " {byte:02x}"))?;
+            }
+            if let Some(last) =
+                row(index).rfind(|&(address, byte)| shown && self.is_bad(address, byte))
+            {
+                bad_rows += 1;
+                write!(f, "\n{:10}", "")?;
+                for (address, byte) in row(index).take_while(|&(address, _)| address <= last.0) {
+                    f.write_str(if self.is_bad(address, byte) { " ^^" } else { "   " })?;
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Display for Report<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "BUG {}:", self.cache.map_or("heap", KmemCache::name))?;
+        for (index, fault) in self.faults().enumerate() {
+            write!(f, "{} {fault}", if index == 0 { "" } else { ";" })?;
+        }
+        if let Some(object) = self.object {
+            write!(f, "\n  object     {object:p}")?;
+        }
+        if let Some(slab) = self.slab {
+            write!(f, "\n  slab       {slab:p}")?;
+        }
+        if let Some(cache) = self.freed_to {
+            write!(f, "\n  freed to   {}", cache.name())?;
+        }
+        for (label, track) in [("allocated", self.allocated), ("freed", self.freed)] {
+            if let Some(track) = track {
+                write!(f, "\n  {label:10} {track}")?;
+            }
+        }
+        if let Some(caller) = self.caller {
+            write!(f, "\n  found      at {}:{}", caller.file(), caller.line())?;
+        }
+        let origin = self.object.or(self.slab).map_or(0, |origin| origin.addr().get());
+        for fault in self.faults() {
+            if let Fault::Overwritten { area, start, end, expected } = fault {
+                let [first, last] =
+                    [start, end - 1].map(|address| address.wrapping_sub(origin) as isize);
+                write!(
+                    f,
+                    "\n  bytes      {first:+} to {last:+} should be {expected:#04x} ({area})"
+                )?;
+            }
+        }
+        self.bytes.map_or(Ok(()), |bytes| self.dump(f, bytes))
+    }
+}

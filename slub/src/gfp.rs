@@ -1,0 +1,68 @@
+//! How an allocation may be served.
+
+use crate::ZoneKind;
+
+bitflags::bitflags! {
+    /// What an allocation needs, and what its caller can put up with.
+    ///
+    /// ```
+    /// use slub::Gfp;
+    ///
+    /// let for_a_device = Gfp::ATOMIC | Gfp::DMA32 | Gfp::ZERO;
+    /// assert!(!for_a_device.contains(Gfp::KERNEL));
+    /// ```
+    #[doc(alias = "gfp_t")]
+    #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+    pub struct Gfp: u32 {
+        /// The caller may block. When memory is short, the heap reclaims some before it fails.
+        #[doc(alias = "GFP_KERNEL")]
+        const KERNEL = 1 << 0;
+        /// The caller cannot block, and may use the reserve that others must leave.
+        #[doc(alias = "GFP_ATOMIC")]
+        const ATOMIC = 1 << 1;
+        /// The memory is filled with zeros.
+        #[doc(alias = "__GFP_ZERO")]
+        const ZERO = 1 << 2;
+        /// Fail, rather than take pages from another node.
+        #[doc(alias = "__GFP_THISNODE")]
+        const THISNODE = 1 << 3;
+        /// Only [`ZoneKind::Dma`] memory will do. A cache of your own says so once, in its
+        /// [`CacheFlags`](crate::CacheFlags), and ignores this flag and the next three.
+        #[doc(alias = "GFP_DMA")]
+        const DMA = 1 << 4;
+        /// Only [`ZoneKind::Dma32`] memory or lower will do. As in Linux there is no `kmalloc`
+        /// cache of this kind, so small requests are served as for [`DMA`](Self::DMA).
+        #[doc(alias = "GFP_DMA32")]
+        const DMA32 = 1 << 5;
+        /// A shrinker can free the object, so `kmalloc` keeps it apart, in `kmalloc-rcl-*`.
+        #[doc(alias = "__GFP_RECLAIMABLE")]
+        const RECLAIMABLE = 1 << 6;
+        /// `kmalloc` asks [`Hooks::charge`](crate::Hooks::charge), and uses `kmalloc-cg-*`.
+        #[doc(alias = "__GFP_ACCOUNT")]
+        const ACCOUNT = 1 << 7;
+    }
+}
+
+impl Gfp {
+    /// The caller cannot block, and would rather fail than use the reserve.
+    #[doc(alias = "GFP_NOWAIT")]
+    pub const NOWAIT: Self = Self::empty();
+
+    /// `KERNEL` or `ATOMIC`, whichever the platform says fits. `GlobalAlloc` has no flags to go by,
+    /// and asking is left until pages are needed.
+    pub(crate) const BY_CONTEXT: Self = Self::from_bits_retain(1 << 31);
+
+    pub(crate) const ZONES: Self = Self::DMA.union(Self::DMA32);
+
+    /// The highest zone that will do.
+    #[doc(alias = "gfp_zone")]
+    pub(crate) fn zone(self) -> ZoneKind {
+        if self.contains(Self::DMA) {
+            ZoneKind::Dma
+        } else if self.contains(Self::DMA32) {
+            ZoneKind::Dma32
+        } else {
+            ZoneKind::Normal
+        }
+    }
+}

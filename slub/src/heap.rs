@@ -1,0 +1,109 @@
+//! The value that holds every layer's state.
+
+use core::fmt;
+use core::panic::Location;
+
+use crate::cache::Registry;
+use crate::kmalloc::KmallocCaches;
+use crate::page::PageAllocator;
+use crate::per_cpu::PerCpuArea;
+use crate::platform::Pinned;
+use crate::rcu::Deferred;
+use crate::reclaim::Shrinkers;
+use crate::start::Startup;
+use crate::sync::{Guard, Lock};
+use crate::{Event, Hooks, KmemCache, Options, Platform};
+
+/// Where the user called the heap.
+pub(crate) type Caller = &'static Location<'static>;
+
+/// Pages, caches and `kmalloc`, on the machine `P`, with the extras `H`.
+///
+/// A heap owns no memory until [`add_region`](Self::add_region) gives it some. It sets up its own
+/// caches on first use, or when [`start`](Self::start) is called.
+pub struct Heap<P, H = ()> {
+    pub(crate) kmalloc: KmallocCaches,
+    pub(crate) registry: Registry,
+    pub(crate) per_cpu: PerCpuArea,
+    pub(crate) pages: PageAllocator,
+    pub(crate) deferred: Deferred,
+    pub(crate) shrinkers: Shrinkers,
+    pub(crate) startup: Startup,
+    pub(crate) platform: P,
+    pub(crate) hooks: H,
+}
+
+// SAFETY: the heap's pointers lead to memory that was given to it for good, and all that changes
+// there is atomic, behind a lock, or one CPU's own.
+unsafe impl<P: Send, H: Send> Send for Heap<P, H> {}
+// SAFETY: as for `Send`.
+unsafe impl<P: Sync, H: Sync> Sync for Heap<P, H> {}
+
+impl<P: Platform> Heap<P> {
+    /// A heap with no hooks and Linux's default options.
+    pub const fn new(platform: P) -> Self {
+        Self::with_hooks(platform, ())
+    }
+}
+
+impl<P: Platform, H: Hooks> Heap<P, H> {
+    /// The bytes in a page.
+    pub const PAGE_SIZE: usize = 1 << P::PAGE_SHIFT;
+
+    /// A heap with `hooks`, and Linux's default options.
+    pub const fn with_hooks(platform: P, hooks: H) -> Self {
+        Self::with_options(platform, hooks, Options::new())
+    }
+
+    /// A heap with `hooks`, that will start with `options`.
+    pub const fn with_options(platform: P, hooks: H, options: Options) -> Self {
+        const { assert!(matches!(P::PAGE_SHIFT, 12..=16), "pages must have 4 to 64 KiB") };
+        Self {
+            kmalloc: KmallocCaches::new(),
+            registry: Registry::new(),
+            per_cpu: PerCpuArea::new(),
+            pages: PageAllocator::new(),
+            deferred: Deferred::new(),
+            shrinkers: Shrinkers::new(),
+            startup: Startup::new(options),
+            platform,
+            hooks,
+        }
+    }
+
+    /// The machine that the heap runs on.
+    #[inline(always)]
+    pub const fn platform(&self) -> &P {
+        &self.platform
+    }
+
+    /// The heap's hooks.
+    #[inline(always)]
+    pub const fn hooks(&self) -> &H {
+        &self.hooks
+    }
+
+    /// Masks interrupts until the result is dropped.
+    #[inline(always)]
+    pub(crate) fn pin(&self) -> Pinned<'_, P> {
+        Pinned::new(&self.platform)
+    }
+
+    /// Takes a lock on the way to or from an allocation, and tells the hooks.
+    #[inline]
+    pub(crate) fn lock<'a, T>(
+        &self,
+        lock: &'a Lock<T>,
+        pinned: &'a Pinned<'_, P>,
+        cache: Option<&KmemCache>,
+    ) -> Guard<'a, T> {
+        self.hooks.event(Event::Locked { cache });
+        lock.lock(pinned)
+    }
+}
+
+impl<P, H> fmt::Debug for Heap<P, H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Heap").finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,179 @@
+//! What a heap does besides allocating. It is chosen by type, so what is off is not compiled.
+
+use core::panic::Location;
+use core::ptr::NonNull;
+
+use crate::{Gfp, KmemCache, NodeId, Order, Report, Stat};
+
+bitflags::bitflags! {
+    /// Defences against an attacker who can corrupt or read the heap. See [`Hooks::HARDENING`].
+    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+    pub struct Hardening: u32 {
+        /// Free pointers are mixed with a secret and their own address, and freeing the object at
+        /// the head of a free list again is reported.
+        #[doc(alias = "SLAB_FREELIST_HARDENED")]
+        const ENCODE_POINTERS = 1 << 0;
+        /// A new slab hands out its objects in random order.
+        #[doc(alias = "SLAB_FREELIST_RANDOM")]
+        const SHUFFLE = 1 << 1;
+        /// Memory is zeroed when it is allocated.
+        const INIT_ON_ALLOC = 1 << 2;
+        /// Memory is zeroed when it is freed.
+        const INIT_ON_FREE = 1 << 3;
+        /// Each `kmalloc` class has 16 caches, and each call site is assigned one at random.
+        #[doc(alias = "RANDOM_KMALLOC_CACHES")]
+        const RANDOM_KMALLOC = 1 << 4;
+    }
+}
+
+impl Hardening {
+    pub(crate) const NEEDS_ENTROPY: Self =
+        Self::ENCODE_POINTERS.union(Self::SHUFFLE).union(Self::RANDOM_KMALLOC);
+}
+
+/// Something that a heap has just done. See [`Hooks::event`].
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub enum Event<'a> {
+    /// An object is being handed to its caller.
+    #[non_exhaustive]
+    Alloc {
+        /// Its cache. A large `kmalloc` has none.
+        cache: Option<&'a KmemCache>,
+        /// The object.
+        object: NonNull<u8>,
+        /// The bytes asked for.
+        requested: usize,
+        /// The bytes that it takes up.
+        allocated: usize,
+        /// The caller's flags.
+        gfp: Gfp,
+        /// The node asked for.
+        node: Option<NodeId>,
+        /// The call site.
+        caller: &'static Location<'static>,
+    },
+    /// An object is about to be freed.
+    #[non_exhaustive]
+    Free {
+        /// Its cache. A large `kmalloc` has none.
+        cache: Option<&'a KmemCache>,
+        /// The object.
+        object: NonNull<u8>,
+        /// The call site.
+        caller: &'static Location<'static>,
+    },
+    /// A branch was taken. This is sent whether or not [`Hooks::STATS`] counts it.
+    #[non_exhaustive]
+    Step {
+        /// The cache.
+        cache: &'a KmemCache,
+        /// The branch.
+        stat: Stat,
+        /// How often.
+        count: usize,
+    },
+    /// A block left the page allocator.
+    #[non_exhaustive]
+    PagesTaken {
+        /// Its size.
+        order: Order,
+        /// Its node.
+        node: NodeId,
+        /// The cache that makes it a slab, if any.
+        cache: Option<&'a KmemCache>,
+    },
+    /// A block went back to the page allocator.
+    #[non_exhaustive]
+    PagesReturned {
+        /// Its size.
+        order: Order,
+        /// Its node.
+        node: NodeId,
+        /// The cache whose slab it was, if any.
+        cache: Option<&'a KmemCache>,
+    },
+    /// A lock was taken, which costs one locked instruction.
+    #[non_exhaustive]
+    Locked {
+        /// The cache whose node or barn it guards. A zone's lock has none.
+        cache: Option<&'a KmemCache>,
+    },
+    /// A locked instruction ran that took no lock: a slab's compare-and-swap, or a shared count.
+    #[non_exhaustive]
+    LockedInstruction {
+        /// The cache.
+        cache: &'a KmemCache,
+    },
+    /// A free was dropped, because an earlier bug, already reported, fenced off the object's slab.
+    #[non_exhaustive]
+    FreeToFencedSlab {
+        /// The cache.
+        cache: &'a KmemCache,
+    },
+}
+
+/// Statistics, tracing, bug reports, fault injection, accounting and hardening for one heap.
+///
+/// `()` is the heap with none of them. The methods may be called from any context, with the heap's
+/// locks held, so they must not block or use the heap that calls them.
+pub trait Hooks: Sync {
+    /// Count each [`Stat`] for each cache and CPU, and number each cache's slabs.
+    #[doc(alias = "CONFIG_SLUB_STATS")]
+    const STATS: bool = false;
+
+    /// Let caches have sheaves. [`CacheSpec::sheaves`](crate::CacheSpec::sheaves) and
+    /// [`Options::sheaves`](crate::Options::sheaves) then say which do.
+    const SHEAVES: bool = false;
+
+    /// The defences that are on.
+    const HARDENING: Hardening = Hardening::empty();
+
+    /// Report a [`Gfp::KERNEL`] allocation from atomic context, even if it would not have blocked.
+    #[doc(alias = "might_sleep")]
+    const CHECK_CONTEXT: bool = cfg!(debug_assertions);
+
+    /// Watches the heap work.
+    #[inline(always)]
+    fn event(&self, event: Event<'_>) {
+        let _ = event;
+    }
+
+    /// Receives a heap bug. If this returns, the heap repairs or fences off the damage and goes on.
+    /// The default panics.
+    fn report(&self, report: &Report<'_>) {
+        panic!("{report}");
+    }
+
+    /// Whether to fail this allocation from `cache`.
+    #[doc(alias = "failslab")]
+    #[inline(always)]
+    fn fail_alloc(&self, cache: &KmemCache, gfp: Gfp) -> bool {
+        let _ = (cache, gfp);
+        false
+    }
+
+    /// Whether to fail this request for pages, which is for a slab if there is a `cache`.
+    #[doc(alias = "fail_page_alloc")]
+    #[inline(always)]
+    fn fail_pages(&self, order: Order, cache: Option<&KmemCache>) -> bool {
+        let _ = (order, cache);
+        false
+    }
+
+    /// Whether an accounted `object` of `bytes` may be handed out.
+    #[doc(alias = "memcg")]
+    #[inline(always)]
+    fn charge(&self, object: NonNull<u8>, bytes: usize) -> bool {
+        let _ = (object, bytes);
+        true
+    }
+
+    /// An object that [`charge`](Self::charge) allowed is being freed.
+    #[inline(always)]
+    fn uncharge(&self, object: NonNull<u8>, bytes: usize) {
+        let _ = (object, bytes);
+    }
+}
+
+impl Hooks for () {}

@@ -1,0 +1,328 @@
+//! The invariants of a whole heap.
+//!
+//! The heap is read twice: once by address, block by block, and once by following every list. Each
+//! reading adds up a fingerprint of the blocks that it met in each role. If the two agree, every
+//! block is on exactly the list that its descriptor names, and no memory was needed to find out.
+
+use core::fmt;
+
+use super::{CpuView, NodeView, ObjectState, SlabView};
+use crate::cache::{Object, Slab, Slabs};
+use crate::page::{Page, Role, free_buddy};
+use crate::random::mix;
+use crate::{CacheView, CpuId, Heap, Hooks, Order, Platform};
+
+/// An invariant that [`Heap::check`] found broken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Violation {
+    /// The rule that does not hold.
+    pub rule: &'static str,
+    /// The block or object that breaks it, if a single one does.
+    pub address: Option<usize>,
+}
+
+impl fmt::Display for Violation {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "broken heap invariant: {}", self.rule)?;
+        self.address.map_or(Ok(()), |address| write!(f, " (at {address:#x})"))
+    }
+}
+
+impl core::error::Error for Violation {}
+
+type Checked = Result<(), Violation>;
+
+fn require(holds: bool, rule: &'static str) -> Checked {
+    if holds { Ok(()) } else { Err(Violation { rule, address: None }) }
+}
+
+fn require_of(block: Page, holds: bool, rule: &'static str) -> Checked {
+    require(holds, rule)
+        .map_err(|violation| Violation { address: Some(block.address().addr().get()), ..violation })
+}
+
+/// A sum that does not depend on order, and all but surely differs between two multisets.
+#[derive(Default, PartialEq)]
+struct Fingerprint {
+    blocks: u64,
+    /// Of slabs, by cache, node and order alone, as their nodes count them.
+    slabs: u64,
+    pages: usize,
+}
+
+impl Fingerprint {
+    fn add_block(&mut self, block: Page, role: Role) {
+        self.blocks =
+            self.blocks.wrapping_add(mix(block.address().addr().get() as u64 + role as u64));
+    }
+
+    fn add_slabs(&mut self, cache: usize, node: usize, small: bool, count: usize) {
+        let kind = mix(mix(cache as u64) + 2 * node as u64 + u64::from(small));
+        self.slabs = self.slabs.wrapping_add(kind.wrapping_mul(count as u64));
+    }
+}
+
+impl<P: Platform, H: Hooks> Heap<P, H> {
+    /// Checks that each page is in one place, each object is live or on exactly one list, all counts
+    /// agree, and free buddies are merged. It is meaningful only while nothing else uses the heap.
+    pub fn check(&self) -> Result<(), Violation> {
+        let (mut by_address, mut by_list) = (Fingerprint::default(), Fingerprint::default());
+        self.check_blocks(&mut by_address)?;
+        self.check_page_lists(&mut by_list)?;
+        for cache in self.caches() {
+            cache.cpus().try_for_each(|cpu| cache.check_cpu(cpu, &mut by_list))?;
+            cache.nodes().try_for_each(|node| cache.check_node(node, &mut by_list))?;
+            cache.check_sheaves()?;
+        }
+        require(by_address.pages == by_list.pages, "the blocks add up to the zones' totals")?;
+        require(
+            by_address.blocks == by_list.blocks,
+            "each block is on exactly the list that its state calls for",
+        )?;
+        require(by_address.slabs == by_list.slabs, "each node counts exactly its cache's slabs")
+    }
+
+    fn check_blocks(&self, seen: &mut Fingerprint) -> Checked {
+        let mut last_cache: Option<CacheView<'_, P, H>> = None;
+        for (address, block) in self.blocks() {
+            let (role, region) = (block.role(), self.pages.regions.find(address));
+            let Some(region) =
+                region.filter(|region| role != Role::Interior || region.source.is_none())
+            else {
+                continue;
+            };
+            let here = |holds, rule| {
+                require(holds, rule)
+                    .map_err(|violation| Violation { address: Some(address), ..violation })
+            };
+            here(role != Role::Interior, "every page is in a block")?;
+            let bytes = Self::block_bytes(block.order());
+            here(
+                block.address().addr().get() == address && block.node() == region.node,
+                "a block knows its address and node",
+            )?;
+            here(
+                address.is_multiple_of(bytes) && address + bytes <= region.addresses().end,
+                "a block is aligned, and in its region",
+            )?;
+            seen.pages += block.order().pages();
+
+            let is_slab =
+                matches!(role, Role::Slab | Role::NodePartial | Role::NodeFull | Role::Retired);
+            let cache = block.cache.get();
+            here(cache.is_some() == is_slab, "only a slab has a cache")?;
+            let agrees = |page: Page| {
+                page.is(Role::Interior)
+                    && page.cache.get() == cache
+                    && (!is_slab || page.first.get() == Some(block))
+            };
+            here(
+                block.pages().skip(1).all(agrees),
+                "blocks do not overlap, and a slab's pages lead to it",
+            )?;
+            here(
+                role != Role::Free
+                    || free_buddy(region, address, block.order(), P::PAGE_SHIFT).is_none(),
+                "free buddies are merged",
+            )?;
+
+            if let Some(cache) = cache {
+                last_cache =
+                    last_cache.filter(|last| last.is(cache)).or_else(|| self.find_cache(cache));
+                here(last_cache.is_some(), "a slab's cache exists")?;
+                last_cache
+                    .iter()
+                    .try_for_each(|cache| cache.slabs().check_slab_state(Slab(block), seen))?;
+            } else if matches!(role, Role::Free | Role::Cached | Role::PerCpu) {
+                seen.add_block(block, role);
+            }
+        }
+        Ok(())
+    }
+
+    fn check_page_lists(&self, seen: &mut Fingerprint) -> Checked {
+        let pinned = self.pin();
+        for zone in self.all_zones() {
+            let buddy = zone.buddy.lock(&pinned);
+            for (order, list) in Order::all().map(|order| (order, buddy.list(order))) {
+                require(list.is_consistent(), "a buddy list's links agree")?;
+                for block in list.iter() {
+                    let fits = block.order() == order
+                        && self.zone_of(block).is_some_and(|its| core::ptr::eq(its, zone));
+                    require_of(block, fits, "a free block is on the list for its zone and order")?;
+                    seen.add_block(block, Role::Free);
+                }
+            }
+            let free: usize =
+                Order::all().map(|order| buddy.list(order).len() * order.pages()).sum();
+            require(free == zone.free.get(), "a zone counts its free pages")?;
+            seen.pages += zone.total.get();
+        }
+        for lists in
+            self.cpu_ids().filter_map(|cpu| Some(self.copy_of(self.pages.cpu_lists.get()?, cpu)))
+        {
+            let mut pages = 0;
+            for (order, block) in lists.blocks() {
+                require_of(
+                    block,
+                    block.order() == order,
+                    "a CPU's free block is on the list for its order",
+                )?;
+                seen.add_block(block, Role::Cached);
+                pages += order.pages();
+            }
+            require(pages == lists.pages(), "a CPU counts its free pages")?;
+        }
+        let chunks = self.per_cpu.chunks.lock(&pinned);
+        require(chunks.is_consistent(), "the per-CPU chunks' links agree")?;
+        chunks.iter().for_each(|chunk| seen.add_block(chunk, Role::PerCpu));
+        let retired = self
+            .retired_slabs()
+            .ok_or(Violation { rule: "the retired slabs' links agree", address: None })?;
+        retired.for_each(|slab| seen.add_block(slab, Role::Retired));
+        Ok(())
+    }
+}
+
+impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+    /// The length and last object of a free list, if it ends properly and stays in its slab.
+    fn measure(self, slab: Slab, head: Option<Object>) -> Option<(usize, Option<Object>)> {
+        let (len, last) = self
+            .follow_with_care(slab, head)
+            .fold((0, None), |(len, _), object| (len + 1, Some(object)));
+        last.map_or(head, |last| self.next(last)).is_none().then_some((len, last))
+    }
+
+    fn check_slab_state(self, slab: Slab, seen: &mut Fingerprint) -> Checked {
+        let (block, state, role) = (slab.0, slab.state(), slab.0.role());
+        let small = block.order() != self.cache.layout.order;
+        require_of(
+            block,
+            !small || block.order() == self.cache.layout.min_order,
+            "a slab has one of its cache's two orders",
+        )?;
+        seen.add_slabs(core::ptr::from_ref(self.cache).addr(), block.node().index(), small, 1);
+        if role == Role::Retired {
+            seen.add_block(block, role);
+            return Ok(());
+        }
+        let Some((free, _)) = self.measure(slab, state.free) else {
+            return require_of(block, false, "a slab's free list ends, and stays in the slab");
+        };
+        let counts_agree =
+            state.objects() == self.capacity(slab) && state.inuse() + free == state.objects();
+        require_of(block, counts_agree, "a slab's counts match its free list")?;
+        // Only full and fenced slabs are on no list.
+        if role != Role::Slab || free > 0 || state.is_frozen() && !self.cache.is_debug() {
+            seen.add_block(block, role);
+        }
+        Ok(())
+    }
+}
+
+impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
+    fn check_listed(
+        &self,
+        SlabView { slab, .. }: SlabView<'_, P, H>,
+        role: Role,
+        frozen: bool,
+        seen: &mut Fingerprint,
+    ) -> Checked {
+        require_of(
+            slab.0,
+            slab.0.cache.get().is_some_and(|cache| self.is(cache)),
+            "a listed slab is its cache's",
+        )?;
+        require_of(
+            slab.0,
+            slab.state().is_frozen() == frozen,
+            "a slab is frozen exactly when it is a CPU's",
+        )?;
+        seen.add_block(slab.0, role);
+        Ok(())
+    }
+
+    fn check_cpu(&self, cpu: CpuView<'_, P, H>, seen: &mut Fingerprint) -> Checked {
+        require(cpu.tid() % CpuId::LIMIT == cpu.id().index(), "a CPU's tid is its own")?;
+        require(cpu.partial().count() == cpu.cpu.partial.len(), "a CPU counts its partial slabs")?;
+        cpu.partial().try_for_each(|slab| self.check_listed(slab, Role::Slab, false, seen))?;
+        let Some(view @ SlabView { slabs, slab }) = cpu.slab() else {
+            return require(cpu.cpu.head().is_none(), "a CPU without a slab has no free list");
+        };
+        self.check_listed(view, Role::Slab, true, seen)?;
+        require_of(
+            slab.0,
+            slabs.objects(slab).all(|object| cpu.cpu.owns(object)),
+            "a CPU knows its slab's bounds",
+        )?;
+        // Two lists that share an object share everything behind it, and so their last.
+        let lists = slabs.measure(slab, cpu.cpu.head()).zip(slabs.measure(slab, slab.state().free));
+        let apart = lists.is_some_and(|((_, ours), (_, slabs))| ours.is_none() || ours != slabs);
+        require_of(
+            slab.0,
+            apart,
+            "a CPU's free list ends, stays in its slab, and shares nothing with the slab's",
+        )
+    }
+
+    fn check_node(&self, node: NodeView<'_, P, H>, seen: &mut Fingerprint) -> Checked {
+        let pinned = self.heap().pin();
+        let lists = node.node.lists.lock(&pinned);
+        require(
+            lists.partial.is_consistent() && lists.full.is_consistent(),
+            "a node's links agree",
+        )?;
+        require(
+            lists.partial.len() == node.node.nr_partial.get(),
+            "a node counts its partial slabs",
+        )?;
+        drop(lists);
+        for (slab, role) in node
+            .partial()
+            .map(|slab| (slab, Role::NodePartial))
+            .chain(node.full().map(|slab| (slab, Role::NodeFull)))
+        {
+            require_of(slab.slab.0, slab.node() == node.id(), "a listed slab is on its node")?;
+            // A repair can empty a partial slab's free list.
+            let as_listed = (slab.inuse() == slab.objects()) == (role == Role::NodeFull)
+                || self.is_debug() && role == Role::NodePartial;
+            require_of(
+                slab.slab.0,
+                as_listed,
+                "a partial slab has a free object, and a full one has none",
+            )?;
+            self.check_listed(slab, role, false, seen)?;
+        }
+        let (cache, small) =
+            (core::ptr::from_ref(self.slabs().cache).addr(), node.node.nr_small.get());
+        seen.add_slabs(cache, node.id().index(), true, small);
+        seen.add_slabs(
+            cache,
+            node.id().index(),
+            false,
+            node.node.nr_slabs.get().wrapping_sub(small),
+        );
+        Ok(())
+    }
+
+    fn check_sheaves(&self) -> Checked {
+        let objects = || self.sheaves().flat_map(|sheaf| sheaf.objects());
+        for (index, address) in objects().enumerate() {
+            let is_object = self
+                .slab_at(address)
+                .is_some_and(|view| view.slabs.index_of(view.slab, address).is_some());
+            let unlisted = matches!(
+                self.object_state(address),
+                Some(ObjectState::InSheaf(_) | ObjectState::InBarn(_))
+            );
+            if !is_object || !unlisted || objects().take(index).any(|other| other == address) {
+                return Err(Violation {
+                    rule: "a sheaf holds its cache's objects, which are nowhere else",
+                    address: Some(address),
+                });
+            }
+        }
+        Ok(())
+    }
+}

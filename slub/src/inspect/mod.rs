@@ -1,0 +1,17 @@
+//! Looking inside a running heap.
+//!
+//! Everything here is safe at any time, allocates nothing, and holds no lock while it calls you or
+//! between the items of an iterator. It is exact when nothing else is using what it looks at.
+
+mod cache;
+mod check;
+mod locate;
+mod memory;
+mod text;
+
+pub use cache::{CacheUsage, CpuView, NodeView, SlabPlace, SlabView};
+pub use check::Violation;
+pub use locate::{BlockUse, Located, ObjectState};
+pub use memory::{MemoryUsage, ZoneUsage};
+
+pub use crate::sheaf::SheafView;

@@ -1,0 +1,108 @@
+//! Two reports on a whole heap: `/proc/slabinfo`, and what is still allocated.
+
+use core::fmt;
+use core::panic::Location;
+
+use crate::page::Role;
+use crate::{CacheFlags, CacheView, Heap, Hooks, Platform};
+
+impl<P: Platform, H: Hooks> Heap<P, H> {
+    /// `/proc/slabinfo`, in Linux's format 2.1.
+    pub fn slabinfo(&self) -> impl fmt::Display {
+        fmt::from_fn(|f| {
+            writeln!(f, "slabinfo - version: 2.1")?;
+            writeln!(
+                f,
+                "# name            <active_objs> <num_objs> <objsize> <objperslab> <pagesperslab> \
+                 : tunables <limit> <batchcount> <sharedfactor> \
+                 : slabdata <active_slabs> <num_slabs> <sharedavail>"
+            )?;
+            self.caches().try_for_each(|cache| {
+                let (layout, usage) = (cache.layout(), cache.usage());
+                write!(f, "{:<17} {:6} {:6} ", cache.name(), usage.active_objects, usage.objects)?;
+                write!(f, "{:6} {:4} {:4} ", layout.size, layout.objects, layout.order.pages())?;
+                writeln!(
+                    f,
+                    ": tunables {0:4} {0:4} {0:4} : slabdata {1:6} {1:6} {0:6}",
+                    0, usage.slabs
+                )
+            })
+        })
+    }
+
+    /// The live objects and their bytes: by cache, and with [`CacheFlags::STORE_USER`] by call site.
+    /// The heap's own records are left out.
+    #[doc(alias = "alloc_traces")]
+    pub fn leaks(&self) -> impl fmt::Display {
+        fmt::from_fn(|f| {
+            writeln!(f, "{:>9} {:>12}  cache, or call site", "objects", "bytes")?;
+            let (mut all_objects, mut all_bytes) = (0, 0);
+            let mut row = |f: &mut fmt::Formatter<'_>, objects: usize, bytes: usize, name: &str| {
+                (all_objects, all_bytes) = (all_objects + objects, all_bytes + bytes);
+                if objects > 0 { writeln!(f, "{objects:9} {bytes:12}  {name}") } else { Ok(()) }
+            };
+            let registry = &self.registry;
+            let own =
+                [&registry.records, &registry.nodes, &registry.sheaves].map(|link| link.get());
+            for cache in
+                self.caches().filter(|cache| !own.iter().flatten().any(|&own| cache.is(own)))
+            {
+                let live = cache.live_objects();
+                row(f, live, live * cache.object_size(), cache.name())?;
+                cache.write_call_sites(f)?;
+            }
+            for (roles, name) in [
+                (&[Role::Large, Role::LargeCharged][..], "(large kmalloc)"),
+                (&[Role::Pages], "(pages)"),
+            ] {
+                let sizes = self
+                    .blocks()
+                    .filter(|(_, block)| roles.contains(&block.role()))
+                    .map(|(_, block)| Self::block_bytes(block.order()));
+                let (blocks, bytes) =
+                    sizes.fold((0, 0), |(blocks, bytes), size| (blocks + 1, bytes + size));
+                row(f, blocks, bytes, name)?;
+            }
+            writeln!(f, "{all_objects:9} {all_bytes:12}  in all")
+        })
+    }
+}
+
+impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
+    /// The call site and requested size of each live object, with [`CacheFlags::STORE_USER`].
+    pub fn live_call_sites(&self) -> impl Iterator<Item = (&'static Location<'static>, usize)> {
+        let nodes = self.nodes().filter(|_| self.has(CacheFlags::STORE_USER));
+        nodes.flat_map(|node| node.partial().chain(node.full())).flat_map(|view| {
+            let (slabs, free) = (view.slabs, view.slabs.free_objects(view.slab));
+            let live = slabs
+                .objects(view.slab)
+                .enumerate()
+                .filter(move |&(index, _)| !free.contains(index));
+            live.filter_map(move |(_, object)| {
+                Some((slabs.tracks(object)[0]?.caller, slabs.requested_size(object)))
+            })
+        })
+    }
+
+    /// With nowhere to sort, this makes one pass for each site, in order of file and line.
+    fn write_call_sites(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let mut done = None;
+        loop {
+            let mut first = None;
+            self.live_call_sites().for_each(|(caller, size)| {
+                let site = (caller.file(), caller.line());
+                match &mut first {
+                    _ if Some(site) <= done => {}
+                    Some((same, objects, bytes)) if *same == site => {
+                        (*objects, *bytes) = (*objects + 1, *bytes + size)
+                    }
+                    Some((earlier, ..)) if *earlier < site => {}
+                    _ => first = Some((site, 1_usize, size)),
+                }
+            });
+            let Some((site @ (file, line), objects, bytes)) = first else { return Ok(()) };
+            writeln!(f, "{objects:9} {bytes:12}    {file}:{line}")?;
+            done = Some(site);
+        }
+    }
+}

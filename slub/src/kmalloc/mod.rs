@@ -1,0 +1,172 @@
+//! `kmalloc`: memory of any size, from the smallest cache that fits, or else from whole pages.
+
+mod class;
+mod global;
+mod large;
+mod resize;
+mod table;
+
+use core::num::NonZero;
+use core::panic::Location;
+use core::ptr::NonNull;
+
+use class::Class;
+pub(crate) use table::KmallocCaches;
+
+use crate::cache::{Object, Request, Slabs};
+use crate::heap::Caller;
+use crate::{AllocError, Gfp, Heap, Hooks, NodeId, Order, Platform};
+
+/// What `kmalloc` gives for a size of zero. It can be freed, but not read or written.
+pub const ZERO_SIZE_PTR: NonNull<u8> = NonNull::without_provenance(NonZero::new(16).unwrap());
+
+impl<P: Platform, H: Hooks> Heap<P, H> {
+    /// The largest size that `kmalloc` can serve: 4 MiB, with pages of 4 KiB.
+    pub const KMALLOC_MAX_SIZE: usize = Self::block_bytes(Order::MAX);
+
+    /// At least `size` bytes, aligned to the largest power of two that divides `size`, and to a word.
+    #[inline(always)]
+    #[track_caller]
+    pub fn kmalloc(&self, size: usize, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
+        self.serve(Request { gfp, node: None, size, caller: Location::caller() })
+    }
+
+    /// [`kmalloc`](Self::kmalloc), from `node` if it can be.
+    #[inline]
+    #[track_caller]
+    pub fn kmalloc_node(
+        &self,
+        size: usize,
+        gfp: Gfp,
+        node: NodeId,
+    ) -> Result<NonNull<u8>, AllocError> {
+        self.serve(Request { gfp, node: Some(node), size, caller: Location::caller() })
+    }
+
+    /// [`kmalloc`](Self::kmalloc), zeroed.
+    #[inline]
+    #[track_caller]
+    pub fn kzalloc(&self, size: usize, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
+        self.kmalloc(size, gfp | Gfp::ZERO)
+    }
+
+    /// Room for `count` things of `size` bytes. It fails if the product overflows.
+    #[inline]
+    #[track_caller]
+    pub fn kmalloc_array(
+        &self,
+        count: usize,
+        size: usize,
+        gfp: Gfp,
+    ) -> Result<NonNull<u8>, AllocError> {
+        self.kmalloc(count.checked_mul(size).ok_or(AllocError)?, gfp)
+    }
+
+    /// [`kmalloc_array`](Self::kmalloc_array), zeroed.
+    #[inline]
+    #[track_caller]
+    pub fn kcalloc(&self, count: usize, size: usize, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
+        self.kmalloc_array(count, size, gfp | Gfp::ZERO)
+    }
+
+    /// A copy of `bytes`.
+    #[track_caller]
+    pub fn kmemdup(&self, bytes: &[u8], gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
+        let copy = self.kmalloc(bytes.len(), gfp)?;
+        // SAFETY: the copy is new, and large enough.
+        unsafe { copy.as_ptr().copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) };
+        Ok(copy)
+    }
+
+    /// The size that `kmalloc` rounds `size` up to. A size that it cannot serve stays as it is.
+    pub const fn kmalloc_size_roundup(&self, size: usize) -> usize {
+        match Self::order_for(size) {
+            Some(_) if size == 0 => 0,
+            Some(_) if size <= Self::LARGEST_CLASS => Class::of(size).size(),
+            Some(order) => Self::block_bytes(order),
+            None => size,
+        }
+    }
+
+    #[doc(alias = "__do_kmalloc_node")]
+    #[inline(always)]
+    fn serve(&self, request: Request) -> Result<NonNull<u8>, AllocError> {
+        let Request { gfp, node, size, caller } = request;
+        match self.small_cache(size.wrapping_sub(1), gfp, caller) {
+            Some(cache) => cache.alloc(request),
+            None => self.serve_other(gfp, node, size, caller),
+        }
+    }
+
+    /// Everything but a small size from a heap that has started.
+    #[cold]
+    #[inline(never)]
+    fn serve_other(
+        &self,
+        gfp: Gfp,
+        node: Option<NodeId>,
+        size: usize,
+        caller: Caller,
+    ) -> Result<NonNull<u8>, AllocError> {
+        let request = Request { gfp, node, size, caller };
+        if size == 0 {
+            return Ok(ZERO_SIZE_PTR);
+        }
+        if self.small_cache(0, gfp, caller).is_none() {
+            self.started().map_err(|_| AllocError)?;
+        }
+        if size > Self::LARGEST_CLASS {
+            return self.kmalloc_large(request);
+        }
+        self.class_cache(Class::of(size), gfp, caller).ok_or(AllocError)?.alloc(request)
+    }
+
+    /// Frees what `kmalloc` gave, or an object of any cache, from any CPU and any context. Null and
+    /// [`ZERO_SIZE_PTR`] are ignored.
+    ///
+    /// # Safety
+    /// Any other `object` must be live and from this heap, and is not used again.
+    #[inline(always)]
+    #[track_caller]
+    pub unsafe fn kfree(&self, object: *mut u8) {
+        let page = self.pages.regions.guess(object.addr()).page_at(object.addr(), P::PAGE_SHIFT);
+        match page.and_then(|page| page.cache.get()) {
+            // SAFETY: no page holds null. A live object keeps its cache, and the caller gives it up.
+            Some(cache) => unsafe {
+                let object = Object::new(NonNull::new_unchecked(object));
+                Slabs { heap: self, cache: cache.as_ref() }.free(object, Location::caller());
+            },
+            // SAFETY: the caller's promise is passed on.
+            None => unsafe { self.kfree_other(object, Location::caller()) },
+        }
+    }
+
+    /// Everything but an object of a slab in the region that was guessed.
+    ///
+    /// # Safety
+    /// As for [`kfree`](Self::kfree).
+    #[cold]
+    #[inline(never)]
+    unsafe fn kfree_other(&self, object: *mut u8, caller: Caller) {
+        let Some(object) = NonNull::new(object).filter(|&object| object != ZERO_SIZE_PTR) else {
+            return;
+        };
+        // SAFETY: the object is live, and the caller gives it up.
+        match unsafe { self.owner_of(object) } {
+            Some((cache, object)) => cache.free(object, caller),
+            None => self.kfree_large(object, caller),
+        }
+    }
+
+    /// The cache of `object`, unless it is not in a slab.
+    ///
+    /// # Safety
+    /// If it is in a slab, it must be a live object that the caller owns.
+    #[doc(alias = "virt_to_cache")]
+    #[inline]
+    unsafe fn owner_of(&self, object: NonNull<u8>) -> Option<(Slabs<'_, P, H>, Object)> {
+        let cache = self.page_at(object.addr().get())?.cache.get()?;
+        // SAFETY: a cache with a live object cannot be destroyed.
+        Some(unsafe { (Slabs { heap: self, cache: cache.as_ref() }, Object::new(object)) })
+    }
+}

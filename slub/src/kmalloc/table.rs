@@ -1,0 +1,117 @@
+//! `kmalloc`'s caches: making them, and finding the one for a request.
+
+use core::fmt::{self, Write};
+
+use super::class::{Class, Kind, SMALL};
+use crate::cache::{CachePtr, Slabs};
+use crate::heap::Caller;
+use crate::random::mix;
+use crate::sync::{Link, Word};
+use crate::{CacheFlags, CacheSpec, Gfp, Hardening, Heap, Hooks, Options, Platform};
+
+#[doc(alias = "kmalloc_caches")]
+pub(crate) struct KmallocCaches {
+    /// Zero until every cache exists, and then [`SMALL`]. So one comparison turns away a size of
+    /// zero, a large size, and a heap that has not started.
+    limit: Word,
+    #[doc(alias = "random_kmalloc_seed")]
+    seed: Word,
+    caches: [[Link<CachePtr>; Class::COUNT]; Kind::COUNT],
+}
+
+impl KmallocCaches {
+    pub const fn new() -> Self {
+        Self {
+            limit: Word::new(0),
+            seed: Word::new(0),
+            caches: [const { [const { Link::none() }; _] }; _],
+        }
+    }
+}
+
+impl<P: Platform, H: Hooks> Heap<P, H> {
+    /// The largest size that has a cache. Above it, `kmalloc` takes whole pages.
+    #[doc(alias = "KMALLOC_MAX_CACHE_SIZE")]
+    pub(crate) const LARGEST_CLASS: usize = 2 * Self::PAGE_SIZE;
+
+    pub(crate) const RANDOM_KMALLOC: bool = H::HARDENING.contains(Hardening::RANDOM_KMALLOC);
+
+    #[doc(alias = "create_kmalloc_caches")]
+    pub(crate) fn make_kmalloc_caches(&self, options: &Options) -> Option<()> {
+        for kind in Kind::all(Self::RANDOM_KMALLOC) {
+            for class in Class::up_to(Self::LARGEST_CLASS) {
+                let link = &self.kmalloc.caches[kind.index()][class.index()];
+                if link.get().is_none() {
+                    link.set(Some(self.make_kmalloc_cache(kind, class, options)?));
+                }
+            }
+        }
+        if Self::RANDOM_KMALLOC {
+            self.kmalloc.seed.set(self.platform.entropy()? as usize);
+        }
+        self.kmalloc.limit.set(SMALL);
+        Some(())
+    }
+
+    fn make_kmalloc_cache(&self, kind: Kind, class: Class, options: &Options) -> Option<CachePtr> {
+        let mut name = Name { bytes: [0; _], len: 0 };
+        write!(name, "{kind}-{class}").ok()?;
+        // Each object is aligned to the largest power of two that divides its size.
+        let spec = CacheSpec::new(str::from_utf8(&name.bytes[..name.len]).ok()?, class.size());
+        let mut spec = spec.align(1 << class.size().trailing_zeros()).flags(kind.flags());
+        spec.flags |= CacheFlags::KMALLOC;
+        spec.flags.set(CacheFlags::NO_MERGE, Self::RANDOM_KMALLOC);
+        Some(self.build(&self.plan(spec, options).ok()?, Gfp::NOWAIT).ok()?.leak())
+    }
+
+    /// The cache for an object whose last byte is at `last_byte`, if it is small and the heap is ready.
+    #[doc(alias = "kmalloc_slab")]
+    #[inline(always)]
+    pub(crate) fn small_cache(
+        &self,
+        last_byte: usize,
+        gfp: Gfp,
+        caller: Caller,
+    ) -> Option<Slabs<'_, P, H>> {
+        if last_byte >= self.kmalloc.limit.get() {
+            return None;
+        }
+        // SAFETY: the limit is at most `SMALL`, and was raised only after every cache was made.
+        unsafe {
+            core::hint::assert_unchecked(last_byte < SMALL);
+            Some(self.class_cache(Class::of_small(last_byte), gfp, caller).unwrap_unchecked())
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn class_cache(
+        &self,
+        class: Class,
+        gfp: Gfp,
+        caller: Caller,
+    ) -> Option<Slabs<'_, P, H>> {
+        let mut kind = Kind::of(gfp);
+        if Self::RANDOM_KMALLOC && kind == Kind::NORMAL {
+            kind = Kind::normal_copy(mix(
+                (core::ptr::from_ref(caller).addr() ^ self.kmalloc.seed.get()) as u64
+            ));
+        }
+        self.own_cache(&self.kmalloc.caches[kind.index()][class.index()])
+    }
+}
+
+struct Name {
+    bytes: [u8; 24],
+    len: usize,
+}
+
+impl Write for Name {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        self.bytes
+            .get_mut(self.len..self.len + text.len())
+            .ok_or(fmt::Error)?
+            .copy_from_slice(text.as_bytes());
+        self.len += text.len();
+        Ok(())
+    }
+}

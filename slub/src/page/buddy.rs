@@ -1,0 +1,90 @@
+//! The buddy allocator: a free list for each order.
+//!
+//! ```text
+//! order 2  |               0               |
+//! order 1  |       0       |       2       |    A block's buddy is at its address
+//! order 0  |   0   |   1   |   2   |   3   |    with one bit flipped: its size.
+//! ```
+//!
+//! Blocks are aligned by absolute address. The buddy's descriptor says whether it is free and of
+//! what order, and the lists are doubly linked, so each merge takes constant time.
+
+use super::{Page, PageList, RegionRef, Regions, Role};
+use crate::Order;
+
+#[doc(alias = "free_area")]
+pub(crate) struct Buddy {
+    lists: [PageList; Order::COUNT],
+}
+
+impl Buddy {
+    pub const fn new() -> Self {
+        Self { lists: [const { PageList::new() }; Order::COUNT] }
+    }
+
+    pub fn list(&self, order: Order) -> &PageList {
+        &self.lists[order.get()]
+    }
+
+    /// Takes the smallest block that is large enough, and puts back the halves that it can spare.
+    #[doc(alias("__rmqueue_smallest", "expand"))]
+    #[inline]
+    pub fn take(&mut self, order: Order, regions: &Regions, page_shift: u32) -> Option<Page> {
+        let block = self.lists[order.get()..].iter().find_map(PageList::first)?;
+        let found = block.order();
+        self.unlist(block, found, Role::Pages);
+        if found > order {
+            let address = block.address().addr().get();
+            let region = regions.find(address)?;
+            for half in (order.0..found.0).map(Order) {
+                self.enlist(region, address + (half.pages() << page_shift), half, page_shift);
+            }
+            block.set_order(order);
+        }
+        Some(block)
+    }
+
+    /// Frees the block at `address`, and merges it with its buddy for as long as that is free too.
+    #[doc(alias = "__free_one_page")]
+    #[inline]
+    pub fn give(
+        &mut self,
+        region: RegionRef,
+        mut address: usize,
+        mut order: Order,
+        page_shift: u32,
+    ) {
+        while let Some(buddy) = free_buddy(region, address, order, page_shift) {
+            self.unlist(buddy, order, Role::Interior);
+            address &= !(order.pages() << page_shift);
+            order = Order(order.0 + 1);
+        }
+        self.enlist(region, address, order, page_shift);
+    }
+
+    #[inline(always)]
+    fn enlist(&mut self, region: RegionRef, address: usize, order: Order, page_shift: u32) {
+        if let Some(block) = region.start_block(address, order, page_shift) {
+            block.set_role(Role::Free);
+            self.lists[order.get()].push_front(block);
+        }
+    }
+
+    #[inline(always)]
+    fn unlist(&mut self, block: Page, order: Order, role: Role) {
+        self.lists[order.get()].remove(block);
+        block.set_role(role);
+    }
+}
+
+/// The block that the one at `address` could merge with now.
+#[inline(always)]
+pub(crate) fn free_buddy(
+    region: RegionRef,
+    address: usize,
+    order: Order,
+    page_shift: u32,
+) -> Option<Page> {
+    let buddy = region.page_at(address ^ (order.pages() << page_shift), page_shift)?;
+    (order < Order::MAX && buddy.is(Role::Free) && buddy.order() == order).then_some(buddy)
+}

@@ -1,0 +1,131 @@
+//! Each CPU's stock of small blocks, which keeps most slabs away from the zone's lock.
+//!
+//! A CPU stocks blocks of one zone only: the one that a plain request would try first.
+
+use core::iter;
+use core::ptr::{self, NonNull};
+
+use super::{Page, PageStack, Role, Zone};
+use crate::platform::Pinned;
+use crate::sync::{Link, Word};
+use crate::{Gfp, Heap, Hooks, NodeId, Order, Platform};
+
+/// Orders up to 3 are stocked: those of ordinary slabs.
+const ORDERS: usize = 4;
+
+/// All zeros is a valid value, with no zone yet.
+#[doc(alias = "per_cpu_pages")]
+#[repr(C)]
+pub(crate) struct CpuPages {
+    zone: Link<NonNull<Zone>>,
+    /// The most pages that one order's list may hold.
+    high: Word,
+    lists: [PageStack; ORDERS],
+}
+
+impl CpuPages {
+    pub fn blocks(&self) -> impl Iterator<Item = (Order, Page)> {
+        Order::all()
+            .zip(&self.lists)
+            .flat_map(|(order, list)| list.iter().map(move |block| (order, block)))
+    }
+
+    pub fn pages(&self) -> usize {
+        Order::all().zip(&self.lists).map(|(order, list)| list.len() * order.pages()).sum()
+    }
+
+    /// How many blocks to move for one taking of the zone's lock.
+    fn batch(&self, order: Order) -> usize {
+        (self.high.get() / 4).min(64) >> order.get()
+    }
+}
+
+impl<P: Platform, H: Hooks> Heap<P, H> {
+    #[inline(always)]
+    fn cpu_pages<'a>(&'a self, pinned: &'a Pinned<'_, P>) -> Option<&'a CpuPages> {
+        self.pages.cpu_lists.get().map(|lists| lists.pinned(pinned))
+    }
+
+    /// Serves a request from this CPU's stock, if its zone is the one that the request would try first.
+    #[doc(alias = "rmqueue_pcplist")]
+    #[inline]
+    pub(super) fn take_cached(
+        &self,
+        pinned: &Pinned<'_, P>,
+        order: Order,
+        gfp: Gfp,
+        node: NodeId,
+    ) -> Option<Page> {
+        let cpu = self.cpu_pages(pinned)?;
+        let list = cpu.lists.get(order.get())?;
+        let suits = |zone: &Zone| zone.node == node && zone.kind <= gfp.zone();
+        if list.len() == 0 {
+            let zone = self.choose_zone(pinned, cpu).filter(|zone| suits(zone))?;
+            self.restock(pinned, cpu, zone, order);
+        } else if !suits(self.zone_at(cpu.zone.get()?)) {
+            return None;
+        }
+        list.pop().inspect(|block| block.set_role(Role::Pages))
+    }
+
+    /// Points this CPU at its best zone, which can change when memory is added.
+    fn choose_zone(&self, pinned: &Pinned<'_, P>, cpu: &CpuPages) -> Option<&Zone> {
+        let zone = self.zones_for(pinned.node(), Gfp::NOWAIT).next()?;
+        if cpu.zone.get() != Some(zone.into()) {
+            self.drain_cpu_pages(pinned);
+            cpu.zone.set(Some(zone.into()));
+        }
+        // All lists of all CPUs together hold at most an eighth of the zone.
+        cpu.high.set((zone.spanned.get() / (8 * ORDERS * self.platform.cpus())).min(1024));
+        Some(zone)
+    }
+
+    #[doc(alias = "rmqueue_bulk")]
+    fn restock(&self, pinned: &Pinned<'_, P>, cpu: &CpuPages, zone: &Zone, order: Order) {
+        let (batch, floor) = (cpu.batch(order), zone.reserve.get());
+        if batch > 0 {
+            let mut zone = self.lock_zone(zone, pinned);
+            for block in iter::from_fn(|| zone.take(order, floor)).take(batch) {
+                block.set_role(Role::Cached);
+                cpu.lists[order.get()].push(block);
+            }
+        }
+    }
+
+    /// Keeps a freed block on this CPU, unless it is foreign or large, or the reserve needs it.
+    #[doc(alias = "free_unref_page")]
+    #[inline]
+    pub(super) fn give_cached(&self, pinned: &Pinned<'_, P>, block: Page, zone: &Zone) -> bool {
+        let order = block.order();
+        let Some(cpu) = self.cpu_pages(pinned) else { return false };
+        let Some(list) = cpu.lists.get(order.get()) else { return false };
+        let home =
+            cpu.zone.get().map(|home| self.zone_at(home)).or_else(|| self.choose_zone(pinned, cpu));
+        if !home.is_some_and(|home| ptr::eq(home, zone)) || zone.free.get() < zone.reserve.get() {
+            return false;
+        }
+        block.set_role(Role::Cached);
+        list.push(block);
+        if list.len() << order.get() > cpu.high.get() {
+            self.spill(pinned, zone, list, cpu.batch(order).max(1));
+        }
+        true
+    }
+
+    #[doc(alias = "free_pcppages_bulk")]
+    fn spill(&self, pinned: &Pinned<'_, P>, zone: &Zone, list: &PageStack, blocks: usize) {
+        let mut zone = self.lock_zone(zone, pinned);
+        iter::from_fn(|| list.pop()).take(blocks).for_each(|block| zone.give(block));
+    }
+
+    /// Returns this CPU's stock to its zone, and says whether there was any.
+    #[doc(alias = "drain_local_pages")]
+    pub(crate) fn drain_cpu_pages(&self, pinned: &Pinned<'_, P>) -> bool {
+        let Some(cpu) = self.cpu_pages(pinned).filter(|cpu| cpu.pages() > 0) else { return false };
+        let Some(zone) = cpu.zone.get() else { return false };
+        for list in cpu.lists.iter().filter(|list| list.len() > 0) {
+            self.spill(pinned, self.zone_at(zone), list, usize::MAX);
+        }
+        true
+    }
+}

@@ -1,0 +1,184 @@
+//! The 64 bytes that describe each page.
+//!
+//! Pages are handled in blocks of `1 << order`. A block's first descriptor speaks for all of it,
+//! and the others stay [`Role::Interior`]. Descriptors are never freed and all their fields are
+//! atomic, so reading a stale one is safe, if not always useful.
+
+use core::ops::Deref;
+use core::ptr::NonNull;
+use core::sync::atomic::Ordering::Relaxed;
+
+use portable_atomic::AtomicU32;
+
+use crate::sync::{Byte, Handle, Link, Pair};
+use crate::{KmemCache, NodeId, Order};
+
+/// What a block is being used for, and so which list it is on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub(crate) enum Role {
+    /// Not the start of a block: inside one, or with the kernel's frame allocator.
+    Interior,
+    /// On a zone's free list.
+    Free,
+    /// On a CPU's page list.
+    Cached,
+    /// Handed out as pages.
+    Pages,
+    /// A large `kmalloc`.
+    Large,
+    /// A large `kmalloc` that was charged.
+    LargeCharged,
+    /// Per-CPU data.
+    PerCpu,
+    /// A slab that is a CPU's, on a CPU's partial list, or full.
+    Slab,
+    /// A slab on its node's partial list.
+    NodePartial,
+    /// A slab on its node's list of full slabs, which only debug caches keep.
+    NodeFull,
+    /// An empty slab that waits for a grace period.
+    Retired,
+}
+
+/// All zeros is a valid descriptor, of an interior page.
+#[doc(alias("page", "slab", "folio"))]
+#[repr(C, align(64))]
+pub(crate) struct Descriptor {
+    /// A slab's free list and counters. Other roles keep a word of their own in the tag.
+    pub pair: Pair,
+    /// The cache whose slab this page is in. Every page of a slab has it, which saves `kfree` a hop.
+    pub cache: Link<NonNull<KmemCache>>,
+    /// The first page of the slab that this page is in.
+    pub first: Link<Page>,
+    pub next: Link<Page>,
+    pub prev: Link<Page>,
+    address: Link<NonNull<u8>>,
+    serial: AtomicU32,
+    role: Byte,
+    order: Byte,
+    node: Byte,
+    /// Tells the zones of a node apart.
+    zone: Byte,
+}
+
+static_assertions::assert_eq_size!(Descriptor, [u8; 64]);
+
+/// A page, by way of its descriptor.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Page(NonNull<Descriptor>);
+
+impl Handle for Page {
+    #[inline(always)]
+    fn into_raw(self) -> NonNull<u8> {
+        self.0.cast()
+    }
+
+    #[inline(always)]
+    unsafe fn from_raw(raw: NonNull<u8>) -> Self {
+        Self(raw.cast())
+    }
+}
+
+impl Deref for Page {
+    type Target = Descriptor;
+
+    #[inline(always)]
+    fn deref(&self) -> &Descriptor {
+        // SAFETY: a `Page` points into a region's descriptors, which last as long as the heap.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+impl Page {
+    /// The descriptor `pages` further on.
+    ///
+    /// # Safety
+    /// It must be in the same region.
+    #[inline(always)]
+    pub(super) unsafe fn add(self, pages: usize) -> Self {
+        // SAFETY: a region's descriptors are one array.
+        Self(unsafe { self.0.add(pages) })
+    }
+
+    /// Every page of the block that starts here.
+    #[inline]
+    pub fn pages(self) -> impl Iterator<Item = Self> {
+        // SAFETY: an order is only ever given to a block that lies whole in its region.
+        (0..self.order().pages()).map(move |index| unsafe { self.add(index) })
+    }
+}
+
+impl Descriptor {
+    /// Makes this page the first of a block.
+    #[inline]
+    pub(super) fn start_block(&self, address: NonNull<u8>, order: Order, node: NodeId, zone: u8) {
+        self.address.set(Some(address));
+        self.order.set(order.0);
+        self.node.set(node.index() as u8);
+        self.zone.set(zone);
+    }
+
+    /// Where the block's memory starts.
+    #[inline(always)]
+    pub fn address(&self) -> NonNull<u8> {
+        self.address.get().unwrap_or(NonNull::dangling())
+    }
+
+    #[inline(always)]
+    pub fn order(&self) -> Order {
+        Order(self.order.get())
+    }
+
+    #[inline(always)]
+    pub(super) fn set_order(&self, order: Order) {
+        self.order.set(order.0);
+    }
+
+    #[inline(always)]
+    pub fn node(&self) -> NodeId {
+        NodeId::new(usize::from(self.node.get()) % NodeId::LIMIT)
+    }
+
+    #[inline(always)]
+    pub(super) fn zone(&self) -> u8 {
+        self.zone.get()
+    }
+
+    #[inline(always)]
+    pub fn is(&self, role: Role) -> bool {
+        self.role.get() == role as u8
+    }
+
+    pub fn role(&self) -> Role {
+        use Role::*;
+        let roles = [
+            Free,
+            Cached,
+            Pages,
+            Large,
+            LargeCharged,
+            PerCpu,
+            Slab,
+            NodePartial,
+            NodeFull,
+            Retired,
+        ];
+        let stored = self.role.get();
+        roles.into_iter().find(|&role| role as u8 == stored).unwrap_or(Interior)
+    }
+
+    #[inline(always)]
+    pub fn set_role(&self, role: Role) {
+        self.role.set(role as u8);
+    }
+
+    /// How many slabs its cache had made before this one.
+    pub fn serial(&self) -> u32 {
+        self.serial.load(Relaxed)
+    }
+
+    pub fn set_serial(&self, serial: u32) {
+        self.serial.store(serial, Relaxed);
+    }
+}

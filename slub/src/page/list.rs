@@ -1,0 +1,140 @@
+//! Lists of blocks, linked through their descriptors.
+
+use core::iter;
+
+use super::Page;
+use crate::sync::{Link, Word};
+
+/// Follows `next` from `first`. Each link is read before its block is yielded, so the caller may
+/// move that block to another list.
+pub(crate) fn follow(first: Option<Page>) -> impl Iterator<Item = Page> {
+    let mut next = first;
+    iter::from_fn(move || next.inspect(|page| next = page.next.get()))
+}
+
+/// A doubly linked list, for use under a lock. Everything but walking takes constant time.
+#[doc(alias = "list_head")]
+pub(crate) struct PageList {
+    first: Option<Page>,
+    last: Option<Page>,
+    len: usize,
+}
+
+impl PageList {
+    pub const fn new() -> Self {
+        Self { first: None, last: None, len: 0 }
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub fn first(&self) -> Option<Page> {
+        self.first
+    }
+
+    #[inline]
+    pub fn iter(&self) -> impl Iterator<Item = Page> + use<> {
+        follow(self.first)
+    }
+
+    #[inline]
+    pub fn push_front(&mut self, page: Page) {
+        self.join(Some(page), self.first);
+        self.join(None, Some(page));
+        self.len += 1;
+    }
+
+    #[inline]
+    pub fn push_back(&mut self, page: Page) {
+        self.join(self.last, Some(page));
+        self.join(Some(page), None);
+        self.len += 1;
+    }
+
+    /// Takes out `page`, which must be on this list.
+    #[inline]
+    pub fn remove(&mut self, page: Page) {
+        self.join(page.prev.get(), page.next.get());
+        self.len -= 1;
+    }
+
+    /// Puts all of `front` ahead of this list's own blocks.
+    #[doc(alias = "list_splice")]
+    pub fn prepend(&mut self, front: Self) {
+        if front.first.is_some() {
+            self.join(front.last, self.first);
+            self.first = front.first;
+            self.len += front.len;
+        }
+    }
+
+    /// Makes `right` follow `left`, where `None` stands for that end of the list.
+    #[inline(always)]
+    fn join(&mut self, left: Option<Page>, right: Option<Page>) {
+        match left {
+            Some(left) => left.next.set(right),
+            None => self.first = right,
+        }
+        match right {
+            Some(right) => right.prev.set(left),
+            None => self.last = left,
+        }
+    }
+
+    /// Whether the links agree in both directions, and with the length.
+    pub fn is_consistent(&self) -> bool {
+        let (mut before, mut count) = (None, 0);
+        for page in self.iter().take(self.len + 1) {
+            if page.prev.get() != before {
+                return false;
+            }
+            (before, count) = (Some(page), count + 1);
+        }
+        before == self.last && count == self.len
+    }
+}
+
+/// A singly linked list that one CPU changes, with interrupts masked. All zeros is an empty one.
+pub(crate) struct PageStack {
+    top: Link<Page>,
+    len: Word,
+}
+
+impl PageStack {
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.len.get()
+    }
+
+    #[inline]
+    pub fn push(&self, page: Page) {
+        page.next.set(self.top.get());
+        self.top.set(Some(page));
+        self.len.add_unlocked(1);
+    }
+
+    #[inline]
+    pub fn pop(&self) -> Option<Page> {
+        let page = self.top.get()?;
+        self.top.set(page.next.get());
+        self.len.add_unlocked(-1);
+        Some(page)
+    }
+
+    /// Empties the stack now, and yields what it held, top first.
+    #[inline]
+    pub fn take_all(&self) -> impl Iterator<Item = Page> + use<> {
+        let top = self.top.get();
+        self.top.set(None);
+        self.len.set(0);
+        follow(top)
+    }
+
+    /// Top first. It ends even if the owner is changing the stack.
+    pub fn iter(&self) -> impl Iterator<Item = Page> + use<> {
+        follow(self.top.get()).take(self.len() + 1)
+    }
+}

@@ -1,0 +1,185 @@
+//! All that the allocator knows of the machine.
+
+mod pinned;
+#[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
+pub mod x86_64;
+
+use core::alloc::Layout;
+use core::ptr::NonNull;
+
+pub use pinned::CpuPair;
+pub(crate) use pinned::Pinned;
+
+use crate::{CpuId, NodeId, PairValue, Region};
+
+/// The distance in bytes from one CPU's copy of the heap's per-CPU data to the next CPU's.
+pub const PER_CPU_STRIDE: usize = 4096;
+
+/// What the code that calls the heap is allowed to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Context {
+    /// A task with interrupts on. It may wait for other CPUs.
+    Task,
+    /// An interrupt handler, or code that has masked interrupts or preemption. It must not wait.
+    Atomic,
+    /// The platform cannot tell. The caller's [`Gfp`](crate::Gfp) flags are taken at their word.
+    Unknown,
+}
+
+/// Tells when every reader that might hold a stale pointer has finished, as RCU does.
+///
+/// # Safety
+/// [`has_ended`](Self::has_ended) may return true only once every read-side critical section that
+/// was running at the matching [`begin`](Self::begin) is over.
+pub unsafe trait GracePeriods {
+    /// Names a grace period that starts no earlier than now. It is called with interrupts masked.
+    #[doc(alias = "start_poll_synchronize_rcu")]
+    fn begin(&self) -> usize;
+
+    /// Whether that grace period is over. It is called with interrupts masked, and must not wait.
+    #[doc(alias = "poll_state_synchronize_rcu")]
+    fn has_ended(&self, period: usize) -> bool;
+}
+
+/// A machine that a [`Heap`](crate::Heap) can run on.
+///
+/// Five methods are required. The rest have defaults that are right for any machine with one node,
+/// and are there to add speed, NUMA or features.
+///
+/// # Safety
+///
+/// - Between [`mask_interrupts`](Self::mask_interrupts) and its
+///   [`restore_interrupts`](Self::restore_interrupts), the caller stays on one CPU, and nothing
+///   else that uses the heap runs on that CPU. The pair nests, and no memory access moves across
+///   either call. (So a handler that cannot be masked, such as an NMI's, must not use the heap.)
+/// - [`cpu`](Self::cpu) is below [`cpus`](Self::cpus), and differs between any two CPUs.
+///   [`node_of`](Self::node_of) is below [`nodes`](Self::nodes). Neither count changes once the
+///   heap has started.
+/// - Every other method does what its own text says.
+pub unsafe trait Platform: Sync {
+    /// What [`mask_interrupts`](Self::mask_interrupts) must remember.
+    type InterruptState: Copy;
+
+    /// Pages have `1 << PAGE_SHIFT` bytes: 12, 14 or 16.
+    const PAGE_SHIFT: u32 = 12;
+
+    /// The bytes in a cache line, for [`CacheFlags::HWCACHE_ALIGN`](crate::CacheFlags).
+    const CACHE_LINE: usize = 64;
+
+    /// How many CPUs there can ever be, started or not. At most [`CpuId::LIMIT`].
+    #[doc(alias = "nr_cpu_ids")]
+    fn cpus(&self) -> usize;
+
+    /// The CPU that runs the caller. With interrupts on, the answer may be stale at once.
+    #[doc(alias = "smp_processor_id")]
+    fn cpu(&self) -> CpuId;
+
+    /// Masks this CPU's interrupts, and with them preemption and migration.
+    #[doc(alias = "local_irq_save")]
+    fn mask_interrupts(&self) -> Self::InterruptState;
+
+    /// Undoes one [`mask_interrupts`](Self::mask_interrupts).
+    ///
+    /// # Safety
+    /// `state` must come from the caller's latest masking that is not yet undone.
+    #[doc(alias = "local_irq_restore")]
+    unsafe fn restore_interrupts(&self, state: Self::InterruptState);
+
+    /// Runs `work` on `cpu`, which may be the caller's own, and waits until it is done. `work` does
+    /// not block, so an interrupt handler may run it. If `cpu` is offline, it does nothing.
+    #[doc(alias = "smp_call_function_single")]
+    fn run_on(&self, cpu: CpuId, work: &(dyn Fn() + Sync));
+
+    /// How many NUMA nodes there are, with or without memory. At most [`NodeId::LIMIT`].
+    fn nodes(&self) -> usize {
+        1
+    }
+
+    /// The node that `cpu` belongs to.
+    #[doc(alias = "cpu_to_node")]
+    fn node_of(&self, cpu: CpuId) -> NodeId {
+        let _ = cpu;
+        NodeId::new(0)
+    }
+
+    /// How far apart two nodes are, as in ACPI's SLIT: a node is 10 from itself.
+    #[doc(alias = "node_distance")]
+    fn distance(&self, from: NodeId, to: NodeId) -> u8 {
+        if from == to { 10 } else { 20 }
+    }
+
+    /// Whether the caller may block.
+    fn context(&self) -> Context {
+        Context::Unknown
+    }
+
+    /// Called in each turn of a loop that waits for another CPU. Interrupts may be masked.
+    #[doc(alias = "cpu_relax")]
+    fn relax(&self) {
+        core::hint::spin_loop();
+    }
+
+    /// The time, in any unit that rises. Bug reports say when an object was allocated and freed.
+    fn now(&self) -> u64 {
+        0
+    }
+
+    /// Bits that an attacker cannot predict. Most kinds of [`Hardening`](crate::Hardening) need them.
+    fn entropy(&self) -> Option<u64> {
+        None
+    }
+
+    /// The kernel's grace periods, for
+    /// [`CacheFlags::TYPESAFE_BY_RCU`](crate::CacheFlags) and [`kfree_rcu`](crate::Heap::kfree_rcu).
+    fn grace_periods(&self) -> Option<&dyn GracePeriods> {
+        None
+    }
+
+    /// Offers more memory to a heap that has run out, best on `node`. The region must meet the
+    /// terms of [`add_region`](crate::Heap::add_region). Interrupts may be masked.
+    fn more_memory(&self, node: NodeId) -> Option<Region> {
+        let _ = node;
+        None
+    }
+
+    /// Serves a `GlobalAlloc` request that is larger than the largest block of pages, on the terms
+    /// of `GlobalAlloc::alloc`. A kernel sends it to its `vmalloc`.
+    fn alloc_oversize(&self, layout: Layout) -> Option<NonNull<u8>> {
+        let _ = layout;
+        None
+    }
+
+    /// Frees what [`alloc_oversize`](Self::alloc_oversize) gave.
+    ///
+    /// # Safety
+    /// `block` must be live, and from `alloc_oversize` with this `layout`.
+    unsafe fn free_oversize(&self, block: NonNull<u8>, layout: Layout) {
+        let _ = (block, layout);
+    }
+
+    /// The base of this CPU's per-CPU data: CPU 0's, which can be any constant, plus
+    /// [`PER_CPU_STRIDE`] for each CPU before this one. The heap only adds it to pointers.
+    ///
+    /// With interrupts on, it may be the base of any CPU.
+    #[doc(alias = "raw_cpu_ptr")]
+    #[inline(always)]
+    fn cpu_base(&self) -> usize {
+        self.cpu().index() * PER_CPU_STRIDE
+    }
+
+    /// Replaces `old` by `new` in this CPU's copy of `pair`, and says whether it did.
+    ///
+    /// Finding the copy, comparing and storing must be one step as seen by this CPU's interrupts.
+    /// It need not be atomic for other CPUs. The default masks interrupts.
+    #[doc(alias = "this_cpu_cmpxchg128")]
+    #[inline(always)]
+    fn compare_exchange_on_cpu(
+        &self,
+        pair: CpuPair<'_, Self>,
+        old: PairValue,
+        new: PairValue,
+    ) -> bool {
+        pair.compare_exchange_masked(old, new)
+    }
+}

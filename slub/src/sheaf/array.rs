@@ -1,0 +1,219 @@
+//! A sheaf itself, and the pair that a CPU holds.
+
+use core::mem::MaybeUninit;
+use core::ptr::NonNull;
+
+use crate::CacheSpec;
+use crate::cache::{Object, WORD};
+use crate::sync::{self, Link, Word};
+
+const LIMIT: usize = CacheSpec::SHEAF_LIMIT;
+
+#[repr(C)]
+struct Array {
+    objects: [MaybeUninit<Object>; LIMIT],
+    len: usize,
+    next: Option<Sheaf>,
+}
+
+pub(crate) const SHEAF_BYTES: usize = size_of::<Array>();
+
+/// An array of free objects, and the sole right to it.
+#[doc(alias = "slab_sheaf")]
+pub(crate) struct Sheaf(NonNull<Array>);
+
+impl Sheaf {
+    /// # Safety
+    /// `place` must be an unused object of [`SHEAF_BYTES`], which the sheaf takes over.
+    pub unsafe fn new(place: NonNull<u8>) -> Self {
+        let array = place.cast::<Array>();
+        // SAFETY: the caller vouches for the room.
+        unsafe { array.write(Array { objects: [MaybeUninit::uninit(); _], len: 0, next: None }) };
+        Self(array)
+    }
+
+    pub fn into_place(self) -> NonNull<u8> {
+        self.0.cast()
+    }
+
+    fn array(&mut self) -> &mut Array {
+        // SAFETY: a `Sheaf` owns its array.
+        unsafe { self.0.as_mut() }
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        // SAFETY: a `Sheaf` owns its array.
+        unsafe { self.0.as_ref() }.len
+    }
+
+    pub fn pop(&mut self) -> Option<Object> {
+        let array = self.array();
+        array.len = array.len.checked_sub(1)?;
+        // SAFETY: slots below the length hold objects.
+        Some(unsafe { array.objects[array.len].assume_init() })
+    }
+
+    /// Fills an empty sheaf, up to `capacity`.
+    ///
+    /// # Safety
+    /// `fill` must return how many slots it wrote, from the first on.
+    #[inline]
+    pub unsafe fn fill_with(
+        &mut self,
+        capacity: usize,
+        fill: impl FnOnce(&mut [MaybeUninit<Object>]) -> usize,
+    ) {
+        let array = self.array();
+        array.len = fill(&mut array.objects[..capacity]);
+    }
+
+    /// Empties the sheaf. The objects are the caller's.
+    #[inline]
+    pub fn take_all(&mut self) -> &mut [Object] {
+        let array = self.array();
+        let len = core::mem::take(&mut array.len);
+        // SAFETY: slots below the length hold objects.
+        unsafe { array.objects[..len].assume_init_mut() }
+    }
+
+    pub fn view(&self) -> SheafView {
+        SheafView { array: self.0.cast(), len: self.len() }
+    }
+}
+
+/// A look at a sheaf that somebody else owns, and may be changing.
+#[derive(Clone, Copy, Debug)]
+pub struct SheafView {
+    array: NonNull<u8>,
+    len: usize,
+}
+
+impl SheafView {
+    /// The addresses of its objects. The last is the next to be handed out.
+    pub fn objects(self) -> impl ExactSizeIterator<Item = usize> + Clone {
+        // SAFETY: the array is, or once was, an object of the heap, and these words are inside it.
+        (0..self.len.min(LIMIT))
+            .map(move |index| unsafe { sync::peek(self.array, index * WORD) }.addr())
+    }
+}
+
+/// Sheaves, linked through themselves.
+pub(super) struct SheafStack {
+    top: Option<Sheaf>,
+    len: usize,
+}
+
+impl SheafStack {
+    pub const fn new() -> Self {
+        Self { top: None, len: 0 }
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    #[inline]
+    pub fn push(&mut self, mut sheaf: Sheaf) {
+        sheaf.array().next = self.top.take();
+        self.top = Some(sheaf);
+        self.len += 1;
+    }
+
+    #[inline]
+    pub fn pop(&mut self) -> Option<Sheaf> {
+        let mut sheaf = self.top.take()?;
+        self.top = sheaf.array().next.take();
+        self.len -= 1;
+        Some(sheaf)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = &Sheaf> {
+        // SAFETY: the stack owns each sheaf on it.
+        core::iter::successors(self.top.as_ref(), |sheaf| unsafe { sheaf.0.as_ref() }.next.as_ref())
+    }
+}
+
+/// One CPU's two sheaves, changed only by that CPU with interrupts masked. All zeros is none.
+///
+/// The main sheaf's length and capacity are kept here while it is loaded, so that a hit reads one
+/// cache line besides the slot, and a CPU without a sheaf needs no test of its own.
+#[doc(alias = "slub_percpu_sheaves")]
+#[repr(C)]
+pub(crate) struct CpuSheaves {
+    main: Link<NonNull<Array>>,
+    len: Word,
+    capacity: Word,
+    spare: Link<NonNull<Array>>,
+    spare_len: Word,
+}
+
+impl CpuSheaves {
+    /// # Safety
+    /// `index` must be below the capacity, which is zero unless a sheaf is loaded.
+    #[inline(always)]
+    unsafe fn slot(&self, index: usize) -> NonNull<Object> {
+        // SAFETY: so there is a main sheaf, and its array starts with the slots.
+        unsafe { self.main.get().unwrap_unchecked().cast::<Object>().add(index) }
+    }
+
+    #[inline(always)]
+    pub fn pop(&self) -> Option<Object> {
+        let index = self.len.get().checked_sub(1)?;
+        self.len.set(index);
+        // SAFETY: slots below the length hold objects.
+        Some(unsafe { self.slot(index).read() })
+    }
+
+    #[inline(always)]
+    pub fn push(&self, object: Object) -> bool {
+        let index = self.len.get();
+        if index == self.capacity.get() {
+            return false;
+        }
+        // SAFETY: the length never passes the capacity.
+        unsafe { self.slot(index).write(object) };
+        self.len.set(index + 1);
+        true
+    }
+
+    /// The object that [`pop`](Self::pop) would give.
+    #[inline(always)]
+    pub fn top(&self) -> Option<Object> {
+        // SAFETY: slots below the length hold objects.
+        self.len.get().checked_sub(1).map(|index| unsafe { self.slot(index).read() })
+    }
+
+    /// Loads `new`, which holds at most `capacity` objects, as the main sheaf, and returns the old.
+    #[inline]
+    pub fn replace_main(&self, new: Option<Sheaf>, capacity: usize) -> Option<Sheaf> {
+        let mut old = self.main.get().map(Sheaf);
+        old.iter_mut().for_each(|old| old.array().len = self.len.get());
+        self.len.set(new.as_ref().map_or(0, Sheaf::len));
+        self.capacity.set(if new.is_some() { capacity.min(LIMIT) } else { 0 });
+        self.main.set(new.map(|new| new.0));
+        old
+    }
+
+    #[inline]
+    pub fn replace_spare(&self, new: Option<Sheaf>) -> Option<Sheaf> {
+        let old = self.spare.get().map(Sheaf);
+        self.spare_len.set(new.as_ref().map_or(0, Sheaf::len));
+        self.spare.set(new.map(|new| new.0));
+        old
+    }
+
+    /// How many objects the spare has, if there is one.
+    #[inline]
+    pub fn spare_len(&self) -> Option<usize> {
+        self.spare.get().map(|_| self.spare_len.get())
+    }
+
+    /// The main sheaf and the spare. Any CPU may look.
+    pub fn views(&self) -> [Option<SheafView>; 2] {
+        let view = |array: &Link<NonNull<Array>>, len: &Word| {
+            Some(SheafView { array: array.get()?.cast(), len: len.get() })
+        };
+        [view(&self.main, &self.len), view(&self.spare, &self.spare_len)]
+    }
+}

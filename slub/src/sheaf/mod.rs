@@ -1,0 +1,249 @@
+//! Sheaves: per-CPU arrays of free objects, in front of a cache's slabs.
+//!
+//! ```text
+//! CPU:  main <-> spare  <--whole sheaves-->  node: barn  <--bulk calls-->  slabs
+//! ```
+//!
+//! A hit masks interrupts and moves one pointer: no atomic instruction, and no look at the object or
+//! its slab. The spare keeps a CPU that works at the edge of a sheaf away from the barn. The barn
+//! lets one CPU's frees feed another's allocations, at one lock for each sheaf.
+//!
+//! A sheaf that is being filled or emptied belongs to no CPU meanwhile, so interrupts can stay on.
+//! To the slabs, objects in sheaves are in use. Whenever a sheaf cannot be had, the slabs serve.
+
+mod array;
+mod barn;
+
+use core::mem::MaybeUninit;
+use core::panic::Location;
+
+use array::Sheaf;
+pub use array::SheafView;
+pub(crate) use array::{CpuSheaves, SHEAF_BYTES};
+pub(crate) use barn::Barn;
+
+use crate::cache::{Chain, Object, Request, Slabs};
+use crate::heap::Caller;
+use crate::per_cpu::PerCpu;
+use crate::platform::Pinned;
+use crate::sync::Guard;
+use crate::{CpuId, Gfp, Heap, Hooks, NodeId, Platform, Stat};
+
+impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
+    #[inline(always)]
+    pub fn has_sheaves(self) -> bool {
+        H::SHEAVES && self.cache.sheaf_capacity > 0
+    }
+
+    #[inline(always)]
+    fn sheaves(self) -> PerCpu<CpuSheaves> {
+        assert!(H::SHEAVES);
+        // SAFETY: with `SHEAVES`, every cache's slot has them there.
+        unsafe { self.cache.cpus.beside(Heap::<P, H>::SHEAVES_AT) }
+    }
+
+    #[doc(alias = "alloc_from_pcs")]
+    #[inline(always)]
+    pub fn pop_sheaf(self) -> Option<Object> {
+        self.sheaves().pinned(&self.heap.pin()).pop().inspect(|_| self.count(Stat::AllocCpuSheaf))
+    }
+
+    /// Keeps `object` on this CPU, unless it is another node's, or no sheaf can be had.
+    #[doc(alias = "free_to_pcs")]
+    #[inline(always)]
+    pub fn push_sheaf(self, object: Object) -> bool {
+        let pinned = self.heap.pin();
+        if !self.is_local(&pinned, object) {
+            return false;
+        }
+        let cpu = self.sheaves().pinned(&pinned);
+        if !H::HARDENING.is_empty() && self.caught_double_free(Chain::of(object), cpu.top()) {
+            return true;
+        }
+        let kept = cpu.push(object);
+        drop(pinned);
+        if kept {
+            self.count(Stat::FreeCpuSheaf);
+        }
+        kept || self.push_with_new_sheaf(object)
+    }
+
+    #[inline(always)]
+    fn is_local(self, pinned: &Pinned<'_, P>, object: Object) -> bool {
+        self.heap.platform.nodes() == 1
+            || self
+                .heap
+                .slab_at(object.addr())
+                .is_some_and(|(slab, _)| slab.0.node() == self.heap.home_node(pinned))
+    }
+
+    /// Allocates when the main sheaf is empty: from the spare, the barn, or a sheaf filled afresh.
+    #[doc(alias = "__pcs_replace_empty_main")]
+    pub fn restock_sheaves(self, request: Request) -> Option<Object> {
+        let empty = {
+            let pinned = self.heap.pin();
+            let cpu = self.sheaves().pinned(&pinned);
+            if cpu.top().is_some() || self.load_full(&pinned, cpu) {
+                return self.pop_sheaf();
+            }
+            self.replace_main(cpu, None)
+        };
+        let mut sheaf = empty.or_else(|| self.new_sheaf())?;
+        // Stocking up is never worth reclaiming, or the reserve. The caller can still try those.
+        let request = Request { gfp: request.gfp & Gfp::THISNODE, ..request };
+        // SAFETY: `fill` says how many slots it wrote.
+        unsafe { sheaf.fill_with(self.cache.sheaf_capacity, |slots| self.fill(request, slots)) };
+        self.count_many(Stat::SheafRefill, sheaf.len());
+        let object = sheaf.pop().inspect(|_| self.count(Stat::AllocCpuSheaf));
+        self.install(sheaf);
+        object
+    }
+
+    /// Swaps an empty main sheaf for the spare or one of the barn's, if they have objects.
+    fn load_full(self, pinned: &Pinned<'_, P>, cpu: &CpuSheaves) -> bool {
+        if cpu.spare_len().is_some_and(|len| len > 0) {
+            self.swap_sheaves(cpu);
+            return true;
+        }
+        let mut barn = self.lock_barn(self.heap.home_node(pinned), pinned);
+        let Some(full) = barn.take_full() else { return false };
+        let unwanted = cpu
+            .replace_spare(self.replace_main(cpu, Some(full)))
+            .and_then(|empty| barn.offer(empty));
+        drop(barn);
+        self.count(Stat::BarnGet);
+        unwanted.into_iter().for_each(|sheaf| self.free_sheaf(sheaf));
+        true
+    }
+
+    /// Frees when the main sheaf is full. That becomes the spare, and the old spare goes to the barn
+    /// in trade for an empty one, or else is emptied into its slabs.
+    #[doc(alias = "__pcs_replace_full_main")]
+    #[cold]
+    #[inline(never)]
+    fn push_with_new_sheaf(self, object: Object) -> bool {
+        let reusable = {
+            let pinned = self.heap.pin();
+            let cpu = self.sheaves().pinned(&pinned);
+            if cpu.spare_len().is_some_and(|len| len < self.cache.sheaf_capacity) {
+                self.swap_sheaves(cpu);
+                return self.push_counted(cpu, object);
+            }
+            let spare = cpu.replace_spare(self.replace_main(cpu, None));
+            let mut barn = self.lock_barn(self.heap.home_node(&pinned), &pinned);
+            let had_spare = spare.is_some();
+            let refused = spare.and_then(|full| barn.offer(full));
+            self.count_many(Stat::BarnPut, (had_spare && refused.is_none()).into());
+            refused.or_else(|| barn.take_empty())
+        };
+        let Some(mut sheaf) = reusable.or_else(|| self.new_sheaf()) else { return false };
+        self.empty_sheaf(&mut sheaf);
+        self.install(sheaf);
+        self.push_counted(self.sheaves().pinned(&self.heap.pin()), object)
+    }
+
+    fn push_counted(self, cpu: &CpuSheaves, object: Object) -> bool {
+        let kept = cpu.push(object);
+        self.count_many(Stat::FreeCpuSheaf, kept.into());
+        kept
+    }
+
+    /// Makes `sheaf` this CPU's main one. An interrupt may have loaded another meanwhile.
+    fn install(self, sheaf: Sheaf) {
+        let pinned = self.heap.pin();
+        let cpu = self.sheaves().pinned(&pinned);
+        let displaced =
+            self.replace_main(cpu, Some(sheaf)).and_then(|main| cpu.replace_spare(Some(main)));
+        let unwanted = displaced
+            .and_then(|spare| self.lock_barn(self.heap.home_node(&pinned), &pinned).offer(spare));
+        unwanted.into_iter().for_each(|sheaf| self.free_sheaf(sheaf));
+    }
+
+    /// Takes what the main sheaf has for a bulk allocation, and says how many.
+    #[inline]
+    pub fn pop_sheaf_many(self, slots: &mut [MaybeUninit<Object>]) -> usize {
+        let pinned = self.heap.pin();
+        let cpu = self.sheaves().pinned(&pinned);
+        let next = || cpu.pop().or_else(|| self.load_full(&pinned, cpu).then(|| cpu.pop())?);
+        let taken =
+            slots.iter_mut().map_while(|slot| next().map(|object| slot.write(object))).count();
+        self.count_many(Stat::AllocCpuSheaf, taken);
+        taken
+    }
+
+    /// Frees `objects` one by one, as that is what sheaves are quick at.
+    #[inline]
+    pub fn free_each(self, objects: &[Object], caller: Caller) {
+        // Masking once makes each object's own masking cheap.
+        for some in objects.chunks(self.cache.sheaf_capacity) {
+            let _pinned = self.heap.pin();
+            some.iter().for_each(|&object| self.free(object, caller));
+        }
+    }
+
+    fn swap_sheaves(self, cpu: &CpuSheaves) {
+        cpu.replace_spare(self.replace_main(cpu, cpu.replace_spare(None)));
+    }
+
+    fn replace_main(self, cpu: &CpuSheaves, new: Option<Sheaf>) -> Option<Sheaf> {
+        cpu.replace_main(new, self.cache.sheaf_capacity)
+    }
+
+    fn lock_barn<'g>(self, node: NodeId, pinned: &'g Pinned<'_, P>) -> Guard<'g, Barn>
+    where
+        'a: 'g,
+    {
+        self.heap.lock(&self.cache.node(node).barn, pinned, Some(self.cache))
+    }
+
+    /// The cache of sheaves has none itself, so this does not recurse.
+    fn new_sheaf(self) -> Option<Sheaf> {
+        let place = self.heap.alloc_own(&self.heap.registry.sheaves, Gfp::NOWAIT, None).ok()?;
+        // SAFETY: that cache's objects have `SHEAF_BYTES`.
+        Some(unsafe { Sheaf::new(place) })
+    }
+
+    #[doc(alias = "sheaf_flush_unused")]
+    fn empty_sheaf(self, sheaf: &mut Sheaf) {
+        self.count_many(Stat::SheafFlush, sheaf.len());
+        self.return_to_slabs(sheaf.take_all(), Location::caller());
+    }
+
+    fn free_sheaf(self, mut sheaf: Sheaf) {
+        self.empty_sheaf(&mut sheaf);
+        // SAFETY: `new_sheaf` got it there.
+        unsafe { self.heap.free_own(&self.heap.registry.sheaves, sheaf.into_place()) };
+    }
+
+    /// The main sheaf and the spare of `cpu`.
+    pub fn sheaves_of(self, cpu: CpuId) -> [Option<SheafView>; 2] {
+        if self.has_sheaves() { self.heap.copy_of(self.sheaves(), cpu).views() } else { [None; 2] }
+    }
+
+    pub fn holds_sheaves(self, cpu: CpuId) -> bool {
+        self.sheaves_of(cpu).iter().any(Option::is_some)
+    }
+
+    #[doc(alias = "pcs_flush_all")]
+    pub fn flush_sheaves(self, pinned: &Pinned<'_, P>) {
+        if self.has_sheaves() {
+            let cpu = self.sheaves().pinned(pinned);
+            [self.replace_main(cpu, None), cpu.replace_spare(None)]
+                .into_iter()
+                .flatten()
+                .for_each(|sheaf| self.free_sheaf(sheaf));
+        }
+    }
+
+    /// Empties every barn, as it is now, onto this CPU's lists and the slabs'.
+    #[doc(alias = "barn_shrink")]
+    pub fn empty_barns(self) {
+        for (node, _) in self.cache.all_nodes().filter(|_| self.has_sheaves()) {
+            let mut barn =
+                core::mem::replace(&mut *self.lock_barn(node, &self.heap.pin()), Barn::new());
+            while let Some(sheaf) = barn.take_full().or_else(|| barn.take_empty()) {
+                self.free_sheaf(sheaf);
+            }
+        }
+    }
+}

@@ -1,0 +1,93 @@
+//! Starting a heap: everything between having memory and having `kmalloc`.
+
+use crate::page::CpuPages;
+use crate::sheaf::SHEAF_BYTES;
+use crate::sync::Lock;
+use crate::{
+    CacheFlags, CacheSpec, CpuId, Gfp, Hardening, Heap, Hooks, NodeId, Options, PER_CPU_STRIDE,
+    Platform, StartError,
+};
+
+pub(crate) struct Startup(Lock<State>);
+
+struct State {
+    options: Options,
+    done: bool,
+}
+
+impl Startup {
+    pub const fn new(options: Options) -> Self {
+        Self(Lock::new(State { options, done: false }))
+    }
+}
+
+impl<P: Platform, H: Hooks> Heap<P, H> {
+    /// Makes the heap's own caches now, with `options`. Otherwise the first allocation does.
+    ///
+    /// If memory runs out, add more and call again: it goes on from where it stopped.
+    #[doc(alias = "kmem_cache_init")]
+    pub fn start(&self, options: Options) -> Result<(), StartError> {
+        let pinned = self.pin();
+        let mut state = self.startup.0.lock(&pinned);
+        if state.done {
+            return Err(StartError::AlreadyStarted);
+        }
+        state.options = options;
+        self.finish_starting(&mut state)
+    }
+
+    /// The options that the heap has started with, or will.
+    pub fn options(&self) -> Options {
+        self.startup.0.lock(&self.pin()).options
+    }
+
+    /// Starts the heap if need be.
+    #[cold]
+    pub(crate) fn started(&self) -> Result<Options, StartError> {
+        let pinned = self.pin();
+        let mut state = self.startup.0.lock(&pinned);
+        if !state.done {
+            self.finish_starting(&mut state)?;
+        }
+        Ok(state.options)
+    }
+
+    fn finish_starting(&self, state: &mut State) -> Result<(), StartError> {
+        let platform = &self.platform;
+        if !(1..=CpuId::LIMIT).contains(&platform.cpus())
+            || !(1..=NodeId::LIMIT).contains(&platform.nodes())
+        {
+            return Err(StartError::BadMachine);
+        }
+        if H::HARDENING.intersects(Hardening::NEEDS_ENTROPY) && platform.entropy().is_none() {
+            return Err(StartError::NoEntropy);
+        }
+        if state.options.sheaves && !H::SHEAVES {
+            return Err(StartError::NoSheaves);
+        }
+        self.per_cpu
+            .origin
+            .set(platform.cpu_base().wrapping_sub(platform.cpu().index() * PER_CPU_STRIDE));
+        self.make_own_caches(&state.options).ok_or(StartError::OutOfMemory)?;
+        state.done = true;
+        Ok(())
+    }
+
+    /// Each step is done whole or not at all, and skipped if an earlier try did it.
+    fn make_own_caches(&self, options: &Options) -> Option<()> {
+        if self.pages.cpu_lists.get().is_none() {
+            // SAFETY: zeros are a CPU with no pages.
+            self.pages.cpu_lists.set(Some(unsafe { self.alloc_per_cpu::<CpuPages>() }.ok()?));
+        }
+        if self.registry.nodes.get().is_none() {
+            self.bootstrap(options).ok()?;
+        }
+        if H::SHEAVES && self.registry.sheaves.get().is_none() {
+            let spec = CacheSpec::new("slub_sheaf", SHEAF_BYTES)
+                .flags(CacheFlags::HWCACHE_ALIGN | CacheFlags::NO_MERGE);
+            let plan = self.plan(spec.sheaves(0), options).ok()?;
+            self.registry.sheaves.set(Some(self.build(&plan, Gfp::NOWAIT).ok()?.leak()));
+        }
+        self.make_kmalloc_caches(options)
+    }
+}

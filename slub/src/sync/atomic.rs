@@ -1,0 +1,153 @@
+//! Single words that are shared between CPUs, and the one read that may race.
+
+use core::marker::PhantomData;
+use core::ptr::{self, NonNull};
+use core::sync::atomic::Ordering::{AcqRel, Acquire, Release};
+
+use portable_atomic::{AtomicPtr, AtomicU8, AtomicUsize};
+
+use super::step;
+
+macro_rules! shared_number {
+    ($(#[$doc:meta])* $name:ident, $atomic:ty, $number:ty) => {
+        $(#[$doc])*
+        #[derive(Default)]
+        #[repr(transparent)]
+        pub(crate) struct $name($atomic);
+
+        impl $name {
+
+
+            #[inline(always)]
+            pub fn get(&self) -> $number {
+                step();
+                self.0.load(Acquire)
+            }
+
+            #[inline(always)]
+            pub fn set(&self, value: $number) {
+                step();
+                self.0.store(value, Release);
+            }
+        }
+    };
+}
+
+shared_number!(
+    /// A shared machine word.
+    Word, AtomicUsize, usize
+);
+shared_number!(
+    /// A shared byte.
+    Byte, AtomicU8, u8
+);
+
+impl Word {
+    pub const fn new(value: usize) -> Self {
+        Self(AtomicUsize::new(value))
+    }
+
+    /// Adds with a locked instruction, and returns the old value. For words with many writers.
+    #[inline]
+    pub fn add(&self, delta: isize) -> usize {
+        step();
+        self.0.fetch_add(delta as usize, AcqRel)
+    }
+
+    /// Adds with a load and a store. For words whose writers exclude each other.
+    #[inline(always)]
+    pub fn add_unlocked(&self, delta: isize) {
+        self.set(self.get().wrapping_add_signed(delta));
+    }
+}
+
+/// A typed pointer that fits in a [`Link`].
+pub(crate) trait Handle: Sized {
+    fn into_raw(self) -> NonNull<u8>;
+
+    /// # Safety
+    /// `raw` must be what [`into_raw`](Self::into_raw) gave for a value of this type.
+    unsafe fn from_raw(raw: NonNull<u8>) -> Self;
+}
+
+impl<T> Handle for NonNull<T> {
+    #[inline(always)]
+    fn into_raw(self) -> NonNull<u8> {
+        self.cast()
+    }
+
+    #[inline(always)]
+    unsafe fn from_raw(raw: NonNull<u8>) -> Self {
+        raw.cast()
+    }
+}
+
+/// A shared `Option<T>`. All zeros is `None`.
+#[repr(transparent)]
+pub(crate) struct Link<T>(AtomicPtr<u8>, PhantomData<fn() -> T>);
+
+impl<T: Handle + Copy> Link<T> {
+    pub const fn none() -> Self {
+        Self(AtomicPtr::new(ptr::null_mut()), PhantomData)
+    }
+
+    #[inline(always)]
+    pub fn get(&self) -> Option<T> {
+        step();
+        // SAFETY: `set` is the only source of a pointer that is not null.
+        NonNull::new(self.0.load(Acquire)).map(|raw| unsafe { T::from_raw(raw) })
+    }
+
+    #[inline(always)]
+    pub fn set(&self, value: Option<T>) {
+        step();
+        self.0.store(value.map_or(ptr::null_mut(), |value| value.into_raw().as_ptr()), Release);
+    }
+}
+
+/// Reads the word at `base + offset`, which another CPU may be writing by any means.
+///
+/// # Why this is sound
+///
+/// The allocation fast path reads the free pointer of an object that it does not own yet. If the
+/// task is preempted first, the object may by then be somebody's `String`, or part of another
+/// cache. Two things make that harmless:
+///
+/// - **The read cannot fault.** A heap never unmaps memory, so an address that was once an
+///   object's stays readable.
+/// - **The value is never used.** Whoever took the object advanced `tid`, so the compare-and-swap
+///   that would publish the value fails.
+///
+/// Rust has no word for "a racy read whose result I will discard", so the load is written in
+/// assembly, where the hardware's rules hold and not the compiler's. On other architectures it is a
+/// volatile read, as Linux's `READ_ONCE` is.
+///
+/// The crate's only other step outside Rust's memory model is of the same kind: a
+/// [`Pair`](super::Pair) is read as two words and swapped as one. Every architecture with a
+/// double-width compare-and-swap defines that mix, and the swap itself is assembly. A torn read
+/// only makes the swap fail.
+///
+/// # Safety
+/// `base + offset` must be aligned, and lie in memory that was given to a heap.
+#[inline(always)]
+pub(crate) unsafe fn peek(base: NonNull<u8>, offset: usize) -> *mut u8 {
+    step();
+    let value: *mut u8;
+    #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
+    // SAFETY: the caller vouches that the word is mapped.
+    unsafe {
+        core::arch::asm!(
+            "mov {value}, [{base} + {offset}]",
+            value = lateout(reg) value,
+            base = in(reg) base.as_ptr(),
+            offset = in(reg) offset,
+            options(nostack, readonly, preserves_flags),
+        );
+    }
+    #[cfg(not(all(target_arch = "x86_64", target_pointer_width = "64")))]
+    {
+        // SAFETY: the caller vouches that the word is mapped and aligned.
+        value = unsafe { base.add(offset).cast::<*mut u8>().read_volatile() };
+    }
+    value
+}

@@ -1,0 +1,56 @@
+//! The two kinds of lock. Both are test-and-set: a queue of waiters stalls behind any virtual CPU
+//! that its host has put to sleep.
+
+use spin::mutex::{SpinMutex, SpinMutexGuard};
+
+use super::step;
+use crate::platform::{Pinned, Platform};
+
+/// Access to what a lock guards.
+pub(crate) type Guard<'a, T> = SpinMutexGuard<'a, T>;
+
+#[inline]
+fn acquire<'a, T>(mutex: &'a SpinMutex<T>, platform: &impl Platform) -> Guard<'a, T> {
+    loop {
+        step();
+        if let Some(guard) = mutex.try_lock() {
+            return guard;
+        }
+        while mutex.is_locked() {
+            platform.relax();
+        }
+    }
+}
+
+/// A spin lock that interrupt handlers may take. Its guard cannot outlive the masking.
+pub(crate) struct Lock<T>(SpinMutex<T>);
+
+impl<T> Lock<T> {
+    pub const fn new(value: T) -> Self {
+        Self(SpinMutex::new(value))
+    }
+
+    #[inline]
+    pub fn lock<'a>(&'a self, pinned: &'a Pinned<'_, impl Platform>) -> Guard<'a, T> {
+        acquire(&self.0, pinned.platform())
+    }
+}
+
+/// A spin lock that leaves interrupts on, so that its holder can wait for other CPUs. A caller that
+/// may not block can only try it.
+pub(crate) struct TaskLock<T = ()>(SpinMutex<T>);
+
+impl<T> TaskLock<T> {
+    pub const fn new(value: T) -> Self {
+        Self(SpinMutex::new(value))
+    }
+
+    pub fn lock(&self, platform: &impl Platform) -> Guard<'_, T> {
+        acquire(&self.0, platform)
+    }
+
+    pub fn try_lock(&self) -> Option<Guard<'_, T>> {
+        step();
+        self.0.try_lock()
+    }
+}

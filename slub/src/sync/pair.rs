@@ -1,0 +1,78 @@
+//! A pointer and a word that change together.
+
+use core::ptr::{self, NonNull};
+use core::sync::atomic::Ordering::{AcqRel, Acquire};
+
+#[cfg(target_pointer_width = "32")]
+use {portable_atomic::AtomicU64 as AtomicDouble, u64 as Double};
+#[cfg(target_pointer_width = "64")]
+use {portable_atomic::AtomicU128 as AtomicDouble, u128 as Double};
+
+use super::{Link, Word, step};
+
+/// The two halves of a double-width compare-and-swap, in the order that they have in memory.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(C)]
+pub struct PairValue {
+    /// The first free object, or null.
+    pub head: *mut u8,
+    /// What tells this `head` from the same address at another time.
+    pub tag: usize,
+}
+
+impl PairValue {
+    #[inline(always)]
+    fn bits(self) -> Double {
+        let words = [self.head.expose_provenance(), self.tag].map(|word| word as Double);
+        let [low, high] = if cfg!(target_endian = "big") { [words[1], words[0]] } else { words };
+        high << usize::BITS | low
+    }
+}
+
+/// The head of a free list, and the word that guards it: a CPU's `tid`, or a slab's counters.
+///
+/// It is read as two words, because a double-width load may compile to a locked write.
+/// [`peek`](super::peek) says why the sizes may mix.
+#[doc(alias = "freelist_aba_t")]
+#[repr(C, align(16))]
+pub(crate) struct Pair {
+    head: Link<NonNull<u8>>,
+    pub tag: Word,
+}
+
+impl Pair {
+    #[inline(always)]
+    pub fn head(&self) -> *mut u8 {
+        self.head.get().map_or(ptr::null_mut(), NonNull::as_ptr)
+    }
+
+    /// Both halves, the tag first. They may be from different times.
+    #[inline(always)]
+    pub fn get(&self) -> PairValue {
+        let tag = self.tag.get();
+        PairValue { head: self.head(), tag }
+    }
+
+    /// Stores both halves, the tag last. No swap may run meanwhile.
+    #[inline(always)]
+    pub fn set(&self, value: PairValue) {
+        self.head.set(NonNull::new(value.head));
+        self.tag.set(value.tag);
+    }
+
+    /// Whether [`compare_exchange`](Self::compare_exchange) is an instruction. Where it is not, it
+    /// takes a lock, and its caller must mask interrupts.
+    #[inline(always)]
+    pub fn is_lock_free() -> bool {
+        AtomicDouble::is_always_lock_free() || AtomicDouble::is_lock_free()
+    }
+
+    /// Replaces `old` by `new`, atomically for all CPUs.
+    #[inline(always)]
+    pub fn compare_exchange(&self, old: PairValue, new: PairValue) -> bool {
+        step();
+        // SAFETY: a `Pair` is two atomic words, aligned for the double-width type.
+        let double = unsafe { AtomicDouble::from_ptr(ptr::from_ref(self).cast_mut().cast()) };
+        double.compare_exchange(old.bits(), new.bits(), AcqRel, Acquire).is_ok()
+    }
+}

@@ -1,0 +1,3 @@
+//! The allocator's API, on a simulated machine.
+
+mod threads;
