@@ -52,21 +52,21 @@ impl LockedNode<'_> {
     #[inline]
     pub fn add_to_head(&mut self, slab: Slab) {
         self.lists.partial.push_front(slab.0);
-        self.mark(slab, Role::NodePartial);
+        self.count_in(slab);
     }
 
     /// Lists a slab where it has the most time to collect frees, and perhaps become empty.
     #[inline]
     pub fn add_to_tail(&mut self, slab: Slab) {
         self.lists.partial.push_back(slab.0);
-        self.mark(slab, Role::NodePartial);
+        self.count_in(slab);
     }
 
     #[doc(alias = "add_full")]
     pub fn add_to_full(&mut self, slab: Slab) {
         if self.keeps_full {
             self.lists.full.push_front(slab.0);
-            self.mark(slab, Role::NodeFull);
+            slab.0.set_role(Role::NodeFull);
         }
     }
 
@@ -76,16 +76,17 @@ impl LockedNode<'_> {
     pub fn remove(&mut self, slab: Slab) {
         if slab.0.is(Role::NodePartial) {
             self.lists.partial.remove(slab.0);
+            self.nr_partial.add_unlocked(-1);
         } else if slab.0.is(Role::NodeFull) {
             self.lists.full.remove(slab.0);
         }
-        self.mark(slab, Role::Slab);
+        slab.0.set_role(Role::Slab);
     }
 
     #[inline(always)]
-    fn mark(&self, slab: Slab, role: Role) {
-        slab.0.set_role(role);
-        self.nr_partial.set(self.lists.partial.len());
+    fn count_in(&self, slab: Slab) {
+        slab.0.set_role(Role::NodePartial);
+        self.nr_partial.add_unlocked(1);
     }
 }
 
