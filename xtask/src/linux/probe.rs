@@ -69,7 +69,8 @@ fn machine(shape: Shape, kernel: &Kernel, dir: &Path) -> Result<Command> {
     let node_mib = (4096 / shape.nodes()).clamp(128, 512);
     let mut qemu = qemu::command()?;
     qemu.current_dir(dir).stdin(Stdio::null()).stdout(Stdio::null());
-    qemu.args(["-accel", "tcg,thread=multi", "-cpu", "qemu64,+cx16"]);
+    // Linux spins while it waits for other CPUs, so 64 of them boot ten times faster on one thread.
+    qemu.args(["-accel", "tcg,thread=single", "-cpu", "qemu64,+cx16"]);
     qemu.args(["-smp", &format!("{0},sockets={0}", shape.cpus())]);
     qemu.args(["-m", &(node_mib * shape.nodes()).to_string()]);
     for node in NodeId::all(shape.nodes()).filter(|_| shape.nodes() > 1) {
