@@ -142,29 +142,39 @@ static void probe_print_place(struct kmem_cache *s, void *object)
 		    probe_index(s, object));
 }
 
-/* A free list in order, with rising runs folded: [7,2-5]. */
-static void probe_print_freelist(struct kmem_cache *s, void *object)
+/*
+ * A free list in order, with rising runs folded: [7,2-5]. A poke may have
+ * broken it, so it ends at a bad pointer, or when it has had every object.
+ */
+static void probe_print_freelist(struct kmem_cache *s, struct slab *slab, void *object)
 {
-	probe_print("[");
-	while (object) {
-		unsigned int first = probe_index(s, object), last = first;
+	int first = -1, last = -1;
 
-		while ((object = get_freepointer(s, object)) &&
-		       probe_index(s, object) == last + 1)
-			last++;
-		probe_print("%u", first);
-		if (last > first)
-			probe_print("-%u", last);
-		if (object)
-			probe_print(",");
+	probe_print("[");
+	for (int seen = 0; seen < slab->objects; seen++) {
+		int index;
+
+		if (!object || !check_valid_pointer(s, slab, object))
+			break;
+		index = probe_index(s, object);
+		if (first < 0 || index != last + 1) {
+			if (last > first)
+				probe_print("-%d", last);
+			probe_print("%s%d", first < 0 ? "" : ",", index);
+			first = index;
+		}
+		last = index;
+		object = get_freepointer(s, object);
 	}
+	if (last > first)
+		probe_print("-%d", last);
 	probe_print("]");
 }
 
 static void probe_print_slab(struct kmem_cache *s, struct slab *slab)
 {
 	probe_print(" s%u:%u/%u", *probe_serial(slab), slab->inuse, slab->objects);
-	probe_print_freelist(s, slab->freelist);
+	probe_print_freelist(s, slab, slab->freelist);
 }
 
 static void probe_print_lists(struct kmem_cache *s)
@@ -178,7 +188,7 @@ static void probe_print_lists(struct kmem_cache *s)
 
 		if (c->slab) {
 			probe_print("\n=> cpu%d freelist ", cpu);
-			probe_print_freelist(s, c->freelist);
+			probe_print_freelist(s, c->slab, c->freelist);
 			probe_print(" slab");
 			probe_print_slab(s, c->slab);
 		}
