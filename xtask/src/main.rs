@@ -1,9 +1,8 @@
 //! `cargo xtask`: builds, boots, replays, compares and measures.
 
-#[allow(dead_code)]
+mod conform;
 mod debian;
 mod input;
-#[allow(unused_imports)]
 mod linux;
 #[allow(dead_code, unused_imports)]
 mod qemu;
@@ -21,12 +20,18 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Command {
+    /// Print a slab script's transcript
+    Run(script::File),
+    /// Compare our transcripts with Linux's
+    Conform(conform::Args),
     /// Print the transcript that real Linux 6.12 gives for a slab script
     Linux(script::File),
 }
 
 fn run(command: Command) -> anyhow::Result<()> {
     match command {
+        Command::Run(file) => script::run(file),
+        Command::Conform(args) => conform::run(args),
         Command::Linux(file) => script::run_on_linux(file),
     }
 }

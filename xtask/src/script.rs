@@ -1,10 +1,11 @@
 //! `run` and `linux`: a user's slab script, on our allocator and on Linux's.
 
-use std::io::{self, Write};
+use std::fmt;
+use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
-use lab::script::Script;
+use lab::script::{Script, Session, host_heap};
 
 use crate::input::{Input, Limits};
 use crate::linux;
@@ -20,8 +21,10 @@ pub struct File {
 
 /// A script's text, and what messages call it.
 pub struct Source {
-    name: String,
-    text: String,
+    /// The file's name, fit to print.
+    pub name: String,
+    /// Its text, in UTF-8.
+    pub text: String,
 }
 
 impl Source {
@@ -37,9 +40,44 @@ impl Source {
     }
 }
 
+/// Prints the transcript that our allocator gives.
+pub fn run(File { file }: File) -> Result<()> {
+    let source = Source::read(&file)?;
+    let mut stdout = BufWriter::new(io::stdout());
+    let ran = write_transcript(source.parse()?, &mut stdout);
+    stdout.flush()?;
+    ran.context(source.name)
+}
+
 /// Prints the transcript that Linux gives.
 pub fn run_on_linux(File { file }: File) -> Result<()> {
     let source = Source::read(&file)?;
-    let transcript = linux::transcripts(&[source.parse()?]).with_context(|| source.name.clone())?;
-    Ok(io::stdout().write_all(transcript.concat().as_bytes())?)
+    let script = source.parse()?;
+    let transcripts = write_transcript(script, &mut io::sink())
+        .and_then(|()| linux::transcripts(&[script]))
+        .with_context(|| source.name.clone())?;
+    Ok(io::stdout().write_all(transcripts.concat().as_bytes())?)
+}
+
+/// Runs `script` on a simulated machine, and writes its transcript as far as it gets.
+pub fn write_transcript(script: Script<'_>, to: &mut (dyn Write + Send)) -> Result<()> {
+    let heap =
+        host_heap(script.shape()).context("the host has no room for the script's machine")?;
+    let mut text = Text { to, outcome: Ok(()) };
+    let ran = Session::new(&heap, heap.platform()).run(script, &mut text);
+    text.outcome?;
+    Ok(ran?)
+}
+
+/// Formatted text into a stream, whose error is kept.
+struct Text<'a> {
+    to: &'a mut (dyn Write + Send),
+    outcome: io::Result<()>,
+}
+
+impl fmt::Write for Text<'_> {
+    fn write_str(&mut self, text: &str) -> fmt::Result {
+        self.outcome = self.to.write_all(text.as_bytes());
+        self.outcome.as_ref().map_or(Err(fmt::Error), |()| Ok(()))
+    }
 }

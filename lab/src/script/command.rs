@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use slub::{CpuId, NodeId, Order};
+use slub::{CacheFlags, CpuId, NodeId, Order};
 
 use super::Mistake;
 use super::mistake::refuse;
@@ -30,40 +30,41 @@ pub enum Command<'a> {
     Kfree { var: &'a str },
 }
 
+impl Command<'_> {
+    /// Refuses a command that needs another machine than one with these counts.
+    pub(super) fn check_machine(&self, cpus: usize, nodes: usize) -> Result<(), Mistake> {
+        match *self {
+            Self::Machine(named) if named != (Shape { cpus, nodes }) => {
+                refuse!("this is `machine cpus={cpus} nodes={nodes}`")
+            }
+            Self::Cpu(cpu) if cpu.index() >= cpus => {
+                refuse!("there is no CPU {cpu} on `machine cpus={cpus}`; CPUs count from 0")
+            }
+            Self::Alloc { node: Some(node), .. } if node.index() >= nodes => {
+                refuse!("there is no node {node} on `machine nodes={nodes}`; nodes count from 0")
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
 /// What may follow a cache's size.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct CacheOptions {
     /// A power of two, or zero for the default.
     pub align: usize,
-    /// Whether objects are aligned to cache lines.
-    pub hwcache: bool,
+    /// What `debug=`, `hwcache` and the lack of `merge` ask for.
+    pub flags: CacheFlags,
     /// Whether the cache has a constructor, which does nothing.
     pub ctor: bool,
-    /// Whether it may share the slabs of another.
-    pub merge: bool,
     /// Whether it never takes partial slabs from a remote node.
     pub never_defrag: bool,
-    /// The letters of `debug=`.
-    pub debug: Checks,
     /// The empty slabs that a node keeps.
-    pub min_partial: Option<u32>,
+    pub min_partial: Option<usize>,
     /// The objects that a CPU's partial list aims to hold.
-    pub cpu_partial: Option<u32>,
+    pub cpu_partial: Option<usize>,
     /// The objects in each sheaf. Linux 6.12 has none.
-    pub sheaves: Option<u32>,
-}
-
-/// The letters of `debug=`, as in `slab_debug`.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Checks {
-    /// `F`
-    pub consistency: bool,
-    /// `Z`
-    pub red_zone: bool,
-    /// `P`
-    pub poison: bool,
-    /// `U`
-    pub store_user: bool,
+    pub sheaves: Option<usize>,
 }
 
 /// How many CPUs and nodes a machine has. Every node has a CPU.
@@ -101,26 +102,14 @@ impl Shape {
         self.nodes
     }
 
+    /// Each node's memory, which is the same on the host, in the guest and on Linux.
+    pub fn node_mebibytes(self) -> usize {
+        (4096 / self.nodes).clamp(128, 512)
+    }
+
     /// The numbers of the CPUs of `node`: an even split, in order.
     pub fn cpus_of(self, node: NodeId) -> Range<usize> {
         let first_of = |node| node * self.cpus / self.nodes;
         first_of(node.index())..first_of(node.index() + 1)
-    }
-
-    /// Refuses a command that needs a CPU or a node that this machine lacks.
-    pub fn admit(self, command: &Command<'_>) -> Result<(), Mistake> {
-        match *command {
-            Command::Machine(other) if other != self => {
-                refuse!("this machine has cpus={} nodes={}", self.cpus, self.nodes)
-            }
-            Command::Cpu(cpu) if cpu.index() >= self.cpus => {
-                refuse!("there is no CPU {cpu} on `machine cpus={}`; CPUs count from 0", self.cpus)
-            }
-            Command::Alloc { node: Some(node), .. } if node.index() >= self.nodes => {
-                let nodes = self.nodes;
-                refuse!("there is no node {node} on `machine nodes={nodes}`; nodes count from 0")
-            }
-            _ => Ok(()),
-        }
     }
 }

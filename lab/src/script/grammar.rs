@@ -4,11 +4,11 @@ use alloc::format;
 use alloc::string::String;
 use alloc::vec::Vec;
 
-use slub::{CpuId, NodeId, Order};
+use slub::{CacheFlags, CacheSpec, CpuId, NodeId, Order};
 
 use super::mistake::refuse;
 use super::words::Words;
-use super::{CacheOptions, Checks, Command, Mistake, Shape};
+use super::{CacheOptions, Command, Mistake, Shape};
 
 /// How each command is written, and what it does.
 pub const USAGE: [(&str, &str); 16] = [
@@ -36,8 +36,8 @@ pub const USAGE: [(&str, &str); 16] = [
 
 /// The largest size, alignment or offset. Past 4 MiB a cache is not refused, but fails as in Linux.
 const MOST_BYTES: usize = 1 << 30;
-/// The most that `min_partial`, `cpu_partial` and `sheaves` can be.
-const MOST_TUNABLE: u32 = 1 << 20;
+/// The most that `min_partial` and `cpu_partial` can be.
+const MOST_TUNABLE: usize = 1 << 20;
 /// The most objects of one bulk call.
 const MOST_BULK: usize = 4096;
 
@@ -145,27 +145,28 @@ fn cache_options(words: &mut Words<'_>) -> Result<CacheOptions, Mistake> {
         Some("never") => true,
         Some(other) => refuse!("`defrag=` takes `never` or `always`, not `{other}`"),
     };
+    let mut flags = debug_flags(options.value("debug=").unwrap_or(""))?;
+    let sheaves = options.number("sheaves=", 0..=CacheSpec::SHEAF_LIMIT)?;
+    if !flags.is_empty() && sheaves > Some(0) {
+        refuse!("a debug cache has no sheaves");
+    }
+    flags.set(CacheFlags::HWCACHE_ALIGN, options.has("hwcache"));
+    flags.set(CacheFlags::NO_MERGE, !options.has("merge"));
     Ok(CacheOptions {
         align,
-        hwcache: options.has("hwcache"),
+        flags,
         ctor: options.has("ctor"),
-        merge: options.has("merge"),
         never_defrag,
-        debug: checks(options.value("debug=").unwrap_or(""))?,
         min_partial: options.number("min_partial=", 0..=MOST_TUNABLE)?,
         cpu_partial: options.number("cpu_partial=", 0..=MOST_TUNABLE)?,
-        sheaves: options.number("sheaves=", 1..=MOST_TUNABLE)?,
+        sheaves,
     })
 }
 
-fn checks(letters: &str) -> Result<Checks, Mistake> {
-    if let Some(other) = letters.chars().find(|letter| !"FZPU".contains(*letter)) {
-        refuse!("`debug=` takes the letters F, Z, P and U, not `{other}`");
-    }
-    Ok(Checks {
-        consistency: letters.contains('F'),
-        red_zone: letters.contains('Z'),
-        poison: letters.contains('P'),
-        store_user: letters.contains('U'),
-    })
+fn debug_flags(letters: &str) -> Result<CacheFlags, Mistake> {
+    let flag = |letter| match CacheFlags::from_letter(letter) {
+        Some(flag) => Ok(flag),
+        None => refuse!("`debug=` takes the letters F, Z, P and U, not `{letter}`"),
+    };
+    letters.chars().map(flag).collect()
 }

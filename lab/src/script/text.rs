@@ -90,7 +90,10 @@ fn admit(text: &str, shape: &mut Option<Shape>) -> Result<(), Mistake> {
         (None, _) => {}
         (Some(Command::Machine(named)), None) => *shape = Some(named),
         (Some(Command::Machine(_)), Some(_)) => refuse!("`machine` must be the first command"),
-        (Some(command), _) => shape.get_or_insert(Shape::SMALLEST).admit(&command)?,
+        (Some(command), _) => {
+            let shape = shape.get_or_insert(Shape::SMALLEST);
+            command.check_machine(shape.cpus(), shape.nodes())?;
+        }
     }
     Ok(())
 }

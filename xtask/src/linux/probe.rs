@@ -66,7 +66,7 @@ fn last_words(console: &[u8]) -> String {
 
 /// QEMU with this shape. It runs in `dir`, so that no path needs QEMU's escaping.
 fn machine(shape: Shape, kernel: &Kernel, dir: &Path) -> Result<Command> {
-    let node_mib = (4096 / shape.nodes()).clamp(128, 512);
+    let node_mib = shape.node_mebibytes();
     let mut qemu = qemu::command()?;
     qemu.current_dir(dir).stdin(Stdio::null()).stdout(Stdio::null());
     // Linux spins while it waits for other CPUs, so 64 of them boot ten times faster on one thread.

@@ -7,6 +7,7 @@ use std::collections::HashMap;
 
 use anyhow::{Result, bail};
 use lab::script::{CacheOptions, Command, Script};
+use slub::CacheFlags;
 
 /// An optional number that the script leaves out.
 const UNSET: i64 = -1;
@@ -18,7 +19,7 @@ pub fn encode(script: Script<'_>) -> Result<String> {
     let mut names = Names::default();
     let mut body = String::new();
     for (number, command) in script.commands() {
-        if let Command::Cache { options: CacheOptions { sheaves: Some(_), .. }, .. } = command {
+        if let Command::Cache { options: CacheOptions { sheaves: Some(1..), .. }, .. } = command {
             bail!("line {number}: Linux 6.12 has no sheaves");
         }
         body.extend([names.encode(command).as_str(), "\n"]);
@@ -84,18 +85,19 @@ impl<'a> Names<'a> {
 }
 
 fn cache_options(options: CacheOptions) -> String {
+    let has = |flag| options.flags.contains(flag);
     let flags = [
-        ('F', options.debug.consistency),
-        ('Z', options.debug.red_zone),
-        ('P', options.debug.poison),
-        ('U', options.debug.store_user),
-        ('h', options.hwcache),
+        ('F', has(CacheFlags::CONSISTENCY_CHECKS)),
+        ('Z', has(CacheFlags::RED_ZONE)),
+        ('P', has(CacheFlags::POISON)),
+        ('U', has(CacheFlags::STORE_USER)),
+        ('h', has(CacheFlags::HWCACHE_ALIGN)),
         ('c', options.ctor),
-        ('m', options.merge),
+        ('m', !has(CacheFlags::NO_MERGE)),
         ('n', options.never_defrag),
     ];
     let letters = String::from_iter(flags.map(|(letter, set)| if set { letter } else { '-' }));
-    let [min_partial, cpu_partial] =
-        [options.min_partial, options.cpu_partial].map(|value| value.map_or(UNSET, i64::from));
+    let [min_partial, cpu_partial] = [options.min_partial, options.cpu_partial]
+        .map(|value| value.map_or(UNSET, |value| value as i64));
     format!("{} {min_partial} {cpu_partial} {letters}", options.align)
 }

@@ -1,0 +1,94 @@
+//! The commands on whole caches.
+
+use alloc::format;
+use alloc::string::ToString;
+use alloc::vec::Vec;
+
+use slub::{CacheSpec, CacheView, CreateError, Platform};
+
+use super::{Cache, Session, counting};
+use crate::observer::Observer;
+use crate::script::mistake::refuse;
+use crate::script::{CacheOptions, Mistake, Outcome, outcome};
+
+/// The most names of caches at one time.
+const MOST_CACHES: usize = 4096;
+/// The remote node defragmentation ratio that no roll of the die is above.
+const ALWAYS: usize = 1024;
+
+impl<'h, P: Platform> Session<'h, P> {
+    pub(super) fn create(
+        &mut self,
+        name: &str,
+        size: usize,
+        options: CacheOptions,
+    ) -> Result<Outcome, Mistake> {
+        if self.names.contains_key(name) {
+            refuse!("there is a cache `{name}` already");
+        }
+        if self.names.len() == MOST_CACHES {
+            refuse!("a script has at most {MOST_CACHES} caches at a time");
+        }
+        self.admit_allocation(0)?;
+        let handle = match self.heap.create_cache(spec(name, size, options)) {
+            Ok(handle) => handle,
+            Err(CreateError::BadSize | CreateError::BadAlign) => {
+                return Ok(Outcome::answering("fail"));
+            }
+            Err(error) => refuse!("{error}"),
+        };
+        let (id, merged) = (handle.id(), handle.aliases() > 0);
+        let answer = if merged {
+            format!("alias={} object_size={}", handle.name(), handle.object_size())
+        } else {
+            tune(&handle, options)?;
+            outcome::layout(&handle)
+        };
+        match self.caches.get_mut(&id) {
+            Some(cache) => cache.aliases.push(handle),
+            None => {
+                _ = self.caches.insert(id, Cache { handle, aliases: Vec::new(), shared: merged })
+            }
+        }
+        self.names.insert(name.into(), id);
+        Ok(Outcome::answering(answer))
+    }
+
+    /// The name goes even if the cache is busy. The cache then stays in the heap, with its objects.
+    pub(super) fn destroy(&mut self, name: &str) -> Result<Outcome, Mistake> {
+        let id = self.named_cache(name)?.id();
+        self.names.remove(name);
+        let alias = self.caches.get_mut(&id).and_then(|cache| cache.aliases.pop());
+        let handle = alias.or_else(|| self.caches.remove(&id).map(|cache| cache.handle));
+        let busy = handle.is_some_and(|handle| handle.destroy().is_err());
+        // A transcript leaves out what the last look at the slabs finds, as Linux's has no way to
+        // tell that from its list of the objects that remain.
+        self.heap.hooks().take_bugs();
+        Ok(Outcome::answering(if busy { "busy" } else { "ok" }))
+    }
+
+    pub(super) fn maintain(
+        &self,
+        name: &str,
+        work: impl FnOnce(&CacheView<'h, P, Observer>),
+    ) -> Result<Outcome, Mistake> {
+        let cache = self.named_cache(name)?;
+        Ok(counting(cache, || work(cache)).1)
+    }
+}
+
+fn spec(name: &str, size: usize, options: CacheOptions) -> CacheSpec<'_> {
+    let spec = CacheSpec::new(name, size).align(options.align).flags(options.flags);
+    let spec = if options.ctor { spec.constructor(|_| ()) } else { spec };
+    options.sheaves.map_or(spec, |capacity| spec.sheaves(capacity))
+}
+
+fn tune(
+    cache: &CacheView<'_, impl Platform, Observer>,
+    options: CacheOptions,
+) -> Result<(), Mistake> {
+    cache.set_remote_node_defrag_ratio(if options.never_defrag { 0 } else { ALWAYS });
+    options.min_partial.into_iter().for_each(|slabs| cache.set_min_partial(slabs));
+    let tuned = options.cpu_partial.map_or(Ok(()), |objects| cache.set_cpu_partial(objects));
+    tuned.map_err(|error| Mistake::new(error.to_string()))
+}

@@ -1,0 +1,71 @@
+//! `kmalloc`, `krealloc` and `kfree`.
+
+use alloc::format;
+use alloc::string::String;
+use core::ptr::{self, NonNull};
+
+use slub::inspect::Located;
+use slub::{Gfp, Heap, Order, Platform};
+
+use super::{Session, Variable};
+use crate::observer::Observer;
+use crate::script::mistake::refuse;
+use crate::script::{Mistake, Outcome};
+
+impl<P: Platform> Session<'_, P> {
+    pub(super) fn kmalloc(&mut self, var: &str, size: usize) -> Result<Outcome, Mistake> {
+        self.admit_kmalloc(size)?;
+        let object = self.heap.kmalloc(size, Gfp::KERNEL).ok();
+        self.variables.insert(var.into(), Variable { object, ..Variable::FAILED });
+        Ok(Outcome::answering(object.map_or_else(|| "fail".into(), |object| self.class_of(object))))
+    }
+
+    pub(super) fn krealloc(&mut self, var: &str, size: usize) -> Result<Outcome, Mistake> {
+        if self.named_variable(var)?.home.is_some() {
+            refuse!("`{var}` is from `alloc`, and `krealloc` takes what `kmalloc` gave");
+        }
+        let old = self.admit_kfree(var)?;
+        self.admit_kmalloc(size)?;
+        // SAFETY: `old` is null, or of size zero, or live and the script's.
+        let Ok(new) = (unsafe { self.heap.krealloc(raw(old), size, Gfp::KERNEL) }) else {
+            return Ok(Outcome::answering("fail"));
+        };
+        self.variables.insert(var.into(), Variable { object: Some(new), ..Variable::FAILED });
+        let journey = match size {
+            0 => "",
+            _ if Some(new) == old => " in-place",
+            _ => " moved",
+        };
+        Ok(Outcome::answering(self.class_of(new) + journey))
+    }
+
+    pub(super) fn kfree(&mut self, var: &str) -> Result<(), Mistake> {
+        let object = self.admit_kfree(var)?;
+        // SAFETY: as in `krealloc`, or else its cache's checks will catch it.
+        unsafe { self.heap.kfree(raw(object)) };
+        self.mark_freed(var);
+        Ok(())
+    }
+
+    /// A size that no block could hold needs no memory: it fails.
+    fn admit_kmalloc(&self, size: usize) -> Result<(), Mistake> {
+        let largest = Order::MAX.pages() * Heap::<P, Observer>::PAGE_SIZE;
+        self.admit_allocation(if size > largest { 0 } else { size })
+    }
+
+    /// Where `kmalloc` found a new object. `ksize` itself would open the object's red zone.
+    fn class_of(&self, object: NonNull<u8>) -> String {
+        match self.heap.locate(object.addr().get()) {
+            Some(Located::Slab(cache)) => format!("{} ksize={}", cache.name(), cache.object_size()),
+            Some(Located::Block { order, .. }) => {
+                let bytes = order.pages() * Heap::<P, Observer>::PAGE_SIZE;
+                format!("large order={order} ksize={bytes}")
+            }
+            _ => "zero-size".into(),
+        }
+    }
+}
+
+fn raw(object: Option<NonNull<u8>>) -> *mut u8 {
+    object.map_or(ptr::null_mut(), NonNull::as_ptr)
+}

@@ -1,0 +1,120 @@
+//! The commands on objects of the script's caches.
+
+use alloc::collections::BTreeSet;
+use alloc::string::String;
+use alloc::vec;
+use alloc::vec::Vec;
+use core::mem::MaybeUninit;
+use core::ptr::NonNull;
+
+use slub::{CacheId, Gfp, NodeId, Platform, RawCache};
+
+use super::{Session, Variable, counting};
+use crate::observer::Observer;
+use crate::script::mistake::refuse;
+use crate::script::{Mistake, Outcome, Place, outcome};
+
+impl<'h, P: Platform> Session<'h, P> {
+    pub(super) fn alloc(
+        &mut self,
+        cache: &str,
+        var: &str,
+        node: Option<NodeId>,
+        this_node: bool,
+    ) -> Result<Outcome, Mistake> {
+        let gfp = if this_node { Gfp::KERNEL | Gfp::THISNODE } else { Gfp::KERNEL };
+        let (id, object, outcome) = self.allocating(cache, 1, |cache| match node {
+            Some(node) => cache.alloc_node(gfp, node),
+            None => cache.alloc(gfp),
+        })?;
+        let answer = match object {
+            Ok(object) => self.assign(id, &[var], &[object]),
+            Err(_) => {
+                self.variables.insert(var.into(), Variable::FAILED);
+                "fail".into()
+            }
+        };
+        Ok(Outcome { answer: Some(answer), ..outcome })
+    }
+
+    /// If it fails, the variables keep what they had.
+    pub(super) fn alloc_bulk(&mut self, cache: &str, vars: &[&str]) -> Result<Outcome, Mistake> {
+        let slots = &mut vec![MaybeUninit::uninit(); vars.len()];
+        let (id, objects, outcome) =
+            self.allocating(cache, vars.len(), |cache| cache.alloc_bulk(Gfp::KERNEL, slots))?;
+        let answer = match objects {
+            Ok(objects) => self.assign(id, vars, objects),
+            Err(_) => {
+                for &var in vars {
+                    self.variables.entry(var.into()).or_insert(Variable::FAILED);
+                }
+                "fail".into()
+            }
+        };
+        Ok(Outcome { answer: Some(answer), ..outcome })
+    }
+
+    /// Makes a call that allocates `count` objects, under the limit that `pages` set.
+    fn allocating<R>(
+        &self,
+        name: &str,
+        count: usize,
+        call: impl FnOnce(&RawCache<'h, P, Observer>) -> R,
+    ) -> Result<(CacheId, R, Outcome), Mistake> {
+        let cache = self.named_cache(name)?;
+        self.admit_allocation(count.saturating_mul(cache.layout().size))?;
+        let limited =
+            || self.heap.hooks().limiting_pages(cache.id(), self.max_order, || call(cache));
+        let (result, outcome) = counting(cache, limited);
+        Ok((cache.id(), result, outcome))
+    }
+
+    /// Names new objects, and gives their places.
+    fn assign(&mut self, id: CacheId, vars: &[&str], objects: &[NonNull<u8>]) -> String {
+        let cache = &self.caches[&id].handle;
+        let places = vars.iter().zip(objects).map(|(&var, &object)| {
+            let place = Place::of(cache, object.addr().get()).expect("a new object is in a slab");
+            let variable = Variable { object: Some(object), home: Some((id, place)), freed: false };
+            self.variables.insert(var.into(), variable);
+            place
+        });
+        outcome::join(places, " ")
+    }
+
+    pub(super) fn free(&mut self, var: &str, offset: isize) -> Result<Outcome, Mistake> {
+        let (cache, object) = self.admit_free(var, offset)?;
+        // SAFETY: the object is live and the script's, or else the cache's checks will catch it.
+        let ((), outcome) = counting(cache, || unsafe { cache.free(object) });
+        if offset == 0 {
+            self.mark_freed(var);
+        }
+        Ok(outcome)
+    }
+
+    pub(super) fn free_bulk(&mut self, vars: &[&str]) -> Result<Outcome, Mistake> {
+        let Some(&first) = vars.first() else { refuse!("there is nothing to free") };
+        let (cache, _) = self.admit_free(first, 0)?;
+        let (mut objects, mut seen) = (Vec::new(), BTreeSet::new());
+        for &var in vars {
+            let (home, object) = self.admit_free(var, 0)?;
+            if home.id() != cache.id() {
+                refuse!("`{first}` and `{var}` are from different caches");
+            }
+            if !seen.insert(object) || self.named_variable(var)?.freed {
+                self.admit_double_free_in_bulk(var)?;
+            }
+            objects.push(object);
+        }
+        // SAFETY: as in `free`, for each of them.
+        let ((), outcome) = counting(cache, || unsafe { cache.free_bulk(&mut objects) });
+        vars.iter().for_each(|var| self.mark_freed(var));
+        Ok(outcome)
+    }
+
+    pub(super) fn poke(&self, var: &str, offset: isize, byte: u8) -> Result<(), Mistake> {
+        let target = self.admit_poke(var, offset)?;
+        // SAFETY: the byte is the script's, and the heap either ignores it or checks it before use.
+        unsafe { target.write_volatile(byte) };
+        Ok(())
+    }
+}

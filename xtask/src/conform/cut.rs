@@ -1,0 +1,94 @@
+//! Cuts a script down to a few commands that still show a difference.
+//!
+//! A boot of Linux costs seconds and a script next to nothing, so each round tries many cuts in one
+//! boot: first each piece of the script on its own, then those that worked, together.
+
+use anyhow::Result;
+use lab::script::{Script, Session, host_heap};
+
+use super::Difference;
+
+/// The most scripts in one boot.
+const MOST_PIECES: usize = 256;
+const MOST_ROUNDS: usize = 24;
+
+/// A smaller script that still differs. `compare` runs several scripts on both allocators.
+pub fn cut_down(
+    mut best: Difference,
+    compare: impl Fn(&[String]) -> Result<Vec<Option<Difference>>>,
+) -> Difference {
+    let mut piece = best.commands.len().div_ceil(16);
+    for _ in 0..MOST_ROUNDS {
+        eprintln!("Cutting down {} commands", best.commands.len());
+        piece = piece.max(best.commands.len().div_ceil(MOST_PIECES)).max(1);
+        match cut_once(&best.commands, piece, &compare) {
+            Ok(Some(smaller)) => best = smaller,
+            // A cut may crash Linux. That is no difference, and other cuts may still show one.
+            Ok(None) | Err(_) if piece * MOST_PIECES / 2 >= best.commands.len() && piece > 1 => {}
+            Ok(None) | Err(_) => break,
+        }
+        piece /= 2;
+    }
+    best
+}
+
+fn cut_once(
+    commands: &[String],
+    piece: usize,
+    compare: impl Fn(&[String]) -> Result<Vec<Option<Difference>>>,
+) -> Result<Option<Difference>> {
+    // The first command names the machine, and stays.
+    let Some((machine, rest)) = commands.split_first() else { return Ok(None) };
+    let without = |cut: &[usize]| {
+        let kept = rest.chunks(piece).enumerate().filter(|(index, _)| !cut.contains(index));
+        accepted([machine].into_iter().chain(kept.flat_map(|(_, lines)| lines)))
+    };
+    let pieces = 0..rest.len().div_ceil(piece);
+    let alone =
+        compare(&pieces.clone().map(|index| without(&[index])).collect::<Result<Vec<_>>>()?)?;
+
+    let spare = Vec::from_iter(pieces.filter(|&index| alone[index].is_some()));
+    let together: Result<Vec<_>> =
+        (2..=spare.len()).map(|count| without(&spare[..count])).collect();
+    let together = compare(&together?).unwrap_or_default();
+    Ok(alone.into_iter().chain(together).flatten().min_by_key(|found| found.commands.len()))
+}
+
+/// The script of these commands, less those that a cut has left without their cache or variable.
+fn accepted<'a>(commands: impl Iterator<Item = &'a String>) -> Result<String> {
+    let text = String::from_iter(commands.flat_map(|command| [command, "\n"]));
+    let script = Script::parse(&text)?;
+    let heap = host_heap(script.shape())?;
+    let mut session = Session::new(&heap, heap.platform());
+    let kept = script.lines().filter_map(|(_, line)| {
+        session.execute(&line.command?).ok()?;
+        Some(line.echo + "\n")
+    });
+    Ok(kept.collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use lab::script::{Shape, generate};
+
+    use super::*;
+    use crate::conform::ours;
+
+    #[test]
+    fn a_long_script_is_cut_to_the_commands_that_matter() {
+        // A Linux that differs only in a free to another CPU's slab.
+        let compare = |texts: &[String]| {
+            let transcripts = texts.iter().map(|text| ours(Script::parse(text).unwrap()));
+            let differ = |ours: String| Difference::find(&ours, &ours.replace("free_frozen", "x"));
+            Ok(Vec::from_iter(transcripts.map(differ)))
+        };
+        let heap = host_heap(Shape::new(2, 1).unwrap()).unwrap();
+        let long = generate(Session::new(&heap, heap.platform()), 1, 1000);
+        let found = compare(&[long]).unwrap().remove(0).unwrap();
+        assert!(found.commands.len() > 50, "{found}");
+
+        let small = cut_down(found, compare);
+        assert!(small.commands.len() <= 7, "{:#?}", small.commands);
+        assert!(small.to_string().contains("free_frozen"), "{small}");
+    }
+}
