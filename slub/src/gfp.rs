@@ -54,6 +54,11 @@ impl Gfp {
 
     pub(crate) const ZONES: Self = Self::DMA.union(Self::DMA32);
 
+    /// The flags that say how hard to try, and not what kind of memory is wanted.
+    pub(crate) fn urgency(self) -> Self {
+        self & (Self::KERNEL | Self::ATOMIC | Self::BY_CONTEXT)
+    }
+
     /// The highest zone that will do.
     #[doc(alias = "gfp_zone")]
     pub(crate) fn zone(self) -> ZoneKind {

@@ -33,6 +33,7 @@ mod ids;
 mod inject;
 pub mod inspect;
 mod kmalloc;
+mod mempool;
 mod options;
 mod page;
 mod per_cpu;
@@ -44,6 +45,7 @@ mod sheaf;
 mod start;
 mod stat;
 mod sync;
+mod vmalloc;
 
 pub use cache::{
     CacheBusy, CacheFlags, CacheId, CacheLayout, CacheSpec, CacheView, KmemCache, RawCache,
@@ -56,6 +58,7 @@ pub use hooks::{Event, Hardening, Hooks};
 pub use ids::{CpuId, NodeId, Order};
 pub use inject::{Failures, FaultInjector};
 pub use kmalloc::ZERO_SIZE_PTR;
+pub use mempool::Mempool;
 pub use options::{OptionError, Options};
 pub use page::{FrameSource, Region, ZoneKind};
 #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
@@ -65,3 +68,4 @@ pub use rcu::RcuHead;
 pub use reclaim::{Shrinker, ShrinkerGuard};
 pub use stat::Stat;
 pub use sync::PairValue;
+pub use vmalloc::{GuardPage, GuardSide, Mapper, Vmalloc, VmallocUsage};

@@ -60,6 +60,8 @@ pub enum Fault {
     InvalidPointer,
     /// The pointer is not to anything that the heap has handed out.
     NotSlabMemory,
+    /// The pointer given to `vfree` is not the start of a live `vmalloc`.
+    NotVmallocArea,
     /// The object was freed to a cache that is not its own.
     WrongCache,
     /// An object's free pointer, or the slab's, does not lead to an object of the slab.
@@ -125,6 +127,7 @@ impl fmt::Display for Fault {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match *self {
             Self::Overwritten { area, .. } => write!(f, "{area} overwritten"),
+            Self::NotVmallocArea => write!(f, "Trying to vfree() nonexistent vm area"),
             Self::AlreadyFree => write!(f, "Object already free"),
             Self::TooManyFreed { inuse, freed } => {
                 write!(f, "Slab has {inuse} allocated objects but {freed} are to be freed")

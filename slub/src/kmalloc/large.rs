@@ -38,7 +38,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     #[inline]
-    fn alloc_block(
+    pub(crate) fn alloc_block(
         &self,
         order: Order,
         gfp: Gfp,
@@ -56,7 +56,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     #[inline]
-    fn free_block(&self, block: Page) {
+    pub(crate) fn free_block(&self, block: Page) {
         if H::HARDENING.contains(Hardening::INIT_ON_FREE) {
             Self::zero_block(block);
         }

@@ -106,6 +106,21 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             .or_else(|| gfp.contains(Gfp::ATOMIC).then(|| from_zones(true))?)
     }
 
+    /// Whether the heap has `pages` pages, used or not, or the platform can bring it up to that.
+    pub(crate) fn could_hold(&self, pages: usize) -> bool {
+        let zones = self.pages.zones[..self.platform.nodes()].iter().flatten();
+        let spanned = || {
+            let zones = zones.clone().filter_map(Link::get);
+            zones.map(|zone| self.zone_at(zone).spanned.get()).sum::<usize>()
+        };
+        while spanned() < pages {
+            if !self.ask_for_memory(self.home_node(&self.pin()), Gfp::NOWAIT) {
+                return false;
+            }
+        }
+        true
+    }
+
     fn ask_for_memory(&self, node: NodeId, gfp: Gfp) -> bool {
         // What the platform finds is unlikely to suit a request for a scarce zone.
         if gfp.intersects(Gfp::ZONES) {

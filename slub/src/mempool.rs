@@ -1,0 +1,234 @@
+//! A reserve of equal elements, for a path that must go on when the heap is empty.
+//!
+//! The reserve is an array of pointers, so it never writes to an element, and a constructed object
+//! stays constructed.
+
+use core::fmt;
+use core::ptr::NonNull;
+
+use crate::sync::{Lock, Word};
+use crate::{AllocError, Context, Gfp, Heap, Hooks, Order, Platform, RawCache};
+
+/// How often a waiter looks at the reserve before it tries the heap again, which disturbs every CPU.
+const PATIENCE: usize = 1024;
+
+enum Source<'a, P: Platform, H: Hooks> {
+    Cache(&'a RawCache<'a, P, H>),
+    Kmalloc(usize),
+    Pages(Order),
+}
+
+/// Elements set aside for when the heap has none, such as the requests that write memory to disk.
+///
+/// A blocking [`alloc`](Self::alloc) never fails: at worst it waits for another user's
+/// [`free`](Self::free). So each user must free in bounded time, and not wait for a second element
+/// while it holds one.
+///
+/// Dropping the pool frees its reserve. Elements that are still out stay valid.
+#[doc(alias = "mempool_t")]
+pub struct Mempool<'a, P: Platform, H: Hooks = ()> {
+    heap: &'a Heap<P, H>,
+    source: Source<'a, P, H>,
+    /// The flags that say what kind of memory the elements are.
+    kind: Gfp,
+    slots: NonNull<[NonNull<u8>]>,
+    /// How many of the slots hold an element. It changes only under `lock`.
+    reserved: Word,
+    lock: Lock<()>,
+}
+
+// SAFETY: the slots are the pool's own, and are touched only under the lock.
+unsafe impl<P: Platform, H: Hooks> Send for Mempool<'_, P, H> {}
+// SAFETY: as for `Send`.
+unsafe impl<P: Platform, H: Hooks> Sync for Mempool<'_, P, H> {}
+
+impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
+    /// A pool that sets aside `capacity` objects of `cache`, allocated now with `gfp`.
+    #[doc(alias = "mempool_create_slab_pool")]
+    pub fn of_objects(
+        cache: &'a RawCache<'a, P, H>,
+        capacity: usize,
+        gfp: Gfp,
+    ) -> Result<Self, AllocError> {
+        Self::new(cache.heap(), Source::Cache(cache), capacity, gfp)
+    }
+
+    /// A pool that sets aside `capacity` `kmalloc`s of `size` bytes, allocated now with `gfp`. Its
+    /// zone, and whether it is accounted, hold for every later element too.
+    #[doc(alias = "mempool_create_kmalloc_pool")]
+    pub fn of_bytes(
+        heap: &'a Heap<P, H>,
+        size: usize,
+        capacity: usize,
+        gfp: Gfp,
+    ) -> Result<Self, AllocError> {
+        Self::new(heap, Source::Kmalloc(size), capacity, gfp)
+    }
+
+    /// As [`of_bytes`](Self::of_bytes), but of blocks of pages.
+    #[doc(alias = "mempool_create_page_pool")]
+    pub fn of_pages(
+        heap: &'a Heap<P, H>,
+        order: Order,
+        capacity: usize,
+        gfp: Gfp,
+    ) -> Result<Self, AllocError> {
+        Self::new(heap, Source::Pages(order), capacity, gfp)
+    }
+
+    fn new(
+        heap: &'a Heap<P, H>,
+        source: Source<'a, P, H>,
+        capacity: usize,
+        gfp: Gfp,
+    ) -> Result<Self, AllocError> {
+        let slots = heap.kmalloc_array(capacity, size_of::<NonNull<u8>>(), gfp.urgency())?;
+        let pool = Self {
+            heap,
+            source,
+            kind: gfp - gfp.urgency() - Gfp::ZERO,
+            slots: NonNull::slice_from_raw_parts(slots.cast(), capacity),
+            reserved: Word::new(0),
+            lock: Lock::new(()),
+        };
+        for _ in 0..capacity {
+            // SAFETY: the element is new, and from this pool's source.
+            unsafe { pool.free(pool.alloc_new(gfp.urgency())?) };
+        }
+        Ok(pool)
+    }
+
+    /// An element: from the heap if that is easy, and else from the reserve. If that is empty too, it
+    /// fails, or with [`Gfp::KERNEL`] reclaims and waits until there is one.
+    ///
+    /// Of `gfp`, only `KERNEL`, `ATOMIC` and `ZERO` count.
+    #[doc(alias = "mempool_alloc")]
+    #[track_caller]
+    pub fn alloc(&self, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
+        self.heap.check_context(gfp, None, core::panic::Location::caller());
+        let may_wait = gfp.contains(Gfp::KERNEL) && self.heap.platform.context() != Context::Atomic;
+        let element = match self.alloc_new(Gfp::NOWAIT).ok().or_else(|| self.pop()) {
+            Some(element) => element,
+            None if may_wait => self.wait(),
+            None => self.alloc_new(gfp & Gfp::ATOMIC)?,
+        };
+        if gfp.contains(Gfp::ZERO) {
+            // SAFETY: the element is the caller's now, and has at least this many bytes.
+            unsafe { element.write_bytes(0, self.zeroable_bytes()) };
+        }
+        Ok(element)
+    }
+
+    /// Frees an element: to the reserve if that is short, and else to the heap. It does not block.
+    ///
+    /// # Safety
+    /// `element` must be live and from this pool, and is not used again.
+    #[doc(alias = "mempool_free")]
+    #[track_caller]
+    pub unsafe fn free(&self, element: NonNull<u8>) {
+        if !self.push(element) {
+            // SAFETY: the caller's promise is passed on.
+            unsafe { self.free_to_source(element) };
+        }
+    }
+
+    /// How many elements a full reserve has.
+    #[doc(alias = "min_nr")]
+    pub fn capacity(&self) -> usize {
+        self.slots.len()
+    }
+
+    /// How many elements the reserve has now.
+    #[doc(alias = "curr_nr")]
+    pub fn reserved(&self) -> usize {
+        self.reserved.get()
+    }
+
+    #[cold]
+    fn wait(&self) -> NonNull<u8> {
+        let poll = |_| {
+            self.heap.platform.relax();
+            self.pop()
+        };
+        loop {
+            let found = self.alloc_new(Gfp::KERNEL).ok().or_else(|| (0..PATIENCE).find_map(poll));
+            if let Some(element) = found {
+                return element;
+            }
+        }
+    }
+
+    fn pop(&self) -> Option<NonNull<u8>> {
+        let pinned = self.heap.pin();
+        let _locked = self.lock.lock(&pinned);
+        let last = self.reserved().checked_sub(1)?;
+        self.reserved.set(last);
+        // SAFETY: the slots below the old count hold elements.
+        Some(unsafe { self.slots.cast().add(last).read() })
+    }
+
+    fn push(&self, element: NonNull<u8>) -> bool {
+        // Whoever frees an element of the reserve got it after the count fell, so sees that it did.
+        if self.reserved() == self.capacity() {
+            return false;
+        }
+        let pinned = self.heap.pin();
+        let _locked = self.lock.lock(&pinned);
+        let short = self.reserved() < self.capacity();
+        if short {
+            // SAFETY: the count is the index of a slot.
+            unsafe { self.slots.cast().add(self.reserved()).write(element) };
+            self.reserved.add_unlocked(1);
+        }
+        short
+    }
+
+    #[track_caller]
+    fn alloc_new(&self, urgency: Gfp) -> Result<NonNull<u8>, AllocError> {
+        let gfp = self.kind | urgency;
+        match self.source {
+            Source::Cache(cache) => cache.alloc(gfp),
+            Source::Kmalloc(size) => self.heap.kmalloc(size, gfp),
+            Source::Pages(order) => self.heap.alloc_pages(order, gfp, None),
+        }
+    }
+
+    /// # Safety
+    /// `element` must be live and from [`alloc_new`](Self::alloc_new), and is not used again.
+    #[track_caller]
+    unsafe fn free_to_source(&self, element: NonNull<u8>) {
+        // SAFETY: it goes back the way that it came.
+        unsafe {
+            match self.source {
+                Source::Cache(cache) => cache.free(element),
+                Source::Kmalloc(_) => self.heap.kfree(element.as_ptr()),
+                Source::Pages(_) => self.heap.free_pages(element),
+            }
+        }
+    }
+
+    fn zeroable_bytes(&self) -> usize {
+        match self.source {
+            Source::Cache(cache) if cache.has_constructor() => 0,
+            Source::Cache(cache) => cache.object_size(),
+            Source::Kmalloc(size) => size,
+            Source::Pages(order) => Heap::<P, H>::block_bytes(order),
+        }
+    }
+}
+
+impl<P: Platform, H: Hooks> Drop for Mempool<'_, P, H> {
+    fn drop(&mut self) {
+        // SAFETY: the reserve and its slots are the pool's alone.
+        unsafe {
+            core::iter::from_fn(|| self.pop()).for_each(|element| self.free_to_source(element));
+            self.heap.kfree(self.slots.as_ptr().cast());
+        }
+    }
+}
+
+impl<P: Platform, H: Hooks> fmt::Debug for Mempool<'_, P, H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "Mempool({} of {} reserved)", self.reserved(), self.capacity())
+    }
+}

@@ -1,0 +1,117 @@
+//! The window's bookkeeping: which addresses are taken, and by what.
+//!
+//! ```text
+//! | guard | page | page | page | guard |   gap   | guard | page | guard |
+//! `-------------- an area -------------'
+//! ```
+//!
+//! Each area has both guards to itself, so a fault in one names the area that was overrun.
+
+use core::alloc::Layout;
+use core::mem::{self, MaybeUninit};
+use core::ops::Range;
+
+use super::tree::{Node, Tree};
+use crate::page::PageList;
+
+/// An area's entry, which is an object of the heap.
+pub(super) type Record = Node<'static, State>;
+
+/// What is mapped in an area, from its lowest page on.
+pub(super) struct Backing {
+    pub frames: PageList,
+    /// Whether the hooks were charged for it.
+    pub charged: bool,
+}
+
+pub(super) enum State {
+    /// Being mapped or unmapped, by a caller who has its backing.
+    Busy,
+    Live(Backing),
+    /// Freed by a caller who could not wait for a flush. `next` is the area that was so before.
+    Deferred {
+        backing: Backing,
+        next: Option<usize>,
+    },
+}
+
+/// Areas are named by their usable addresses, without the guards.
+pub(super) struct Areas {
+    tree: Tree<'static, State>,
+    page: usize,
+    deferred: Option<usize>,
+    pub count: usize,
+    pub bytes: usize,
+}
+
+impl Areas {
+    pub const fn new(page: usize) -> Self {
+        Self { tree: Tree::new(), page, deferred: None, count: 0, bytes: 0 }
+    }
+
+    /// The lowest free addresses in `window` for `layout`, whose size is whole pages.
+    pub fn find_room(&self, window: Range<usize>, layout: Layout) -> Option<Range<usize>> {
+        let (page, align) = (self.page, layout.align().max(self.page));
+        self.tree.first_fit(window, layout.size() + 2 * page, |gap| {
+            let start = (gap.start + page).checked_next_multiple_of(align)?;
+            Some(start..start.checked_add(layout.size()).filter(|&end| end <= gap.end - page)?)
+        })
+    }
+
+    /// Takes what [`find_room`](Self::find_room) has just found, as [`State::Busy`].
+    pub fn take(&mut self, area: Range<usize>, record: &'static mut MaybeUninit<Record>) {
+        let span = area.start - self.page..area.end + self.page;
+        self.tree.insert(record.write(Node::new(span, State::Busy)));
+        self.count += 1;
+        self.bytes += area.len();
+    }
+
+    /// Lets a busy area's addresses be used again.
+    pub fn give(&mut self, area: Range<usize>) -> Option<&'static mut Record> {
+        self.count -= 1;
+        self.bytes -= area.len();
+        self.tree.remove(area.start - self.page)
+    }
+
+    /// The area that holds `address`, in its pages or its guards.
+    pub fn around(&mut self, address: usize) -> Option<(Range<usize>, &mut State)> {
+        let record = self.tree.find(address)?;
+        let span = record.span();
+        Some((span.start + self.page..span.end - self.page, &mut record.value))
+    }
+
+    /// Hands a busy area's backing back, as live.
+    pub fn publish(&mut self, start: usize, backing: Backing) {
+        if let Some((_, state)) = self.around(start) {
+            *state = State::Live(backing);
+        }
+    }
+
+    /// Hands a busy area's backing back, for a later caller to unmap.
+    pub fn defer(&mut self, start: usize, backing: Backing) {
+        let next = self.deferred.replace(start);
+        if let Some((_, state)) = self.around(start) {
+            *state = State::Deferred { backing, next };
+        }
+    }
+
+    /// Makes the live area at `start` busy.
+    pub fn claim(&mut self, start: usize) -> Option<(Range<usize>, Backing)> {
+        let (area, state) = self.around(start).filter(|(area, _)| area.start == start)?;
+        match mem::replace(state, State::Busy) {
+            State::Live(backing) => return Some((area, backing)),
+            other => *state = other,
+        }
+        None
+    }
+
+    /// Makes the newest deferred area busy.
+    pub fn claim_deferred(&mut self) -> Option<(Range<usize>, Backing)> {
+        let (area, state) = self.around(self.deferred?)?;
+        let State::Deferred { backing, next } = mem::replace(state, State::Busy) else {
+            unreachable!("only deferred areas are on the list");
+        };
+        self.deferred = next;
+        Some((area, backing))
+    }
+}

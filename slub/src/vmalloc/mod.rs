@@ -1,0 +1,246 @@
+//! `vmalloc`: scattered pages, mapped side by side in a window of addresses.
+//!
+//! An area is freed in the one order that is safe: unmap, flush every TLB, and only then give back
+//! its pages and its addresses. A flush waits for other CPUs, so a caller who cannot wait leaves all
+//! of that to the next one who can. No lock is held while the heap or the mapper is called.
+
+mod areas;
+mod inspect;
+mod kv;
+mod mapper;
+mod tree;
+
+use core::alloc::Layout;
+use core::fmt;
+use core::ops::Range;
+use core::panic::Location;
+use core::ptr::NonNull;
+
+use areas::{Areas, Backing, Record};
+pub use inspect::{GuardPage, GuardSide, VmallocUsage};
+pub use mapper::Mapper;
+
+use crate::heap::Caller;
+use crate::page::PageList;
+use crate::sync::{Lock, Word};
+use crate::{AllocError, Context, Fault, Gfp, Heap, Hooks, NodeId, Order, Platform, Shrinker};
+
+/// Large allocations that need no contiguous memory, each between two guard pages.
+///
+/// It takes single pages from a heap, and has `M` map them in a window of addresses. Dropping it
+/// leaves whatever is still allocated mapped.
+#[doc(alias("vmap_area", "vm_struct"))]
+pub struct Vmalloc<'h, M, P, H = ()> {
+    heap: &'h Heap<P, H>,
+    mapper: M,
+    start: *mut u8,
+    len: usize,
+    areas: Lock<Areas>,
+    /// One more than the number of the CPU that holds `areas`, or zero.
+    holder: Word,
+}
+
+// SAFETY: the window is the same on every CPU, and the records are touched only under the lock.
+unsafe impl<M: Send, P: Sync, H: Sync> Send for Vmalloc<'_, M, P, H> {}
+// SAFETY: as for `Send`.
+unsafe impl<M: Sync, P: Sync, H: Sync> Sync for Vmalloc<'_, M, P, H> {}
+
+impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
+    const PAGE_SIZE: usize = Heap::<P, H>::PAGE_SIZE;
+
+    /// Serves the `len` bytes of addresses at `start`, with pages of `heap`.
+    ///
+    /// # Safety
+    /// The window must be unmapped and used by nothing else, `mapper` must be able to map in it, and
+    /// `start` must be good for reading and writing whatever it maps.
+    pub const unsafe fn new(heap: &'h Heap<P, H>, mapper: M, start: *mut u8, len: usize) -> Self {
+        let areas = Lock::new(Areas::new(Self::PAGE_SIZE));
+        Self { heap, mapper, start, len, areas, holder: Word::new(0) }
+    }
+
+    /// The page tables.
+    pub const fn mapper(&self) -> &M {
+        &self.mapper
+    }
+
+    /// `size` bytes, rounded up to whole pages. A size of zero fails. A failure leaves nothing behind.
+    #[doc(alias("vzalloc", "__vmalloc"))]
+    #[track_caller]
+    pub fn vmalloc(&self, size: usize, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
+        self.vmalloc_node(Layout::from_size_align(size, 1).map_err(|_| AllocError)?, gfp, None)
+    }
+
+    /// [`vmalloc`](Self::vmalloc) at any alignment, with pages from `node` if they can be.
+    #[doc(alias = "__vmalloc_node")]
+    #[track_caller]
+    pub fn vmalloc_node(
+        &self,
+        layout: Layout,
+        gfp: Gfp,
+        node: Option<NodeId>,
+    ) -> Result<NonNull<u8>, AllocError> {
+        let pages = layout.size().div_ceil(Self::PAGE_SIZE);
+        let layout = Layout::from_size_align(pages * Self::PAGE_SIZE, layout.align());
+        let layout = layout.ok().filter(|_| pages > 0).ok_or(AllocError)?;
+        let may_wait =
+            self.heap.settle(gfp).contains(Gfp::KERNEL) && self.context() != Context::Atomic;
+        if may_wait {
+            self.purge();
+        }
+        let area = self.reserve(layout, gfp)?;
+        let mut backing = Backing { frames: PageList::new(), charged: false };
+        if let Err(error) = self.fill(area.clone(), &mut backing, gfp, node, Location::caller()) {
+            self.release(area, backing, may_wait);
+            return Err(error);
+        }
+        self.with_areas(|areas| areas.publish(area.start, backing));
+        Ok(self.pointer(area.start))
+    }
+
+    /// What [`Platform::alloc_oversize`] should call. It blocks where the platform says that it may.
+    pub fn alloc_oversize(&self, layout: Layout) -> Option<NonNull<u8>> {
+        self.vmalloc_node(layout, Gfp::BY_CONTEXT, None).ok()
+    }
+
+    /// Frees an allocation, and waits for the TLB flush. In [`Context::Atomic`] it is
+    /// [`vfree_atomic`](Self::vfree_atomic). A pointer that is not live is reported to the hooks.
+    ///
+    /// # Safety
+    /// `block` must be the caller's, and is not used again.
+    #[track_caller]
+    pub unsafe fn vfree(&self, block: NonNull<u8>) {
+        let may_wait = self.context() != Context::Atomic;
+        self.free(block, may_wait);
+        if may_wait {
+            self.purge();
+        }
+    }
+
+    /// Frees an allocation without blocking. Its pages and addresses come back with the next call
+    /// that may block, or with [`purge`](Self::purge).
+    ///
+    /// # Safety
+    /// As for [`vfree`](Self::vfree).
+    #[track_caller]
+    pub unsafe fn vfree_atomic(&self, block: NonNull<u8>) {
+        self.free(block, false);
+    }
+
+    /// Finishes the frees that could not wait, and says how many there were. It may block.
+    ///
+    /// Register the `Vmalloc` as a [`Shrinker`], and its heap calls this when memory is short.
+    pub fn purge(&self) -> usize {
+        let deferred = core::iter::from_fn(|| self.with_areas(Areas::claim_deferred));
+        deferred.map(|(area, backing)| self.release(area, backing, true)).count()
+    }
+
+    #[track_caller]
+    fn free(&self, block: NonNull<u8>, may_wait: bool) {
+        let caller = Some(Location::caller());
+        match self.with_areas(|areas| areas.claim(block.addr().get())) {
+            Some((area, backing)) => self.release(area, backing, may_wait),
+            None => self.heap.report_pointer(Fault::NotVmallocArea, None, block, caller),
+        }
+    }
+
+    /// Takes addresses for `layout`.
+    #[doc(alias = "alloc_vmap_area")]
+    fn reserve(&self, layout: Layout, gfp: Gfp) -> Result<Range<usize>, AllocError> {
+        let record = self.heap.kmalloc(size_of::<Record>(), gfp.urgency())?;
+        let area = self.with_areas(|areas| {
+            let area = areas.find_room(self.window(), layout)?;
+            // SAFETY: the object is new, fits a record, and is freed only once the tree returns it.
+            areas.take(area.clone(), unsafe { record.cast().as_mut() });
+            Some(area)
+        });
+        // SAFETY: if there is no area, nothing has the record.
+        area.ok_or(AllocError).inspect_err(|_| unsafe { self.heap.kfree(record.as_ptr()) })
+    }
+
+    /// Maps a new page at each address of `area`. On failure, `backing` holds those that it did.
+    #[doc(alias = "__vmalloc_area_node")]
+    fn fill(
+        &self,
+        area: Range<usize>,
+        backing: &mut Backing,
+        gfp: Gfp,
+        node: Option<NodeId>,
+        caller: Caller,
+    ) -> Result<(), AllocError> {
+        // A request that cannot succeed must not empty the heap on its way to finding out.
+        if !self.heap.could_hold(area.len() / Self::PAGE_SIZE) {
+            return Err(AllocError);
+        }
+        if gfp.contains(Gfp::ACCOUNT) {
+            backing.charged = self.heap.hooks.charge(self.pointer(area.start), area.len());
+            backing.charged.then_some(()).ok_or(AllocError)?;
+        }
+        let for_tables = self.heap.settle(gfp) & (Gfp::KERNEL | Gfp::ATOMIC);
+        area.step_by(Self::PAGE_SIZE).try_for_each(|address| {
+            let frame = self.heap.alloc_block(Order::ZERO, gfp, node, caller)?;
+            // SAFETY: the area and the frame are this call's, and the area was flushed when freed.
+            unsafe { self.mapper.map(address, frame.address(), for_tables) }
+                .inspect(|()| backing.frames.push_back(frame))
+                .inspect_err(|_| self.heap.free_block(frame))
+        })
+    }
+
+    /// Frees a busy area, now or later.
+    #[doc(alias = "remove_vm_area")]
+    fn release(&self, area: Range<usize>, mut backing: Backing, may_wait: bool) {
+        if core::mem::take(&mut backing.charged) {
+            self.heap.hooks.uncharge(self.pointer(area.start), area.len());
+        }
+        let mapped = area.start..area.start + backing.frames.len() * Self::PAGE_SIZE;
+        if !mapped.is_empty() {
+            if !may_wait {
+                return self.with_areas(|areas| areas.defer(area.start, backing));
+            }
+            for address in mapped.clone().step_by(Self::PAGE_SIZE) {
+                // SAFETY: the area has a page for each frame, and its owner has given it up.
+                unsafe { self.mapper.unmap(address) };
+            }
+            self.mapper.flush(mapped);
+            backing.frames.iter().for_each(|frame| self.heap.free_block(frame));
+        }
+        if let Some(record) = self.with_areas(|areas| areas.give(area)) {
+            // SAFETY: `reserve` allocated it, and the tree has let go of it.
+            unsafe { self.heap.kfree(core::ptr::from_mut(record).cast()) };
+        }
+    }
+
+    fn with_areas<R>(&self, body: impl FnOnce(&mut Areas) -> R) -> R {
+        let pinned = self.heap.pin();
+        let mut areas = self.areas.lock(&pinned);
+        self.holder.set(pinned.cpu().index() + 1);
+        let result = body(&mut areas);
+        self.holder.set(0);
+        result
+    }
+
+    fn context(&self) -> Context {
+        self.heap.platform.context()
+    }
+
+    fn window(&self) -> Range<usize> {
+        self.start.addr()..self.start.addr().saturating_add(self.len)
+    }
+
+    /// An area starts above its guard, so never at null.
+    fn pointer(&self, start: usize) -> NonNull<u8> {
+        NonNull::new(self.start.with_addr(start)).unwrap_or(NonNull::dangling())
+    }
+}
+
+impl<M: Mapper, P: Platform, H: Hooks> Shrinker for Vmalloc<'_, M, P, H> {
+    fn shrink(&self) -> usize {
+        self.purge()
+    }
+}
+
+impl<M, P, H> fmt::Debug for Vmalloc<'_, M, P, H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { start, len, .. } = self;
+        f.debug_struct("Vmalloc").field("start", start).field("len", len).finish_non_exhaustive()
+    }
+}
