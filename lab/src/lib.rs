@@ -6,11 +6,14 @@ extern crate alloc;
 #[cfg(feature = "std")]
 extern crate std;
 
+pub mod export;
 #[cfg(feature = "std")]
 pub mod host;
 pub mod machine;
+pub mod marked;
 pub mod observer;
-
+pub mod replay;
 pub mod rng;
 pub mod script;
 pub mod trace;
+pub mod tracefs;

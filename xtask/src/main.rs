@@ -2,12 +2,13 @@
 
 mod conform;
 mod debian;
+mod export;
 mod input;
 mod linux;
 #[allow(dead_code, unused_imports)]
 mod qemu;
+mod replay;
 mod script;
-#[allow(dead_code)]
 mod trace;
 mod workspace;
 
@@ -20,6 +21,8 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Command {
+    /// Replay a trace of Linux's kmem events on the host, and report what it cost
+    Replay(replay::Args),
     /// Print a slab script's transcript
     Run(script::File),
     /// Compare our transcripts with Linux's
@@ -30,6 +33,7 @@ enum Command {
 
 fn run(command: Command) -> anyhow::Result<()> {
     match command {
+        Command::Replay(args) => replay::run(&args),
         Command::Run(file) => script::run(file),
         Command::Conform(args) => conform::run(args),
         Command::Linux(file) => script::run_on_linux(file),

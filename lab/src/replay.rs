@@ -1,0 +1,228 @@
+//! Makes a recorded Linux's calls on our heap, each on the CPU that made it.
+//!
+//! Every object carries a pattern from its allocation to its free. The steps run either
+//! [side by side](Replay::side_by_side), which is a test under real concurrency, or
+//! [in order](Replay::in_order), which repeats exactly and so suits reports.
+
+mod caches;
+mod figures;
+mod slots;
+
+use alloc::string::{String, ToString};
+use alloc::vec::Vec;
+use core::fmt;
+use core::ptr::NonNull;
+
+use slub::{AllocError, CpuId, CreateError, Gfp, Heap, Hooks, NodeId, Platform, RawCache};
+use spin::mutex::SpinMutex;
+
+use crate::machine::Machine;
+use crate::marked::Marked;
+use crate::rng::Rng;
+use crate::trace::{Action, CacheId, Id, Object, ObjectId, Step, Trace};
+pub use caches::Merging;
+pub use figures::Figures;
+use slots::Slots;
+
+/// CPUs wait for each other after so many steps. Otherwise one that only allocates could run
+/// through a long trace ahead of the one that frees, and need far more memory than Linux did.
+const LAP: usize = 1 << 18;
+
+/// Why a replay stopped.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum ReplayError {
+    /// The cache of this name could not be made.
+    Create(String, CreateError),
+    /// An allocation of so many bytes failed.
+    OutOfMemory(u32),
+    /// The cache of this name still had live objects after all of them were freed.
+    Busy(String),
+}
+
+impl fmt::Display for ReplayError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Create(name, CreateError::OutOfMemory) => {
+                write!(f, "too little memory for this trace: its cache {name} could not be made")
+            }
+            Self::Create(name, cause) => write!(f, "cannot make the cache {name}: {cause}"),
+            Self::OutOfMemory(size) => {
+                write!(f, "too little memory for this trace: an allocation of {size} bytes failed")
+            }
+            Self::Busy(name) => write!(f, "the cache {name} is busy with every object freed"),
+        }
+    }
+}
+
+impl core::error::Error for ReplayError {}
+
+/// A step that has been taken.
+#[derive(Clone, Copy, Debug)]
+pub struct Done {
+    /// The step.
+    pub step: Step,
+    /// What its object asked for.
+    pub object: Object,
+    /// Where it ran.
+    pub cpu: CpuId,
+    /// The address that was allocated or freed.
+    pub address: usize,
+}
+
+/// One replay of a trace on a heap: run it one way, look at the heap, and [finish](Self::finish).
+pub struct Replay<'a, P: Platform, H: Hooks> {
+    heap: &'a Heap<P, H>,
+    trace: &'a Trace<'a>,
+    caches: Vec<RawCache<'a, P, H>>,
+    slots: Slots,
+    tally: figures::Tally,
+}
+
+impl<'a, P: Platform, H: Hooks> Replay<'a, P, H> {
+    /// Makes the trace's caches. Linux has merged what it would, so they are kept apart.
+    pub fn new(heap: &'a Heap<P, H>, trace: &'a Trace<'a>) -> Result<Self, ReplayError> {
+        Self::with_merging(heap, trace, Merging::AsRecorded)
+    }
+
+    /// Makes the trace's caches, merged as `merging` says.
+    pub fn with_merging(
+        heap: &'a Heap<P, H>,
+        trace: &'a Trace<'a>,
+        merging: Merging,
+    ) -> Result<Self, ReplayError> {
+        let create = |(cache, name)| {
+            let spec = caches::spec(name, cache, merging);
+            heap.create_cache(spec).map_err(|cause| ReplayError::Create(name.into(), cause))
+        };
+        let caches = trace.caches.iter().zip(trace.cache_names.iter()).map(create);
+        Ok(Self {
+            heap,
+            trace,
+            caches: caches.collect::<Result<_, _>>()?,
+            slots: Slots::new(trace.objects.len()),
+            tally: figures::Tally::default(),
+        })
+    }
+
+    /// The cache that stands for one of the trace's.
+    pub fn cache(&self, id: CacheId) -> &RawCache<'a, P, H> {
+        &self.caches[id.index()]
+    }
+
+    /// Runs all CPUs at once. Each takes its own steps in file order, and a free waits for nothing
+    /// but its allocation. That comes earlier in the file, so the earliest step never waits.
+    pub fn side_by_side(&self, machine: &impl Machine) -> Result<Figures, ReplayError> {
+        let (cpus, length) = (self.heap.platform().cpus(), self.trace.steps.len());
+        let failure: SpinMutex<_> = SpinMutex::new(None);
+        for start in (0..length).step_by(LAP) {
+            machine.run_task_on_all(&|cpu| {
+                let lap =
+                    (start..length.min(start + LAP)).map(|i| self.trace.steps.get(Id::new(i)));
+                for step in lap.filter(|step| step.cpu.among(cpus) == cpu) {
+                    while step.action != Action::Alloc && !self.slots.is_filled(step.object) {
+                        if failure.lock().is_some() {
+                            return;
+                        }
+                        machine.yield_now();
+                    }
+                    if let Err(error) = self.take(step, cpu) {
+                        *failure.lock() = Some(error);
+                        return;
+                    }
+                }
+            });
+            failure.lock().take().map_or(Ok(()), Err)?;
+        }
+        Ok(self.figures())
+    }
+
+    /// Takes one step for each item, in file order, so that the heap can be looked at between them.
+    /// It ends after an error.
+    pub fn in_order(
+        &self,
+        machine: &impl Machine,
+    ) -> impl Iterator<Item = Result<Done, ReplayError>> {
+        let cpus = self.heap.platform().cpus();
+        let mut failed = false;
+        self.trace.steps.iter().map_while(move |step| {
+            let (cpu, mut outcome) = (step.cpu.among(cpus), None);
+            if !failed {
+                machine.run_task_on(cpu, &mut || outcome = Some(self.take(step, cpu)));
+            }
+            outcome.inspect(|outcome| failed = outcome.is_err())
+        })
+    }
+
+    /// What the steps have come to, once they are all taken.
+    pub fn figures(&self) -> Figures {
+        self.tally.figures(self.trace)
+    }
+
+    /// Checks and frees the objects that are still live, and destroys the caches.
+    pub fn finish(self) -> Result<(), ReplayError> {
+        for id in self.trace.objects.ids() {
+            self.free(id, self.trace.objects.get(id));
+        }
+        self.caches.into_iter().try_for_each(|cache| {
+            cache.destroy().map_err(|busy| ReplayError::Busy(busy.0.name().to_string()))
+        })
+    }
+
+    fn take(&self, step: Step, cpu: CpuId) -> Result<Done, ReplayError> {
+        let object = self.trace.objects.get(step.object);
+        let address = match step.action {
+            Action::Alloc => self
+                .allocate(step.object, object)
+                .map_err(|AllocError| ReplayError::OutOfMemory(object.size))?,
+            Action::Free | Action::UntracedFree => {
+                self.free(step.object, object).expect("a trace frees only what it has allocated")
+            }
+        };
+        self.tally.count(step, object);
+        Ok(Done { step, object, cpu, address: address.addr().get() })
+    }
+
+    fn allocate(&self, id: ObjectId, object: Object) -> Result<NonNull<u8>, AllocError> {
+        let (size, gfp) = (object.size as usize, gfp(object));
+        let nodes = self.heap.platform().nodes();
+        let node = object.node.map(|node| NodeId::new(usize::from(node) % nodes));
+        let start = match (object.cache.map(|id| self.cache(id)), node) {
+            (Some(cache), _) if size > cache.object_size() => Err(AllocError),
+            (Some(cache), None) => cache.alloc(gfp),
+            (Some(cache), Some(node)) => cache.alloc_node(gfp, node),
+            (None, None) => self.heap.kmalloc(size, gfp),
+            (None, Some(node)) => self.heap.kmalloc_node(size, gfp, node),
+        }?;
+        // SAFETY: the object is new, aligned to a word, and has at least `size` bytes.
+        self.slots.fill(id, unsafe { Marked::new(start, size, stamp(id)) }.start());
+        Ok(start)
+    }
+
+    /// Frees the object if it is live, and says where it was.
+    fn free(&self, id: ObjectId, object: Object) -> Option<NonNull<u8>> {
+        let start = self.slots.take(id)?;
+        // SAFETY: `allocate` got it from this cache and marked it so, and emptying the slot has
+        // made this call its only owner.
+        unsafe {
+            Marked::resume(start, object.size as usize, stamp(id)).release();
+            match object.cache {
+                Some(cache) => self.cache(cache).free(start),
+                None => self.heap.kfree(start.as_ptr()),
+            }
+        }
+        Some(start)
+    }
+}
+
+/// Every step runs in a task, so it may block even if Linux's caller could not.
+fn gfp(object: Object) -> Gfp {
+    let mut gfp = Gfp::KERNEL;
+    gfp.set(Gfp::ZERO, object.zeroed);
+    gfp.set(Gfp::ACCOUNT, object.accounted);
+    gfp.set(Gfp::RECLAIMABLE, object.reclaimable);
+    gfp
+}
+
+fn stamp(id: ObjectId) -> u64 {
+    Rng::new(id.index() as u64).bits()
+}

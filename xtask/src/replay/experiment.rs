@@ -1,0 +1,122 @@
+//! One replay on a new heap, watched from its first step to its last, and then checked.
+
+use std::sync::Mutex;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use lab::host::{self, HostHeap};
+use lab::replay::{Figures, Replay};
+use lab::trace::Trace;
+use serde::Serialize;
+use slub::{CpuId, NodeId, Platform, Stat, ZoneKind};
+
+use super::ledger::{Account, Ledger};
+use super::settings::Settings;
+
+/// The most requested bytes that may be live at once. They are really allocated and written.
+const MAX_LIVE_BYTES: u64 = 8 << 30;
+
+/// All that a replay showed.
+pub struct Outcome {
+    pub figures: Figures,
+    pub cost: Cost,
+    pub caches: Vec<Account>,
+    pub call_sites: Vec<Account>,
+}
+
+/// What the whole trace cost under some settings.
+#[derive(Serialize)]
+pub struct Cost {
+    pub settings: String,
+    pub cpus: usize,
+    pub nodes: usize,
+    /// The most bytes of pages that the trace's calls had taken at once.
+    pub peak_held_bytes: usize,
+    pub calls: usize,
+    pub fast_calls: usize,
+    pub locks: usize,
+    pub locked_instructions: usize,
+    pub slabs_made: usize,
+}
+
+pub fn recorded_cpus(trace: &Trace<'_>) -> usize {
+    (trace.facts.cpus as usize).clamp(1, CpuId::LIMIT)
+}
+
+/// Replays `trace`, and shows `inspect` the heap as the last step leaves it.
+pub fn run(
+    trace: &Trace<'_>,
+    settings: &Settings,
+    inspect: impl FnOnce(&HostHeap) -> Result<()>,
+) -> Result<Outcome> {
+    let heap = heap_for(trace, settings)?;
+    let replay = Replay::with_merging(&heap, trace, settings.merging)?;
+    tune(&heap, settings);
+
+    let (observer, host) = (heap.hooks(), heap.platform());
+    let counters =
+        || [observer.locks(), observer.locked_instructions(), observer.steps(Stat::AllocSlab)];
+    let (before, pages_before) = (counters(), observer.pages());
+    observer.reset_peak();
+    let ledger = Mutex::new(Ledger::new(trace));
+    let locked = || ledger.lock().expect("the ledger does not panic");
+    observer.listening(&|event| locked().note(event), || {
+        replay.in_order(host).try_for_each(|done| done.map(|done| locked().post(&done)))
+    })?;
+    let [locks, locked_instructions, slabs_made] =
+        std::array::from_fn(|index| counters()[index] - before[index]);
+
+    let (caches, call_sites) = locked().close(&heap);
+    let cost = Cost {
+        settings: settings.label(),
+        cpus: host.cpus(),
+        nodes: host.nodes(),
+        peak_held_bytes: (observer.peak_pages() - pages_before) * <HostHeap>::PAGE_SIZE,
+        calls: caches.iter().map(Account::calls).sum(),
+        fast_calls: caches.iter().map(|cache| cache.fast_calls).sum(),
+        locks,
+        locked_instructions,
+        slabs_made,
+    };
+    let figures = replay.figures();
+    inspect(&heap)?;
+    replay.finish()?;
+    heap.check().map_err(|violation| anyhow!("the heap is damaged: {violation}"))?;
+    ensure!(observer.reports() == 0, "the heap reported a bug:\n{}", observer.take_bugs().text);
+    Ok(Outcome { figures, cost, caches, call_sites })
+}
+
+fn heap_for(trace: &Trace<'_>, settings: &Settings) -> Result<HostHeap> {
+    let cpus = settings.cpus.unwrap_or_else(|| recorded_cpus(trace));
+    let nodes = settings.nodes.unwrap_or(1);
+    ensure!(nodes <= cpus, "nodes={nodes} needs as many CPUs, and there are {cpus}");
+    let peak = trace.peak_requested_bytes();
+    ensure!(
+        peak <= MAX_LIVE_BYTES,
+        "the trace has {} MiB live at once, past the limit of {} MiB",
+        peak >> 20,
+        MAX_LIVE_BYTES >> 20
+    );
+    let grow = || {
+        let heap = host::heap(cpus, nodes, settings.options)?;
+        // Rounding up to a size class can double a request, and partial slabs add to that.
+        for _ in 0..3 * peak as usize / host::NODE_BYTES {
+            host::add_memory(&heap, NodeId::new(0), ZoneKind::Normal, host::NODE_BYTES)?;
+        }
+        anyhow::Ok(heap)
+    };
+    let heap = grow().context("this host cannot spare the memory for the trace")?;
+    heap.start(settings.options)?;
+    Ok(heap)
+}
+
+fn tune(heap: &HostHeap, settings: &Settings) {
+    for cache in heap.caches() {
+        if let Some(slabs) = settings.min_partial {
+            cache.set_min_partial(slabs);
+        }
+        if let Some(objects) = settings.cpu_partial {
+            // A debug cache refuses, since it has no CPU partial lists to tune.
+            _ = cache.set_cpu_partial(objects);
+        }
+    }
+}
