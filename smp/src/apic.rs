@@ -1,0 +1,167 @@
+//! The local APIC: interrupts between CPUs, and each CPU's timer.
+
+use core::arch::x86_64::__cpuid;
+use core::cell::UnsafeCell;
+use core::hint::spin_loop;
+
+use x2apic::lapic::{ErrorFlags, LocalApic, LocalApicBuilder, TimerDivide, TimerMode, xapic_base};
+use x86_64::instructions::interrupts::without_interrupts;
+use x86_64::instructions::port::Port;
+
+use crate::{Cpu, PerCpu, per_cpu, topology};
+
+/// The interrupts that this crate raises. The upper four bits are a vector's priority.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Vector {
+    /// Another CPU has a function for this one to run.
+    Call = 0x40,
+    /// The APIC has failed to send or to receive.
+    Error = 0x41,
+    /// This CPU's timer.
+    Timer = 0xf0,
+    /// Only ends a halt.
+    Wake = 0xf1,
+    /// An interrupt was withdrawn while it was being delivered.
+    Spurious = 0xff,
+}
+
+impl Vector {
+    /// Every vector.
+    pub const ALL: [Self; 5] = [Self::Call, Self::Error, Self::Timer, Self::Wake, Self::Spurious];
+}
+
+/// A CPU's handle on its own APIC.
+struct Handle(UnsafeCell<Option<Apic>>);
+
+// SAFETY: a handle is touched only by its own CPU, with interrupts masked.
+unsafe impl Sync for Handle {}
+
+static HANDLES: PerCpu<Handle> = per_cpu!(Handle(UnsafeCell::new(None)));
+
+struct Apic {
+    registers: LocalApic,
+    /// The `x2apic` crate picks x2APIC mode wherever the CPU has it.
+    is_x2apic: bool,
+}
+
+impl Apic {
+    fn destination(&self, cpu: Cpu) -> u32 {
+        let id = topology().apic_id(cpu);
+        if self.is_x2apic { id } else { id << 24 }
+    }
+
+    /// In xAPIC mode one IPI must have left before the next is written.
+    fn await_delivery(&self) {
+        // SAFETY: reading the command register has no effect.
+        while !self.is_x2apic && unsafe { self.registers.get_ipi_delivery_status() } {
+            spin_loop();
+        }
+    }
+}
+
+fn with_apic<R>(use_apic: impl FnOnce(&mut Apic) -> R) -> R {
+    without_interrupts(|| {
+        // SAFETY: it is this CPU's handle, interrupts are masked, and no caller nests.
+        let apic = unsafe { &mut *HANDLES.local().0.get() };
+        use_apic(apic.as_mut().expect("the local APIC is enabled first"))
+    })
+}
+
+/// Silences the two 8259 controllers, through which the firmware's timer would go on firing.
+///
+/// # Safety
+/// Nothing may depend on their interrupts.
+pub(crate) unsafe fn mask_legacy_controller() {
+    for mask_register in [0x21, 0xa1] {
+        // SAFETY: these ports only mask interrupt lines.
+        unsafe { Port::<u8>::new(mask_register).write(0xff) };
+    }
+}
+
+/// Enables this CPU's APIC, with its timer stopped.
+///
+/// # Safety
+/// Interrupts must be masked, and the APIC's registers mapped one to one.
+pub(crate) unsafe fn enable() {
+    const CPUID_X2APIC: u32 = 1 << 21;
+    let mut registers = LocalApicBuilder::new()
+        .timer_vector(Vector::Timer as usize)
+        .error_vector(Vector::Error as usize)
+        .spurious_vector(Vector::Spurious as usize)
+        .timer_mode(TimerMode::OneShot)
+        .timer_divide(TimerDivide::Div1)
+        .timer_initial(0)
+        // SAFETY: this only reads a register that every x86-64 CPU has.
+        .set_xapic_base(unsafe { xapic_base() })
+        .build()
+        .expect("every vector and the base are given");
+    let is_x2apic = __cpuid(1).ecx & CPUID_X2APIC != 0;
+    // SAFETY: the registers are mapped, and with interrupts masked the handle is ours alone.
+    unsafe {
+        registers.enable();
+        *HANDLES.local().0.get() = Some(Apic { registers, is_x2apic });
+    }
+}
+
+pub(crate) fn end_of_interrupt() {
+    // SAFETY: at worst this lets another interrupt become pending.
+    with_apic(|apic| unsafe { apic.registers.end_of_interrupt() });
+}
+
+pub(crate) fn errors() -> ErrorFlags {
+    // SAFETY: reading the error register has no effect.
+    with_apic(|apic| unsafe { apic.registers.error_flags() })
+}
+
+/// Raises [`Vector::Timer`] after `ticks`. Zero stops the timer.
+pub(crate) fn count_down(ticks: u32) {
+    // SAFETY: the kernel handles every `Vector`.
+    with_apic(|apic| unsafe { apic.registers.set_timer_initial(ticks) });
+}
+
+pub(crate) fn ticks_left() -> u32 {
+    // SAFETY: reading the counter has no effect.
+    with_apic(|apic| unsafe { apic.registers.timer_current() })
+}
+
+fn send_with(cpu: Cpu, send: impl FnOnce(&mut LocalApic, u32)) {
+    with_apic(|apic| {
+        if apic.is_x2apic {
+            // Writing an x2APIC register does not wait for earlier stores, which `cpu` must see.
+            // SAFETY: fences have no other effect.
+            unsafe { core::arch::asm!("mfence", "lfence", options(nostack, preserves_flags)) };
+        }
+        let destination = apic.destination(cpu);
+        send(&mut apic.registers, destination);
+        apic.await_delivery();
+    });
+}
+
+pub(crate) fn send(cpu: Cpu, vector: Vector) {
+    // SAFETY: the kernel handles every `Vector`.
+    send_with(cpu, |apic, to| unsafe { apic.send_ipi(vector as u8, to) });
+}
+
+/// Ends the halt of `cpu`, or else its next one.
+pub fn wake(cpu: Cpu) {
+    send(cpu, Vector::Wake);
+}
+
+/// Resets `cpu`, which then waits for [`send_startup`].
+///
+/// # Safety
+/// `cpu` must not be running the kernel.
+pub(crate) unsafe fn send_init(cpu: Cpu) {
+    // SAFETY: the caller says that nothing is lost.
+    send_with(cpu, |apic, to| unsafe { apic.send_init_ipi(to) });
+}
+
+/// Starts a waiting `cpu` in real mode, at the page with this number.
+///
+/// # Safety
+/// That page must hold code fit to start it.
+pub(crate) unsafe fn send_startup(cpu: Cpu, page: u8) {
+    // SAFETY: the caller vouches for the code.
+    send_with(cpu, |apic, to| unsafe { apic.send_sipi(page, to) });
+}

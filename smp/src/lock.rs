@@ -1,0 +1,30 @@
+//! A lock that threads and interrupt handlers can share.
+
+use spin::mutex::SpinMutex;
+use spin::relax::RelaxStrategy;
+use x86_64::instructions::interrupts::without_interrupts;
+
+/// A spin lock that is held with interrupts masked.
+///
+/// It is not fair: in a queue of waiters, all would wait for one that the host has put aside.
+pub struct SpinLock<T>(SpinMutex<T, Relax>);
+
+impl<T> SpinLock<T> {
+    /// An unlocked `value`.
+    pub const fn new(value: T) -> Self {
+        Self(SpinMutex::new(value))
+    }
+
+    /// Runs `section` with the lock held.
+    pub fn with<R>(&self, section: impl FnOnce(&mut T) -> R) -> R {
+        without_interrupts(|| section(&mut self.0.lock()))
+    }
+}
+
+struct Relax;
+
+impl RelaxStrategy for Relax {
+    fn relax() {
+        crate::relax();
+    }
+}

@@ -1,0 +1,45 @@
+// Takes a CPU from real mode straight to long mode. It runs from a copy at the address BASE, and
+// finds a `Handover` at the address HANDOVER.
+
+.pushsection .rodata.trampoline, "a"
+.global smp_trampoline, smp_trampoline_end
+
+.code16
+smp_trampoline:
+    cli
+    cld
+    xorw %ax, %ax
+    movw %ax, %ds
+    movw %ax, %es
+    movw %ax, %ss
+    lgdtl {BASE} + (.Lgdt_pointer - smp_trampoline)
+
+    // Adopt the boot CPU's modes and page tables. Setting CR0 turns them all on.
+    movl {HANDOVER} + {CR4}, %eax
+    movl %eax, %cr4
+    movl {HANDOVER} + {CR3}, %eax
+    movl %eax, %cr3
+    movl $0xc0000080, %ecx
+    movl {HANDOVER} + {EFER}, %eax
+    xorl %edx, %edx
+    wrmsr
+    movl {HANDOVER} + {CR0}, %eax
+    movl %eax, %cr0
+    ljmpl $8, ${BASE} + (.Llong_mode - smp_trampoline)
+
+.code64
+.Llong_mode:
+    movq {HANDOVER} + {STACK}, %rsp
+    movl ${HANDOVER}, %edi
+    xorl %ebp, %ebp
+    callq *{HANDOVER} + {ARRIVE}
+
+.balign 8
+.Lgdt:
+    .quad 0
+    .quad 0x00af9b000000ffff // 64-bit code
+.Lgdt_pointer:
+    .word .Lgdt_pointer - .Lgdt - 1
+    .long {BASE} + (.Lgdt - smp_trampoline)
+smp_trampoline_end:
+.popsection
