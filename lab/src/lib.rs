@@ -9,11 +9,14 @@ extern crate std;
 pub mod export;
 #[cfg(feature = "std")]
 pub mod host;
+pub mod job;
 pub mod machine;
 pub mod marked;
 pub mod observer;
 pub mod replay;
 pub mod rng;
 pub mod script;
+pub mod stress;
+pub mod torture;
 pub mod trace;
 pub mod tracefs;

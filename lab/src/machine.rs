@@ -1,5 +1,7 @@
 //! What an experiment needs from the machine that it runs on.
 
+use core::time::Duration;
+
 use slub::CpuId;
 
 /// CPUs that run tasks: the guest kernel's, or host threads that stand for them.
@@ -12,4 +14,28 @@ pub trait Machine: Sync {
 
     /// Lets others run while this task waits for one of them.
     fn yield_now(&self);
+}
+
+/// A machine whose timer interrupts its tasks at any instruction, and moves them between CPUs.
+pub trait Preemptive: Machine {
+    /// The time since it started.
+    fn now(&self) -> Duration;
+
+    /// Runs `task(0)` to `task(tasks - 1)` side by side on any CPUs, and waits for them all.
+    /// Meanwhile every timer interrupt calls `on_tick`, which must not block.
+    fn run_roaming(
+        &self,
+        tasks: usize,
+        task: &(dyn Fn(usize) + Sync),
+        on_tick: &(dyn Fn() + Sync),
+    ) -> Disturbances;
+}
+
+/// What a [`Preemptive`] machine did to its tasks.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Disturbances {
+    /// Timer interrupts.
+    pub ticks: u64,
+    /// Moves to another CPU.
+    pub migrations: u64,
 }

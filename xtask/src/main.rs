@@ -5,10 +5,10 @@ mod debian;
 mod export;
 mod input;
 mod linux;
-#[allow(dead_code, unused_imports)]
 mod qemu;
 mod replay;
 mod script;
+mod torture;
 mod trace;
 mod workspace;
 
@@ -21,6 +21,10 @@ use clap::Parser;
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Command {
+    /// Boot the kernel, replay a Linux trace on its heap, and stress it
+    Qemu(qemu::Args),
+    /// Boot the kernel, and use every call of its heap at once, with memory running out
+    Torture(torture::Args),
     /// Replay a trace of Linux's kmem events on the host, and report what it cost
     Replay(replay::Args),
     /// Print a slab script's transcript
@@ -33,6 +37,8 @@ enum Command {
 
 fn run(command: Command) -> anyhow::Result<()> {
     match command {
+        Command::Qemu(args) => qemu::run(args),
+        Command::Torture(args) => torture::run(args),
         Command::Replay(args) => replay::run(&args),
         Command::Run(file) => script::run(file),
         Command::Conform(args) => conform::run(args),
@@ -46,7 +52,7 @@ fn is_closed_pipe(error: &anyhow::Error) -> bool {
 }
 
 fn main() -> ExitCode {
-    match run(Command::parse()) {
+    match run(Command::parse_from(qemu::double_dashes(std::env::args_os()))) {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {

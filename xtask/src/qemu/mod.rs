@@ -1,7 +1,17 @@
-//! Booting kernels in QEMU.
+//! Booting kernels in QEMU: any kernel by [`command`] and [`Process`], and ours by [`Guest`].
 
+mod backtrace;
+mod cli;
+mod gdb;
+mod guest;
 mod install;
+pub mod kernel;
+pub mod machine;
 mod process;
+mod spelling;
 
+pub use cli::{Args, run};
+pub use guest::{Guest, seconds};
 pub use install::command;
 pub use process::Process;
+pub use spelling::double_dashes;

@@ -1,0 +1,72 @@
+//! Reports a panic or a CPU exception. It takes no lock and allocates nothing.
+
+use core::arch::asm;
+use core::fmt::{self, Write};
+use core::panic::PanicInfo;
+use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use core::{iter, ptr};
+
+use arrayvec::ArrayString;
+use lab::job::{Exit, FRAME_MARK};
+use smp::Cpu;
+use x86_64::instructions::interrupts;
+
+use crate::console::Log;
+use crate::{exit, memory};
+
+const FRAME_LIMIT: usize = 32;
+const NOBODY: usize = usize::MAX;
+
+/// The first CPU to crash.
+static REPORTER: AtomicUsize = AtomicUsize::new(NOBODY);
+
+#[panic_handler]
+fn panic(info: &PanicInfo<'_>) -> ! {
+    interrupts::disable();
+    if is_allocation_failure(info) {
+        exit::with(Exit::OutOfMemory);
+    }
+    let frame_pointer;
+    // SAFETY: this only copies a register.
+    unsafe { asm!("mov {}, rbp", out(reg) frame_pointer, options(nomem, nostack)) };
+    report(format_args!("{info}"), callers(frame_pointer))
+}
+
+/// Stable Rust has no handler for a failed `Box::new`, only this panic.
+fn is_allocation_failure(info: &PanicInfo<'_>) -> bool {
+    let mut start = ArrayString::<64>::new();
+    write!(start, "{}", info.message()).is_ok() && start.starts_with("memory allocation of ")
+}
+
+/// Prints what this CPU did and where, and ends the run.
+pub fn report(what: fmt::Arguments<'_>, places: impl Iterator<Item = usize>) -> ! {
+    let cpu = Cpu::current_or_boot();
+    match REPORTER.compare_exchange(NOBODY, cpu.index(), SeqCst, SeqCst) {
+        Ok(_) => {
+            // A `Display` that fails must not cost the backtrace.
+            let _ = writeln!(Log, "CPU {cpu} {what}");
+            let _ = (places.take(FRAME_LIMIT))
+                .try_for_each(|place| writeln!(Log, "{FRAME_MARK}{place:x}"));
+        }
+        Err(reporter) if reporter != cpu.index() => exit::halt(),
+        // The report itself has crashed.
+        Err(_) => {}
+    }
+    exit::with(Exit::Crashed)
+}
+
+/// An address within each call instruction that led to the frame at `frame_pointer`.
+pub fn callers(mut frame_pointer: usize) -> impl Iterator<Item = usize> {
+    iter::from_fn(move || {
+        let record = ptr::with_exposed_provenance::<[usize; 2]>(frame_pointer);
+        if !frame_pointer.is_multiple_of(size_of::<[usize; 2]>())
+            || !memory::is_mapped(frame_pointer)
+        {
+            return None;
+        }
+        // SAFETY: the record is aligned, so it lies within the one page that is mapped.
+        let [outer, return_address] = unsafe { record.read_volatile() };
+        frame_pointer = outer;
+        return_address.checked_sub(1)
+    })
+}

@@ -1,0 +1,66 @@
+// Every vector arrives on a stack from the interrupt stack table. The precompiled `core` keeps data
+// in the 128 bytes below the stack pointer, which the CPU would otherwise overwrite.
+
+.pushsection .text.interrupts, "ax"
+
+.balign {STUB_BYTES}
+.global interrupt_stubs
+interrupt_stubs:
+.set vector, 0
+.rept 256
+    .balign {STUB_BYTES}
+    .if vector >= {EXCEPTIONS}
+        pushq $vector
+        jmp interrupt_entry
+    .else
+        // The CPU pushes an error code for the vectors in this mask.
+        .if ((0x60227d00 >> vector) & 1) == 0
+            pushq $0
+        .endif
+        pushq $vector
+        jmp exception_entry
+    .endif
+    .set vector, vector + 1
+.endr
+
+// An exception is fatal, so it can stay on its own stack. That one is good even if the thread's is not.
+exception_entry:
+    pushq %rbp
+    movq %rsp, %rdi
+    andq $-16, %rsp
+    cld
+    call {exception}
+
+// An interrupt may switch threads, so it moves to the interrupted stack, below those 128 bytes.
+interrupt_entry:
+    pushq %rax
+    movq %rsp, %rax // rax, vector, rip, cs, rflags, rsp, ss
+    movq 40(%rax), %rsp
+    subq $128, %rsp
+    andq $-16, %rsp
+    .irp offset, 48, 40, 32, 24, 16
+        pushq \offset(%rax)
+    .endr
+
+    // With rip above it, this is a frame record, and a backtrace runs through the interrupt.
+    pushq %rbp
+    movq %rsp, %rbp
+    pushq (%rax)
+    .irp register, rdi, rsi, rdx, rcx, r8, r9, r10, r11
+        pushq %\register
+    .endr
+    subq $512 + 8, %rsp
+    fxsave64 (%rsp)
+
+    movq 8(%rax), %rdi
+    cld
+    call {interrupt}
+
+    fxrstor64 (%rsp)
+    addq $512 + 8, %rsp
+    .irp register, r11, r10, r9, r8, rcx, rdx, rsi, rdi, rax, rbp
+        popq %\register
+    .endr
+    iretq
+
+.popsection

@@ -1,0 +1,71 @@
+//! What happens on an interrupt or an exception.
+
+mod tables;
+
+use core::arch::global_asm;
+use core::iter;
+
+use smp::Vector;
+use x86_64::registers::control::Cr2;
+use x86_64::structures::idt::{ExceptionVector, PageFaultErrorCode};
+
+pub use self::tables::{load, prepare};
+use crate::memory::HEAP;
+use crate::{crash, sched};
+
+/// The vectors below this are the CPU's own.
+const EXCEPTIONS: usize = 32;
+/// The distance from one vector's entry point to the next.
+const STUB_BYTES: usize = 16;
+
+global_asm!(
+    include_str!("entry.s"),
+    EXCEPTIONS = const EXCEPTIONS,
+    STUB_BYTES = const STUB_BYTES,
+    exception = sym exception,
+    interrupt = sym interrupt,
+    options(att_syntax),
+);
+
+extern "C" fn interrupt(number: u8) {
+    let Some(vector) = Vector::ALL.into_iter().find(|&vector| vector as u8 == number) else {
+        panic!("unexpected interrupt {number:#x}");
+    };
+    if smp::handle_interrupt(vector) {
+        HEAP.reap();
+        sched::tick();
+    }
+}
+
+/// The top of the stack, as `exception_entry` leaves it.
+#[repr(C)]
+struct Exception {
+    frame_pointer: usize,
+    vector: usize,
+    error_code: u64,
+    instruction: usize,
+}
+
+extern "C" fn exception(frame: &Exception) -> ! {
+    let places = iter::once(frame.instruction).chain(crash::callers(frame.frame_pointer));
+    let Exception { vector, error_code, .. } = *frame;
+    let address = Cr2::read_raw() as usize;
+    match ExceptionVector::try_from(vector as u8) {
+        Ok(ExceptionVector::Page) if sched::is_stack_guard(address) => {
+            crash::report(format_args!("had a stack overflow, at {address:#x}"), places)
+        }
+        Ok(ExceptionVector::Page) => {
+            let access = access(PageFaultErrorCode::from_bits_retain(error_code));
+            crash::report(format_args!("had a page fault, {access} {address:#x}"), places)
+        }
+        Ok(name) => crash::report(
+            format_args!("had exception {vector} ({name:?}), error code {error_code:#x}"),
+            places,
+        ),
+        Err(_) => crash::report(format_args!("had exception {vector}"), places),
+    }
+}
+
+fn access(code: PageFaultErrorCode) -> &'static str {
+    if code.contains(PageFaultErrorCode::CAUSED_BY_WRITE) { "writing to" } else { "reading from" }
+}

@@ -1,0 +1,52 @@
+//! What xtask can ask of the kernel. Each [`Job`] has a file here.
+
+mod audit;
+mod crash;
+mod replay;
+mod torture;
+
+use alloc::boxed::Box;
+use core::error::Error;
+
+use lab::job::{Exit, Job};
+use smp::{Cpu, Node};
+
+use crate::exit;
+use crate::memory::HEAP;
+
+/// A job's error becomes xtask's.
+type Outcome = Result<(), Box<dyn Error>>;
+
+/// Runs the job in the first thread, and ends QEMU.
+pub fn run(encoded: &'static [u8]) -> ! {
+    match dispatch(encoded) {
+        Ok(()) => exit::with(Exit::Passed),
+        Err(error) => exit::fail(Exit::Failed, error),
+    }
+}
+
+fn dispatch(encoded: &'static [u8]) -> Outcome {
+    match Job::decode(encoded)? {
+        Job::Replay { name, trace } => replay::run(name, trace),
+        Job::Torture { length, seed } => torture::run(length, seed),
+        Job::Crash(how) => crash::run(how),
+    }
+}
+
+/// Prints what boot has found: a line for each node.
+fn describe_machine() {
+    let topology = smp::topology();
+    let nodes = || (0..topology.nodes()).map(Node::new);
+    for node in nodes() {
+        let cpus = Cpu::all().filter(|&cpu| topology.node_of(cpu) == node).count();
+        print!("Node {}: {cpus} of {} CPUs", node.index(), topology.cpus());
+        for zone in HEAP.zones().filter(|zone| zone.node.index() == node.index()) {
+            print!(", {} MiB {}", zone.total >> 8, zone.kind.name());
+        }
+        if topology.nodes() > 1 {
+            print!(", distances");
+            nodes().for_each(|other| print!(" {}", topology.distance(node, other)));
+        }
+        println!();
+    }
+}

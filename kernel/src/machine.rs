@@ -1,0 +1,50 @@
+//! This kernel, as the machine that `lab`'s experiments run on.
+
+use core::iter;
+use core::time::Duration;
+
+use lab::machine::{Disturbances, Machine, Preemptive};
+use slub::CpuId;
+use smp::Cpu;
+
+use crate::sched::{self, Affinity};
+
+/// Short, so that many interrupts land within the few instructions of a fast path.
+const ROAMING_SLICE: Duration = Duration::from_micros(200);
+
+/// The CPUs of this machine: a [`Machine`] for `lab`, and a [`slub::Platform`] for a heap.
+#[derive(Clone, Copy)]
+pub struct Kernel;
+
+impl Machine for Kernel {
+    fn run_task_on(&self, cpu: CpuId, task: &mut (dyn FnMut() + Send)) {
+        sched::pinned_to(Cpu::new(cpu.index()), task);
+    }
+
+    fn run_task_on_all(&self, task: &(dyn Fn(CpuId) + Sync)) {
+        sched::run_threads(Cpu::all().map(Affinity::Pinned), &|n| task(CpuId::new(n)));
+    }
+
+    fn yield_now(&self) {
+        sched::relax();
+    }
+}
+
+impl Preemptive for Kernel {
+    fn now(&self) -> Duration {
+        smp::clock::now()
+    }
+
+    fn run_roaming(
+        &self,
+        tasks: usize,
+        task: &(dyn Fn(usize) + Sync),
+        on_tick: &(dyn Fn() + Sync),
+    ) -> Disturbances {
+        let (ticks, migrations) = (sched::ticks(), sched::migrations());
+        sched::with_ticks(ROAMING_SLICE, on_tick, || {
+            sched::run_threads(iter::repeat_n(Affinity::Roaming, tasks), task);
+        });
+        Disturbances { ticks: sched::ticks() - ticks, migrations: sched::migrations() - migrations }
+    }
+}

@@ -1,0 +1,104 @@
+//! This kernel, as the machine that a heap runs on. It is all that joins `smp` to `slub`.
+
+use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use lab::rng::Rng;
+use slub::{Context, CpuId, CpuPair, GracePeriods, NodeId, PairValue, Platform};
+use smp::{Cpu, Node, topology};
+use x86_64::instructions::interrupts;
+use x86_64::instructions::random::RdRand;
+
+use crate::machine::Kernel;
+use crate::rcu::Rcu;
+use crate::sched;
+
+// SAFETY: only an interrupt preempts or moves a thread, the heap is not used from an exception, the
+// topology is fixed before a heap starts, and `smp` lays out GS as `slub::x86_64` requires.
+unsafe impl Platform for Kernel {
+    /// Whether interrupts were on.
+    type InterruptState = bool;
+
+    #[inline]
+    fn cpus(&self) -> usize {
+        topology().cpus()
+    }
+
+    #[inline]
+    fn cpu(&self) -> CpuId {
+        CpuId::new(Cpu::current().index())
+    }
+
+    #[inline]
+    fn mask_interrupts(&self) -> bool {
+        let were_on = interrupts::are_enabled();
+        interrupts::disable();
+        were_on
+    }
+
+    #[inline]
+    unsafe fn restore_interrupts(&self, were_on: bool) {
+        if were_on {
+            interrupts::enable();
+        }
+    }
+
+    fn run_on(&self, cpu: CpuId, work: &(dyn Fn() + Sync)) {
+        smp::call_on(Cpu::new(cpu.index()), work);
+    }
+
+    #[inline]
+    fn nodes(&self) -> usize {
+        topology().nodes()
+    }
+
+    #[inline]
+    fn node_of(&self, cpu: CpuId) -> NodeId {
+        NodeId::new(topology().node_of(Cpu::new(cpu.index())).index())
+    }
+
+    fn distance(&self, from: NodeId, to: NodeId) -> u8 {
+        topology().distance(Node::new(from.index()), Node::new(to.index()))
+    }
+
+    #[inline]
+    fn context(&self) -> Context {
+        if sched::may_block() { Context::Task } else { Context::Atomic }
+    }
+
+    fn relax(&self) {
+        sched::relax();
+    }
+
+    /// Microseconds since boot.
+    fn now(&self) -> u64 {
+        smp::clock::now().as_micros() as u64
+    }
+
+    /// Without `rdrand`, as under emulation, it falls back on timing, which an attacker could guess.
+    fn entropy(&self) -> Option<u64> {
+        static POOL: AtomicU64 = AtomicU64::new(0);
+        let timing = || Rng::new(POOL.fetch_add(smp::clock::cycles(), Relaxed)).bits();
+        Some(RdRand::new().and_then(RdRand::get_u64).unwrap_or_else(timing))
+    }
+
+    fn grace_periods(&self) -> Option<&dyn GracePeriods> {
+        Some(&Rcu)
+    }
+
+    #[inline(always)]
+    fn cpu_base(&self) -> usize {
+        // SAFETY: `smp` has put the GS base in the first word behind it.
+        unsafe { slub::x86_64::cpu_base() }
+    }
+
+    #[inline(always)]
+    fn compare_exchange_on_cpu(
+        &self,
+        pair: CpuPair<'_, Self>,
+        old: PairValue,
+        new: PairValue,
+    ) -> bool {
+        // SAFETY: the kernel is built for CPUs with `cmpxchg16b`, and `cpu_base` is the GS base.
+        unsafe { slub::x86_64::compare_exchange(pair, old, new) }
+    }
+}

@@ -1,0 +1,117 @@
+//! What xtask and the guest kernel say to each other.
+//!
+//! The initrd holds a [`Setup`] and then a [`Job`]. The kernel answers on its two consoles, and
+//! with an [`Exit`].
+
+use alloc::vec::Vec;
+use core::fmt;
+use core::time::Duration;
+
+use serde::{Deserialize, Serialize};
+
+/// The most bytes of boot options.
+pub const COMMAND_LINE_LIMIT: usize = 2047;
+/// The port of QEMU's `isa-debug-exit`.
+pub const EXIT_PORT: u16 = 0xf4;
+/// Starts a line of the log that holds one address of a backtrace, in hexadecimal.
+pub const FRAME_MARK: &str = "  at 0x";
+/// Starts the cause of a failure, which runs to the end of the log.
+pub const FAILURE_MARK: &str = "failed: ";
+
+/// What the kernel must know before it has a heap.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Setup {
+    /// So much of each node is kept from the kernel's heap, for a heap of the job's own.
+    pub spare_bytes: u64,
+}
+
+/// What the kernel does once it is up.
+#[derive(Debug, Serialize, Deserialize)]
+pub enum Job<'a> {
+    /// Replays a trace, runs the stress, and checks that every page comes back.
+    Replay {
+        /// What to call the trace.
+        name: &'a str,
+        /// An encoded [`Trace`](crate::trace::Trace).
+        trace: &'a [u8],
+    },
+    /// Runs the [torture](crate::torture), and checks that every page comes back.
+    Torture {
+        /// For how long.
+        length: Duration,
+        /// What its choices follow from.
+        seed: u64,
+    },
+    /// Goes wrong on purpose.
+    Crash(Crash),
+}
+
+/// A way to go wrong.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Crash {
+    /// A failed assertion.
+    Panic,
+    /// A write through a null pointer.
+    PageFault,
+    /// Recursion without end.
+    StackOverflow,
+    /// An exception with no table to handle it.
+    TripleFault,
+    /// A wait for nothing.
+    Hang,
+}
+
+/// How a run ended, as the kernel writes it to [`EXIT_PORT`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub enum Exit {
+    /// The job is done, and all its checks held.
+    Passed = 0x10,
+    /// The log gives the cause, after [`FAILURE_MARK`].
+    Failed,
+    /// A panic or an exception.
+    Crashed,
+    /// The kernel itself could not get memory.
+    OutOfMemory,
+}
+
+impl Exit {
+    /// The kernel's word behind QEMU's exit status, if there was one. No status of QEMU's own, such
+    /// as the 0 of a triple fault, is among these.
+    pub fn from_status(status: i32) -> Option<Self> {
+        [Self::Passed, Self::Failed, Self::Crashed, Self::OutOfMemory]
+            .into_iter()
+            .find(|&exit| status == (exit as i32) << 1 | 1)
+    }
+}
+
+/// The initrd was not made by [`Job::encode`].
+#[derive(Clone, Copy, Debug)]
+pub struct NoJob;
+
+impl fmt::Display for NoJob {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the initrd holds no job; boot this kernel with `cargo xtask qemu`")
+    }
+}
+
+impl core::error::Error for NoJob {}
+
+impl Setup {
+    /// The start of `initrd`, and the rest for [`Job::decode`]. It allocates nothing.
+    pub fn decode(initrd: &[u8]) -> Result<(Self, &[u8]), NoJob> {
+        postcard::take_from_bytes(initrd).map_err(|_| NoJob)
+    }
+}
+
+impl<'a> Job<'a> {
+    /// The initrd for this job.
+    pub fn encode(&self, setup: Setup) -> Vec<u8> {
+        postcard::to_allocvec(&(setup, self)).expect("a job is plain data")
+    }
+
+    /// Reads what follows the [`Setup`].
+    pub fn decode(bytes: &'a [u8]) -> Result<Self, NoJob> {
+        postcard::from_bytes(bytes).map_err(|_| NoJob)
+    }
+}

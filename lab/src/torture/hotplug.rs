@@ -1,0 +1,51 @@
+//! CPUs that go offline for a moment, and must take nothing with them.
+
+use alloc::vec;
+
+use slub::{CpuId, Heap, Hooks, Platform};
+use spin::mutex::SpinMutex;
+
+use super::{Activity, Counts, Facilities};
+use crate::rng::Rng;
+use crate::stress::Count;
+
+pub struct Hotplug<'h, P: Platform, H: Hooks> {
+    heap: &'h Heap<P, H>,
+    machine: &'h dyn Facilities,
+    /// One CPU goes at a time.
+    turn: SpinMutex<()>,
+    cycles: Count,
+}
+
+impl<'h, P: Platform, H: Hooks> Hotplug<'h, P, H> {
+    pub fn new(heap: &'h Heap<P, H>, machine: &'h dyn Facilities) -> Self {
+        Self { heap, machine, turn: SpinMutex::new(()), cycles: Count::default() }
+    }
+
+    fn assert_holds_nothing(&self, cpu: CpuId) {
+        assert_eq!(self.heap.cached_pages(cpu), 0, "offline CPU {cpu} holds pages");
+        for cache in self.heap.caches() {
+            let held = cache.cpus().nth(cpu.index()).expect("every CPU has a view");
+            let has_slabs = held.slab().is_some() || held.partial().next().is_some();
+            let has_sheaves = held.sheaves().iter().any(Option::is_some);
+            assert!(!has_slabs && !has_sheaves, "offline CPU {cpu} holds some of {}", cache.name());
+        }
+    }
+}
+
+impl<P: Platform, H: Hooks> Activity for Hotplug<'_, P, H> {
+    fn step(&self, rng: &mut Rng) {
+        let others = self.heap.platform().cpus() - 1;
+        if others > 0
+            && let Some(_turn) = self.turn.try_lock()
+        {
+            let cpu = CpuId::new(1 + rng.below(others));
+            self.machine.while_offline(cpu, &|| self.assert_holds_nothing(cpu));
+            self.cycles.add(1);
+        }
+    }
+
+    fn finish(&self) -> Counts {
+        vec![("CPUs taken offline and back", self.cycles.get())]
+    }
+}

@@ -1,0 +1,87 @@
+//! The stress, and beside it every other call that the heap has, with memory running out.
+//!
+//! A seed fixes what each task asks for. When the interrupts come is up to the machine.
+
+mod caches;
+mod hotplug;
+mod kmalloc;
+mod pressure;
+mod rcu;
+
+use alloc::vec::Vec;
+use core::fmt;
+use core::time::Duration;
+
+use slub::{CpuId, CreateError, Heap, Platform};
+
+use crate::machine::Preemptive;
+use crate::observer::Observer;
+use crate::rng::Rng;
+use crate::stress::{self, Run, Traffic, row};
+
+/// What the torture needs of a kernel, beyond its scheduler.
+pub trait Facilities: Preemptive {
+    /// Runs `reader` as a read-side critical section of the heap's grace periods.
+    fn rcu_read(&self, reader: &dyn Fn());
+
+    /// Takes `cpu`, which is not the first, offline while `work` runs.
+    fn while_offline(&self, cpu: CpuId, work: &dyn Fn());
+}
+
+/// What an activity did, and how often.
+type Counts = Vec<(&'static str, usize)>;
+
+/// One side of the heap's interface, which all tasks use at once. Any allocation may fail.
+trait Activity: Sync {
+    /// Does a little.
+    fn step(&self, rng: &mut Rng);
+
+    /// Frees all that it holds, once no task is running.
+    fn finish(&self) -> Counts;
+}
+
+/// What a run did.
+#[derive(Debug)]
+pub struct Summary {
+    activities: Counts,
+    stress: stress::Summary,
+}
+
+/// Tortures `heap` for `length`. All that it allocates is freed.
+///
+/// # Panics
+/// If an object is damaged, or a call breaks its promise.
+pub fn run<P: Platform, const HARDENING: u32>(
+    heap: &Heap<P, Observer<HARDENING>>,
+    machine: &dyn Facilities,
+    length: Duration,
+    seed: u64,
+) -> Result<Summary, CreateError> {
+    let pressure = pressure::Pressure::new(heap, machine);
+    // Each with the turns in a thousand that it takes part in.
+    let activities: [(&dyn Activity, usize); _] = [
+        (&kmalloc::Kmalloc::new(heap), 1000),
+        (&caches::Caches::new(heap), 1000),
+        (&rcu::Rcu::new(heap, machine)?, 500),
+        (&pressure, 200),
+        (&hotplug::Hotplug::new(heap, machine), 2),
+    ];
+    let turn = |rng: &mut Rng| {
+        for (activity, share) in activities {
+            if rng.below(1000) < share {
+                activity.step(rng);
+            }
+        }
+    };
+    let traffic = Traffic::new(heap)?;
+    let stress =
+        heap.with_shrinker(&pressure, || Run { machine, length, seed }.with(traffic, &turn))?;
+    Ok(Summary { activities: activities.iter().flat_map(|(it, _)| it.finish()).collect(), stress })
+}
+
+impl fmt::Display for Summary {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.activities.iter().try_for_each(|(label, count)| row(f, label, count))?;
+        self.stress.fmt(f)
+    }
+}

@@ -1,0 +1,120 @@
+//! Memory driven to exhaustion and back, while a shrinker gives up what it has.
+
+use alloc::vec;
+use core::ptr::NonNull;
+use core::time::Duration;
+
+use slub::{Gfp, Heap, Hooks, Platform, Shrinker};
+use spin::mutex::SpinMutex;
+
+use super::{Activity, Counts, Facilities};
+use crate::rng::Rng;
+use crate::stress::{Count, Exchange, Marked};
+
+/// The rest between two exhaustions, in units of how long the last one took.
+const REST: u32 = 3;
+/// About this many allocations fill the heap, however large it is.
+const FILL_STEPS: usize = 4096;
+const SMALLEST: usize = 64;
+const DISPOSABLE_BYTES: usize = 1000;
+
+pub struct Pressure<'h, P: Platform, H: Hooks> {
+    heap: &'h Heap<P, H>,
+    machine: &'h dyn Facilities,
+    /// When the next exhaustion is due. It is held while one goes on.
+    due: SpinMutex<Duration>,
+    /// Stands for a cache of files, which is kept only while memory is plentiful.
+    disposable: Exchange<Marked>,
+    exhaustions: Count,
+    shrunk: Count,
+}
+
+/// The start of a hoarded object. A list anywhere else would need memory of its own.
+struct Link {
+    earlier: Option<NonNull<Link>>,
+    rest: Marked,
+}
+
+impl<'h, P: Platform, H: Hooks> Pressure<'h, P, H> {
+    pub fn new(heap: &'h Heap<P, H>, machine: &'h dyn Facilities) -> Self {
+        let (due, exhaustions, shrunk) = Default::default();
+        Self { heap, machine, due, disposable: Exchange::new(512), exhaustions, shrunk }
+    }
+
+    /// Allocates until not even the smallest size can be had, and returns the last of the chain.
+    fn hoard(&self, rng: &mut Rng) -> Option<NonNull<Link>> {
+        let all = self.heap.memory().total * Heap::<P, H>::PAGE_SIZE;
+        let mut size = (all / FILL_STEPS).next_power_of_two().min(Heap::<P, H>::KMALLOC_MAX_SIZE);
+        let mut last = None;
+        while size >= SMALLEST {
+            let Ok(object) = self.heap.kmalloc(size, Gfp::KERNEL) else {
+                size /= 2;
+                continue;
+            };
+            // SAFETY: the object is new, aligned, and larger than a link.
+            unsafe {
+                let rest = Marked::new(
+                    object.add(size_of::<Link>()),
+                    size - size_of::<Link>(),
+                    rng.bits(),
+                );
+                object.cast().write(Link { earlier: last, rest });
+            }
+            last = Some(object.cast());
+        }
+        last
+    }
+
+    fn exhaust(&self, rng: &mut Rng) {
+        let mut last = self.hoard(rng);
+        self.exhaustions.add(1);
+        while let Some(link) = last {
+            // SAFETY: `hoard` wrote the link, and each is read and freed once.
+            unsafe {
+                let Link { earlier, rest } = link.read();
+                rest.release();
+                self.heap.kfree(link.as_ptr().cast());
+                last = earlier;
+            }
+        }
+    }
+
+    fn dispose(&self, object: Marked) {
+        // SAFETY: it is from `kmalloc`, and has been given up.
+        unsafe { self.heap.kfree(object.release().as_ptr()) };
+    }
+}
+
+impl<P: Platform, H: Hooks> Shrinker for Pressure<'_, P, H> {
+    fn shrink(&self) -> usize {
+        let freed = self.disposable.drain().map(|object| self.dispose(object)).count();
+        self.shrunk.add(freed);
+        freed
+    }
+}
+
+impl<P: Platform, H: Hooks> Activity for Pressure<'_, P, H> {
+    fn step(&self, rng: &mut Rng) {
+        // While the heap is being emptied, nothing is added for the shrinker, so that it runs dry.
+        let Some(mut due) = self.due.try_lock() else { return };
+        if let Ok(new) = self.heap.kmalloc(DISPOSABLE_BYTES, Gfp::NOWAIT | Gfp::RECLAIMABLE) {
+            // SAFETY: it is new, and of that size.
+            let new = unsafe { Marked::new(new, DISPOSABLE_BYTES, rng.bits()) };
+            self.disposable.trade(Some(new), rng).into_iter().for_each(|old| self.dispose(old));
+        }
+        let start = self.machine.now();
+        if start >= *due {
+            self.exhaust(rng);
+            let end = self.machine.now();
+            *due = end + (end - start) * REST;
+        }
+    }
+
+    fn finish(&self) -> Counts {
+        self.disposable.drain().for_each(|object| self.dispose(object));
+        vec![
+            ("times out of memory and back", self.exhaustions.get()),
+            ("objects given up by a shrinker", self.shrunk.get()),
+        ]
+    }
+}

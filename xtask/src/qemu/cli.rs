@@ -1,0 +1,53 @@
+//! `cargo xtask qemu`.
+
+use std::io;
+use std::path::PathBuf;
+
+use anyhow::Result;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use lab::job::{Crash, Job};
+
+use super::Guest;
+use crate::{input, trace};
+
+/// The trace that is replayed if none is named.
+const USUAL_TRACE: &str = "forks";
+
+const CRASHES: [(&str, Crash); 5] = [
+    ("panic", Crash::Panic),
+    ("page-fault", Crash::PageFault),
+    ("stack-overflow", Crash::StackOverflow),
+    ("triple-fault", Crash::TripleFault),
+    ("hang", Crash::Hang),
+];
+
+/// The flags of the group `job` each choose what the kernel does.
+#[derive(clap::Args)]
+#[group(skip)]
+pub struct Args {
+    /// Replay this trace of Linux's kmem events, in place of the shipped `forks`
+    #[arg(long, value_name = "FILE", group = "job")]
+    replay: Option<PathBuf>,
+    /// Go wrong on purpose, to show how that is reported
+    #[arg(long, value_name = "HOW", group = "job", value_parser = crash_parser())]
+    crash: Option<Crash>,
+    #[command(flatten)]
+    guest: Guest,
+}
+
+fn crash_parser() -> impl TypedValueParser<Value = Crash> {
+    PossibleValuesParser::new(CRASHES.map(|(name, _)| name))
+        .map(|given| CRASHES.iter().find(|(name, _)| *name == given).expect("a possible value").1)
+}
+
+/// Boots the kernel with the job that `args` chooses.
+pub fn run(args: Args) -> Result<()> {
+    if let Some(how) = args.crash {
+        return args.guest.run(&Job::Crash(how), &mut io::stdout());
+    }
+    let file = args.replay.unwrap_or_else(|| trace::shipped(USUAL_TRACE));
+    let trace = trace::read(&file)?.encode();
+    let name = input::printable(&file.file_name().unwrap_or_default().to_string_lossy());
+    let job = Job::Replay { name: &name, trace: &trace };
+    args.guest.run(&job, &mut io::stdout())
+}
