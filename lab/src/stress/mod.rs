@@ -1,7 +1,6 @@
 //! A short stress: roaming tasks and timer interrupts, which allocate and free each other's objects.
 
 mod exchange;
-mod marked;
 mod tally;
 mod traffic;
 
@@ -11,8 +10,8 @@ use core::time::Duration;
 use slub::{CreateError, Heap, Platform, Stat};
 
 pub(crate) use self::exchange::Exchange;
-pub(crate) use self::marked::Marked;
-pub(crate) use self::tally::{Count, Paths, row};
+pub use self::tally::Paths;
+pub(crate) use self::tally::{Count, row};
 use self::traffic::TrafficCounts;
 pub(crate) use self::traffic::{Traffic, any_size};
 use crate::machine::{Disturbances, Preemptive};

@@ -8,7 +8,8 @@ use slub::{
     Stat,
 };
 
-use super::{Count, Exchange, Marked, row};
+use super::{Count, Exchange, row};
+use crate::marked::Marked;
 use crate::rng::Rng;
 
 const HOT_BYTES: usize = 16;

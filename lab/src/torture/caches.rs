@@ -9,8 +9,9 @@ use slub::{CacheBusy, CacheFlags, CacheSpec, Gfp, Heap, Hooks, NodeId, Platform,
 use spin::RwLock;
 
 use super::{Activity, Counts};
+use crate::marked::Marked;
 use crate::rng::Rng;
-use crate::stress::{Count, Exchange, Marked, any_size};
+use crate::stress::{Count, Exchange, any_size};
 
 const NAMES: [&str; 6] =
     ["torture-a", "torture-b", "torture-c", "torture-d", "torture-e", "torture-f"];

@@ -7,8 +7,9 @@ use core::slice;
 use slub::{Gfp, Heap, Hooks, NodeId, Order, Platform};
 
 use super::{Activity, Counts};
+use crate::marked::Marked;
 use crate::rng::Rng;
-use crate::stress::{Count, Exchange, Marked, any_size};
+use crate::stress::{Count, Exchange, any_size};
 
 const USUAL_BITS: usize = 15;
 const DMA_END: usize = 16 << 20;

@@ -8,8 +8,9 @@ use slub::{Gfp, Heap, Hooks, Platform, Shrinker};
 use spin::mutex::SpinMutex;
 
 use super::{Activity, Counts, Facilities};
+use crate::marked::Marked;
 use crate::rng::Rng;
-use crate::stress::{Count, Exchange, Marked};
+use crate::stress::{Count, Exchange};
 
 /// The rest between two exhaustions, in units of how long the last one took.
 const REST: u32 = 3;
