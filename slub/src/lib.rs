@@ -64,6 +64,8 @@ pub use page::{FrameSource, Region, ZoneKind};
 #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
 pub use platform::x86_64;
 pub use platform::{Context, CpuPair, GracePeriods, PER_CPU_STRIDE, Platform};
+#[cfg(feature = "std")]
+pub use platform::{Hosted, Masking};
 pub use rcu::RcuHead;
 pub use reclaim::{Shrinker, ShrinkerGuard};
 pub use stat::Stat;

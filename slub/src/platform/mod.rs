@@ -1,5 +1,7 @@
 //! All that the allocator knows of the machine.
 
+#[cfg(feature = "std")]
+mod hosted;
 mod pinned;
 #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
 pub mod x86_64;
@@ -7,6 +9,8 @@ pub mod x86_64;
 use core::alloc::Layout;
 use core::ptr::NonNull;
 
+#[cfg(feature = "std")]
+pub use hosted::{Hosted, Masking};
 pub use pinned::CpuPair;
 pub(crate) use pinned::Pinned;
 
