@@ -12,8 +12,9 @@ use crate::{
     NodeId, Options, Order, Platform, StartError,
 };
 
+/// As in Linux, consistency checks alone do not keep a cache apart.
 const NEVER_MERGED: CacheFlags =
-    CacheFlags::DEBUG.union(CacheFlags::NO_MERGE).union(CacheFlags::TYPESAFE_BY_RCU);
+    CacheFlags::DEBUG_METADATA.union(CacheFlags::NO_MERGE).union(CacheFlags::TYPESAFE_BY_RCU);
 const MUST_AGREE: CacheFlags = CacheFlags::CACHE_DMA
     .union(CacheFlags::CACHE_DMA32)
     .union(CacheFlags::RECLAIM_ACCOUNT)
