@@ -221,7 +221,9 @@ impl<'h, P: Platform, H: Hooks> Deref for RawCache<'h, P, H> {
 
 impl<P: Platform, H: Hooks> Drop for RawCache<'_, P, H> {
     fn drop(&mut self) {
-        self.give_up();
+        if !self.give_up() {
+            self.entry.abandoned.set(1);
+        }
     }
 }
 

@@ -20,11 +20,14 @@ pub(super) struct Entry {
     #[doc(alias = "refcount")]
     pub users: Word,
     pins: Word,
+    /// Nonzero if its last user went while objects were live. Nothing is merged into it then.
+    pub abandoned: Word,
 }
 
 impl Entry {
     pub fn new() -> Self {
-        Self { older: Link::none(), newer: Link::none(), users: Word::new(1), pins: Word::new(0) }
+        let (users, pins, abandoned) = (Word::new(1), Word::new(0), Word::new(0));
+        Self { older: Link::none(), newer: Link::none(), users, pins, abandoned }
     }
 }
 
@@ -141,7 +144,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let mut newest = self.registry.list.lock(&pinned);
         // SAFETY: we hold the lock, and the cache and its neighbours are listed.
         let entry = |cache| &unsafe { listed(cache) }.entry;
-        let Entry { older, newer, users, pins } = entry(cache);
+        let Entry { older, newer, users, pins, .. } = entry(cache);
         pins.add_unlocked(-1);
         if pins.get() > 0 || users.get() > 0 {
             return;
