@@ -115,8 +115,7 @@ static void probe_join(struct probe_cache *alias)
 	while (other->s != s)
 		other++;
 	alias->first = other->first;
-	probe_print(" alias=%s object_size=%u",
-		    is_kmalloc_cache(s) ? s->name : alias->first->name, s->object_size);
+	probe_print(" alias=%s object_size=%u", s->name, s->object_size);
 }
 
 /*
@@ -125,7 +124,6 @@ static void probe_join(struct probe_cache *alias)
  */
 static void probe_do_cache(void)
 {
-	static unsigned int made;
 	struct probe_cache *cache = probe_next_cache();
 	const char *name = probe_next_word();
 	unsigned int size = probe_next_number();
@@ -133,15 +131,12 @@ static void probe_do_cache(void)
 	long min_partial = probe_next_number();
 	long cpu_partial = probe_next_number();
 	const char *letters = probe_next_word();
-	char sysfs_name[32];
 	struct kmem_cache *s;
 
-	/* The script's own name might be taken, or be no name for a file. */
-	snprintf(sysfs_name, sizeof(sysfs_name), "probe-%u", made++);
 	if (strchr(letters, 'c'))
 		args.ctor = probe_ctor;
-	s = kmem_cache_create(sysfs_name, size, &args, probe_flags(letters));
-	*cache = (struct probe_cache){ .s = s, .name = name, .first = cache };
+	s = kmem_cache_create(name, size, &args, probe_flags(letters));
+	*cache = (struct probe_cache){ .s = s, .first = cache };
 
 	probe_print(" =>");
 	if (!s) {
@@ -170,7 +165,7 @@ static void probe_do_destroy(void)
 	probe_bugs[0] = '\0';
 
 	/* A later cache may be given the same address. */
-	for (struct probe_cache *cache = probe_caches; last && cache->name; cache++)
+	for (struct probe_cache *cache = probe_caches; last && cache->first; cache++)
 		if (cache->s == s)
 			cache->s = NULL;
 }

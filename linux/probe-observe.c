@@ -7,9 +7,8 @@
 /* A cache that a script made, or was given as an alias. */
 struct probe_cache {
 	struct kmem_cache *s;
-	const char *name;
 	unsigned int slabs_made;
-	/* The first user of s, which names it and numbers its slabs. */
+	/* The first user of s, which numbers its slabs. */
 	struct probe_cache *first;
 };
 

@@ -88,6 +88,8 @@ static int __init probe_main(void)
 	if (!probe_serials)
 		panic("probe: no memory for the slabs' numbers");
 	probe_task = current;
+	/* Keeps new caches out of sysfs, where a name that is taken would fail them. */
+	slab_state = UP;
 	/* Boot code interleaves its pages over the nodes. */
 	numa_default_policy();
 

@@ -24,6 +24,9 @@ const MACHINES: [(usize, usize); 20] = [
 ];
 const COMMANDS_PER_SCRIPT: usize = 2000;
 
+/// How one script went on both allocators: the same, differently, or not at all on Linux.
+type Verdict = Result<Option<Difference>>;
+
 /// What to compare.
 #[derive(clap::Args)]
 pub struct Args {
@@ -66,7 +69,10 @@ fn compare_shipped() -> Result<()> {
         if let Some(difference) = Difference::find(&ours(script), &source.text) {
             let name = path.file_stem().unwrap_or_default().to_string_lossy();
             writeln!(io::stdout(), "{}: {difference}", source.name)?;
-            bail!("a transcript differs; {} ends there", save(&name, &difference)?.display());
+            bail!(
+                "a transcript differs; {} ends there",
+                save(&name, &difference.script())?.display()
+            );
         }
         total += calls(script);
     }
@@ -84,12 +90,18 @@ fn compare_random(seeds: &[u64]) -> Result<usize> {
     };
     let texts = seeds.iter().map(write).collect::<Result<Vec<_>>>()?;
 
-    for (seed, difference) in seeds.iter().zip(differences(&texts).context(which.clone())?) {
-        let Some(difference) = difference else { continue };
+    let verdicts = differences(&texts).context(which.clone())?;
+    for ((seed, text), verdict) in seeds.iter().zip(&texts).zip(verdicts) {
+        let name = format!("seed-{seed}");
+        let difference = match verdict {
+            Ok(None) => continue,
+            Ok(Some(difference)) => difference,
+            Err(crash) => bail!("{}: {crash}", save(&name, text)?.display()),
+        };
         writeln!(io::stdout(), "seed {seed}: {difference}")?;
-        let smallest = cut::cut_down(difference, differences);
+        let smallest = cut::cut_down(difference, differences)?;
         writeln!(io::stdout(), "\ncut down: {smallest}")?;
-        let path = save(&format!("seed-{seed}"), &smallest)?;
+        let path = save(&name, &smallest.script())?;
         bail!("seed {seed} differs from Linux; {} is the script, cut down", path.display());
     }
     let total = parse_all(&texts)?.into_iter().map(calls).sum();
@@ -98,10 +110,10 @@ fn compare_random(seeds: &[u64]) -> Result<usize> {
 }
 
 /// Runs scripts of one machine on both allocators.
-fn differences(texts: &[String]) -> Result<Vec<Option<Difference>>> {
+fn differences(texts: &[String]) -> Result<Vec<Verdict>> {
     let scripts = parse_all(texts)?;
     let pairs = scripts.iter().zip(linux::transcripts(&scripts)?);
-    Ok(pairs.map(|(script, linux)| Difference::find(&ours(*script), &linux)).collect())
+    Ok(pairs.map(|(script, linux)| Ok(Difference::find(&ours(*script), &linux?))).collect())
 }
 
 fn parse_all(texts: &[String]) -> Result<Vec<Script<'_>>> {
@@ -124,11 +136,11 @@ fn calls(script: Script<'_>) -> usize {
     script.commands().map(|(_, command)| usize::from(!sets_scene(command))).sum()
 }
 
-fn save(name: &str, difference: &Difference) -> Result<PathBuf> {
+fn save(name: &str, script: &str) -> Result<PathBuf> {
     let dir = workspace::target_dir().join("conform");
     let path = dir.join(format!("{name}.slab"));
     fs::create_dir_all(&dir)
-        .and_then(|()| fs::write(&path, difference.commands.join("\n") + "\n"))
+        .and_then(|()| fs::write(&path, script))
         .with_context(|| format!("cannot write {}", path.display()))?;
     Ok(path)
 }

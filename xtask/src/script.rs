@@ -53,10 +53,10 @@ pub fn run(File { file }: File) -> Result<()> {
 pub fn run_on_linux(File { file }: File) -> Result<()> {
     let source = Source::read(&file)?;
     let script = source.parse()?;
-    let transcripts = write_transcript(script, &mut io::sink())
-        .and_then(|()| linux::transcripts(&[script]))
+    let transcript = write_transcript(script, &mut io::sink())
+        .and_then(|()| linux::transcripts(&[script])?.remove(0))
         .with_context(|| source.name.clone())?;
-    Ok(io::stdout().write_all(transcripts.concat().as_bytes())?)
+    Ok(io::stdout().write_all(transcript.as_bytes())?)
 }
 
 /// Runs `script` on a simulated machine, and writes its transcript as far as it gets.

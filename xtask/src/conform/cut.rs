@@ -6,7 +6,7 @@
 use anyhow::Result;
 use lab::script::{Script, Session, host_heap};
 
-use super::Difference;
+use super::{Difference, Verdict};
 
 /// The most scripts in one boot.
 const MOST_PIECES: usize = 256;
@@ -15,27 +15,27 @@ const MOST_ROUNDS: usize = 24;
 /// A smaller script that still differs. `compare` runs several scripts on both allocators.
 pub fn cut_down(
     mut best: Difference,
-    compare: impl Fn(&[String]) -> Result<Vec<Option<Difference>>>,
-) -> Difference {
+    compare: impl Fn(&[String]) -> Result<Vec<Verdict>>,
+) -> Result<Difference> {
     let mut piece = best.commands.len().div_ceil(16);
     for _ in 0..MOST_ROUNDS {
         eprintln!("Cutting down {} commands", best.commands.len());
-        piece = piece.max(best.commands.len().div_ceil(MOST_PIECES)).max(1);
-        match cut_once(&best.commands, piece, &compare) {
-            Ok(Some(smaller)) => best = smaller,
-            // A cut may crash Linux. That is no difference, and other cuts may still show one.
-            Ok(None) | Err(_) if piece * MOST_PIECES / 2 >= best.commands.len() && piece > 1 => {}
-            Ok(None) | Err(_) => break,
+        let finest = best.commands.len().div_ceil(MOST_PIECES).max(1);
+        piece = piece.max(finest);
+        match cut_once(&best.commands, piece, &compare)? {
+            Some(smaller) => best = smaller,
+            None if piece == finest => break,
+            None => {}
         }
         piece /= 2;
     }
-    best
+    Ok(best)
 }
 
 fn cut_once(
     commands: &[String],
     piece: usize,
-    compare: impl Fn(&[String]) -> Result<Vec<Option<Difference>>>,
+    compare: impl Fn(&[String]) -> Result<Vec<Verdict>>,
 ) -> Result<Option<Difference>> {
     // The first command names the machine, and stays.
     let Some((machine, rest)) = commands.split_first() else { return Ok(None) };
@@ -47,11 +47,13 @@ fn cut_once(
     let alone =
         compare(&pieces.clone().map(|index| without(&[index])).collect::<Result<Vec<_>>>()?)?;
 
-    let spare = Vec::from_iter(pieces.filter(|&index| alone[index].is_some()));
+    let spare = Vec::from_iter(pieces.filter(|&index| matches!(alone[index], Ok(Some(_)))));
     let together: Result<Vec<_>> =
         (2..=spare.len()).map(|count| without(&spare[..count])).collect();
-    let together = compare(&together?).unwrap_or_default();
-    Ok(alone.into_iter().chain(together).flatten().min_by_key(|found| found.commands.len()))
+    let together = compare(&together?)?;
+    // A cut that crashes Linux shows no difference.
+    let found = alone.into_iter().chain(together).filter_map(|verdict| verdict.ok()?);
+    Ok(found.min_by_key(|found| found.commands.len()))
 }
 
 /// The script of these commands, less those that a cut has left without their cache or variable.
@@ -80,14 +82,14 @@ mod tests {
         let compare = |texts: &[String]| {
             let transcripts = texts.iter().map(|text| ours(Script::parse(text).unwrap()));
             let differ = |ours: String| Difference::find(&ours, &ours.replace("free_frozen", "x"));
-            Ok(Vec::from_iter(transcripts.map(differ)))
+            Ok(Vec::from_iter(transcripts.map(differ).map(Ok)))
         };
         let heap = host_heap(Shape::new(2, 1).unwrap()).unwrap();
         let long = generate(Session::new(&heap, heap.platform()), 1, 1000);
-        let found = compare(&[long]).unwrap().remove(0).unwrap();
+        let found = compare(&[long]).unwrap().remove(0).unwrap().unwrap();
         assert!(found.commands.len() > 50, "{found}");
 
-        let small = cut_down(found, compare);
+        let small = cut_down(found, compare).unwrap();
         assert!(small.commands.len() <= 7, "{:#?}", small.commands);
         assert!(small.to_string().contains("free_frozen"), "{small}");
     }

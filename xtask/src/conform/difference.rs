@@ -31,9 +31,14 @@ impl Difference {
         Some(Self { line: same + 1, ours: our_line, linux: linux_line, commands })
     }
 
+    /// The script that ends with the difference.
+    pub fn script(&self) -> String {
+        self.commands.join("\n") + "\n"
+    }
+
     /// Our CPU, and the lists of the cache that the last command uses, just before it.
     fn state_before(&self) -> Option<String> {
-        let text = self.commands.join("\n");
+        let text = self.script();
         let script = Script::parse(&text).ok()?;
         let mut commands = Vec::from_iter(script.commands().map(|(_, command)| command));
         let last = commands.pop()?;

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use lab::script::{Script, Shape};
 use slub::NodeId;
 
@@ -16,11 +16,20 @@ use crate::qemu::{self, Process};
 const MOST_CPUS: usize = 64;
 const TIMEOUT: Duration = Duration::from_secs(15 * 60);
 
-/// The transcripts that Linux gives for `scripts`, which name one machine and share one boot.
+/// The transcript that Linux gives for each of `scripts`, or else how the script stopped Linux.
 ///
-/// Each must have run on our allocator first, which refuses what would crash Linux.
-pub fn transcripts(scripts: &[Script<'_>]) -> Result<Vec<String>> {
-    let Some(shape) = scripts.first().map(Script::shape) else { return Ok(Vec::new()) };
+/// They name one machine, and share a boot. Each must have run on our allocator first.
+pub fn transcripts(scripts: &[Script<'_>]) -> Result<Vec<Result<String>>> {
+    let mut done = Vec::new();
+    while done.len() < scripts.len() {
+        done.extend(boot(&scripts[done.len()..])?);
+    }
+    Ok(done)
+}
+
+/// Runs `scripts` up to the first that stops Linux.
+fn boot(scripts: &[Script<'_>]) -> Result<Vec<Result<String>>> {
+    let shape = scripts[0].shape();
     ensure!(shape.cpus() <= MOST_CPUS, "this build of Linux has {MOST_CPUS} CPUs at most");
     let input: String = scripts.iter().copied().map(wire::encode).collect::<Result<_>>()?;
 
@@ -28,17 +37,22 @@ pub fn transcripts(scripts: &[Script<'_>]) -> Result<Vec<String>> {
     fs::write(dir.path().join("scripts"), input)?;
     let mut qemu = machine(shape, &Kernel::build(Flavour::Probe)?, dir.path())?;
     let status = Process::spawn(&mut qemu)?.wait(Some(TIMEOUT))?;
-    let read = |name| Ok::<_, anyhow::Error>(fs::read(dir.path().join(name))?);
-    let output = read("results").context("QEMU did not start")?;
+    ensure!(status.is_some(), "Linux did not finish in {} minutes", TIMEOUT.as_secs() / 60);
+    let read = |name| fs::read(dir.path().join(name)).context("QEMU did not start");
+    let (output, console) = (read("results")?, read("console")?);
+    ensure!(!output.is_empty(), "Linux did not boot{}", last_words(&console));
 
     let output = String::from_utf8_lossy(&output);
     let mut results = output.split_inclusive('\0').map_while(|result| result.strip_suffix('\0'));
-    let transcripts: Result<_> =
-        scripts.iter().map(|script| transcript(*script, &mut results)).collect();
-    transcripts.with_context(|| match status {
-        None => format!("Linux did not finish in {} minutes", TIMEOUT.as_secs() / 60),
-        Some(_) => format!("Linux stopped{}", last_words(&read("console").unwrap_or_default())),
-    })
+    let mut transcripts = Vec::new();
+    for script in scripts {
+        let given = transcript(*script, &mut results);
+        transcripts.push(given.map_err(|stop| anyhow!("{stop}{}", last_words(&console))));
+        if transcripts.last().is_some_and(Result::is_err) {
+            break;
+        }
+    }
+    Ok(transcripts)
 }
 
 /// Joins a script's lines to the probe's results.
@@ -46,11 +60,11 @@ fn transcript<'a>(
     script: Script<'_>,
     results: &mut impl Iterator<Item = &'a str>,
 ) -> Result<String> {
-    results.next().context("the script did not start")?;
+    results.next().context("Linux crashed before the script")?;
     let mut transcript = String::new();
     for (number, line) in script.lines() {
         let result = if line.command.is_some() { results.next() } else { Some("") };
-        let result = result.with_context(|| format!("line {number} has no result"))?;
+        let result = result.with_context(|| format!("line {number}: Linux crashed"))?;
         transcript.extend([&line.echo, result, "\n"]);
     }
     Ok(transcript)

@@ -2,29 +2,43 @@
 
 use alloc::format;
 
+use slub::inspect::ObjectState;
 use slub::{CacheLayout, Heap, Platform};
 
 use super::{Pool, Writer};
 use crate::observer::Observer;
+use crate::script::Outcome;
 
 const WORD: isize = size_of::<usize>() as isize;
 
 impl<P: Platform> Writer<'_, P> {
-    pub(super) fn commit_bug(&mut self, pool: &Pool) {
+    pub(super) fn commit_bug(&mut self, pool: &mut Pool) {
         let vars = if self.rng.chance(50) { &pool.live } else { &pool.freed };
         // A recent variable's slab is likely to be there still.
         let Some(var) = vars.iter().rev().nth(self.rng.below(4)) else { return };
-        let line = match self.rng.below(8) {
-            0 | 1 if self.session.variable(var).is_some_and(|variable| variable.freed) => {
-                format!("free {var}")
-            }
-            2 => format!("free {var} offset={}", self.pick(&[1, 8, 16, -8, -1, 64])),
-            _ => {
-                let Some(offset) = self.aim(&pool.cache, var) else { return };
-                format!("poke {var} {offset} {}", self.rng.below(256) | 1)
-            }
-        };
-        self.say(line);
+        let freed = self.session.variable(var).is_some_and(|variable| variable.freed);
+        let offset = self.pick(&[1, 8, 16, -8, -1, 64]);
+        match self.rng.below(8) {
+            0 | 1 if freed => _ = self.say(format!("free {var}")),
+            2 => _ = self.say(format!("free {var} offset={offset}")),
+            _ => _ = self.poke(&pool.cache, var, freed),
+        }
+        pool.live.retain(|var| self.session.variable(var).is_some_and(|variable| !variable.freed));
+    }
+
+    /// A live object's free pointer is poked only just before it is freed, because `validate` and
+    /// `free_bulk` do not treat that one quite as Linux does.
+    fn poke(&mut self, cache: &str, var: &str, freed: bool) -> Option<Outcome> {
+        let (offset, byte) = (self.aim(cache, var)?, self.rng.below(256) | 1);
+        let (cache, object) = (self.session.cache(cache)?, self.session.variable(var)?.object?);
+        let hits_live_pointer = offset == cache.layout().offset as isize
+            && cache.object_state(object.addr().get()) == Some(ObjectState::Live);
+        let poke = format!("poke {var} {offset} {byte}");
+        match (hits_live_pointer, freed) {
+            (false, _) => self.say(poke),
+            (true, false) => self.say(poke).and_then(|_| self.say(format!("free {var}"))),
+            (true, true) => None,
+        }
     }
 
     /// An offset from `var` where an odd byte has the same effect on any machine.

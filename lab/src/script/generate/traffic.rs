@@ -5,7 +5,6 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use slub::Platform;
-use slub::inspect::ObjectState;
 
 use super::{Pool, Writer};
 
@@ -85,22 +84,9 @@ impl<P: Platform> Writer<'_, P> {
         ));
     }
 
-    /// Keeps to distinct live objects, which after a double free not every variable is.
     fn free_bulk(&mut self, pool: &mut Pool, victim: Victim, count: usize) {
-        let mut vars =
-            Vec::from_iter((0..count.min(pool.live.len())).map(|_| self.take(pool, victim)));
-        let (cache, mut seen) = (self.session.cache(&pool.cache), Vec::new());
-        vars.retain(|var| {
-            let object = self.session.variable(var).and_then(|variable| variable.object);
-            let state =
-                cache.zip(object).and_then(|(cache, at)| cache.object_state(at.addr().get()));
-            let sound = state == Some(ObjectState::Live) && !seen.contains(&object);
-            seen.push(object);
-            sound
-        });
-        if !vars.is_empty() {
-            self.say(format!("free_bulk {}", vars.join(" ")));
-        }
+        let vars = Vec::from_iter((0..count.min(pool.live.len())).map(|_| self.take(pool, victim)));
+        self.say(format!("free_bulk {}", vars.join(" ")));
     }
 
     fn take(&mut self, pool: &mut Pool, victim: Victim) -> String {

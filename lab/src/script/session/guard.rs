@@ -3,6 +3,7 @@
 //! | bug | it is let through if |
 //! |---|---|
 //! | double free | the cache has `F`, or has any debugging and nothing in use in the slab |
+//! | double free in bulk | never: Linux links the objects before it checks them |
 //! | free at an offset | the cache has `F` |
 //! | poke at a free object's free pointer | the cache has `F` |
 //! | any other poke | always |
@@ -10,6 +11,10 @@
 //! In every case the address must be in the slab that the variable came from. A cache that the
 //! script shares with others, as it does `kmalloc`'s, allows only pokes at its own live objects.
 
+use alloc::collections::BTreeSet;
+use alloc::format;
+use alloc::string::String;
+use alloc::vec::Vec;
 use core::ops::Range;
 use core::ptr::NonNull;
 
@@ -69,13 +74,25 @@ impl<'h, P: Platform> Session<'h, P> {
         Ok((&held.cache.handle, reach(var, held.object, offset, held.slab_bytes(), "slab")?))
     }
 
-    /// A bulk free writes to its objects before it counts them, so only `F` will do.
-    pub(super) fn admit_double_free_in_bulk(&self, var: &str) -> Result<(), Mistake> {
-        let held = self.held(var)?;
-        if !held.is_checked() {
-            refuse!("a double free of `{var}` would corrupt {}", held.unchecked_cache());
-        }
-        Ok(())
+    /// The cache and the pointers for `free_bulk`.
+    pub(super) fn admit_bulk_free(
+        &self,
+        vars: &[&str],
+    ) -> Result<(&RawCache<'h, P, Observer>, Vec<NonNull<u8>>), Mistake> {
+        let Some(&first) = vars.first() else { refuse!("there is nothing to free") };
+        let cache = &self.held(first)?.cache.handle;
+        let mut seen = BTreeSet::new();
+        let admit = |&var| {
+            let held = self.held(var)?;
+            if held.cache.handle.id() != cache.id() {
+                refuse!("`{first}` and `{var}` are from different caches");
+            }
+            if !seen.insert(held.object) || !held.is_live() {
+                refuse!("a double free of `{var}` in bulk would corrupt Linux before any check");
+            }
+            Ok(held.object)
+        };
+        Ok((cache, vars.iter().map(admit).collect::<Result<_, _>>()?))
     }
 
     /// The pointer for `kfree`, which takes any object, and also null.
@@ -154,9 +171,15 @@ impl<P: Platform> Held<'_, '_, P> {
         self.cache.handle.flags().contains(CacheFlags::CONSISTENCY_CHECKS) && !self.cache.shared
     }
 
-    fn unchecked_cache(&self) -> alloc::string::String {
+    /// With checks, a double free under another name may have freed it.
+    fn is_live(&self) -> bool {
+        let state = || self.cache.handle.object_state(self.object.addr().get());
+        if self.is_checked() { state() == Some(ObjectState::Live) } else { !self.freed }
+    }
+
+    fn unchecked_cache(&self) -> String {
         let why = if self.cache.shared { "others use too" } else { "has no checks (debug=F)" };
-        alloc::format!("cache `{}`, which {why}", self.cache.handle.name())
+        format!("cache `{}`, which {why}", self.cache.handle.name())
     }
 
     fn slab_bytes(&self) -> Range<usize> {

@@ -1,9 +1,7 @@
 //! The commands on objects of the script's caches.
 
-use alloc::collections::BTreeSet;
 use alloc::string::String;
 use alloc::vec;
-use alloc::vec::Vec;
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
@@ -11,7 +9,6 @@ use slub::{CacheId, Gfp, NodeId, Platform, RawCache};
 
 use super::{Session, Variable, counting};
 use crate::observer::Observer;
-use crate::script::mistake::refuse;
 use crate::script::{Mistake, Outcome, Place, outcome};
 
 impl<'h, P: Platform> Session<'h, P> {
@@ -92,20 +89,8 @@ impl<'h, P: Platform> Session<'h, P> {
     }
 
     pub(super) fn free_bulk(&mut self, vars: &[&str]) -> Result<Outcome, Mistake> {
-        let Some(&first) = vars.first() else { refuse!("there is nothing to free") };
-        let (cache, _) = self.admit_free(first, 0)?;
-        let (mut objects, mut seen) = (Vec::new(), BTreeSet::new());
-        for &var in vars {
-            let (home, object) = self.admit_free(var, 0)?;
-            if home.id() != cache.id() {
-                refuse!("`{first}` and `{var}` are from different caches");
-            }
-            if !seen.insert(object) || self.named_variable(var)?.freed {
-                self.admit_double_free_in_bulk(var)?;
-            }
-            objects.push(object);
-        }
-        // SAFETY: as in `free`, for each of them.
+        let (cache, mut objects) = self.admit_bulk_free(vars)?;
+        // SAFETY: they are distinct, live, and the script's.
         let ((), outcome) = counting(cache, || unsafe { cache.free_bulk(&mut objects) });
         vars.iter().for_each(|var| self.mark_freed(var));
         Ok(outcome)
