@@ -1,5 +1,7 @@
 //! This kernel, as the machine that a heap runs on. It is all that joins `smp` to `slub`.
 
+use core::alloc::Layout;
+use core::ptr::NonNull;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use lab::rng::Rng;
@@ -9,6 +11,7 @@ use x86_64::instructions::interrupts;
 use x86_64::instructions::random::RdRand;
 
 use crate::machine::Kernel;
+use crate::memory::VMALLOC;
 use crate::rcu::Rcu;
 use crate::sched;
 
@@ -83,6 +86,15 @@ unsafe impl Platform for Kernel {
 
     fn grace_periods(&self) -> Option<&dyn GracePeriods> {
         Some(&Rcu)
+    }
+
+    fn alloc_oversize(&self, layout: Layout) -> Option<NonNull<u8>> {
+        VMALLOC.alloc_oversize(layout)
+    }
+
+    unsafe fn free_oversize(&self, block: NonNull<u8>, _: Layout) {
+        // SAFETY: it is from `alloc_oversize`, and the caller gives it up.
+        unsafe { VMALLOC.vfree(block) };
     }
 
     #[inline(always)]

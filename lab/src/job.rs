@@ -42,6 +42,8 @@ pub enum Job<'a> {
         /// What its choices follow from.
         seed: u64,
     },
+    /// Fragments memory, and then allocates 64 MiB of it.
+    Kvmalloc,
     /// Goes wrong on purpose.
     Crash(Crash),
 }

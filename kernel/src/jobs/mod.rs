@@ -2,6 +2,7 @@
 
 mod audit;
 mod crash;
+mod kvmalloc;
 mod replay;
 mod torture;
 
@@ -29,6 +30,7 @@ fn dispatch(encoded: &'static [u8]) -> Outcome {
     match Job::decode(encoded)? {
         Job::Replay { name, trace } => replay::run(name, trace),
         Job::Torture { length, seed } => torture::run(length, seed),
+        Job::Kvmalloc => kvmalloc::run(),
         Job::Crash(how) => crash::run(how),
     }
 }

@@ -8,7 +8,7 @@ use smp::Cpu;
 
 use super::{Outcome, audit, describe_machine};
 use crate::machine::Kernel;
-use crate::memory::HEAP;
+use crate::memory::{HEAP, VMALLOC};
 use crate::rcu::Rcu;
 use crate::sched;
 
@@ -16,7 +16,7 @@ pub fn run(length: Duration, seed: u64) -> Outcome {
     describe_machine();
     audit::audited(|| {
         println!("\nTorture for {length:?}, with seed {seed}");
-        let summary = torture::run(&HEAP, &Kernel, length, seed)?;
+        let summary = torture::run(&HEAP, &VMALLOC, &Kernel, length, seed)?;
         print!("{summary}");
         Ok(())
     })

@@ -3,6 +3,7 @@
 mod boot;
 mod paging;
 mod stack;
+mod vmalloc;
 
 use lab::job::{Exit, Setup};
 use lab::observer::Observer;
@@ -10,17 +11,20 @@ use slub::{Hardening, Heap, NodeId, Options, Platform, Region, RegionError, Repo
 use smp::SpinLock;
 
 pub use self::boot::BootMemory;
-pub use self::paging::{is_mapped, map_all};
+pub use self::paging::is_mapped;
 pub use self::stack::Stack;
+pub use self::vmalloc::VMALLOC;
 use crate::exit;
 use crate::machine::Kernel;
 
 const PAGE_BYTES: u64 = 4096;
 const HARDENING: u32 = if cfg!(feature = "hardened") { Hardening::all().bits() } else { 0 };
 
+type KernelHooks = Observer<HARDENING>;
+
 /// The kernel's heap.
 #[global_allocator]
-pub static HEAP: Heap<Kernel, Observer<HARDENING>> =
+pub static HEAP: Heap<Kernel, KernelHooks> =
     Heap::with_hooks(Kernel, Observer::reporting_to(Some(log_bug)));
 
 static SPARE: SpinLock<[Option<Spare>; NodeId::LIMIT]> = SpinLock::new([const { None }; _]);
@@ -32,6 +36,13 @@ unsafe impl Send for Spare {}
 
 fn log_bug(report: &Report<'_>) {
     eprintln!("{report}");
+}
+
+/// Finishes the page tables. The other CPUs must not have started, as their TLBs are not flushed.
+pub fn map_all(ram: &mut BootMemory) {
+    paging::map_high_memory(ram);
+    paging::unmap_null(ram);
+    vmalloc::make_tables(ram);
 }
 
 /// Gives the heap all of `ram` that `setup` does not ask to spare.
@@ -55,6 +66,7 @@ pub fn start_heap(mut ram: BootMemory, setup: Setup, options: Options) {
         Err(StartError::OutOfMemory) => exit::with(Exit::OutOfMemory),
         Err(error) => exit::fail(Exit::Failed, error),
     }
+    HEAP.register_shrinker(&VMALLOC).unwrap_or_else(|_| exit::with(Exit::OutOfMemory)).forget();
 }
 
 /// The memory of [`Setup::spare_bytes`]: a region for each node that has memory. Each is given once.

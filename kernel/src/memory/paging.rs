@@ -1,15 +1,12 @@
-//! The page tables, which all CPUs share.
+//! The page tables, which all CPUs share. Their shape is fixed before the other CPUs start.
 
-use core::ptr;
+use core::sync::atomic::AtomicU64;
+use core::{ptr, slice};
 
-use smp::SpinLock;
 use x86_64::instructions::tlb;
 use x86_64::registers::control::Cr3;
-use x86_64::structures::paging::page_table::PageTableLevel;
-use x86_64::structures::paging::{
-    FrameAllocator, Mapper, OffsetPageTable, PageSize, PageTable, PageTableFlags, PhysFrame,
-    Size2MiB, Size4KiB,
-};
+use x86_64::structures::paging::page_table::{PageTableEntry, PageTableLevel};
+use x86_64::structures::paging::{PageTable, PageTableFlags};
 use x86_64::{PhysAddr, VirtAddr};
 
 use super::{BootMemory, PAGE_BYTES};
@@ -18,15 +15,8 @@ pub(super) const WRITABLE: PageTableFlags = PageTableFlags::PRESENT.union(PageTa
 
 /// What `entry.s` has mapped.
 const MAPPED_AT_ENTRY: u64 = 4 << 30;
-
-/// Runs `edit` on the tables, alone.
-pub(super) fn with_tables<R>(edit: impl FnOnce(&mut OffsetPageTable<'_>) -> R) -> R {
-    static EDITING: SpinLock<()> = SpinLock::new(());
-    EDITING.with(|()| {
-        // SAFETY: the tables are mapped one to one, and the lock keeps other editors out.
-        edit(&mut unsafe { OffsetPageTable::new(&mut *table_at(top()), VirtAddr::zero()) })
-    })
-}
+/// What one entry of level 2 maps: a huge page, or a table of small ones.
+const HUGE_BYTES: u64 = 2 << 20;
 
 fn top() -> PhysAddr {
     Cr3::read().0.start_address()
@@ -36,33 +26,65 @@ fn table_at(address: PhysAddr) -> *mut PageTable {
     ptr::with_exposed_provenance_mut(address.as_u64() as usize)
 }
 
-/// Maps the rest of RAM one to one, and unmaps the page at null. Other CPUs must not have started.
-pub fn map_all(ram: &mut BootMemory) {
-    with_tables(|tables| {
-        for address in (MAPPED_AT_ENTRY..ram.end()).step_by(Size2MiB::SIZE as usize) {
-            let frame = PhysFrame::<Size2MiB>::containing_address(PhysAddr::new(address));
-            // SAFETY: nothing was mapped there, and the frame is not mapped elsewhere.
-            unsafe { tables.identity_map(frame, WRITABLE, ram) }.expect("a new mapping").ignore();
+/// The first of `count` empty tables that lie side by side.
+fn new_tables(count: u64, ram: &mut BootMemory) -> PhysAddr {
+    let first = PhysAddr::new(ram.take(count * PAGE_BYTES).start);
+    // SAFETY: the memory is ours, and mapped.
+    unsafe { table_at(first).write_bytes(0, count as usize) };
+    first
+}
+
+/// The entry of level 2 for `address`. Tables on the way to it are made as needed.
+///
+/// Only boot has a `BootMemory`, so borrowing it keeps everyone else from changing the entry.
+fn huge_entry(address: VirtAddr, ram: &mut BootMemory) -> &mut PageTableEntry {
+    // SAFETY: each address below is of a table, and `ram` is borrowed for as long as the result.
+    let entry_in =
+        |table, level| &mut unsafe { &mut *table_at(table) }[address.page_table_index(level)];
+    let mut table = top();
+    for level in [PageTableLevel::Four, PageTableLevel::Three] {
+        let entry = entry_in(table, level);
+        if entry.is_unused() {
+            entry.set_addr(new_tables(1, ram), WRITABLE);
         }
-        unmap_null(tables, ram);
-    });
+        table = entry.addr();
+    }
+    entry_in(table, PageTableLevel::Two)
+}
+
+/// Maps the rest of RAM one to one.
+pub(super) fn map_high_memory(ram: &mut BootMemory) {
+    for address in (MAPPED_AT_ENTRY..ram.end()).step_by(HUGE_BYTES as usize) {
+        let flags = WRITABLE | PageTableFlags::HUGE_PAGE;
+        huge_entry(VirtAddr::new(address), ram).set_addr(PhysAddr::new(address), flags);
+    }
+}
+
+/// Replaces the first huge page by small ones, all but the one at null.
+pub(super) fn unmap_null(ram: &mut BootMemory) {
+    let table = new_tables(1, ram);
+    // SAFETY: the table is new, and nothing else refers to it.
+    for (index, entry) in unsafe { &mut *table_at(table) }.iter_mut().enumerate().skip(1) {
+        entry.set_addr(PhysAddr::new(index as u64 * PAGE_BYTES), WRITABLE);
+    }
+    huge_entry(VirtAddr::zero(), ram).set_addr(table, WRITABLE);
     tlb::flush_all();
 }
 
-/// Replaces the first huge page, from which this code may be running, by small ones.
-fn unmap_null(tables: &mut OffsetPageTable<'_>, ram: &mut BootMemory) {
-    let small_pages = PhysAddr::new(ram.take(PAGE_BYTES).start);
-    // SAFETY: the new table is unused memory, the first entries of levels 4 and 3 lead to tables,
-    // and every address but null's keeps its frame.
-    unsafe {
-        let level1 = &mut *table_at(small_pages);
-        level1.zero();
-        for (index, entry) in level1.iter_mut().enumerate().skip(1) {
-            entry.set_addr(PhysAddr::new(index as u64 * PAGE_BYTES), WRITABLE);
-        }
-        let level3 = &*table_at(tables.level_4_table()[0].addr());
-        (&mut *table_at(level3[0].addr()))[0].set_addr(small_pages, WRITABLE);
+/// Makes the tables for `bytes` of addresses at `start`, and returns their entries, all empty.
+pub(super) fn make_window(
+    start: VirtAddr,
+    bytes: u64,
+    ram: &mut BootMemory,
+) -> &'static [AtomicU64] {
+    let count = bytes.div_ceil(HUGE_BYTES);
+    let first = new_tables(count, ram);
+    for n in 0..count {
+        huge_entry(start + n * HUGE_BYTES, ram).set_addr(first + n * PAGE_BYTES, WRITABLE);
     }
+    let entries = (count * HUGE_BYTES / PAGE_BYTES) as usize;
+    // SAFETY: the tables are zeroed, are never freed, and an entry is a 64-bit word.
+    unsafe { slice::from_raw_parts(table_at(first).cast(), entries) }
 }
 
 /// Whether `address` can be read. It takes no lock, so that a crash can ask.
@@ -70,8 +92,9 @@ pub fn is_mapped(address: usize) -> bool {
     let Ok(address) = VirtAddr::try_new(address as u64) else { return false };
     let (mut table, mut level) = (top(), PageTableLevel::Four);
     loop {
+        let index = usize::from(address.page_table_index(level));
         // SAFETY: CR3 or a present entry leads to this table, and tables are never freed.
-        let entry = &unsafe { &*table_at(table) }[address.page_table_index(level)];
+        let entry = unsafe { table_at(table).cast::<PageTableEntry>().add(index).read_volatile() };
         let is_present = entry.flags().contains(PageTableFlags::PRESENT);
         match level.next_lower_level() {
             Some(lower) if is_present && !entry.flags().contains(PageTableFlags::HUGE_PAGE) => {
@@ -79,12 +102,5 @@ pub fn is_mapped(address: usize) -> bool {
             }
             _ => return is_present,
         }
-    }
-}
-
-// SAFETY: `take` gives each page once.
-unsafe impl FrameAllocator<Size4KiB> for BootMemory {
-    fn allocate_frame(&mut self) -> Option<PhysFrame> {
-        Some(PhysFrame::containing_address(PhysAddr::new(self.take(PAGE_BYTES).start)))
     }
 }

@@ -1,4 +1,4 @@
-//! A thread's stack.
+//! A thread's stack. It comes from `vmalloc`, so an overflow faults, and damages nothing.
 
 use core::ops::Range;
 use core::ptr::NonNull;
@@ -6,7 +6,7 @@ use core::ptr::NonNull;
 use lab::job::Exit;
 use slub::Gfp;
 
-use super::HEAP;
+use super::{PAGE_BYTES, VMALLOC};
 use crate::exit;
 
 pub struct Stack {
@@ -15,25 +15,27 @@ pub struct Stack {
 }
 
 impl Stack {
+    /// A stack of whole pages. Without the memory for it, the kernel cannot go on.
     pub fn new(bytes: usize) -> Self {
-        let bottom =
-            HEAP.kmalloc(bytes, Gfp::KERNEL).unwrap_or_else(|_| exit::with(Exit::OutOfMemory));
-        Self { bottom, bytes }
+        let bottom = VMALLOC.vmalloc(bytes, Gfp::KERNEL);
+        Self { bottom: bottom.unwrap_or_else(|_| exit::with(Exit::OutOfMemory)), bytes }
     }
 
+    /// The address above it.
     pub fn top(&self) -> *mut u8 {
         self.bottom.as_ptr().wrapping_add(self.bytes)
     }
 
-    /// The page below it.
+    /// The unmapped page below it. A large frame is probed page by page, so it cannot jump this.
     pub fn guard(&self) -> Range<usize> {
-        self.bottom.addr().get() - super::PAGE_BYTES as usize..self.bottom.addr().get()
+        let bottom = self.bottom.addr().get();
+        bottom - PAGE_BYTES as usize..bottom
     }
 }
 
 impl Drop for Stack {
     fn drop(&mut self) {
-        // SAFETY: it is from `kmalloc`, and its thread has ended.
-        unsafe { HEAP.kfree(self.bottom.as_ptr()) };
+        // SAFETY: it is from `vmalloc`, and its thread has ended.
+        unsafe { VMALLOC.vfree(self.bottom) };
     }
 }

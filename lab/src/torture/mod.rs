@@ -7,12 +7,13 @@ mod hotplug;
 mod kmalloc;
 mod pressure;
 mod rcu;
+mod vmalloc;
 
 use alloc::vec::Vec;
 use core::fmt;
 use core::time::Duration;
 
-use slub::{CpuId, CreateError, Heap, Platform};
+use slub::{CpuId, CreateError, Heap, Mapper, Platform, Vmalloc};
 
 use crate::machine::Preemptive;
 use crate::observer::Observer;
@@ -53,17 +54,19 @@ pub struct Summary {
 /// If an object is damaged, or a call breaks its promise.
 pub fn run<P: Platform, const HARDENING: u32>(
     heap: &Heap<P, Observer<HARDENING>>,
+    vmalloc: &Vmalloc<'_, impl Mapper, P, Observer<HARDENING>>,
     machine: &dyn Facilities,
     length: Duration,
     seed: u64,
 ) -> Result<Summary, CreateError> {
-    let pressure = pressure::Pressure::new(heap, machine);
+    let pressure = pressure::Pressure::new(heap, machine)?;
     // Each with the turns in a thousand that it takes part in.
     let activities: [(&dyn Activity, usize); _] = [
         (&kmalloc::Kmalloc::new(heap), 1000),
         (&caches::Caches::new(heap), 1000),
         (&rcu::Rcu::new(heap, machine)?, 500),
         (&pressure, 200),
+        (&vmalloc::Areas::new(vmalloc), 20),
         (&hotplug::Hotplug::new(heap, machine), 2),
     ];
     let turn = |rng: &mut Rng| {

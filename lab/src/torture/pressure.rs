@@ -1,10 +1,11 @@
-//! Memory driven to exhaustion and back, while a shrinker gives up what it has.
+//! Memory driven to exhaustion and back, while a shrinker gives up what it has, and a mempool
+//! goes on serving.
 
 use alloc::vec;
 use core::ptr::NonNull;
 use core::time::Duration;
 
-use slub::{Gfp, Heap, Hooks, Platform, Shrinker};
+use slub::{AllocError, Gfp, Heap, Hooks, Mempool, Platform, Shrinker};
 use spin::mutex::SpinMutex;
 
 use super::{Activity, Counts, Facilities};
@@ -18,6 +19,8 @@ const REST: u32 = 3;
 const FILL_STEPS: usize = 4096;
 const SMALLEST: usize = 64;
 const DISPOSABLE_BYTES: usize = 1000;
+const POOL_BYTES: usize = 16 << 10;
+const POOL_CAPACITY: usize = 4;
 
 pub struct Pressure<'h, P: Platform, H: Hooks> {
     heap: &'h Heap<P, H>,
@@ -26,6 +29,9 @@ pub struct Pressure<'h, P: Platform, H: Hooks> {
     due: SpinMutex<Duration>,
     /// Stands for a cache of files, which is kept only while memory is plentiful.
     disposable: Exchange<Marked>,
+    pool: Mempool<'h, P, H>,
+    from_pool: Count,
+    from_reserve: Count,
     exhaustions: Count,
     shrunk: Count,
 }
@@ -37,9 +43,30 @@ struct Link {
 }
 
 impl<'h, P: Platform, H: Hooks> Pressure<'h, P, H> {
-    pub fn new(heap: &'h Heap<P, H>, machine: &'h dyn Facilities) -> Self {
-        let (due, exhaustions, shrunk) = Default::default();
-        Self { heap, machine, due, disposable: Exchange::new(512), exhaustions, shrunk }
+    pub fn new(heap: &'h Heap<P, H>, machine: &'h dyn Facilities) -> Result<Self, AllocError> {
+        let pool = Mempool::of_bytes(heap, POOL_BYTES, POOL_CAPACITY, Gfp::KERNEL)?;
+        let (due, from_pool, from_reserve, exhaustions, shrunk) = Default::default();
+        let disposable = Exchange::new(2048);
+        Ok(Self {
+            heap,
+            machine,
+            due,
+            disposable,
+            pool,
+            from_pool,
+            from_reserve,
+            exhaustions,
+            shrunk,
+        })
+    }
+
+    /// Stands for a write to disk, which must be able to go on in order to free memory.
+    fn use_pool(&self, rng: &mut Rng) {
+        let element = self.pool.alloc(Gfp::KERNEL).expect("a mempool waits rather than fail");
+        self.from_pool.add(1);
+        self.from_reserve.add((self.pool.reserved() < POOL_CAPACITY).into());
+        // SAFETY: the element is new, of that size, and freed once it has been given up.
+        unsafe { self.pool.free(Marked::new(element, POOL_BYTES, rng.bits()).release()) };
     }
 
     /// Allocates until not even the smallest size can be had, and returns the last of the chain.
@@ -69,6 +96,7 @@ impl<'h, P: Platform, H: Hooks> Pressure<'h, P, H> {
     fn exhaust(&self, rng: &mut Rng) {
         let mut last = self.hoard(rng);
         self.exhaustions.add(1);
+        self.use_pool(rng);
         while let Some(link) = last {
             // SAFETY: `hoard` wrote the link, and each is read and freed once.
             unsafe {
@@ -78,6 +106,14 @@ impl<'h, P: Platform, H: Hooks> Pressure<'h, P, H> {
                 last = earlier;
             }
         }
+    }
+
+    fn add_disposable(&self, rng: &mut Rng) {
+        let gfp = Gfp::NOWAIT | Gfp::RECLAIMABLE;
+        let Ok(new) = self.heap.kmalloc(DISPOSABLE_BYTES, gfp) else { return };
+        // SAFETY: it is new, and of that size.
+        let new = unsafe { Marked::new(new, DISPOSABLE_BYTES, rng.bits()) };
+        self.disposable.trade(Some(new), rng).into_iter().for_each(|old| self.dispose(old));
     }
 
     fn dispose(&self, object: Marked) {
@@ -96,12 +132,11 @@ impl<P: Platform, H: Hooks> Shrinker for Pressure<'_, P, H> {
 
 impl<P: Platform, H: Hooks> Activity for Pressure<'_, P, H> {
     fn step(&self, rng: &mut Rng) {
+        self.use_pool(rng);
         // While the heap is being emptied, nothing is added for the shrinker, so that it runs dry.
         let Some(mut due) = self.due.try_lock() else { return };
-        if let Ok(new) = self.heap.kmalloc(DISPOSABLE_BYTES, Gfp::NOWAIT | Gfp::RECLAIMABLE) {
-            // SAFETY: it is new, and of that size.
-            let new = unsafe { Marked::new(new, DISPOSABLE_BYTES, rng.bits()) };
-            self.disposable.trade(Some(new), rng).into_iter().for_each(|old| self.dispose(old));
+        for _ in 0..16 {
+            self.add_disposable(rng);
         }
         let start = self.machine.now();
         if start >= *due {
@@ -116,6 +151,8 @@ impl<P: Platform, H: Hooks> Activity for Pressure<'_, P, H> {
         vec![
             ("times out of memory and back", self.exhaustions.get()),
             ("objects given up by a shrinker", self.shrunk.get()),
+            ("mempool elements", self.from_pool.get()),
+            ("  while its reserve was in use", self.from_reserve.get()),
         ]
     }
 }

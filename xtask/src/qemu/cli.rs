@@ -28,6 +28,9 @@ pub struct Args {
     /// Replay this trace of Linux's kmem events, in place of the shipped `forks`
     #[arg(long, value_name = "FILE", group = "job")]
     replay: Option<PathBuf>,
+    /// Fragment memory until kmalloc fails, and show kvmalloc find 64 MiB in it
+    #[arg(long, group = "job")]
+    kvmalloc: bool,
     /// Go wrong on purpose, to show how that is reported
     #[arg(long, value_name = "HOW", group = "job", value_parser = crash_parser())]
     crash: Option<Crash>,
@@ -42,6 +45,9 @@ fn crash_parser() -> impl TypedValueParser<Value = Crash> {
 
 /// Boots the kernel with the job that `args` chooses.
 pub fn run(args: Args) -> Result<()> {
+    if args.kvmalloc {
+        return args.guest.run(&Job::Kvmalloc, &mut io::stdout());
+    }
     if let Some(how) = args.crash {
         return args.guest.run(&Job::Crash(how), &mut io::stdout());
     }

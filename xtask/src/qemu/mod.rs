@@ -8,7 +8,7 @@ mod install;
 pub mod kernel;
 pub mod machine;
 mod process;
-mod spelling;
+pub mod spelling;
 
 pub use cli::{Args, run};
 pub use guest::{Guest, seconds};
