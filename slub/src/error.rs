@@ -41,7 +41,6 @@ macro_rules! errors {
         impl core::error::Error for $name {}
     };
 }
-#[expect(unused_imports)]
 pub(crate) use errors;
 
 errors! {

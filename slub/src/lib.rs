@@ -45,6 +45,7 @@ mod sheaf;
 mod start;
 mod stat;
 mod sync;
+mod typed;
 mod vmalloc;
 
 pub use cache::{
@@ -63,11 +64,16 @@ pub use options::{OptionError, Options};
 pub use page::{FrameSource, Region, ZoneKind};
 #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
 pub use platform::x86_64;
-pub use platform::{Context, CpuPair, GracePeriods, PER_CPU_STRIDE, Platform};
+pub use platform::{
+    Breach, Context, Coverage, CpuPair, GracePeriods, OneCpu, PER_CPU_STRIDE, Platform, SelfTest,
+};
 #[cfg(feature = "std")]
 pub use platform::{Hosted, Masking};
 pub use rcu::RcuHead;
 pub use reclaim::{Shrinker, ShrinkerGuard};
 pub use stat::Stat;
 pub use sync::PairValue;
+#[cfg(feature = "allocator-api2")]
+pub use typed::HeapAllocator;
+pub use typed::{Cache, CacheBox, Constructed, ConstructedCache, PageBlock, TemplateCache};
 pub use vmalloc::{GuardPage, GuardSide, Mapper, Vmalloc, VmallocUsage};

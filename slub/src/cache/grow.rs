@@ -97,8 +97,12 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[doc(alias = "__free_slab")]
     pub fn release(self, slab: Slab) {
         if let Some(destructor) = self.cache.destructor {
-            // SAFETY: every object is constructed and free, and is not seen again.
-            self.objects(slab).for_each(|object| unsafe { destructor(object.as_ptr()) });
+            for object in self.objects(slab) {
+                // We may hold `maintenance`, so whatever the destructor calls must not reclaim.
+                let _pinned = self.heap.pin();
+                // SAFETY: every object is constructed and free, and is not seen again.
+                unsafe { destructor(object.as_ptr()) };
+            }
         }
         slab.0.pages().for_each(|page| page.cache.set(None));
         self.tally(slab, -1);

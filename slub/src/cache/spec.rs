@@ -118,6 +118,18 @@ impl<'a> CacheSpec<'a> {
         }
     }
 
+    /// Objects with the size and alignment of a `T`.
+    pub const fn of<T>(name: &'a str) -> Self {
+        Self::new(name, 1).fitting::<T>()
+    }
+
+    /// Raises the size and alignment as far as a `T` needs. An alignment that is wrong stays so.
+    pub(crate) const fn fitting<T>(self) -> Self {
+        let size = if self.size < size_of::<T>() { size_of::<T>() } else { self.size };
+        let too_loose = self.align < align_of::<T>() && self.align.count_ones() <= 1;
+        Self { size, align: if too_loose { align_of::<T>() } else { self.align }, ..self }
+    }
+
     /// Aligns objects to `align`, a power of two. Zero asks for nothing.
     pub const fn align(self, align: usize) -> Self {
         Self { align, ..self }

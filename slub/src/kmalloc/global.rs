@@ -48,6 +48,10 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if last_byte(layout) < Self::KMALLOC_MAX_SIZE {
             return self.serve_other(gfp, node, last_byte(layout) + 1, caller);
         }
+        // The platform is not told of flags, so it cannot keep these promises.
+        if gfp.intersects(Gfp::ZONES | Gfp::THISNODE | Gfp::ACCOUNT) {
+            return Err(AllocError);
+        }
         let block = self.platform.alloc_oversize(layout).ok_or(AllocError)?;
         if gfp.contains(Gfp::ZERO) {
             // SAFETY: the block is new, and has this size.

@@ -2,7 +2,9 @@
 
 #[cfg(feature = "std")]
 mod hosted;
+mod one_cpu;
 mod pinned;
+mod self_test;
 #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
 pub mod x86_64;
 
@@ -11,8 +13,10 @@ use core::ptr::NonNull;
 
 #[cfg(feature = "std")]
 pub use hosted::{Hosted, Masking};
+pub use one_cpu::OneCpu;
 pub use pinned::CpuPair;
 pub(crate) use pinned::Pinned;
+pub use self_test::{Breach, Coverage, SelfTest};
 
 use crate::{CpuId, NodeId, PairValue, Region};
 

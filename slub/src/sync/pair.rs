@@ -41,6 +41,11 @@ pub(crate) struct Pair {
 }
 
 impl Pair {
+    /// An empty list.
+    pub const fn new(tag: usize) -> Self {
+        Self { head: Link::none(), tag: Word::new(tag) }
+    }
+
     #[inline(always)]
     pub fn head(&self) -> *mut u8 {
         self.head.get().map_or(ptr::null_mut(), NonNull::as_ptr)

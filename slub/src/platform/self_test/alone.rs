@@ -1,0 +1,41 @@
+//! The contracts that one task can check without leaving its CPU.
+
+use super::{Breach, require};
+use crate::platform::Pinned;
+use crate::{Context, CpuId, NodeId, Platform};
+
+pub(super) fn check(platform: &impl Platform) -> Result<(), Breach> {
+    check_shape(platform)?;
+    check_context(platform)?;
+    let pinned = Pinned::new(platform);
+    require(pinned.cpu().index() < platform.cpus(), Breach::CpuNumber)?;
+    require([(); 8].map(|()| platform.now()).is_sorted(), Breach::Clock)?;
+    let bits = platform.entropy();
+    require(bits.is_none() || bits != platform.entropy(), Breach::Entropy)
+}
+
+fn check_shape<P: Platform>(platform: &P) -> Result<(), Breach> {
+    let (cpus, nodes) = (platform.cpus(), platform.nodes());
+    require(matches!(P::PAGE_SHIFT, 12..=16), Breach::PageSize)?;
+    let line = P::CACHE_LINE;
+    require(line.is_power_of_two() && line.ilog2() <= P::PAGE_SHIFT, Breach::CacheLine)?;
+    require((1..=CpuId::LIMIT).contains(&cpus), Breach::CpuCount)?;
+    require((1..=NodeId::LIMIT).contains(&nodes), Breach::NodeCount)?;
+    require(CpuId::all(cpus).all(|cpu| platform.node_of(cpu).index() < nodes), Breach::NodeOf)?;
+    let is_own_nearest = |from| {
+        let own = platform.distance(from, from);
+        NodeId::all(nodes).all(|to| to == from || platform.distance(from, to) > own)
+    };
+    require(NodeId::all(nodes).all(is_own_nearest), Breach::Distance)
+}
+
+/// A platform that knows its context also shows whether masking nests, and is undone.
+fn check_context(platform: &impl Platform) -> Result<(), Breach> {
+    require(platform.context() != Context::Atomic, Breach::Context)?;
+    let outer = Pinned::new(platform);
+    require(platform.context() != Context::Task, Breach::Context)?;
+    drop(Pinned::new(platform));
+    require(platform.context() != Context::Task, Breach::Nests)?;
+    drop(outer);
+    require(platform.context() != Context::Atomic, Breach::Restores)
+}

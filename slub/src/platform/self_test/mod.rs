@@ -1,0 +1,231 @@
+//! Tries a [`Platform`] against its contracts, before a heap has to rely on them.
+//!
+//! Nothing here takes a lock, because a lock is only as good as the masking that is on trial.
+
+mod alone;
+mod breach;
+
+use core::fmt;
+use core::ptr;
+
+pub use breach::Breach;
+use breach::{FirstBreach, require};
+
+use super::{CpuPair, PER_CPU_STRIDE, Pinned};
+use crate::sync::{Pair, Word};
+use crate::{CpuId, PairValue, Platform};
+
+/// How often one run masks interrupts and swaps.
+const ROUNDS: usize = 256;
+/// How many turns of `relax` a remote call lasts, so that a caller who does not wait is seen.
+const LINGER: usize = 64;
+
+/// What the code on a CPU is in the middle of.
+const OUTSIDE: usize = 0;
+const MASKED: usize = 1;
+const MASKED_AFTER_NESTING: usize = 2;
+
+/// One CPU's part of a test, laid out as the heap's per-CPU data is.
+#[repr(C, align(4096))]
+struct Slot {
+    /// Its tag counts the swaps that took effect, in steps that keep the CPUs' tags apart.
+    pair: Pair,
+    /// The swaps that claim to have taken effect.
+    wins: Word,
+    phase: Word,
+}
+
+static_assertions::const_assert_eq!(size_of::<Slot>(), PER_CPU_STRIDE);
+
+/// How much a [`SelfTest`] has seen.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Coverage {
+    /// The CPUs that this run reached. The others count as offline.
+    pub cpus: usize,
+    /// How often [`SelfTest::interrupt`] has probed so far.
+    pub interrupts: usize,
+}
+
+/// A porter's test of a [`Platform`] with up to `CPUS` CPUs. It takes 4 KiB for each, and no heap.
+///
+/// [`run`](Self::run) checks all that one task can. Only something that breaks in can show that
+/// masking and the fast path's swap keep it out. So also call [`interrupt`](Self::interrupt) from
+/// the timer's handler, or `run` from several tasks at once.
+///
+/// Grace periods, `more_memory` and `alloc_oversize` are not tried.
+///
+/// ```
+/// use slub::{OneCpu, SelfTest};
+///
+/// static TEST: SelfTest<1> = SelfTest::new();
+///
+/// match TEST.run(&OneCpu::<12>) {
+///     Ok(coverage) => assert_eq!(coverage.cpus, 1),
+///     Err(breach) => panic!("the platform is broken: {breach}"),
+/// }
+/// ```
+pub struct SelfTest<const CPUS: usize> {
+    slots: [Slot; CPUS],
+    /// Not zero once a run has found that every CPU's base leads to its slot.
+    armed: Word,
+    interrupts: Word,
+    breach: FirstBreach,
+}
+
+impl<const CPUS: usize> SelfTest<CPUS> {
+    /// A test that has seen nothing. It serves one platform.
+    pub const fn new() -> Self {
+        let mut slots =
+            [const { Slot { pair: Pair::new(0), wins: Word::new(0), phase: Word::new(OUTSIDE) } };
+                CPUS];
+        let mut cpu = 0;
+        while cpu < CPUS {
+            slots[cpu].pair = Pair::new(cpu);
+            cpu += 1;
+        }
+        Self { slots, armed: Word::new(0), interrupts: Word::new(0), breach: FirstBreach::new() }
+    }
+
+    /// Names the first contract that `platform` was seen to break. Call it from a task, with
+    /// interrupts on, once the other CPUs have started. It can be called again and again.
+    pub fn run<P: Platform>(&self, platform: &P) -> Result<Coverage, Breach> {
+        alone::check(platform)?;
+        require(platform.cpus() <= CPUS, Breach::TestTooSmall)?;
+        let base = origin(platform);
+        let mut cpus = 0;
+        for cpu in CpuId::all(platform.cpus()) {
+            let is_there = || {
+                require(platform.cpu() == cpu, Breach::RunsThere)?;
+                require(origin(platform) == base, Breach::CpuBase)
+            };
+            cpus += usize::from(self.call(platform, cpu, is_there)?);
+        }
+        self.armed.set(1);
+        for cpu in CpuId::all(platform.cpus()) {
+            self.call(platform, cpu, || self.probe(platform))?;
+        }
+        (0..ROUNDS).for_each(|_| self.breach.note(self.probe(platform)));
+        self.breach.get().map(|()| Coverage { cpus, interrupts: self.interrupts.get() })
+    }
+
+    /// Breaks in on [`run`](Self::run), which reports what this finds. Call it from an interrupt
+    /// handler, at any time.
+    pub fn interrupt(&self, platform: &impl Platform) {
+        if self.armed.get() != 0 {
+            self.breach.note(self.probe(platform));
+            self.interrupts.add(1);
+        }
+    }
+
+    /// Runs `check` on `cpu`, and says whether that CPU is online.
+    fn call(
+        &self,
+        platform: &impl Platform,
+        cpu: CpuId,
+        check: impl Fn() -> Result<(), Breach> + Sync,
+    ) -> Result<bool, Breach> {
+        let (began, ended) = (Word::new(0), Word::new(0));
+        let linger = || (0..LINGER).for_each(|_| platform.relax());
+        let work = || {
+            began.add(1);
+            self.breach.note(check());
+            linger();
+            ended.add(1);
+        };
+        let was_here = platform.cpu() == cpu;
+        platform.run_on(cpu, &work);
+        let runs = ended.get();
+        // Work that was left running borrows from this frame, which has to outlast it.
+        linger();
+        while began.get() != ended.get() {
+            platform.relax();
+        }
+        self.breach.note(require(ended.get() == runs, Breach::Waits));
+        self.breach.note(require(runs == 1 || runs == 0 && !was_here, Breach::RunsOnce));
+        self.breach.get().map(|()| runs == 1)
+    }
+
+    /// Masks interrupts and looks for intruders, then swaps with interrupts as they were.
+    fn probe<P: Platform>(&self, platform: &P) -> Result<(), Breach> {
+        self.probe_masking(&Pinned::new(platform))?;
+        let slot = self.slot(platform)?;
+        self.advance(platform, slot);
+        let wins = slot.wins.get();
+        let lead = slot.pair.tag.get().wrapping_sub(wins.wrapping_mul(CpuId::LIMIT));
+        require(lead.cast_signed() >= 0, Breach::SwapsAtomically)
+    }
+
+    fn probe_masking<P: Platform>(&self, pinned: &Pinned<'_, P>) -> Result<(), Breach> {
+        let (platform, cpu) = (pinned.platform(), pinned.cpu());
+        let slot = self.slot(platform)?;
+        match slot.phase.get() {
+            OUTSIDE => slot.phase.set(MASKED),
+            MASKED => return Err(Breach::Masks),
+            _ => return Err(Breach::Nests),
+        }
+        platform.relax();
+        slot.phase.set(MASKED_AFTER_NESTING);
+        drop(Pinned::new(platform));
+        platform.relax();
+        let swapped = require(pinned.cpu() == cpu, Breach::Stays)
+            .and_then(|()| self.probe_swap(platform, slot));
+        slot.phase.set(OUTSIDE);
+        swapped
+    }
+
+    /// With interrupts masked, the outcome of each swap is certain.
+    fn probe_swap(&self, platform: &impl Platform, slot: &Slot) -> Result<(), Breach> {
+        let old = slot.pair.get();
+        let other_head = PairValue { head: old.head.wrapping_add(1), ..old };
+        let other_tag = PairValue { tag: !old.tag, ..old };
+        let refused = [other_head, other_tag]
+            .into_iter()
+            .all(|wrong| !self.swap(platform, wrong, successor(old)) && slot.pair.get() == old);
+        let swapped = refused && self.advance(platform, slot) && slot.pair.get() == successor(old);
+        require(swapped, Breach::Swaps)
+    }
+
+    /// One attempt, as the fast path makes it.
+    fn advance(&self, platform: &impl Platform, slot: &Slot) -> bool {
+        let old = slot.pair.get();
+        let won = self.swap(platform, old, successor(old));
+        slot.wins.add(won.into());
+        won
+    }
+
+    fn swap(&self, platform: &impl Platform, old: PairValue, new: PairValue) -> bool {
+        let offset = self.slots.as_ptr().wrapping_byte_sub(origin(platform)).cast();
+        // SAFETY: a slot starts with its pair, and the slots lie as far apart as the CPUs' bases.
+        platform.compare_exchange_on_cpu(unsafe { CpuPair::new(platform, offset) }, old, new)
+    }
+
+    fn slot(&self, platform: &impl Platform) -> Result<&Slot, Breach> {
+        require(platform.cpus() <= CPUS, Breach::TestTooSmall)?;
+        self.slots[..platform.cpus()].get(platform.cpu().index()).ok_or(Breach::CpuNumber)
+    }
+}
+
+/// CPU 0's base, going by this CPU's.
+fn origin(platform: &impl Platform) -> usize {
+    let pinned = Pinned::new(platform);
+    platform.cpu_base().wrapping_sub(pinned.cpu().index() * PER_CPU_STRIDE)
+}
+
+/// The next value of a slot's pair. Both halves change.
+fn successor(old: PairValue) -> PairValue {
+    let tag = old.tag.wrapping_add(CpuId::LIMIT);
+    PairValue { head: ptr::without_provenance_mut(!tag), tag }
+}
+
+impl<const CPUS: usize> Default for SelfTest<CPUS> {
+    fn default() -> Self {
+        Self::new()
+    }
+}
+
+impl<const CPUS: usize> fmt::Debug for SelfTest<CPUS> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SelfTest").field("verdict", &self.breach.get()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,165 @@
+//! A value that lives in an object of a cache.
+
+use core::fmt;
+use core::marker::PhantomData;
+use core::mem::{ManuallyDrop, MaybeUninit};
+use core::ops::{Deref, DerefMut};
+use core::pin::Pin;
+use core::ptr::NonNull;
+
+use crate::{AllocError, Gfp, Hooks, NodeId, Platform, RawCache};
+
+/// Room for a `T`, which is freed when this is dropped, whatever it holds. As with `Box`, a type of
+/// no size takes no object.
+pub(super) struct Slot<'c, T, P: Platform, H: Hooks> {
+    pub object: NonNull<T>,
+    cache: &'c RawCache<'c, P, H>,
+}
+
+impl<'c, T, P: Platform, H: Hooks> Slot<'c, T, P, H> {
+    /// The object has room for a `T` only if the cache was made for one.
+    #[inline]
+    #[track_caller]
+    pub fn alloc(
+        cache: &'c RawCache<'c, P, H>,
+        gfp: Gfp,
+        node: Option<NodeId>,
+    ) -> Result<Self, AllocError> {
+        let object = match node {
+            _ if size_of::<T>() == 0 => NonNull::dangling(),
+            Some(node) => cache.alloc_node(gfp, node)?.cast(),
+            None => cache.alloc(gfp)?.cast(),
+        };
+        Ok(Self { object, cache })
+    }
+
+    /// # Safety
+    /// `object` must be that of a slot of `cache` that was forgotten.
+    pub unsafe fn from_raw(cache: &'c RawCache<'c, P, H>, object: NonNull<T>) -> Self {
+        Self { object, cache }
+    }
+}
+
+impl<T, P: Platform, H: Hooks> Drop for Slot<'_, T, P, H> {
+    #[inline]
+    fn drop(&mut self) {
+        if size_of::<T>() > 0 {
+            // SAFETY: the object is from this cache, and this slot's alone.
+            unsafe { self.cache.free(self.object.cast()) };
+        }
+    }
+}
+
+/// Owns a `T` in a [`Cache`](crate::Cache), as `Box` does in the global allocator. It can be dropped
+/// on any CPU and in any context where the `T` can.
+///
+/// ```
+/// use slub::{Cache, CacheBox, Gfp};
+/// # let heap = slub::Heap::new(slub::Hosted::new());
+///
+/// let names = Cache::new(&heap, "name")?;
+/// let mut name = names.alloc(String::from("vm"), Gfp::KERNEL)?;
+/// name.push_str("linux");
+/// assert_eq!(CacheBox::into_inner(name), "vmlinux");
+/// # Ok::<(), slub::CreateError>(())
+/// ```
+pub struct CacheBox<'c, T, P: Platform, H: Hooks = ()> {
+    /// A field is dropped even if the value's destructor panics, so the object is never lost.
+    slot: Slot<'c, T, P, H>,
+    owns: PhantomData<T>,
+}
+
+// SAFETY: the box owns its value, and any CPU may free to a cache.
+unsafe impl<T: Send, P: Platform, H: Hooks> Send for CacheBox<'_, T, P, H> {}
+// SAFETY: a shared box gives out only a shared value.
+unsafe impl<T: Sync, P: Platform, H: Hooks> Sync for CacheBox<'_, T, P, H> {}
+/// Moving the box does not move the value.
+impl<T, P: Platform, H: Hooks> Unpin for CacheBox<'_, T, P, H> {}
+
+impl<'c, T, P: Platform, H: Hooks> CacheBox<'c, T, P, H> {
+    /// # Safety
+    /// The slot must have room for a `T`, and hold a valid one that nothing else owns.
+    #[inline]
+    pub(super) unsafe fn new(slot: Slot<'c, T, P, H>) -> Self {
+        Self { slot, owns: PhantomData }
+    }
+
+    /// Moves the value out, and frees its object.
+    pub fn into_inner(this: Self) -> T {
+        let this = ManuallyDrop::new(this);
+        // SAFETY: the box is never dropped, so the value and the slot are each moved out once.
+        unsafe { (&raw const this.slot).read().object.read() }
+    }
+
+    /// Gives up the box, for [`Cache::from_raw`](crate::Cache::from_raw) to make again.
+    pub fn into_raw(this: Self) -> NonNull<T> {
+        ManuallyDrop::new(this).slot.object
+    }
+
+    /// Keeps the value for as long as the cache. It is never dropped, nor its object freed.
+    pub fn leak(this: Self) -> &'c mut T {
+        // SAFETY: nothing else has the object, and the borrowed cache keeps it.
+        unsafe { Self::into_raw(this).as_mut() }
+    }
+}
+
+impl<T, P: Platform, H: Hooks> CacheBox<'static, T, P, H> {
+    /// Pins the value. The cache must last for ever, as the memory must if the box is forgotten.
+    pub fn into_pin(this: Self) -> Pin<Self> {
+        // SAFETY: the value stays in its object until it is dropped.
+        unsafe { Pin::new_unchecked(this) }
+    }
+}
+
+impl<'c, T, P: Platform, H: Hooks> CacheBox<'c, MaybeUninit<T>, P, H> {
+    /// Fills the box.
+    #[inline]
+    pub fn write(mut this: Self, value: T) -> CacheBox<'c, T, P, H> {
+        MaybeUninit::write(&mut this, value);
+        // SAFETY: it was just written.
+        unsafe { Self::assume_init(this) }
+    }
+
+    /// Takes the box to be filled.
+    ///
+    /// # Safety
+    /// It must hold a valid `T`.
+    #[inline]
+    pub unsafe fn assume_init(this: Self) -> CacheBox<'c, T, P, H> {
+        let cache = this.slot.cache;
+        // SAFETY: the two types have one layout, and the caller vouches for the value.
+        unsafe { CacheBox::new(Slot::from_raw(cache, Self::into_raw(this).cast())) }
+    }
+}
+
+impl<T, P: Platform, H: Hooks> Deref for CacheBox<'_, T, P, H> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        // SAFETY: the box owns a valid value.
+        unsafe { self.slot.object.as_ref() }
+    }
+}
+
+impl<T, P: Platform, H: Hooks> DerefMut for CacheBox<'_, T, P, H> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: the box owns a valid value.
+        unsafe { self.slot.object.as_mut() }
+    }
+}
+
+impl<T, P: Platform, H: Hooks> Drop for CacheBox<'_, T, P, H> {
+    #[inline]
+    fn drop(&mut self) {
+        // SAFETY: the box owns a valid value, which is not used again.
+        unsafe { self.slot.object.drop_in_place() };
+    }
+}
+
+impl<T: fmt::Debug, P: Platform, H: Hooks> fmt::Debug for CacheBox<'_, T, P, H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        T::fmt(self, f)
+    }
+}

@@ -1,0 +1,143 @@
+//! Caches of one type, whose objects hold a value only while they are allocated.
+
+use core::fmt;
+use core::marker::PhantomData;
+use core::mem::MaybeUninit;
+use core::ptr::NonNull;
+
+use super::CacheBox;
+use super::boxed::Slot;
+use crate::{
+    AllocError, CacheSpec, CacheView, CreateError, Gfp, Heap, Hooks, NodeId, Platform, RawCache,
+};
+
+/// A pool of `T`s. Its boxes borrow it, so none can outlive it. Dropping it may block.
+///
+/// ```
+/// use slub::{Cache, Gfp};
+/// # let heap = slub::Heap::new(slub::Hosted::new());
+///
+/// struct Inode {
+///     number: u64,
+/// }
+///
+/// let inodes = Cache::new(&heap, "inode")?;
+/// let root = inodes.alloc(Inode { number: 2 }, Gfp::KERNEL)?;
+/// assert_eq!(root.number, 2);
+/// # Ok::<(), slub::CreateError>(())
+/// ```
+#[doc(alias = "KMEM_CACHE")]
+pub struct Cache<'h, T, P: Platform, H: Hooks = ()> {
+    raw: RawCache<'h, P, H>,
+    /// The values are their boxes', so the cache is `Send` and `Sync` whatever they are.
+    makes: PhantomData<fn() -> T>,
+}
+
+impl<'h, T, P: Platform, H: Hooks> Cache<'h, T, P, H> {
+    /// A cache with no options. It may block.
+    pub fn new(heap: &'h Heap<P, H>, name: &str) -> Result<Self, CreateError> {
+        Self::with_spec(heap, CacheSpec::of::<T>(name))
+    }
+
+    /// A cache as `spec` describes it, with its size and alignment raised to fit a `T`.
+    pub fn with_spec(heap: &'h Heap<P, H>, spec: CacheSpec<'_>) -> Result<Self, CreateError> {
+        Ok(Self { raw: heap.create_cache(spec.fitting::<T>())?, makes: PhantomData })
+    }
+
+    /// Moves `value` into a new object. On failure it is dropped.
+    #[inline]
+    #[track_caller]
+    pub fn alloc(&self, value: T, gfp: Gfp) -> Result<CacheBox<'_, T, P, H>, AllocError> {
+        Ok(CacheBox::write(self.alloc_uninit(gfp, None)?, value))
+    }
+
+    /// An empty box, from `node` if it can be. It suits a value that is too large for the stack, or
+    /// must not be lost to a failure.
+    ///
+    /// ```
+    /// use slub::{Cache, CacheBox, Gfp, NodeId};
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    ///
+    /// let cache = Cache::new(&heap, "uuid")?;
+    /// let empty = cache.alloc_uninit(Gfp::KERNEL, Some(NodeId::new(0)))?;
+    /// assert_eq!(*CacheBox::write(empty, [7; 16]), [7; 16]);
+    /// # Ok::<(), slub::CreateError>(())
+    /// ```
+    #[inline]
+    #[track_caller]
+    pub fn alloc_uninit(
+        &self,
+        gfp: Gfp,
+        node: Option<NodeId>,
+    ) -> Result<CacheBox<'_, MaybeUninit<T>, P, H>, AllocError> {
+        let slot = Slot::alloc(&self.raw, gfp, node)?;
+        // SAFETY: the cache was made for a `T`, and any bytes are a valid `MaybeUninit`.
+        Ok(unsafe { CacheBox::new(slot) })
+    }
+
+    /// Makes a box again.
+    ///
+    /// # Safety
+    /// `object` must be from [`CacheBox::into_raw`] on a box of this cache, and be passed only once.
+    pub unsafe fn from_raw(&self, object: NonNull<T>) -> CacheBox<'_, T, P, H> {
+        // SAFETY: the caller passes on what the old box owned.
+        unsafe { CacheBox::new(Slot::from_raw(&self.raw, object)) }
+    }
+
+    /// The cache, to inspect, tune and shrink.
+    pub fn view(&self) -> &CacheView<'h, P, H> {
+        &self.raw
+    }
+}
+
+impl<T, P: Platform, H: Hooks> fmt::Debug for Cache<'_, T, P, H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.raw.fmt(f)
+    }
+}
+
+/// A [`Cache`] whose every new object starts as a clone of one value.
+///
+/// ```
+/// use slub::{Cache, Gfp, TemplateCache};
+/// # let heap = slub::Heap::new(slub::Hosted::new());
+///
+/// let frames = TemplateCache::new(Cache::new(&heap, "frame")?, [0xff_u8; 6]);
+/// frames.alloc(Gfp::KERNEL)?.fill(0);
+/// assert_eq!(*frames.alloc(Gfp::KERNEL)?, [0xff; 6]);
+/// # Ok::<(), slub::CreateError>(())
+/// ```
+pub struct TemplateCache<'h, T, P: Platform, H: Hooks = ()> {
+    cache: Cache<'h, T, P, H>,
+    template: T,
+}
+
+impl<'h, T: Clone, P: Platform, H: Hooks> TemplateCache<'h, T, P, H> {
+    /// Fills the objects of `cache` from `template`.
+    pub const fn new(cache: Cache<'h, T, P, H>, template: T) -> Self {
+        Self { cache, template }
+    }
+
+    /// A new clone of the template.
+    #[inline]
+    #[track_caller]
+    pub fn alloc(&self, gfp: Gfp) -> Result<CacheBox<'_, T, P, H>, AllocError> {
+        Ok(CacheBox::write(self.cache.alloc_uninit(gfp, None)?, self.template.clone()))
+    }
+
+    /// What each object starts as.
+    pub const fn template(&self) -> &T {
+        &self.template
+    }
+
+    /// The cache underneath.
+    pub const fn cache(&self) -> &Cache<'h, T, P, H> {
+        &self.cache
+    }
+}
+
+impl<T, P: Platform, H: Hooks> fmt::Debug for TemplateCache<'_, T, P, H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.cache.fmt(f)
+    }
+}

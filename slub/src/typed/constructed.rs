@@ -1,0 +1,145 @@
+//! Caches whose objects keep their values between uses.
+//!
+//! An object is an `Option<T>`, which a new slab sets to `None`. The first caller to get it builds
+//! the value, so a user's constructor never runs inside the heap: it may allocate, block, fail or
+//! panic. Only the destructor runs there, when the slab is freed.
+
+use core::fmt;
+use core::marker::PhantomData;
+use core::ops::{Deref, DerefMut};
+use core::ptr::NonNull;
+
+use super::boxed::Slot;
+use crate::{AllocError, CacheSpec, CacheView, CreateError, Gfp, Heap, Hooks, Platform, RawCache};
+
+/// A pool of `T`s that are costly to build. Each is built once, and comes back as it was left.
+///
+/// A value is dropped when its slab is freed. That happens on any CPU, with interrupts masked, and
+/// perhaps inside someone else's allocation. So its destructor may free memory, but must not block.
+/// If it panics, the program aborts.
+///
+/// ```
+/// use slub::{ConstructedCache, Gfp};
+/// # let heap = slub::Heap::new(slub::Hosted::new());
+///
+/// let buffers = ConstructedCache::new(&heap, "buffer", |_| Ok(Vec::<u8>::with_capacity(512)))?;
+/// let mut buffer = buffers.alloc(Gfp::KERNEL)?;
+/// buffer.extend(b"scratch");
+/// buffer.clear();
+/// drop(buffer);
+/// assert!(buffers.alloc(Gfp::KERNEL)?.capacity() >= 512);
+/// # Ok::<(), slub::CreateError>(())
+/// ```
+pub struct ConstructedCache<'h, T, P: Platform, H: Hooks = ()> {
+    raw: RawCache<'h, P, H>,
+    construct: fn(Gfp) -> Result<T, AllocError>,
+    /// Values go in as well as out, so no other type may stand in for `T`.
+    invariant: PhantomData<fn(T) -> T>,
+}
+
+// A value passes from one caller to the next, so it must be `Send`. It stays in the heap if its
+// cache is forgotten, so it must not borrow.
+impl<'h, T: Send + 'static, P: Platform, H: Hooks> ConstructedCache<'h, T, P, H> {
+    /// A cache whose values are built by `construct`, which is given its caller's flags. It may block.
+    pub fn new(
+        heap: &'h Heap<P, H>,
+        name: &str,
+        construct: fn(Gfp) -> Result<T, AllocError>,
+    ) -> Result<Self, CreateError> {
+        Self::with_spec(heap, CacheSpec::of::<T>(name), construct)
+    }
+
+    /// As [`new`](Self::new), with the options of `spec`, all but its constructor.
+    pub fn with_spec(
+        heap: &'h Heap<P, H>,
+        spec: CacheSpec<'_>,
+        construct: fn(Gfp) -> Result<T, AllocError>,
+    ) -> Result<Self, CreateError> {
+        let spec = CacheSpec {
+            constructor: Some(vacate::<T>),
+            destructor: Some(destruct::<T>),
+            ..spec.fitting::<Option<T>>()
+        };
+        Ok(Self { raw: heap.create_cache(spec)?, construct, invariant: PhantomData })
+    }
+
+    /// A value as its last user left it, or else a new one. [`Gfp::ZERO`] is ignored.
+    #[inline]
+    #[track_caller]
+    pub fn alloc(&self, gfp: Gfp) -> Result<Constructed<'_, T, P, H>, AllocError> {
+        let mut slot = Slot::<Option<T>, P, H>::alloc(&self.raw, gfp, None)?;
+        // SAFETY: every object of this cache is a valid `Option<T>`, and this one is ours.
+        let value = unsafe { slot.object.as_mut() };
+        if value.is_none() {
+            *value = Some((self.construct)(gfp)?);
+        }
+        Ok(Constructed { slot, invariant: PhantomData })
+    }
+
+    /// The cache, to inspect, tune and shrink. Shrinking drops the values in its empty slabs.
+    pub fn view(&self) -> &CacheView<'h, P, H> {
+        &self.raw
+    }
+}
+
+/// # Safety
+/// `object` must be unused, and have room for an `Option<T>`.
+unsafe fn vacate<T>(object: NonNull<u8>) {
+    // SAFETY: the caller vouches for the room.
+    unsafe { object.cast::<Option<T>>().write(None) };
+}
+
+/// # Safety
+/// `object` must be a valid `Option<T>` that is not used again.
+unsafe fn destruct<T>(object: NonNull<u8>) {
+    /// A panic cannot leave an `extern "C"` function. It must not, for the caller may be the global
+    /// allocator, or another CPU's interrupt.
+    unsafe extern "C" fn drop_or_abort<T>(object: NonNull<Option<T>>) {
+        // SAFETY: `destruct` passes on its caller's promise.
+        unsafe { object.drop_in_place() };
+    }
+    // SAFETY: the caller's promise is passed on.
+    unsafe { drop_or_abort::<T>(object.cast()) };
+}
+
+impl<T, P: Platform, H: Hooks> fmt::Debug for ConstructedCache<'_, T, P, H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.raw.fmt(f)
+    }
+}
+
+/// A value on loan from a [`ConstructedCache`]. Dropping this returns the value as it is.
+pub struct Constructed<'c, T, P: Platform, H: Hooks = ()> {
+    slot: Slot<'c, Option<T>, P, H>,
+    /// If this could pass for the loan of a shorter-lived type, the next user might get one.
+    invariant: PhantomData<fn(T) -> T>,
+}
+
+// SAFETY: the loan is exclusive, and any CPU may free to a cache.
+unsafe impl<T: Send, P: Platform, H: Hooks> Send for Constructed<'_, T, P, H> {}
+// SAFETY: a shared loan gives out only a shared value.
+unsafe impl<T: Sync, P: Platform, H: Hooks> Sync for Constructed<'_, T, P, H> {}
+
+impl<T, P: Platform, H: Hooks> Deref for Constructed<'_, T, P, H> {
+    type Target = T;
+
+    #[inline]
+    fn deref(&self) -> &T {
+        // SAFETY: the object is on loan to us, and `alloc` has filled it.
+        unsafe { self.slot.object.as_ref().as_ref().unwrap_unchecked() }
+    }
+}
+
+impl<T, P: Platform, H: Hooks> DerefMut for Constructed<'_, T, P, H> {
+    #[inline]
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: as for `deref`.
+        unsafe { self.slot.object.as_mut().as_mut().unwrap_unchecked() }
+    }
+}
+
+impl<T: fmt::Debug, P: Platform, H: Hooks> fmt::Debug for Constructed<'_, T, P, H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        T::fmt(self, f)
+    }
+}
