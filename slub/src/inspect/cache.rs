@@ -5,6 +5,7 @@ use core::ptr::NonNull;
 use super::SheafView;
 use crate::cache::{CpuSlab, NodeSlabs, Object, Slab, Slabs};
 use crate::page::{Role, follow};
+use crate::sync::Handle;
 use crate::{CacheView, CpuId, Heap, Hooks, NodeId, Order, Platform, Stat, Track};
 
 /// The size of a cache, or of its part on one node.
@@ -229,6 +230,11 @@ impl<'a, P: Platform, H: Hooks> SlabView<'a, P, H> {
     /// Where it starts.
     pub fn address(self) -> NonNull<u8> {
         self.slab.0.address()
+    }
+
+    /// Where its descriptor is, for a look in a debugger.
+    pub fn descriptor(self) -> NonNull<u8> {
+        self.slab.into_raw()
     }
 
     /// Its size.
