@@ -19,9 +19,6 @@ use spin::mutex::{SpinMutex, SpinMutexGuard};
 /// Something that watches every event. Like a hook, it must not use the heap that calls it.
 pub type Listener<'a> = dyn Fn(Event<'_>) + Sync + 'a;
 
-/// Linux's title for a free to a slab that an earlier bug fenced off.
-const FENCED: &str = "Slab disabled since SLUB metadata consistency check failed";
-
 /// The bugs reported since they were last taken.
 #[derive(Debug, Default)]
 pub struct Bugs {
@@ -36,8 +33,8 @@ pub struct Bugs {
 }
 
 struct Log {
-    /// `None` is a free to a fenced slab.
-    faults: ArrayVec<Option<Fault>, 256>,
+    /// Each with whether it was reported, or only the aftermath of one that was.
+    faults: ArrayVec<(Fault, bool), 256>,
     text: ArrayString<8192>,
 }
 
@@ -201,11 +198,12 @@ impl<const HARDENING: u32> Observer<HARDENING> {
         };
         Bugs {
             reports: self.counts.reports.swap(0, Relaxed),
-            faults: faults.iter().flatten().copied().collect(),
-            titles: faults
+            faults: faults
                 .iter()
-                .map(|fault| fault.map_or_else(|| FENCED.into(), |fault| fault.to_string()))
+                .filter(|(_, reported)| *reported)
+                .map(|&(fault, _)| fault)
                 .collect(),
+            titles: faults.iter().map(|(fault, _)| fault.to_string()).collect(),
             text: text.as_deref().unwrap_or_default().into(),
         }
     }
@@ -242,8 +240,8 @@ impl<const HARDENING: u32> Hooks for Observer<HARDENING> {
             Event::PagesReturned { order, .. } => {
                 _ = counts.pages.fetch_sub(order.pages(), Relaxed)
             }
-            Event::FreeToFencedSlab { .. } => {
-                _ = self.try_log().map(|mut log| log.faults.try_push(None))
+            Event::Aftermath { fault, .. } => {
+                _ = self.try_log().map(|mut log| log.faults.try_push((fault, false)))
             }
             _ => {}
         }
@@ -258,7 +256,7 @@ impl<const HARDENING: u32> Hooks for Observer<HARDENING> {
     fn report(&self, report: &Report<'_>) {
         self.counts.reports.fetch_add(1, Relaxed);
         if let Some(mut log) = self.try_log() {
-            report.faults().for_each(|fault| _ = log.faults.try_push(Some(fault)));
+            report.faults().for_each(|fault| _ = log.faults.try_push((fault, true)));
             _ = writeln!(log.text, "{report}");
         }
         self.on_report.inspect(|on_report| on_report(report));

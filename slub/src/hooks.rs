@@ -3,7 +3,7 @@
 use core::panic::Location;
 use core::ptr::NonNull;
 
-use crate::{Gfp, KmemCache, NodeId, Order, Report, Stat};
+use crate::{Fault, Gfp, KmemCache, NodeId, Order, Report, Stat};
 
 bitflags::bitflags! {
     /// Defences against an attacker who can corrupt or read the heap. See [`Hooks::HARDENING`].
@@ -105,11 +105,14 @@ pub enum Event<'a> {
         /// The cache.
         cache: &'a KmemCache,
     },
-    /// A free was dropped, because an earlier bug, already reported, fenced off the object's slab.
+    /// A check ran into what is left of a bug that was already reported: a fenced-off slab, or an
+    /// object that a repair cut off its free list. Linux would print another report here.
     #[non_exhaustive]
-    FreeToFencedSlab {
+    Aftermath {
         /// The cache.
         cache: &'a KmemCache,
+        /// What that report would say.
+        fault: Fault,
     },
 }
 

@@ -3,7 +3,7 @@
 use core::panic::Location;
 
 use super::checks::Site;
-use super::paint::Life;
+use super::paint::{Life, Pattern};
 use super::track::Side;
 use crate::cache::{LockedNode, Object, Request, Slab, SlabState, Slabs};
 use crate::heap::Caller;
@@ -108,7 +108,9 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     fn may_free(self, node: &mut LockedNode<'_>, site: Site, group: &[Object], how: Freed) -> bool {
         let state = site.slab.state();
         if state.is_frozen() {
-            self.heap.hooks.event(Event::FreeToFencedSlab { cache: self.cache });
+            self.heap
+                .hooks
+                .event(Event::Aftermath { cache: self.cache, fault: Fault::SlabDisabled });
             return false;
         }
         if self.checks_everything() && !self.check_slab(site) {
@@ -152,11 +154,28 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         }
         self.search_free_list(site, None);
         let free = self.free_objects(site.slab);
-        let life = |index| if free.contains(index) { Life::Free } else { Life::Live };
-        let _ = self
-            .objects(site.slab)
-            .enumerate()
-            .all(|(index, object)| self.check_object(site, object, life(index), true));
+        for (index, object) in self.objects(site.slab).enumerate() {
+            let life = if free.contains(index) { Life::Free } else { Life::Live };
+            if life == Life::Live && self.adopt_stray(object)
+                || !self.check_object(site, object, life, true)
+            {
+                break;
+            }
+        }
+    }
+
+    /// Deals with an object that is painted as free but is on no list, which only a repair or a
+    /// refused bulk free leaves behind. From now on it counts as live.
+    fn adopt_stray(self, object: Object) -> bool {
+        let damage = |life| self.patterns(object, life).filter_map(Pattern::damage);
+        let is_stray = damage(Life::Live).next().is_some() && damage(Life::Free).next().is_none();
+        if is_stray {
+            damage(Life::Live).for_each(|fault| {
+                self.heap.hooks.event(Event::Aftermath { cache: self.cache, fault })
+            });
+            self.patterns(object, Life::Live).for_each(Pattern::paint);
+        }
+        is_stray
     }
 }
 

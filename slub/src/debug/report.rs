@@ -104,6 +104,8 @@ pub enum Fault {
         /// What the list implies.
         counted: usize,
     },
+    /// The free is to a slab that was fenced off. See [`Event::Aftermath`](crate::Event::Aftermath).
+    SlabDisabled,
     /// [`Gfp::KERNEL`](crate::Gfp) was used where the caller must not block.
     BlockingInAtomicContext,
 }
@@ -148,6 +150,9 @@ impl fmt::Display for Fault {
             Self::TooManyInUse { inuse, objects } => write!(f, "inuse {inuse} > max {objects}"),
             Self::WrongCount { inuse, counted } => {
                 write!(f, "Wrong object count. Counter is {inuse} but counted were {counted}")
+            }
+            Self::SlabDisabled => {
+                write!(f, "Slab disabled since SLUB metadata consistency check failed")
             }
             Self::BlockingInAtomicContext => {
                 write!(f, "sleeping function called from invalid context")

@@ -17,6 +17,10 @@ fn free(cache: &Cache<'_>, object: NonNull<u8>) {
     unsafe { cache.free(object) };
 }
 
+fn inside(object: NonNull<u8>, offset: usize) -> NonNull<u8> {
+    object.map_addr(|address| address.saturating_add(offset))
+}
+
 /// Commits `bug` on the second of three objects of a debug cache, then works the heap hard.
 fn one_report(bug: impl FnOnce(&HostHeap, &Cache<'_>, NonNull<u8>)) -> Bugs {
     let heap = heap("slab_debug=FZPU,kmalloc-*");
@@ -127,7 +131,7 @@ fn double_free_within_one_bulk_call() {
     let bugs = one_report(|_, cache, object| unsafe {
         cache.free_bulk(&mut [object, object]);
     });
-    assert_eq!(bugs.titles, ["Object already free"]);
+    assert_eq!(bugs.faults, [slub::Fault::AlreadyFree]);
 }
 
 #[test]
@@ -145,9 +149,8 @@ fn free_to_the_wrong_cache_goes_to_the_right_one() {
 
 #[test]
 fn free_of_an_interior_pointer() {
-    // SAFETY: the pointer stays in the object.
     assert_caught(&["Invalid object pointer"], |heap, _, object| {
-        kfree_all(heap, [unsafe { object.add(16) }])
+        kfree_all(heap, [inside(object, 16)])
     });
 }
 
@@ -165,9 +168,8 @@ fn free_of_memory_that_is_not_ours() {
         kfree_all(heap, [heap.kmalloc(20_000, Gfp::KERNEL).unwrap(); 2])
     });
     for offset in [8, 4096] {
-        // SAFETY: the pointer stays in the block.
         assert_caught(not_a_slab, |heap, _, _| {
-            kfree_all(heap, [unsafe { heap.kmalloc(20_000, Gfp::KERNEL).unwrap().add(offset) }])
+            kfree_all(heap, [inside(heap.kmalloc(20_000, Gfp::KERNEL).unwrap(), offset)])
         });
     }
     assert_eq!(local, [0; 8]);

@@ -12,10 +12,8 @@ fn every_size_gets_the_smallest_class_that_holds_it() {
         let class = classes.into_iter().find(|&class| class >= size).unwrap();
         let object = heap.kmalloc(size, Gfp::KERNEL).unwrap();
         // SAFETY: it is live.
-        assert_eq!(
-            (unsafe { heap.ksize(object.as_ptr()) }, heap.kmalloc_size_roundup(size)),
-            (class, class)
-        );
+        let usable = unsafe { heap.ksize(object.as_ptr()) };
+        assert_eq!((usable, heap.kmalloc_size_roundup(size)), (class, class));
         assert!(object.addr().trailing_zeros() >= size.trailing_zeros().max(3));
         kfree_all(&heap, [object]);
     }
