@@ -1,6 +1,5 @@
 //! `run` and `linux`: a user's slab script, on our allocator and on Linux's.
 
-use std::fmt;
 use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
@@ -63,21 +62,6 @@ pub fn run_on_linux(File { file }: File) -> Result<()> {
 pub fn write_transcript(script: Script<'_>, to: &mut (dyn Write + Send)) -> Result<()> {
     let heap =
         host_heap(script.shape()).context("the host has no room for the script's machine")?;
-    let mut text = Text { to, outcome: Ok(()) };
-    let ran = Session::new(&heap, heap.platform()).run(script, &mut text);
-    text.outcome?;
-    Ok(ran?)
-}
-
-/// Formatted text into a stream, whose error is kept.
-struct Text<'a> {
-    to: &'a mut (dyn Write + Send),
-    outcome: io::Result<()>,
-}
-
-impl fmt::Write for Text<'_> {
-    fn write_str(&mut self, text: &str) -> fmt::Result {
-        self.outcome = self.to.write_all(text.as_bytes());
-        self.outcome.as_ref().map_or(Err(fmt::Error), |()| Ok(()))
-    }
+    Session::new(&heap, heap.platform())
+        .play(script, |_, played| Ok(writeln!(to, "{}{}", played.line.echo, played.outcome)?))
 }

@@ -28,6 +28,8 @@ pub enum Command<'a> {
     Kmalloc { var: &'a str, size: usize },
     Krealloc { var: &'a str, size: usize },
     Kfree { var: &'a str },
+    Preempt { cache: &'a str, var: &'a str },
+    Resume,
 }
 
 impl Command<'_> {

@@ -11,7 +11,7 @@ use super::words::Words;
 use super::{CacheOptions, Command, Mistake, Shape};
 
 /// How each command is written, and what it does.
-pub const USAGE: [(&str, &str); 16] = [
+pub const USAGE: [(&str, &str); 18] = [
     ("machine cpus=N [nodes=M]", "names the machine"),
     ("cpu N", "runs later commands on CPU N"),
     (
@@ -32,6 +32,8 @@ pub const USAGE: [(&str, &str); 16] = [
     ("kmalloc VAR SIZE", "allocates by size"),
     ("krealloc VAR SIZE", "resizes what kmalloc gave"),
     ("kfree VAR", "frees by address"),
+    ("preempt alloc CACHE VAR", "on the host, stops a fast path before its cmpxchg"),
+    ("resume", "on the host, lets the preempted call go on"),
 ];
 
 /// The largest size, alignment or offset. Past 4 MiB a cache is not refused, but fails as in Linux.
@@ -96,6 +98,13 @@ fn arguments<'a>(verb: &str, words: &mut Words<'a>) -> Result<Command<'a>, Mista
             size: words.number("size", 0..=KMALLOC)?,
         },
         "kfree" => Command::Kfree { var: words.name("variable")? },
+        "preempt" => {
+            if words.keyword("call")? != "alloc" {
+                refuse!("only `alloc` can be preempted");
+            }
+            Command::Preempt { cache: words.name("cache")?, var: words.name("variable")? }
+        }
+        "resume" => Command::Resume,
         _ => unreachable!("`{verb}` is in USAGE and has no grammar"),
     })
 }

@@ -17,6 +17,6 @@ pub use grammar::USAGE;
 pub use mistake::{Mistake, ScriptError};
 pub use outcome::{Outcome, Place};
 #[cfg(feature = "std")]
-pub use session::host_heap;
+pub use session::{Played, host_heap};
 pub use session::{Session, Stopped, Variable};
 pub use text::{Line, Script};

@@ -60,9 +60,18 @@ pub struct Script<'a> {
 impl<'a> Script<'a> {
     /// Checks `text`, and gives its first mistake if it has one.
     pub fn parse(text: &'a str) -> Result<Self, ScriptError> {
-        let mut shape = None;
+        let (mut shape, mut preempted) = (None, None);
         for (number, text) in (1..).zip(text.lines()) {
-            admit(text, &mut shape).map_err(|mistake| mistake.at(number))?;
+            let command = Line::parse(text).map(|line| line.and_then(|line| line.command));
+            command
+                .and_then(|command| {
+                    pair_up(command.as_ref(), number, &mut preempted)?;
+                    admit(command, &mut shape)
+                })
+                .map_err(|mistake| mistake.at(number))?;
+        }
+        if let Some(number) = preempted {
+            return Err(Mistake::new("this `preempt` has no `resume`").at(number));
         }
         Ok(Self { text, shape: shape.unwrap_or(Shape::SMALLEST) })
     }
@@ -85,8 +94,8 @@ impl<'a> Script<'a> {
 }
 
 /// Checks one line. The first command settles `shape`.
-fn admit(text: &str, shape: &mut Option<Shape>) -> Result<(), Mistake> {
-    match (Line::parse(text)?.and_then(|line| line.command), *shape) {
+fn admit(command: Option<Command<'_>>, shape: &mut Option<Shape>) -> Result<(), Mistake> {
+    match (command, *shape) {
         (None, _) => {}
         (Some(Command::Machine(named)), None) => *shape = Some(named),
         (Some(Command::Machine(_)), Some(_)) => refuse!("`machine` must be the first command"),
@@ -94,6 +103,24 @@ fn admit(text: &str, shape: &mut Option<Shape>) -> Result<(), Mistake> {
             let shape = shape.get_or_insert(Shape::SMALLEST);
             command.check_machine(shape.cpus(), shape.nodes())?;
         }
+    }
+    Ok(())
+}
+
+/// Checks that `preempt` and `resume` take turns. `open` is the line of a `preempt` that waits.
+fn pair_up(
+    command: Option<&Command<'_>>,
+    number: usize,
+    open: &mut Option<usize>,
+) -> Result<(), Mistake> {
+    match (command, *open) {
+        (Some(Command::Preempt { .. }), None) => *open = Some(number),
+        (Some(Command::Preempt { .. }), Some(line)) => {
+            refuse!("the `preempt` on line {line} needs its `resume` first")
+        }
+        (Some(Command::Resume), None) => refuse!("there is no `preempt` to resume"),
+        (Some(Command::Resume), Some(_)) => *open = None,
+        _ => {}
     }
     Ok(())
 }

@@ -22,6 +22,9 @@ pub fn encode(script: Script<'_>) -> Result<String> {
         if let Command::Cache { options: CacheOptions { sheaves: Some(1..), .. }, .. } = command {
             bail!("line {number}: Linux 6.12 has no sheaves");
         }
+        if let Command::Preempt { .. } = command {
+            bail!("line {number}: real Linux cannot be preempted at a chosen point");
+        }
         body.extend([names.encode(command).as_str(), "\n"]);
     }
     let (cpus, nodes) = (script.shape().cpus(), script.shape().nodes());
@@ -70,6 +73,7 @@ impl<'a> Names<'a> {
             Command::Kmalloc { var, size } => format!("kmalloc {} {size}", self.var(var)),
             Command::Krealloc { var, size } => format!("krealloc {} {size}", self.var(var)),
             Command::Kfree { var } => format!("kfree {}", self.var(var)),
+            Command::Preempt { .. } | Command::Resume => unreachable!("`encode` refuses these"),
         }
     }
 

@@ -2,6 +2,7 @@
 
 use alloc::format;
 use alloc::string::ToString;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 
 use slub::{CacheSpec, CacheView, CreateError, Platform};
@@ -47,7 +48,8 @@ impl<'h, P: Platform> Session<'h, P> {
         match self.caches.get_mut(&id) {
             Some(cache) => cache.aliases.push(handle),
             None => {
-                _ = self.caches.insert(id, Cache { handle, aliases: Vec::new(), shared: merged })
+                let handle = Arc::new(handle);
+                self.caches.insert(id, Cache { handle, aliases: Vec::new(), shared: merged });
             }
         }
         self.names.insert(name.into(), id);
@@ -59,7 +61,7 @@ impl<'h, P: Platform> Session<'h, P> {
         let id = self.named_cache(name)?.id();
         self.names.remove(name);
         let alias = self.caches.get_mut(&id).and_then(|cache| cache.aliases.pop());
-        let handle = alias.or_else(|| self.caches.remove(&id).map(|cache| cache.handle));
+        let handle = alias.or_else(|| Arc::into_inner(self.caches.remove(&id)?.handle));
         let busy = handle.is_some_and(|handle| handle.destroy().is_err());
         // A transcript leaves out what the last look at the slabs finds, as Linux's has no way to
         // tell that from its list of the objects that remain.

@@ -7,9 +7,12 @@ mod caches;
 mod guard;
 mod kmalloc;
 mod objects;
+#[cfg(feature = "std")]
+mod preempt;
 
 use alloc::collections::BTreeMap;
 use alloc::string::String;
+use alloc::sync::Arc;
 use alloc::vec::Vec;
 use core::ptr::NonNull;
 use core::{error, fmt};
@@ -20,6 +23,8 @@ use super::mistake::refuse;
 use super::{Command, Line, Mistake, Outcome, Place, Script, ScriptError, outcome};
 use crate::machine::Machine;
 use crate::observer::Observer;
+#[cfg(feature = "std")]
+pub use preempt::Played;
 
 /// A script's state: its CPU, its caches and its variables.
 ///
@@ -37,7 +42,8 @@ pub struct Session<'h, P: Platform> {
 
 /// A cache that has at least one name in the script.
 struct Cache<'h, P: Platform> {
-    handle: RawCache<'h, P, Observer>,
+    /// A preempted call holds it too.
+    handle: Arc<RawCache<'h, P, Observer>>,
     /// A handle for each name but one.
     aliases: Vec<RawCache<'h, P, Observer>>,
     /// Whether it was there before the script, and so holds objects that are not the script's.
@@ -110,12 +116,12 @@ impl<'h, P: Platform> Session<'h, P> {
 
     /// The cache with this name.
     pub fn cache(&self, name: &str) -> Option<&RawCache<'h, P, Observer>> {
-        self.names.get(name).map(|id| &self.caches[id].handle)
+        self.names.get(name).map(|id| &*self.caches[id].handle)
     }
 
     /// Its caches, by name. Merged ones are there under each of their names.
     pub fn caches(&self) -> impl Iterator<Item = (&str, &CacheView<'h, P, Observer>)> {
-        self.names.iter().map(|(name, id)| (name.as_str(), &*self.caches[id].handle))
+        self.names.iter().map(|(name, id)| (name.as_str(), &**self.caches[id].handle))
     }
 
     /// The variable with this name.
@@ -194,6 +200,9 @@ impl<'h, P: Platform> Session<'h, P> {
             Command::FreeBulk { ref vars } => return self.free_bulk(vars),
             Command::Shrink { cache } => return self.maintain(cache, CacheView::shrink),
             Command::Validate { cache } => return self.maintain(cache, |view| _ = view.validate()),
+            Command::Preempt { .. } | Command::Resume => {
+                refuse!("only a simulated machine can preempt at a chosen point; use `xtask run`")
+            }
             Command::Show { cache } => {
                 let lists = outcome::lists(self.named_cache(cache)?);
                 return Ok(Outcome { lists, ..Outcome::default() });

@@ -5,7 +5,7 @@ use alloc::vec;
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
-use slub::{CacheId, Gfp, NodeId, Platform, RawCache};
+use slub::{AllocError, CacheId, Gfp, NodeId, Platform, RawCache};
 
 use super::{Session, Variable, counting};
 use crate::observer::Observer;
@@ -24,14 +24,21 @@ impl<'h, P: Platform> Session<'h, P> {
             Some(node) => cache.alloc_node(gfp, node),
             None => cache.alloc(gfp),
         })?;
-        let answer = match object {
-            Ok(object) => self.assign(id, &[var], &[object]),
-            Err(_) => {
-                self.variables.insert(var.into(), Variable::FAILED);
-                "fail".into()
-            }
+        Ok(Outcome { answer: Some(self.name_allocation(id, var, object)), ..outcome })
+    }
+
+    /// Keeps what `alloc` gave in `var`, and gives the answer.
+    pub(super) fn name_allocation(
+        &mut self,
+        id: CacheId,
+        var: &str,
+        object: Result<NonNull<u8>, AllocError>,
+    ) -> String {
+        let Ok(object) = object else {
+            self.variables.insert(var.into(), Variable::FAILED);
+            return "fail".into();
         };
-        Ok(Outcome { answer: Some(answer), ..outcome })
+        self.assign(id, &[var], &[object])
     }
 
     /// If it fails, the variables keep what they had.
