@@ -44,6 +44,8 @@ pub enum Job<'a> {
     },
     /// Fragments memory, and then allocates 64 MiB of it.
     Kvmalloc,
+    /// Measures an allocator in the [spare](Setup::spare_bytes) memory, and prints its samples.
+    Bench(crate::bench::Plan),
     /// Goes wrong on purpose.
     Crash(Crash),
 }

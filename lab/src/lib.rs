@@ -6,6 +6,7 @@ extern crate alloc;
 #[cfg(feature = "std")]
 extern crate std;
 
+pub mod bench;
 pub mod export;
 #[cfg(feature = "std")]
 pub mod host;

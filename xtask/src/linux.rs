@@ -6,4 +6,4 @@ mod source;
 mod wire;
 
 pub use build::{Flavour, Kernel};
-pub use probe::transcripts;
+pub use probe::{last_words, transcripts};

@@ -1,5 +1,6 @@
 //! `cargo xtask`: builds, boots, replays, compares and measures.
 
+mod bench;
 mod conform;
 mod debian;
 mod export;
@@ -31,6 +32,8 @@ enum Command {
     Run(script::File),
     /// Compare our transcripts with Linux's
     Conform(conform::Args),
+    /// Measure the allocator beside real Linux and other allocators
+    Bench(bench::Args),
     /// Print the transcript that real Linux 6.12 gives for a slab script
     Linux(script::File),
 }
@@ -42,6 +45,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Replay(args) => replay::run(&args),
         Command::Run(file) => script::run(file),
         Command::Conform(args) => conform::run(args),
+        Command::Bench(args) => bench::run(args),
         Command::Linux(file) => script::run_on_linux(file),
     }
 }

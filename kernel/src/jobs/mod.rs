@@ -1,6 +1,7 @@
 //! What xtask can ask of the kernel. Each [`Job`] has a file here.
 
 mod audit;
+mod bench;
 mod crash;
 mod kvmalloc;
 mod replay;
@@ -31,6 +32,7 @@ fn dispatch(encoded: &'static [u8]) -> Outcome {
         Job::Replay { name, trace } => replay::run(name, trace),
         Job::Torture { length, seed } => torture::run(length, seed),
         Job::Kvmalloc => kvmalloc::run(),
+        Job::Bench(plan) => bench::run(&plan),
         Job::Crash(how) => crash::run(how),
     }
 }

@@ -70,7 +70,6 @@ pub fn start_heap(mut ram: BootMemory, setup: Setup, options: Options) {
 }
 
 /// The memory of [`Setup::spare_bytes`]: a region for each node that has memory. Each is given once.
-#[allow(dead_code)]
 pub fn take_spare() -> impl Iterator<Item = Region> {
     SPARE
         .with(|spare| spare.each_mut().map(Option::take))

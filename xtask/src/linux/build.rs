@@ -32,7 +32,6 @@ pub enum Flavour {
     /// With SLUB's statistics and the probe: runs scripts at the end of boot, then stops.
     Probe,
     /// With neither: the fastest Linux to measure against. It loads modules.
-    #[allow(dead_code)]
     Lean,
 }
 

@@ -71,7 +71,7 @@ fn transcript<'a>(
 }
 
 /// The line of the console that says why Linux stopped.
-fn last_words(console: &[u8]) -> String {
+pub fn last_words(console: &[u8]) -> String {
     let console = String::from_utf8_lossy(console);
     let fatal =
         |line: &&str| ["Oops", "kernel BUG", "Kernel panic"].iter().any(|s| line.contains(s));

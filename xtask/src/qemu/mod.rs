@@ -14,4 +14,4 @@ pub use cli::{Args, run};
 pub use guest::{Guest, seconds};
 pub use install::command;
 pub use process::Process;
-pub use spelling::double_dashes;
+pub use spelling::{Mebibytes, double_dashes};

@@ -1,0 +1,92 @@
+//! Taking samples: the same procedure for every allocator, on the host and in the guest.
+
+use alloc::vec::Vec;
+use serde::{Deserialize, Serialize};
+use slub::CpuId;
+use spin::Mutex;
+
+use super::team::Team;
+use super::workloads::{Rig, Rounds};
+use super::{Allocator, OutOfMemory, Stage, Workload};
+
+/// The rounds that [`measure`] runs before its first sample.
+pub const WARM_ROUNDS: usize = 2;
+
+/// How much to measure.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Effort {
+    /// How many samples to take.
+    pub samples: u32,
+    /// The ticks of the clock that a sample should last. It is never less than one round.
+    pub ticks: u32,
+}
+
+/// The cost of some rounds of a workload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Sample {
+    /// Allocations with their frees, over all CPUs.
+    pub operations: u64,
+    /// From when all CPUs were ready until all were done.
+    pub ticks: u64,
+}
+
+impl Sample {
+    /// The ticks that one CPU spends on an operation. With perfect scaling, it does not depend on
+    /// `cpus`.
+    pub fn cost(self, cpus: usize) -> f64 {
+        self.ticks as f64 * cpus as f64 / self.operations as f64
+    }
+}
+
+/// Runs `workload` on every CPU of `stage`: one round to warm up, one to learn how many rounds
+/// fill a sample, and then the samples. Everything is freed afterwards, unless memory ran out.
+pub fn measure<A: Allocator>(
+    allocator: A,
+    workload: &Workload,
+    stage: Stage<'_>,
+    effort: Effort,
+) -> Result<Vec<Sample>, OutOfMemory> {
+    let caches = workload.cache_sizes().iter().map(|&size| allocator.create_cache(size));
+    let caches = caches.collect::<Result<Vec<_>, _>>()?;
+    let team = Team::new(stage);
+    let rig = Rig { allocator, caches: &caches, team: &team, cpus: stage.cpus };
+    let samples = take_samples(&*workload.prepare(rig), &team, effort)?;
+    for cache in caches {
+        // SAFETY: the workload has freed all its objects, and is gone.
+        unsafe { allocator.destroy_cache(cache) };
+    }
+    Ok(samples)
+}
+
+fn take_samples(
+    rounds: &dyn Rounds,
+    team: &Team<'_>,
+    effort: Effort,
+) -> Result<Vec<Sample>, OutOfMemory> {
+    let samples = Mutex::new(Vec::with_capacity(effort.samples as usize));
+    team.run(&|cpu| {
+        let mut done = 0;
+        // Every CPU is told the same times, so all choose the same number of rounds.
+        let mut time = |count: usize| {
+            let start = team.meet()?;
+            (done..done + count).try_for_each(|number| rounds.round(cpu, number))?;
+            done += count;
+            Ok(team.meet()?.saturating_sub(start))
+        };
+        rounds.enter(cpu)?;
+        time(WARM_ROUNDS - 1)?;
+        let count = (u64::from(effort.ticks) / time(1)?.max(1)).max(1) as usize;
+        for _ in 0..effort.samples {
+            let ticks = time(count)?;
+            if cpu == CpuId::new(0) {
+                samples
+                    .lock()
+                    .push(Sample { operations: (count * rounds.operations()) as u64, ticks });
+            }
+        }
+        // SAFETY: `enter` succeeded, and all CPUs have met after the last round.
+        unsafe { rounds.leave(cpu) };
+        Ok(())
+    })?;
+    Ok(samples.into_inner())
+}

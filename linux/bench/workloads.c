@@ -1,0 +1,310 @@
+// SPDX-License-Identifier: GPL-2.0
+/* lab/src/bench/workloads, step for step: change both. The comments there say what and why. */
+#include <linux/sched.h>
+#include <linux/vmalloc.h>
+
+#include "bench.h"
+
+#define ROUND 10000
+#define KMALLOC_SIZE 64
+#define BULK_SIZE 16
+
+static __always_inline void *touch(void *object)
+{
+	WRITE_ONCE(*(u8 *)object, 1);
+	asm volatile("" : "+r"(object) : : "memory");
+	return object;
+}
+
+static int plan_for(struct rig *rig, u64 operations, size_t scratch)
+{
+	rig->operations = operations;
+	rig->scratch = vzalloc(scratch ?: 1);
+	return rig->scratch ? 0 : -ENOMEM;
+}
+
+/* Tables of different CPUs share no cache line. */
+static size_t table_bytes(size_t entries, size_t entry)
+{
+	return ALIGN(entries * entry, 128);
+}
+
+static int prepare_pairs(struct rig *rig)
+{
+	return plan_for(rig, ROUND * rig->cpus, 0);
+}
+
+static int pair(struct rig *rig, unsigned int cpu, unsigned long number)
+{
+	struct kmem_cache *cache = rig->caches[0];
+
+	for (int i = 0; i < ROUND; i++) {
+		void *object = kmem_cache_alloc(cache, GFP_KERNEL);
+
+		if (unlikely(!object))
+			return -ENOMEM;
+		kmem_cache_free(cache, touch(object));
+	}
+	return 0;
+}
+
+static int kmalloc_pair(struct rig *rig, unsigned int cpu, unsigned long number)
+{
+	size_t size = KMALLOC_SIZE;
+
+	for (int i = 0; i < ROUND; i++) {
+		void *object;
+
+		asm volatile("" : "+r"(size));
+		object = kmalloc(size, GFP_KERNEL);
+		if (unlikely(!object))
+			return -ENOMEM;
+		kfree(touch(object));
+	}
+	return 0;
+}
+
+static int bulk(struct rig *rig, unsigned int cpu, unsigned long number)
+{
+	struct kmem_cache *cache = rig->caches[0];
+	void *objects[BULK_SIZE];
+
+	for (int i = 0; i < ROUND / BULK_SIZE; i++) {
+		if (unlikely(!kmem_cache_alloc_bulk(cache, GFP_KERNEL, BULK_SIZE, objects)))
+			return -ENOMEM;
+		/* rustc unrolls this loop. */
+#pragma GCC unroll 16
+		for (int j = 0; j < BULK_SIZE; j++)
+			touch(objects[j]);
+		kmem_cache_free_bulk(cache, BULK_SIZE, objects);
+	}
+	return 0;
+}
+
+/* fill-drain's words: size, live objects. */
+
+static int prepare_fill_drain(struct rig *rig)
+{
+	size_t live = rig->words[1];
+
+	return plan_for(rig, live * rig->cpus, rig->cpus * table_bytes(live, sizeof(void *)));
+}
+
+static int fill_drain(struct rig *rig, unsigned int cpu, unsigned long number)
+{
+	size_t size = rig->words[0], live = rig->words[1];
+	void **table = rig->scratch + cpu * table_bytes(live, sizeof(void *));
+
+	for (void **slot = table; slot < table + live; slot++) {
+		void *object = kmalloc(size, GFP_KERNEL);
+
+		if (unlikely(!object))
+			return -ENOMEM;
+		WRITE_ONCE(*slot, touch(object));
+	}
+	for (void **slot = table; slot < table + live; slot++)
+		kfree(READ_ONCE(*slot));
+	return 0;
+}
+
+#define BATCH 250
+#define DEPTH 4
+#define BATCHES (ROUND / BATCH)
+
+struct ring {
+	unsigned long produced __aligned(128);
+	unsigned long consumed __aligned(128);
+	void *slots[DEPTH][BATCH] __aligned(128);
+};
+
+static int prepare_rings(struct rig *rig)
+{
+	size_t rings = DIV_ROUND_UP(rig->cpus, 2);
+
+	return plan_for(rig, ROUND * rings, rings * sizeof(struct ring));
+}
+
+static int produce(struct kmem_cache *cache, struct ring *ring, unsigned long batch)
+{
+	void **slots = ring->slots[batch % DEPTH];
+
+	wait_for(batch < smp_load_acquire(&ring->consumed) + DEPTH);
+	for (void **slot = slots; slot < slots + BATCH; slot++) {
+		void *object = kmem_cache_alloc(cache, GFP_KERNEL);
+
+		if (unlikely(!object))
+			return -ENOMEM;
+		WRITE_ONCE(*slot, touch(object));
+	}
+	smp_store_release(&ring->produced, batch + 1);
+	return 0;
+}
+
+static void consume(struct kmem_cache *cache, struct ring *ring, unsigned long batch)
+{
+	void **slots = ring->slots[batch % DEPTH];
+
+	wait_for(batch < smp_load_acquire(&ring->produced));
+	for (void **slot = slots; slot < slots + BATCH; slot++)
+		kmem_cache_free(cache, READ_ONCE(*slot));
+	smp_store_release(&ring->consumed, batch + 1);
+}
+
+static int producer_consumer(struct rig *rig, unsigned int cpu, unsigned long number)
+{
+	struct ring *ring = (struct ring *)rig->scratch + cpu / 2;
+	unsigned long first = number * BATCHES;
+	bool produces = cpu % 2 == 0, consumes = !produces || cpu + 1 == rig->cpus;
+
+	for (int turn = 0; turn < BATCHES + DEPTH - 1; turn++) {
+		if (produces && turn < BATCHES && produce(rig->caches[0], ring, first + turn))
+			return -ENOMEM;
+		if (consumes && turn >= DEPTH - 1)
+			consume(rig->caches[0], ring, first + turn - (DEPTH - 1));
+	}
+	return 0;
+}
+
+/* larson's word: the objects in a table. */
+
+#define SMALLEST 8
+#define SIZES 993
+
+struct entry {
+	void *object;
+	u32 size;
+};
+
+/* SplitMix64, as lab/src/rng.rs. */
+static __always_inline u64 random_bits(u64 *state)
+{
+	u64 x = *state += 0x9e3779b97f4a7c15;
+
+	x = (x ^ (x >> 30)) * 0xbf58476d1ce4e5b9;
+	x = (x ^ (x >> 27)) * 0x94d049bb133111eb;
+	return x ^ (x >> 31);
+}
+
+static __always_inline int fill(struct entry *entry, u64 bits)
+{
+	u32 size = SMALLEST + (((u16)bits * SIZES) >> 16);
+	void *object = kmalloc(size, GFP_KERNEL);
+
+	if (unlikely(!object))
+		return -ENOMEM;
+	WRITE_ONCE(entry->object, touch(object));
+	WRITE_ONCE(entry->size, size);
+	return 0;
+}
+
+static struct entry *larson_table(struct rig *rig, unsigned long index)
+{
+	return rig->scratch + index * table_bytes(rig->words[0], sizeof(struct entry));
+}
+
+static int prepare_larson(struct rig *rig)
+{
+	return plan_for(rig, ROUND * rig->cpus,
+			rig->cpus * table_bytes(rig->words[0], sizeof(struct entry)));
+}
+
+static int enter_larson(struct rig *rig, unsigned int cpu)
+{
+	u64 state = cpu;
+
+	for (u32 i = 0; i < rig->words[0]; i++)
+		if (fill(larson_table(rig, cpu) + i, random_bits(&state)))
+			return -ENOMEM;
+	return 0;
+}
+
+static int larson(struct rig *rig, unsigned int cpu, unsigned long number)
+{
+	struct entry *table = larson_table(rig, (cpu + number + 1) % rig->cpus);
+	u64 state = (number + 1) * rig->cpus + cpu, live = rig->words[0];
+
+	meet();
+	for (int i = 0; i < ROUND; i++) {
+		u64 bits = random_bits(&state);
+		struct entry *entry = table + (((bits >> 32) * live) >> 32);
+
+		kfree(READ_ONCE(entry->object));
+		if (fill(entry, bits))
+			return -ENOMEM;
+	}
+	return 0;
+}
+
+static void leave_larson(struct rig *rig, unsigned int cpu)
+{
+	for (u32 i = 0; i < rig->words[0]; i++)
+		kfree(larson_table(rig, cpu)[i].object);
+}
+
+/* replay's words: objects, where each CPU's steps start and where the last one's end, the steps. */
+
+enum action { KMALLOC, KFREE, ALLOC, FREE };
+
+struct step {
+	u32 action, argument, object;
+};
+
+static int prepare_replay(struct rig *rig)
+{
+	return plan_for(rig, rig->words[0], rig->words[0] * sizeof(void *));
+}
+
+static __always_inline void *take(void **slot)
+{
+	void *object;
+
+	wait_for((object = smp_load_acquire(slot)));
+	WRITE_ONCE(*slot, NULL);
+	return object;
+}
+
+static int replay(struct rig *rig, unsigned int cpu, unsigned long number)
+{
+	const u32 *starts = rig->words + 1;
+	const struct step *steps = (const void *)(starts + rig->cpus + 1);
+	const struct step *end = steps + starts[cpu + 1];
+	struct kmem_cache **caches = rig->caches;
+	void **slots = rig->scratch;
+
+	meet();
+	for (const struct step *step = steps + starts[cpu]; step < end; step++) {
+		void **slot = slots + step->object;
+		void *object;
+
+		switch (step->action) {
+		case KMALLOC:
+			object = kmalloc(step->argument, GFP_KERNEL);
+			break;
+		case ALLOC:
+			object = kmem_cache_alloc(caches[step->argument], GFP_KERNEL);
+			break;
+		case KFREE:
+			kfree(take(slot));
+			continue;
+		case FREE:
+			kmem_cache_free(caches[step->argument], take(slot));
+			continue;
+		default:
+			__builtin_unreachable();
+		}
+		if (unlikely(!object))
+			return -ENOMEM;
+		smp_store_release(slot, touch(object));
+	}
+	return 0;
+}
+
+const struct workload workloads[KINDS] = {
+	[PAIR] = { .prepare = prepare_pairs, .round = pair },
+	[KMALLOC_PAIR] = { .prepare = prepare_pairs, .round = kmalloc_pair },
+	[BULK] = { .prepare = prepare_pairs, .round = bulk },
+	[FILL_DRAIN] = { .prepare = prepare_fill_drain, .round = fill_drain },
+	[PRODUCER_CONSUMER] = { .prepare = prepare_rings, .round = producer_consumer },
+	[LARSON] = { prepare_larson, enter_larson, larson, leave_larson },
+	[REPLAY] = { .prepare = prepare_replay, .round = replay },
+};

@@ -1,0 +1,91 @@
+//! `cargo xtask bench`, in the modes that count. Time is never a test.
+
+use std::fs;
+use std::process::Output;
+
+use serde_json::Value;
+use slub_tests::xtask;
+use tempfile::TempDir;
+
+fn bench(arguments: &str) -> (Output, TempDir) {
+    let dir = tempfile::tempdir().unwrap();
+    let mut command = xtask();
+    command.arg("bench").args(arguments.split(' ')).arg("--out").arg(dir.path());
+    (command.output().unwrap(), dir)
+}
+
+fn rows(arguments: &str) -> Vec<Value> {
+    let (output, _) = bench(&format!("{arguments} --json"));
+    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+    serde_json::from_slice(&output.stdout).unwrap()
+}
+
+/// The counts include the loop and its write to the object. If a change lowers one, lower it here
+/// and in `docs/performance.md`.
+#[test]
+fn the_fast_paths_cost_exactly_these_instructions() {
+    let rows = rows("--mode icount --allocator slub,slub-sheaves --workload pair,kmalloc-pair");
+    let line = |row: &Value| {
+        format!(
+            "{} {} {:.0} {}",
+            row["allocator"],
+            row["workload"],
+            row["median"].as_f64().unwrap(),
+            row["unit"]
+        )
+    };
+    assert_eq!(
+        rows.iter().map(|row| line(row).replace('"', "")).collect::<Vec<_>>(),
+        [
+            "slub pair 43 instructions",
+            "slub kmalloc-pair 60 instructions",
+            "slub-sheaves pair 63 instructions",
+            "slub-sheaves kmalloc-pair 84 instructions",
+        ]
+    );
+}
+
+#[test]
+fn the_fast_paths_take_no_lock_on_any_number_of_cpus() {
+    let rows = rows("--mode scaling --workload pair,kmalloc-pair -smp 1,64");
+    assert_eq!(rows.len(), 2 * 2 * 2 * 2, "quantities, allocators, workloads and CPU counts");
+    for row in rows {
+        let keys: Vec<_> = row.as_object().unwrap().keys().collect();
+        assert_eq!(keys, ["allocator", "cpus", "max", "median", "min", "unit", "workload"]);
+        assert_eq!(row["max"], 0.0, "{row}");
+    }
+}
+
+#[test]
+fn a_remote_free_costs_a_locked_instruction() {
+    let rows = rows("--mode scaling --workload producer-consumer --allocator slub -smp 2");
+    let row = rows.iter().find(|row| row["unit"] == "locked-instructions/1000").unwrap();
+    assert!(row["min"].as_f64().unwrap() >= 1000.0, "{row}");
+}
+
+#[test]
+fn a_users_trace_gets_a_report_and_charts() {
+    let (output, dir) = bench("--mode scaling --trace traces/web.trace.gz -smp 1,2");
+    let report = String::from_utf8(output.stdout).unwrap();
+    assert_eq!(report.matches("\n| trace ").count(), 4, "{report}");
+    assert_eq!(fs::read_to_string(dir.path().join("report.md")).unwrap(), report);
+    assert!(fs::read_to_string(dir.path().join("locks-slub.svg")).unwrap().starts_with("<svg"));
+}
+
+#[test]
+fn what_cannot_be_measured_is_refused_with_the_cause() {
+    for (arguments, cause) in [
+        ("--workload triple", "no workload is called \"triple\"; they are pair, "),
+        ("--workload fill-drain-0", "a size from 1 to 16384"),
+        ("--workload fill-drain-16385", "a size from 1 to 16384"),
+        ("--allocator tcmalloc", "possible values: slub, "),
+        ("--mode native --allocator linux", "--mode native cannot measure linux"),
+        ("--mode icount -smp 2", "runs on one"),
+        ("--mode qemu -smp 65", "1..=64"),
+        ("--trace no-such-file", "no-such-file"),
+    ] {
+        let (output, _) = bench(arguments);
+        let message = String::from_utf8_lossy(&output.stderr);
+        assert!(!output.status.success() && message.contains(cause), "{arguments}: {message}");
+    }
+}

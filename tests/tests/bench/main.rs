@@ -1,0 +1,6 @@
+//! The benchmark: its workloads, its baselines, and `cargo xtask bench`.
+
+mod baselines;
+mod command;
+mod ledger;
+mod workloads;

@@ -1,0 +1,130 @@
+//! The workloads do what their names say, and count their operations truly.
+
+use std::alloc::System;
+
+use lab::bench::{
+    Allocator, Effort, Global, OutOfMemory, Program, Sample, Size, Stage, WARM_ROUNDS, Workload,
+    measure,
+};
+use lab::host::Host;
+use lab::trace::{Action, Cache, Object, RecordedCpu, Step, Trace};
+
+use crate::ledger::{Books, Ledger};
+
+const ROUNDS: u64 = WARM_ROUNDS as u64 + 1;
+
+/// One sample of one round.
+pub fn run(
+    allocator: impl Allocator,
+    workload: &Workload,
+    cpus: usize,
+) -> Result<Sample, OutOfMemory> {
+    let machine = <Host>::new(cpus, 1);
+    let stage = Stage { machine: &machine, cpus, clock: &|| 0 };
+    Ok(measure(allocator, workload, stage, Effort { samples: 1, ticks: 0 })?[0])
+}
+
+fn audit(workload: &Workload, cpus: usize) -> (Sample, Books) {
+    let ledger = Ledger::new(Global(&System));
+    (run(&ledger, workload, cpus).unwrap(), ledger.close())
+}
+
+pub fn fill_drain(size: u32, live: u32) -> Workload {
+    Workload::FillDrain { size: Size::new(size).unwrap(), live }
+}
+
+/// Ten objects, each from the recorded CPU of its number. The next CPU frees the first six.
+fn replay(cpus: usize) -> Workload {
+    let mut trace = Trace::default();
+    let (cache, site) =
+        (trace.caches.push(Cache { object_size: 40, size: 48 }), trace.sites.push("site"));
+    for number in 0..10 {
+        let (cpu, cache) = (RecordedCpu(number), (number % 2 == 1).then_some(cache));
+        let (size, node, [zeroed, accounted, reclaimable]) = (number.into(), None, [false; 3]);
+        let object = trace.objects.push(Object {
+            cache,
+            size,
+            site,
+            cpu,
+            node,
+            zeroed,
+            accounted,
+            reclaimable,
+        });
+        trace.steps.push(Step { action: Action::Alloc, object, cpu });
+        if number < 6 {
+            trace.steps.push(Step { action: Action::Free, object, cpu: RecordedCpu(number + 1) });
+        }
+    }
+    Workload::Replay(Program::new(&trace, cpus))
+}
+
+pub fn every_workload(cpus: usize) -> [Workload; 8] {
+    use Workload::*;
+    [
+        Pair,
+        PairCall,
+        KmallocPair,
+        Bulk,
+        fill_drain(100, 3000),
+        ProducerConsumer,
+        Larson { live: 100 },
+        replay(cpus),
+    ]
+}
+
+#[test]
+fn every_workload_frees_all_it_allocates_and_reports_as_many_operations() {
+    for cpus in [1, 3] {
+        for workload in every_workload(cpus) {
+            let (sample, books) = audit(&workload, cpus);
+            let kept = if let Workload::Larson { live } = workload {
+                u64::from(live) * cpus as u64
+            } else {
+                0
+            };
+            assert_eq!(
+                books.allocations,
+                ROUNDS * sample.operations + kept,
+                "{workload:?} on {cpus}"
+            );
+        }
+    }
+}
+
+#[test]
+fn local_workloads_keep_as_many_objects_live_as_they_say() {
+    for (workload, live) in [(Workload::Pair, 1), (Workload::Bulk, 16), (fill_drain(8, 500), 500)] {
+        assert_eq!(audit(&workload, 1).1.most_live, live);
+        assert_eq!(audit(&workload, 2).1.remote_frees, 0);
+    }
+}
+
+#[test]
+fn every_free_of_producer_consumer_is_remote() {
+    let (_, books) = audit(&Workload::ProducerConsumer, 4);
+    assert_eq!(books.remote_frees, books.allocations);
+}
+
+#[test]
+fn larson_hands_its_tables_on_and_draws_every_size() {
+    let (_, books) = audit(&Workload::Larson { live: 100 }, 2);
+    assert!(books.remote_frees >= ROUNDS * 2 * 100, "{}", books.remote_frees);
+    assert!(books.sizes.into_keys().eq(8..=1000));
+}
+
+#[test]
+fn a_replay_keeps_the_recorded_cpus_sizes_and_caches() {
+    let (_, books) = audit(&replay(2), 2);
+    assert_eq!(books.remote_frees, 6 * ROUNDS);
+    let per_round = books.sizes.into_iter().map(|(size, count)| (size, count / ROUNDS));
+    assert!(per_round.eq([(1, 1), (2, 1), (4, 1), (6, 1), (8, 1), (48, 5)]));
+}
+
+#[test]
+fn running_out_of_memory_stops_every_cpu() {
+    for workload in every_workload(3) {
+        let ledger = Ledger::failing_after(Global(&System), 15);
+        assert_eq!(run(&ledger, &workload, 3), Err(OutOfMemory), "{workload:?}");
+    }
+}

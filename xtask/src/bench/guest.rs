@@ -1,0 +1,137 @@
+//! The modes that boot a guest: ours and Linux in turn, on the same emulated computer.
+
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, Result, ensure};
+use lab::bench::{Contender, Effort, Plan, Sample};
+use lab::job::{Job, Setup};
+
+use super::figure::{Figure, Quantity};
+use super::linux::Linux;
+use super::{Outcome, Progress, Selection, in_turn};
+use crate::qemu::machine::{Accel, Machine};
+use crate::qemu::{Guest, Mebibytes};
+
+pub const TIMEOUT: Duration = Duration::from_secs(15 * 60);
+/// How long a timed sample lasts.
+const SAMPLE: Duration = Duration::from_millis(10);
+/// What a guest needs for itself and the plan, in MiB.
+const GUEST_MEMORY: u64 = 256;
+/// How much memory QEMU always puts below 4 GiB, in MiB.
+const LOW_MEMORY: u64 = 3072;
+
+/// Our kernel, with `arena` MiB for the allocator under test. Linux gets the same machine.
+fn guest(accel: Accel, cpus: usize, arena: u64) -> Guest {
+    // An arena that does not fit below the hole under 4 GiB must fit above it.
+    let rest =
+        if arena + GUEST_MEMORY < LOW_MEMORY { GUEST_MEMORY } else { LOW_MEMORY + GUEST_MEMORY };
+    let (smp, memory) = (Some(cpus.into()), Some(Mebibytes(arena + rest)));
+    let machine = Machine { accel, smp, memory, ..Machine::default() };
+    Guest {
+        machine,
+        setup: Setup { spare_bytes: arena << 20 },
+        timeout: Some(TIMEOUT),
+        ..Guest::default()
+    }
+}
+
+fn run_ours(guest: &Guest, plan: &Plan) -> Result<String> {
+    let mut output = Vec::new();
+    guest.run(&Job::Bench(plan.clone()), &mut output)?;
+    Ok(String::from_utf8(output)?)
+}
+
+/// How a mode reads the guests' clock.
+struct Meter {
+    accel: Accel,
+    quantity: Quantity,
+    effort: Effort,
+    passes: usize,
+    units_per_tick: f64,
+}
+
+pub fn count_instructions(selection: &Selection) -> Result<Outcome> {
+    // Counts are the same in every boot, so one pass is enough.
+    let effort = Effort { samples: 3, ticks: 0 };
+    measure(
+        selection,
+        &Meter {
+            accel: Accel::Icount,
+            quantity: Quantity::Instructions,
+            effort,
+            passes: 1,
+            units_per_tick: 1.0,
+        },
+    )
+}
+
+pub fn time(selection: &Selection) -> Result<Outcome> {
+    let units_per_tick = nanoseconds_per_tick();
+    let effort = Effort { samples: 3, ticks: (SAMPLE.as_nanos() as f64 / units_per_tick) as u32 };
+    let passes = selection.passes;
+    measure(
+        selection,
+        &Meter { accel: Accel::Tcg, quantity: Quantity::GuestTime, effort, passes, units_per_tick },
+    )
+}
+
+/// Without `-icount`, QEMU gives a guest the host's own time-stamp counter.
+fn nanoseconds_per_tick() -> f64 {
+    // SAFETY: every x86-64 processor has the instruction.
+    let now = || (Instant::now(), unsafe { std::arch::x86_64::_rdtsc() });
+    let start = now();
+    std::thread::sleep(Duration::from_millis(100));
+    let end = now();
+    (end.0 - start.0).as_nanos() as f64 / (end.1 - start.1) as f64
+}
+
+fn measure(selection: &Selection, meter: &Meter) -> Result<Outcome> {
+    let mut contenders = selection.contenders.clone();
+    let linux = contenders.contains(&Contender::Linux).then(Linux::build).and_then(|linux| {
+        linux.inspect_err(|why| eprintln!("warning: measuring without Linux: {why:#}")).ok()
+    });
+    contenders.retain(|&contender| contender != Contender::Linux || linux.is_some());
+
+    let mut figure = Figure::new(meter.quantity);
+    let mut progress = Progress::new(selection.cpu_counts.len() * meter.passes * contenders.len());
+    for &cpus in &selection.cpu_counts {
+        let arena = selection.cases.iter().map(|case| case.memory(cpus)).max().unwrap_or(0);
+        let guest = guest(meter.accel, cpus, arena as u64);
+        let workloads = selection.cases.iter().map(|case| case.workload(cpus)).collect();
+        let mut plan = Plan { contender: Contender::Slub, effort: meter.effort, workloads };
+        for contender in (0..meter.passes).flat_map(|pass| in_turn(&contenders, pass)) {
+            progress.step(contender.name(), cpus);
+            plan.contender = contender;
+            let output = match (contender, &linux) {
+                (Contender::Linux, Some(linux)) => linux.run(&guest.machine, &plan),
+                _ => run_ours(&guest, &plan),
+            };
+            let samples = output.and_then(|output| parse(&output, &plan));
+            for (index, sample) in samples.with_context(|| format!("cannot measure {contender}"))? {
+                let cost = sample.cost(cpus) * meter.units_per_tick;
+                figure.record(&selection.cases[index].name, contender, cpus, cost);
+            }
+        }
+    }
+    let setting = match &linux {
+        Some(linux) => format!("In QEMU, beside Linux {}.", linux.release()?),
+        None => "In QEMU, without Linux.".into(),
+    };
+    Ok(Outcome { setting, figures: vec![figure] })
+}
+
+/// Reads lines of `WORKLOAD OPERATIONS TICKS`, and makes sure that none is missing.
+fn parse(output: &str, plan: &Plan) -> Result<Vec<(usize, Sample)>> {
+    let sample = |line: &str| {
+        let numbers: Vec<u64> = line.split(' ').map(str::parse).collect::<Result<_, _>>().ok()?;
+        let [index, operations, ticks] = numbers[..].try_into().ok()?;
+        Some((index as usize, Sample { operations, ticks }))
+    };
+    let samples: Vec<_> = output.lines().filter_map(sample).collect();
+    let due = (0..plan.workloads.len()).flat_map(|index| vec![index; plan.effort.samples as usize]);
+    ensure!(
+        samples.iter().map(|(index, _)| *index).eq(due),
+        "the guest stopped before its last sample"
+    );
+    Ok(samples)
+}

@@ -1,0 +1,61 @@
+//! The mode that counts what CPUs contend for. Counts need no cores, so it reaches 64 CPUs on any host.
+
+use anyhow::Result;
+use lab::bench::{Contender, Effort, Sample, Stage, measure};
+use lab::host::{self, Host};
+use lab::observer::Observer;
+use slub::{Heap, NodeId, Options, ZoneKind};
+
+use super::catalog::Case;
+use super::figure::{Figure, Quantity};
+use super::{Outcome, Progress, Selection};
+
+type Counter = fn(&Observer) -> usize;
+
+const COUNTERS: [(Quantity, Counter); 2] = [
+    (Quantity::Locks, Observer::locks),
+    (Quantity::LockedInstructions, Observer::locked_instructions),
+];
+
+pub fn count(selection: &Selection) -> Result<Outcome> {
+    let Selection { cases, contenders, cpu_counts, .. } = selection;
+    let mut figures = COUNTERS.map(|(quantity, _)| Figure::new(quantity));
+    let mut progress = Progress::new(cpu_counts.len() * cases.len());
+    for (cpus, case) in
+        cpu_counts.iter().flat_map(|&cpus| cases.iter().map(move |case| (cpus, case)))
+    {
+        progress.step(&case.name, cpus);
+        for (figure, (_, counter)) in figures.iter_mut().zip(COUNTERS) {
+            for &contender in contenders {
+                for Sample { operations, ticks } in samples(case, contender, cpus, counter)? {
+                    figure.record(
+                        &case.name,
+                        contender,
+                        cpus,
+                        1000.0 * ticks as f64 / operations as f64,
+                    );
+                }
+            }
+        }
+    }
+    Ok(Outcome { setting: "On a simulated machine of one node.".into(), figures: figures.into() })
+}
+
+/// Measures on a new heap, with a clock that ticks whenever `counter` does.
+fn samples(
+    case: &Case,
+    contender: Contender,
+    cpus: usize,
+    counter: Counter,
+) -> Result<Vec<Sample>> {
+    let options = if contender == Contender::Sheaves {
+        Options::new().with_sheaves()
+    } else {
+        Options::new()
+    };
+    let heap = Heap::with_options(<Host>::new(cpus, 1), Observer::new(), options);
+    // A CPU's stock of pages depends on the memory for each CPU, which must therefore stay the same.
+    host::add_memory(&heap, NodeId::new(0), ZoneKind::Normal, (cpus * case.memory(1)) << 20)?;
+    let stage = Stage { machine: heap.platform(), cpus, clock: &|| counter(heap.hooks()) as u64 };
+    Ok(measure(&heap, &case.workload(cpus), stage, Effort { samples: 3, ticks: 0 })?)
+}
