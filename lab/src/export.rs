@@ -9,12 +9,13 @@ use alloc::string::String;
 use core::fmt::{self, Display, Formatter, Write};
 
 use slub::inspect::{CacheUsage, CpuView, NodeView, SlabView};
-use slub::{CacheFlags, CacheView, Heap, Hooks, Platform, Stat, ZoneKind};
+use slub::{CacheFlags, CacheView, Heap, Hooks, Platform, Stat};
 
-/// Starts the line of an archive that gives a file's path.
-pub const PATH_MARK: &str = "@file ";
+/// Starts the line of an archive that gives a file's path. It is two words, so that no cache's
+/// name can pass for it.
+pub const PATH_MARK: &str = "@ file ";
 /// Starts a line of an archive that is a line of the file before it.
-pub const LINE_MARK: &str = "@| ";
+pub const LINE_MARK: &str = "@ | ";
 /// The folder that holds a folder for each cache.
 pub const SLAB_FOLDER: &str = "sys/kernel/slab";
 /// Where `slabinfo` goes.
@@ -37,12 +38,7 @@ const FLAG_FILES: [(&str, CacheFlags); 8] = [
 pub fn buddyinfo<P: Platform, H: Hooks>(heap: &Heap<P, H>) -> impl Display {
     fmt::from_fn(|f| {
         heap.zones().try_for_each(|zone| {
-            let name = match zone.kind {
-                ZoneKind::Dma => "DMA",
-                ZoneKind::Dma32 => "DMA32",
-                _ => "Normal",
-            };
-            write!(f, "Node {}, zone {name:>8} ", zone.node)?;
+            write!(f, "Node {}, zone {:>8} ", zone.node, zone.kind.name())?;
             zone.free_blocks.iter().try_for_each(|blocks| write!(f, "{blocks:6} "))?;
             writeln!(f)
         })

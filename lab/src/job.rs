@@ -34,6 +34,10 @@ pub enum Job<'a> {
         name: &'a str,
         /// An encoded [`Trace`](crate::trace::Trace).
         trace: &'a [u8],
+        /// Whether to print the heap's [events](crate::tracefs) during the replay.
+        print_events: bool,
+        /// Whether to print the heap's [archive](crate::export::archive) after `slabinfo`.
+        export: bool,
     },
     /// Runs the [torture](crate::torture), and checks that every page comes back.
     Torture {

@@ -24,34 +24,38 @@ pub fn header(cpus: usize) -> impl Display {
     fmt::from_fn(move |f| writeln!(f, "# tracer: nop\n#\n#   #P:{cpus}\n#"))
 }
 
-/// The line for an allocation or a free, and none for any other event. It allocates nothing.
-pub fn line(event: Event<'_>, cpu: CpuId, time: Duration) -> Option<impl Display> {
-    matches!(event, Event::Alloc { .. } | Event::Free { .. }).then_some(fmt::from_fn(move |f| {
-        let (seconds, micros) = (time.as_secs(), time.subsec_micros());
-        write!(f, "{:>16}-{:<7} [{cpu:03}] ..... {seconds:5}.{micros:06}: ", "slub", 1)?;
-        fields(f, event)?;
-        writeln!(f)
-    }))
+/// The start of an event's line.
+pub fn columns(cpu: CpuId, time: Duration) -> impl Display {
+    let (seconds, micros) = (time.as_secs(), time.subsec_micros());
+    fmt::from_fn(move |f| {
+        write!(f, "{:>16}-{:<7} [{cpu:03}] ..... {seconds:5}.{micros:06}: ", "slub", 1)
+    })
+}
+
+/// The rest of the line, if `event` is an allocation or a free. It allocates nothing.
+pub fn call(event: Event<'_>) -> Option<impl Display> {
+    let line = fmt::from_fn(move |f| fields(f, event).and_then(|()| writeln!(f)));
+    matches!(event, Event::Alloc { .. } | Event::Free { .. }).then_some(line)
 }
 
 fn fields(f: &mut Formatter<'_>, event: Event<'_>) -> fmt::Result {
     match event {
         Event::Alloc { cache, object, requested, allocated, gfp, node, caller, .. } => {
-            call(f, ["kmalloc", "kmem_cache_alloc"], cache, object, caller)?;
+            common_fields(f, ["kmalloc", "kmem_cache_alloc"], cache, object, caller)?;
             write!(f, " bytes_req={requested} bytes_alloc={allocated} gfp_flags=")?;
             gfp_flags(f, gfp)?;
             let node = node.map_or(-1, |node| node.index() as isize);
             write!(f, " node={node} accounted={}", gfp.contains(Gfp::ACCOUNT))
         }
         Event::Free { cache, object, caller, .. } => {
-            call(f, ["kfree", "kmem_cache_free"], cache, object, caller)
+            common_fields(f, ["kfree", "kmem_cache_free"], cache, object, caller)
         }
         _ => Ok(()),
     }
 }
 
 /// What all four events begin with. An allocation names its cache too, so none has to be guessed.
-fn call(
+fn common_fields(
     f: &mut Formatter<'_>,
     [for_kmalloc, for_cache]: [&str; 2],
     cache: Option<&KmemCache>,

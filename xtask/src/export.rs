@@ -130,49 +130,6 @@ fn is_exported(path: &str) -> bool {
     matches!(path, SLABINFO | BUDDYINFO) || descends && Path::new(path).starts_with(SLAB_FOLDER)
 }
 
-/// Takes an archive out of the guest's output, and passes the other lines on.
-pub struct ArchiveFilter<W> {
-    rest: W,
-    line: Vec<u8>,
-    archive: String,
-}
-
-impl<W> ArchiveFilter<W> {
-    pub fn new(rest: W) -> Self {
-        Self { rest, line: Vec::new(), archive: String::new() }
-    }
-
-    pub fn archive(&self) -> &str {
-        &self.archive
-    }
-}
-
-impl<W: Write> Write for ArchiveFilter<W> {
-    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
-            self.line.extend(piece);
-            if piece.ends_with(b"\n") {
-                let line = std::mem::take(&mut self.line);
-                if [PATH_MARK, LINE_MARK].iter().any(|mark| line.starts_with(mark.as_bytes())) {
-                    self.archive += &String::from_utf8_lossy(&line);
-                } else {
-                    unless_closed(self.rest.write_all(&line))?;
-                }
-            }
-        }
-        Ok(bytes.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        unless_closed(self.rest.flush())
-    }
-}
-
-/// A reader that has seen enough, such as `head`, must not cut the archive short.
-fn unless_closed(outcome: io::Result<()>) -> io::Result<()> {
-    outcome.or_else(|error| if error.kind() == ErrorKind::BrokenPipe { Ok(()) } else { Err(error) })
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -29,7 +29,9 @@ pub fn run(encoded: &'static [u8]) -> ! {
 
 fn dispatch(encoded: &'static [u8]) -> Outcome {
     match Job::decode(encoded)? {
-        Job::Replay { name, trace } => replay::run(name, trace),
+        Job::Replay { name, trace, print_events, export } => {
+            replay::run(name, trace, print_events, export)
+        }
         Job::Torture { length, seed } => torture::run(length, seed),
         Job::Kvmalloc => kvmalloc::run(),
         Job::Bench(plan) => bench::run(&plan),

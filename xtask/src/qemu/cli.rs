@@ -8,10 +8,6 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use lab::job::{Crash, Job};
 
 use super::Guest;
-use crate::{input, trace};
-
-/// The trace that is replayed if none is named.
-const USUAL_TRACE: &str = "forks";
 
 const CRASHES: [(&str, Crash); 5] = [
     ("panic", Crash::Panic),
@@ -35,6 +31,8 @@ pub struct Args {
     #[arg(long, value_name = "HOW", group = "job", value_parser = crash_parser())]
     crash: Option<Crash>,
     #[command(flatten)]
+    extras: super::replay::Extras,
+    #[command(flatten)]
     guest: Guest,
 }
 
@@ -51,9 +49,5 @@ pub fn run(args: Args) -> Result<()> {
     if let Some(how) = args.crash {
         return args.guest.run(&Job::Crash(how), &mut io::stdout());
     }
-    let file = args.replay.unwrap_or_else(|| trace::shipped(USUAL_TRACE));
-    let trace = trace::read(&file)?.encode();
-    let name = input::printable(&file.file_name().unwrap_or_default().to_string_lossy());
-    let job = Job::Replay { name: &name, trace: &trace };
-    args.guest.run(&job, &mut io::stdout())
+    super::replay::run(args.replay, &args.extras, &args.guest)
 }

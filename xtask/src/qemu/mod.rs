@@ -8,6 +8,7 @@ mod install;
 pub mod kernel;
 pub mod machine;
 mod process;
+mod replay;
 pub mod spelling;
 
 pub use cli::{Args, run};

@@ -1,0 +1,50 @@
+//! Linux's traces, replayed on the host and in the guest.
+
+mod export;
+mod figures;
+mod replay;
+mod report;
+
+use std::io::Write;
+use std::process::Command;
+
+use serde_json::Value;
+use slub_tests::xtask;
+use tempfile::NamedTempFile;
+
+const FORKS: &str = "traces/forks.trace.gz";
+const SMALL: &str = "traces/trace-cmd.trace.gz";
+
+/// The output of a command that must succeed.
+fn output(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+/// The message of a command that must refuse, without a panic and without any result.
+fn refusal(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    let message = String::from_utf8(output.stderr).unwrap();
+    assert_eq!((output.status.code(), &output.stdout[..]), (Some(1), &[][..]), "{message}");
+    message
+}
+
+fn replay(args: &[&str]) -> Command {
+    let mut command = xtask();
+    command.arg("replay").args(args);
+    command
+}
+
+fn json(command: &mut Command) -> Value {
+    serde_json::from_str(&output(command.arg("--json"))).unwrap()
+}
+
+/// A trace of these events, each with its CPU.
+fn trace_file<S: AsRef<str>>(events: impl IntoIterator<Item = (usize, S)>) -> NamedTempFile {
+    let mut file = NamedTempFile::new().unwrap();
+    for (cpu, event) in events {
+        writeln!(file, "              sh-1 [{cpu:03}] ..... 1.000000: {}", event.as_ref()).unwrap();
+    }
+    file
+}
