@@ -43,6 +43,12 @@ pub fn read(path: &Path) -> Result<Trace<'static>> {
     Ok(trace)
 }
 
+/// Enough bytes for the objects of `trace`. A size class can double a request, and partial slabs
+/// add to that.
+pub fn memory_to_hold(trace: &Trace<'_>) -> u64 {
+    3 * trace.peak_requested_bytes()
+}
+
 /// Whether `line` holds one of the events of a trace.
 pub fn is_event(line: &str) -> bool {
     matches!(line::meaning(line), Meaning::Event(_))

@@ -103,10 +103,11 @@ fn the_smallest_and_largest_requests_and_any_cpu_or_node_are_replayed() {
 
 #[test]
 fn a_trace_that_needs_too_much_memory_is_refused() {
-    let events = (1..3000).map(|n| (0, format!("kmalloc: call_site=f ptr={n} bytes_req=4194304")));
-    let file = trace_file(events);
-    assert!(refusal(replay(&[]).arg(file.path())).contains("past the limit of 8192 MiB"));
+    let alloc = |n| (0, format!("kmalloc: call_site=f ptr={n} bytes_req=4194304"));
+    let message = refusal(replay(&[]).arg(trace_file((1..3000).map(alloc)).path()));
+    assert!(message.contains("past the limit of 8192 MiB"), "{message}");
 
+    let file = trace_file((1..100).map(alloc));
     let guest = xtask().args(["qemu", "-m", "64M", "--replay"]).arg(file.path()).output().unwrap();
     let message = String::from_utf8_lossy(&guest.stderr);
     assert!(!guest.status.success() && message.contains("too little memory"), "{message}");

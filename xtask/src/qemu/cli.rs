@@ -1,7 +1,6 @@
 //! `cargo xtask qemu`.
 
 use std::io;
-use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
@@ -21,17 +20,14 @@ const CRASHES: [(&str, Crash); 5] = [
 #[derive(clap::Args)]
 #[group(skip)]
 pub struct Args {
-    /// Replay this trace of Linux's kmem events, in place of the shipped `forks`
-    #[arg(long, value_name = "FILE", group = "job")]
-    replay: Option<PathBuf>,
+    #[command(flatten)]
+    replay: super::replay::Args,
     /// Fragment memory until kmalloc fails, and show kvmalloc find 64 MiB in it
     #[arg(long, group = "job")]
     kvmalloc: bool,
     /// Go wrong on purpose, to show how that is reported
     #[arg(long, value_name = "HOW", group = "job", value_parser = crash_parser())]
     crash: Option<Crash>,
-    #[command(flatten)]
-    extras: super::replay::Extras,
     #[command(flatten)]
     guest: Guest,
 }
@@ -49,5 +45,5 @@ pub fn run(args: Args) -> Result<()> {
     if let Some(how) = args.crash {
         return args.guest.run(&Job::Crash(how), &mut io::stdout());
     }
-    super::replay::run(args.replay, &args.extras, &args.guest)
+    super::replay::run(args.replay, args.guest)
 }

@@ -2,22 +2,34 @@
 
 use std::io::{self, ErrorKind, Write};
 use std::path::PathBuf;
+use std::time::Duration;
 
 use anyhow::Result;
 use lab::export::{LINE_MARK, PATH_MARK};
 use lab::job::Job;
+use lab::trace::Trace;
 
 use super::Guest;
+use super::spelling::Mebibytes;
 use crate::export::Destination;
 use crate::{input, trace};
 
 /// The trace that is replayed if none is named.
 const USUAL_TRACE: &str = "forks";
 
-/// What the main job can do besides. No other job can.
+/// The most that a step takes in the initrd and in the table of live objects.
+const BYTES_PER_STEP: u64 = 32;
+/// Generous bounds under emulation, where the serial port is slow.
+const TIME_PER_STEP: Duration = Duration::from_micros(50);
+const TIME_PER_PRINTED_STEP: Duration = Duration::from_millis(5);
+
+/// The main job's flags, which no other job takes.
 #[derive(clap::Args)]
-#[group(conflicts_with_all = ["crash"])]
-pub struct Extras {
+#[group(id = "main_job", conflicts_with = "job")]
+pub struct Args {
+    /// Replay this trace of Linux's kmem events, in place of the shipped `forks`
+    #[arg(long, value_name = "FILE")]
+    replay: Option<PathBuf>,
     /// Print the heap's allocations and frees during the replay, as Linux's tracefs would
     #[arg(long)]
     trace_events: bool,
@@ -26,17 +38,29 @@ pub struct Extras {
     export: Option<PathBuf>,
 }
 
-pub fn run(file: Option<PathBuf>, extras: &Extras, guest: &Guest) -> Result<()> {
-    let destination = extras.export.as_deref().map(Destination::new).transpose()?;
-    let file = file.unwrap_or_else(|| trace::shipped(USUAL_TRACE));
-    let trace = trace::read(&file)?.encode();
+pub fn run(args: Args, mut guest: Guest) -> Result<()> {
+    let destination = args.export.as_deref().map(Destination::new).transpose()?;
+    let file = args.replay.unwrap_or_else(|| trace::shipped(USUAL_TRACE));
     let name = input::printable(&file.file_name().unwrap_or_default().to_string_lossy());
-    let (print_events, export) = (extras.trace_events, destination.is_some());
-    let job = Job::Replay { name: &name, trace: &trace, print_events, export };
+    let (print_events, export) = (args.trace_events, destination.is_some());
+    let trace = trace::read(&file)?;
+    make_room(&mut guest, &trace, print_events);
+    let job = Job::Replay { name: &name, trace: &trace.encode(), print_events, export };
 
     let mut output = ArchiveFilter { rest: io::stdout(), line: Vec::new(), archive: String::new() };
     guest.run(&job, &mut output)?;
     destination.map_or(Ok(()), |destination| destination.write(&output.archive))
+}
+
+/// Raises the memory and the time that the user has left open to what a large trace needs.
+fn make_room(guest: &mut Guest, trace: &Trace<'_>, print_events: bool) {
+    let steps = trace.steps.len() as u32;
+    let needed = (u64::from(steps) * BYTES_PER_STEP + trace::memory_to_hold(trace)) >> 20;
+    let usual = guest.machine.memory();
+    if needed > usual.0 / 2 {
+        guest.machine.memory.get_or_insert(Mebibytes(usual.0 + needed));
+    }
+    guest.busy_for = steps * if print_events { TIME_PER_PRINTED_STEP } else { TIME_PER_STEP };
 }
 
 /// Takes an archive out of the guest's output, and passes the other lines on.

@@ -11,9 +11,7 @@ use slub::{CpuId, NodeId, Platform, Stat, ZoneKind};
 
 use super::ledger::{Account, Ledger};
 use super::settings::Settings;
-
-/// The most requested bytes that may be live at once. They are really allocated and written.
-const MAX_LIVE_BYTES: u64 = 8 << 30;
+use crate::trace;
 
 /// All that a replay showed.
 pub struct Outcome {
@@ -89,17 +87,9 @@ fn heap_for(trace: &Trace<'_>, settings: &Settings) -> Result<HostHeap> {
     let cpus = settings.cpus.unwrap_or_else(|| recorded_cpus(trace));
     let nodes = settings.nodes.unwrap_or(1);
     ensure!(nodes <= cpus, "nodes={nodes} needs as many CPUs, and there are {cpus}");
-    let peak = trace.peak_requested_bytes();
-    ensure!(
-        peak <= MAX_LIVE_BYTES,
-        "the trace has {} MiB live at once, past the limit of {} MiB",
-        peak >> 20,
-        MAX_LIVE_BYTES >> 20
-    );
     let grow = || {
         let heap = host::heap(cpus, nodes, settings.options)?;
-        // Rounding up to a size class can double a request, and partial slabs add to that.
-        for _ in 0..3 * peak as usize / host::NODE_BYTES {
+        for _ in 0..trace::memory_to_hold(trace) as usize / host::NODE_BYTES {
             host::add_memory(&heap, NodeId::new(0), ZoneKind::Normal, host::NODE_BYTES)?;
         }
         anyhow::Ok(heap)

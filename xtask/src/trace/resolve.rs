@@ -12,6 +12,8 @@ use crate::input::printable;
 
 /// `KMALLOC_MAX_SIZE` with 4 KiB pages.
 const MAX_SIZE: u64 = 4 << 20;
+/// The most requested bytes that may be live at once. A replay really allocates and writes them.
+const MAX_LIVE_MIB: u64 = 8 << 10;
 
 /// A trace that is being built from events in file order.
 #[derive(Default)]
@@ -107,6 +109,11 @@ impl Resolver {
     }
 
     pub fn finish(mut self) -> Result<Trace<'static>> {
+        let live = self.trace.peak_requested_bytes() >> 20;
+        ensure!(
+            live <= MAX_LIVE_MIB,
+            "{live} MiB are live at once, past the limit of {MAX_LIVE_MIB} MiB"
+        );
         self.caches.infer_the_rest(&mut self.trace)?;
         Ok(self.trace)
     }
