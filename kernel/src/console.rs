@@ -68,7 +68,6 @@ pub fn log(line: fmt::Arguments<'_>) {
 }
 
 /// Waits for the next byte of xtask's standard input.
-#[allow(dead_code)]
 pub fn read_byte() -> u8 {
     let mut pause = Duration::from_micros(20);
     while read(SERIAL_STATUS) & HAS_INPUT == 0 {

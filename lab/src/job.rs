@@ -13,6 +13,8 @@ use serde::{Deserialize, Serialize};
 pub const COMMAND_LINE_LIMIT: usize = 2047;
 /// The port of QEMU's `isa-debug-exit`.
 pub const EXIT_PORT: u16 = 0xf4;
+/// What follows the last byte of piped input, as a serial port has no end of file.
+pub const END_OF_INPUT: u8 = 0x04;
 /// Starts a line of the log that holds one address of a backtrace, in hexadecimal.
 pub const FRAME_MARK: &str = "  at 0x";
 /// Starts the cause of a failure, which runs to the end of the log.
@@ -50,6 +52,18 @@ pub enum Job<'a> {
     Kvmalloc,
     /// Measures an allocator in the [spare](Setup::spare_bytes) memory, and prints its samples.
     Bench(crate::bench::Plan),
+    /// Prints the transcript of a [script](crate::script).
+    Script {
+        /// What to call the script.
+        name: &'a str,
+        /// Its text.
+        text: &'a str,
+    },
+    /// Runs the [shell](crate::shell) on the serial port.
+    Shell {
+        /// The terminal's width, or `None` for a pipe.
+        columns: Option<u16>,
+    },
     /// Goes wrong on purpose.
     Crash(Crash),
 }

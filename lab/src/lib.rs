@@ -17,6 +17,7 @@ pub mod observer;
 pub mod replay;
 pub mod rng;
 pub mod script;
+pub mod shell;
 pub mod stress;
 pub mod torture;
 pub mod trace;

@@ -5,6 +5,7 @@ mod bench;
 mod crash;
 mod kvmalloc;
 mod replay;
+mod script;
 mod torture;
 
 use alloc::boxed::Box;
@@ -35,6 +36,8 @@ fn dispatch(encoded: &'static [u8]) -> Outcome {
         Job::Torture { length, seed } => torture::run(length, seed),
         Job::Kvmalloc => kvmalloc::run(),
         Job::Bench(plan) => bench::run(&plan),
+        Job::Script { name, text } => script::run(name, text),
+        Job::Shell { columns } => script::shell(columns),
         Job::Crash(how) => crash::run(how),
     }
 }

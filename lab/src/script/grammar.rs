@@ -11,7 +11,7 @@ use super::words::Words;
 use super::{CacheOptions, Command, Mistake, Shape};
 
 /// How each command is written, and what it does.
-pub const USAGE: [(&str, &str); 18] = [
+pub(crate) const USAGE: [(&str, &str); 18] = [
     ("machine cpus=N [nodes=M]", "names the machine"),
     ("cpu N", "runs later commands on CPU N"),
     (
@@ -43,11 +43,16 @@ const MOST_TUNABLE: usize = 1 << 20;
 /// The most objects of one bulk call.
 const MOST_BULK: usize = 4096;
 
+/// The first word of a usage.
+pub(crate) fn verb_of(usage: &str) -> &str {
+    usage.split_once(' ').map_or(usage, |(verb, _)| verb)
+}
+
 /// Reads a command that has no comment or result. Gives its tidy spelling too.
 pub(super) fn parse(text: &str) -> Result<(Command<'_>, String), Mistake> {
     let mut words = Words::new(text)?;
     let verb = words.keyword("command")?;
-    let verbs = USAGE.map(|(usage, _)| usage.split_once(' ').map_or(usage, |(verb, _)| verb));
+    let verbs = USAGE.map(|(usage, _)| verb_of(usage));
     let Some(known) = verbs.iter().position(|known| *known == verb) else {
         refuse!("unknown command `{verb}`; a script has {}", verbs.join(", "));
     };

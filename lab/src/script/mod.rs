@@ -6,17 +6,19 @@ mod command;
 mod generate;
 mod grammar;
 mod mistake;
-mod outcome;
+pub(crate) mod outcome;
 mod session;
 mod text;
 mod words;
 
 pub use command::{CacheOptions, Command, Shape};
 pub use generate::generate;
-pub use grammar::USAGE;
+pub(crate) use grammar::{USAGE, verb_of};
+pub(crate) use mistake::refuse;
 pub use mistake::{Mistake, ScriptError};
 pub use outcome::{Outcome, Place};
 #[cfg(feature = "std")]
 pub use session::{Played, host_heap};
 pub use session::{Session, Stopped, Variable};
+pub(crate) use text::without_comment;
 pub use text::{Line, Script};

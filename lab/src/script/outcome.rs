@@ -89,7 +89,7 @@ pub(super) fn layout(cache: &KmemCache) -> String {
 }
 
 /// The lines of `show`.
-pub(super) fn lists(cache: &CacheView<'_, impl Platform, impl Hooks>) -> Vec<String> {
+pub(crate) fn lists(cache: &CacheView<'_, impl Platform, impl Hooks>) -> Vec<String> {
     let sheaf = |sheaf: SheafView| {
         format!(" [{}]", join(sheaf.objects().filter_map(|at| Place::of(cache, at)), ","))
     };

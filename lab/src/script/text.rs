@@ -31,7 +31,7 @@ impl<'a> Line<'a> {
 }
 
 /// A `#` starts a comment unless it is inside a word, as in the name `a#1`.
-fn without_comment(text: &str) -> &str {
+pub(crate) fn without_comment(text: &str) -> &str {
     let starts_comment = |at: &usize| {
         let (before, after) = (&text[..*at], &text[at + 1..]);
         before.ends_with(char::is_whitespace)

@@ -25,6 +25,12 @@ pub struct Args {
     /// Fragment memory until kmalloc fails, and show kvmalloc find 64 MiB in it
     #[arg(long, group = "job")]
     kvmalloc: bool,
+    /// Print a slab script's transcript, on the machine that the script names
+    #[arg(long, value_name = "FILE", group = "job")]
+    script: Option<PathBuf>,
+    /// Take commands in the live kernel, from a terminal or a pipe
+    #[arg(long, group = "job")]
+    shell: bool,
     /// Go wrong on purpose, to show how that is reported
     #[arg(long, value_name = "HOW", group = "job", value_parser = crash_parser())]
     crash: Option<Crash>,
@@ -41,6 +47,12 @@ fn crash_parser() -> impl TypedValueParser<Value = Crash> {
 pub fn run(args: Args) -> Result<()> {
     if args.kvmalloc {
         return args.guest.run(&Job::Kvmalloc, &mut io::stdout());
+    }
+    if let Some(file) = args.script {
+        return super::script::run(&file, args.guest);
+    }
+    if args.shell {
+        return super::script::shell(args.guest);
     }
     if let Some(how) = args.crash {
         return args.guest.run(&Job::Crash(how), &mut io::stdout());

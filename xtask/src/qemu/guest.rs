@@ -1,13 +1,13 @@
 //! Boots our kernel with a job, and turns the way in which it ended into a result.
 
-use std::io::{self, Read, Write};
+use std::io::{self, IsTerminal, Read, Write};
 use std::path::Path;
 use std::process::{Command, ExitStatus, Stdio};
 use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
-use lab::job::{COMMAND_LINE_LIMIT, EXIT_PORT, Exit, Job, Setup};
+use lab::job::{COMMAND_LINE_LIMIT, END_OF_INPUT, EXIT_PORT, Exit, Job, Setup};
 use tempfile::NamedTempFile;
 
 use super::kernel::Variant;
@@ -67,7 +67,7 @@ impl Guest {
         qemu.arg("-kernel").arg(&image).arg("-initrd").arg(initrd.path());
         qemu.args(["-append", &command_line]);
         self.machine.describe(&mut qemu);
-        self.connect(&mut qemu);
+        self.connect(&mut qemu)?;
         if self.gdb {
             super::gdb::wait_for_it(&mut qemu, &image)?;
         }
@@ -84,11 +84,19 @@ impl Guest {
         Ok(line)
     }
 
-    fn connect(&self, qemu: &mut Command) {
-        qemu.args(["-serial", "stdio", "-debugcon", "file:/dev/stderr"]);
+    fn connect(&self, qemu: &mut Command) -> Result<()> {
+        if self.interactive && io::stdin().is_terminal() {
+            // Ctrl-C is the job's, so Ctrl-] and then x is the way out of a kernel that hangs.
+            qemu.args(["-chardev", "stdio,id=terminal,mux=on,signal=off", "-echr", "0x1d"]);
+            qemu.args(["-serial", "chardev:terminal"]).stdin(Stdio::inherit());
+        } else {
+            qemu.args(["-serial", "stdio"]);
+            qemu.stdin(if self.interactive { forward_stdin()? } else { Stdio::null() });
+        }
+        qemu.args(["-debugcon", "file:/dev/stderr"]);
         qemu.args(["-device", &format!("isa-debug-exit,iobase={EXIT_PORT}")]);
-        qemu.stdin(if self.interactive { Stdio::inherit() } else { Stdio::null() });
         qemu.stdout(Stdio::piped()).stderr(Stdio::piped());
+        Ok(())
     }
 
     fn time_limit(&self) -> Option<Duration> {
@@ -137,6 +145,17 @@ impl Guest {
             None => anyhow!("QEMU failed ({status})"),
         })
     }
+}
+
+/// Our standard input as it comes, and then [`END_OF_INPUT`].
+fn forward_stdin() -> Result<Stdio> {
+    let (reader, mut writer) = io::pipe()?;
+    thread::spawn(move || {
+        // A job may end before its input does, and input that cannot be read has ended.
+        let _ = copy_promptly(io::stdin(), &mut writer);
+        let _ = writer.write_all(&[END_OF_INPUT]);
+    });
+    Ok(reader.into())
 }
 
 /// Copies without buffering, so that a prompt shows. After an error the rest is read and dropped,

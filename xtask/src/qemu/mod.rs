@@ -9,6 +9,7 @@ pub mod kernel;
 pub mod machine;
 mod process;
 mod replay;
+mod script;
 pub mod spelling;
 
 pub use cli::{Args, run};

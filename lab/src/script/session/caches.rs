@@ -5,7 +5,7 @@ use alloc::string::ToString;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
-use slub::{CacheSpec, CacheView, CreateError, Platform};
+use slub::{CacheSpec, CacheView, CreateError, Hooks, Platform};
 
 use super::{Cache, Session, counting};
 use crate::observer::Observer;
@@ -17,7 +17,7 @@ const MOST_CACHES: usize = 4096;
 /// The remote node defragmentation ratio that no roll of the die is above.
 const ALWAYS: usize = 1024;
 
-impl<'h, P: Platform> Session<'h, P> {
+impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     pub(super) fn create(
         &mut self,
         name: &str,
@@ -72,7 +72,7 @@ impl<'h, P: Platform> Session<'h, P> {
     pub(super) fn maintain(
         &self,
         name: &str,
-        work: impl FnOnce(&CacheView<'h, P, Observer>),
+        work: impl FnOnce(&CacheView<'h, P, Observer<H>>),
     ) -> Result<Outcome, Mistake> {
         let cache = self.named_cache(name)?;
         Ok(counting(cache, || work(cache)).1)
@@ -86,7 +86,7 @@ fn spec(name: &str, size: usize, options: CacheOptions) -> CacheSpec<'_> {
 }
 
 fn tune(
-    cache: &CacheView<'_, impl Platform, Observer>,
+    cache: &CacheView<'_, impl Platform, impl Hooks>,
     options: CacheOptions,
 ) -> Result<(), Mistake> {
     cache.set_remote_node_defrag_ratio(if options.never_defrag { 0 } else { ALWAYS });

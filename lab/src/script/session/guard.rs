@@ -19,9 +19,9 @@ use core::ops::Range;
 use core::ptr::NonNull;
 
 use slub::inspect::{Located, ObjectState, SlabView};
-use slub::{CacheFlags, Heap, Platform, RawCache, ZERO_SIZE_PTR};
+use slub::{CacheFlags, Heap, Platform, ZERO_SIZE_PTR};
 
-use super::{Cache, Session, Variable};
+use super::{Cache, Handle, Session, Variable};
 use crate::observer::Observer;
 use crate::script::Mistake;
 use crate::script::mistake::refuse;
@@ -35,15 +35,15 @@ impl Variable {
 }
 
 /// An object of a script's cache, live or not, in a slab that still exists.
-struct Held<'s, 'h, P: Platform> {
-    cache: &'s Cache<'h, P>,
-    slab: SlabView<'s, P, Observer>,
+struct Held<'s, 'h, P: Platform, const H: u32> {
+    cache: &'s Cache<'h, P, H>,
+    slab: SlabView<'s, P, Observer<H>>,
     object: NonNull<u8>,
     freed: bool,
 }
 
-impl<'h, P: Platform> Session<'h, P> {
-    const PAGE_SIZE: usize = Heap::<P, Observer>::PAGE_SIZE;
+impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
+    const PAGE_SIZE: usize = Heap::<P, Observer<H>>::PAGE_SIZE;
 
     pub(super) fn admit_allocation(&self, bytes: usize) -> Result<(), Mistake> {
         let memory = self.heap.memory();
@@ -60,7 +60,7 @@ impl<'h, P: Platform> Session<'h, P> {
         &self,
         var: &str,
         offset: isize,
-    ) -> Result<(&RawCache<'h, P, Observer>, NonNull<u8>), Mistake> {
+    ) -> Result<(&Handle<'h, P, H>, NonNull<u8>), Mistake> {
         let held = self.held(var)?;
         if !held.is_checked() {
             if offset != 0 {
@@ -78,7 +78,7 @@ impl<'h, P: Platform> Session<'h, P> {
     pub(super) fn admit_bulk_free(
         &self,
         vars: &[&str],
-    ) -> Result<(&RawCache<'h, P, Observer>, Vec<NonNull<u8>>), Mistake> {
+    ) -> Result<(&Handle<'h, P, H>, Vec<NonNull<u8>>), Mistake> {
         let Some(&first) = vars.first() else { refuse!("there is nothing to free") };
         let cache = &self.held(first)?.cache.handle;
         let mut seen = BTreeSet::new();
@@ -146,7 +146,7 @@ impl<'h, P: Platform> Session<'h, P> {
         reach(var, object, offset, own, "own bytes")
     }
 
-    fn held(&self, var: &str) -> Result<Held<'_, 'h, P>, Mistake> {
+    fn held(&self, var: &str) -> Result<Held<'_, 'h, P, H>, Mistake> {
         let Variable { object, home, freed } = self.named_variable(var)?;
         let Some(object) = object else { refuse!("`{var}` holds nothing: its allocation failed") };
         let Some((id, place)) = home else { refuse!("`{var}` is from `kmalloc`; use `kfree`") };
@@ -165,7 +165,7 @@ impl<'h, P: Platform> Session<'h, P> {
     }
 }
 
-impl<P: Platform> Held<'_, '_, P> {
+impl<P: Platform, const H: u32> Held<'_, '_, P, H> {
     /// Whether the cache checks every pointer, and can harm only the script if it is fooled.
     fn is_checked(&self) -> bool {
         self.cache.handle.flags().contains(CacheFlags::CONSISTENCY_CHECKS) && !self.cache.shared
@@ -184,7 +184,7 @@ impl<P: Platform> Held<'_, '_, P> {
 
     fn slab_bytes(&self) -> Range<usize> {
         let start = self.slab.address().addr().get();
-        start..start + self.slab.order().pages() * Heap::<P, Observer>::PAGE_SIZE
+        start..start + self.slab.order().pages() * Heap::<P, Observer<H>>::PAGE_SIZE
     }
 
     /// Whether the allocator will follow the word that holds this byte of the slab.

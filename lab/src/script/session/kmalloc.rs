@@ -12,7 +12,7 @@ use crate::observer::Observer;
 use crate::script::mistake::refuse;
 use crate::script::{Mistake, Outcome};
 
-impl<P: Platform> Session<'_, P> {
+impl<P: Platform, const H: u32> Session<'_, P, H> {
     pub(super) fn kmalloc(&mut self, var: &str, size: usize) -> Result<Outcome, Mistake> {
         self.admit_kmalloc(size)?;
         let object = self.heap.kmalloc(size, Gfp::KERNEL).ok();
@@ -49,7 +49,7 @@ impl<P: Platform> Session<'_, P> {
 
     /// A size that no block could hold needs no memory: it fails.
     fn admit_kmalloc(&self, size: usize) -> Result<(), Mistake> {
-        let largest = Order::MAX.pages() * Heap::<P, Observer>::PAGE_SIZE;
+        let largest = Order::MAX.pages() * Heap::<P, Observer<H>>::PAGE_SIZE;
         self.admit_allocation(if size > largest { 0 } else { size })
     }
 
@@ -58,7 +58,7 @@ impl<P: Platform> Session<'_, P> {
         match self.heap.locate(object.addr().get()) {
             Some(Located::Slab(cache)) => format!("{} ksize={}", cache.name(), cache.object_size()),
             Some(Located::Block { order, .. }) => {
-                let bytes = order.pages() * Heap::<P, Observer>::PAGE_SIZE;
+                let bytes = order.pages() * Heap::<P, Observer<H>>::PAGE_SIZE;
                 format!("large order={order} ksize={bytes}")
             }
             _ => "zero-size".into(),

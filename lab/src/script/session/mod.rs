@@ -17,7 +17,7 @@ use alloc::vec::Vec;
 use core::ptr::NonNull;
 use core::{error, fmt};
 
-use slub::{CacheId, CacheView, CpuId, Heap, Order, Platform, RawCache, Stat};
+use slub::{CacheId, CacheView, CpuId, Heap, Hooks, Order, Platform, RawCache, Stat};
 
 use super::mistake::refuse;
 use super::{Command, Line, Mistake, Outcome, Place, Script, ScriptError, outcome};
@@ -26,26 +26,29 @@ use crate::observer::Observer;
 #[cfg(feature = "std")]
 pub use preempt::Played;
 
+type Handle<'h, P, const H: u32> = RawCache<'h, P, Observer<H>>;
+
 /// A script's state: its CPU, its caches and its variables.
 ///
-/// Dropping it destroys the caches that are empty. What is still allocated stays so.
-pub struct Session<'h, P: Platform> {
-    heap: &'h Heap<P, Observer>,
+/// Dropping it destroys the caches that are empty. What is still allocated stays so. `H` is the
+/// [`Observer`]'s hardening.
+pub struct Session<'h, P: Platform, const H: u32 = 0> {
+    heap: &'h Heap<P, Observer<H>>,
     machine: &'h dyn Machine,
     cpu: CpuId,
     /// The largest slab that the script's caches may have, if any.
     max_order: Option<Order>,
     names: BTreeMap<String, CacheId>,
-    caches: BTreeMap<CacheId, Cache<'h, P>>,
+    caches: BTreeMap<CacheId, Cache<'h, P, H>>,
     variables: BTreeMap<String, Variable>,
 }
 
 /// A cache that has at least one name in the script.
-struct Cache<'h, P: Platform> {
+struct Cache<'h, P: Platform, const H: u32> {
     /// A preempted call holds it too.
-    handle: Arc<RawCache<'h, P, Observer>>,
+    handle: Arc<Handle<'h, P, H>>,
     /// A handle for each name but one.
-    aliases: Vec<RawCache<'h, P, Observer>>,
+    aliases: Vec<Handle<'h, P, H>>,
     /// Whether it was there before the script, and so holds objects that are not the script's.
     shared: bool,
 }
@@ -96,16 +99,16 @@ pub fn host_heap(shape: super::Shape) -> Result<crate::host::HostHeap, slub::All
     Ok(heap)
 }
 
-impl<'h, P: Platform> Session<'h, P> {
+impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     /// A session on CPU 0 of the `machine` that `heap` serves.
-    pub fn new(heap: &'h Heap<P, Observer>, machine: &'h dyn Machine) -> Self {
+    pub fn new(heap: &'h Heap<P, Observer<H>>, machine: &'h dyn Machine) -> Self {
         let (names, caches, variables) = Default::default();
         let (cpu, max_order) = (CpuId::new(0), Some(Order::MAX));
         Self { heap, machine, cpu, max_order, names, caches, variables }
     }
 
     /// The heap that it uses.
-    pub fn heap(&self) -> &'h Heap<P, Observer> {
+    pub fn heap(&self) -> &'h Heap<P, Observer<H>> {
         self.heap
     }
 
@@ -115,12 +118,12 @@ impl<'h, P: Platform> Session<'h, P> {
     }
 
     /// The cache with this name.
-    pub fn cache(&self, name: &str) -> Option<&RawCache<'h, P, Observer>> {
+    pub fn cache(&self, name: &str) -> Option<&Handle<'h, P, H>> {
         self.names.get(name).map(|id| &*self.caches[id].handle)
     }
 
     /// Its caches, by name. Merged ones are there under each of their names.
-    pub fn caches(&self) -> impl Iterator<Item = (&str, &CacheView<'h, P, Observer>)> {
+    pub fn caches(&self) -> impl Iterator<Item = (&str, &CacheView<'h, P, Observer<H>>)> {
         self.names.iter().map(|(name, id)| (name.as_str(), &**self.caches[id].handle))
     }
 
@@ -211,7 +214,7 @@ impl<'h, P: Platform> Session<'h, P> {
         Ok(Outcome::default())
     }
 
-    fn named_cache(&self, name: &str) -> Result<&RawCache<'h, P, Observer>, Mistake> {
+    fn named_cache(&self, name: &str) -> Result<&Handle<'h, P, H>, Mistake> {
         let Some(cache) = self.cache(name) else { refuse!("there is no cache `{name}`") };
         Ok(cache)
     }
@@ -228,7 +231,7 @@ impl<'h, P: Platform> Session<'h, P> {
 
 /// Makes a call on `cache`. The outcome has the counters that rose, and no words yet.
 fn counting<R>(
-    cache: &CacheView<'_, impl Platform, Observer>,
+    cache: &CacheView<'_, impl Platform, impl Hooks>,
     call: impl FnOnce() -> R,
 ) -> (R, Outcome) {
     // Arrays, because a `Vec` might come from the very cache that is being counted.

@@ -5,13 +5,12 @@ use alloc::vec;
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
-use slub::{AllocError, CacheId, Gfp, NodeId, Platform, RawCache};
+use slub::{AllocError, CacheId, Gfp, NodeId, Platform};
 
-use super::{Session, Variable, counting};
-use crate::observer::Observer;
+use super::{Handle, Session, Variable, counting};
 use crate::script::{Mistake, Outcome, Place, outcome};
 
-impl<'h, P: Platform> Session<'h, P> {
+impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     pub(super) fn alloc(
         &mut self,
         cache: &str,
@@ -63,7 +62,7 @@ impl<'h, P: Platform> Session<'h, P> {
         &self,
         name: &str,
         count: usize,
-        call: impl FnOnce(&RawCache<'h, P, Observer>) -> R,
+        call: impl FnOnce(&Handle<'h, P, H>) -> R,
     ) -> Result<(CacheId, R, Outcome), Mistake> {
         let cache = self.named_cache(name)?;
         self.admit_allocation(count.saturating_mul(cache.layout().size))?;
