@@ -67,9 +67,9 @@ fn slab_facts(cache: &CacheView<'_, impl Platform, impl Hooks>, address: usize) 
     };
     let offset = address.wrapping_sub(object.addr().get()) as isize;
     let size = cache.object_size();
-    let side = if (0..size as isize).contains(&offset) { "of" } else { "and so outside" };
+    let side = if (0..size as isize).contains(&offset) { "within" } else { "outside" };
     let object =
-        format!("s{serial}.{index} at {object:p}; this is offset {offset} {side} its {size} bytes");
+        format!("s{serial}.{index} at {object:p}; offset {offset} is {side} its {size} bytes");
     facts.extend([("object", object), ("state", object_state(state))]);
     let tracks = ["allocated", "freed"].into_iter().zip(slab.tracks(index));
     facts.extend(tracks.filter_map(|(label, track)| Some((label, format!("{}", track?)))));

@@ -94,7 +94,8 @@ fn machine(shape: Shape, kernel: &Kernel, dir: &Path) -> Result<Command> {
     }
     qemu.arg("-kernel").arg(kernel.image()).args(["-initrd", "scripts"]);
     // Reports are not printed: the probe has their titles, and a serial port is slow.
-    qemu.args(["-append", "console=ttyS0 loglevel=1 panic=-1"]);
+    // The timer check fails on a busy host.
+    qemu.args(["-append", "console=ttyS0 loglevel=1 panic=-1 no_timer_check"]);
     qemu.args(["-serial", "file:console", "-debugcon", "file:results"]);
     qemu.args(["-device", "isa-debug-exit,iobase=0xf4"]);
     Ok(qemu)
