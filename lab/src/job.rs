@@ -81,6 +81,10 @@ pub enum Crash {
     TripleFault,
     /// A wait for nothing.
     Hang,
+    /// An object that is never freed.
+    Leak,
+    /// A write to a freed object of a debug cache.
+    UseAfterFree,
 }
 
 /// How a run ended, as the kernel writes it to [`EXIT_PORT`].

@@ -1,7 +1,5 @@
 //! The proof that a job has left the heap as it found it.
 
-use alloc::format;
-
 use super::Outcome;
 use crate::memory::HEAP;
 
@@ -13,10 +11,10 @@ pub fn audited(work: impl FnOnce() -> Outcome) -> Outcome {
     HEAP.reclaim();
     let after = HEAP.memory();
 
-    println!("\nStill allocated, by the kernel itself\n{}", HEAP.leaks());
+    println!("\nLive at shutdown, the kernel's own objects included\n{}", HEAP.leaks());
     println!("Free pages of {}: {} before, {} after", before.total, before.free, after.free);
-    if let reports @ 1.. = HEAP.hooks().reports() {
-        return Err(format!("the heap reported {reports} bugs").into());
+    if HEAP.hooks().reports() > 0 {
+        return Err("the heap has reported a bug".into());
     }
     HEAP.check()?;
     if after.free != before.free {

@@ -43,27 +43,29 @@ pub fn run<P: Platform, const HARDENING: u32>(
     machine: &dyn Preemptive,
     length: Duration,
 ) -> Result<Summary, CreateError> {
-    Ok(Run { machine, length, seed: 0 }.with(Traffic::new(heap)?, &|_| {}))
+    Ok(Run { machine, length, least_turns: 0, seed: 0 }.with(Traffic::new(heap)?, &|_, _| {}))
 }
 
 /// How long a run is, and where.
 pub(crate) struct Run<'a> {
     pub machine: &'a dyn Preemptive,
     pub length: Duration,
+    /// However slow the machine, the tasks take this many turns between them.
+    pub least_turns: usize,
     pub seed: u64,
 }
 
 impl Run<'_> {
-    /// Runs `traffic`, and `more` after each of a task's steps.
+    /// Runs `traffic`, and in each of a task's turns `more`, with the turn's number from 1.
     pub fn with<P: Platform, const HARDENING: u32>(
         &self,
         traffic: Traffic<'_, P, Observer<HARDENING>>,
-        more: &(dyn Fn(&mut Rng) + Sync),
+        more: &(dyn Fn(usize, &mut Rng) + Sync),
     ) -> Summary {
         let heap = traffic.heap();
         let (start, paths_before) = (self.machine.now(), Paths::of(heap.hooks()));
         heap.hooks().reset_peak();
-        let streams = Count::default();
+        let (streams, turns) = (Count::default(), Count::default());
         let new_stream = || Rng::new(Rng::new(self.seed).bits() ^ streams.add(1) as u64);
         let goes_on = || match (self.machine.now() - start).checked_sub(self.length) {
             Some(over) => over < OVERTIME && traffic.awaits_a_race(),
@@ -71,9 +73,9 @@ impl Run<'_> {
         };
         let task = |_| {
             let mut rng = new_stream();
-            while goes_on() {
+            while turns.get() < self.least_turns || goes_on() {
                 traffic.step(&mut rng);
-                more(&mut rng);
+                more(turns.add(1) + 1, &mut rng);
             }
         };
         let tasks = TASKS_PER_CPU * heap.platform().cpus();

@@ -132,7 +132,8 @@ fn tune<P: Platform, H: Hooks>(cache: &RawCache<'_, P, H>, rng: &mut Rng) {
     cache.set_remote_node_defrag_ratio(rng.below(1025));
     // A debug cache refuses, having no CPU partial lists.
     assert_eq!(cache.set_cpu_partial(1 + rng.below(120)).is_err(), cache.is_debug());
-    assert_eq!(cache.validate(), 0, "validating {} found faults", cache.name());
+    // What it finds goes to the hooks.
+    cache.validate();
 }
 
 impl<P: Platform, H: Hooks> Activity for Caches<'_, P, H> {

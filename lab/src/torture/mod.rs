@@ -20,6 +20,9 @@ use crate::observer::Observer;
 use crate::rng::Rng;
 use crate::stress::{self, Run, Traffic, row};
 
+/// Enough for every activity to have taken part.
+const LEAST_TURNS: usize = 800;
+
 /// What the torture needs of a kernel, beyond its scheduler.
 pub trait Facilities: Preemptive {
     /// Runs `reader` as a read-side critical section of the heap's grace periods.
@@ -60,25 +63,22 @@ pub fn run<P: Platform, const HARDENING: u32>(
     seed: u64,
 ) -> Result<Summary, CreateError> {
     let pressure = pressure::Pressure::new(heap, machine)?;
-    // Each with the turns in a thousand that it takes part in.
+    // Each takes part in one turn in so many.
     let activities: [(&dyn Activity, usize); _] = [
-        (&kmalloc::Kmalloc::new(heap), 1000),
-        (&caches::Caches::new(heap), 1000),
-        (&rcu::Rcu::new(heap, machine)?, 500),
-        (&pressure, 200),
-        (&vmalloc::Areas::new(vmalloc), 20),
-        (&hotplug::Hotplug::new(heap, machine), 2),
+        (&kmalloc::Kmalloc::new(heap), 1),
+        (&caches::Caches::new(heap), 1),
+        (&rcu::Rcu::new(heap, machine)?, 2),
+        (&pressure, 5),
+        (&vmalloc::Areas::new(vmalloc), 30),
+        (&hotplug::Hotplug::new(heap, machine), 400),
     ];
-    let turn = |rng: &mut Rng| {
-        for (activity, share) in activities {
-            if rng.below(1000) < share {
-                activity.step(rng);
-            }
-        }
+    let turn = |number: usize, rng: &mut Rng| {
+        let due = activities.iter().filter(|(_, period)| number.is_multiple_of(*period));
+        due.for_each(|(activity, _)| activity.step(rng));
     };
+    let run = Run { machine, length, least_turns: LEAST_TURNS, seed };
     let traffic = Traffic::new(heap)?;
-    let stress =
-        heap.with_shrinker(&pressure, || Run { machine, length, seed }.with(traffic, &turn))?;
+    let stress = heap.with_shrinker(&pressure, || run.with(traffic, &turn))?;
     Ok(Summary { activities: activities.iter().flat_map(|(it, _)| it.finish()).collect(), stress })
 }
 

@@ -15,6 +15,8 @@ use crate::stress::{Count, Exchange};
 
 /// The rest between two exhaustions, in units of how long the last one took.
 const REST: u32 = 3;
+/// Before the first exhaustion, so that there is something to reclaim.
+const WARM_UP_STEPS: usize = 50;
 /// About this many allocations fill the heap, however large it is.
 const FILL_STEPS: usize = 4096;
 const SMALLEST: usize = 64;
@@ -139,7 +141,7 @@ impl<P: Platform, H: Hooks> Activity for Pressure<'_, P, H> {
             self.add_disposable(rng);
         }
         let start = self.machine.now();
-        if start >= *due {
+        if start >= *due && self.from_pool.get() >= WARM_UP_STEPS {
             self.exhaust(rng);
             let end = self.machine.now();
             *due = end + (end - start) * REST;

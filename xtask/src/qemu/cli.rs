@@ -8,12 +8,14 @@ use lab::job::{Crash, Job};
 
 use super::Guest;
 
-const CRASHES: [(&str, Crash); 5] = [
+const CRASHES: [(&str, Crash); 7] = [
     ("panic", Crash::Panic),
     ("page-fault", Crash::PageFault),
     ("stack-overflow", Crash::StackOverflow),
     ("triple-fault", Crash::TripleFault),
     ("hang", Crash::Hang),
+    ("leak", Crash::Leak),
+    ("use-after-free", Crash::UseAfterFree),
 ];
 
 /// The flags of the group `job` each choose what the kernel does.

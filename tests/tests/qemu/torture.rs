@@ -1,0 +1,32 @@
+//! Short tortures. What they count depends on the host's speed, so only what is certain is asserted.
+
+use crate::Run;
+
+#[track_caller]
+fn torture(options: &str) -> Run {
+    let run = Run::clean(&format!("torture -smp 8 --nodes 2 -m 64M --seconds 1 --seed 7{options}"));
+    run.prints("with seed 7");
+    run.counts_some(&["times out of memory", "caches made", "objects in bulk", "mempool elements"]);
+    run
+}
+
+#[test]
+fn slub_survives_exhaustion_and_races() {
+    torture("").counts_some(&[
+        "tid mismatches",
+        "kfree_rcu",
+        "vmalloc areas",
+        "CPUs taken offline",
+    ]);
+}
+
+#[test]
+fn sheaves_survive_it() {
+    torture(" --sheaves").prints("alloc_cpu_sheaf");
+}
+
+#[test]
+fn debug_caches_survive_it() {
+    let run = torture(" --append slab_debug=FZPU");
+    assert!(!run.stdout.contains("alloc_fastpath"), "a debug cache has no fast path");
+}
