@@ -13,6 +13,7 @@ use tempfile::NamedTempFile;
 use super::kernel::Variant;
 use super::machine::{Accel, Machine};
 use super::{Process, backtrace, kernel};
+use crate::workspace;
 
 /// Our kernel on some machine.
 #[derive(Clone, Debug, Default, clap::Args)]
@@ -60,7 +61,9 @@ impl Guest {
         let encoded = job.encode(self.setup);
         self.machine.check(&encoded)?;
         let image = kernel::build(if self.hardened { Variant::Hardened } else { Variant::Plain })?;
-        let mut initrd = NamedTempFile::new().context("cannot create the initrd")?;
+        // Ctrl-C leaves the file behind, so it goes where `cargo clean` looks.
+        let mut initrd = NamedTempFile::with_prefix_in("initrd-", workspace::target_dir())
+            .context("cannot create the initrd")?;
         initrd.write_all(&encoded).context("cannot write the initrd")?;
 
         let mut qemu = super::command()?;
