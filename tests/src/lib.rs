@@ -20,3 +20,8 @@ pub fn xtask() -> Command {
     command.current_dir(repo(""));
     command
 }
+
+/// Compiles the porting guide's examples.
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/porting.md")]
+struct PortingGuide;

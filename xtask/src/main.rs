@@ -6,6 +6,7 @@ mod debian;
 mod export;
 mod input;
 mod linux;
+mod minimal;
 mod qemu;
 mod replay;
 mod script;
@@ -26,6 +27,8 @@ enum Command {
     Qemu(qemu::Args),
     /// Boot the kernel, and use every call of its heap at once, with memory running out
     Torture(torture::Args),
+    /// Boot the minimal kernel of the porting guide
+    Minimal,
     /// Replay a trace of Linux's kmem events on the host, and report what it cost
     Replay(replay::Args),
     /// Print a slab script's transcript
@@ -42,6 +45,7 @@ fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Qemu(args) => qemu::run(args),
         Command::Torture(args) => torture::run(args),
+        Command::Minimal => minimal::run(),
         Command::Replay(args) => replay::run(&args),
         Command::Run(file) => script::run(file),
         Command::Conform(args) => conform::run(args),

@@ -1,7 +1,11 @@
 //! What a kernel that adopts the crate relies on, besides the caches themselves.
 
 mod collections;
+mod machines;
 mod mempool;
+mod outside;
+mod pressure;
+mod rcu;
 mod self_test;
 mod support;
 mod typed;

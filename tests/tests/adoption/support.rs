@@ -43,6 +43,10 @@ impl<'h, P: Platform> Hoard<'h, P> {
         Self { heap, pages }
     }
 
+    pub fn len(&self) -> usize {
+        self.pages.len()
+    }
+
     /// Frees the pages whose addresses are `unwanted`.
     pub fn release(&mut self, mut unwanted: impl FnMut(usize) -> bool) {
         for page in self.pages.extract_if(.., |page| unwanted(page.addr().get())) {

@@ -38,17 +38,27 @@ impl Variant {
 /// `cargo build`, `cargo clippy` or the like, for the kernel.
 pub fn cargo(subcommand: &str, variant: Variant) -> Command {
     let (profile, features) = variant.profile_and_features();
+    freestanding(subcommand, "kernel", profile, features)
+}
+
+/// The same for any package that runs on bare metal.
+pub fn freestanding(subcommand: &str, package: &str, profile: &str, features: &str) -> Command {
     let mut cargo = workspace::cargo();
-    cargo.args([subcommand, "--package", "kernel", "--features", features]);
+    cargo.args([subcommand, "--package", package, "--features", features]);
     cargo.args(["--profile", profile, "--target", TARGET]);
     cargo.env("CARGO_ENCODED_RUSTFLAGS", RUSTFLAGS.join("\x1f"));
     cargo
 }
 
+/// Where such a package's ELF file is built.
+pub fn image(package: &str, profile: &str) -> PathBuf {
+    workspace::target_dir().join(TARGET).join(profile).join(package)
+}
+
 /// The kernel's ELF file, brought up to date.
 pub fn build(variant: Variant) -> Result<PathBuf> {
     let (profile, _) = variant.profile_and_features();
-    let image = workspace::target_dir().join(TARGET).join(profile).join("kernel");
+    let image = image("kernel", profile);
     let mut build = cargo("build", variant);
     if image.exists() {
         build.arg("--quiet");

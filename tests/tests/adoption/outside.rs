@@ -1,0 +1,122 @@
+//! The crate as others get it: in projects of their own, and in a kernel of their own.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::Path;
+use std::process::Command;
+
+use slub_tests::{repo, xtask};
+
+/// The standard output of `command`, which must succeed.
+fn output_of(command: &mut Command) -> String {
+    let output = command.output().unwrap();
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    String::from_utf8(output.stdout).unwrap()
+}
+
+fn cargo(folder: &Path, arguments: &str) -> Command {
+    let mut cargo = Command::new(env!("CARGO"));
+    cargo.current_dir(folder).args(arguments.split(' '));
+    cargo
+}
+
+/// Makes `folder` a project of the one file `source`, with `slub-alloc` as `dependency` gives it.
+fn new_project(folder: &Path, source: &Path, target: &str, dependency: &str) {
+    let manifest = format!(
+        "[workspace]\n[package]\nname = 'adopter'\nedition = '2024'\n\
+         [dependencies]\nslub-alloc = {{ {dependency} }}\n"
+    );
+    fs::create_dir_all(folder.join("src")).unwrap();
+    fs::write(folder.join("Cargo.toml"), manifest).unwrap();
+    fs::copy(source, folder.join("src").join(target)).unwrap();
+}
+
+/// Commits the checkout, as it is now, to a new repository.
+fn snapshot(repository: &Path) {
+    output_of(Command::new("git").args(["init", "--bare"]).arg(repository));
+    for step in ["add --all", "commit --no-verify --no-gpg-sign --message snapshot"] {
+        let mut git = Command::new("git");
+        git.current_dir(repo("")).env("GIT_INDEX_FILE", repository.join("index"));
+        git.args(["-c", "user.name=test", "-c", "user.email=test", "--work-tree=.", "--git-dir"]);
+        output_of(git.arg(repository).args(step.split(' ')));
+    }
+}
+
+#[test]
+fn the_example_runs_in_a_new_project_from_the_package_and_from_git() {
+    let temporary = tempfile::tempdir().unwrap();
+    let outside = temporary.path();
+    let name = format!("slub-alloc-{}", env!("CARGO_PKG_VERSION"));
+    let package = "package --package slub-alloc --offline --allow-dirty --no-verify --target-dir";
+    output_of(cargo(&repo(""), package).arg(outside));
+    let archive = format!("package/{name}.crate");
+    output_of(Command::new("tar").current_dir(outside).args(["-xzf", &archive]));
+    let package = outside.join(name);
+    for file in ["README.md", "LICENSE-MIT", "LICENSE-APACHE"] {
+        assert!(fs::read_to_string(package.join(file)).unwrap().len() > 500, "{file}");
+    }
+
+    // Offline, Cargo will not clone even from a file. So it runs online, with no registry to ask.
+    let vendor = "vendor --offline --respect-source-config";
+    let vendored = output_of(cargo(&package, vendor).arg(outside.join("vendor")));
+    fs::create_dir(outside.join("home")).unwrap();
+    fs::write(outside.join("home/config.toml"), vendored).unwrap();
+    snapshot(&outside.join("slub.git"));
+
+    let sources = [
+        format!("path = '{}'", package.display()),
+        format!("git = 'file://{}/slub.git'", outside.display()),
+    ];
+    for (index, source) in sources.iter().enumerate() {
+        let project = outside.join(format!("project-{index}"));
+        let example = package.join("examples/global_alloc.rs");
+        new_project(&project, &example, "main.rs", &format!("{source}, features = ['std']"));
+        let mut run = cargo(&project, "run");
+        run.env("CARGO_HOME", outside.join("home")).env("CARGO_TARGET_DIR", outside.join("target"));
+        let printed = output_of(&mut run);
+        assert!(printed.starts_with("40000 strings from 4 threads are in the heap\n"), "{printed}");
+    }
+}
+
+#[test]
+fn misuse_fails_to_compile_for_the_reason_that_it_should() {
+    let (source, project) =
+        (repo("tests/misuse/lib.rs"), Path::new(env!("CARGO_TARGET_TMPDIR")).join("misuse"));
+    new_project(&project, &source, "lib.rs", &format!("path = '{}'", repo("slub").display()));
+    fs::copy(repo("Cargo.lock"), project.join("Cargo.lock")).unwrap();
+    let check = "check --offline --color never --message-format short --target-dir target";
+    let messages = String::from_utf8(cargo(&project, check).output().unwrap().stderr).unwrap();
+    let errors: BTreeMap<usize, &str> = (messages.lines())
+        .filter_map(|message| message.strip_prefix("src/lib.rs:")?.split_once(':'))
+        .map(|(line, text)| (line.parse().unwrap(), text))
+        .collect();
+    for (line, text) in (1..).zip(fs::read_to_string(source).unwrap().lines()) {
+        match (text.split_once("//~ "), errors.get(&line)) {
+            (Some((_, reason)), Some(error)) if error.contains(reason) => {}
+            (None, None) => {}
+            _ => panic!("line {line} is `{text}`, but the compiler said:\n{messages}"),
+        }
+    }
+}
+
+#[test]
+fn the_minimal_kernel_boots_and_uses_its_heap() {
+    let console = output_of(xtask().arg("minimal"));
+    let start = "self-test: 1 CPU\n12 squared is 144\na task has 320 bytes\nslabinfo";
+    assert!(console.starts_with(start) && console.contains("\ntask "), "{console}");
+}
+
+/// The guide's other examples are documentation tests.
+#[test]
+fn the_guide_quotes_the_minimal_kernel_which_takes_twenty_lines() {
+    let [guide, kernel] = ["docs/porting.md", "minimal/src/main.rs"]
+        .map(|path| fs::read_to_string(repo(path)).unwrap());
+    let quotes = guide.split("```").filter_map(|block| block.strip_prefix("rust,ignore\n"));
+    let lines =
+        quotes.inspect(|quote| assert!(kernel.contains(quote), "{quote}")).flat_map(str::lines);
+    let is_code = |line: &&str| !line.is_empty() && !line.trim().starts_with("//");
+    let quoted: Vec<_> = lines.filter(is_code).collect();
+    assert!(quoted.len() <= 20, "{quoted:#?}");
+    let mut rest = kernel.lines().filter(is_code).filter(|line| !quoted.contains(line));
+    assert_eq!(rest.find(|line| line.contains("HEAP") || line.contains("slub")), None);
+}
