@@ -21,6 +21,17 @@ pub(crate) type Caller = &'static Location<'static>;
 ///
 /// A heap owns no memory until [`add_region`](Self::add_region) gives it some. It sets up its own
 /// caches on first use, or when [`start`](Self::start) is called.
+///
+/// ```
+/// use slub::{Gfp, Heap, Hosted};
+///
+/// static HEAP: Heap<Hosted> = Heap::new(Hosted::new());
+///
+/// let object = HEAP.kmalloc(100, Gfp::KERNEL)?;
+/// // SAFETY: it is live, and not used again.
+/// unsafe { HEAP.kfree(object.as_ptr()) };
+/// # Ok::<(), Box<dyn core::error::Error>>(())
+/// ```
 pub struct Heap<P, H = ()> {
     pub(crate) kmalloc: KmallocCaches,
     pub(crate) registry: Registry,

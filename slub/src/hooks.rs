@@ -120,6 +120,30 @@ pub enum Event<'a> {
 ///
 /// `()` is the heap with none of them. The methods may be called from any context, with the heap's
 /// locks held, so they must not block or use the heap that calls them.
+///
+/// ```
+/// use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+/// use slub::{Event, Gfp, Hardening, Heap, Hooks, Hosted};
+///
+/// struct CountBytes(AtomicUsize);
+///
+/// impl Hooks for CountBytes {
+///     const HARDENING: Hardening = Hardening::ENCODE_POINTERS.union(Hardening::SHUFFLE);
+///
+///     fn event(&self, event: Event<'_>) {
+///         if let Event::Alloc { requested, .. } = event {
+///             self.0.fetch_add(requested, Relaxed);
+///         }
+///     }
+/// }
+///
+/// let heap = Heap::with_hooks(Hosted::new(), CountBytes(AtomicUsize::new(0)));
+/// heap.start(slub::Options::new())?;
+/// heap.hooks().0.store(0, Relaxed);
+/// heap.kmalloc(100, Gfp::KERNEL)?;
+/// assert_eq!(heap.hooks().0.load(Relaxed), 100);
+/// # Ok::<(), Box<dyn core::error::Error>>(())
+/// ```
 pub trait Hooks: Sync {
     /// Count each [`Stat`] for each cache and CPU, and number each cache's slabs.
     #[doc(alias = "CONFIG_SLUB_STATS")]

@@ -1,5 +1,7 @@
 //! Failures on purpose, to test the code that handles them.
 
+use core::fmt;
+
 use crate::random::mix;
 use crate::sync::Word;
 
@@ -84,5 +86,11 @@ impl FaultInjector {
     /// How many calls it has failed since it was armed.
     pub fn failed(&self) -> usize {
         self.failed.get()
+    }
+}
+
+impl fmt::Debug for FaultInjector {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("FaultInjector").field("failed", &self.failed()).finish_non_exhaustive()
     }
 }

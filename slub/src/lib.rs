@@ -4,12 +4,48 @@
 //! Rust's global allocator. Given the same calls, its caches take the same steps as Linux 6.12's.
 //! It can be used from interrupt handlers, and under preemption and migration.
 //!
+//! # Quick start
+//!
+//! On one CPU, [`OneCpu`] is the whole port. It masks interrupts through the `critical-section` crate.
+//!
+//! ```
+//! use slub::{Cache, Gfp, Heap, OneCpu, Region};
+//!
+//! // A kernel marks this as its `#[global_allocator]`.
+//! static HEAP: Heap<OneCpu> = Heap::new(OneCpu);
+//!
+//! let memory = vec![0_u8; 1 << 20].leak();
+//! // SAFETY: nothing else will ever use this memory.
+//! unsafe { HEAP.add_region(Region::new(memory.as_mut_ptr(), memory.len())) }?;
+//!
+//! let points = Cache::new(&HEAP, "point")?;
+//! let point = points.alloc((3, 4), Gfp::KERNEL)?;
+//! assert_eq!(*point, (3, 4));
+//! # Ok::<(), Box<dyn core::error::Error>>(())
+//! ```
+//!
+//! | to do this | use |
+//! |---|---|
+//! | Run on many CPUs | [`Platform`], and [`SelfTest`] to try your port |
+//! | Allocate values | [`Cache`], [`ConstructedCache`], [`TemplateCache`], [`PageBlock`] |
+//! | Allocate raw memory | [`Heap::kmalloc`], [`Heap::create_cache`], [`Heap::alloc_pages`] |
+//! | Allocate more than is contiguous | [`Vmalloc`] |
+//! | Survive a shortage | [`Mempool`], [`Shrinker`] |
+//! | Free behind RCU's readers | [`GracePeriods`], [`Heap::kfree_rcu`] |
+//! | Find bugs, count, trace or harden | [`Options`], [`CacheFlags`], [`Hooks`] |
+//! | Look inside | [`Heap::slabinfo`], [`Heap::caches`], [`inspect`] |
+//!
+//! The feature `std` adds `Hosted`, the platform for an ordinary program, on which most of the
+//! examples run. The feature `allocator-api2` adds `Heap::allocator`, for collections in a chosen
+//! heap and node.
+//!
 //! # Layers
 //!
 //! Each uses only those below it. `cache/mod.rs` has the slab states and the lock order.
 //!
 //! | layer | what it is | source |
 //! |---|---|---|
+//! | front ends | typed caches, `vmalloc` and mempools | `typed/`, `vmalloc/`, `mempool.rs` |
 //! | `kmalloc` | a cache for each size class, and pages above them | `kmalloc/` |
 //! | sheaves | optional per-CPU arrays of objects | `sheaf/` |
 //! | caches | CPU free list, CPU partial list, node partial list, slab | `cache/`, `debug/` |
@@ -19,6 +55,7 @@
 //! Only reclaim reaches upwards: when pages run out, it empties the caches.
 
 #![no_std]
+#![warn(missing_debug_implementations)]
 
 #[cfg(any(feature = "std", test))]
 extern crate std;
@@ -62,13 +99,13 @@ pub use kmalloc::ZERO_SIZE_PTR;
 pub use mempool::Mempool;
 pub use options::{OptionError, Options};
 pub use page::{FrameSource, Region, ZoneKind};
+#[cfg(feature = "std")]
+pub use platform::Hosted;
 #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
 pub use platform::x86_64;
 pub use platform::{
     Breach, Context, Coverage, CpuPair, GracePeriods, OneCpu, PER_CPU_STRIDE, Platform, SelfTest,
 };
-#[cfg(feature = "std")]
-pub use platform::{Hosted, Masking};
 pub use rcu::RcuHead;
 pub use reclaim::{Shrinker, ShrinkerGuard};
 pub use stat::Stat;
@@ -77,3 +114,8 @@ pub use sync::PairValue;
 pub use typed::HeapAllocator;
 pub use typed::{Cache, CacheBox, Constructed, ConstructedCache, PageBlock, TemplateCache};
 pub use vmalloc::{GuardPage, GuardSide, Mapper, Vmalloc, VmallocUsage};
+
+/// Runs the README's example.
+#[cfg(doctest)]
+#[doc = include_str!("../README.md")]
+struct Readme;

@@ -25,6 +25,18 @@ enum Source<'a, P: Platform, H: Hooks> {
 /// while it holds one.
 ///
 /// Dropping the pool frees its reserve. Elements that are still out stay valid.
+///
+/// ```
+/// use slub::{Gfp, Mempool};
+/// # let heap = slub::Heap::new(slub::Hosted::new());
+///
+/// let requests = Mempool::of_bytes(&heap, 512, 4, Gfp::KERNEL)?;
+/// let request = requests.alloc(Gfp::KERNEL)?;
+/// assert_eq!(requests.reserved(), 4, "the heap had memory, so the reserve was spared");
+/// // SAFETY: it is live, and not used again.
+/// unsafe { requests.free(request) };
+/// # Ok::<(), Box<dyn core::error::Error>>(())
+/// ```
 #[doc(alias = "mempool_t")]
 pub struct Mempool<'a, P: Platform, H: Hooks = ()> {
     heap: &'a Heap<P, H>,

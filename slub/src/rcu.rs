@@ -3,6 +3,7 @@
 //! Both wait in queues, oldest first, each with the name of its period. The heap polls the
 //! platform, so it needs no callback, and no fixed address.
 
+use core::fmt;
 use core::ptr::NonNull;
 
 use crate::cache::{Slab, Slabs};
@@ -55,6 +56,26 @@ impl Deferred {
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Frees `object` once a grace period has passed. It does not block or allocate.
+    ///
+    /// ```
+    /// use core::ptr::NonNull;
+    /// use slub::{Heap, Platform, RcuHead};
+    ///
+    /// struct Route {
+    ///     gateway: u32,
+    ///     head: RcuHead,
+    /// }
+    ///
+    /// /// # Safety
+    /// /// `route` must be from `heap`, and out of the reach of new readers.
+    /// unsafe fn retire(heap: &Heap<impl Platform>, route: NonNull<Route>) {
+    ///     // SAFETY: the caller gives up the route, and its head lies inside it.
+    ///     unsafe {
+    ///         let head = NonNull::new_unchecked(&raw mut (*route.as_ptr()).head);
+    ///         heap.kfree_rcu(route.cast(), head);
+    ///     }
+    /// }
+    /// ```
     ///
     /// # Panics
     /// If the platform has no [`grace_periods`](Platform::grace_periods).
@@ -152,5 +173,11 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let pinned = self.pin();
         let queues = self.deferred.queues.lock(&pinned);
         queues.slabs.is_consistent().then(|| queues.slabs.iter().take(queues.slabs.len()))
+    }
+}
+
+impl fmt::Debug for RcuHead {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("RcuHead").finish_non_exhaustive()
     }
 }

@@ -1,5 +1,6 @@
 //! What a heap does when pages run out: empty its own pockets, then ask the kernel to empty its.
 
+use core::fmt;
 use core::mem::ManuallyDrop;
 use core::ptr::{self, NonNull};
 
@@ -11,6 +12,20 @@ use crate::{AllocError, Context, CpuId, Gfp, Heap, Hooks, Platform};
 const ROUNDS: usize = 4;
 
 /// Something that holds memory which it could do without, such as a cache of file names.
+///
+/// ```
+/// use std::sync::Mutex;
+///
+/// use slub::{Cache, CacheBox, Gfp, Hosted};
+/// # let heap = slub::Heap::new(slub::Hosted::new());
+///
+/// let names = Cache::new(&heap, "name")?;
+/// let recent: Mutex<Vec<CacheBox<'_, [u8; 32], Hosted>>> = Mutex::default();
+/// let forget_one = || recent.try_lock().map_or(0, |mut recent| recent.pop().iter().len());
+/// let name = heap.with_shrinker(&forget_one, || names.alloc([0; 32], Gfp::KERNEL))??;
+/// recent.lock().unwrap().push(name);
+/// # Ok::<(), Box<dyn core::error::Error>>(())
+/// ```
 pub trait Shrinker: Sync {
     /// Frees some of it, and says how many objects that was. While that is not zero, an allocation
     /// that still cannot be served calls again.
@@ -77,6 +92,16 @@ impl<P: Platform, H: Hooks> Drop for ShrinkerGuard<'_, P, H> {
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Has blocking allocations call `shrinker` before they fail. It may block.
+    ///
+    /// ```
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    /// fn drop_old_dentries() -> usize {
+    ///     0
+    /// }
+    ///
+    /// heap.register_shrinker(&drop_old_dentries)?.forget();
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
     #[doc(alias = "shrinker_register")]
     pub fn register_shrinker(
         &self,
@@ -171,6 +196,18 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// Gives back to the buddy allocator all that the heap holds in stock: every CPU's sheaves, slabs
     /// and pages, every empty slab, and what waits for a grace period. It may block.
+    ///
+    /// ```
+    /// use slub::{Gfp, Order, PageBlock};
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    ///
+    /// heap.start(slub::Options::new())?;
+    /// drop(PageBlock::uninit(&heap, Order::ZERO, Gfp::KERNEL, None)?);
+    /// assert!(heap.memory().cached > 0);
+    /// heap.reclaim();
+    /// assert_eq!(heap.memory().cached, 0);
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
     #[doc(alias("drain_all_pages", "drop_slab"))]
     pub fn reclaim(&self) {
         let _maintenance = self.registry.maintenance.lock(&self.platform);
@@ -202,5 +239,11 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             cached().for_each(|cache| cache.slabs().flush_this_cpu());
         }
         self.drain_cpu_pages(&pinned);
+    }
+}
+
+impl<P: Platform, H: Hooks> fmt::Debug for ShrinkerGuard<'_, P, H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("ShrinkerGuard").finish_non_exhaustive()
     }
 }

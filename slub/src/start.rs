@@ -25,6 +25,16 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Makes the heap's own caches now, with `options`. Otherwise the first allocation does.
     ///
     /// If memory runs out, add more and call again: it goes on from where it stopped.
+    ///
+    /// ```
+    /// use slub::{Options, StartError};
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    ///
+    /// heap.start(Options::parse("slab_nomerge")?)?;
+    /// assert!(!heap.options().merge);
+    /// assert_eq!(heap.start(Options::new()), Err(StartError::AlreadyStarted));
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
     #[doc(alias = "kmem_cache_init")]
     pub fn start(&self, options: Options) -> Result<(), StartError> {
         let pinned = self.pin();

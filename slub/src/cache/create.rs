@@ -28,6 +28,15 @@ pub(crate) struct Plan<'a> {
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Makes a cache, or joins one with the same shape. It may block.
+    ///
+    /// ```
+    /// use slub::CacheSpec;
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    ///
+    /// let names = heap.create_cache(CacheSpec::new("name", 60))?;
+    /// assert_eq!((names.name(), names.aliases()), ("kmalloc-64", 1));
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
     #[doc(alias = "kmem_cache_create")]
     pub fn create_cache(&self, spec: CacheSpec<'_>) -> Result<RawCache<'_, P, H>, CreateError> {
         let options = self.started().map_err(|error| match error {

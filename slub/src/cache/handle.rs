@@ -12,6 +12,16 @@ use crate::{AllocError, CacheFlags, Gfp, Heap, Hooks, KmemCache, NodeId, Platfor
 /// A cache to inspect, tune and shrink, but not to allocate from. See [`Heap::caches`].
 ///
 /// It stays valid, and empty, if the cache is destroyed meanwhile.
+///
+/// ```
+/// # let heap = slub::Heap::new(slub::Hosted::new());
+/// heap.start(slub::Options::new())?;
+/// let cache = heap.caches().find(|cache| cache.name() == "kmalloc-64").unwrap();
+/// cache.set_min_partial(2);
+/// cache.shrink();
+/// assert_eq!((cache.object_size(), cache.usage().slabs), (64, 0));
+/// # Ok::<(), Box<dyn core::error::Error>>(())
+/// ```
 pub struct CacheView<'h, P: Platform, H: Hooks = ()> {
     heap: &'h Heap<P, H>,
     cache: CachePtr,
@@ -102,6 +112,17 @@ impl<P: Platform, H: Hooks> Drop for CacheView<'_, P, H> {
 ///
 /// Dropping it [destroys](Self::destroy) it, which may block. If objects are still live then, the
 /// cache is left in the heap, so that they stay valid.
+///
+/// ```
+/// use slub::{CacheSpec, Gfp};
+/// # let heap = slub::Heap::new(slub::Hosted::new());
+///
+/// let cache = heap.create_cache(CacheSpec::new("inode", 600))?;
+/// let inode = cache.alloc(Gfp::KERNEL)?;
+/// // SAFETY: it is live, and not used again.
+/// unsafe { cache.free(inode) };
+/// # Ok::<(), Box<dyn core::error::Error>>(())
+/// ```
 pub struct RawCache<'h, P: Platform, H: Hooks = ()>(CacheView<'h, P, H>);
 
 impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
@@ -145,6 +166,19 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     }
 
     /// Fills all of `slots` with objects and returns them, or allocates nothing.
+    ///
+    /// ```
+    /// use core::mem::MaybeUninit;
+    /// use slub::{CacheSpec, Gfp};
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    ///
+    /// let cache = heap.create_cache(CacheSpec::new("packet", 256))?;
+    /// let mut slots = [MaybeUninit::uninit(); 16];
+    /// let packets = cache.alloc_bulk(Gfp::KERNEL, &mut slots)?;
+    /// // SAFETY: they are live, and not used again.
+    /// unsafe { cache.free_bulk(packets) };
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
     #[doc(alias = "kmem_cache_alloc_bulk")]
     #[inline]
     #[track_caller]
@@ -177,6 +211,19 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     ///
     /// If objects are still live, nothing is lost: the error holds the cache. A cache that is merged
     /// with another cannot tell whose objects they are, and only gives up its share.
+    ///
+    /// ```
+    /// use slub::{CacheBusy, CacheSpec, Gfp};
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    ///
+    /// let cache = heap.create_cache(CacheSpec::new("inode", 600))?;
+    /// let inode = cache.alloc(Gfp::KERNEL)?;
+    /// let CacheBusy(cache) = cache.destroy().unwrap_err();
+    /// // SAFETY: it is live, and not used again.
+    /// unsafe { cache.free(inode) };
+    /// assert!(cache.destroy().is_ok());
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
     #[doc(alias = "kmem_cache_destroy")]
     pub fn destroy(self) -> Result<(), CacheBusy<Self>> {
         if !self.give_up() {

@@ -119,6 +119,15 @@ impl KmemCache {
     }
 
     /// The shape of its objects and slabs.
+    ///
+    /// ```
+    /// use slub::{CacheFlags, CacheSpec};
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    ///
+    /// let cache = heap.create_cache(CacheSpec::new("file", 200).flags(CacheFlags::HWCACHE_ALIGN))?;
+    /// assert_eq!(cache.layout().size, 256);
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
     pub fn layout(&self) -> CacheLayout {
         let object_size = self.object_size();
         CacheLayout {

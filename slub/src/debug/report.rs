@@ -169,6 +169,30 @@ const FAULTS: usize = 8;
 ///
 /// Printing it gives the whole story, with a hex dump of the bytes before they are repaired. That
 /// allocates nothing.
+///
+/// ```
+/// use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
+/// use slub::{CacheFlags, CacheSpec, Gfp, Heap, Hooks, Hosted, Report};
+///
+/// struct Console(AtomicBool);
+///
+/// impl Hooks for Console {
+///     fn report(&self, report: &Report<'_>) {
+///         self.0.store(report.to_string().contains("Right Redzone overwritten"), Relaxed);
+///     }
+/// }
+///
+/// let heap = Heap::with_hooks(Hosted::new(), Console(AtomicBool::new(false)));
+/// let cache = heap.create_cache(CacheSpec::new("victim", 32).flags(CacheFlags::DEBUG))?;
+/// let object = cache.alloc(Gfp::KERNEL)?;
+/// // SAFETY: the byte too many lands in the red zone.
+/// unsafe {
+///     object.write_bytes(0, 33);
+///     cache.free(object);
+/// }
+/// assert!(heap.hooks().0.load(Relaxed));
+/// # Ok::<(), Box<dyn core::error::Error>>(())
+/// ```
 #[derive(Debug)]
 #[non_exhaustive]
 pub struct Report<'a> {

@@ -1,5 +1,6 @@
 //! A cache's CPUs, nodes and slabs.
 
+use core::fmt;
 use core::ptr::NonNull;
 
 use super::SheafView;
@@ -28,11 +29,40 @@ pub struct CacheUsage {
 
 impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
     /// How often a branch was taken on all CPUs. It is zero without [`Hooks::STATS`].
+    ///
+    /// ```
+    /// use slub::{Cache, Gfp, Heap, Hooks, Hosted, Stat};
+    ///
+    /// struct Counting;
+    ///
+    /// impl Hooks for Counting {
+    ///     const STATS: bool = true;
+    /// }
+    ///
+    /// let heap = Heap::with_hooks(Hosted::new(), Counting);
+    /// let cache = Cache::new(&heap, "sector")?;
+    /// for _ in 0..10 {
+    ///     cache.alloc([0_u8; 520], Gfp::KERNEL)?;
+    /// }
+    /// assert_eq!(cache.view().stat(Stat::AllocFastpath), 9);
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
     pub fn stat(&self, stat: Stat) -> usize {
         self.cpus().map(|cpu| cpu.stat(stat)).fold(0, usize::wrapping_add)
     }
 
     /// What each CPU holds, in rising order.
+    ///
+    /// ```
+    /// use slub::{Cache, Gfp};
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    ///
+    /// let cache = Cache::new(&heap, "sector")?;
+    /// let _sector = cache.alloc([0_u8; 520], Gfp::KERNEL)?;
+    /// let cpu = cache.view().cpus().find(|cpu| cpu.slab().is_some()).unwrap();
+    /// assert!(cpu.free_list().eq(1..cache.view().layout().objects));
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
     pub fn cpus(&self) -> impl Iterator<Item = CpuView<'_, P, H>> {
         let slabs = self.slabs();
         slabs.heap.cpu_ids().map(move |id| CpuView {
@@ -321,3 +351,21 @@ macro_rules! copy_whatever_the_heap {
 }
 
 copy_whatever_the_heap!(CpuView, NodeView, SlabView);
+
+impl<P, H> fmt::Debug for CpuView<'_, P, H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CpuView").field("id", &self.id).finish_non_exhaustive()
+    }
+}
+
+impl<P, H> fmt::Debug for NodeView<'_, P, H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("NodeView").field("id", &self.id).finish_non_exhaustive()
+    }
+}
+
+impl<P, H> fmt::Debug for SlabView<'_, P, H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SlabView").field("address", &self.slab.0.address()).finish_non_exhaustive()
+    }
+}

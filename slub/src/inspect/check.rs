@@ -66,6 +66,13 @@ impl Fingerprint {
 impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Checks that each page is in one place, each object is live or on exactly one list, all counts
     /// agree, and free buddies are merged. It is meaningful only while nothing else uses the heap.
+    ///
+    /// ```
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    /// heap.kmalloc(100, slub::Gfp::KERNEL)?;
+    /// heap.check()?;
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
     pub fn check(&self) -> Result<(), Violation> {
         let (mut by_address, mut by_list) = (Fingerprint::default(), Fingerprint::default());
         self.check_blocks(&mut by_address)?;

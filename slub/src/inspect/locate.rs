@@ -60,6 +60,17 @@ pub enum ObjectState {
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
     /// What holds `address`, if it is in one of this heap's pages.
+    ///
+    /// ```
+    /// use slub::inspect::{Located, ObjectState};
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    ///
+    /// let address = heap.kmalloc(100, slub::Gfp::KERNEL)?.addr().get() + 50;
+    /// let Some(Located::Slab(cache)) = heap.locate(address) else { panic!("not in a slab") };
+    /// assert_eq!(cache.name(), "kmalloc-128");
+    /// assert_eq!(cache.object_state(address), Some(ObjectState::Live));
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
     #[doc(alias = "mem_dump_obj")]
     pub fn locate(&self, address: usize) -> Option<Located<'_, P, H>> {
         if let Some((_, cache)) = self.slab_at(address) {

@@ -39,6 +39,15 @@ pub struct ZoneUsage {
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
     /// How many pages there are, and where.
+    ///
+    /// ```
+    /// use slub::{Gfp, Order};
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    ///
+    /// heap.alloc_pages(Order::MAX, Gfp::KERNEL, None)?;
+    /// assert_eq!(heap.memory().used, 1024);
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
     pub fn memory(&self) -> MemoryUsage {
         let (total, free) =
             self.zones().fold((0, 0), |(total, free), zone| (total + zone.total, free + zone.free));

@@ -8,6 +8,13 @@ use crate::{CacheFlags, CacheView, Heap, Hooks, Platform};
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
     /// `/proc/slabinfo`, in Linux's format 2.1.
+    ///
+    /// ```
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    /// heap.kmalloc(100, slub::Gfp::KERNEL)?;
+    /// assert!(heap.slabinfo().to_string().contains("\nkmalloc-128 "));
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
     pub fn slabinfo(&self) -> impl fmt::Display {
         fmt::from_fn(|f| {
             writeln!(f, "slabinfo - version: 2.1")?;
@@ -32,6 +39,13 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// The live objects and their bytes: by cache, and with [`CacheFlags::STORE_USER`] by call site.
     /// The heap's own records are left out.
+    ///
+    /// ```
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    /// heap.kmalloc(100, slub::Gfp::KERNEL)?;
+    /// assert!(heap.leaks().to_string().ends_with(" 128  in all\n"));
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
     #[doc(alias = "alloc_traces")]
     pub fn leaks(&self) -> impl fmt::Display {
         fmt::from_fn(|f| {

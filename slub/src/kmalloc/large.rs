@@ -12,6 +12,17 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// A block of pages, aligned to its size, from `node` or else this CPU's, if it can be.
     ///
     /// This works before the heap has started, and does not start it.
+    ///
+    /// ```
+    /// use slub::{Gfp, Order};
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    ///
+    /// let block = heap.alloc_pages(Order::new(2).unwrap(), Gfp::KERNEL, None)?;
+    /// assert_eq!(block.addr().get() % (4 * 4096), 0);
+    /// // SAFETY: it is live, and not used again.
+    /// unsafe { heap.free_pages(block) };
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
     #[doc(alias("alloc_pages_node", "__get_free_pages"))]
     #[track_caller]
     pub fn alloc_pages(

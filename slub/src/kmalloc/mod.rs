@@ -25,6 +25,15 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     pub const KMALLOC_MAX_SIZE: usize = Self::block_bytes(Order::MAX);
 
     /// At least `size` bytes, aligned to the largest power of two that divides `size`, and to a word.
+    ///
+    /// ```
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    /// let object = heap.kmalloc(512, slub::Gfp::KERNEL)?;
+    /// assert_eq!(object.addr().get() % 512, 0);
+    /// // SAFETY: it is live, and not used again.
+    /// unsafe { heap.kfree(object.as_ptr()) };
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
     #[inline(always)]
     #[track_caller]
     pub fn kmalloc(&self, size: usize, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
@@ -63,6 +72,17 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     /// [`kmalloc_array`](Self::kmalloc_array), zeroed.
+    ///
+    /// ```
+    /// use slub::Gfp;
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    ///
+    /// let counts = heap.kcalloc(16, size_of::<u32>(), Gfp::KERNEL)?.cast::<[u32; 16]>();
+    /// // SAFETY: it has this size, and is zeroed.
+    /// assert_eq!(unsafe { counts.read() }, [0; 16]);
+    /// assert!(heap.kcalloc(usize::MAX, 2, Gfp::KERNEL).is_err());
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
     #[inline]
     #[track_caller]
     pub fn kcalloc(&self, count: usize, size: usize, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
@@ -79,6 +99,11 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     /// The size that `kmalloc` rounds `size` up to. A size that it cannot serve stays as it is.
+    ///
+    /// ```
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    /// assert_eq!([70, 100, 9000].map(|size| heap.kmalloc_size_roundup(size)), [96, 128, 16384]);
+    /// ```
     pub const fn kmalloc_size_roundup(&self, size: usize) -> usize {
         match Self::order_for(size) {
             Some(_) if size == 0 => 0,

@@ -26,6 +26,19 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     ///
     /// On failure, `object` is untouched and still the caller's. A size of zero frees it.
     ///
+    /// ```
+    /// use slub::Gfp;
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    ///
+    /// let text = heap.kmemdup(b"slab", Gfp::KERNEL)?;
+    /// // SAFETY: it is live, and only the result is used from here on.
+    /// unsafe {
+    ///     let text = heap.krealloc(text.as_ptr(), 1000, Gfp::KERNEL)?;
+    ///     assert_eq!((text.cast().read(), heap.ksize(text.as_ptr())), (*b"slab", 1024));
+    /// }
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
+    ///
     /// # Safety
     /// As for [`ksize`](Self::ksize). On success, only the result may be used.
     #[track_caller]

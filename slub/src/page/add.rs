@@ -27,6 +27,17 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     ///
     /// The start of the region holds the descriptors of its pages: 64 bytes each, and a header.
     ///
+    /// ```
+    /// use slub::{Heap, OneCpu, Region};
+    ///
+    /// let heap: Heap<OneCpu> = Heap::new(OneCpu);
+    /// let memory = vec![0_u8; 1 << 20].leak();
+    /// // SAFETY: the memory is leaked, and so the heap's for good.
+    /// unsafe { heap.add_region(Region::new(memory.as_mut_ptr(), memory.len())) }?;
+    /// assert!(heap.memory().free > 250);
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
+    ///
     /// # Safety
     /// Unless the call fails, the memory must be readable, writable and used by nothing else for as
     /// long as the heap or anything allocated from it is.
@@ -50,6 +61,40 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     ///
     /// Every block of `source` lies in `span`. The heap does not touch the rest of the span, which
     /// may have holes. `descriptors` needs [`descriptor_bytes`](Self::descriptor_bytes) bytes.
+    ///
+    /// ```
+    /// use std::ptr::NonNull;
+    /// use std::sync::Mutex;
+    ///
+    /// use slub::{FrameSource, Gfp, Heap, OneCpu, Order, Region};
+    ///
+    /// /// A stack of single frames, by their addresses.
+    /// struct Frames(Mutex<Vec<usize>>);
+    ///
+    /// // SAFETY: each frame is in the span, and on the stack at most once.
+    /// unsafe impl FrameSource for Frames {
+    ///     fn alloc(&self, order: Order) -> Option<NonNull<u8>> {
+    ///         let frame = self.0.lock().unwrap().pop_if(|_| order == Order::ZERO)?;
+    ///         NonNull::new(frame as *mut u8)
+    ///     }
+    ///
+    ///     unsafe fn free(&self, frame: NonNull<u8>, _: Order) {
+    ///         self.0.lock().unwrap().push(frame.as_ptr() as usize);
+    ///     }
+    /// }
+    ///
+    /// static FRAMES: Frames = Frames(Mutex::new(Vec::new()));
+    /// static HEAP: Heap<OneCpu> = Heap::new(OneCpu);
+    ///
+    /// let span = vec![0_u8; 1 << 20].leak().as_mut_ptr();
+    /// let first = (span as usize).next_multiple_of(4096);
+    /// FRAMES.0.lock().unwrap().extend((first..).step_by(4096).take(255));
+    /// let descriptors = Box::new_uninit_slice(Heap::<OneCpu>::descriptor_bytes(1 << 20));
+    /// // SAFETY: the span is leaked.
+    /// unsafe { HEAP.add_frames(Region::new(span, 1 << 20), Box::leak(descriptors), &FRAMES) }?;
+    /// HEAP.kmalloc(100, Gfp::KERNEL)?;
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
     ///
     /// # Safety
     /// `span`'s pointer must be good for reading and writing the blocks that `source` hands out.

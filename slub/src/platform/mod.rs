@@ -12,7 +12,7 @@ use core::alloc::Layout;
 use core::ptr::NonNull;
 
 #[cfg(feature = "std")]
-pub use hosted::{Hosted, Masking};
+pub use hosted::Hosted;
 pub use one_cpu::OneCpu;
 pub use pinned::CpuPair;
 pub(crate) use pinned::Pinned;
@@ -54,6 +54,33 @@ pub unsafe trait GracePeriods {
 ///
 /// Five methods are required. The rest have defaults that are right for any machine with one node,
 /// and are there to add speed, NUMA or features.
+///
+/// ```
+/// use slub::{CpuId, Heap, Platform};
+///
+/// /// One CPU, which takes no interrupts.
+/// struct Firmware;
+///
+/// // SAFETY: the program has one thread and no handlers, so nothing ever breaks in.
+/// unsafe impl Platform for Firmware {
+///     type InterruptState = ();
+///
+///     fn cpus(&self) -> usize {
+///         1
+///     }
+///     fn cpu(&self) -> CpuId {
+///         CpuId::new(0)
+///     }
+///     fn mask_interrupts(&self) {}
+///     unsafe fn restore_interrupts(&self, (): ()) {}
+///     fn run_on(&self, _: CpuId, work: &(dyn Fn() + Sync)) {
+///         work();
+///     }
+/// }
+///
+/// static HEAP: Heap<Firmware> = Heap::new(Firmware);
+/// assert!(slub::SelfTest::<1>::new().run(HEAP.platform()).is_ok());
+/// ```
 ///
 /// # Safety
 ///

@@ -1,5 +1,6 @@
 //! Two ways to be alone with a CPU's data: mask its interrupts, or swap in one step.
 
+use core::fmt;
 use core::marker::PhantomData;
 
 use super::Platform;
@@ -77,5 +78,11 @@ impl<'a, P: Platform + ?Sized> CpuPair<'a, P> {
             pair.set(new);
         }
         unchanged
+    }
+}
+
+impl<P: ?Sized> fmt::Debug for CpuPair<'_, P> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CpuPair").field("offset", &self.offset).finish_non_exhaustive()
     }
 }

@@ -29,6 +29,34 @@ use crate::{AllocError, Context, Fault, Gfp, Heap, Hooks, NodeId, Order, Platfor
 ///
 /// It takes single pages from a heap, and has `M` map them in a window of addresses. Dropping it
 /// leaves whatever is still allocated mapped.
+///
+/// ```
+/// # use core::{ops::Range, ptr::NonNull};
+/// use slub::{AllocError, Gfp, GuardSide, Heap, Hosted, Mapper, Vmalloc};
+///
+/// struct PageTables;
+///
+/// // SAFETY: a kernel edits its page tables here. This example never touches the window.
+/// unsafe impl Mapper for PageTables {
+///     unsafe fn map(&self, _: usize, _: NonNull<u8>, _: Gfp) -> Result<(), AllocError> {
+///         Ok(())
+///     }
+///     unsafe fn unmap(&self, _: usize) {}
+///     fn flush(&self, _: Range<usize>) {}
+/// }
+///
+/// static HEAP: Heap<Hosted> = Heap::new(Hosted::new());
+/// // SAFETY: as above.
+/// static VMALLOC: Vmalloc<PageTables, Hosted> =
+///     unsafe { Vmalloc::new(&HEAP, PageTables, 0x4000_0000 as *mut u8, 1 << 30) };
+///
+/// let stack = VMALLOC.vmalloc(16 << 10, Gfp::KERNEL)?;
+/// let overflow = VMALLOC.guard_at(stack.addr().get() - 8);
+/// assert_eq!(overflow.map(|guard| guard.side), Some(GuardSide::Below));
+/// // SAFETY: it is live, and not used again.
+/// unsafe { VMALLOC.vfree(stack) };
+/// # Ok::<(), Box<dyn core::error::Error>>(())
+/// ```
 #[doc(alias("vmap_area", "vm_struct"))]
 pub struct Vmalloc<'h, M, P, H = ()> {
     heap: &'h Heap<P, H>,

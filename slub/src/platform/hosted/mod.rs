@@ -14,8 +14,7 @@ use std::sync::OnceLock;
 use std::time::Instant;
 
 use memory::Chunks;
-pub use task::Masking;
-use task::Task;
+use task::{Masking, Task};
 
 use crate::{Context, CpuId, NodeId, PER_CPU_STRIDE, Platform, Region};
 
