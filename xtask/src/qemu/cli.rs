@@ -1,6 +1,7 @@
 //! `cargo xtask qemu`.
 
 use std::io;
+use std::path::PathBuf;
 
 use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
