@@ -126,6 +126,9 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
     }
 
     /// What [`Platform::alloc_oversize`] should call. It blocks where the platform says that it may.
+    ///
+    /// [`Platform::free_oversize`] calls [`vfree`](Self::vfree), or if the platform cannot tell its
+    /// [`context`](Platform::context), [`vfree_atomic`](Self::vfree_atomic).
     pub fn alloc_oversize(&self, layout: Layout) -> Option<NonNull<u8>> {
         self.vmalloc_node(layout, Gfp::BY_CONTEXT, None).ok()
     }

@@ -45,9 +45,8 @@ fn the_global_allocator_frees_empty_slabs_even_in_an_interrupt() {
     stock_up(&heap, 0);
     let _hoard = Hoard::new(&heap, Gfp::ATOMIC);
     // SAFETY: the size is not zero.
-    assert!(
-        !heap.platform().masked(|| unsafe { heap.alloc(Layout::new::<[u8; PAGE]>()) }).is_null()
-    );
+    let alloc = || unsafe { heap.alloc(Layout::new::<[u8; PAGE]>()) };
+    assert!(!heap.platform().masked(alloc).is_null());
 }
 
 #[test]

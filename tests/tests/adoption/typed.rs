@@ -1,10 +1,11 @@
 //! Typed caches and page blocks: every value is dropped once, and every object comes back.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::process::Command;
 use std::sync::Arc;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::{iter, mem, ptr, thread};
+use std::{env, iter, mem, ptr, thread};
 
 use lab::host::{self, Host, HostHeap};
 use lab::observer::Observer;
@@ -159,6 +160,27 @@ fn a_destructor_runs_masked_and_may_use_its_own_cache() {
         heap.reclaim();
         assert_eq!(DROPPED.load(Relaxed), count);
     });
+}
+
+/// It would otherwise unwind through whichever allocation was reclaiming.
+#[test]
+fn a_panic_in_a_constructed_values_destructor_aborts() {
+    struct Bomb;
+    impl Drop for Bomb {
+        fn drop(&mut self) {
+            panic!("boom");
+        }
+    }
+    if env::var_os("SLUB_BOMB").is_some() {
+        let heap = heap_of(2 * MIB);
+        let cache = ConstructedCache::new(&heap, "bomb", |_| Ok(Bomb)).unwrap();
+        drop(cache.alloc(Gfp::KERNEL));
+        return heap.reclaim();
+    }
+    let mut again = Command::new(env::current_exe().unwrap());
+    again.args(["--no-capture", "destructor_aborts"]).env("SLUB_BOMB", "");
+    let stderr = again.current_dir(env!("CARGO_TARGET_TMPDIR")).output().unwrap().stderr;
+    assert!(String::from_utf8_lossy(&stderr).contains("panic in a function that cannot unwind"));
 }
 
 #[test]
