@@ -43,10 +43,17 @@ pub fn read(path: &Path) -> Result<Trace<'static>> {
     Ok(trace)
 }
 
-/// Enough bytes for the objects of `trace`. A size class can double a request, and partial slabs
-/// add to that.
-pub fn memory_to_hold(trace: &Trace<'_>) -> u64 {
-    3 * trace.peak_requested_bytes()
+/// A generous guess at the bytes that a heap with `cpus` CPUs needs for `trace`.
+///
+/// A size class can double a request, and partial slabs add to that. Besides, each CPU keeps a slab
+/// of each cache that it has used, which on a large server is most of the memory.
+pub fn memory_to_hold(trace: &Trace<'_>, cpus: usize) -> u64 {
+    const KMALLOC_CACHES: usize = 26;
+    const SLAB_BYTES: u64 = 32 << 10;
+    const MOST_CPU_SLABS: usize = 1 << 17;
+    let cpu_slabs = cpus.min(trace.facts.cpus as usize) * (trace.caches.len() + KMALLOC_CACHES);
+    let cpu_slabs = cpu_slabs.min(trace.objects.len()).min(MOST_CPU_SLABS);
+    3 * trace.peak_requested_bytes() + cpu_slabs as u64 * SLAB_BYTES
 }
 
 /// Whether `line` holds one of the events of a trace.

@@ -102,6 +102,18 @@ fn the_smallest_and_largest_requests_and_any_cpu_or_node_are_replayed() {
 }
 
 #[test]
+fn a_large_servers_trace_has_room_for_a_slab_of_each_cache_on_each_cpu() {
+    let alloc = |n: usize| {
+        (
+            n % 512,
+            format!("kmem_cache_alloc: call_site=f ptr=1{n} name=c{} bytes_req=2000", n / 512),
+        )
+    };
+    let figures = json(replay(&[]).arg(trace_file((0..512 * 40).map(alloc)).path()));
+    assert_eq!(figures["allocations"], 512 * 40);
+}
+
+#[test]
 fn a_trace_that_needs_too_much_memory_is_refused() {
     let alloc = |n| (0, format!("kmalloc: call_site=f ptr={n} bytes_req=4194304"));
     let message = refusal(replay(&[]).arg(trace_file((1..3000).map(alloc)).path()));

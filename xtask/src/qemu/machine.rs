@@ -49,7 +49,8 @@ pub struct Machine {
 }
 
 impl Machine {
-    fn smp(&self) -> Smp {
+    /// Its CPUs.
+    pub fn smp(&self) -> Smp {
         self.smp.clone().unwrap_or_else(|| 4.into())
     }
 

@@ -55,7 +55,8 @@ pub fn run(args: Args, mut guest: Guest) -> Result<()> {
 /// Raises the memory and the time that the user has left open to what a large trace needs.
 fn make_room(guest: &mut Guest, trace: &Trace<'_>, print_events: bool) {
     let steps = trace.steps.len() as u32;
-    let needed = (u64::from(steps) * BYTES_PER_STEP + trace::memory_to_hold(trace)) >> 20;
+    let objects = trace::memory_to_hold(trace, guest.machine.smp().cpus());
+    let needed = (u64::from(steps) * BYTES_PER_STEP + objects) >> 20;
     let usual = guest.machine.memory();
     if needed > usual.0 / 2 {
         guest.machine.memory.get_or_insert(Mebibytes(usual.0 + needed));

@@ -89,7 +89,7 @@ fn heap_for(trace: &Trace<'_>, settings: &Settings) -> Result<HostHeap> {
     ensure!(nodes <= cpus, "nodes={nodes} needs as many CPUs, and there are {cpus}");
     let grow = || {
         let heap = host::heap(cpus, nodes, settings.options)?;
-        for _ in 0..trace::memory_to_hold(trace) as usize / host::NODE_BYTES {
+        for _ in 0..trace::memory_to_hold(trace, cpus) as usize / host::NODE_BYTES {
             host::add_memory(&heap, NodeId::new(0), ZoneKind::Normal, host::NODE_BYTES)?;
         }
         anyhow::Ok(heap)
