@@ -8,7 +8,7 @@ use core::ptr::NonNull;
 
 use crate::cache::{Slab, Slabs};
 use crate::page::{Page, PageList, Role};
-use crate::sync::{Link, Lock, TaskLock, Word};
+use crate::sync::{Guard, Link, Lock, TaskLock, Word};
 use crate::{Heap, Hooks, Platform};
 
 /// The room that an object lends to [`Heap::kfree_rcu`], so that its readers' fields stay whole.
@@ -120,7 +120,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Waits until everything that is waiting for a grace period now has been freed. It blocks.
     pub fn rcu_barrier(&self) {
         let Some(periods) = self.platform.grace_periods() else { return };
-        let _reaping = self.deferred.reaping.lock(&self.platform);
+        let _reaping = self.exclude_reapers();
         let period = {
             let pinned = self.pin();
             let queues = self.deferred.queues.lock(&pinned);
@@ -134,6 +134,11 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             self.platform.relax();
         }
         self.reap_locked();
+    }
+
+    /// Waits for any CPU that is reaping. It may still be inside a cache that it has just emptied.
+    pub(crate) fn exclude_reapers(&self) -> Guard<'_, ()> {
+        self.deferred.reaping.lock(&self.platform)
     }
 
     fn reap_locked(&self) {

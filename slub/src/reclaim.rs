@@ -223,7 +223,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         });
     }
 
-    fn on_cpus(&self, wanted: impl Fn(CpuId) -> bool, work: &(dyn Fn() + Sync)) {
+    /// Runs `work` on each CPU that is `wanted`, as soon as it has interrupts on.
+    pub(crate) fn on_cpus(&self, wanted: impl Fn(CpuId) -> bool, work: &(dyn Fn() + Sync)) {
         self.cpu_ids().filter(|&cpu| wanted(cpu)).for_each(|cpu| self.platform.run_on(cpu, work));
     }
 

@@ -239,19 +239,22 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     #[doc(alias = "__kmem_cache_shutdown")]
     fn give_up(&self) -> bool {
         let (heap, slabs) = (self.heap, self.slabs());
-        // An object of any cache may be waiting in `kfree_rcu`, so a busy cache gets a second try.
-        (0..2).any(|attempt| {
-            if attempt > 0 {
+        // A cache only seems busy while an object waits in `kfree_rcu`, or while a CPU that is going
+        // offline has a slab in its hands. A second try waits for both.
+        [false, true].into_iter().any(|patient| {
+            if patient {
                 heap.rcu_barrier();
             }
             let _maintenance = heap.registry.maintenance.lock(&heap.platform);
             if self.aliases() == 0 {
                 slabs.flush();
+                heap.on_cpus(|_| patient, &|| ());
                 slabs.shrink_nodes();
             }
             if self.has(CacheFlags::TYPESAFE_BY_RCU) {
                 heap.rcu_barrier();
             }
+            let _no_reaper = heap.exclude_reapers();
             heap.drop_user(slabs)
         })
     }

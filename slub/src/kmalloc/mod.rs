@@ -150,7 +150,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// [`ZERO_SIZE_PTR`] are ignored.
     ///
     /// # Safety
-    /// Any other `object` must be live and from this heap, and is not used again.
+    /// Any other `object` must be live and from this heap, and is not used again. Its cache must
+    /// not be destroyed before this call has returned.
     #[inline(always)]
     #[track_caller]
     pub unsafe fn kfree(&self, object: *mut u8) {
