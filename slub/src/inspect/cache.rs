@@ -100,7 +100,10 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
         };
         let in_stock = self.cpus().map(in_slabs).sum::<usize>()
             + self.sheaves().map(|sheaf| sheaf.objects().len()).sum::<usize>();
-        self.usage().active_objects.saturating_sub(in_stock)
+        let retired = self.heap().retired_slabs().into_iter().flatten();
+        let retired = retired.filter_map(|page| self.slab_at(page.address().addr().get()));
+        let waiting: usize = retired.map(SlabView::objects).sum();
+        self.usage().active_objects.saturating_sub(in_stock + waiting)
     }
 
     /// Every CPU's sheaves, then every barn's.
