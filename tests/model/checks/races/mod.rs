@@ -1,0 +1,10 @@
+//! The cases. Each prepares a heap so that its actors start close to the race that it is about.
+//!
+//! Unless a case says otherwise, a slab has four objects and is discarded once it is empty.
+
+mod caches;
+mod fast_paths;
+mod pages;
+mod random;
+mod sheaves;
+mod slabs;

@@ -1,0 +1,76 @@
+//! The same races with sheaves. One that is being filled or emptied is out of its CPU's hands, so
+//! anything may have happened to that CPU by the time it is put back.
+
+use slub::Stat::*;
+
+use crate::rig::{Object, Race, Setup, World};
+
+const SHEAVES: Setup = Setup { sheaf_capacity: 2, ..Setup::SMALL };
+
+/// Fills both of this CPU's sheaves, and leaves two objects live.
+fn fill_sheaves(world: &World) -> [Object; 2] {
+    let [a, b, rest @ ..] = world.alloc_bulk::<6>();
+    world.free_each(&rest);
+    [a, b]
+}
+
+#[test]
+fn a_hit_is_preempted_interrupted_and_moved() {
+    let mut race = Race::new(SHEAVES);
+    let [a, b] = [0, 1].map(|cpu| race.prepare(cpu, World::alloc));
+    let task = race.task(0, move |world| (world.alloc(), world.free(a)));
+    race.task(0, move |world| world.free(b));
+    race.interrupt(0, |world| world.free(world.alloc()));
+    race.migration(task, 1);
+    race.explore(2).reached(&[AllocCpuSheaf, FreeCpuSheaf]);
+}
+
+#[test]
+fn a_refill_is_interrupted_and_moved() {
+    let mut race = Race::new(SHEAVES);
+    race.prepare(0, World::alloc_each::<2>);
+    race.prepare(1, fill_sheaves);
+    let task = race.task(0, World::alloc);
+    race.interrupt(0, World::alloc);
+    race.migration(task, 1);
+    race.explore(2).reached(&[SheafRefill, AllocCpuSheaf, AllocSlab]);
+}
+
+#[test]
+fn a_free_to_full_sheaves_is_interrupted_and_moved() {
+    let mut race = Race::new(SHEAVES);
+    race.prepare(1, fill_sheaves);
+    let [a, b] = race.prepare(0, fill_sheaves);
+    let task = race.task(0, move |world| world.free(a));
+    race.interrupt(0, move |world| (world.free(b), world.alloc_each::<2>()));
+    race.migration(task, 1);
+    race.explore(2).reached(&[BarnPut, FreeCpuSheaf, AllocCpuSheaf]);
+}
+
+#[test]
+fn two_cpus_trade_through_the_barn() {
+    let mut race = Race::new(SHEAVES);
+    let [a, _] = race.prepare(0, fill_sheaves);
+    race.task(0, move |world| (world.free(a), world.alloc_bulk::<4>()));
+    race.task(1, World::alloc);
+    race.explore(2).reached(&[BarnPut, BarnGet, SheafRefill]).contended();
+}
+
+#[test]
+fn a_shrink_meets_a_free_and_an_allocation() {
+    let mut race = Race::new(SHEAVES);
+    let [a, _] = race.prepare(0, fill_sheaves);
+    race.task(0, move |world| (world.free(a), world.alloc()));
+    race.task(1, |world| world.cache.shrink());
+    race.explore(2).reached(&[BarnPut, SheafFlush, SheafRefill, CpuslabFlush]).contended();
+}
+
+/// An object of another node goes past the sheaves, to a slab that a refill is drawing on.
+#[test]
+fn a_free_from_another_node_meets_a_refill() {
+    let mut race = Race::new(Setup { nodes: 2, ..SHEAVES });
+    let [a, b, ..] = race.prepare(0, World::alloc_each::<4>);
+    race.task(0, World::alloc);
+    race.task(1, move |world| world.free_each(&[a, b]));
+    race.explore(2).reached(&[CmpxchgDoubleFail, AllocRefill, DeactivateBypass, SheafRefill]);
+}

@@ -1,0 +1,145 @@
+//! Frees from another CPU, against each thing that can happen to their slab.
+
+use slub::CacheFlags;
+use slub::Stat::*;
+
+use crate::rig::{Object, Race, Setup, World};
+
+/// Leaves a slab on its node's partial list, with `N` live objects.
+fn partial_slab<const N: usize>(world: &World) -> [Object; N] {
+    let objects = world.alloc_each();
+    world.cache.flush();
+    objects
+}
+
+#[test]
+fn a_remote_free_meets_a_refill() {
+    let mut race = Race::new(Setup::SMALL);
+    let [a, b, ..] = race.prepare(0, World::alloc_each::<4>);
+    race.task(0, World::alloc_each::<2>);
+    race.task(1, move |world| world.free_each(&[a, b]));
+    let explored = race.explore(3);
+    explored.reached(&[CmpxchgDoubleFail, AllocRefill, DeactivateBypass, CpuPartialFree]);
+}
+
+#[test]
+fn a_remote_free_meets_a_deactivation() {
+    let mut race = Race::new(Setup { nodes: 2, ..Setup::SMALL });
+    let [a, b] = race.prepare(0, World::alloc_each);
+    race.task(0, |world| world.alloc_on(1));
+    race.task(1, move |world| world.free_each(&[a, b]));
+    race.explore(2).reached(&[CmpxchgDoubleFail, AllocNodeMismatch, FreeRemovePartial]).reached(&[
+        DeactivateToHead,
+        DeactivateToTail,
+        DeactivateEmpty,
+    ]);
+}
+
+#[test]
+fn a_remote_free_meets_a_flush() {
+    let mut race = Race::new(Setup::SMALL);
+    let [a, b, c, d] = race.prepare(0, World::alloc_each);
+    race.task(0, |world| world.cache.flush());
+    race.task(1, move |world| (world.free(a), world.free_bulk(&[b, c, d])));
+    race.explore(2)
+        .reached(&[CmpxchgDoubleFail, FreeFrozen, CpuPartialFree, FreeRemovePartial])
+        .reached(&[DeactivateFull, DeactivateToTail, DeactivateEmpty]);
+}
+
+#[test]
+fn a_remote_free_meets_a_shrink() {
+    for min_partial in [0, 5] {
+        let mut race = Race::new(Setup { min_partial, ..Setup::SMALL });
+        let [a, b] = race.prepare(0, World::alloc_each);
+        race.prepare(1, partial_slab::<3>);
+        race.task(0, |world| world.cache.shrink());
+        race.task(1, move |world| world.free_each(&[a, b]));
+        race.explore(2).reached(&[FreeSlowpath]).contended();
+    }
+}
+
+/// One CPU's partial list overflows, and it discards the slabs on it that are empty by then.
+#[test]
+fn a_remote_free_meets_a_discard() {
+    let mut race = Race::new(Setup::SMALL);
+    let [a, b, c, last, other, ..] = race.prepare(0, World::alloc_each::<9>);
+    race.prepare(0, |world| world.free_each(&[a, b, c]));
+    race.task(0, move |world| world.free(other));
+    race.task(1, move |world| world.free(last));
+    race.explore(3).reached(&[CpuPartialDrain, DeactivateEmpty, FreeRemovePartial]).contended();
+}
+
+#[test]
+fn the_last_free_of_a_slab_meets_its_reuse() {
+    let mut race = Race::new(Setup::SMALL);
+    let [last] = race.prepare(0, partial_slab);
+    race.task(0, move |world| world.free(last));
+    race.task(1, World::alloc);
+    race.explore(3)
+        .reached(&[CmpxchgDoubleFail, FreeRemovePartial, FreeFrozen, AllocFromPartial, AllocSlab])
+        .contended();
+}
+
+/// While the free is held up, its slab is taken, used and put back with the very same free list.
+#[test]
+fn the_last_free_of_a_slab_meets_its_reuse_and_return() {
+    let mut race = Race::new(Setup::SMALL);
+    let [last] = race.prepare(0, partial_slab);
+    race.task(0, move |world| world.free(last));
+    race.task(1, |world| (world.free(world.alloc()), world.cache.shrink()));
+    race.explore(2).reached(&[FreeRemovePartial, DeactivateToHead, DeactivateEmpty]).contended();
+}
+
+#[test]
+fn the_last_free_of_a_slab_meets_the_reuse_of_its_page() {
+    let mut race = Race::new(Setup::SMALL);
+    let [a, b] = race.prepare(0, partial_slab);
+    race.task(0, move |world| (world.free(a), world.alloc_pages(0, world.gfp()).unwrap()));
+    race.task(1, move |world| (world.free(b), world.alloc_pages(0, world.gfp()).unwrap()));
+    race.explore(2).reached(&[CmpxchgDoubleFail, FreeRemovePartial]);
+}
+
+/// Exactly one of them must put the slab on a list, and it may be empty by the time it does.
+#[test]
+fn three_cpus_free_to_one_full_slab() {
+    let mut race = Race::new(Setup { cpus: 3, ..Setup::SMALL });
+    let [a, b, c, d, _] = race.prepare(0, World::alloc_each);
+    race.task(0, move |world| world.free(a));
+    race.task(1, move |world| world.free(b));
+    race.task(2, move |world| world.free_bulk(&[c, d]));
+    race.explore(2).reached(&[CmpxchgDoubleFail, CpuPartialFree]);
+}
+
+#[test]
+fn two_cpus_return_slabs_to_one_node() {
+    let mut race = Race::new(Setup::SMALL);
+    let objects = race.prepare(0, World::alloc_each::<17>);
+    for cpu in 0..2 {
+        race.prepare(cpu, |world| world.free(objects[8 * cpu]));
+        race.task(cpu, move |world| world.free(objects[8 * cpu + 4]));
+    }
+    race.explore(2).reached(&[CpuPartialDrain, FreeAddPartial]).contended();
+}
+
+#[test]
+fn two_cpus_take_slabs_from_one_node() {
+    let mut race = Race::new(Setup::SMALL);
+    let objects = race.prepare(0, World::alloc_each::<12>);
+    race.prepare(0, |world| {
+        objects.iter().step_by(4).for_each(|&object| world.free(object));
+        world.cache.flush();
+    });
+    race.task(0, World::alloc_each::<2>);
+    race.task(1, World::alloc);
+    race.explore(2).reached(&[AllocFromPartial, CpuPartialNode, CpuPartialAlloc]).contended();
+}
+
+#[test]
+fn a_debug_cache_is_used_and_validated_at_once() {
+    let setup = Setup { flags: CacheFlags::DEBUG, object_size: 1500, ..Setup::SMALL };
+    let mut race = Race::new(setup);
+    let last = race.prepare(0, World::alloc);
+    race.task(0, move |world| (world.free(last), world.cache.validate()));
+    race.task(1, |world| world.free(world.alloc_each::<2>()[0]));
+    race.explore(2).reached(&[FreeRemovePartial, FreeAddPartial, AllocSlab]).contended();
+}

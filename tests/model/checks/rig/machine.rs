@@ -1,0 +1,210 @@
+//! Who is on which CPU, and who may take the next step.
+//!
+//! Tasks, interrupts and migrations are all *actors*, each a `shuttle` thread. The only rule of the
+//! machine is that an actor with interrupts masked has its CPU to itself. So an interrupt is an
+//! actor that masks from start to end, and preemption is a switch between two actors on one CPU.
+//!
+//! `shuttle` runs all its threads on one host thread, which is why this state is thread-local.
+
+use std::cell::Cell;
+use std::time::Duration;
+
+use slub::CpuId;
+
+const ACTORS: usize = 24;
+const CPUS: usize = 4;
+
+/// No schedule of a sound heap comes near this many steps.
+const STEP_LIMIT: u64 = 1_000_000;
+
+/// An actor's number, which is also that of its `shuttle` thread.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ActorId(pub usize);
+
+impl ActorId {
+    /// Sets up each race and checks its outcome. It always runs alone.
+    pub const REFEREE: Self = Self(0);
+}
+
+/// What an actor needs before its next step.
+#[derive(Clone, Copy)]
+pub enum Need {
+    /// That no other actor has masked its CPU.
+    Cpu,
+    /// That too, and a step by somebody else after this time. It is spinning.
+    Change { since: u64 },
+    /// That this task has interrupts on, so that it can be moved.
+    Movable(ActorId),
+    /// Nothing: it has ended.
+    Nothing,
+}
+
+#[derive(Clone, Copy)]
+struct Actor {
+    home: CpuId,
+    /// The CPU that is running its cross-CPU call.
+    visiting: Option<CpuId>,
+    need: Need,
+}
+
+impl Actor {
+    const fn on(home: CpuId, need: Need) -> Cell<Self> {
+        Cell::new(Self { home, visiting: None, need })
+    }
+
+    fn cpu(self) -> CpuId {
+        self.visiting.unwrap_or(self.home)
+    }
+}
+
+pub struct Machine {
+    actors: [Cell<Actor>; ACTORS],
+    masked_by: [Cell<Option<ActorId>>; CPUS],
+    running: Cell<ActorId>,
+    /// The steps taken since the last [`reset`](Self::reset).
+    clock: Cell<u64>,
+    /// Whether any actor has had to spin.
+    pub contended: Cell<bool>,
+}
+
+thread_local! {
+    static MACHINE: Machine = const {
+        Machine {
+            actors: [const { Actor::on(CpuId::new(0), Need::Nothing) }; ACTORS],
+            masked_by: [const { Cell::new(None) }; CPUS],
+            running: Cell::new(ActorId::REFEREE),
+            clock: Cell::new(0),
+            contended: Cell::new(false),
+        }
+    };
+}
+
+/// This test's machine.
+#[inline(always)]
+pub fn machine<'a>() -> &'a Machine {
+    // SAFETY: it has no destructor, so it lasts as long as its thread. It is not `Sync`, so the
+    // reference stays there.
+    unsafe { &*MACHINE.with(std::ptr::from_ref) }
+}
+
+/// The allocator calls this before each access to shared memory.
+// SAFETY: nothing else has this name, and `slub/src/sync` declares it with this type.
+#[unsafe(no_mangle)]
+fn slub_model_step() {
+    machine().step();
+}
+
+impl Machine {
+    /// Leaves the referee alone on CPU 0, with every interrupt on.
+    pub fn reset(&self) {
+        self.masked_by.iter().for_each(|owner| owner.set(None));
+        self.place(ActorId::REFEREE, CpuId::new(0), Need::Nothing);
+        self.running.set(ActorId::REFEREE);
+        self.clock.set(0);
+    }
+
+    /// Readies an actor that has not started.
+    pub fn place(&self, actor: ActorId, cpu: CpuId, need: Need) {
+        self.actors[actor.0].set(Actor::on(cpu, need).get());
+    }
+
+    /// The actor whose code is running.
+    pub fn running(&self) -> ActorId {
+        self.running.get()
+    }
+
+    /// Notes the scheduler's choice.
+    pub fn switch_to(&self, actor: ActorId) {
+        self.running.set(actor);
+    }
+
+    /// Runs the whole of the running actor.
+    pub fn act(&self, body: impl FnOnce()) {
+        body();
+        self.clock.set(self.clock.get() + 1);
+        self.change(self.running(), |actor| actor.need = Need::Nothing);
+    }
+
+    pub fn has_ended(&self, actor: ActorId) -> bool {
+        matches!(self.actors[actor.0].get().need, Need::Nothing)
+    }
+
+    pub fn can_run(&self, id: ActorId) -> bool {
+        let actor = self.actors[id.0].get();
+        let has_cpu = self.masked_by[actor.cpu().index()].get().is_none_or(|owner| owner == id);
+        match actor.need {
+            Need::Cpu => has_cpu,
+            Need::Change { since } => has_cpu && self.clock.get() > since,
+            Need::Movable(task) => !self.has_masked(task),
+            Need::Nothing => true,
+        }
+    }
+
+    /// Lets anything happen that the machine allows.
+    #[inline]
+    pub fn step(&self) {
+        if self.running() != ActorId::REFEREE && !std::thread::panicking() {
+            self.wait_for(Need::Cpu);
+        }
+        self.clock.set(self.clock.get() + 1);
+        assert!(self.clock.get() != STEP_LIMIT, "a loop does not end");
+    }
+
+    /// One turn of a loop that waits for another actor. Turning again before any of them has
+    /// moved would show nothing new, and would make the number of schedules endless.
+    pub fn spin(&self) {
+        assert!(self.running() != ActorId::REFEREE, "a lock was left held");
+        self.contended.set(true);
+        self.wait_for(Need::Change { since: self.clock.get() });
+    }
+
+    fn wait_for(&self, need: Need) {
+        let me = self.running();
+        self.change(me, |actor| actor.need = need);
+        shuttle::thread::sleep(Duration::ZERO);
+        assert!(self.can_run(me), "deadlock: every actor waits for another");
+    }
+
+    /// The running actor's CPU.
+    #[inline]
+    pub fn cpu(&self) -> CpuId {
+        self.actors[self.running().0].get().cpu()
+    }
+
+    pub fn migrate(&self, task: ActorId, cpu: CpuId) {
+        self.change(task, |actor| actor.home = cpu);
+    }
+
+    #[inline]
+    pub fn has_masked(&self, actor: ActorId) -> bool {
+        self.masked_by[self.actors[actor.0].get().cpu().index()].get() == Some(actor)
+    }
+
+    #[inline]
+    pub fn set_masked(&self, masked: bool) {
+        self.masked_by[self.cpu().index()].set(masked.then(|| self.running()));
+    }
+
+    /// Runs `work` with interrupts masked, from this very step on.
+    pub fn masked(&self, work: impl FnOnce()) {
+        self.set_masked(true);
+        work();
+        self.set_masked(false);
+    }
+
+    /// Runs `work` as an interrupt on `cpu`, once that CPU can take one.
+    pub fn call_on(&self, cpu: CpuId, work: impl FnOnce()) {
+        let me = self.running();
+        assert!(!self.has_masked(me), "a cross-CPU call with interrupts masked can deadlock");
+        self.change(me, |actor| actor.visiting = Some(cpu));
+        self.step();
+        self.masked(work);
+        self.change(me, |actor| actor.visiting = None);
+    }
+
+    fn change(&self, id: ActorId, change: impl FnOnce(&mut Actor)) {
+        let mut actor = self.actors[id.0].get();
+        change(&mut actor);
+        self.actors[id.0].set(actor);
+    }
+}

@@ -1,0 +1,164 @@
+//! The machine as the allocator sees it, and the hooks that watch it work.
+
+use std::cell::Cell;
+
+use slub::{
+    CacheId, Context, CpuId, CpuPair, Event, GracePeriods, Hardening, Hooks, KmemCache, NodeId,
+    PairValue, Platform, Stat,
+};
+
+use super::machine::{ActorId, machine};
+
+/// How a fast path swaps its CPU's free list and `tid`.
+#[derive(Clone, Copy, Debug)]
+pub enum Swap {
+    /// In one step, with interrupts on, on whichever CPU the task is by then. So does x86-64.
+    Instruction,
+    /// By the default that any platform gets: loads and stores, with interrupts masked.
+    Masked,
+}
+
+/// CPU `n` is on node `n % nodes`.
+pub struct Model {
+    pub cpus: usize,
+    pub nodes: usize,
+    pub swap: Swap,
+}
+
+// SAFETY: the machine runs no other actor on a masked CPU, and moves no task that has masked.
+unsafe impl Platform for Model {
+    /// Whether interrupts were on.
+    type InterruptState = bool;
+
+    fn cpus(&self) -> usize {
+        self.cpus
+    }
+
+    fn cpu(&self) -> CpuId {
+        machine().cpu()
+    }
+
+    /// Masking is a step, so that there is a gap between any two masked stretches.
+    fn mask_interrupts(&self) -> bool {
+        let were_on = self.context() == Context::Task;
+        if were_on {
+            machine().step();
+            machine().set_masked(true);
+        }
+        were_on
+    }
+
+    unsafe fn restore_interrupts(&self, were_on: bool) {
+        machine().set_masked(!were_on);
+    }
+
+    fn run_on(&self, cpu: CpuId, work: &(dyn Fn() + Sync)) {
+        machine().call_on(cpu, work);
+    }
+
+    fn nodes(&self) -> usize {
+        self.nodes
+    }
+
+    fn node_of(&self, cpu: CpuId) -> NodeId {
+        NodeId::new(cpu.index() % self.nodes)
+    }
+
+    fn context(&self) -> Context {
+        if machine().has_masked(machine().running()) { Context::Atomic } else { Context::Task }
+    }
+
+    fn relax(&self) {
+        machine().spin();
+    }
+
+    fn entropy(&self) -> Option<u64> {
+        Some(0x5eed_5eed_5eed_5eed)
+    }
+
+    fn grace_periods(&self) -> Option<&dyn GracePeriods> {
+        Some(self)
+    }
+
+    fn compare_exchange_on_cpu(
+        &self,
+        pair: CpuPair<'_, Self>,
+        old: PairValue,
+        new: PairValue,
+    ) -> bool {
+        if let Swap::Masked = self.swap {
+            return pair.compare_exchange_masked(old, new);
+        }
+        machine().step();
+        // SAFETY: this is the current CPU's copy, and no other actor runs until the next step.
+        let pair = unsafe { &mut *pair.offset().wrapping_byte_add(self.cpu_base()) };
+        let unchanged = *pair == old;
+        if unchanged {
+            *pair = new;
+        }
+        unchanged
+    }
+}
+
+// SAFETY: no actor is a reader, so every grace period is over as soon as it begins.
+unsafe impl GracePeriods for Model {
+    fn begin(&self) -> usize {
+        0
+    }
+
+    fn has_ended(&self, _: usize) -> bool {
+        true
+    }
+}
+
+thread_local! {
+    /// A bit for each branch that an actor has taken.
+    static TAKEN: Cell<u64> = const { Cell::new(0) };
+}
+
+/// The branches that actors have taken since this was last called.
+pub fn take_branches() -> Vec<Stat> {
+    let taken = TAKEN.take();
+    Stat::ALL.iter().copied().filter(|&stat| taken & 1 << stat as u32 != 0).collect()
+}
+
+/// Notes the branches of one cache, and sees to it that nothing uses that cache once it is gone.
+/// Any bug report is a panic.
+#[derive(Default)]
+pub struct Watch {
+    cache: Cell<Option<CacheId>>,
+    /// The address of the cache's own record, until that is freed.
+    record: Cell<Option<usize>>,
+}
+
+impl Watch {
+    pub fn follow(&self, cache: &KmemCache) {
+        self.cache.set(Some(cache.id()));
+        self.record.set(Some(std::ptr::from_ref(cache).addr()));
+    }
+}
+
+// SAFETY: all actors run on one host thread.
+unsafe impl Sync for Watch {}
+
+impl Hooks for Watch {
+    const SHEAVES: bool = true;
+    /// This only adds steps, and its check for double frees reads a list that may be changing.
+    const HARDENING: Hardening = Hardening::ENCODE_POINTERS;
+    const CHECK_CONTEXT: bool = true;
+
+    fn event(&self, event: Event<'_>) {
+        let (cache, stat) = match event {
+            Event::Step { cache, stat, .. } => (cache, Some(stat)),
+            Event::PagesReturned { cache: Some(cache), .. } => (cache, None),
+            Event::Free { object, .. } if self.record.get() == Some(object.addr().get()) => {
+                return self.record.set(None);
+            }
+            _ => return,
+        };
+        if self.cache.get() == Some(cache.id()) && machine().running() != ActorId::REFEREE {
+            assert!(self.record.get().is_some(), "a cache was used after it was freed");
+            TAKEN.set(TAKEN.get() | stat.map_or(0, |stat| 1 << stat as u32));
+        }
+    }
+}

@@ -1,0 +1,199 @@
+//! A race: a heap in a prepared state, some actors, and the schedules to run them under.
+
+use std::cell::RefCell;
+use std::collections::HashSet;
+use std::panic;
+use std::rc::Rc;
+use std::sync::Once;
+
+use shuttle::scheduler::{PctScheduler, RandomScheduler, Scheduler};
+use shuttle::{Config, FailurePersistence, MaxSteps, Runner};
+use slub::{CpuId, Stat};
+
+use super::machine::{ActorId, Need, machine};
+use super::platform::take_branches;
+use super::schedulers::{Bursts, Exhaustive, Legal, Turns};
+use super::world::{Setup, World};
+
+/// How much further than usual to look: each level is one more preemption, and ten times the
+/// random schedules.
+fn extra_depth() -> u32 {
+    let depth = std::env::var("SLUB_MODEL_DEEPER").map_or(Ok(0), |depth| depth.parse());
+    depth.expect("SLUB_MODEL_DEEPER must be a whole number")
+}
+
+struct Actor {
+    name: String,
+    cpu: CpuId,
+    need: Need,
+    body: Box<dyn Fn(&World)>,
+}
+
+pub struct Race {
+    world: World,
+    actors: Vec<Actor>,
+    /// The fingerprints of the states that schedules have ended in.
+    outcomes: RefCell<HashSet<u64>>,
+    turns: Turns,
+}
+
+thread_local! {
+    /// `shuttle` wants closures that could go to another thread, though they never do.
+    static RACE: RefCell<Option<Rc<Race>>> = const { RefCell::new(None) };
+}
+
+fn current_race() -> Rc<Race> {
+    RACE.with_borrow(Clone::clone).expect("a race is running")
+}
+
+impl Race {
+    pub fn new(setup: Setup) -> Self {
+        machine().reset();
+        let (actors, outcomes, turns) = Default::default();
+        Self { world: World::new(setup), actors, outcomes, turns }
+    }
+
+    /// Prepares the heap, as a task on `cpu` with nothing else running.
+    pub fn prepare<R>(&self, cpu: usize, body: impl FnOnce(&World) -> R) -> R {
+        machine().migrate(ActorId::REFEREE, CpuId::new(cpu));
+        body(&self.world)
+    }
+
+    /// Adds a task that starts on `cpu`.
+    pub fn task<R>(&mut self, cpu: usize, body: impl Fn(&World) -> R + 'static) -> ActorId {
+        self.add(format!("task from CPU {cpu}"), cpu, Need::Cpu, move |world| _ = body(world))
+    }
+
+    /// Adds an interrupt of `cpu`, which can come at any step that the CPU has not masked.
+    pub fn interrupt<R>(&mut self, cpu: usize, handler: impl Fn(&World) -> R + 'static) {
+        let body = move |world: &World| machine().masked(|| _ = handler(world));
+        self.add(format!("interrupt on CPU {cpu}"), cpu, Need::Cpu, body);
+    }
+
+    /// Has `task` moved to `cpu`, at any step that it has not masked.
+    pub fn migration(&mut self, task: ActorId, cpu: usize) {
+        let name = format!("migration of {} to CPU {cpu}", task.0);
+        self.add(name, cpu, Need::Movable(task), move |_| machine().migrate(task, CpuId::new(cpu)));
+    }
+
+    fn add(
+        &mut self,
+        name: String,
+        cpu: usize,
+        need: Need,
+        body: impl Fn(&World) + 'static,
+    ) -> ActorId {
+        self.actors.push(Actor { name, cpu: CpuId::new(cpu), need, body: Box::new(body) });
+        ActorId(self.actors.len())
+    }
+
+    /// Runs every schedule that has at most this many preemptions.
+    pub fn explore(self, preemptions: usize) -> Explored {
+        let bound = preemptions + extra_depth() as usize;
+        self.run(&format!("at most {bound} preemptions"), Exhaustive::new(bound))
+    }
+
+    /// Runs random schedules, with a switch after about `steps` steps.
+    pub fn sample_bursts(self, seed: u64, steps: u64, schedules: usize) -> Explored {
+        let random = RandomScheduler::new_from_seed(seed, schedules * 10_usize.pow(extra_depth()));
+        self.run(&format!("bursts of {steps}"), Bursts { random, steps })
+    }
+
+    /// Runs random schedules by priority, which changes `depth - 1` times in each (PCT).
+    pub fn sample_priorities(self, seed: u64, depth: usize, schedules: usize) -> Explored {
+        let schedules = schedules * 10_usize.pow(extra_depth());
+        self.run(
+            &format!("PCT of depth {depth}"),
+            PctScheduler::new_from_seed(seed, depth, schedules),
+        )
+    }
+
+    pub(super) fn run(mut self, method: &str, choose: impl Scheduler + 'static) -> Explored {
+        self.world.save();
+        machine().contended.set(false);
+        print_schedule_on_panic();
+        let race = Rc::new(self);
+        RACE.set(Some(race.clone()));
+        let runner = Runner::new(Legal { choose, turns: race.turns.clone() }, config());
+        let schedules = runner.run(|| current_race().run_one_schedule());
+        RACE.set(None);
+        let outcomes = race.outcomes.borrow().len();
+        let test = std::thread::current();
+        let test = test.name().unwrap_or_default();
+        println!("{test}: {schedules} schedules, {outcomes} outcomes ({method})");
+        Explored { schedules, branches: take_branches(), contended: machine().contended.get() }
+    }
+
+    fn run_one_schedule(&self) {
+        machine().reset();
+        self.world.restore();
+        let spawn = |(index, actor): (usize, &Actor)| {
+            machine().place(ActorId(index + 1), actor.cpu, actor.need);
+            shuttle::thread::spawn(move || {
+                let race = current_race();
+                machine().act(|| (race.actors[index].body)(&race.world));
+            })
+        };
+        let threads: Vec<_> = self.actors.iter().enumerate().map(spawn).collect();
+        threads.into_iter().for_each(|thread| thread.join().unwrap());
+        // Most schedules end in a state that another has ended in, byte for byte.
+        if self.outcomes.borrow_mut().insert(self.world.fingerprint()) {
+            self.world.audit();
+        }
+    }
+
+    fn print_schedule(&self) {
+        let Ok(turns) = self.turns.try_borrow() else { return };
+        println!("the schedule was:");
+        for &(ActorId(id), steps) in turns.iter() {
+            println!("{steps:6} steps of {id}, {}", self.actors[id - 1].name);
+        }
+    }
+}
+
+/// This cannot wait for the unwinding, which may run into the damage again, and abort.
+fn print_schedule_on_panic() {
+    static HOOKED: Once = Once::new();
+    HOOKED.call_once(|| {
+        let print_cause = panic::take_hook();
+        panic::set_hook(Box::new(move |info| {
+            print_cause(info);
+            RACE.take().inspect(|race| race.print_schedule());
+        }));
+    });
+}
+
+fn config() -> Config {
+    let mut config = Config::new();
+    config.failure_persistence = FailurePersistence::None;
+    // The machine has a limit of its own, which also covers the referee.
+    config.max_steps = MaxSteps::None;
+    // An actor that unwinds may need a lock that a stopped one holds.
+    config.ungraceful_shutdown_config.immediately_return_on_panic = true;
+    config
+}
+
+/// What the schedules of a race did between them. A race that missed its point proves nothing.
+#[must_use = "say what the race must have reached"]
+pub struct Explored {
+    pub schedules: usize,
+    branches: Vec<Stat>,
+    contended: bool,
+}
+
+impl Explored {
+    /// Asserts that some actor took each of these branches, in some schedule.
+    #[track_caller]
+    pub fn reached(&self, branches: &[Stat]) -> &Self {
+        let missed: Vec<_> = branches.iter().filter(|stat| !self.branches.contains(stat)).collect();
+        assert!(missed.is_empty(), "no schedule reached {missed:?}, only {:?}", self.branches);
+        self
+    }
+
+    /// Asserts that some actor had to wait for a lock, in some schedule.
+    #[track_caller]
+    pub fn contended(&self) -> &Self {
+        assert!(self.contended, "no schedule had two actors meet at a lock");
+        self
+    }
+}

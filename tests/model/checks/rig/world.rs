@@ -1,0 +1,268 @@
+//! A heap with one small cache, and a ledger of what is live, against which every call is checked.
+
+use std::cell::{Cell, RefCell};
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::mem::{ManuallyDrop, MaybeUninit};
+use std::ptr::{self, NonNull};
+use std::slice;
+
+use slub::{
+    AllocError, CacheFlags, CacheSpec, Context, Gfp, Heap, NodeId, Options, Order, Platform,
+    RawCache, Region,
+};
+
+use super::arena::Arena;
+use super::platform::{Model, Swap, Watch};
+
+type ModelHeap = Heap<Model, Watch>;
+type ModelCache = RawCache<'static, Model, Watch>;
+
+const PAGE: usize = ModelHeap::PAGE_SIZE;
+
+/// The machine, and the cache. A slab is one page, and a CPU's partial list holds one slab.
+#[derive(Clone, Copy, Debug)]
+pub struct Setup {
+    pub cpus: usize,
+    pub nodes: usize,
+    pub pages_per_node: usize,
+    pub swap: Swap,
+    pub object_size: usize,
+    pub flags: CacheFlags,
+    pub sheaf_capacity: usize,
+    pub min_partial: usize,
+}
+
+impl Setup {
+    /// Two CPUs, and slabs of four objects, which are discarded as soon as they are empty.
+    pub const SMALL: Self = Self {
+        cpus: 2,
+        nodes: 1,
+        pages_per_node: 40,
+        swap: Swap::Instruction,
+        object_size: PAGE / 4,
+        flags: CacheFlags::NO_MERGE,
+        sheaf_capacity: 0,
+        min_partial: 0,
+    };
+}
+
+/// Something live: an object of a cache, or a block of pages.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Object {
+    start: NonNull<u8>,
+    len: usize,
+    source: Source,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+enum Source {
+    Cache,
+    OtherCache,
+    Pages,
+}
+
+impl Object {
+    fn overlaps(self, other: Self) -> bool {
+        let (ours, theirs) = (self.start.addr().get(), other.start.addr().get());
+        ours < theirs + other.len && theirs < ours + self.len
+    }
+
+    /// What every byte holds while it is live. No pointer is made of eight of these.
+    fn stamp(self) -> u8 {
+        (self.start.addr().get() >> 10) as u8 & 0x3f | 0x80
+    }
+
+    fn assert_intact(self) {
+        // SAFETY: it is in the ledger, so these bytes are ours.
+        let bytes = unsafe { slice::from_raw_parts(self.start.as_ptr(), self.len) };
+        let intact = bytes[0] == self.stamp() && bytes[1..] == bytes[..self.len - 1];
+        assert!(intact, "a live object was overwritten");
+    }
+}
+
+pub struct World {
+    /// It lies in the arena.
+    pub heap: &'static ModelHeap,
+    /// Every schedule destroys a copy of this, and restoring the arena brings the cache back.
+    pub cache: ManuallyDrop<ModelCache>,
+    destroyed: Cell<bool>,
+    setup: Setup,
+    live: RefCell<Vec<Object>>,
+    saved_live: Vec<Object>,
+    /// The pages that the heap needs for itself.
+    own_pages: usize,
+    arena: Arena,
+}
+
+impl World {
+    pub fn new(setup: Setup) -> Self {
+        let node_bytes = setup.pages_per_node * PAGE;
+        let arena = Arena::new(setup.nodes * node_bytes + size_of::<ModelHeap>());
+        let platform = Model { cpus: setup.cpus, nodes: setup.nodes, swap: setup.swap };
+        // SAFETY: the arena has room for each node and then the heap, and is dropped last.
+        let heap = unsafe {
+            let place = arena.start().add(setup.nodes * node_bytes).cast();
+            place.write(Heap::with_hooks(platform, Watch::default()));
+            let heap: &ModelHeap = place.as_ref();
+            for node in NodeId::all(setup.nodes) {
+                let start = arena.start().add(node.index() * node_bytes).as_ptr();
+                heap.add_region(Region::new(start, node_bytes).on_node(node)).unwrap();
+            }
+            heap
+        };
+        heap.start(Options::parse("slab_max_order=0").unwrap()).unwrap();
+        heap.reclaim();
+        let own_pages = heap.memory().used;
+
+        let spec = CacheSpec::new("raced", setup.object_size);
+        let cache = heap.create_cache(spec.flags(setup.flags).sheaves(setup.sheaf_capacity));
+        let cache = ManuallyDrop::new(cache.unwrap());
+        cache.set_min_partial(setup.min_partial);
+        cache.set_cpu_partial(usize::from(!cache.is_debug())).unwrap();
+        heap.hooks().follow(&cache);
+        let (destroyed, live, saved_live) = Default::default();
+        Self { heap, cache, destroyed, setup, live, saved_live, own_pages, arena }
+    }
+
+    /// The strongest flags that the caller may use.
+    pub fn gfp(&self) -> Gfp {
+        if self.heap.platform().context() == Context::Task { Gfp::KERNEL } else { Gfp::ATOMIC }
+    }
+
+    fn enter(&self, object: Object) -> Object {
+        let mut live = self.live.borrow_mut();
+        assert!(!live.iter().any(|other| other.overlaps(object)), "memory was handed out twice");
+        // SAFETY: it has just been allocated.
+        unsafe { object.start.write_bytes(object.stamp(), object.len) };
+        let place = live.partition_point(|&other| other < object);
+        live.insert(place, object);
+        object
+    }
+
+    fn adopt(&self, start: NonNull<u8>) -> Object {
+        self.enter(Object { start, len: self.setup.object_size, source: Source::Cache })
+    }
+
+    /// Puts a new object of another cache in the ledger. Its actor must release it.
+    pub fn adopt_other(&self, start: NonNull<u8>, len: usize) -> Object {
+        self.enter(Object { start, len, source: Source::OtherCache })
+    }
+
+    /// Takes `object` out of the ledger, for the caller to free.
+    pub fn release(&self, object: Object) -> NonNull<u8> {
+        let mut live = self.live.borrow_mut();
+        let place = live.binary_search(&object).expect("the race frees only what is live");
+        live.remove(place).assert_intact();
+        object.start
+    }
+
+    /// The cache's live objects, by address.
+    pub fn live_objects(&self) -> Vec<Object> {
+        self.live.borrow().iter().copied().filter(|object| object.source == Source::Cache).collect()
+    }
+
+    pub fn alloc(&self) -> Object {
+        self.adopt(self.cache.alloc(self.gfp()).unwrap())
+    }
+
+    pub fn alloc_each<const N: usize>(&self) -> [Object; N] {
+        std::array::from_fn(|_| self.alloc())
+    }
+
+    pub fn alloc_on(&self, node: usize) -> Object {
+        let (gfp, node) = (self.gfp() | Gfp::THISNODE, NodeId::new(node));
+        let object = self.adopt(self.cache.alloc_node(gfp, node).unwrap());
+        let offset = object.start.addr().get() - self.arena.start().addr().get();
+        let found = offset / (self.setup.pages_per_node * PAGE);
+        assert_eq!(found, node.index(), "an object came from the wrong node");
+        object
+    }
+
+    pub fn alloc_bulk<const N: usize>(&self) -> [Object; N] {
+        let mut slots = [MaybeUninit::uninit(); N];
+        let objects = self.cache.alloc_bulk(self.gfp(), &mut slots).unwrap();
+        std::array::from_fn(|index| self.adopt(objects[index]))
+    }
+
+    pub fn alloc_pages(&self, order: usize, gfp: Gfp) -> Result<Object, AllocError> {
+        let start = self.heap.alloc_pages(Order::new(order).unwrap(), gfp, None)?;
+        Ok(self.enter(Object { start, len: PAGE << order, source: Source::Pages }))
+    }
+
+    pub fn free(&self, object: Object) {
+        let start = self.release(object);
+        // SAFETY: it was live, and the ledger has let go of it.
+        unsafe {
+            if object.source == Source::Pages {
+                self.heap.free_pages(start)
+            } else {
+                self.cache.free(start)
+            }
+        }
+    }
+
+    pub fn free_each(&self, objects: &[Object]) {
+        objects.iter().for_each(|&object| self.free(object));
+    }
+
+    pub fn free_bulk(&self, objects: &[Object]) {
+        let mut objects: Vec<_> = objects.iter().map(|&object| self.release(object)).collect();
+        // SAFETY: they were live, and the ledger has let go of them.
+        unsafe { self.cache.free_bulk(&mut objects) };
+    }
+
+    /// Destroys the cache, which must have no live object.
+    pub fn destroy(&self) {
+        assert!(!self.destroyed.replace(true));
+        // SAFETY: the original is never dropped, and is not used until the arena is restored.
+        let cache = unsafe { ptr::read(&raw const *self.cache) };
+        assert!(cache.destroy().map_err(ManuallyDrop::new).is_ok(), "an empty cache was busy");
+    }
+
+    /// Makes the present state the one that [`restore`](Self::restore) returns to.
+    pub(super) fn save(&mut self) {
+        self.heap.check().unwrap();
+        self.arena.save();
+        self.saved_live = self.live.borrow().clone();
+    }
+
+    pub(super) fn restore(&self) {
+        // SAFETY: only the cache's handle and the ledger point into the arena. The handle has not
+        // changed, and the ledger goes back too.
+        unsafe { self.arena.restore() };
+        self.destroyed.set(false);
+        self.live.borrow_mut().clone_from(&self.saved_live);
+    }
+
+    /// A hash of every byte of the heap, and of the ledger.
+    pub(super) fn fingerprint(&self) -> u64 {
+        let mut hasher = DefaultHasher::new();
+        self.arena.hash_changes(&mut hasher);
+        self.live.borrow().hash(&mut hasher);
+        hasher.finish()
+    }
+
+    /// Checks the heap, then frees everything, and checks that every page came back.
+    pub(super) fn audit(&self) {
+        let check = || self.heap.check().unwrap_or_else(|violation| panic!("{violation}"));
+        check();
+        let live = self.live.borrow().clone();
+        let exists = !self.destroyed.get();
+        if exists {
+            let objects = self.live_objects().len();
+            assert_eq!(
+                self.cache.live_objects(),
+                objects,
+                "objects were lost, or are free and live"
+            );
+        }
+        self.free_each(&live);
+        if exists {
+            self.destroy();
+        }
+        self.heap.reclaim();
+        let memory = self.heap.memory();
+        assert_eq!((memory.used, memory.cached), (self.own_pages, 0), "pages did not come back");
+        check();
+    }
+}
