@@ -4,6 +4,7 @@ mod bench;
 mod conform;
 mod debian;
 mod export;
+mod faults;
 mod input;
 mod linux;
 mod minimal;
@@ -35,6 +36,8 @@ enum Command {
     Run(script::File),
     /// Compare our transcripts with Linux's
     Conform(conform::Args),
+    /// Plant bugs in a copy of the allocator, one at a time, and show that the model checker finds each
+    Faults(faults::Args),
     /// Measure the allocator beside real Linux and other allocators
     Bench(bench::Args),
     /// Print the transcript that real Linux 6.12 gives for a slab script
@@ -49,6 +52,7 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Replay(args) => replay::run(&args),
         Command::Run(file) => script::run(file),
         Command::Conform(args) => conform::run(args),
+        Command::Faults(args) => faults::run(args),
         Command::Bench(args) => bench::run(args),
         Command::Linux(file) => script::run_on_linux(file),
     }

@@ -1,0 +1,211 @@
+//! The faults. None of them does any harm while one call runs at a time.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::Path;
+
+use anyhow::{Context, Result, ensure};
+
+pub struct Fault {
+    pub name: &'static str,
+    pub what: &'static str,
+    /// The race that must catch it, under `tests/model/checks/races`.
+    pub test: &'static str,
+    edits: &'static [Edit],
+}
+
+/// In a file under `slub/src`, a text that occurs exactly once, and what replaces it.
+struct Edit(&'static str, &'static str, &'static str);
+
+impl Fault {
+    /// The text that each file it touches would have with the fault.
+    pub fn plant(&self, source: &Path) -> Result<BTreeMap<&'static str, String>> {
+        let mut planted = BTreeMap::new();
+        for &Edit(file, old, new) in self.edits {
+            let text =
+                planted.remove(file).map_or_else(|| fs::read_to_string(source.join(file)), Ok);
+            let text = text.with_context(|| format!("cannot read slub/src/{file}"))?;
+            let (name, found) = (self.name, text.matches(old).count());
+            ensure!(
+                found == 1,
+                "the fault {name} no longer applies: slub/src/{file} has {old:?} {found} times, not \
+                 once. Update it in xtask/src/faults/catalog.rs."
+            );
+            planted.insert(file, text.replace(old, new));
+        }
+        Ok(planted)
+    }
+}
+
+/// Adds a way into a lock that does not wait for its holder.
+const BARGE: Edit = Edit(
+    "sync/lock.rs",
+    "impl<T> Lock<T> {",
+    "impl<T> Lock<T> {
+        pub fn barge(&self) -> Guard<'_, T> {
+            unsafe { self.0.force_unlock() };
+            self.0.lock()
+        }",
+);
+
+pub const FAULTS: &[Fault] = &[
+    Fault {
+        name: "no-tid",
+        what: "the fast paths compare only the head of the free list",
+        test: "fast_paths::an_allocation_is_preempted",
+        edits: &[Edit(
+            "cache/fast.rs",
+            "let old = PairValue {",
+            "let tid = self.this_cpu().tid(); let old = PairValue {",
+        )],
+    },
+    Fault {
+        name: "same-tids",
+        what: "every CPU has the same sequence of tids",
+        test: "fast_paths::a_free_is_moved",
+        edits: &[
+            Edit("cache/create.rs", "free.tag.set(cpu.index())", "free.tag.set(0)"),
+            // The invariant checker would see this at once, and the race is what is on trial.
+            Edit("inspect/check.rs", "cpu.tid() % CpuId::LIMIT == cpu.id().index()", "true"),
+        ],
+    },
+    Fault {
+        name: "late-tid",
+        what: "an allocation reads tid after the next pointer",
+        test: "fast_paths::an_allocation_is_interrupted",
+        edits: &[Edit(
+            "cache/fast.rs",
+            "let next = self.next(object);",
+            "let next = self.next(object); let tid = cpu.tid();",
+        )],
+    },
+    Fault {
+        name: "two-cpus",
+        what: "a free asks for its CPU again after it has read tid",
+        test: "fast_paths::a_free_is_moved",
+        edits: &[Edit("cache/fast.rs", "!cpu.owns(", "!self.this_cpu().owns(")],
+    },
+    Fault {
+        name: "early-tid",
+        what: "a CPU that gives up its slab advances tid first, not last",
+        test: "fast_paths::a_task_that_was_moved_reads_its_old_cpu_during_a_flush",
+        edits: &[
+            Edit("cache/cpu.rs", "self.set_head(None);", ""),
+            Edit(
+                "cache/cpu.rs",
+                "self.slab.set(None);",
+                "self.set_head(None); self.slab.set(None);",
+            ),
+        ],
+    },
+    Fault {
+        name: "overwritten-slab",
+        what: "a new slab replaces one that the CPU got while interrupts were on",
+        test: "fast_paths::the_slow_path_is_interrupted_and_moved",
+        edits: &[Edit("cache/alloc.rs", "while self.deactivate(cpu) {", "while false {")],
+    },
+    Fault {
+        name: "plain-stores",
+        what: "a slab is updated by loads and stores, with no compare-and-swap",
+        test: "slabs::a_remote_free_meets_a_flush",
+        edits: &[Edit(
+            "cache/slab.rs",
+            "slab.0.pair.compare_exchange(old.pair(), new.pair())",
+            "(slab.0.pair.get() == old.pair()).then(|| slab.0.pair.set(new.pair())).is_some()",
+        )],
+    },
+    Fault {
+        name: "unlocked-node",
+        what: "a node's partial list is changed without its lock",
+        test: "slabs::two_cpus_return_slabs_to_one_node",
+        edits: &[
+            BARGE,
+            Edit(
+                "cache/node.rs",
+                "self.heap.lock(&node.lists, pinned, Some(self.cache))",
+                "node.lists.barge()",
+            ),
+        ],
+    },
+    Fault {
+        name: "stale-listing",
+        what: "the last free of a slab looks whether it is listed before it takes the lock",
+        test: "slabs::the_last_free_of_a_slab_meets_its_reuse_and_return",
+        edits: &[
+            Edit("cache/free.rs", "let on_node_list = slab.0.is(Role::NodePartial);", ""),
+            Edit(
+                "cache/free.rs",
+                "head: Object) -> bool {",
+                "head: Object) -> bool { let on_node_list = slab.0.is(Role::NodePartial);",
+            ),
+        ],
+    },
+    Fault {
+        name: "unmasked-sheaf",
+        what: "an object is taken from a sheaf with interrupts on",
+        test: "sheaves::a_hit_is_preempted_interrupted_and_moved",
+        edits: &[Edit(
+            "sheaf/mod.rs",
+            ".pinned(&self.heap.pin()).pop()",
+            ".current(&self.heap.platform).pop()",
+        )],
+    },
+    Fault {
+        name: "overwritten-sheaf",
+        what: "a refilled sheaf replaces one that an interrupt loaded meanwhile",
+        test: "sheaves::a_refill_is_interrupted_and_moved",
+        edits: &[Edit("sheaf/mod.rs", "|main| cpu.replace_spare(Some(main))", "|_| None")],
+    },
+    Fault {
+        name: "unlocked-zone",
+        what: "the buddy lists are changed without their lock",
+        test: "pages::buddies_are_freed_at_once_while_a_block_is_split",
+        edits: &[
+            BARGE,
+            Edit("page/zone.rs", "self.lock(&zone.buddy, pinned, None)", "zone.buddy.barge()"),
+        ],
+    },
+    Fault {
+        name: "unpinned-cache",
+        what: "a destroyed cache is freed while a walk of the caches still has it",
+        test: "caches::destruction_meets_a_shrink_by_way_of_a_walk",
+        edits: &[Edit("cache/registry.rs", "pins.get() > 0 || ", "")],
+    },
+    Fault {
+        name: "unawaited-reaper",
+        what: "a cache is freed while the CPU that reaped its last object is still inside it",
+        test: "caches::destruction_meets_a_deferred_free",
+        edits: &[Edit("cache/handle.rs", "let _no_reaper = heap.exclude_reapers();", "")],
+    },
+    Fault {
+        name: "unawaited-cpu",
+        what: "destroying a cache does not wait for a CPU that is flushing itself",
+        test: "caches::destruction_meets_a_cpu_going_offline",
+        edits: &[Edit("cache/handle.rs", "|_| patient", "|_| false")],
+    },
+];
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::workspace;
+
+    #[test]
+    fn every_fault_applies_and_names_a_race_that_exists() {
+        for fault in FAULTS {
+            fault.plant(&workspace::root().join("slub/src")).unwrap();
+            let (module, test) = fault.test.split_once("::").unwrap();
+            let races = workspace::root().join(format!("tests/model/checks/races/{module}.rs"));
+            assert!(fs::read_to_string(races).unwrap().contains(&format!("fn {test}()")), "{test}");
+        }
+    }
+
+    #[test]
+    fn an_edit_that_fits_nowhere_or_twice_is_an_error() {
+        for edits in [&[Edit("lib.rs", "not in it", "")], &[Edit("lib.rs", "pub use", "")]] {
+            let fault = Fault { edits, ..FAULTS[0] };
+            let error = fault.plant(&workspace::root().join("slub/src")).unwrap_err();
+            assert!(error.to_string().contains("no longer applies"));
+        }
+    }
+}
