@@ -105,6 +105,26 @@ impl<'a> Input<'a> {
         self.truncated
     }
 
+    /// The same text, under other limits.
+    pub fn limited_to(self, limits: Limits) -> Self {
+        Self { limits, ..self }
+    }
+
+    /// The beginning of the text that is left, as far as one line may reach. It is left unread.
+    pub fn preview(&mut self) -> Result<String> {
+        let mut head = Vec::new();
+        match (&mut self.text).take(self.limits.line as u64).read_to_end(&mut head) {
+            Err(error) if error.kind() == ErrorKind::UnexpectedEof => self.truncated = true,
+            Err(error) => bail!("cannot read {}: {error}", self.name),
+            Ok(_) => {}
+        }
+        let text = String::from_utf8_lossy(head.strip_prefix(BOM).unwrap_or(&head)).into_owned();
+        let rest = std::mem::replace(&mut self.text, BufReader::new(Box::new(io::empty())));
+        self.text =
+            BufReader::with_capacity(rest.capacity(), Box::new(Cursor::new(head).chain(rest)));
+        Ok(text)
+    }
+
     /// The next line, or `None` after the last.
     pub fn next_line(&mut self) -> Result<Option<Line<'_>>> {
         self.line.clear();

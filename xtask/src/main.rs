@@ -13,6 +13,7 @@ mod replay;
 mod script;
 mod torture;
 mod trace;
+mod view;
 mod workspace;
 
 use std::io;
@@ -33,7 +34,9 @@ enum Command {
     /// Replay a trace of Linux's kmem events on the host, and report what it cost
     Replay(replay::Args),
     /// Print a slab script's transcript
-    Run(script::File),
+    Run(script::Run),
+    /// Turn a slab script or a trace into a page that steps through it
+    View(view::Args),
     /// Compare our transcripts with Linux's
     Conform(conform::Args),
     /// Plant bugs in a copy of the allocator, one at a time, and show that the model checker finds each
@@ -50,7 +53,8 @@ fn run(command: Command) -> anyhow::Result<()> {
         Command::Torture(args) => torture::run(args),
         Command::Minimal => minimal::run(),
         Command::Replay(args) => replay::run(&args),
-        Command::Run(file) => script::run(file),
+        Command::Run(args) => script::run(args),
+        Command::View(args) => view::run(args),
         Command::Conform(args) => conform::run(args),
         Command::Faults(args) => faults::run(args),
         Command::Bench(args) => bench::run(args),

@@ -15,6 +15,7 @@ use serde::Serialize;
 
 use crate::export::Destination;
 use crate::trace;
+pub use experiment::usual_heap;
 use experiment::{Cost, Outcome};
 use ledger::Account;
 use settings::Settings;

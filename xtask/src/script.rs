@@ -7,15 +7,24 @@ use anyhow::{Context, Result};
 use lab::script::{Script, Session, host_heap};
 
 use crate::input::{Input, Limits};
-use crate::linux;
+use crate::{linux, view};
 
-const LIMITS: Limits = Limits { line: 1 << 20, total: 16 << 20 };
+pub const LIMITS: Limits = Limits { line: 1 << 20, total: 16 << 20 };
 
 /// A script's file.
 #[derive(clap::Args)]
 pub struct File {
     /// A slab script or a transcript, perhaps gzipped; `-` is standard input
     file: PathBuf,
+}
+
+#[derive(clap::Args)]
+pub struct Run {
+    #[command(flatten)]
+    script: File,
+    /// Say below each line what the allocator did, and why
+    #[arg(long)]
+    explain: bool,
 }
 
 /// A script's text, and what messages call it.
@@ -40,10 +49,11 @@ impl Source {
 }
 
 /// Prints the transcript that our allocator gives.
-pub fn run(File { file }: File) -> Result<()> {
-    let source = Source::read(&file)?;
+pub fn run(Run { script, explain }: Run) -> Result<()> {
+    let source = Source::read(&script.file)?;
     let mut stdout = BufWriter::new(io::stdout());
-    let ran = write_transcript(source.parse()?, &mut stdout);
+    let write = if explain { view::explain } else { write_transcript };
+    let ran = write(source.parse()?, &mut stdout);
     stdout.flush()?;
     ran.context(source.name)
 }

@@ -36,7 +36,12 @@ pub fn shipped(name: &str) -> PathBuf {
 
 /// Reads a file, or standard input for `-`, and prints any warnings on standard error.
 pub fn read(path: &Path) -> Result<Trace<'static>> {
-    let (trace, warnings) = parse(Input::open(path, LIMITS)?, MAX_EVENTS)?;
+    read_at_most(Input::open(path, LIMITS)?, MAX_EVENTS)
+}
+
+/// Like [`read`], with a limit of the caller's.
+pub fn read_at_most(input: Input<'_>, max_events: u32) -> Result<Trace<'static>> {
+    let (trace, warnings) = parse(input, max_events)?;
     for warning in warnings {
         eprintln!("warning: {warning}");
     }
@@ -74,7 +79,7 @@ fn parse(mut input: Input<'_>, max_events: u32) -> Result<(Trace<'static>, Vec<S
         reader.take(&line).with_context(|| format!("{name}:{}", line.number))?;
         ensure!(
             reader.events <= max_events,
-            "{name} has more than the limit of {max_events} events; replay a part of it"
+            "{name} has more than the limit of {max_events} events; take a part of it"
         );
     }
     reader.check().context(name.clone())?;

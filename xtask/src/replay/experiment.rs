@@ -83,6 +83,11 @@ pub fn run(
     Ok(Outcome { figures, cost, caches, call_sites })
 }
 
+/// A started heap with room for `trace`, and no settings.
+pub fn usual_heap(trace: &Trace<'_>) -> Result<HostHeap> {
+    heap_for(trace, &Settings::default())
+}
+
 fn heap_for(trace: &Trace<'_>, settings: &Settings) -> Result<HostHeap> {
     let cpus = settings.cpus.unwrap_or_else(|| recorded_cpus(trace));
     let nodes = settings.nodes.unwrap_or(1);
