@@ -11,6 +11,7 @@ mod minimal;
 mod qemu;
 mod replay;
 mod script;
+mod suite;
 mod torture;
 mod trace;
 mod view;
@@ -27,6 +28,8 @@ use clap::Parser;
 enum Command {
     /// Boot the kernel, replay a Linux trace on its heap, and stress it
     Qemu(qemu::Args),
+    /// Check the format, lint everything, and run every test
+    Test,
     /// Boot the kernel, and use every call of its heap at once, with memory running out
     Torture(torture::Args),
     /// Boot the minimal kernel of the porting guide
@@ -50,6 +53,7 @@ enum Command {
 fn run(command: Command) -> anyhow::Result<()> {
     match command {
         Command::Qemu(args) => qemu::run(args),
+        Command::Test => suite::run(),
         Command::Torture(args) => torture::run(args),
         Command::Minimal => minimal::run(),
         Command::Replay(args) => replay::run(&args),
