@@ -2,8 +2,9 @@
 
 use core::time::Duration;
 
+use lab::machine::Preemptive;
 use lab::torture::{self, Facilities};
-use slub::CpuId;
+use slub::{CpuId, SelfTest};
 use smp::Cpu;
 
 use super::{Outcome, audit, describe_machine};
@@ -15,11 +16,23 @@ use crate::sched;
 pub fn run(length: Duration, seed: u64) -> Outcome {
     describe_machine();
     audit::audited(|| {
+        test_platform()?;
         println!("\nTorture for {length:?}, with seed {seed}");
         let summary = torture::run(&HEAP, &VMALLOC, &Kernel, length, seed)?;
         print!("{summary}");
         Ok(())
     })
+}
+
+/// A fault in the kernel's side of the contract would otherwise look like one in the heap.
+fn test_platform() -> Outcome {
+    const INTERRUPTS: usize = 20;
+    static TEST: SelfTest<{ Cpu::LIMIT }> = SelfTest::new();
+    let task = |_| while TEST.run(&Kernel).is_ok_and(|seen| seen.interrupts < INTERRUPTS) {};
+    Kernel.run_roaming(2, &task, &|| TEST.interrupt(&Kernel));
+    // A breach, once seen, is the result of every later run.
+    println!("The platform keeps its contract on {} CPUs.", TEST.run(&Kernel)?.cpus);
+    Ok(())
 }
 
 impl Facilities for Kernel {

@@ -140,7 +140,7 @@ impl<P: Platform, H: Hooks> Activity for Caches<'_, P, H> {
     fn step(&self, rng: &mut Rng) {
         let slot = &self.slots[rng.below(self.slots.len())];
         let is_vacant = slot.cache.try_read().is_some_and(|cache| cache.is_none());
-        if (is_vacant || rng.below(200) == 0)
+        if (is_vacant || rng.chance(2))
             && let Some(mut cache) = slot.cache.try_write()
         {
             cache.take().into_iter().for_each(|old| self.destroy(old, &slot.objects));

@@ -13,8 +13,6 @@ use crate::marked::Marked;
 use crate::rng::Rng;
 use crate::stress::{Count, Exchange};
 
-/// The rest between two exhaustions, in units of how long the last one took.
-const REST: u32 = 3;
 /// Before the first exhaustion, so that there is something to reclaim.
 const WARM_UP_STEPS: usize = 50;
 /// About this many allocations fill the heap, however large it is.
@@ -78,7 +76,7 @@ impl<'h, P: Platform, H: Hooks> Pressure<'h, P, H> {
         let mut last = None;
         while size >= SMALLEST {
             let Ok(object) = self.heap.kmalloc(size, Gfp::KERNEL) else {
-                size /= 2;
+                size /= 4;
                 continue;
             };
             // SAFETY: the object is new, aligned, and larger than a link.
@@ -144,7 +142,8 @@ impl<P: Platform, H: Hooks> Activity for Pressure<'_, P, H> {
         if start >= *due && self.from_pool.get() >= WARM_UP_STEPS {
             self.exhaust(rng);
             let end = self.machine.now();
-            *due = end + (end - start) * REST;
+            // Memory is plentiful for half of the time.
+            *due = end + (end - start);
         }
     }
 

@@ -5,7 +5,7 @@ use crate::Run;
 #[track_caller]
 fn torture(options: &str) -> Run {
     let run = Run::clean(&format!("torture -smp 8 --nodes 2 -m 64M --seconds 1 --seed 7{options}"));
-    run.prints("with seed 7");
+    run.prints("keeps its contract on 8 CPUs").prints("with seed 7");
     run.counts_some(&["times out of memory", "caches made", "objects in bulk", "mempool elements"]);
     run
 }
