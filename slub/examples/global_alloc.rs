@@ -3,6 +3,7 @@
 //! It needs `slub-alloc` with the feature `std`, and nothing else.
 
 use std::collections::{BTreeMap, HashMap};
+use std::io::{self, Write};
 use std::sync::mpsc;
 use std::thread;
 
@@ -21,7 +22,7 @@ fn by_last_digit(numbers: impl Iterator<Item = u64>) -> HashMap<u64, Vec<String>
     groups
 }
 
-fn main() {
+fn main() -> io::Result<()> {
     let (sender, receiver) = mpsc::channel();
     let mut all = BTreeMap::<u64, Vec<String>>::new();
     thread::scope(|scope| {
@@ -37,6 +38,7 @@ fn main() {
     });
 
     let ours = all.values().flatten().filter(|text| HEAP.locate(text.as_ptr().addr()).is_some());
-    println!("{} strings from {THREADS} threads are in the heap", ours.count());
-    print!("{}", HEAP.slabinfo());
+    let mut stdout = io::stdout();
+    writeln!(stdout, "{} strings from {THREADS} threads are in the heap", ours.count())?;
+    write!(stdout, "{}", HEAP.slabinfo())
 }

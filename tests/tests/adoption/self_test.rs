@@ -4,7 +4,8 @@ use std::cell::Cell;
 
 use lab::host::Host;
 use slub::{
-    Breach, Context, CpuId, CpuPair, NodeId, OneCpu, PER_CPU_STRIDE, PairValue, Platform, SelfTest,
+    Breach, Context, CpuId, CpuPair, Hosted, NodeId, OneCpu, PER_CPU_STRIDE, PairValue, Platform,
+    SelfTest,
 };
 
 type Work = *const (dyn Fn() + Sync);
@@ -177,14 +178,15 @@ fn each_flaw_is_named() {
 
 #[test]
 fn the_ready_made_platforms_pass_from_many_tasks_at_once() {
-    fn passes(platform: &impl Platform) {
-        let test = SelfTest::<4>::new();
+    static HOSTED: SelfTest<{ CpuId::LIMIT }> = SelfTest::new();
+    fn passes<const CPUS: usize>(platform: &impl Platform, test: &SelfTest<CPUS>) {
         std::thread::scope(|scope| {
             for _ in 0..3 {
                 scope.spawn(|| assert_eq!(test.run(platform).unwrap().cpus, platform.cpus()));
             }
         });
     }
-    passes(&OneCpu::<14>);
-    passes(&Host::<12>::new(4, 2));
+    passes(&OneCpu::<14>, &SelfTest::<1>::new());
+    passes(&Host::<12>::new(4, 2), &SelfTest::<4>::new());
+    passes(&Hosted::new(), &HOSTED);
 }
