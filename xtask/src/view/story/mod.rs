@@ -93,7 +93,7 @@ fn counted(count: usize, noun: &str) -> String {
 pub fn large(activity: &Activity) -> impl Iterator<Item = String> {
     let taken = activity.allocations.iter().map(|new| {
         format!(
-            "No cache has room for {} bytes, so `__kmalloc_large` takes a block of {} KiB straight \
+            "No cache has room for {} bytes, so `___kmalloc_large_node` takes a block of {} KiB straight \
              from the page allocator.",
             new.requested,
             new.allocated >> 10

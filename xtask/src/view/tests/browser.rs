@@ -136,7 +136,8 @@ fn chromium(folder: &Path) -> Command {
     }
     let root = debian::unpack(PROGRAMS[0], Dependencies::Missing).expect("the test needs Chromium");
     let triplet = format!("{}-linux-gnu", env::consts::ARCH);
-    let libraries = ["usr/lib", "lib"].map(|folder| root.join(folder).join(&triplet));
+    let [usr_lib, lib] = ["usr/lib", "lib"].map(|folder| root.join(folder).join(&triplet));
+    let libraries = [usr_lib.join("pulseaudio"), usr_lib, lib];
     let fonts = folder.join("fonts.conf");
     let places =
         format!("<dir>/usr/share/fonts</dir><dir>{}/usr/share/fonts</dir>", root.display());

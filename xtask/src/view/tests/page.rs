@@ -78,6 +78,21 @@ fn keys_and_clicks_walk_through_the_race() {
 }
 
 #[test]
+fn one_cache_can_be_followed_alone_to_its_last_slab() {
+    let mut script = "cache a 8192\ncache b 64\nalloc b x\n".to_owned();
+    script += &format!("alloc_bulk a{}\nfree x\nshrink a\n", " v".repeat(50));
+    let mut browser = Browser::start();
+    browser.open(&page("two", &script), WIDE);
+    browser.eval("probe.click('#only')");
+    browser.press("ArrowRight", false);
+    browser.press("ArrowRight", false);
+    assert_eq!(browser.text(".call > code"), "CPU 0: shrink a");
+    assert_eq!(browser.text("[data-list=full] .more"), "and 4 more");
+    browser.eval("probe.click('[data-list=full] .more')");
+    assert_eq!(browser.text("[data-list=full] .slab b").lines().count(), 12);
+}
+
+#[test]
 fn names_stay_text() {
     let name = "</script><img/src>`<!--&amp;007\"'";
     let script = format!("# {name}\ncache {name} 4096\nalloc {name} {name}\n");
