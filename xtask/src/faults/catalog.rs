@@ -1,4 +1,4 @@
-//! The faults. None of them does any harm while one call runs at a time.
+//! The faults: mistakes that are easy to make, and that show only in some schedules.
 
 use std::collections::BTreeMap;
 use std::fs;

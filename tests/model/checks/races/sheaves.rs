@@ -47,6 +47,18 @@ fn a_free_to_full_sheaves_is_interrupted_and_moved() {
     race.explore(2).reached(&[BarnPut, FreeCpuSheaf, AllocCpuSheaf]);
 }
 
+/// The barn has no room, so the task empties a sheaf into the slabs, with interrupts on.
+#[test]
+fn a_free_to_a_full_barn_is_interrupted_and_moved() {
+    let mut race = Race::new(Setup { pages_per_node: 48, ..SHEAVES });
+    let [a, b, rest @ ..] = race.prepare(0, World::alloc_bulk::<26>);
+    race.prepare(0, |world| world.free_each(&rest));
+    let task = race.task(0, move |world| world.free(a));
+    race.interrupt(0, move |world| (world.free(b), world.alloc_each::<4>()));
+    race.migration(task, 1);
+    race.explore(2).reached(&[SheafFlush, BarnGet, FreeSlowpath]);
+}
+
 #[test]
 fn two_cpus_trade_through_the_barn() {
     let mut race = Race::new(SHEAVES);
