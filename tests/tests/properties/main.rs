@@ -7,11 +7,13 @@ mod damage;
 mod driver;
 mod ledger;
 mod machine;
+mod options;
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;
 
 use proptest::collection::vec;
+use proptest::strategy::Strategy;
 use proptest::test_runner::{Config, RngSeed, TestRunner, contextualize_config};
 use slub::{Hardening, Stat};
 
@@ -20,26 +22,31 @@ use driver::Driver;
 /// Only two CPUs at once can take these branches. The model checker covers them.
 const RACES: [Stat; 2] = [Stat::CmpxchgDoubleCpuFail, Stat::CmpxchgDoubleFail];
 
-/// Runs `cases` sequences, and returns the branches that none of them took.
-fn branches_missed<const HARDENING: u32>(cases: u32) -> Vec<Stat> {
+/// Runs `test` on this many inputs. If one fails, it is shrunk and shown.
+fn check_each<S: Strategy>(cases: u32, inputs: &S, test: impl Fn(S::Value)) {
     let config = Config {
         cases,
         rng_seed: RngSeed::Fixed(1),
         failure_persistence: None,
         ..Config::default()
     };
-    let missed = RefCell::new(BTreeSet::from_iter(Stat::ALL.iter().copied()));
-    let sequences = (machine::shape(), vec(calls::step(), 1..200));
-    let outcome =
-        TestRunner::new(contextualize_config(config)).run(&sequences, |(shape, steps)| {
-            let heap = shape.boot::<HARDENING>();
-            let mut driver = Driver::new(&heap, shape);
-            steps.iter().for_each(|step| driver.take(step));
-            driver.finish();
-            missed.borrow_mut().retain(|&stat| heap.hooks().steps(stat) == 0);
-            Ok(())
-        });
+    let outcome = TestRunner::new(contextualize_config(config)).run(inputs, |input| {
+        test(input);
+        Ok(())
+    });
     outcome.unwrap_or_else(|failure| panic!("{failure}"));
+}
+
+/// Runs `cases` sequences, and returns the branches that none of them took.
+fn branches_missed<const HARDENING: u32>(cases: u32) -> Vec<Stat> {
+    let missed = RefCell::new(BTreeSet::from_iter(Stat::ALL.iter().copied()));
+    check_each(cases, &(machine::shape(), vec(calls::step(), 1..200)), |(shape, steps)| {
+        let heap = shape.boot::<HARDENING>();
+        let mut driver = Driver::new(&heap, shape);
+        steps.iter().for_each(|step| driver.take(step));
+        driver.finish();
+        missed.borrow_mut().retain(|&stat| heap.hooks().steps(stat) == 0);
+    });
     missed.into_inner().into_iter().collect()
 }
 
