@@ -61,6 +61,7 @@ impl Gfp {
 
     /// The highest zone that will do.
     #[doc(alias = "gfp_zone")]
+    #[inline]
     pub(crate) fn zone(self) -> ZoneKind {
         if self.contains(Self::DMA) {
             ZoneKind::Dma

@@ -9,20 +9,23 @@ use crate::{Gfp, Hooks, NodeId, Platform, Stat};
 impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// Allocates by way of a new free list, cheapest source first.
     #[doc(alias = "___slab_alloc")]
-    #[inline]
-    pub fn alloc_slow(self, request: Request) -> Result<Object, Miss> {
+    #[inline(always)]
+    pub fn alloc_slow(self, request: Request) -> Option<Object> {
         self.count(Stat::AllocSlowpath);
         let node = request.node.filter(|&node| self.heap.has_memory(node));
         let own = {
             let pinned = self.heap.pin();
             let cpu = self.cache.cpus.pinned(&pinned);
-            self.take_remote_frees(cpu, node).or_else(|| self.take_cpu_partial(cpu, node))
+            match self.take_remote_frees(cpu, node) {
+                None => self.take_cpu_partial(cpu, node),
+                found => found,
+            }
         };
-        own.map_or_else(|| self.alloc_from_nodes(Request { node, ..request }), Ok)
+        if own.is_some() { own } else { self.alloc_from_nodes(Request { node, ..request }) }
     }
 
     /// Takes what has been freed to this CPU's slab. If it fails, the CPU is left with no slab.
-    #[inline]
+    #[inline(always)]
     fn take_remote_frees(self, cpu: &CpuSlab, node: Option<NodeId>) -> Option<Object> {
         let slab = cpu.slab.get()?;
         if !is_on(slab, node) {
@@ -37,7 +40,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         }
         let Some(object) = self.take_free_list(slab) else {
             // The slab is full, and now unfrozen. The first free to it will put it on a list.
-            cpu.unload();
+            cpu.clear();
             self.count(Stat::DeactivateBypass);
             return None;
         };
@@ -47,21 +50,30 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     }
 
     /// Takes the first slab on this CPU's partial list that is on `node`, and gives up those before it.
-    #[inline]
+    /// The CPU must have no slab.
+    #[inline(always)]
     fn take_cpu_partial(self, cpu: &CpuSlab, node: Option<NodeId>) -> Option<Object> {
         loop {
             let slab = Slab(cpu.partial.pop()?);
             if is_on(slab, node) {
                 self.count(Stat::CpuPartialAlloc);
-                return self.take_free_list(slab).map(|head| self.activate(cpu, slab, head));
+                let head = self.take_free_list(slab)?;
+                cpu.load(slab, self.slab_bytes(slab), self.next(head));
+                return Some(head);
             }
             self.return_to_nodes([slab].into_iter());
         }
     }
 
-    /// Takes a node's partial slab, or else makes one.
+    /// Reclaiming sends every CPU's slabs to the nodes, so only they need be tried again after it.
     #[inline(never)]
-    fn alloc_from_nodes(self, request: Request) -> Result<Object, Miss> {
+    fn alloc_from_nodes(self, request: Request) -> Option<Object> {
+        self.heap.reclaiming(request.gfp, || self.take_or_grow(request))
+    }
+
+    /// Takes a node's partial slab, or else makes one.
+    #[inline]
+    fn take_or_grow(self, request: Request) -> Result<Object, Miss> {
         let attempt =
             |request| self.take_node_partial(request).map_or_else(|| self.grow(request), Ok);
         // A new slab on the node that was asked for is better than a partial one elsewhere.

@@ -61,7 +61,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
 
     #[inline(never)]
     fn refill_for_bulk(self, request: Request) -> Option<Object> {
-        self.heap.reclaiming(request.gfp, || self.alloc_slow(request))
+        self.alloc_slow(request)
     }
 
     /// Takes as much of this CPU's free list as `slots` holds.
@@ -123,7 +123,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         while let Some(&last) = objects.last() {
             let mut group = objects.len() - 1;
             if let Some(slab) = self.slab_of(last, caller) {
-                let (start, bytes) = (slab.0.address().addr().get(), self.slab_bytes(slab));
+                let (start, bytes) = (slab.0.start(), self.slab_bytes(slab));
                 let is_ours = |object: Object| object.addr().wrapping_sub(start) < bytes;
                 group = gather(objects, is_ours);
                 each(slab, &mut objects[group..]);
@@ -144,7 +144,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             object
         });
         let chain = Chain { head, tail, len: group.len() };
-        if !self.push(chain) {
+        if !self.push(chain, Some(slab)) {
             self.free_to_slab(slab, chain);
         }
     }

@@ -62,7 +62,7 @@ impl CpuSlab {
     #[inline]
     pub fn load(&self, slab: Slab, bytes: usize, head: Option<Object>) {
         self.slab.set(Some(slab));
-        self.start.set(slab.0.address().addr().get());
+        self.start.set(slab.0.start());
         self.bytes.set(bytes);
         self.set_head(head);
     }
@@ -71,9 +71,15 @@ impl CpuSlab {
     #[inline]
     pub fn unload(&self) -> Option<(Slab, Option<Object>)> {
         let (slab, head) = (self.slab.get()?, self.head());
+        self.clear();
+        Some((slab, head))
+    }
+
+    /// Leaves the CPU without a slab.
+    #[inline(always)]
+    pub fn clear(&self) {
         self.slab.set(None);
         self.bytes.set(0);
         self.set_head(None);
-        Some((slab, head))
     }
 }

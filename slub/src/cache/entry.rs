@@ -7,7 +7,8 @@ use core::ptr::NonNull;
 use super::{Chain, Object, Request, Slab, Slabs};
 use crate::debug::Freed;
 use crate::heap::Caller;
-use crate::{AllocError, CacheFlags, Event, Fault, Gfp, Hardening, Hooks, NodeId, Platform};
+
+use crate::{AllocError, CacheFlags, Event, Fault, Gfp, Hardening, Hooks, Platform};
 
 impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[doc(alias = "slab_alloc_node")]
@@ -19,7 +20,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             if self.has_sheaves() && node.is_none() { self.pop_sheaf() } else { self.pop(node) };
         let object = match quick {
             Some(object) => object,
-            None => self.alloc_missed(gfp, node, size, caller).ok_or(AllocError)?,
+            None if node.is_some() => self.alloc_missed_on_node(request).ok_or(AllocError)?,
+            None => self.alloc_missed(gfp, size, caller).ok_or(AllocError)?,
         };
         if !self.charge(object) {
             self.return_to_slabs(&mut [object], caller);
@@ -31,21 +33,20 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// The request comes in pieces, so that the fast path need not build it in memory.
     #[cold]
     #[inline(never)]
-    fn alloc_missed(
-        self,
-        gfp: Gfp,
-        node: Option<NodeId>,
-        size: usize,
-        caller: Caller,
-    ) -> Option<Object> {
-        let request = Request { gfp, node, size, caller };
+    fn alloc_missed(self, gfp: Gfp, size: usize, caller: Caller) -> Option<Object> {
+        let request = Request { gfp, node: None, size, caller };
         if self.has_sheaves()
-            && node.is_none()
             && let Some(object) = self.restock_sheaves(request)
         {
             return Some(object);
         }
-        self.heap.reclaiming(gfp, || self.alloc_slow(request))
+        self.alloc_slow(request)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn alloc_missed_on_node(self, request: Request) -> Option<Object> {
+        self.alloc_slow(request)
     }
 
     #[doc(alias = "slab_pre_alloc_hook")]
@@ -109,14 +110,32 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[doc(alias = "slab_free")]
     #[inline(always)]
     pub fn free(self, object: Object, caller: Caller) {
-        if H::HARDENING.contains(Hardening::INIT_ON_FREE) && self.slab_of(object, caller).is_none()
-        {
-            return;
-        }
-        self.take_back(object, caller);
-        if !(self.has_sheaves() && self.push_sheaf(object)) {
+        if !self.intercept(object, caller) {
             self.free_to_lists(object, caller);
         }
+    }
+
+    /// The same, for a caller that has looked up the object's `slab`.
+    #[inline(always)]
+    pub fn free_in(self, slab: Slab, object: Object, caller: Caller) {
+        if !self.intercept(object, caller) && !self.push(Chain::of(object), Some(slab)) {
+            self.free_elsewhere(slab, object, caller);
+        }
+    }
+
+    /// What comes before the free lists: the hooks, then the sheaves. True if the free ends there.
+    #[inline(always)]
+    fn intercept(self, object: Object, caller: Caller) -> bool {
+        if H::HARDENING.contains(Hardening::INIT_ON_FREE) && self.slab_of(object, caller).is_none()
+        {
+            return true;
+        }
+        self.take_back(object, caller);
+        let has_sheaves = self.has_sheaves();
+        if has_sheaves {
+            self.free_to_sheaf(object, caller);
+        }
+        has_sheaves
     }
 
     /// Tells the hooks, and wipes the object if need be. A debug cache does that after its checks.
@@ -138,19 +157,44 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
 
     #[inline(always)]
     pub fn free_to_lists(self, object: Object, caller: Caller) {
-        if !self.push(Chain::of(object)) {
+        if !self.push(Chain::of(object), None) {
             self.free_missed(object, caller);
         }
     }
 
+    /// From here on, each step that is not inlined is its caller's last, so no register is saved.
     #[inline(never)]
     fn free_missed(self, object: Object, caller: Caller) {
-        let Some(slab) = self.slab_of(object, caller) else { return };
+        match self.heap.guess_owner(object.addr()) {
+            Some((cache, slab)) if self.cache.is(cache) => {
+                self.free_elsewhere(slab, object, caller)
+            }
+            _ => self.free_after_search(object, caller),
+        }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn free_after_search(self, object: Object, caller: Caller) {
+        if let Some(slab) = self.slab_of(object, caller) {
+            self.free_elsewhere(slab, object, caller);
+        }
+    }
+
+    /// Frees to a slab that is not this CPU's, as no slab of a debug cache is.
+    #[inline(never)]
+    fn free_elsewhere(self, slab: Slab, object: Object, caller: Caller) {
         if self.cache.is_debug() {
-            self.free_checked(slab, &[object], caller, Freed::Alone);
+            self.free_one_checked(slab, object, caller);
         } else {
             self.free_to_slab(slab, Chain::of(object));
         }
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn free_one_checked(self, slab: Slab, object: Object, caller: Caller) {
+        self.free_checked(slab, &[object], caller, Freed::Alone);
     }
 
     /// The slab of an object that is being freed. If it is not this cache's, the free is dealt with.

@@ -14,7 +14,8 @@
 //! moved fails too, because its swap runs on the new CPU's pair, and `tid`s differ between CPUs.
 
 use super::cpu::TID_STEP;
-use super::{Chain, CpuSlab, Object, Slabs};
+use super::{Chain, CpuSlab, Object, Slab, Slabs};
+use crate::per_cpu::PerCpu;
 use crate::{CpuPair, Hooks, NodeId, PairValue, Platform, Stat};
 
 impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
@@ -23,7 +24,7 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     #[inline(always)]
     pub(super) fn pop(self, node: Option<NodeId>) -> Option<Object> {
         loop {
-            let cpu = self.this_cpu();
+            let (cpus, cpu) = self.this_cpu();
             let tid = cpu.tid();
             let object = cpu.head()?;
             if let Some(node) = node
@@ -32,21 +33,22 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
                 return None;
             }
             let next = self.next(object);
-            if self.commit(tid, Some(object), next) {
+            if self.commit(cpus, tid, Some(object), next) {
                 self.count(Stat::AllocFastpath);
                 return Some(object);
             }
         }
     }
 
-    /// Puts `chain` on this CPU's free list, if it belongs to this CPU's slab.
+    /// Puts `chain` on this CPU's free list, if it belongs to this CPU's slab. A caller that has
+    /// looked up the chain's `slab` makes that test shorter.
     #[doc(alias = "do_slab_free")]
     #[inline(always)]
-    pub(super) fn push(self, chain: Chain) -> bool {
+    pub(super) fn push(self, chain: Chain, slab: Option<Slab>) -> bool {
         loop {
-            let cpu = self.this_cpu();
+            let (cpus, cpu) = self.this_cpu();
             let tid = cpu.tid();
-            if !cpu.owns(chain.head) {
+            if !slab.map_or_else(|| cpu.owns(chain.head), |slab| cpu.slab.get() == Some(slab)) {
                 return false;
             }
             let head = cpu.head();
@@ -54,7 +56,7 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
                 return true;
             }
             self.set_next(chain.tail, head);
-            if self.commit(tid, head, Some(chain.head)) {
+            if self.commit(cpus, tid, head, Some(chain.head)) {
                 self.count_many(Stat::FreeFastpath, chain.len);
                 return true;
             }
@@ -64,17 +66,23 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     /// One attempt reads everything through this one reference. If it asked for its CPU again, it
     /// could mix one CPU's `tid` with another's slab, and then move back in time for the swap.
     #[inline(always)]
-    fn this_cpu(self) -> &'a CpuSlab {
-        self.cache.cpus.current(&self.heap.platform)
+    fn this_cpu(self) -> (PerCpu<CpuSlab>, &'a CpuSlab) {
+        (self.cache.cpus, self.cache.cpus.current(&self.heap.platform))
     }
 
     /// Changes the head from `old` to `new`, if nothing has happened since `tid` was read.
     #[doc(alias = "__update_cpu_freelist_fast")]
     #[inline(always)]
-    fn commit(self, tid: usize, old: Option<Object>, new: Option<Object>) -> bool {
+    fn commit(
+        self,
+        cpus: PerCpu<CpuSlab>,
+        tid: usize,
+        old: Option<Object>,
+        new: Option<Object>,
+    ) -> bool {
         let platform = &self.heap.platform;
         // SAFETY: the pair is the first field of the cache's slot, which outlives this call.
-        let pair = unsafe { CpuPair::new(platform, self.cache.cpus.offset().cast()) };
+        let pair = unsafe { CpuPair::new(platform, cpus.offset().cast()) };
         let old = PairValue { head: Object::to_head(old), tag: tid };
         let new = PairValue { head: Object::to_head(new), tag: tid.wrapping_add(TID_STEP) };
         let swapped = platform.compare_exchange_on_cpu(pair, old, new);

@@ -2,6 +2,7 @@
 
 use super::{Chain, CpuSlab, Object, Slab, SlabState, Slabs};
 use crate::page::{PageList, Role};
+use crate::platform::Pinned;
 use crate::{Hooks, Platform, Stat};
 
 impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
@@ -15,58 +16,80 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             if self.caught_double_free(chain, old.free) {
                 return;
             }
-            self.set_next(chain.tail, old.free);
-            let was_full = old.free.is_none();
-            if old.inuse() == chain.len && !old.is_frozen() && !was_full {
-                if self.free_last(slab, old, chain.head) {
-                    return;
-                }
-            } else if self.update(slab, old, old.after_free(chain.head, chain.len)) {
-                if old.is_frozen() {
-                    self.count(Stat::FreeFrozen);
-                } else if was_full {
-                    self.add_cpu_partial(slab);
-                }
-                return;
+            if old.inuse() == chain.len && !old.is_frozen() && old.free.is_some() {
+                return self.free_last(slab, chain.head, chain.tail, chain.len);
+            }
+            if self.splice(slab, old, chain) {
+                return self.settle(slab, old);
             }
         }
     }
 
-    /// Tries the free that empties a partial slab, and discards the slab if its node can spare it.
+    /// Puts `chain` in front of the slab's free list, unless its state is no longer `old`.
+    #[inline(always)]
+    fn splice(self, slab: Slab, old: SlabState, chain: Chain) -> bool {
+        self.set_next(chain.tail, old.free);
+        self.update(slab, old, old.after_free(chain.head, chain.len))
+    }
+
+    /// After a free to a slab whose state was `old`: one that was full and nobody's is now ours.
+    #[inline(always)]
+    fn settle(self, slab: Slab, old: SlabState) {
+        if old.is_frozen() {
+            self.count(Stat::FreeFrozen);
+        } else if old.free.is_none() {
+            self.add_cpu_partial(slab);
+        }
+    }
+
+    /// The free that will likely empty a partial slab, which is discarded if its node can spare it.
     ///
     /// Once the swap is done we hold no object of the slab, so whoever has it could free it under
     /// us. Hence the lock and the look at the list come first.
     #[inline(never)]
-    fn free_last(self, slab: Slab, old: SlabState, head: Object) -> bool {
+    fn free_last(self, slab: Slab, head: Object, tail: Object, len: usize) {
         let (pinned, node_id) = (self.heap.pin(), slab.0.node());
         let mut node = self.lock_node(node_id, &pinned);
         let on_node_list = slab.0.is(Role::NodePartial);
-        if !self.update(slab, old, old.after_free(head, old.inuse())) {
-            return false;
-        }
-        if on_node_list && self.can_spare_a_slab(node_id) {
+        let old = loop {
+            let old = slab.state();
+            if self.splice(slab, old, Chain { head, tail, len }) {
+                break old;
+            }
+        };
+        if on_node_list && old.inuse() == len && self.can_spare_a_slab(node_id) {
             node.remove(slab);
             drop(node);
             self.count(Stat::FreeRemovePartial);
             self.count(Stat::FreeSlab);
             self.discard(slab);
+        } else {
+            drop(node);
+            self.settle(slab, old);
         }
-        true
     }
 
-    /// Keeps a slab that has just stopped being full. A full list first goes to the nodes, whole.
+    /// Keeps a slab that has just stopped being full.
     #[doc(alias = "put_cpu_partial")]
     #[inline(never)]
     fn add_cpu_partial(self, slab: Slab) {
         let pinned = self.heap.pin();
         let partial = &self.cache.cpus.pinned(&pinned).partial;
-        let overflow =
-            (partial.len() >= self.cache.cpu_partial_slabs().max(1)).then(|| partial.take_all());
-        partial.push(slab.0);
-        if let Some(overflow) = overflow {
-            self.return_to_nodes(overflow.map(Slab));
-            self.count(Stat::CpuPartialDrain);
+        if partial.len() >= self.cache.cpu_partial_slabs() {
+            return self.restart_cpu_partial(pinned, slab);
         }
+        partial.push(slab.0);
+        self.count(Stat::CpuPartialFree);
+    }
+
+    /// Sends this CPU's full partial list to the nodes, and starts a new one with `slab`.
+    #[inline(never)]
+    fn restart_cpu_partial(self, pinned: Pinned<'_, P>, slab: Slab) {
+        let partial = &self.cache.cpus.pinned(&pinned).partial;
+        let (drained, overflow) = (partial.len() > 0, partial.take_all());
+        partial.push(slab.0);
+        self.return_to_nodes(overflow.map(Slab));
+        self.count_many(Stat::CpuPartialDrain, drained.into());
         self.count(Stat::CpuPartialFree);
     }
 

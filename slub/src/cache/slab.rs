@@ -39,6 +39,7 @@ pub(crate) struct SlabState {
 impl SlabState {
     const FROZEN: u32 = 1 << 31;
 
+    #[inline(always)]
     pub fn new(free: Option<Object>, inuse: usize, objects: usize) -> Self {
         Self { free, counters: (objects << 16 | inuse) as u32 }
     }
@@ -80,10 +81,10 @@ impl SlabState {
         Self { free: next, counters: self.counters.wrapping_add(1) }
     }
 
-    /// The state once the whole free list has been taken.
+    /// The state once the whole free list has been taken, not frozen.
     #[inline(always)]
     pub fn emptied(self) -> Self {
-        Self { free: None, counters: self.counters & !0xffff | self.objects() as u32 }
+        Self::new(None, self.objects(), self.objects())
     }
 
     #[inline(always)]
@@ -93,6 +94,14 @@ impl SlabState {
 }
 
 impl Slab {
+    /// The cache and the slab that `page` is in. In this order, `None` takes one test, of the cache.
+    #[inline(always)]
+    fn holding(page: Page) -> Option<(NonNull<KmemCache>, Self)> {
+        let (cache, first) = (page.cache.get(), page.first.get());
+        // SAFETY: a page is given its slab before its cache, and that link is never cleared.
+        cache.map(|cache| (cache, Self(unsafe { first.unwrap_unchecked() })))
+    }
+
     #[inline(always)]
     pub fn state(self) -> SlabState {
         let PairValue { head, tag } = self.0.pair.get();
@@ -112,9 +121,13 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[doc(alias = "virt_to_slab")]
     #[inline(always)]
     pub(crate) fn slab_at(&self, address: usize) -> Option<(Slab, NonNull<KmemCache>)> {
-        let page = self.page_at(address)?;
-        let cache = page.cache.get()?;
-        Some((Slab(page.first.get()?), cache))
+        Slab::holding(self.page_at(address)?).map(|(cache, slab)| (slab, cache))
+    }
+
+    /// Its cache and its slab without a search, so this may fail where two regions lie close together.
+    #[inline(always)]
+    pub(crate) fn guess_owner(&self, address: usize) -> Option<(NonNull<KmemCache>, Slab)> {
+        Slab::holding(self.pages.regions.guess(address).page_at(address, P::PAGE_SHIFT)?)
     }
 }
 
@@ -135,12 +148,16 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// Takes the slab's whole free list for this CPU. The slab ends up frozen if there was one, and
     /// otherwise full and nobody's.
     #[doc(alias("get_freelist", "freeze_slab"))]
-    #[inline]
+    #[inline(always)]
     pub(super) fn take_free_list(self, slab: Slab) -> Option<Object> {
         loop {
             let old = slab.state();
-            if self.update(slab, old, old.emptied().frozen(old.free.is_some())) {
-                return old.free;
+            match old.free {
+                Some(head) if self.update(slab, old, old.emptied().frozen(true)) => {
+                    return Some(head);
+                }
+                None if self.update(slab, old, old.frozen(false)) => return None,
+                _ => {}
             }
         }
     }
@@ -151,6 +168,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     }
 
     /// How many objects a slab of this one's order has.
+    #[inline]
     pub fn capacity(self, slab: Slab) -> usize {
         let layout = &self.cache.layout;
         if slab.0.order() == layout.order {

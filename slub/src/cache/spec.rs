@@ -66,6 +66,7 @@ impl CacheFlags {
 
     /// The zone that a cache's slabs come from.
     #[doc(alias = "allocflags")]
+    #[inline]
     pub(crate) fn zone(self) -> Gfp {
         let mut gfp = Gfp::empty();
         gfp.set(Gfp::DMA, self.contains(Self::CACHE_DMA));

@@ -155,12 +155,15 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[inline(always)]
     #[track_caller]
     pub unsafe fn kfree(&self, object: *mut u8) {
-        let page = self.pages.regions.guess(object.addr()).page_at(object.addr(), P::PAGE_SHIFT);
-        match page.and_then(|page| page.cache.get()) {
+        match self.guess_owner(object.addr()) {
             // SAFETY: no page holds null. A live object keeps its cache, and the caller gives it up.
-            Some(cache) => unsafe {
+            Some((cache, slab)) => unsafe {
                 let object = Object::new(NonNull::new_unchecked(object));
-                Slabs { heap: self, cache: cache.as_ref() }.free(object, Location::caller());
+                Slabs { heap: self, cache: cache.as_ref() }.free_in(
+                    slab,
+                    object,
+                    Location::caller(),
+                );
             },
             // SAFETY: the caller's promise is passed on.
             None => unsafe { self.kfree_other(object, Location::caller()) },

@@ -26,6 +26,12 @@ impl Buddy {
         &self.lists[order.get()]
     }
 
+    /// The order of the smallest free block that is large enough.
+    #[inline]
+    pub fn smallest(&self, order: Order) -> Option<Order> {
+        self.lists[order.get()..].iter().find_map(PageList::first).map(|block| block.order())
+    }
+
     /// Takes the smallest block that is large enough, and puts back the halves that it can spare.
     #[doc(alias("__rmqueue_smallest", "expand"))]
     #[inline]
@@ -34,7 +40,7 @@ impl Buddy {
         let found = block.order();
         self.unlist(block, found, Role::Pages);
         if found > order {
-            let address = block.address().addr().get();
+            let address = block.start();
             let region = regions.find(address)?;
             for half in (order.0..found.0).map(Order) {
                 self.enlist(region, address + (half.pages() << page_shift), half, page_shift);

@@ -3,7 +3,7 @@
 //! A CPU stocks blocks of one zone only: the one that a plain request would try first.
 
 use core::iter;
-use core::ptr::{self, NonNull};
+use core::ptr::NonNull;
 
 use super::{Page, PageStack, Role, Zone};
 use crate::platform::Pinned;
@@ -35,6 +35,7 @@ impl CpuPages {
     }
 
     /// How many blocks to move for one taking of the zone's lock.
+    #[inline]
     fn batch(&self, order: Order) -> usize {
         (self.high.get() / 4).min(64) >> order.get()
     }
@@ -54,21 +55,26 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         pinned: &Pinned<'_, P>,
         order: Order,
         gfp: Gfp,
-        node: NodeId,
+        node: Option<NodeId>,
     ) -> Option<Page> {
         let cpu = self.cpu_pages(pinned)?;
         let list = cpu.lists.get(order.get())?;
-        let suits = |zone: &Zone| zone.node == node && zone.kind <= gfp.zone();
         if list.len() == 0 {
-            let zone = self.choose_zone(pinned, cpu).filter(|zone| suits(zone))?;
-            self.restock(pinned, cpu, zone, order);
-        } else if !suits(self.zone_at(cpu.zone.get()?)) {
-            return None;
+            self.restock(pinned, cpu, order, gfp, node);
         }
-        list.pop().inspect(|block| block.set_role(Role::Pages))
+        let block =
+            self.stocked_zone(cpu).filter(|zone| zone.suits(gfp, node)).and_then(|_| list.pop())?;
+        block.set_role(Role::Pages);
+        Some(block)
+    }
+
+    #[inline(always)]
+    fn stocked_zone(&self, cpu: &CpuPages) -> Option<&Zone> {
+        cpu.zone.get().map(|zone| self.zone_at(zone))
     }
 
     /// Points this CPU at its best zone, which can change when memory is added.
+    #[inline(never)]
     fn choose_zone(&self, pinned: &Pinned<'_, P>, cpu: &CpuPages) -> Option<&Zone> {
         let zone = self.zones_for(pinned.node(), Gfp::NOWAIT).next()?;
         if cpu.zone.get() != Some(zone.into()) {
@@ -81,13 +87,26 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     #[doc(alias = "rmqueue_bulk")]
-    fn restock(&self, pinned: &Pinned<'_, P>, cpu: &CpuPages, zone: &Zone, order: Order) {
-        let (batch, floor) = (cpu.batch(order), zone.reserve.get());
-        if batch > 0 {
-            let mut zone = self.lock_zone(zone, pinned);
-            for block in iter::from_fn(|| zone.take(order, floor)).take(batch) {
+    #[inline(never)]
+    fn restock(
+        &self,
+        pinned: &Pinned<'_, P>,
+        cpu: &CpuPages,
+        order: Order,
+        gfp: Gfp,
+        node: Option<NodeId>,
+    ) {
+        let zone = self.choose_zone(pinned, cpu).filter(|zone| zone.suits(gfp, node));
+        let (Some(zone), wanted @ 1..) = (zone, cpu.batch(order)) else { return };
+        let (list, floor) = (&cpu.lists[order.get()], zone.reserve.get());
+        let mut zone = self.lock_zone(zone, pinned);
+        while list.len() < wanted
+            && let Some(run) = zone.take_run(order, wanted - list.len(), floor)
+        {
+            // The lowest address ends up on top.
+            for block in run.rev() {
                 block.set_role(Role::Cached);
-                cpu.lists[order.get()].push(block);
+                list.push(block);
             }
         }
     }
@@ -95,13 +114,14 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Keeps a freed block on this CPU, unless it is foreign or large, or the reserve needs it.
     #[doc(alias = "free_unref_page")]
     #[inline]
-    pub(super) fn give_cached(&self, pinned: &Pinned<'_, P>, block: Page, zone: &Zone) -> bool {
+    pub(super) fn give_cached(&self, pinned: &Pinned<'_, P>, block: Page) -> bool {
         let order = block.order();
         let Some(cpu) = self.cpu_pages(pinned) else { return false };
         let Some(list) = cpu.lists.get(order.get()) else { return false };
-        let home =
-            cpu.zone.get().map(|home| self.zone_at(home)).or_else(|| self.choose_zone(pinned, cpu));
-        if !home.is_some_and(|home| ptr::eq(home, zone)) || zone.free.get() < zone.reserve.get() {
+        let Some(zone) = self.stocked_zone(cpu).or_else(|| self.choose_zone(pinned, cpu)) else {
+            return false;
+        };
+        if !zone.has(block) || zone.free.get() < zone.reserve.get() {
             return false;
         }
         block.set_role(Role::Cached);
@@ -113,6 +133,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     #[doc(alias = "free_pcppages_bulk")]
+    #[inline(never)]
     fn spill(&self, pinned: &Pinned<'_, P>, zone: &Zone, list: &PageStack, blocks: usize) {
         let mut zone = self.lock_zone(zone, pinned);
         iter::from_fn(|| list.pop()).take(blocks).for_each(|block| zone.give(block));

@@ -107,6 +107,23 @@ impl Page {
         // SAFETY: an order is only ever given to a block that lies whole in its region.
         (0..self.order().pages()).map(move |index| unsafe { self.add(index) })
     }
+
+    /// Cuts the block that starts here into blocks of `order`, each as it is yielded.
+    #[inline]
+    pub(super) fn split(
+        self,
+        order: Order,
+        page_shift: u32,
+    ) -> impl DoubleEndedIterator<Item = Self> {
+        let (start, node, zone) = (self.address(), self.node(), self.zone());
+        (0..self.order().pages() >> order.get()).map(move |part| {
+            let pages = part << order.get();
+            // SAFETY: the part is within the block, which lies whole in its region.
+            let (page, address) = unsafe { (self.add(pages), start.add(pages << page_shift)) };
+            page.start_block(address, order, node, zone);
+            page
+        })
+    }
 }
 
 impl Descriptor {
@@ -123,6 +140,12 @@ impl Descriptor {
     #[inline(always)]
     pub fn address(&self) -> NonNull<u8> {
         self.address.get().unwrap_or(NonNull::dangling())
+    }
+
+    /// The same, as a number.
+    #[inline(always)]
+    pub fn start(&self) -> usize {
+        self.address.get().map_or(0, |address| address.addr().get())
     }
 
     #[inline(always)]

@@ -7,6 +7,7 @@ use crate::sync::{Link, Word};
 
 /// Follows `next` from `first`. Each link is read before its block is yielded, so the caller may
 /// move that block to another list.
+#[inline]
 pub(crate) fn follow(first: Option<Page>) -> impl Iterator<Item = Page> {
     let mut next = first;
     iter::from_fn(move || next.inspect(|page| next = page.next.get()))
@@ -21,6 +22,7 @@ pub(crate) struct PageList {
 }
 
 impl PageList {
+    #[inline]
     pub const fn new() -> Self {
         Self { first: None, last: None, len: 0 }
     }

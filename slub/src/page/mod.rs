@@ -63,7 +63,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[doc(alias = "virt_to_page")]
     #[inline(always)]
     pub(crate) fn page_at(&self, address: usize) -> Option<Page> {
-        self.pages.regions.find(address)?.page_at(address, P::PAGE_SHIFT)
+        self.pages.regions.page_at(address, P::PAGE_SHIFT)
     }
 
     /// Takes a block without waiting, as [`Role::Pages`]. `cache` is who wants it for a slab.
@@ -79,10 +79,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if self.hooks.fail_pages(order, cache) {
             return Err(Miss::Injected);
         }
-        let pinned = self.pin();
-        let node = node.filter(|node| node.index() < self.platform.nodes());
-        let node = node.unwrap_or_else(|| self.home_node(&pinned));
-        let cached = self.take_cached(&pinned, order, gfp, node);
+        let cached = self.take_cached(&self.pin(), order, gfp, node);
         let block =
             cached.or_else(|| self.take_uncached(order, gfp, node)).ok_or(Miss::Shortage)?;
         self.hooks.event(Event::PagesTaken { order, node: block.node(), cache });
@@ -92,8 +89,10 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Tries each source of pages, cheapest first.
     #[doc(alias = "get_page_from_freelist")]
     #[inline(never)]
-    fn take_uncached(&self, order: Order, gfp: Gfp, node: NodeId) -> Option<Page> {
+    fn take_uncached(&self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Option<Page> {
         let pinned = self.pin();
+        let node = node.filter(|node| node.index() < self.platform.nodes());
+        let node = node.unwrap_or_else(|| self.home_node(&pinned));
         let from_zones = |use_reserve: bool| {
             self.zones_for(node, gfp).find_map(|zone| {
                 let floor = if use_reserve { 0 } else { zone.reserve.get() };
@@ -138,16 +137,16 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     pub(crate) fn give_block(&self, block: Page, cache: Option<&KmemCache>) {
         self.hooks.event(Event::PagesReturned { order: block.order(), node: block.node(), cache });
         let pinned = self.pin();
-        if let Some(zone) = self.zone_of(block)
-            && !self.give_cached(&pinned, block, zone)
-        {
-            self.give_uncached(&pinned, block, zone);
+        if !self.give_cached(&pinned, block) {
+            self.give_uncached(&pinned, block);
         }
     }
 
     #[inline(never)]
-    fn give_uncached(&self, pinned: &Pinned<'_, P>, block: Page, zone: &Zone) {
-        self.lock_zone(zone, pinned).give(block);
+    fn give_uncached(&self, pinned: &Pinned<'_, P>, block: Page) {
+        if let Some(zone) = self.zone_of(block) {
+            self.lock_zone(zone, pinned).give(block);
+        }
     }
 
     /// Settles whether a request without flags of its own may block.

@@ -222,6 +222,15 @@ impl Regions {
         }
     }
 
+    /// The page that holds `address`.
+    #[inline(always)]
+    pub fn page_at(&self, address: usize, page_shift: u32) -> Option<Page> {
+        match self.guess(address).page_at(address, page_shift) {
+            None => self.search(address)?.page_at(address, page_shift),
+            guessed => guessed,
+        }
+    }
+
     #[cold]
     fn search(&self, address: usize) -> Option<RegionRef> {
         self.iter().find(|region| region.addresses().contains(&address))

@@ -40,6 +40,18 @@ impl Zone {
             reserve,
         }
     }
+
+    /// Whether a request may be served from here. One that names no node takes any.
+    #[inline(always)]
+    pub(super) fn suits(&self, gfp: Gfp, node: Option<NodeId>) -> bool {
+        node.is_none_or(|node| node == self.node)
+            && (!gfp.intersects(Gfp::ZONES) || self.kind <= gfp.zone())
+    }
+
+    #[inline(always)]
+    pub(super) fn has(&self, block: Page) -> bool {
+        (block.node(), block.zone()) == (self.node, self.kind as u8)
+    }
 }
 
 /// A zone with its lock held.
@@ -61,6 +73,21 @@ impl<P: Platform, H: Hooks> LockedZone<'_, P, H> {
             return Some(block);
         }
         self.borrow(order)
+    }
+
+    /// Takes up to `most` adjacent blocks: those that as many calls of [`take`](Self::take) would
+    /// split from one free block, without listing each half only to take it again.
+    #[inline]
+    pub fn take_run(
+        &mut self,
+        order: Order,
+        most: usize,
+        floor: usize,
+    ) -> Option<impl DoubleEndedIterator<Item = Page> + use<P, H>> {
+        let spare = self.zone.free.get().saturating_sub(floor) >> order.get();
+        let largest = Order(order.0 + most.min(spare).max(1).ilog2() as u8);
+        let whole = self.buddy.smallest(order).map_or(order, |found| found.min(largest));
+        Some(self.take(whole, floor)?.split(order, P::PAGE_SHIFT))
     }
 
     /// Takes a block from a frame source.
@@ -163,10 +190,15 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[doc(alias = "numa_mem_id")]
     #[inline]
     pub(crate) fn home_node(&self, pinned: &Pinned<'_, P>) -> NodeId {
-        let node = pinned.node();
         if self.platform.nodes() == 1 {
-            return node;
+            NodeId::new(0)
+        } else {
+            self.nearest_with_memory(pinned.node())
         }
+    }
+
+    #[inline(never)]
+    fn nearest_with_memory(&self, node: NodeId) -> NodeId {
         self.nodes_by_distance(node).find(|&node| self.has_memory(node)).unwrap_or(node)
     }
 }

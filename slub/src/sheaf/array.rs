@@ -2,6 +2,7 @@
 
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
+use core::slice;
 
 use crate::CacheSpec;
 use crate::cache::{Object, WORD};
@@ -36,6 +37,7 @@ impl Sheaf {
         self.0.cast()
     }
 
+    #[inline(always)]
     fn array(&mut self) -> &mut Array {
         // SAFETY: a `Sheaf` owns its array.
         unsafe { self.0.as_mut() }
@@ -47,6 +49,7 @@ impl Sheaf {
         unsafe { self.0.as_ref() }.len
     }
 
+    #[inline]
     pub fn pop(&mut self) -> Option<Object> {
         let array = self.array();
         array.len = array.len.checked_sub(1)?;
@@ -109,6 +112,7 @@ impl SheafStack {
         Self { top: None, len: 0 }
     }
 
+    #[inline]
     pub fn len(&self) -> usize {
         self.len
     }
@@ -175,6 +179,36 @@ impl CpuSheaves {
         unsafe { self.slot(index).write(object) };
         self.len.set(index + 1);
         true
+    }
+
+    /// Pops into `slots` until either runs out, and says how many.
+    #[inline]
+    pub fn pop_many(&self, slots: &mut [MaybeUninit<Object>]) -> usize {
+        let len = self.len.get();
+        let count = len.min(slots.len());
+        if count > 0 {
+            // SAFETY: slots below the length hold objects.
+            let top = unsafe { slice::from_raw_parts(self.slot(len - count).as_ptr(), count) };
+            slots
+                .iter_mut()
+                .zip(top.iter().rev())
+                .for_each(|(slot, &object)| _ = slot.write(object));
+            self.len.set(len - count);
+        }
+        count
+    }
+
+    /// Pushes as many of `objects` as there is room for, and says how many.
+    #[inline]
+    pub fn push_many(&self, objects: &[Object]) -> usize {
+        let len = self.len.get();
+        let count = objects.len().min(self.capacity.get() - len);
+        if count > 0 {
+            // SAFETY: so many slots are free above the length, and `objects` is the caller's own.
+            unsafe { self.slot(len).as_ptr().copy_from_nonoverlapping(objects.as_ptr(), count) };
+            self.len.set(len + count);
+        }
+        count
     }
 
     /// The object that [`pop`](Self::pop) would give.

@@ -22,7 +22,7 @@ pub use array::SheafView;
 pub(crate) use array::{CpuSheaves, SHEAF_BYTES};
 pub(crate) use barn::Barn;
 
-use crate::cache::{Chain, Object, Request, Slabs};
+use crate::cache::{Chain, Object, Request, Slab, Slabs};
 use crate::heap::Caller;
 use crate::per_cpu::PerCpu;
 use crate::platform::Pinned;
@@ -48,10 +48,32 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
         self.sheaves().pinned(&self.heap.pin()).pop().inspect(|_| self.count(Stat::AllocCpuSheaf))
     }
 
-    /// Keeps `object` on this CPU, unless it is another node's, or no sheaf can be had.
+    /// Whether any object can go in a sheaf unseen: none is another node's, and none needs a check.
+    #[inline(always)]
+    fn takes_any_object(self) -> bool {
+        H::HARDENING.is_empty() && self.cache.nodes.len() == 1
+    }
+
     #[doc(alias = "free_to_pcs")]
     #[inline(always)]
-    pub fn push_sheaf(self, object: Object) -> bool {
+    pub fn free_to_sheaf(self, object: Object, caller: Caller) {
+        if !(self.takes_any_object()
+            && self.push_counted(self.sheaves().pinned(&self.heap.pin()), object))
+        {
+            self.free_to_sheaf_or_lists(object, caller);
+        }
+    }
+
+    #[inline(never)]
+    fn free_to_sheaf_or_lists(self, object: Object, caller: Caller) {
+        if !self.push_sheaf(object) {
+            self.free_to_lists(object, caller);
+        }
+    }
+
+    /// Keeps `object` on this CPU, unless it is another node's, or no sheaf can be had.
+    #[inline(always)]
+    fn push_sheaf(self, object: Object) -> bool {
         let pinned = self.heap.pin();
         if !self.is_local(&pinned, object) {
             return false;
@@ -70,11 +92,8 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
 
     #[inline(always)]
     fn is_local(self, pinned: &Pinned<'_, P>, object: Object) -> bool {
-        self.heap.platform.nodes() == 1
-            || self
-                .heap
-                .slab_at(object.addr())
-                .is_some_and(|(slab, _)| slab.0.node() == self.heap.home_node(pinned))
+        let is_home = |(slab, _): (Slab, _)| slab.0.node() == self.heap.home_node(pinned);
+        self.cache.nodes.len() == 1 || self.heap.slab_at(object.addr()).is_some_and(is_home)
     }
 
     /// Allocates when the main sheaf is empty: from the spare, the barn, or a sheaf filled afresh.
@@ -142,6 +161,7 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
         self.push_counted(self.sheaves().pinned(&self.heap.pin()), object)
     }
 
+    #[inline(always)]
     fn push_counted(self, cpu: &CpuSheaves, object: Object) -> bool {
         let kept = cpu.push(object);
         self.count_many(Stat::FreeCpuSheaf, kept.into());
@@ -164,16 +184,25 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     pub fn pop_sheaf_many(self, slots: &mut [MaybeUninit<Object>]) -> usize {
         let pinned = self.heap.pin();
         let cpu = self.sheaves().pinned(&pinned);
-        let next = || cpu.pop().or_else(|| self.load_full(&pinned, cpu).then(|| cpu.pop())?);
-        let taken =
-            slots.iter_mut().map_while(|slot| next().map(|object| slot.write(object))).count();
+        let mut taken = cpu.pop_many(slots);
+        while taken < slots.len() && self.load_full(&pinned, cpu) {
+            taken += cpu.pop_many(&mut slots[taken..]);
+        }
         self.count_many(Stat::AllocCpuSheaf, taken);
         taken
     }
 
-    /// Frees `objects` one by one, as that is what sheaves are quick at.
+    /// Frees `objects`: at once those that the main sheaf has room for, and the rest one by one.
     #[inline]
-    pub fn free_each(self, objects: &[Object], caller: Caller) {
+    pub fn free_each(self, mut objects: &[Object], caller: Caller) {
+        if self.takes_any_object() {
+            let pinned = self.heap.pin();
+            let kept = self.sheaves().pinned(&pinned).push_many(objects);
+            // Interrupts are still masked, so nobody has allocated them again.
+            objects[..kept].iter().for_each(|&object| self.take_back(object, caller));
+            self.count_many(Stat::FreeCpuSheaf, kept);
+            objects = &objects[kept..];
+        }
         // Masking once makes each object's own masking cheap.
         for some in objects.chunks(self.cache.sheaf_capacity) {
             let _pinned = self.heap.pin();

@@ -45,6 +45,7 @@ impl Numa {
         Ok(Self { members, nodes: domains.len().max(1), distances })
     }
 
+    #[inline]
     pub fn nodes(&self) -> usize {
         self.nodes
     }

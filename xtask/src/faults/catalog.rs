@@ -56,7 +56,7 @@ pub const FAULTS: &[Fault] = &[
         edits: &[Edit(
             "cache/fast.rs",
             "let old = PairValue {",
-            "let tid = self.this_cpu().tid(); let old = PairValue {",
+            "let tid = self.this_cpu().1.tid(); let old = PairValue {",
         )],
     },
     Fault {
@@ -83,7 +83,7 @@ pub const FAULTS: &[Fault] = &[
         name: "two-cpus",
         what: "a free asks for its CPU again after it has read tid",
         test: "fast_paths::a_free_is_moved",
-        edits: &[Edit("cache/fast.rs", "!cpu.owns(", "!self.this_cpu().owns(")],
+        edits: &[Edit("cache/fast.rs", "cpu.owns(", "self.this_cpu().1.owns(")],
     },
     Fault {
         name: "early-tid",
@@ -135,8 +135,8 @@ pub const FAULTS: &[Fault] = &[
             Edit("cache/free.rs", "let on_node_list = slab.0.is(Role::NodePartial);", ""),
             Edit(
                 "cache/free.rs",
-                "head: Object) -> bool {",
-                "head: Object) -> bool { let on_node_list = slab.0.is(Role::NodePartial);",
+                "len: usize) {",
+                "len: usize) { let on_node_list = slab.0.is(Role::NodePartial);",
             ),
         ],
     },

@@ -1,6 +1,7 @@
 //! The workloads that free at once what they allocate, and so measure the fast paths.
 
 use core::arch::asm;
+use core::hint::assert_unchecked;
 use core::ptr::NonNull;
 
 use slub::CpuId;
@@ -20,7 +21,7 @@ impl<A: Allocator> Rounds for Pair<'_, A> {
 
     fn round(&self, _: CpuId, _: usize) -> Result<(), OutOfMemory> {
         let (allocator, cache) = (self.0.allocator, self.0.cache());
-        for _ in 0..ROUND {
+        for _ in (0..ROUND).rev() {
             let object = allocator.alloc(cache)?;
             // SAFETY: the object was just allocated from this cache.
             unsafe { allocator.free(cache, touch(object)) };
@@ -38,7 +39,7 @@ impl<A: Allocator> Rounds for PairCall<'_, A> {
 
     fn round(&self, _: CpuId, _: usize) -> Result<(), OutOfMemory> {
         let (allocator, cache) = (self.0.allocator, self.0.cache());
-        for _ in 0..ROUND {
+        for _ in (0..ROUND).rev() {
             let object = call_alloc(allocator, cache)?;
             // SAFETY: the object was just allocated from this cache.
             unsafe { call_free(allocator, cache, touch(object)) };
@@ -69,7 +70,7 @@ impl<A: Allocator> Rounds for KmallocPair<'_, A> {
 
     fn round(&self, _: CpuId, _: usize) -> Result<(), OutOfMemory> {
         let (allocator, mut size) = (self.0.allocator, KMALLOC_SIZE);
-        for _ in 0..ROUND {
+        for _ in (0..ROUND).rev() {
             size = hide(size);
             let object = allocator.kmalloc(size)?;
             // SAFETY: the object was just allocated with this size.
@@ -86,6 +87,7 @@ fn hide(size: Size) -> Size {
     // SAFETY: the empty assembly leaves the number as it is.
     unsafe {
         asm!("/* {} */", inout(reg) bytes, options(nomem, nostack, preserves_flags));
+        assert_unchecked(u32::try_from(bytes).is_ok());
         Size::new_unchecked(bytes as u32)
     }
 }
