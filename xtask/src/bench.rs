@@ -101,6 +101,8 @@ struct Selection {
     contenders: Vec<Contender>,
     cpu_counts: Vec<usize>,
     passes: usize,
+    /// Whether the user named both allocators and workloads.
+    is_explicit: bool,
 }
 
 impl Selection {
@@ -116,11 +118,7 @@ impl Selection {
                 mode.name()
             );
         }
-        contenders.retain(|&contender| match args.allocator[..] {
-            // Counting every step of `slob`'s walks takes minutes.
-            [] => mode != Mode::Icount || contender != Slob,
-            _ => args.allocator.contains(&contender),
-        });
+        contenders.retain(|c| args.allocator.is_empty() || args.allocator.contains(c));
 
         let mut cpu_counts: Vec<_> = args.smp.iter().copied().map(usize::from).collect();
         if cpu_counts.is_empty() {
@@ -135,7 +133,14 @@ impl Selection {
         );
 
         let cases = catalog::select(mode, &args.workload, args.trace.as_deref())?;
-        Ok(Self { cases, contenders, cpu_counts, passes: args.passes.into() })
+        let is_explicit =
+            !args.allocator.is_empty() && (!args.workload.is_empty() || args.trace.is_some());
+        Ok(Self { cases, contenders, cpu_counts, passes: args.passes.into(), is_explicit })
+    }
+
+    /// `slob` walks a long list for minutes, so it gets such a workload only if asked.
+    fn includes(&self, contender: Contender, case: &Case) -> bool {
+        self.is_explicit || contender != Slob || !case.leaves_many_holes()
     }
 }
 

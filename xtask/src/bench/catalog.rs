@@ -79,6 +79,15 @@ impl Case {
         (bytes >> 20) + 64
     }
 
+    /// Whether it frees in no order, among thousands of live objects.
+    pub fn leaves_many_holes(&self) -> bool {
+        match &self.source {
+            &Source::Ready(Workload::Larson { live }) => live > LARSON_OBJECTS,
+            Source::Ready(_) => false,
+            Source::Recorded(trace) => trace.objects.len() > 20_000,
+        }
+    }
+
     fn named(name: &str) -> Result<Self> {
         let (stem, times) = name.strip_suffix(TEN_TIMES).map_or((name, 1), |stem| (stem, 10));
         let source = match name {

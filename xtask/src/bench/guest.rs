@@ -8,7 +8,7 @@ use lab::job::{Job, Setup};
 
 use super::figure::{Figure, Quantity};
 use super::linux::Linux;
-use super::{Outcome, Progress, Selection, in_turn};
+use super::{Outcome, Progress, Selection, cores, in_turn};
 use crate::qemu::machine::{Accel, Machine};
 use crate::qemu::{Guest, Mebibytes};
 
@@ -93,24 +93,28 @@ fn measure(selection: &Selection, meter: &Meter) -> Result<Outcome> {
     contenders.retain(|&contender| contender != Contender::Linux || linux.is_some());
 
     let mut figure = Figure::new(meter.quantity);
-    let mut progress = Progress::new(selection.cpu_counts.len() * meter.passes * contenders.len());
-    for &cpus in &selection.cpu_counts {
+    let boots = boots(&contenders, &selection.cpu_counts, meter.passes);
+    let mut progress = Progress::new(boots.len());
+    for (cpus, contender) in boots {
+        progress.step(contender.name(), cpus);
         let arena = selection.cases.iter().map(|case| case.memory(cpus)).max().unwrap_or(0);
         let guest = guest(meter.accel, cpus, arena as u64);
-        let workloads = selection.cases.iter().map(|case| case.workload(cpus)).collect();
-        let mut plan = Plan { contender: Contender::Slub, effort: meter.effort, workloads };
-        for contender in (0..meter.passes).flat_map(|pass| in_turn(&contenders, pass)) {
-            progress.step(contender.name(), cpus);
-            plan.contender = contender;
-            let output = match (contender, &linux) {
-                (Contender::Linux, Some(linux)) => linux.run(&guest.machine, &plan),
-                _ => run_ours(&guest, &plan),
-            };
-            let samples = output.and_then(|output| parse(&output, &plan));
-            for (index, sample) in samples.with_context(|| format!("cannot measure {contender}"))? {
-                let cost = sample.cost(cpus) * meter.units_per_tick;
-                figure.record(&selection.cases[index].name, contender, cpus, cost);
-            }
+        let cases: Vec<_> =
+            selection.cases.iter().filter(|case| selection.includes(contender, case)).collect();
+        let workloads = cases.iter().map(|case| case.workload(cpus)).collect();
+        let plan = Plan { contender, effort: meter.effort, workloads };
+        let output = match (contender, &linux) {
+            (Contender::Linux, Some(linux)) => linux.run(&guest.machine, &plan),
+            _ => run_ours(&guest, &plan),
+        };
+        let samples = output.and_then(|output| parse(&output, &plan));
+        for (index, sample) in samples.with_context(|| format!("cannot measure {contender}"))? {
+            figure.record(
+                &cases[index].name,
+                contender,
+                cpus,
+                sample.cost(cpus) * meter.units_per_tick,
+            );
         }
     }
     let setting = match &linux {
@@ -118,6 +122,22 @@ fn measure(selection: &Selection, meter: &Meter) -> Result<Outcome> {
         None => "In QEMU, without Linux.".into(),
     };
     Ok(Outcome { setting, figures: vec![figure] })
+}
+
+/// Who boots on how many CPUs, in order. Only what a target rests on is worth every pass: not the
+/// baselines, which are slow, nor more CPUs than the host has cores.
+fn boots(contenders: &[Contender], cpu_counts: &[usize], passes: usize) -> Vec<(usize, Contender)> {
+    let mut boots = Vec::new();
+    for &cpus in cpu_counts {
+        for pass in 0..if cpus > cores() { 1 } else { passes } {
+            let is_due =
+                |c: &Contender| pass == 0 || !matches!(c, Contender::Slab | Contender::Slob);
+            boots.extend(
+                in_turn(contenders, pass).filter(is_due).map(|contender| (cpus, contender)),
+            );
+        }
+    }
+    boots
 }
 
 /// Reads lines of `WORKLOAD OPERATIONS TICKS`, and makes sure that none is missing.

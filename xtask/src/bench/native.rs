@@ -20,7 +20,7 @@ const METRICS: [(Metric, Quantity, Effort); 3] = [
 ];
 
 pub fn measure(selection: &Selection, only_time: bool) -> Result<Outcome> {
-    let Selection { cases, contenders, cpu_counts, passes } = selection;
+    let Selection { cases, contenders, cpu_counts, passes, .. } = selection;
     let program = build()?;
     let metrics = &METRICS[..if only_time { 1 } else { METRICS.len() }];
     let mut figures: Vec<_> =
@@ -35,7 +35,9 @@ pub fn measure(selection: &Selection, only_time: bool) -> Result<Outcome> {
         // Time is the noisy one, so it alone is measured in every pass.
         let due = metrics.iter().zip(&mut figures).take(if pass == 0 { metrics.len() } else { 1 });
         for (&(metric, _, effort), figure) in due {
-            for contender in in_turn(contenders, pass).filter(|&c| can_run(c, &workload, metric)) {
+            let runs =
+                |&c: &Contender| selection.includes(c, case) && can_run(c, &workload, metric);
+            for contender in in_turn(contenders, pass).filter(runs) {
                 let workload = workload.clone();
                 let request = NativeRequest { contender, workload, threads, arena, effort, metric };
                 let values = run(&program, &request)

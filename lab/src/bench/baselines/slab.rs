@@ -37,6 +37,7 @@ struct Header {
 
 impl Header {
     /// Marks the lowest free object as allocated. There must be one.
+    #[inline]
     fn claim(&mut self) -> usize {
         while self.allocated[self.first_free_word] == u64::MAX {
             self.first_free_word += 1;
@@ -48,6 +49,7 @@ impl Header {
         self.first_free_word * 64 + bit
     }
 
+    #[inline]
     fn release(&mut self, index: usize) {
         self.allocated[index / 64] &= !(1 << (index % 64));
         self.first_free_word = self.first_free_word.min(index / 64);
@@ -71,6 +73,7 @@ struct List {
 impl List {
     /// # Safety
     /// `slab` is a live slab on no list.
+    #[inline]
     unsafe fn push(&mut self, slab: *mut Header) {
         // SAFETY: the slab and the list's members are live, and the cache's lock is held.
         unsafe {
@@ -84,6 +87,7 @@ impl List {
 
     /// # Safety
     /// `slab` is on this list.
+    #[inline]
     unsafe fn remove(&mut self, slab: *mut Header) {
         // SAFETY: the list's members are live, and the cache's lock is held.
         unsafe {
@@ -116,10 +120,12 @@ impl Slabs {
         Self { size, capacity, lists }
     }
 
+    #[inline]
     fn list(&mut self, state: State) -> &mut List {
         &mut self.lists[state as usize]
     }
 
+    #[inline]
     fn state(&self, in_use: usize) -> State {
         match in_use {
             0 => State::Empty,
@@ -213,6 +219,7 @@ impl Cache {
         Self { size, slabs: Mutex::new(Slabs::new(size.get() as usize)) }
     }
 
+    #[inline]
     fn slabs(&self) -> Option<MutexGuard<'_, Slabs>> {
         (self.size.get() as usize <= LARGEST).then(|| self.slabs.lock())
     }
