@@ -9,7 +9,7 @@ use core::{iter, ptr};
 use arrayvec::ArrayString;
 use lab::job::{Exit, FRAME_MARK};
 use smp::Cpu;
-use x86_64::instructions::interrupts;
+use smp::interrupts;
 
 use crate::console::Log;
 use crate::{exit, memory};

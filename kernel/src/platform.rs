@@ -6,8 +6,8 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use lab::rng::Rng;
 use slub::{Context, CpuId, CpuPair, GracePeriods, NodeId, PairValue, Platform};
+use smp::interrupts;
 use smp::{Cpu, Node, topology};
-use x86_64::instructions::interrupts;
 use x86_64::instructions::random::RdRand;
 
 use crate::machine::Kernel;

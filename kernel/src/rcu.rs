@@ -6,8 +6,8 @@
 
 use core::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
+use smp::interrupts::without_interrupts;
 use smp::{Cpu, PerCpu, per_cpu};
-use x86_64::instructions::interrupts::without_interrupts;
 
 /// Later than every epoch.
 const NOT_READING: usize = usize::MAX;

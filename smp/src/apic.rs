@@ -5,9 +5,9 @@ use core::cell::UnsafeCell;
 use core::hint::spin_loop;
 
 use x2apic::lapic::{ErrorFlags, LocalApic, LocalApicBuilder, TimerDivide, TimerMode, xapic_base};
-use x86_64::instructions::interrupts::without_interrupts;
 use x86_64::instructions::port::Port;
 
+use crate::interrupts::without_interrupts;
 use crate::{Cpu, PerCpu, per_cpu, topology};
 
 /// The interrupts that this crate raises. The upper four bits are a vector's priority.

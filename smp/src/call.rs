@@ -8,8 +8,8 @@ use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicPtr, AtomicUsize};
 
 use arrayvec::ArrayVec;
-use x86_64::instructions::interrupts::without_interrupts;
 
+use crate::interrupts::without_interrupts;
 use crate::{Cpu, PerCpu, Vector, apic, per_cpu, startup, wait};
 
 struct Call<'a> {

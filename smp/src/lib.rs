@@ -13,6 +13,7 @@ mod apic;
 mod call;
 pub mod clock;
 mod cpu;
+pub mod interrupts;
 mod lock;
 mod startup;
 pub mod timer;

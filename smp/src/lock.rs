@@ -2,7 +2,8 @@
 
 use spin::mutex::SpinMutex;
 use spin::relax::RelaxStrategy;
-use x86_64::instructions::interrupts::without_interrupts;
+
+use crate::interrupts::without_interrupts;
 
 /// A spin lock that is held with interrupts masked.
 ///

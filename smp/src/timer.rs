@@ -7,8 +7,7 @@ use core::arch::asm;
 use core::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use core::time::Duration;
 
-use x86_64::instructions::interrupts::{self, without_interrupts};
-
+use crate::interrupts::{self, without_interrupts};
 use crate::{PerCpu, Vector, apic, clock, per_cpu};
 
 struct Timer {

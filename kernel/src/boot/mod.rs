@@ -45,7 +45,7 @@ extern "C" fn boot_cpu(info: &'static StartInfo) -> ! {
         require(unsafe { smp::start(cpu, ram.take_stack(CPU_STACK_BYTES), other_cpu) });
     }
     // From here on this code may block, as far as a heap is concerned. No timer is running yet.
-    x86_64::instructions::interrupts::enable();
+    smp::interrupts::enable();
     memory::start_heap(ram, setup, options);
     sched::start(|| jobs::run(JOB.wait()))
 }

@@ -35,6 +35,11 @@ exception_entry:
 interrupt_entry:
     pushq %rax
     movq %rsp, %rax // rax, vector, rip, cs, rflags, rsp, ss
+
+    // Just after a cmpxchg16b, QEMU 7.2 can push stray flags, such as those for single steps and for
+    // copying backwards. This kernel never sets any but the arithmetic flags and the interrupt flag.
+    andq $0xad7, 32(%rax)
+
     movq 40(%rax), %rsp
     subq $128, %rsp
     andq $-16, %rsp

@@ -10,8 +10,8 @@ mod tick;
 
 use core::cell::Cell;
 
+use smp::interrupts::{self, without_interrupts};
 use smp::{Cpu, PerCpu, per_cpu};
-use x86_64::instructions::interrupts::{self, without_interrupts};
 
 use self::context::Context;
 use self::thread::Thread;

@@ -10,7 +10,7 @@ use core::mem;
 use core::sync::atomic::{AtomicUsize, Ordering::AcqRel};
 
 use smp::Cpu;
-use x86_64::instructions::interrupts;
+use smp::interrupts;
 
 use super::context::Context;
 use super::{Pause, current, pause, queue};
