@@ -2,6 +2,8 @@
 //! each line. `cargo xtask bench --mode native` runs it, and gathers the numbers.
 
 mod floor;
+#[cfg(feature = "hardened")]
+mod hardened;
 mod latency;
 mod memory;
 mod peers;
@@ -58,6 +60,8 @@ fn set_up_and_run(request: &NativeRequest) -> Result<Vec<f64>> {
         Contender::CasFloor if matches!(request.workload, Workload::Pair | Workload::PairCall) => {
             run(floor::CasFloor, request)
         }
+        #[cfg(feature = "hardened")]
+        hardened if hardened.is_hardened() => hardened::run(arena()?, request),
         other => bail!("{other} cannot run this here"),
     }
 }

@@ -118,7 +118,8 @@ impl Selection {
                 mode.name()
             );
         }
-        contenders.retain(|c| args.allocator.is_empty() || args.allocator.contains(c));
+        let is_usual = |c: &Contender| args.allocator.is_empty() && !c.is_hardened();
+        contenders.retain(|c| is_usual(c) || args.allocator.contains(c));
 
         let mut cpu_counts: Vec<_> = args.smp.iter().copied().map(usize::from).collect();
         if cpu_counts.is_empty() {

@@ -58,6 +58,24 @@ contenders! {
     Slob = "slob",
     /// A pop and a push by `cmpxchg16b` and nothing else: the least that SLUB's design can cost.
     CasFloor = "cas-floor",
+    /// Ours, with encoded free pointers.
+    Encoded = "slub-encoded",
+    /// Ours, with shuffled free lists.
+    Shuffled = "slub-shuffled",
+    /// Ours, with randomised `kmalloc` caches.
+    RandomKmalloc = "slub-random-kmalloc",
+    /// Ours, zeroing what it allocates.
+    InitOnAlloc = "slub-init-on-alloc",
+    /// Ours, zeroing what it frees.
+    InitOnFree = "slub-init-on-free",
+}
+
+impl Contender {
+    /// Whether it is ours with one kind of hardening.
+    pub const fn is_hardened(self) -> bool {
+        use Contender::*;
+        matches!(self, Encoded | Shuffled | RandomKmalloc | InitOnAlloc | InitOnFree)
+    }
 }
 
 impl fmt::Display for Contender {

@@ -21,7 +21,7 @@ const METRICS: [(Metric, Quantity, Effort); 3] = [
 
 pub fn measure(selection: &Selection, only_time: bool) -> Result<Outcome> {
     let Selection { cases, contenders, cpu_counts, passes, .. } = selection;
-    let program = build()?;
+    let program = build(contenders.iter().any(|contender| contender.is_hardened()))?;
     let metrics = &METRICS[..if only_time { 1 } else { METRICS.len() }];
     let mut figures: Vec<_> =
         metrics.iter().map(|&(_, quantity, _)| Figure::new(quantity)).collect();
@@ -59,10 +59,11 @@ fn can_run(contender: Contender, workload: &Workload, metric: Metric) -> bool {
         || metric == Metric::Time && matches!(workload, Workload::Pair | Workload::PairCall)
 }
 
-fn build() -> Result<PathBuf> {
-    let arguments = "build --package slub-bench --profile measure --features c-peers";
-    let status =
-        workspace::cargo().args(arguments.split(' ')).status().context("cannot run Cargo")?;
+fn build(hardened: bool) -> Result<PathBuf> {
+    let mut cargo = workspace::cargo();
+    cargo.args(["build", "--package", "slub-bench", "--profile", "measure", "--features"]);
+    cargo.arg(if hardened { "c-peers,hardened" } else { "c-peers" });
+    let status = cargo.status().context("cannot run Cargo")?;
     ensure!(
         status.success(),
         "cannot build the benchmark, whose peers need make and C and C++ compilers"

@@ -56,6 +56,11 @@ const BESIDE_NO_STD: Group = Group {
     ratios: &[Ratio::TO_NO_STD],
 };
 
+const HARDENED: Group = Group {
+    allocators: &[Slub, Encoded, Shuffled, RandomKmalloc, InitOnAlloc, InitOnFree],
+    ratios: &[],
+};
+
 /// A figure's tables, given how many cores the host has.
 pub fn tables(figure: &Figure, cores: usize) -> Vec<Table> {
     let measured = figure.allocators();
@@ -64,7 +69,7 @@ pub fn tables(figure: &Figure, cores: usize) -> Vec<Table> {
     }
     let mut groups = match figure.quantity {
         Quantity::Instructions | Quantity::GuestTime => vec![IN_GUEST],
-        _ => vec![BESIDE_MALLOCS, BESIDE_NO_STD],
+        _ => vec![BESIDE_MALLOCS, BESIDE_NO_STD, HARDENED],
     };
     // `slub` is in every group, so it earns one a table only when it is alone.
     if measured == [Slub] {

@@ -1,0 +1,30 @@
+//! Our heap with one kind of hardening on, to measure what that costs.
+
+use anyhow::{Result, bail};
+use lab::bench::{Contender, NativeRequest, heap};
+use slub::{Hardening, Hooks, Hosted};
+
+use crate::fed;
+use crate::memory::Arena;
+
+struct Only<const BITS: u32>;
+
+impl<const BITS: u32> Hooks for Only<BITS> {
+    const HARDENING: Hardening = Hardening::from_bits_truncate(BITS);
+}
+
+fn with<const BITS: u32>(arena: Arena, request: &NativeRequest) -> Result<Vec<f64>> {
+    crate::run(fed(&heap(Hosted::new(), Only::<BITS>), arena)?, request)
+}
+
+pub fn run(arena: Arena, request: &NativeRequest) -> Result<Vec<f64>> {
+    let run = match request.contender {
+        Contender::Encoded => with::<{ Hardening::ENCODE_POINTERS.bits() }>,
+        Contender::Shuffled => with::<{ Hardening::SHUFFLE.bits() }>,
+        Contender::RandomKmalloc => with::<{ Hardening::RANDOM_KMALLOC.bits() }>,
+        Contender::InitOnAlloc => with::<{ Hardening::INIT_ON_ALLOC.bits() }>,
+        Contender::InitOnFree => with::<{ Hardening::INIT_ON_FREE.bits() }>,
+        other => bail!("{other} is not a hardened heap"),
+    };
+    run(arena, request)
+}
