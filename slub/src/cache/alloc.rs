@@ -62,6 +62,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
                 return Some(head);
             }
             self.return_to_nodes([slab].into_iter());
+            // That may have run a destructor that allocates.
+            self.deactivate(cpu);
         }
     }
 

@@ -14,6 +14,7 @@ pub(crate) struct NodeLists {
 }
 
 #[doc(alias = "kmem_cache_node")]
+#[repr(C)]
 pub(crate) struct NodeSlabs {
     #[doc(alias = "list_lock")]
     pub lists: Lock<NodeLists>,
@@ -24,13 +25,22 @@ pub(crate) struct NodeSlabs {
     /// Those of them that have the minimum order, as the preferred one could not be had.
     pub nr_small: Word,
     pub barn: Lock<Barn>,
+    /// How many full sheaves the barn has, for a look without its lock.
+    pub nr_full_sheaves: Word,
 }
 
 impl NodeSlabs {
     pub fn new() -> Self {
-        let [nr_partial, nr_slabs, nr_small] = Default::default();
+        let [nr_partial, nr_slabs, nr_small, nr_full_sheaves] = Default::default();
         let lists = Lock::new(NodeLists { partial: PageList::new(), full: PageList::new() });
-        Self { lists, nr_partial, nr_slabs, nr_small, barn: Lock::new(Barn::new()) }
+        Self {
+            lists,
+            nr_partial,
+            nr_slabs,
+            nr_small,
+            barn: Lock::new(Barn::new()),
+            nr_full_sheaves,
+        }
     }
 }
 

@@ -18,26 +18,29 @@ const ORDERS: usize = 4;
 #[repr(C)]
 pub(crate) struct CpuPages {
     zone: Link<NonNull<Zone>>,
-    /// The most pages that one order's list may hold.
+    /// The most pages that the lists may hold between them.
     high: Word,
     lists: [PageStack; ORDERS],
 }
 
 impl CpuPages {
+    #[inline]
+    fn by_order(&self) -> impl Iterator<Item = (Order, &PageStack)> {
+        Order::all().zip(&self.lists)
+    }
+
     pub fn blocks(&self) -> impl Iterator<Item = (Order, Page)> {
-        Order::all()
-            .zip(&self.lists)
-            .flat_map(|(order, list)| list.iter().map(move |block| (order, block)))
+        self.by_order().flat_map(|(order, list)| list.iter().map(move |block| (order, block)))
     }
 
     pub fn pages(&self) -> usize {
-        Order::all().zip(&self.lists).map(|(order, list)| list.len() * order.pages()).sum()
+        self.by_order().map(|(order, list)| list.len() * order.pages()).sum()
     }
 
     /// How many blocks to move for one taking of the zone's lock.
     #[inline]
     fn batch(&self, order: Order) -> usize {
-        (self.high.get() / 4).min(64) >> order.get()
+        (self.high.get() / ORDERS).min(256) >> order.get()
     }
 }
 
@@ -82,7 +85,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             cpu.zone.set(Some(zone.into()));
         }
         // All lists of all CPUs together hold at most an eighth of the zone.
-        cpu.high.set((zone.spanned.get() / (8 * ORDERS * self.platform.cpus())).min(1024));
+        cpu.high.set((zone.spanned.get() / (8 * self.platform.cpus())).min(4096));
         Some(zone)
     }
 
@@ -126,10 +129,21 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         }
         block.set_role(Role::Cached);
         list.push(block);
-        if list.len() << order.get() > cpu.high.get() {
-            self.spill(pinned, zone, list, cpu.batch(order).max(1));
+        if list.len() << order.get() > cpu.high.get() / ORDERS {
+            self.trim(pinned, cpu, zone);
         }
         true
+    }
+
+    /// If the lists are over their limit, returns a batch from the one that holds the most pages.
+    #[inline(never)]
+    fn trim(&self, pinned: &Pinned<'_, P>, cpu: &CpuPages, zone: &Zone) {
+        if cpu.pages() > cpu.high.get()
+            && let Some((order, list)) =
+                cpu.by_order().max_by_key(|(order, list)| list.len() * order.pages())
+        {
+            self.spill(pinned, zone, list, cpu.batch(order).max(1));
+        }
     }
 
     #[doc(alias = "free_pcppages_bulk")]

@@ -1,9 +1,10 @@
 //! Where a node's CPUs trade full sheaves for empty ones.
 
 use super::array::{Sheaf, SheafStack, SheafView};
+use crate::sync::{Guard, Word};
 
 /// The most sheaves of each kind that a barn keeps.
-const ROOM: usize = 10;
+pub(super) const ROOM: usize = 10;
 
 #[doc(alias = "node_barn")]
 pub(crate) struct Barn {
@@ -17,28 +18,51 @@ impl Barn {
         Self { full: SheafStack::new(), empty: SheafStack::new() }
     }
 
+    pub fn view(&self, index: usize) -> Option<SheafView> {
+        self.full.iter().chain(self.empty.iter()).nth(index).map(Sheaf::view)
+    }
+
+    pub(super) fn into_sheaves(mut self) -> impl Iterator<Item = Sheaf> {
+        core::iter::from_fn(move || self.full.pop().or_else(|| self.empty.pop()))
+    }
+}
+
+/// A barn with its lock held.
+pub(super) struct LockedBarn<'a> {
+    pub barn: Guard<'a, Barn>,
+    pub nr_full: &'a Word,
+}
+
+impl LockedBarn<'_> {
     #[inline]
-    pub(super) fn take_full(&mut self) -> Option<Sheaf> {
-        self.full.pop()
+    pub fn take_full(&mut self) -> Option<Sheaf> {
+        self.barn.full.pop()
     }
 
     #[inline]
-    pub(super) fn take_empty(&mut self) -> Option<Sheaf> {
-        self.empty.pop()
+    pub fn take_empty(&mut self) -> Option<Sheaf> {
+        self.barn.empty.pop()
+    }
+
+    pub fn take_all(&mut self) -> Barn {
+        core::mem::replace(&mut self.barn, Barn::new())
     }
 
     /// Keeps `sheaf`, or gives it back if there is no room.
     #[inline]
-    pub(super) fn offer(&mut self, sheaf: Sheaf) -> Option<Sheaf> {
-        let stack = if sheaf.len() == 0 { &mut self.empty } else { &mut self.full };
+    pub fn offer(&mut self, sheaf: Sheaf) -> Option<Sheaf> {
+        let stack = if sheaf.len() == 0 { &mut self.barn.empty } else { &mut self.barn.full };
         if stack.len() == ROOM {
             return Some(sheaf);
         }
         stack.push(sheaf);
         None
     }
+}
 
-    pub fn view(&self, index: usize) -> Option<SheafView> {
-        self.full.iter().chain(self.empty.iter()).nth(index).map(Sheaf::view)
+impl Drop for LockedBarn<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        self.nr_full.set(self.barn.full.len());
     }
 }

@@ -21,12 +21,13 @@ use array::Sheaf;
 pub use array::SheafView;
 pub(crate) use array::{CpuSheaves, SHEAF_BYTES};
 pub(crate) use barn::Barn;
+use barn::LockedBarn;
 
 use crate::cache::{Chain, Object, Request, Slab, Slabs};
 use crate::heap::Caller;
 use crate::per_cpu::PerCpu;
 use crate::platform::Pinned;
-use crate::sync::Guard;
+
 use crate::{CpuId, Gfp, Heap, Hooks, NodeId, Platform, Stat};
 
 impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
@@ -124,7 +125,11 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
             self.swap_sheaves(cpu);
             return true;
         }
-        let mut barn = self.lock_barn(self.heap.home_node(pinned), pinned);
+        let home = self.heap.home_node(pinned);
+        if self.cache.node(home).nr_full_sheaves.get() == 0 {
+            return false;
+        }
+        let mut barn = self.lock_barn(home, pinned);
         let Some(full) = barn.take_full() else { return false };
         let unwanted = cpu
             .replace_spare(self.replace_main(cpu, Some(full)))
@@ -149,16 +154,25 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
                 return self.push_counted(cpu, object);
             }
             let spare = cpu.replace_spare(self.replace_main(cpu, None));
-            let mut barn = self.lock_barn(self.heap.home_node(&pinned), &pinned);
-            let had_spare = spare.is_some();
-            let refused = spare.and_then(|full| barn.offer(full));
-            self.count_many(Stat::BarnPut, (had_spare && refused.is_none()).into());
-            refused.or_else(|| barn.take_empty())
+            self.trade_for_empty(&pinned, spare)
         };
         let Some(mut sheaf) = reusable.or_else(|| self.new_sheaf()) else { return false };
         self.empty_sheaf(&mut sheaf);
         self.install(sheaf);
         self.push_counted(self.sheaves().pinned(&self.heap.pin()), object)
+    }
+
+    /// Leaves `full` in the barn and takes an empty sheaf. If there is no room, it comes back itself.
+    fn trade_for_empty(self, pinned: &Pinned<'_, P>, full: Option<Sheaf>) -> Option<Sheaf> {
+        let home = self.heap.home_node(pinned);
+        if full.is_some() && self.cache.node(home).nr_full_sheaves.get() == barn::ROOM {
+            return full;
+        }
+        let mut barn = self.lock_barn(home, pinned);
+        let offered = full.is_some();
+        let refused = full.and_then(|full| barn.offer(full));
+        self.count_many(Stat::BarnPut, (offered && refused.is_none()).into());
+        refused.or_else(|| barn.take_empty())
     }
 
     #[inline(always)]
@@ -218,11 +232,15 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
         cpu.replace_main(new, self.cache.sheaf_capacity)
     }
 
-    fn lock_barn<'g>(self, node: NodeId, pinned: &'g Pinned<'_, P>) -> Guard<'g, Barn>
+    fn lock_barn<'g>(self, node: NodeId, pinned: &'g Pinned<'_, P>) -> LockedBarn<'g>
     where
         'a: 'g,
     {
-        self.heap.lock(&self.cache.node(node).barn, pinned, Some(self.cache))
+        let node = self.cache.node(node);
+        LockedBarn {
+            barn: self.heap.lock(&node.barn, pinned, Some(self.cache)),
+            nr_full: &node.nr_full_sheaves,
+        }
     }
 
     /// The cache of sheaves has none itself, so this does not recurse.
@@ -268,11 +286,8 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     #[doc(alias = "barn_shrink")]
     pub fn empty_barns(self) {
         for (node, _) in self.cache.all_nodes().filter(|_| self.has_sheaves()) {
-            let mut barn =
-                core::mem::replace(&mut *self.lock_barn(node, &self.heap.pin()), Barn::new());
-            while let Some(sheaf) = barn.take_full().or_else(|| barn.take_empty()) {
-                self.free_sheaf(sheaf);
-            }
+            let barn = self.lock_barn(node, &self.heap.pin()).take_all();
+            barn.into_sheaves().for_each(|sheaf| self.free_sheaf(sheaf));
         }
     }
 }
