@@ -84,8 +84,9 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             self.drain_cpu_pages(pinned);
             cpu.zone.set(Some(zone.into()));
         }
-        // All lists of all CPUs together hold at most an eighth of the zone.
-        cpu.high.set((zone.spanned.get() / (8 * self.platform.cpus())).min(4096));
+        // All CPUs together hold at most an eighth of the zone, and nothing of a tiny one.
+        let share = zone.spanned.get() / (8 * self.platform.cpus());
+        cpu.high.set(if share < ORDERS { 0 } else { share.min(4096) });
         Some(zone)
     }
 

@@ -24,7 +24,10 @@ pub fn cut_down(
         piece = piece.max(finest);
         match cut_once(&best.commands, piece, &compare)? {
             Some(smaller) => best = smaller,
-            None if piece == finest => break,
+            None if piece == finest => match narrow_once(&best.commands, &compare)? {
+                Some(narrower) => best = narrower,
+                None => break,
+            },
             None => {}
         }
         piece /= 2;
@@ -54,6 +57,32 @@ fn cut_once(
     // A cut that crashes Linux shows no difference.
     let found = alone.into_iter().chain(together).filter_map(|verdict| verdict.ok()?);
     Ok(found.min_by_key(|found| found.commands.len()))
+}
+
+/// Leaves one bulk call with half its objects, or only one, which lets more commands be cut.
+fn narrow_once(
+    commands: &[String],
+    compare: impl Fn(&[String]) -> Result<Vec<Verdict>>,
+) -> Result<Option<Difference>> {
+    let mut scripts = Vec::new();
+    for (index, command) in commands.iter().enumerate() {
+        let words = Vec::from_iter(command.split(' '));
+        let (call, objects) = match words[..] {
+            ["alloc_bulk", _, _, _, ..] => words.split_at(2),
+            ["free_bulk", _, _, ..] => words.split_at(1),
+            _ => continue,
+        };
+        let (front, back) = objects.split_at(objects.len() / 2);
+        for kept in [&front[..1], &back[back.len() - 1..], front, back] {
+            let narrowed = [call, kept].concat().join(" ");
+            let (before, after) = (&commands[..index], &commands[index + 1..]);
+            scripts.push(accepted(before.iter().chain([&narrowed]).chain(after))?);
+        }
+    }
+    scripts.truncate(MOST_PIECES);
+    let verdicts = if scripts.is_empty() { Vec::new() } else { compare(&scripts)? };
+    let found = verdicts.into_iter().filter_map(|verdict| verdict.ok()?);
+    Ok(found.min_by_key(|found| found.commands.iter().map(String::len).sum::<usize>()))
 }
 
 /// The script of these commands, less those that a cut has left without their cache or variable.

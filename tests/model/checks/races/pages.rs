@@ -17,7 +17,7 @@ fn exhaust(world: &World) -> Vec<Object> {
 /// A zone must be this large before its CPUs take pages from it in batches.
 #[test]
 fn a_cpus_page_list_is_restocked_and_spilled_under_interrupts_and_migration() {
-    let mut race = Race::new(Setup { pages_per_node: 288, ..Setup::SMALL });
+    let mut race = Race::new(Setup { pages_per_node: 72, ..Setup::SMALL });
     let pages = race.prepare(1, |world| [(); 5].map(|()| page(world)));
     race.prepare(1, |world| world.free_each(&pages[1..]));
     let task = race.task(0, |world| world.free(page(world)));
