@@ -20,6 +20,8 @@ pub(crate) struct CpuPages {
     zone: Link<NonNull<Zone>>,
     /// The most pages that the lists may hold between them.
     high: Word,
+    /// The pages that they do hold.
+    pages: Word,
     lists: [PageStack; ORDERS],
 }
 
@@ -33,8 +35,15 @@ impl CpuPages {
         self.by_order().flat_map(|(order, list)| list.iter().map(move |block| (order, block)))
     }
 
+    #[inline]
     pub fn pages(&self) -> usize {
-        self.by_order().map(|(order, list)| list.len() * order.pages()).sum()
+        self.pages.get()
+    }
+
+    /// Counts `blocks` of `order` into the lists, or out of them if it is negative.
+    #[inline(always)]
+    fn tally(&self, order: Order, blocks: isize) {
+        self.pages.add_unlocked(blocks << order.get());
     }
 
     /// How many blocks to move for one taking of the zone's lock.
@@ -68,6 +77,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let block =
             self.stocked_zone(cpu).filter(|zone| zone.suits(gfp, node)).and_then(|_| list.pop())?;
         block.set_role(Role::Pages);
+        cpu.tally(order, -1);
         Some(block)
     }
 
@@ -90,6 +100,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         Some(zone)
     }
 
+    /// Fills an empty list.
     #[doc(alias = "rmqueue_bulk")]
     #[inline(never)]
     fn restock(
@@ -113,6 +124,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                 list.push(block);
             }
         }
+        cpu.tally(order, list.len() as isize);
     }
 
     /// Keeps a freed block on this CPU, unless it is foreign or large, or the reserve needs it.
@@ -130,37 +142,46 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         }
         block.set_role(Role::Cached);
         list.push(block);
-        if list.len() << order.get() > cpu.high.get() / ORDERS {
+        cpu.tally(order, 1);
+        if cpu.pages() > cpu.high.get() {
             self.trim(pinned, cpu, zone);
         }
         true
     }
 
-    /// If the lists are over their limit, returns a batch from the one that holds the most pages.
+    /// Returns a batch from the list that holds the most pages.
     #[inline(never)]
     fn trim(&self, pinned: &Pinned<'_, P>, cpu: &CpuPages, zone: &Zone) {
-        if cpu.pages() > cpu.high.get()
-            && let Some((order, list)) =
-                cpu.by_order().max_by_key(|(order, list)| list.len() * order.pages())
-        {
-            self.spill(pinned, zone, list, cpu.batch(order).max(1));
+        let longest = cpu.by_order().max_by_key(|(order, list)| list.len() * order.pages());
+        if let Some((order, _)) = longest {
+            self.spill(pinned, cpu, zone, order, cpu.batch(order).max(1));
         }
     }
 
+    /// Returns up to `most` blocks of `order` to the zone.
     #[doc(alias = "free_pcppages_bulk")]
-    #[inline(never)]
-    fn spill(&self, pinned: &Pinned<'_, P>, zone: &Zone, list: &PageStack, blocks: usize) {
+    fn spill(
+        &self,
+        pinned: &Pinned<'_, P>,
+        cpu: &CpuPages,
+        zone: &Zone,
+        order: Order,
+        most: usize,
+    ) {
+        let list = &cpu.lists[order.get()];
+        let blocks = most.min(list.len());
         let mut zone = self.lock_zone(zone, pinned);
         iter::from_fn(|| list.pop()).take(blocks).for_each(|block| zone.give(block));
+        cpu.tally(order, -(blocks as isize));
     }
 
     /// Returns this CPU's stock to its zone, and says whether there was any.
     #[doc(alias = "drain_local_pages")]
     pub(crate) fn drain_cpu_pages(&self, pinned: &Pinned<'_, P>) -> bool {
         let Some(cpu) = self.cpu_pages(pinned).filter(|cpu| cpu.pages() > 0) else { return false };
-        let Some(zone) = cpu.zone.get() else { return false };
-        for list in cpu.lists.iter().filter(|list| list.len() > 0) {
-            self.spill(pinned, self.zone_at(zone), list, usize::MAX);
+        let Some(zone) = self.stocked_zone(cpu) else { return false };
+        for (order, _) in cpu.by_order().filter(|(_, list)| list.len() > 0) {
+            self.spill(pinned, cpu, zone, order, usize::MAX);
         }
         true
     }
