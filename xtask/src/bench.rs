@@ -103,6 +103,8 @@ struct Selection {
     passes: usize,
     /// Whether the user named both allocators and workloads.
     is_explicit: bool,
+    /// Whether the workloads are the mode's own, as the user named none.
+    is_usual: bool,
 }
 
 impl Selection {
@@ -118,8 +120,8 @@ impl Selection {
                 mode.name()
             );
         }
-        let is_usual = |c: &Contender| args.allocator.is_empty() && !c.is_hardened();
-        contenders.retain(|c| is_usual(c) || args.allocator.contains(c));
+        let by_default = |c: &Contender| args.allocator.is_empty() && !c.is_hardened();
+        contenders.retain(|c| by_default(c) || args.allocator.contains(c));
 
         let mut cpu_counts: Vec<_> = args.smp.iter().copied().map(usize::from).collect();
         if cpu_counts.is_empty() {
@@ -134,9 +136,16 @@ impl Selection {
         );
 
         let cases = catalog::select(mode, &args.workload, args.trace.as_deref())?;
-        let is_explicit =
-            !args.allocator.is_empty() && (!args.workload.is_empty() || args.trace.is_some());
-        Ok(Self { cases, contenders, cpu_counts, passes: args.passes.into(), is_explicit })
+        let is_usual = args.workload.is_empty() && args.trace.is_none();
+        let is_explicit = !args.allocator.is_empty() && !is_usual;
+        Ok(Self {
+            cases,
+            contenders,
+            cpu_counts,
+            passes: args.passes.into(),
+            is_explicit,
+            is_usual,
+        })
     }
 
     /// `slob` walks a long list for minutes, so it gets such a workload only if asked.

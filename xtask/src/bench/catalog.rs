@@ -79,6 +79,11 @@ impl Case {
         (bytes >> 20) + 64
     }
 
+    /// Whether it replays a trace.
+    pub fn is_recorded(&self) -> bool {
+        matches!(self.source, Source::Recorded(_))
+    }
+
     /// Whether it frees in no order, among thousands of live objects.
     pub fn leaves_many_holes(&self) -> bool {
         match &self.source {

@@ -6,6 +6,7 @@ use anyhow::{Context, Result, ensure};
 use lab::bench::{Contender, Effort, Plan, Sample};
 use lab::job::{Job, Setup};
 
+use super::catalog::Case;
 use super::figure::{Figure, Quantity};
 use super::linux::Linux;
 use super::{Outcome, Progress, Selection, cores, in_turn};
@@ -99,8 +100,10 @@ fn measure(selection: &Selection, meter: &Meter) -> Result<Outcome> {
         progress.step(contender.name(), cpus);
         let arena = selection.cases.iter().map(|case| case.memory(cpus)).max().unwrap_or(0);
         let guest = guest(meter.accel, cpus, arena as u64);
-        let cases: Vec<_> =
-            selection.cases.iter().filter(|case| selection.includes(contender, case)).collect();
+        // Linux spins while it waits, so each of a trace's remote frees would cost a host's time slice.
+        let crawls = |case: &Case| selection.is_usual && cpus > cores() && case.is_recorded();
+        let is_due = |case: &&Case| selection.includes(contender, case) && !crawls(case);
+        let cases: Vec<_> = selection.cases.iter().filter(is_due).collect();
         let workloads = cases.iter().map(|case| case.workload(cpus)).collect();
         let plan = Plan { contender, effort: meter.effort, workloads };
         let output = match (contender, &linux) {

@@ -54,7 +54,7 @@ impl Linux {
         qemu.arg("-kernel").arg(self.kernel.image()).args(["-initrd", "initrd"]);
         // On a clock that counts instructions, Linux spends long on the APIC's timer, then rejects it.
         let timer = if machine.accel == Accel::Icount { " noapictimer" } else { "" };
-        qemu.args(["-append", &format!("console=ttyS0 loglevel=1 panic=-1{timer}")]);
+        qemu.args(["-append", &format!("console=ttyS0 loglevel=1 panic=-1 no_timer_check{timer}")]);
         qemu.args(["-serial", "file:console", "-debugcon", "file:samples"]);
         let status = Process::spawn(&mut qemu)?.wait(Some(TIMEOUT))?;
         let status = status.with_context(|| format!("Linux did not finish in {TIMEOUT:?}"))?;
