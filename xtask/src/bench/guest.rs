@@ -94,7 +94,16 @@ fn measure(selection: &Selection, meter: &Meter) -> Result<Outcome> {
     contenders.retain(|&contender| contender != Contender::Linux || linux.is_some());
 
     let mut figure = Figure::new(meter.quantity);
-    let boots = boots(&contenders, &selection.cpu_counts, meter.passes);
+    let mut boots = boots(&contenders, &selection.cpu_counts, meter.passes);
+    boots.retain(|&(cpus, contender)| {
+    // Their CPUs spin on a lock whose holder the host is not running.
+let spins = matches!(contender, Contender::Linux | Contender::Slob);
+let crawls = selection.is_usual && spins && cpus > 2 * cores();
+    if crawls {
+        eprintln!("warning: leaving out {contender} on {cpus} CPUs, which is too slow on {} cores; name a --workload to run it", cores());
+    }
+    !crawls
+});
     let mut progress = Progress::new(boots.len());
     for (cpus, contender) in boots {
         progress.step(contender.name(), cpus);
