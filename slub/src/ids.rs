@@ -1,6 +1,7 @@
 //! The small numbers that an allocator must never mix up.
 
 use core::fmt;
+use core::num::NonZero;
 
 /// A CPU's number. A machine's CPUs count from zero, without gaps.
 ///
@@ -67,6 +68,25 @@ impl NodeId {
     /// The first `count` nodes, in rising order.
     pub fn all(count: usize) -> impl Iterator<Item = Self> + Clone {
         (0..count).map(Self::new)
+    }
+}
+
+/// Tells a task from every other that exists at the same time. See
+/// [`Platform::task`](crate::Platform::task).
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct TaskId(NonZero<usize>);
+
+impl TaskId {
+    /// The task with this number, such as the address of its control block.
+    #[inline]
+    pub const fn new(number: NonZero<usize>) -> Self {
+        Self(number)
+    }
+
+    /// The task's number.
+    #[inline]
+    pub const fn get(self) -> NonZero<usize> {
+        self.0
     }
 }
 

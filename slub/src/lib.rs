@@ -93,7 +93,7 @@ pub use error::{AllocError, CreateError, RegionError, StartError, TuneError};
 pub use gfp::Gfp;
 pub use heap::Heap;
 pub use hooks::{Event, Hardening, Hooks};
-pub use ids::{CpuId, NodeId, Order};
+pub use ids::{CpuId, NodeId, Order, TaskId};
 pub use inject::{Failures, FaultInjector};
 pub use kmalloc::ZERO_SIZE_PTR;
 pub use mempool::Mempool;

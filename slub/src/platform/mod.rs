@@ -18,7 +18,7 @@ pub use pinned::CpuPair;
 pub(crate) use pinned::Pinned;
 pub use self_test::{Breach, Coverage, SelfTest};
 
-use crate::{CpuId, NodeId, PairValue, Region};
+use crate::{CpuId, NodeId, Options, PairValue, Region, TaskId};
 
 /// The distance in bytes from one CPU's copy of the heap's per-CPU data to the next CPU's.
 pub const PER_CPU_STRIDE: usize = 4096;
@@ -149,6 +149,26 @@ pub unsafe trait Platform: Sync {
         Context::Unknown
     }
 
+    /// The running task, if the platform can tell its tasks apart.
+    ///
+    /// One task at a time runs the [`Shrinker`](crate::Shrinker)s. With ids, an allocation knows
+    /// whether that is another task, which it waits for, or its own. Without, it waits a bounded time.
+    #[doc(alias = "current")]
+    fn task(&self) -> Option<TaskId> {
+        None
+    }
+
+    /// Whether `task` is gone for good, as the parent's other threads are in the child of a `fork`.
+    fn has_vanished(&self, task: TaskId) -> bool {
+        let _ = task;
+        false
+    }
+
+    /// The options that a heap starts with, given those that its program chose.
+    fn adjust_options(&self, options: Options) -> Options {
+        options
+    }
+
     /// Called in each turn of a loop that waits for another CPU. Interrupts may be masked.
     #[doc(alias = "cpu_relax")]
     fn relax(&self) {
@@ -178,10 +198,65 @@ pub unsafe trait Platform: Sync {
         None
     }
 
+    /// [`more_memory`](Self::more_memory), told that a region of `bytes`, at any address, would serve
+    /// the request. The heap asks again for as long as it gets a region and is still short.
+    fn more_memory_for(&self, node: NodeId, bytes: usize) -> Option<Region> {
+        let _ = bytes;
+        self.more_memory(node)
+    }
+
+    /// Whether [`release_pages`](Self::release_pages) is to be called.
+    const RELEASES_PAGES: bool = false;
+
+    /// Lets the system take back what is behind free `pages`, as `MADV_DONTNEED` does. They must stay
+    /// readable and writable, with any contents. [`reclaim`](crate::Heap::reclaim) calls this with
+    /// interrupts masked and a lock held, for at most one largest block at a time.
+    ///
+    /// # Safety
+    /// They must be whole pages of a region of this platform's heap, and hold nothing of value.
+    unsafe fn release_pages(&self, pages: NonNull<[u8]>) {
+        let _ = pages;
+    }
+
+    /// Fills `pages` with zeros. A platform with demand paging can do so without touching them.
+    ///
+    /// # Safety
+    /// They must be whole pages of a region of this platform's heap, and the caller's alone.
+    #[doc(alias = "clear_page")]
+    unsafe fn zero_pages(&self, pages: NonNull<[u8]>) {
+        // SAFETY: the caller owns these bytes.
+        unsafe { pages.cast::<u8>().write_bytes(0, pages.len()) };
+    }
+
     /// Serves a `GlobalAlloc` request that is larger than the largest block of pages, on the terms
-    /// of `GlobalAlloc::alloc`. A kernel sends it to its `vmalloc`.
+    /// of `GlobalAlloc::alloc`. A kernel sends it to its `vmalloc`. If this gives nothing, the heap
+    /// looks for a run of free pages of its own.
     fn alloc_oversize(&self, layout: Layout) -> Option<NonNull<u8>> {
         let _ = layout;
+        None
+    }
+
+    /// [`alloc_oversize`](Self::alloc_oversize), zeroed.
+    fn alloc_oversize_zeroed(&self, layout: Layout) -> Option<NonNull<u8>> {
+        let block = self.alloc_oversize(layout)?;
+        // SAFETY: the block is new, and has this size.
+        unsafe { block.write_bytes(0, layout.size()) };
+        Some(block)
+    }
+
+    /// Gives an oversize block `new_size`, on the terms of `GlobalAlloc::realloc`. If this gives
+    /// nothing, the block is unchanged, and the heap copies it.
+    ///
+    /// # Safety
+    /// As for [`free_oversize`](Self::free_oversize). `new_size` must not be zero, and must make a
+    /// valid layout with the block's alignment.
+    unsafe fn resize_oversize(
+        &self,
+        block: NonNull<u8>,
+        layout: Layout,
+        new_size: usize,
+    ) -> Option<NonNull<u8>> {
+        let _ = (block, layout, new_size);
         None
     }
 
