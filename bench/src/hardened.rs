@@ -11,6 +11,7 @@ struct Only<const BITS: u32>;
 
 impl<const BITS: u32> Hooks for Only<BITS> {
     const HARDENING: Hardening = Hardening::from_bits_truncate(BITS);
+    const CALLBACKS: bool = false;
 }
 
 fn with<const BITS: u32>(arena: Arena, request: &NativeRequest) -> Result<Vec<f64>> {

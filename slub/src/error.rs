@@ -15,10 +15,12 @@ impl fmt::Display for AllocError {
 
 impl Error for AllocError {}
 
-/// Why no pages were found. Only a real shortage is worth reclaiming for.
+/// Why no pages were found. Only a shortage is worth reclaiming for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Miss {
     Shortage,
+    /// No zone that the request may use could serve it, even if all its pages were free.
+    TooLarge,
     Injected,
 }
 
@@ -50,6 +52,7 @@ errors! {
         Wraps => "the region runs past the end of the address space",
         Overlaps => "the region overlaps memory that the heap already has",
         NoSuchNode => "the region's node is not one of the platform's",
+        NotAdjacent => "an extension must start where a region of the same node and zone ends",
     }
 }
 
@@ -61,6 +64,7 @@ errors! {
         BadMachine => "the platform must have 1 to 1,024 CPUs and 1 to 64 nodes",
         NoEntropy => "hardening is on, but the platform has no entropy",
         NoSheaves => "sheaves were asked for, but Hooks::SHEAVES is off",
+        Reentered => "a hook cannot start its heap from inside a critical section",
     }
 }
 
@@ -75,6 +79,7 @@ errors! {
         NoGracePeriods => "TYPESAFE_BY_RCU needs a platform with grace periods",
         OutOfMemory => "out of memory",
         NotStarted => "the heap could not start; Heap::start gives the cause",
+        Reentered => "a hook cannot make a cache from inside a critical section",
     }
 }
 
@@ -82,6 +87,7 @@ errors! {
     /// Why a cache's setting was not changed.
     TuneError {
         DebugCache => "a debug cache has no CPU partial lists",
+        NoPerCpuData => "the cache has no per-CPU data, as memory was too fragmented when it was made",
     }
 }
 

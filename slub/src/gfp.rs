@@ -37,7 +37,8 @@ bitflags::bitflags! {
         /// A shrinker can free the object, so `kmalloc` keeps it apart, in `kmalloc-rcl-*`.
         #[doc(alias = "__GFP_RECLAIMABLE")]
         const RECLAIMABLE = 1 << 6;
-        /// `kmalloc` asks [`Hooks::charge`](crate::Hooks::charge), and uses `kmalloc-cg-*`.
+        /// `kmalloc` asks [`Hooks::charge`](crate::Hooks::charge), and uses `kmalloc-cg-*` unless
+        /// another flag picks the cache.
         #[doc(alias = "__GFP_ACCOUNT")]
         const ACCOUNT = 1 << 7;
     }
@@ -52,11 +53,20 @@ impl Gfp {
     /// and asking is left until pages are needed.
     pub(crate) const BY_CONTEXT: Self = Self::from_bits_retain(1 << 31);
 
+    /// Charge the object although its cache is not an accounted one.
+    pub(crate) const CHARGE_SINGLY: Self = Self::from_bits_retain(1 << 30);
+
     pub(crate) const ZONES: Self = Self::DMA.union(Self::DMA32);
 
     /// The flags that say how hard to try, and not what kind of memory is wanted.
     pub(crate) fn urgency(self) -> Self {
         self & (Self::KERNEL | Self::ATOMIC | Self::BY_CONTEXT)
+    }
+
+    /// Whether `kmalloc` would use a cache other than the plain one of its size.
+    #[inline(always)]
+    pub(crate) fn picks_cache(self) -> bool {
+        self.intersects(Self::ZONES | Self::RECLAIMABLE | Self::ACCOUNT)
     }
 
     /// The highest zone that will do.

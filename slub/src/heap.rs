@@ -3,13 +3,14 @@
 use core::fmt;
 use core::panic::Location;
 
-use crate::cache::Registry;
-use crate::kmalloc::KmallocCaches;
+use crate::cache::{Charges, Registry};
+use crate::critical::Marks;
+use crate::kmalloc::{KmallocCaches, Stranded};
 use crate::page::PageAllocator;
 use crate::per_cpu::PerCpuArea;
 use crate::platform::Pinned;
 use crate::rcu::Deferred;
-use crate::reclaim::Shrinkers;
+use crate::shrinker::Shrinkers;
 use crate::start::Startup;
 use crate::sync::{Guard, Lock};
 use crate::{Event, Hooks, KmemCache, Options, Platform};
@@ -34,14 +35,17 @@ pub(crate) type Caller = &'static Location<'static>;
 /// ```
 pub struct Heap<P, H = ()> {
     pub(crate) kmalloc: KmallocCaches,
+    pub(crate) stranded: Stranded,
+    pub(crate) charges: Charges,
     pub(crate) registry: Registry,
     pub(crate) per_cpu: PerCpuArea,
     pub(crate) pages: PageAllocator,
     pub(crate) deferred: Deferred,
     pub(crate) shrinkers: Shrinkers,
     pub(crate) startup: Startup,
+    pub(crate) marks: Marks,
     pub(crate) platform: P,
-    pub(crate) hooks: H,
+    hooks: H,
 }
 
 // SAFETY: the heap's pointers lead to memory that was given to it for good, and all that changes
@@ -71,12 +75,15 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         const { assert!(matches!(P::PAGE_SHIFT, 12..=16), "pages must have 4 to 64 KiB") };
         Self {
             kmalloc: KmallocCaches::new(),
+            stranded: Stranded::new(),
+            charges: Charges::new(),
             registry: Registry::new(),
             per_cpu: PerCpuArea::new(),
             pages: PageAllocator::new(),
             deferred: Deferred::new(),
             shrinkers: Shrinkers::new(),
             startup: Startup::new(options),
+            marks: Marks::new(),
             platform,
             hooks,
         }
@@ -94,12 +101,6 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         &self.hooks
     }
 
-    /// Masks interrupts until the result is dropped.
-    #[inline(always)]
-    pub(crate) fn pin(&self) -> Pinned<'_, P> {
-        Pinned::new(&self.platform)
-    }
-
     /// Takes a lock on the way to or from an allocation, and tells the hooks.
     #[inline]
     pub(crate) fn lock<'a, T>(
@@ -108,7 +109,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         pinned: &'a Pinned<'_, P>,
         cache: Option<&KmemCache>,
     ) -> Guard<'a, T> {
-        self.hooks.event(Event::Locked { cache });
+        self.event(Event::Locked { cache });
         lock.lock(pinned)
     }
 }

@@ -118,8 +118,25 @@ pub enum Event<'a> {
 
 /// Statistics, tracing, bug reports, fault injection, accounting and hardening for one heap.
 ///
-/// `()` is the heap with none of them. The methods may be called from any context, with the heap's
-/// locks held, so they must not block or use the heap that calls them.
+/// `()` is the heap with none of them. The methods are called from any context, so they must not wait.
+///
+/// # Using the heap from a hook
+///
+/// Some hooks run inside a critical section of the heap: most events of the slow paths, and the
+/// reports of debug caches. From there:
+///
+/// | a hook that | gets |
+/// |---|---|
+/// | allocates through `GlobalAlloc` or `Heap::allocator` | whole pages, so printing and panicking work |
+/// | allocates any other way, or makes a cache | an error |
+/// | frees an object | a leak |
+/// | flushes, shrinks, reclaims or reaps | nothing done |
+/// | destroys a cache | [`CacheBusy`](crate::CacheBusy) |
+/// | reads a node's lists, a slab's tracks or the options | a panic |
+/// | panics, unless it is [`report`](Self::report) | an abort |
+///
+/// Anywhere else every call works, and a panic unwinds and leaks what the call held. Nothing unwinds
+/// out of `GlobalAlloc`: that is an abort too. A hook's own calls are sent to the hooks in turn.
 ///
 /// ```
 /// use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -160,6 +177,10 @@ pub trait Hooks: Sync {
     #[doc(alias = "might_sleep")]
     const CHECK_CONTEXT: bool = cfg!(debug_assertions);
 
+    /// Whether the heap calls any method but [`report`](Self::report). Hooks that override none of
+    /// the others can turn this off, and spare each call the few instructions that guard against re-entry.
+    const CALLBACKS: bool = true;
+
     /// Watches the heap work.
     #[inline(always)]
     fn event(&self, event: Event<'_>) {
@@ -167,7 +188,7 @@ pub trait Hooks: Sync {
     }
 
     /// Receives a heap bug. If this returns, the heap repairs or fences off the damage and goes on.
-    /// The default panics.
+    /// The default panics, which under `GlobalAlloc` prints the report and aborts.
     fn report(&self, report: &Report<'_>) {
         panic!("{report}");
     }
@@ -203,4 +224,6 @@ pub trait Hooks: Sync {
     }
 }
 
-impl Hooks for () {}
+impl Hooks for () {
+    const CALLBACKS: bool = false;
+}

@@ -76,10 +76,10 @@ impl FaultInjector {
         if nth == 0 && per_mille == 0 {
             return false;
         }
-        let call = self.calls.add(1).wrapping_add(1);
+        let Some(call) = self.calls.raise(1).map(|before| before + 1) else { return false };
         let die = mix(mix(self.seed.get() as u64).wrapping_add(call as u64)) % 1000;
         let fails = call == nth || (die as usize) < per_mille;
-        self.failed.add(fails.into());
+        self.failed.raise(fails.into());
         fails
     }
 

@@ -61,6 +61,8 @@
 extern crate std;
 
 mod cache;
+mod callbacks;
+mod critical;
 mod debug;
 mod error;
 mod gfp;
@@ -79,10 +81,13 @@ mod random;
 mod rcu;
 mod reclaim;
 mod sheaf;
+mod shrinker;
 mod start;
 mod stat;
 mod sync;
+mod tree;
 mod typed;
+mod unwind;
 mod vmalloc;
 
 pub use cache::{
@@ -107,7 +112,7 @@ pub use platform::{
     Breach, Context, Coverage, CpuPair, GracePeriods, OneCpu, PER_CPU_STRIDE, Platform, SelfTest,
 };
 pub use rcu::RcuHead;
-pub use reclaim::{Shrinker, ShrinkerGuard};
+pub use shrinker::{Shrinker, ShrinkerGuard};
 pub use stat::Stat;
 pub use sync::PairValue;
 #[cfg(feature = "allocator-api2")]

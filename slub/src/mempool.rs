@@ -7,7 +7,7 @@ use core::fmt;
 use core::ptr::NonNull;
 
 use crate::sync::{Lock, Word};
-use crate::{AllocError, Context, Gfp, Heap, Hooks, Order, Platform, RawCache};
+use crate::{AllocError, Gfp, Heap, Hooks, Order, Platform, RawCache};
 
 /// How often a waiter looks at the reserve before it tries the heap again, which disturbs every CPU.
 const PATIENCE: usize = 1024;
@@ -74,6 +74,10 @@ impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
         capacity: usize,
         gfp: Gfp,
     ) -> Result<Self, AllocError> {
+        // A pool with no reserve would wait for ever for such an element.
+        if size > Heap::<P, H>::KMALLOC_MAX_SIZE {
+            return Err(AllocError);
+        }
         Self::new(heap, Source::Kmalloc(size), capacity, gfp)
     }
 
@@ -118,7 +122,7 @@ impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
     #[track_caller]
     pub fn alloc(&self, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
         self.heap.check_context(gfp, None, core::panic::Location::caller());
-        let may_wait = gfp.contains(Gfp::KERNEL) && self.heap.platform.context() != Context::Atomic;
+        let may_wait = gfp.contains(Gfp::KERNEL) && self.heap.may_wait();
         let element = match self.alloc_new(Gfp::NOWAIT).ok().or_else(|| self.pop()) {
             Some(element) => element,
             None if may_wait => self.wait(),
@@ -171,7 +175,7 @@ impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
     }
 
     fn pop(&self) -> Option<NonNull<u8>> {
-        let pinned = self.heap.pin();
+        let pinned = self.heap.mask();
         let _locked = self.lock.lock(&pinned);
         let last = self.reserved().checked_sub(1)?;
         self.reserved.set(last);
@@ -184,7 +188,7 @@ impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
         if self.reserved() == self.capacity() {
             return false;
         }
-        let pinned = self.heap.pin();
+        let pinned = self.heap.mask();
         let _locked = self.lock.lock(&pinned);
         let short = self.reserved() < self.capacity();
         if short {

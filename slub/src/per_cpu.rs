@@ -6,17 +6,18 @@
 //! ```
 //!
 //! A slot's copies lie [`PER_CPU_STRIDE`] apart, as the CPUs' bases do. So one number, added to any
-//! CPU's base, finds that CPU's copy, and no two CPUs share a cache line. A chunk is a block of
-//! pages, and its descriptor holds the map of the slots in use.
+//! CPU's base, finds that CPU's copy, and no two CPUs share a cache line. A chunk is a run of
+//! pages, and its first descriptor holds the map of the slots in use.
 
 use core::ptr::NonNull;
 
 use crate::cache::CpuSlab;
+use crate::critical::Mark;
 use crate::error::Miss;
-use crate::page::{CpuPages, PageList, Role};
+use crate::page::{CpuPages, Page, PageList, Role, Run, Want};
 use crate::platform::Pinned;
 use crate::sheaf::CpuSheaves;
-use crate::sync::{Handle, Lock, Word};
+use crate::sync::{Handle, Link, Lock, Word};
 use crate::{CpuId, Gfp, Heap, Hooks, PER_CPU_STRIDE, Platform, Stat};
 
 /// One CPU's counters for one cache.
@@ -78,17 +79,37 @@ impl<T: Sync> PerCpu<T> {
     }
 }
 
+/// What each CPU has of the heap as a whole. All zeros is a valid value.
+#[repr(C)]
+pub(crate) struct CpuHeap {
+    pages: CpuPages,
+    mark: Mark,
+}
+
+impl PerCpu<CpuHeap> {
+    #[inline(always)]
+    pub fn pages(self) -> PerCpu<CpuPages> {
+        PerCpu(self.0.cast())
+    }
+
+    pub fn marks(self) -> PerCpu<Mark> {
+        PerCpu(self.0.wrapping_byte_add(core::mem::offset_of!(CpuHeap, mark)).cast())
+    }
+}
+
 #[doc(alias = "pcpu_chunk")]
 pub(crate) struct PerCpuArea {
     /// Chunks with a free slot come first.
     pub chunks: Lock<PageList>,
     /// CPU 0's base.
     pub origin: Word,
+    /// A cache's slot that never has a slab, for every cache that could not get its own.
+    pub idle: Link<PerCpu<CpuSlab>>,
 }
 
 impl PerCpuArea {
     pub const fn new() -> Self {
-        Self { chunks: Lock::new(PageList::new()), origin: Word::new(0) }
+        Self { chunks: Lock::new(PageList::new()), origin: Word::new(0), idle: Link::none() }
     }
 }
 
@@ -99,7 +120,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         Self::SHEAVES_AT + if H::SHEAVES { size_of::<CpuSheaves>() } else { 0 };
     const SLOT_BYTES: usize = {
         let cache = Self::STATS_AT + if H::STATS { size_of::<CpuStats>() } else { 0 };
-        if cache > size_of::<CpuPages>() { cache } else { size_of::<CpuPages>() }
+        if cache > size_of::<CpuHeap>() { cache } else { size_of::<CpuHeap>() }
             .next_multiple_of(128)
     };
     /// The map of a chunk whose slots are all in use.
@@ -130,31 +151,10 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[doc(alias = "alloc_percpu")]
     pub(crate) unsafe fn alloc_per_cpu<T>(&self) -> Result<PerCpu<T>, Miss> {
         const { assert!(size_of::<T>() <= Self::SLOT_BYTES) };
-        let pinned = self.pin();
-        let mut chunks = self.per_cpu.chunks.lock(&pinned);
-        let chunk = if let Some(chunk) =
-            chunks.first().filter(|chunk| chunk.pair.tag.get() != Self::FULL)
-        {
-            chunks.remove(chunk);
-            chunk
-        } else {
-            let order =
-                Self::order_for(self.platform.cpus() * PER_CPU_STRIDE).ok_or(Miss::Shortage)?;
-            let chunk = self.take_block(order, Gfp::NOWAIT, None, None)?;
-            chunk.set_role(Role::PerCpu);
-            chunk.pair.tag.set(0);
-            chunk
+        let first_copy = match self.take_slot(None) {
+            Some(first_copy) => first_copy,
+            None => self.take_slot(Some(self.new_chunk()?)).ok_or(Miss::Shortage)?,
         };
-        let index = chunk.pair.tag.get().trailing_ones() as usize;
-        let used = chunk.pair.tag.get() | 1 << index;
-        chunk.pair.tag.set(used);
-        if used == Self::FULL {
-            chunks.push_back(chunk)
-        } else {
-            chunks.push_front(chunk)
-        }
-
-        let first_copy = chunk.address().as_ptr().wrapping_add(index * Self::SLOT_BYTES);
         let slot =
             PerCpu(first_copy.wrapping_sub(self.per_cpu.origin.get()).cast::<T>().cast_const());
         for cpu in self.cpu_ids() {
@@ -166,6 +166,41 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         Ok(slot)
     }
 
+    /// A slot for a cache, with each CPU's `tid` at its start.
+    pub(crate) fn alloc_cpu_slabs(&self) -> Result<PerCpu<CpuSlab>, Miss> {
+        // SAFETY: zeros are a CPU with no slab, no sheaves and no counts.
+        let cpus = unsafe { self.alloc_per_cpu::<CpuSlab>() }?;
+        self.cpu_ids().for_each(|cpu| self.copy_of(cpus, cpu).free.tag.set(cpu.index()));
+        Ok(cpus)
+    }
+
+    /// The pages in a chunk.
+    pub(crate) fn chunk_pages(&self) -> usize {
+        (self.platform.cpus() * PER_CPU_STRIDE).div_ceil(Self::PAGE_SIZE)
+    }
+
+    fn new_chunk(&self) -> Result<Page, Miss> {
+        let chunk = self.take_run(Want::run(self.chunk_pages()), Gfp::NOWAIT, None)?.first;
+        chunk.set_role(Role::PerCpu);
+        chunk.pair.tag.set(0);
+        Ok(chunk)
+    }
+
+    /// Takes a slot of a `new` chunk, or else of a listed one, and returns CPU 0's copy.
+    fn take_slot(&self, new: Option<Page>) -> Option<*mut u8> {
+        let pinned = self.mask();
+        let mut chunks = self.per_cpu.chunks.lock(&pinned);
+        new.into_iter().for_each(|chunk| chunks.push_front(chunk));
+        let chunk = chunks.first().filter(|chunk| chunk.pair.tag.get() != Self::FULL)?;
+        let index = chunk.pair.tag.get().trailing_ones() as usize;
+        let used = chunk.pair.tag.get() | 1 << index;
+        chunk.pair.tag.set(used);
+        if used == Self::FULL {
+            chunks.rotate();
+        }
+        Some(chunk.address().as_ptr().wrapping_add(index * Self::SLOT_BYTES))
+    }
+
     /// Frees a slot, and its chunk if that was the last.
     ///
     /// # Safety
@@ -174,11 +209,16 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     pub(crate) unsafe fn free_per_cpu<T>(&self, slot: PerCpu<T>) {
         let address = self.address_of(slot, CpuId::new(0)).addr();
         let Some(chunk) = self.page_at(address) else { return };
-        let pinned = self.pin();
+        let pinned = self.mask();
         let mut chunks = self.per_cpu.chunks.lock(&pinned);
         let used = chunk.pair.tag.get() & !(1 << (address % PER_CPU_STRIDE / Self::SLOT_BYTES));
         chunk.pair.tag.set(used);
         chunks.remove(chunk);
-        if used == 0 { self.give_block(chunk, None) } else { chunks.push_front(chunk) }
+        if used != 0 {
+            return chunks.push_front(chunk);
+        }
+        drop(chunks);
+        drop(pinned);
+        self.give_run(Run { first: chunk, pages: self.chunk_pages() });
     }
 }

@@ -4,11 +4,12 @@
 //! platform, so it needs no callback, and no fixed address.
 
 use core::fmt;
+use core::panic::Location;
 use core::ptr::NonNull;
 
 use crate::cache::{Slab, Slabs};
-use crate::page::{Page, PageList, Role};
-use crate::sync::{Guard, Link, Lock, TaskLock, Word};
+use crate::page::{ListSnapshot, PageList, Role};
+use crate::sync::{Link, Lock, Word};
 use crate::{Heap, Hooks, Platform};
 
 /// The room that an object lends to [`Heap::kfree_rcu`], so that its readers' fields stay whole.
@@ -41,16 +42,11 @@ struct Queues {
 
 pub(crate) struct Deferred {
     queues: Lock<Queues>,
-    /// Held from taking something off a queue until it is freed.
-    reaping: TaskLock,
 }
 
 impl Deferred {
     pub const fn new() -> Self {
-        Self {
-            queues: Lock::new(Queues { slabs: PageList::new(), oldest: None, newest: None }),
-            reaping: TaskLock::new(()),
-        }
+        Self { queues: Lock::new(Queues { slabs: PageList::new(), oldest: None, newest: None }) }
     }
 }
 
@@ -86,7 +82,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     pub unsafe fn kfree_rcu(&self, object: NonNull<u8>, head: NonNull<RcuHead>) {
         let periods =
             self.platform.grace_periods().expect("kfree_rcu needs Platform::grace_periods");
-        let pinned = self.pin();
+        let pinned = self.mask();
         let mut queues = self.deferred.queues.lock(&pinned);
         // SAFETY: a head is ours from this call until it is reaped.
         unsafe {
@@ -102,7 +98,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Queues an empty slab. It stays in its cache's count, which keeps the cache alive.
     #[doc(alias = "rcu_free_slab")]
     pub(crate) fn retire(&self, slab: Slab) {
-        let pinned = self.pin();
+        let pinned = self.mask();
         let mut queues = self.deferred.queues.lock(&pinned);
         slab.0.set_role(Role::Retired);
         slab.0.pair.tag.set(self.platform.grace_periods().map_or(0, |periods| periods.begin()));
@@ -112,50 +108,58 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Frees all whose grace period has ended. Call it now and then, such as from the timer's
     /// interrupt: otherwise they wait until memory runs short. It does not block.
     pub fn reap(&self) {
-        if let Some(_reaping) = self.deferred.reaping.try_lock() {
-            self.reap_locked();
+        if self.has_deferred() && !self.is_reentered() {
+            self.reap_all();
         }
     }
 
     /// Waits until everything that is waiting for a grace period now has been freed. It blocks.
     pub fn rcu_barrier(&self) {
-        let Some(periods) = self.platform.grace_periods() else { return };
-        let _reaping = self.exclude_reapers();
-        let period = {
-            let pinned = self.pin();
-            let queues = self.deferred.queues.lock(&pinned);
-            (queues.oldest.is_some() || queues.slabs.len() > 0).then(|| periods.begin())
+        let Some(periods) = self.platform.grace_periods().filter(|_| !self.is_reentered()) else {
+            return;
         };
+        let period = self.has_deferred().then(|| {
+            let _pinned = self.mask();
+            periods.begin()
+        });
         let has_ended = |period| {
-            let _pinned = self.pin();
+            let _pinned = self.mask();
             periods.has_ended(period)
         };
         while period.is_some_and(|period| !has_ended(period)) {
             self.platform.relax();
         }
-        self.reap_locked();
+        self.reap_all();
     }
 
-    /// Waits for any CPU that is reaping. It may still be inside a cache that it has just emptied.
-    pub(crate) fn exclude_reapers(&self) -> Guard<'_, ()> {
-        self.deferred.reaping.lock(&self.platform)
+    fn has_deferred(&self) -> bool {
+        let pinned = self.mask();
+        let queues = self.deferred.queues.lock(&pinned);
+        queues.oldest.is_some() || queues.slabs.len() > 0
     }
 
-    fn reap_locked(&self) {
-        while let Some(object) = self.next_ripe_object() {
+    /// Its last batch also waits for what another CPU has taken off a queue, and not yet freed.
+    fn reap_all(&self) {
+        while self.maintain(|_| self.reap_one()) {}
+    }
+
+    /// Frees one object or slab, if any is ripe.
+    fn reap_one(&self) -> bool {
+        if let Some(object) = self.next_ripe_object() {
             // SAFETY: it was given up to `kfree_rcu`, and its readers are gone.
-            unsafe { self.kfree(object.as_ptr()) };
+            unsafe { self.free_by_address(object.as_ptr(), Location::caller()) };
+            return true;
         }
-        while let Some(slab) = self.next_ripe_slab() {
-            if let Some(cache) = slab.0.cache.get() {
-                // SAFETY: the slab is still counted, and destroying waits for `reaping`.
-                Slabs { heap: self, cache: unsafe { cache.as_ref() } }.release(slab);
-            }
+        let Some(slab) = self.next_ripe_slab() else { return false };
+        if let Some(cache) = slab.0.cache.get() {
+            // SAFETY: the slab is still counted, and a destroy waits for this batch.
+            Slabs { heap: self, cache: unsafe { cache.as_ref() } }.release(slab);
         }
+        true
     }
 
     fn next_ripe_object(&self) -> Option<NonNull<u8>> {
-        let (periods, pinned) = (self.platform.grace_periods()?, self.pin());
+        let (periods, pinned) = (self.platform.grace_periods()?, self.mask());
         let mut queues = self.deferred.queues.lock(&pinned);
         // SAFETY: a queued head is live until its object is freed.
         let head = Some(unsafe { queues.oldest?.as_ref() })
@@ -166,18 +170,16 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     fn next_ripe_slab(&self) -> Option<Slab> {
-        let (periods, pinned) = (self.platform.grace_periods()?, self.pin());
+        let (periods, pinned) = (self.platform.grace_periods()?, self.mask());
         let mut queues = self.deferred.queues.lock(&pinned);
         let page = queues.slabs.first().filter(|page| periods.has_ended(page.pair.tag.get()))?;
         queues.slabs.remove(page);
         Some(Slab(page))
     }
 
-    /// The slabs that wait for a grace period, if their list is sound.
-    pub(crate) fn retired_slabs(&self) -> Option<impl Iterator<Item = Page>> {
-        let pinned = self.pin();
-        let queues = self.deferred.queues.lock(&pinned);
-        queues.slabs.is_consistent().then(|| queues.slabs.iter().take(queues.slabs.len()))
+    /// The slabs that wait for a grace period.
+    pub(crate) fn retired_slabs(&self) -> ListSnapshot {
+        self.deferred.queues.lock(&self.mask()).slabs.snapshot()
     }
 }
 

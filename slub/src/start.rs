@@ -1,6 +1,6 @@
 //! Starting a heap: everything between having memory and having `kmalloc`.
 
-use crate::page::CpuPages;
+use crate::per_cpu::CpuHeap;
 use crate::sheaf::SHEAF_BYTES;
 use crate::sync::Lock;
 use crate::{
@@ -37,6 +37,9 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// ```
     #[doc(alias = "kmem_cache_init")]
     pub fn start(&self, options: Options) -> Result<(), StartError> {
+        if self.is_inside() {
+            return Err(StartError::Reentered);
+        }
         let pinned = self.pin();
         let mut state = self.startup.0.lock(&pinned);
         if state.done {
@@ -46,14 +49,19 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         self.finish_starting(&mut state)
     }
 
-    /// The options that the heap has started with, or will.
+    /// The options that the heap has started with. Before that, those that it was given, which the
+    /// platform may yet [adjust](Platform::adjust_options).
     pub fn options(&self) -> Options {
-        self.startup.0.lock(&self.pin()).options
+        self.assert_outside();
+        self.startup.0.lock(&self.mask()).options
     }
 
     /// Starts the heap if need be.
     #[cold]
     pub(crate) fn started(&self) -> Result<Options, StartError> {
+        if self.is_inside() {
+            return Err(StartError::Reentered);
+        }
         let pinned = self.pin();
         let mut state = self.startup.0.lock(&pinned);
         if !state.done {
@@ -72,23 +80,29 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if H::HARDENING.intersects(Hardening::NEEDS_ENTROPY) && platform.entropy().is_none() {
             return Err(StartError::NoEntropy);
         }
-        if state.options.sheaves && !H::SHEAVES {
+        let options = platform.adjust_options(state.options);
+        if options.sheaves && !H::SHEAVES {
             return Err(StartError::NoSheaves);
         }
         self.per_cpu
             .origin
             .set(platform.cpu_base().wrapping_sub(platform.cpu().index() * PER_CPU_STRIDE));
-        self.make_own_caches(&state.options).ok_or(StartError::OutOfMemory)?;
-        state.done = true;
+        self.make_own_caches(&options).ok_or(StartError::OutOfMemory)?;
+        *state = State { options, done: true };
+        self.pages.cpu_lists.get().into_iter().for_each(|cpus| self.marks.publish(cpus.marks()));
         Ok(())
     }
 
     /// Each step is done whole or not at all, and skipped if an earlier try did it.
     fn make_own_caches(&self, options: &Options) -> Option<()> {
         if self.pages.cpu_lists.get().is_none() {
-            // SAFETY: zeros are a CPU with no pages.
-            self.pages.cpu_lists.set(Some(unsafe { self.alloc_per_cpu::<CpuPages>() }.ok()?));
+            // SAFETY: zeros are a CPU with no pages and no mark.
+            self.pages.cpu_lists.set(Some(unsafe { self.alloc_per_cpu::<CpuHeap>() }.ok()?));
         }
+        if self.per_cpu.idle.get().is_none() {
+            self.per_cpu.idle.set(Some(self.alloc_cpu_slabs().ok()?));
+        }
+        self.make_node_order().ok()?;
         if self.registry.nodes.get().is_none() {
             self.bootstrap(options).ok()?;
         }

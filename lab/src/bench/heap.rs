@@ -13,6 +13,7 @@ pub struct WithSheaves;
 
 impl Hooks for WithSheaves {
     const SHEAVES: bool = true;
+    const CALLBACKS: bool = false;
 }
 
 /// A heap with the default options, and sheaves on every cache if its hooks allow them.

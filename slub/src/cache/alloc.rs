@@ -70,6 +70,9 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// Reclaiming sends every CPU's slabs to the nodes, so only they need be tried again after it.
     #[inline(never)]
     fn alloc_from_nodes(self, request: Request) -> Option<Object> {
+        if self.cache.always_locks() && self.is_under_report() {
+            return None;
+        }
         self.heap.reclaiming(request.gfp, || self.take_or_grow(request))
     }
 
@@ -129,7 +132,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             return None;
         }
         let mut node = self.lock_node(node, pinned);
-        if self.cache.is_debug() {
+        if self.cache.always_locks() {
             return node.partial().find_map(|slab| self.alloc_checked(&mut node, slab, request));
         }
         let cpu = self.cache.cpus.pinned(pinned);
@@ -152,10 +155,10 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     fn grow(self, request: Request) -> Result<Object, Miss> {
         loop {
             let (slab, head) = self.new_slab(request.gfp, request.node)?;
+            let pinned = self.heap.pin();
             self.count(Stat::AllocSlab);
             self.tally(slab, 1);
-            let pinned = self.heap.pin();
-            if !self.cache.is_debug() {
+            if !self.cache.always_locks() {
                 slab.set_state(slab.state().emptied().frozen(true));
                 return Ok(self.activate(self.cache.cpus.pinned(&pinned), slab, head));
             }

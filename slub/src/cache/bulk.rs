@@ -30,7 +30,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         let objects = unsafe { slots[..filled].assume_init_mut() };
 
         let charged = if filled == wanted {
-            objects.iter().take_while(|&&object| self.charge(object)).count()
+            objects.iter().take_while(|&&object| self.charge(object, request.gfp)).count()
         } else {
             0
         };
@@ -135,7 +135,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// Frees objects of one slab in one step. The last of `group` becomes the head of the list.
     #[inline(always)]
     fn free_group(self, slab: Slab, group: &[Object], caller: Caller, how: Freed) {
-        if self.cache.is_debug() {
+        if self.cache.always_locks() {
             return self.free_checked(slab, group, caller, how);
         }
         let Some((&tail, rest)) = group.split_first() else { return };

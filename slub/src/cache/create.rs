@@ -1,10 +1,11 @@
 //! Making a cache, or finding one that will do.
 
+use core::cell::Cell;
 use core::panic::Location;
 use core::ptr::NonNull;
 
 use super::layout::Geometry;
-use super::{CachePtr, CacheView, CpuSlab, NodeSlabs, Object, RawCache, Request, Slabs, WORD};
+use super::{CachePtr, CacheView, NodeSlabs, Object, RawCache, Request, Slabs, WORD};
 use crate::error::Miss;
 use crate::sync::Link;
 use crate::{
@@ -13,8 +14,10 @@ use crate::{
 };
 
 /// As in Linux, consistency checks alone do not keep a cache apart.
-const NEVER_MERGED: CacheFlags =
-    CacheFlags::DEBUG_METADATA.union(CacheFlags::NO_MERGE).union(CacheFlags::TYPESAFE_BY_RCU);
+const NEVER_MERGED: CacheFlags = CacheFlags::DEBUG_METADATA
+    .union(CacheFlags::NO_MERGE)
+    .union(CacheFlags::TYPESAFE_BY_RCU)
+    .union(CacheFlags::NO_PER_CPU);
 const MUST_AGREE: CacheFlags = CacheFlags::CACHE_DMA
     .union(CacheFlags::CACHE_DMA32)
     .union(CacheFlags::RECLAIM_ACCOUNT)
@@ -41,6 +44,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     pub fn create_cache(&self, spec: CacheSpec<'_>) -> Result<RawCache<'_, P, H>, CreateError> {
         let options = self.started().map_err(|error| match error {
             StartError::OutOfMemory => CreateError::OutOfMemory,
+            StartError::Reentered => CreateError::Reentered,
             _ => CreateError::NotStarted,
         })?;
         let plan = self.plan(spec, &options)?;
@@ -105,7 +109,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         }
         let words = spec.size.next_multiple_of(WORD);
         let size = words.next_multiple_of(self.geometry().alignment(spec, words));
-        let fits = |cache: &&KmemCache| {
+        let fits = |cache: &KmemCache| {
             !cache.has(NEVER_MERGED)
                 && !cache.has_constructor()
                 && cache.entry.abandoned.get() == 0
@@ -113,8 +117,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                 && cache.flags & MUST_AGREE == spec.flags & MUST_AGREE
                 && cache.sheaf_capacity == spec.sheaves.unwrap_or(0)
         };
-        let widen = |cache: &&KmemCache| cache.object_size.set(cache.object_size().max(spec.size));
-        self.pick(None, |live| live.filter(fits).last().inspect(widen), true)
+        self.caches_where(fits).last().filter(|cache| self.add_user(cache, spec.size))
     }
 
     /// The bytes of a [`KmemCache`] with its array of nodes.
@@ -130,7 +133,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         gfp: Gfp,
     ) -> Result<CacheView<'_, P, H>, AllocError> {
         let place = self.alloc_own(&self.registry.records, gfp, None)?;
-        let Some(record) = self.reclaiming(gfp, || self.new_record(plan)) else {
+        let Some(record) = self.record_for(plan, gfp) else {
             // SAFETY: it was just allocated there.
             unsafe { self.free_own(&self.registry.records, place) };
             return Err(AllocError);
@@ -150,23 +153,30 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         }
     }
 
+    /// A record with no nodes. It has per-CPU data, unless the pages for that are free but scattered.
+    fn record_for(&self, plan: &Plan<'_>, gfp: Gfp) -> Option<KmemCache> {
+        let was_injected = Cell::new(false);
+        let attempt =
+            || self.new_record(plan).inspect_err(|&miss| was_injected.set(miss == Miss::Injected));
+        self.reclaiming(gfp, attempt).or_else(|| {
+            let spare =
+                self.all_zones().map(|zone| zone.free.get().saturating_sub(zone.reserve.get()));
+            let is_fragmented = !was_injected.get() && spare.sum::<usize>() >= self.chunk_pages();
+            let flags = plan.spec.flags | CacheFlags::NO_PER_CPU;
+            let plan = Plan { spec: CacheSpec { flags, sheaves: None, ..plan.spec }, ..*plan };
+            is_fragmented.then(|| self.new_record(&plan).ok())?
+        })
+    }
+
     /// A record with its per-CPU data, but no nodes.
     #[doc(alias = "do_kmem_cache_create")]
     pub(crate) fn new_record(&self, Plan { spec, layout }: &Plan<'_>) -> Result<KmemCache, Miss> {
-        // SAFETY: zeros are a CPU with no slab, no sheaves and no counts.
-        let cpus = unsafe { self.alloc_per_cpu::<CpuSlab>() }?;
-        for cpu in self.cpu_ids() {
-            self.copy_of(cpus, cpu).free.tag.set(cpu.index());
-        }
+        let id = self.registry.new_id().ok_or(Miss::TooLarge)?;
+        let idle = self.per_cpu.idle.get().filter(|_| spec.flags.contains(CacheFlags::NO_PER_CPU));
+        let cpus = idle.map_or_else(|| self.alloc_cpu_slabs(), Ok)?;
         let secret = if H::HARDENING.is_empty() { None } else { self.platform.entropy() };
-        let cache = KmemCache::new(
-            spec,
-            *layout,
-            self.registry.new_id(),
-            cpus,
-            secret.unwrap_or(0) as usize,
-        );
-        if !cache.is_debug() {
+        let cache = KmemCache::new(spec, *layout, id, cpus, secret.unwrap_or(0) as usize);
+        if !cache.always_locks() {
             cache.store_cpu_partial(layout.default_cpu_partial(Self::PAGE_SIZE));
         }
         Ok(cache)
@@ -184,7 +194,9 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                 .as_ref()
                 .iter()
                 .for_each(|node| self.free_own(&self.registry.nodes, node.cast()));
-            self.free_per_cpu(cache.cpus);
+            if cache.has_per_cpu_data() {
+                self.free_per_cpu(cache.cpus);
+            }
             self.free_own(&self.registry.records, record.cast());
         }
     }

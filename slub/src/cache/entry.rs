@@ -23,7 +23,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             None if node.is_some() => self.alloc_missed_on_node(request).ok_or(AllocError)?,
             None => self.alloc_missed(gfp, size, caller).ok_or(AllocError)?,
         };
-        if !self.charge(object) {
+        if !self.charge(object, gfp) {
             self.return_to_slabs(&mut [object], caller);
             return Err(AllocError);
         }
@@ -53,19 +53,25 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[inline(always)]
     pub(super) fn admit(self, request: Request) -> Result<(), AllocError> {
         self.heap.check_context(request.gfp, Some(self.cache), request.caller);
-        if self.heap.hooks.fail_alloc(self.cache, request.gfp) { Err(AllocError) } else { Ok(()) }
+        if self.heap.fail_alloc(self.cache, request.gfp) { Err(AllocError) } else { Ok(()) }
     }
 
     #[inline(always)]
-    pub(super) fn charge(self, object: Object) -> bool {
-        !self.cache.has(CacheFlags::ACCOUNT)
-            || self.heap.hooks.charge(object.as_ptr(), self.cache.layout.size)
+    pub(super) fn charge(self, object: Object, gfp: Gfp) -> bool {
+        if self.cache.has(CacheFlags::ACCOUNT) {
+            self.heap.charge(object.as_ptr(), self.cache.layout.size)
+        } else {
+            !(gfp.contains(Gfp::CHARGE_SINGLY) && self.may_charge_singly())
+                || self.charge_singly(object, gfp)
+        }
     }
 
     #[inline(always)]
     pub fn uncharge(self, object: Object) {
-        if self.cache.has(CacheFlags::ACCOUNT) {
-            self.heap.hooks.uncharge(object.as_ptr(), self.cache.layout.size);
+        if self.cache.has(CacheFlags::ACCOUNT)
+            || self.may_charge_singly() && self.forget_charge(object)
+        {
+            self.heap.uncharge(object.as_ptr(), self.cache.layout.size);
         }
     }
 
@@ -85,7 +91,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             self.write_free_pointer(object, core::ptr::null_mut());
         }
         let (object, allocated) = (object.as_ptr(), cache.layout.size);
-        self.heap.hooks.event(Event::Alloc {
+        self.heap.event(Event::Alloc {
             cache: Some(cache),
             object,
             requested: size,
@@ -142,12 +148,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[doc(alias = "slab_free_hook")]
     #[inline(always)]
     pub fn take_back(self, object: Object, caller: Caller) {
-        self.heap.hooks.event(Event::Free {
-            cache: Some(self.cache),
-            object: object.as_ptr(),
-            caller,
-        });
-        if !self.cache.is_debug() {
+        self.heap.event(Event::Free { cache: Some(self.cache), object: object.as_ptr(), caller });
+        if !self.cache.always_locks() {
             self.uncharge(object);
             if H::HARDENING.contains(Hardening::INIT_ON_FREE) && self.may_wipe() {
                 self.zero(object, self.cache.object_size());
@@ -184,7 +186,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// Frees to a slab that is not this CPU's, as no slab of a debug cache is.
     #[inline(never)]
     fn free_elsewhere(self, slab: Slab, object: Object, caller: Caller) {
-        if self.cache.is_debug() {
+        if self.cache.always_locks() {
             self.free_one_checked(slab, object, caller);
         } else {
             self.free_to_slab(slab, Chain::of(object));

@@ -4,6 +4,7 @@ use super::{Object, Slab, SlabState, Slabs};
 use crate::error::Miss;
 use crate::page::{Page, Role};
 use crate::random::Random;
+use crate::unwind::on_unwind;
 use crate::{CacheFlags, Gfp, Hardening, Hooks, NodeId, Platform, Stat};
 
 impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
@@ -13,14 +14,17 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         let slab = Slab(self.take_slab_pages(gfp, node)?);
         slab.0.set_role(Role::Slab);
         if H::STATS {
-            slab.0.set_serial(self.cache.slabs_made.add(1) as u32);
+            let serial = self.cache.slabs_made.raise(1).and_then(|made| made.try_into().ok());
+            slab.0.set_serial(serial.unwrap_or(u32::MAX));
         }
         if self.cache.is_debug() {
             self.paint_new_slab(slab);
         }
         if let Some(constructor) = self.cache.constructor {
             // SAFETY: nothing else knows of these objects yet.
-            self.objects(slab).for_each(|object| unsafe { constructor(object.as_ptr()) });
+            let construct = |object: Object| unsafe { constructor(object.as_ptr()) };
+            let give_back = || self.heap.give_block(slab.0, Some(self.cache));
+            on_unwind(|| self.objects(slab).for_each(construct), give_back);
         }
         let head = self.link_objects(slab).ok_or(Miss::Shortage)?;
         slab.set_state(SlabState::new(Some(head), 0, self.capacity(slab)));
@@ -93,16 +97,26 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         }
     }
 
+    /// Views read a slab's tracks under its node's lock, so it stops being the cache's under it.
+    #[cold]
+    fn disown_tracked(self, slab: Slab) {
+        let pinned = self.heap.mask();
+        let _lists = self.cache.node(slab.0.node()).lists.lock(&pinned);
+        slab.0.cache.set(None);
+    }
+
     /// Gives a slab's pages back.
     #[doc(alias = "__free_slab")]
     pub fn release(self, slab: Slab) {
         if let Some(destructor) = self.cache.destructor {
             for object in self.objects(slab) {
-                // We may hold `maintenance`, so whatever the destructor calls must not reclaim.
-                let _pinned = self.heap.pin();
+                let _pinned = self.heap.pin_for_destructor();
                 // SAFETY: every object is constructed and free, and is not seen again.
                 unsafe { destructor(object.as_ptr()) };
             }
+        }
+        if self.cache.has(CacheFlags::STORE_USER) {
+            self.disown_tracked(slab);
         }
         slab.0.pages().for_each(|page| page.cache.set(None));
         self.tally(slab, -1);

@@ -57,16 +57,18 @@ impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
     /// Sends every CPU's slabs and sheaves back to the nodes. It may block.
     #[doc(alias = "flush_all")]
     pub fn flush(&self) {
-        let _maintenance = self.heap.registry.maintenance.lock(&self.heap.platform);
-        self.slabs().flush();
+        if !self.heap.is_reentered() {
+            self.slabs().flush();
+        }
     }
 
     /// Flushes the cache, frees its empty slabs, and sorts the rest, fullest first. It may block.
     #[doc(alias = "kmem_cache_shrink")]
     pub fn shrink(&self) {
-        let _maintenance = self.heap.registry.maintenance.lock(&self.heap.platform);
-        self.slabs().flush();
-        self.slabs().shrink_nodes();
+        if !self.heap.is_reentered() {
+            self.slabs().flush();
+            self.slabs().shrink_nodes();
+        }
     }
 
     /// Sets [`min_partial`](KmemCache::min_partial).
@@ -78,6 +80,9 @@ impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
     pub fn set_cpu_partial(&self, objects: usize) -> Result<(), TuneError> {
         if objects > 0 && self.is_debug() {
             return Err(TuneError::DebugCache);
+        }
+        if objects > 0 && !self.has_per_cpu_data() {
+            return Err(TuneError::NoPerCpuData);
         }
         self.store_cpu_partial(objects);
         self.flush();
@@ -133,8 +138,11 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
 
     #[inline(always)]
     #[track_caller]
-    fn request(&self, gfp: Gfp, node: Option<NodeId>) -> Request {
-        Request { gfp, node, size: self.layout.object_size, caller: Location::caller() }
+    fn request(&self, gfp: Gfp, node: Option<NodeId>) -> Result<Request, AllocError> {
+        if self.heap.refuses_call() {
+            return Err(AllocError);
+        }
+        Ok(Request { gfp, node, size: self.layout.object_size, caller: Location::caller() })
     }
 
     /// An object, from this CPU's node if it can be.
@@ -142,7 +150,7 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     #[inline(always)]
     #[track_caller]
     pub fn alloc(&self, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
-        self.slabs().alloc(self.request(gfp, None))
+        self.slabs().alloc(self.request(gfp, None)?)
     }
 
     /// An object, from `node` if it can be. A node without memory counts as no request.
@@ -150,7 +158,7 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     #[inline]
     #[track_caller]
     pub fn alloc_node(&self, gfp: Gfp, node: NodeId) -> Result<NonNull<u8>, AllocError> {
-        self.slabs().alloc(self.request(gfp, Some(node)))
+        self.slabs().alloc(self.request(gfp, Some(node))?)
     }
 
     /// Frees an object, from any CPU and any context.
@@ -161,8 +169,10 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     #[inline(always)]
     #[track_caller]
     pub unsafe fn free(&self, object: NonNull<u8>) {
-        // SAFETY: the caller gives it up.
-        self.slabs().free(unsafe { Object::new(object) }, Location::caller());
+        if !self.heap.refuses_call() {
+            // SAFETY: the caller gives it up.
+            self.slabs().free(unsafe { Object::new(object) }, Location::caller());
+        }
     }
 
     /// Fills all of `slots` with objects and returns them, or allocates nothing.
@@ -189,7 +199,7 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     ) -> Result<&'s mut [NonNull<u8>], AllocError> {
         // SAFETY: an `Object` is a `NonNull<u8>`.
         let objects = unsafe { &mut *(ptr::from_mut(slots) as *mut [MaybeUninit<Object>]) };
-        self.slabs().alloc_bulk(self.request(gfp, None), objects)?;
+        self.slabs().alloc_bulk(self.request(gfp, None)?, objects)?;
         // SAFETY: on success, every slot was written.
         Ok(unsafe { slots.assume_init_mut() })
     }
@@ -204,7 +214,9 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     pub unsafe fn free_bulk(&self, objects: &mut [NonNull<u8>]) {
         // SAFETY: an `Object` is a `NonNull<u8>`, and the caller gives them up.
         let objects = unsafe { &mut *(ptr::from_mut(objects) as *mut [Object]) };
-        self.slabs().free_bulk(objects, Location::caller());
+        if !self.heap.refuses_call() {
+            self.slabs().free_bulk(objects, Location::caller());
+        }
     }
 
     /// Frees the cache and all its memory. It may block.
@@ -239,24 +251,26 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     #[doc(alias = "__kmem_cache_shutdown")]
     fn give_up(&self) -> bool {
         let (heap, slabs) = (self.heap, self.slabs());
-        // A cache only seems busy while an object waits in `kfree_rcu`, or while a CPU that is going
-        // offline has a slab in its hands. A second try waits for both.
-        [false, true].into_iter().any(|patient| {
-            if patient {
-                heap.rcu_barrier();
-            }
-            let _maintenance = heap.registry.maintenance.lock(&heap.platform);
-            if self.aliases() == 0 {
+        if heap.drop_user(self, || false) {
+            return true;
+        }
+        // A cache only seems busy while an object waits in `kfree_rcu`, or while a CPU that is being
+        // flushed has a slab in transit. A second try waits for both.
+        !heap.is_reentered()
+            && [false, true].into_iter().any(|patient| {
+                if patient {
+                    heap.rcu_barrier();
+                }
                 slabs.flush();
                 heap.on_cpus(|_| patient, &|| ());
                 slabs.shrink_nodes();
-            }
-            if self.has(CacheFlags::TYPESAFE_BY_RCU) {
-                heap.rcu_barrier();
-            }
-            let _no_reaper = heap.exclude_reapers();
-            heap.drop_user(slabs)
-        })
+                if self.has(CacheFlags::TYPESAFE_BY_RCU) {
+                    // Another CPU's shrink may be about to retire a slab.
+                    heap.maintain(|_| ());
+                    heap.rcu_barrier();
+                }
+                heap.maintain(|_| heap.drop_user(self, || slabs.is_empty()))
+            })
     }
 }
 

@@ -106,6 +106,18 @@ impl KmemCache {
         self.has(CacheFlags::DEBUG)
     }
 
+    /// Whether it has data for each CPU. That takes a contiguous page for each CPU, shared by many
+    /// caches. A cache that is made when memory is too fragmented for it takes a lock in every call.
+    pub fn has_per_cpu_data(&self) -> bool {
+        !self.has(CacheFlags::NO_PER_CPU)
+    }
+
+    /// Whether its slabs stay with their nodes, and every call takes a node's lock.
+    #[inline(always)]
+    pub(crate) fn always_locks(&self) -> bool {
+        self.has(CacheFlags::DEBUG.union(CacheFlags::NO_PER_CPU))
+    }
+
     /// Whether it has a constructor.
     pub fn has_constructor(&self) -> bool {
         self.constructor.is_some()

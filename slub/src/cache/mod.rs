@@ -17,14 +17,19 @@
 //!
 //! # Locks, outermost first
 //!
-//! | lock | guards | interrupts |
-//! |---|---|---|
-//! | `Registry::maintenance` | flushing, shrinking and destroying, so that each sees the last one's end | on |
-//! | masking ([`Pinned`](crate::platform::Pinned)) | this CPU's slab, partial list, sheaves and page lists | masked |
-//! | `Startup` | starting the heap | masked |
-//! | `NodeSlabs::lists`, a barn, `Registry::list` or `PerCpuArea::chunks` | what it holds | masked |
-//! | `PageAllocator::adding` | adding a region | masked |
-//! | `Zone::buddy` | a zone's free pages | masked |
+//! Every lock is held with interrupts masked, and for a bounded number of steps.
+//!
+//! | lock | guards |
+//! |---|---|
+//! | masking ([`Pinned`](crate::platform::Pinned)) | this CPU's slab, partial list, sheaves and page lists |
+//! | `Startup` | starting the heap |
+//! | `Registry::maintenance` | one batch of a shrink or a reap, so that a destroy finds no slab in transit |
+//! | `NodeSlabs::lists`, or a barn | what it holds |
+//! | `PageAllocator::adding`, `Zone::pages` | adding a region; a zone's free pages |
+//! | the lists of caches, chunks, shrinkers, charges and deferred frees | what it holds |
+//!
+//! Hooks run under none of the locks in the last two rows. [`critical`](crate::critical) keeps a hook
+//! from taking the others again.
 //!
 //! Two things need no lock. A CPU's free list changes with its `tid`, and a slab's free list with
 //! its counters, each by one double-width compare-and-swap.
@@ -32,6 +37,7 @@
 mod alloc;
 mod bootstrap;
 mod bulk;
+mod charges;
 mod cpu;
 mod create;
 mod entry;
@@ -48,6 +54,7 @@ mod shrink;
 mod slab;
 mod spec;
 
+pub(crate) use charges::Charges;
 pub(crate) use cpu::CpuSlab;
 pub use handle::{CacheBusy, CacheView, RawCache};
 pub use kmem_cache::{CacheId, KmemCache};
@@ -103,9 +110,9 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             return;
         }
         if let Some(stats) = self.stats() {
-            stats.current(&self.heap.platform)[stat as usize].add(count as isize);
+            stats.current(&self.heap.platform)[stat as usize].raise(count);
         }
-        self.heap.hooks.event(Event::Step { cache: self.cache, stat, count });
+        self.heap.event(Event::Step { cache: self.cache, stat, count });
     }
 
     #[inline(always)]
@@ -114,8 +121,14 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         H::STATS.then(|| unsafe { self.cache.cpus.beside(Heap::<P, H>::STATS_AT) })
     }
 
+    /// Whether a heap without callbacks is being called from its report, which may hold a node's lock.
+    #[cold]
+    pub fn is_under_report(self) -> bool {
+        !H::CALLBACKS && self.heap.is_inside()
+    }
+
     #[inline(always)]
     pub fn note_locked_instruction(self) {
-        self.heap.hooks.event(Event::LockedInstruction { cache: self.cache });
+        self.heap.event(Event::LockedInstruction { cache: self.cache });
     }
 }

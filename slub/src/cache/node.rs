@@ -11,6 +11,15 @@ pub(crate) struct NodeLists {
     pub partial: PageList,
     /// Kept only with [`CacheFlags::STORE_USER`]. Otherwise a full slab is on no list.
     pub full: PageList,
+    /// How many slabs have left the partial list. While it stays the same, a slab seen there still is.
+    pub removals: u64,
+}
+
+impl NodeLists {
+    /// The list of the slabs that have `role`.
+    pub fn of(&mut self, role: Role) -> &mut PageList {
+        if role == Role::NodeFull { &mut self.full } else { &mut self.partial }
+    }
 }
 
 #[doc(alias = "kmem_cache_node")]
@@ -32,7 +41,8 @@ pub(crate) struct NodeSlabs {
 impl NodeSlabs {
     pub fn new() -> Self {
         let [nr_partial, nr_slabs, nr_small, nr_full_sheaves] = Default::default();
-        let lists = Lock::new(NodeLists { partial: PageList::new(), full: PageList::new() });
+        let lists =
+            Lock::new(NodeLists { partial: PageList::new(), full: PageList::new(), removals: 0 });
         Self {
             lists,
             nr_partial,
@@ -86,6 +96,7 @@ impl LockedNode<'_> {
     pub fn remove(&mut self, slab: Slab) {
         if slab.0.is(Role::NodePartial) {
             self.lists.partial.remove(slab.0);
+            self.lists.removals += 1;
             self.nr_partial.add_unlocked(-1);
         } else if slab.0.is(Role::NodeFull) {
             self.lists.full.remove(slab.0);

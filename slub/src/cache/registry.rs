@@ -8,10 +8,14 @@ use core::iter;
 use core::ptr::NonNull;
 
 use super::{CacheId, CacheView, Slabs};
-use crate::sync::{Link, Lock, TaskLock, Word};
+use crate::platform::Pinned;
+use crate::sync::{Link, Lock, Word};
 use crate::{Heap, Hooks, KmemCache, Platform};
 
 pub(crate) type CachePtr = NonNull<KmemCache>;
+
+/// The most caches that a search looks at for one taking of the lock.
+const BATCH: usize = 64;
 
 /// A cache's place in the list. It changes only under the list's lock.
 pub(super) struct Entry {
@@ -36,7 +40,7 @@ pub(crate) struct Registry {
     #[doc(alias = "slab_caches")]
     list: Lock<Option<CachePtr>>,
     #[doc(alias("slab_mutex", "flush_lock"))]
-    pub maintenance: TaskLock,
+    maintenance: Lock<()>,
     next_id: Word,
     /// The caches of [`KmemCache`]s, of `NodeSlabs` and of sheaves.
     pub records: Link<CachePtr>,
@@ -48,7 +52,7 @@ impl Registry {
     pub const fn new() -> Self {
         Self {
             list: Lock::new(None),
-            maintenance: TaskLock::new(()),
+            maintenance: Lock::new(()),
             next_id: Word::new(0),
             records: Link::none(),
             nodes: Link::none(),
@@ -56,8 +60,8 @@ impl Registry {
         }
     }
 
-    pub(super) fn new_id(&self) -> CacheId {
-        CacheId(self.next_id.add(1))
+    pub(super) fn new_id(&self) -> Option<CacheId> {
+        self.next_id.raise(1).map(CacheId)
     }
 }
 
@@ -71,13 +75,34 @@ unsafe fn listed<'a>(cache: CachePtr) -> &'a KmemCache {
 impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Every cache, newest first, as `/proc/slabinfo` lists them. No lock is held between items.
     pub fn caches(&self) -> impl Iterator<Item = CacheView<'_, P, H>> {
-        let next = |after: Option<&KmemCache>| self.pick(after, |live| live.next(), false);
-        iter::successors(next(None), move |view| next(Some(view)))
+        self.caches_where(|_| true)
+    }
+
+    /// The caches that are `wanted`, newest first. That is asked under the list's lock.
+    pub(crate) fn caches_where(
+        &self,
+        wanted: impl Fn(&KmemCache) -> bool,
+    ) -> impl Iterator<Item = CacheView<'_, P, H>> {
+        let first = self.search(None, &wanted);
+        iter::successors(first, move |view| self.search(Some(view), &wanted))
     }
 
     /// The cache at `address`, if there is one.
     pub(crate) fn find_cache(&self, address: CachePtr) -> Option<CacheView<'_, P, H>> {
-        self.pick(None, |mut live| Iterator::find(&mut live, |cache| cache.is(address)), false)
+        self.search(None, &|cache| cache.is(address))
+    }
+
+    /// Runs one batch of work that has slabs in transit: off their lists, but still counted.
+    /// Interrupts are not masked while it waits for its turn.
+    pub(crate) fn maintain<R>(&self, batch: impl FnOnce(&Pinned<'_, P>) -> R) -> R {
+        loop {
+            let pinned = self.pin();
+            if let Some(_maintenance) = self.registry.maintenance.try_lock(&pinned) {
+                return batch(&pinned);
+            }
+            drop(pinned);
+            self.platform.relax();
+        }
     }
 
     /// One of the heap's own caches, which are never destroyed.
@@ -87,25 +112,51 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         link.get().map(|cache| Slabs { heap: self, cache: unsafe { cache.as_ref() } })
     }
 
-    /// Pins the cache that `choose` takes from the live ones older than `after`, which are offered
-    /// newest first under the list's lock. With `as_user`, it gains a user too.
-    pub(crate) fn pick(
+    /// The newest live cache that is older than `after`, and `wanted`.
+    fn search(
         &self,
-        after: Option<&KmemCache>,
-        choose: impl for<'l> FnOnce(&mut dyn Iterator<Item = &'l KmemCache>) -> Option<&'l KmemCache>,
-        as_user: bool,
+        after: Option<&CacheView<'_, P, H>>,
+        wanted: &dyn Fn(&KmemCache) -> bool,
     ) -> Option<CacheView<'_, P, H>> {
-        let pinned = self.pin();
+        let mut passed = None;
+        loop {
+            match self.search_batch(passed.as_ref().or(after), wanted)? {
+                (view, true) => return Some(view),
+                (view, false) => passed = Some(view),
+            }
+        }
+    }
+
+    /// What [`search`](Self::search) is after, with `true`, or else the last cache of one batch.
+    fn search_batch(
+        &self,
+        after: Option<&CacheView<'_, P, H>>,
+        wanted: &dyn Fn(&KmemCache) -> bool,
+    ) -> Option<(CacheView<'_, P, H>, bool)> {
+        let pinned = self.mask();
         let newest = self.registry.list.lock(&pinned);
-        // SAFETY: we hold the lock, and `after` is pinned by the caller's view, so it is listed.
+        // SAFETY: we hold the lock, and `after` is pinned by its view, so it is listed.
         let follow = |link: Option<CachePtr>| link.map(|cache| unsafe { listed(cache) });
         let first = follow(after.map_or(*newest, |cache| cache.entry.older.get()));
-        let all = iter::successors(first, |cache| follow(cache.entry.older.get()));
-        let cache = choose(&mut all.filter(|cache| cache.entry.users.get() > 0))?;
-        cache.entry.users.add_unlocked(as_user.into());
-        cache.entry.pins.add_unlocked(1);
+        let (_, (cache, found)) = iter::successors(first, |cache| follow(cache.entry.older.get()))
+            .map(|cache| (cache, cache.entry.users.get() > 0 && wanted(cache)))
+            .enumerate()
+            .find(|&(index, (_, found))| found || index == BATCH)?;
+        cache.entry.pins.add_references(1);
         // SAFETY: the view takes over the pin that was just counted.
-        Some(unsafe { CacheView::new(self, cache.into()) })
+        Some((unsafe { CacheView::new(self, cache.into()) }, found))
+    }
+
+    /// Gives a cache another user, whose objects have `size` bytes, unless its last has gone.
+    pub(super) fn add_user(&self, cache: &KmemCache, size: usize) -> bool {
+        let pinned = self.mask();
+        let _list = self.registry.list.lock(&pinned);
+        let is_live = cache.entry.users.get() > 0;
+        if is_live {
+            cache.entry.users.add_references(1);
+            cache.object_size.set(cache.object_size().max(size));
+        }
+        is_live
     }
 
     /// Lists a new cache, with one user.
@@ -113,7 +164,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Safety
     /// `cache` must be a finished record that nothing else refers to.
     pub(crate) unsafe fn register(&self, cache: CachePtr) -> CacheView<'_, P, H> {
-        let pinned = self.pin();
+        let pinned = self.mask();
         let mut newest = self.registry.list.lock(&pinned);
         // SAFETY: we hold the lock. The new cache is listed from here on, and its view has its pin.
         unsafe {
@@ -126,12 +177,12 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         }
     }
 
-    /// Drops one of a cache's users. The last goes only if the cache has no slabs.
-    pub(super) fn drop_user(&self, cache: Slabs<'_, P, H>) -> bool {
-        let pinned = self.pin();
+    /// Drops one of a cache's users, but the last only if `last_may_go`.
+    pub(super) fn drop_user(&self, cache: &KmemCache, last_may_go: impl Fn() -> bool) -> bool {
+        let pinned = self.mask();
         let _list = self.registry.list.lock(&pinned);
-        let may_go = cache.cache.aliases() > 0 || cache.is_empty();
-        cache.cache.entry.users.add_unlocked(-isize::from(may_go));
+        let may_go = cache.aliases() > 0 || last_may_go();
+        cache.entry.users.add_references(-isize::from(may_go));
         may_go
     }
 
@@ -140,13 +191,14 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Safety
     /// The caller must own that pin, and not use `cache` again.
     pub(super) unsafe fn unpin(&self, cache: CachePtr) {
-        let pinned = self.pin();
+        let pinned = self.mask();
         let mut newest = self.registry.list.lock(&pinned);
         // SAFETY: we hold the lock, and the cache and its neighbours are listed.
         let entry = |cache| &unsafe { listed(cache) }.entry;
         let Entry { older, newer, users, pins, .. } = entry(cache);
-        pins.add_unlocked(-1);
-        if pins.get() > 0 || users.get() > 0 {
+        pins.add_references(-1);
+        // A hook cannot free the record. It stays listed, and dead.
+        if pins.get() > 0 || users.get() > 0 || self.is_inside() {
             return;
         }
         match newer.get() {
@@ -157,6 +209,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             entry(older).newer.set(newer.get());
         }
         drop(newest);
+        drop(pinned);
         // SAFETY: it is empty, and nothing can find it any more.
         unsafe { self.free_record(cache) };
     }

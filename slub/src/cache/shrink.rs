@@ -1,69 +1,110 @@
-//! Giving back what a cache holds and does not need.
+//! Giving back what a cache holds and does not need, a batch of slabs for each masking.
+
+use core::iter;
 
 use super::{Slab, Slabs};
-use crate::page::PageList;
+use crate::page::Page;
 use crate::{CpuId, Hooks, NodeId, Platform, Stat};
 
 /// Slabs with up to this many free objects are sorted by a shrink.
 #[doc(alias = "SHRINK_PROMOTE_MAX")]
 const SORTED: usize = 32;
 
+/// The most slabs that one critical section moves.
+const BATCH: usize = 64;
+
 impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
-    /// Whether [`flush_this_cpu`](Self::flush_this_cpu) would find anything on `cpu`.
+    /// Whether a flush would find anything on `cpu`.
     pub fn has_cached(self, cpu: CpuId) -> bool {
         self.heap.copy_of(self.cache.cpus, cpu).holds_slabs() || self.holds_sheaves(cpu)
     }
 
-    /// Sends all that this CPU holds back to the nodes.
+    /// Sends this CPU's sheaves, its slab and a batch of its partial slabs back to the nodes.
     #[doc(alias("flush_cpu_slab", "flush_slab", "put_partials"))]
-    pub fn flush_this_cpu(self) {
+    fn flush_batch(self) {
         let pinned = self.heap.pin();
         self.flush_sheaves(&pinned);
         let cpu = self.cache.cpus.pinned(&pinned);
         if self.deactivate(cpu) {
             self.count(Stat::CpuslabFlush);
         }
-        self.return_to_nodes(cpu.partial.take_all().map(Slab));
+        // Emptying the sheaves may have added slabs, which the caller has not counted.
+        let most = BATCH + 2 * self.cache.sheaf_capacity;
+        self.return_to_nodes(iter::from_fn(|| cpu.partial.pop()).take(most).map(Slab));
     }
 
-    /// Flushes each CPU that holds anything, in rising order. The caller holds `maintenance`.
+    /// Sends all that `cpu` holds back to the nodes. `run` runs each batch on that CPU.
+    pub fn flush_cpu(self, cpu: CpuId, run: impl Fn(&(dyn Fn() + Sync))) {
+        let partial = self.heap.copy_of(self.cache.cpus, cpu).partial.len();
+        (0..=partial / BATCH).for_each(|_| run(&move || self.flush_batch()));
+    }
+
+    /// Flushes each CPU that holds anything, in rising order.
     #[doc(alias = "flush_all")]
     pub fn flush(self) {
         self.empty_barns();
         for cpu in self.heap.cpu_ids().filter(|&cpu| self.has_cached(cpu)) {
-            self.heap.platform.run_on(cpu, &move || self.flush_this_cpu());
+            self.flush_cpu(cpu, |batch| self.heap.platform.run_on(cpu, batch));
         }
     }
 
-    /// Frees the empty slabs on every node's partial list. The caller holds `maintenance`.
+    /// Frees the empty slabs on every node's partial list, and sorts the rest.
     #[doc(alias = "__kmem_cache_do_shrink")]
     pub fn shrink_nodes(self) {
         for (node, _) in self.cache.all_nodes().filter(|(_, node)| node.nr_partial.get() > 0) {
-            self.sort_partial(node).iter().for_each(|page| self.discard(Slab(page)));
+            self.discard_empty(node);
+            self.sort_partial(node);
         }
     }
 
-    /// Takes the empty slabs off a partial list, and moves the fullest to its head. They will then
-    /// fill up, while those behind them have time to empty.
-    fn sort_partial(self, node: NodeId) -> PageList {
-        let pinned = self.heap.pin();
-        let mut node = self.lock_node(node, &pinned);
-        let mut empty = PageList::new();
-        let mut by_free = [const { PageList::new() }; SORTED];
-        for slab in node.partial() {
-            let state = slab.state();
-            if state.inuse() == 0 {
-                node.remove(slab);
-                empty.push_front(slab.0);
-            } else if let Some(list) =
-                by_free.get_mut(state.objects().wrapping_sub(state.inuse() + 1))
-            {
-                node.lists.partial.remove(slab.0);
-                list.push_front(slab.0);
+    /// Rotates a partial list once round, and frees each empty slab that comes to its head. That
+    /// needs no cursor, which another CPU could take off the list between two batches.
+    fn discard_empty(self, node: NodeId) {
+        let mut left = self.cache.node(node).nr_partial.get();
+        while left > 0 {
+            self.heap.maintain(|pinned| {
+                let mut node = self.lock_node(node, pinned);
+                left = left.min(node.lists.partial.len());
+                for _ in 0..left.min(BATCH) {
+                    left -= 1;
+                    if let Some(slab) = node.partial().next().filter(|it| it.state().inuse() == 0) {
+                        node.remove(slab);
+                        drop(node);
+                        return self.discard(slab);
+                    }
+                    node.lists.partial.rotate();
+                }
+            });
+        }
+    }
+
+    /// Moves the fullest slabs to the head of a partial list. They will then fill up, while those
+    /// behind them have time to empty. The order is only a hint, so this stops if a slab is taken.
+    fn sort_partial(self, node: NodeId) {
+        // The last slab so far with one free object, with two, and so on.
+        let mut tails: [Option<Page>; SORTED] = [None; _];
+        let mut walk = None;
+        loop {
+            let pinned = self.heap.pin();
+            let lists = &mut *self.lock_node(node, &pinned).lists;
+            let (slabs, removals) =
+                walk.get_or_insert_with(|| (lists.partial.snapshot().iter(), lists.removals));
+            if *removals != lists.removals {
+                return;
+            }
+            for _ in 0..BATCH {
+                let Some(page) = slabs.next() else { return };
+                let state = Slab(page).state();
+                let rank = state.objects().wrapping_sub(state.inuse() + 1);
+                if rank < SORTED {
+                    let before = tails[..rank].iter().rev().find_map(|&tail| tail);
+                    if before != Some(page) {
+                        lists.partial.move_behind(before, page);
+                    }
+                    tails[rank].get_or_insert(page);
+                }
             }
         }
-        by_free.into_iter().rev().for_each(|list| node.lists.partial.prepend(list));
-        empty
     }
 
     /// Whether the cache has no slab at all.

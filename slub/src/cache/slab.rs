@@ -167,6 +167,11 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         Heap::<P, H>::block_bytes(slab.0.order())
     }
 
+    /// Whether `slab` is one of this cache's now, which a handle that was kept need not be.
+    pub fn has_slab(self, slab: Slab) -> bool {
+        Slab::holding(slab.0).is_some_and(|(cache, first)| self.cache.is(cache) && first == slab)
+    }
+
     /// How many objects a slab of this one's order has.
     #[inline]
     pub fn capacity(self, slab: Slab) -> usize {
@@ -174,7 +179,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         if slab.0.order() == layout.order {
             layout.objects
         } else {
-            self.slab_bytes(slab) / layout.size
+            (self.slab_bytes(slab) / layout.size).min(MAX_OBJECTS)
         }
     }
 

@@ -47,6 +47,9 @@ impl CacheFlags {
     /// One of `kmalloc`'s caches.
     pub(crate) const KMALLOC: Self = Self::from_bits_retain(1 << 31);
 
+    /// A cache that has no per-CPU data of its own. It works under its nodes' locks, as a debug cache does.
+    pub(crate) const NO_PER_CPU: Self = Self::from_bits_retain(1 << 30);
+
     /// The flag that `slab_debug` writes as `letter`, in either case.
     ///
     /// ```

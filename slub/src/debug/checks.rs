@@ -77,7 +77,7 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
             let pointer = object.addr() + self.cache.layout.offset;
             report.bad_pointer = pointer..pointer + WORD;
         }
-        self.heap.hooks.report(&report);
+        self.heap.report(&report);
         false
     }
 

@@ -33,7 +33,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let mut report = Report::new(cache, caller);
         report.object = Some(pointer);
         report.add(fault);
-        self.hooks.report(&report);
+        self.report(&report);
     }
 
     #[doc(alias = "might_alloc")]
@@ -42,10 +42,11 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if H::CHECK_CONTEXT
             && gfp.contains(Gfp::KERNEL)
             && self.platform.context() == Context::Atomic
+            && !self.is_inside()
         {
             let mut report = Report::new(cache, Some(caller));
             report.add(Fault::BlockingInAtomicContext);
-            self.hooks.report(&report);
+            self.report(&report);
         }
     }
 }
@@ -76,7 +77,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         owner.slabs().describe(&mut report, slab, object);
         report.freed_to = Some(self.cache);
         report.add(Fault::WrongCache);
-        self.heap.hooks.report(&report);
+        self.heap.report(&report);
         if owner.slabs().index_of(slab, object.addr()).is_some() {
             owner.slabs().free_to_lists(object, caller);
         }

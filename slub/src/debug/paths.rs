@@ -8,7 +8,7 @@ use super::track::Side;
 use crate::cache::{LockedNode, Object, Request, Slab, SlabState, Slabs};
 use crate::heap::Caller;
 use crate::page::Role;
-use crate::{CacheFlags, CacheView, Event, Fault, Hardening, Hooks, Platform, Stat};
+use crate::{CacheFlags, CacheView, Event, Fault, Hardening, Hooks, NodeId, Platform, Stat};
 
 /// How objects come to be freed.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -64,6 +64,19 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         self.record(object, Side::Alloc, request.caller);
     }
 
+    /// Changes a live object's requested size, under the lock that a validation holds. It fails only
+    /// for a hook, whose CPU may hold that lock.
+    #[cold]
+    pub fn resize_checked(self, slab: Slab, object: Object, size: usize) -> bool {
+        if self.heap.is_inside() {
+            return false;
+        }
+        let pinned = self.heap.pin();
+        let _node = self.lock_node(slab.0.node(), &pinned);
+        self.set_requested_size(object, size);
+        true
+    }
+
     /// Takes a slab that cannot be trusted out of use for good. Its live objects stay valid.
     fn fence(self, node: &mut LockedNode<'_>, slab: Slab) {
         let capacity = self.capacity(slab);
@@ -75,6 +88,9 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[doc(alias = "free_to_partial_list")]
     #[inline(never)]
     pub fn free_checked(self, slab: Slab, group: &[Object], caller: Caller, how: Freed) {
+        if self.is_under_report() {
+            return;
+        }
         self.count(Stat::FreeSlowpath);
         let (pinned, node_id) = (self.heap.pin(), slab.0.node());
         let mut node = self.lock_node(node_id, &pinned);
@@ -108,9 +124,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     fn may_free(self, node: &mut LockedNode<'_>, site: Site, group: &[Object], how: Freed) -> bool {
         let state = site.slab.state();
         if state.is_frozen() {
-            self.heap
-                .hooks
-                .event(Event::Aftermath { cache: self.cache, fault: Fault::SlabDisabled });
+            self.heap.event(Event::Aftermath { cache: self.cache, fault: Fault::SlabDisabled });
             return false;
         }
         if self.checks_everything() && !self.check_slab(site) {
@@ -164,15 +178,29 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         }
     }
 
+    /// Rotates a node's list of slabs in `role` once round, and checks one for each taking of the lock.
+    fn validate_list(self, node: NodeId, role: Role, caller: Caller) -> usize {
+        let len = self.lock_node(node, &self.heap.pin()).lists.of(role).len();
+        let check_first = |_: &usize| {
+            let pinned = self.heap.pin();
+            let mut node = self.lock_node(node, &pinned);
+            let list = node.lists.of(role);
+            let first = list.first().inspect(|_| list.rotate()).map(Slab);
+            first
+                .map(|slab| self.validate(&mut node, Site { slab, caller: Some(caller) }))
+                .is_some()
+        };
+        (0..len).take_while(check_first).count()
+    }
+
     /// Deals with an object that is painted as free but is on no list, which only a repair or a
     /// refused bulk free leaves behind. From now on it counts as live.
     fn adopt_stray(self, object: Object) -> bool {
         let damage = |life| self.patterns(object, life).filter_map(Pattern::damage);
         let is_stray = damage(Life::Live).next().is_some() && damage(Life::Free).next().is_none();
         if is_stray {
-            damage(Life::Live).for_each(|fault| {
-                self.heap.hooks.event(Event::Aftermath { cache: self.cache, fault })
-            });
+            damage(Life::Live)
+                .for_each(|fault| self.heap.event(Event::Aftermath { cache: self.cache, fault }));
             self.patterns(object, Life::Live).for_each(Pattern::paint);
         }
         is_stray
@@ -187,17 +215,14 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
     #[doc(alias = "validate_slab_cache")]
     #[track_caller]
     pub fn validate(&self) -> usize {
-        self.flush();
-        let (slabs, caller) = (self.slabs(), Some(Location::caller()));
-        let mut checked = 0;
-        for (node, _) in self.all_nodes().filter(|_| self.is_debug()) {
-            let pinned = slabs.heap.pin();
-            let mut node = slabs.lock_node(node, &pinned);
-            for slab in node.partial().chain(node.lists.full.iter().map(Slab)) {
-                slabs.validate(&mut node, Site { slab, caller });
-                checked += 1;
-            }
+        if self.heap().is_reentered() {
+            return 0;
         }
-        checked
+        self.flush();
+        let (slabs, caller) = (self.slabs(), Location::caller());
+        let nodes = self.all_nodes().filter(|_| self.is_debug());
+        let lists =
+            nodes.flat_map(|(node, _)| [Role::NodePartial, Role::NodeFull].map(|it| (node, it)));
+        lists.map(|(node, role)| slabs.validate_list(node, role, caller)).sum()
     }
 }

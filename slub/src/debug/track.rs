@@ -88,14 +88,16 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         let Stored { caller, cpu, time, seal } = stored;
 
         (seal == stored.expected_seal()).then(|| Track {
-            // SAFETY: the seal shows that this is the `&'static Location` that `record` stored.
+            // SAFETY: no object covers these bytes, so only `record` writes them, or an overflow in
+            // unsafe code, which breaks the seal. The callers keep the slab this cache's.
             caller: unsafe { &*caller },
             cpu: CpuId::new(cpu),
             time,
         })
     }
 
-    /// The object's last allocation and its last free.
+    /// The object's last allocation and its last free. The caller holds the node's lock and has seen
+    /// that the slab is this cache's, or holds one of its objects.
     pub fn tracks(self, object: Object) -> [Option<Track>; 2] {
         [Side::Alloc, Side::Free].map(|side| self.track(object, side))
     }

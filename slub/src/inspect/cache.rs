@@ -5,7 +5,7 @@ use core::ptr::NonNull;
 
 use super::SheafView;
 use crate::cache::{CpuSlab, NodeSlabs, Object, Slab, Slabs};
-use crate::page::{Role, follow};
+use crate::page::{ListSnapshot, Role};
 use crate::sync::Handle;
 use crate::{CacheView, CpuId, Heap, Hooks, NodeId, Order, Platform, Stat, Track};
 
@@ -48,7 +48,7 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
     /// # Ok::<(), Box<dyn core::error::Error>>(())
     /// ```
     pub fn stat(&self, stat: Stat) -> usize {
-        self.cpus().map(|cpu| cpu.stat(stat)).fold(0, usize::wrapping_add)
+        self.cpus().map(|cpu| cpu.stat(stat)).fold(0, usize::saturating_add)
     }
 
     /// What each CPU holds, in rising order.
@@ -100,7 +100,7 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
         };
         let in_stock = self.cpus().map(in_slabs).sum::<usize>()
             + self.sheaves().map(|sheaf| sheaf.objects().len()).sum::<usize>();
-        let retired = self.heap().retired_slabs().into_iter().flatten();
+        let retired = self.heap().retired_slabs().iter();
         let retired = retired.filter_map(|page| self.slab_at(page.address().addr().get()));
         let waiting: usize = retired.map(SlabView::objects).sum();
         self.usage().active_objects.saturating_sub(in_stock + waiting)
@@ -169,6 +169,7 @@ impl<'a, P: Platform, H: Hooks> CpuView<'a, P, H> {
     pub fn stat(self, stat: Stat) -> usize {
         self.slabs
             .stats()
+            .filter(|_| self.slabs.cache.has_per_cpu_data())
             .map_or(0, |stats| self.slabs.heap.copy_of(stats, self.id)[stat as usize].get())
     }
 }
@@ -188,26 +189,29 @@ impl<'a, P: Platform, H: Hooks> NodeView<'a, P, H> {
 
     /// Its partial list, in order.
     pub fn partial(self) -> impl Iterator<Item = SlabView<'a, P, H>> {
-        self.list(false)
+        self.list(Role::NodePartial)
     }
 
     /// Its full slabs, which are listed only with [`CacheFlags::STORE_USER`](crate::CacheFlags).
     pub fn full(self) -> impl Iterator<Item = SlabView<'a, P, H>> {
-        self.list(true)
+        self.list(Role::NodeFull)
     }
 
-    fn list(self, full: bool) -> impl Iterator<Item = SlabView<'a, P, H>> {
-        let pinned = self.slabs.heap.pin();
-        let lists = self.node.lists.lock(&pinned);
-        let list = if full { &lists.full } else { &lists.partial };
-        follow(list.first())
-            .take(list.len())
-            .map(move |page| SlabView { slabs: self.slabs, slab: Slab(page) })
+    fn list(self, role: Role) -> impl Iterator<Item = SlabView<'a, P, H>> {
+        self.snapshot(role).iter().map(move |page| SlabView { slabs: self.slabs, slab: Slab(page) })
+    }
+
+    pub(super) fn snapshot(self, role: Role) -> ListSnapshot {
+        self.slabs.heap.assert_outside();
+        self.node.lists.lock(&self.slabs.heap.mask()).of(role).snapshot()
     }
 
     /// The sheaves in its barn, the full ones first.
     pub fn barn(self) -> impl Iterator<Item = SheafView> + use<'a, P, H> {
-        (0..).map_while(move |index| self.node.barn.lock(&self.slabs.heap.pin()).view(index))
+        (0..).map_while(move |index| {
+            self.slabs.heap.assert_outside();
+            self.node.barn.lock(&self.slabs.heap.mask()).view(index)
+        })
     }
 
     /// Its counts.
@@ -246,9 +250,12 @@ pub enum SlabPlace {
     Fenced,
     /// It is empty, and waits for a grace period.
     Retired,
+    /// Its pages have gone back to the page allocator since the view was made.
+    Freed,
 }
 
-/// One slab.
+/// One slab. A view does not keep its slab: once that is freed it has no objects, and if the cache
+/// makes another at the same address, the view shows that.
 pub struct SlabView<'a, P, H> {
     pub(super) slabs: Slabs<'a, P, H>,
     pub(super) slab: Slab,
@@ -282,12 +289,12 @@ impl<'a, P: Platform, H: Hooks> SlabView<'a, P, H> {
 
     /// How many objects it has.
     pub fn objects(self) -> usize {
-        self.slabs.capacity(self.slab)
+        if self.exists() { self.slabs.capacity(self.slab) } else { 0 }
     }
 
     /// How many are not on its own free list. Those on a CPU's count as in use.
     pub fn inuse(self) -> usize {
-        if self.slab.0.is(Role::Retired) { 0 } else { self.slab.state().inuse() }
+        if self.slab.0.is(Role::Retired) || !self.exists() { 0 } else { self.slab.state().inuse() }
     }
 
     /// Its own free list, as indices, in order. A damaged list ends early.
@@ -296,7 +303,8 @@ impl<'a, P: Platform, H: Hooks> SlabView<'a, P, H> {
     }
 
     fn indices(self, head: Option<Object>) -> impl Iterator<Item = usize> + use<'a, P, H> {
-        self.slabs.follow_with_care(self.slab, head).map(move |object| self.slot_of(object.addr()))
+        let objects = self.slabs.follow_with_care(self.slab, head);
+        objects.take_while(move |_| self.exists()).map(move |object| self.slot_of(object.addr()))
     }
 
     /// The index of the slot that holds `address`. In the slab's padding, that is past the last.
@@ -306,21 +314,44 @@ impl<'a, P: Platform, H: Hooks> SlabView<'a, P, H> {
 
     /// The object with this index.
     pub fn object(self, index: usize) -> Option<NonNull<u8>> {
-        (index < self.objects()).then(|| self.slabs.object_at(self.slab, index).as_ptr())
+        let layout = &self.slabs.cache.layout;
+        let offset = (index < self.objects()).then(|| layout.red_left_pad + index * layout.size)?;
+        NonNull::new(self.address().as_ptr().wrapping_add(offset))
     }
 
     /// Who last allocated that object and who last freed it, with
     /// [`CacheFlags::STORE_USER`](crate::CacheFlags).
     pub fn tracks(self, index: usize) -> [Option<Track>; 2] {
-        if index < self.objects() {
-            self.slabs.tracks(self.slabs.object_at(self.slab, index))
-        } else {
-            [None; 2]
-        }
+        self.read_object(index, |object| self.slabs.tracks(object)).unwrap_or_default()
+    }
+
+    fn exists(self) -> bool {
+        self.slabs.has_slab(self.slab)
+    }
+
+    /// Runs `read` if the slab keeps tracks and still exists, and meanwhile keeps it from being freed.
+    pub(super) fn while_locked<R>(self, read: impl FnOnce() -> R) -> Option<R> {
+        let Slabs { heap, cache } = self.slabs;
+        cache.layout.tracks?;
+        heap.assert_outside();
+        let pinned = heap.mask();
+        let _lists = cache.node(self.node()).lists.lock(&pinned);
+        self.exists().then(read)
+    }
+
+    /// [`while_locked`](Self::while_locked), for the object with this index.
+    pub(super) fn read_object<R>(self, index: usize, read: impl FnOnce(Object) -> R) -> Option<R> {
+        let Self { slabs, slab } = self;
+        self.while_locked(|| {
+            (index < slabs.capacity(slab)).then(|| read(slabs.object_at(slab, index)))
+        })?
     }
 
     /// Who has it.
     pub fn place(self) -> SlabPlace {
+        if !self.exists() {
+            return SlabPlace::Freed;
+        }
         let Slabs { heap, cache } = self.slabs;
         let with_cpu = heap.cpu_ids().find_map(|id| {
             let cpu = heap.copy_of(cache.cpus, id);

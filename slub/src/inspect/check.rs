@@ -92,6 +92,10 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     fn check_blocks(&self, seen: &mut Fingerprint) -> Checked {
         let mut last_cache: Option<CacheView<'_, P, H>> = None;
+        // Where the last block ends, if it is one that a run can go on from.
+        let mut run_end = None;
+        let regions = self.pages.regions.iter().filter(|region| region.source.is_none());
+        seen.pages += regions.map(|it| it.undescribed().len() >> P::PAGE_SHIFT).sum::<usize>();
         for (address, block) in self.blocks() {
             let (role, region) = (block.role(), self.pages.regions.find(address));
             let Some(region) =
@@ -117,6 +121,9 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
             let is_slab =
                 matches!(role, Role::Slab | Role::NodePartial | Role::NodeFull | Role::Retired);
+            here(role != Role::Continued || run_end == Some(address), "a run has no gaps")?;
+            run_end =
+                (!is_slab && !matches!(role, Role::Free | Role::Cached)).then_some(address + bytes);
             let cache = block.cache.get();
             here(cache.is_some() == is_slab, "only a slab has a cache")?;
             let agrees = |page: Page| {
@@ -149,10 +156,14 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     fn check_page_lists(&self, seen: &mut Fingerprint) -> Checked {
-        let pinned = self.pin();
         for zone in self.all_zones() {
-            let buddy = zone.buddy.lock(&pinned);
-            for (order, list) in Order::all().map(|order| (order, buddy.list(order))) {
+            let mut free = 0;
+            for order in Order::all() {
+                let (list, undescribed) = {
+                    let pinned = self.mask();
+                    let pages = zone.pages.lock(&pinned);
+                    (pages.buddy.list(order).snapshot(), pages.undescribed.blocks[order.get()])
+                };
                 require(list.is_consistent(), "a buddy list's links agree")?;
                 for block in list.iter() {
                     let fits = block.order() == order
@@ -160,15 +171,13 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                     require_of(block, fits, "a free block is on the list for its zone and order")?;
                     seen.add_block(block, Role::Free);
                 }
+                free += (list.len() + undescribed) * order.pages();
             }
-            let free: usize =
-                Order::all().map(|order| buddy.list(order).len() * order.pages()).sum();
             require(free == zone.free.get(), "a zone counts its free pages")?;
             seen.pages += zone.total.get();
         }
-        for lists in
-            self.cpu_ids().filter_map(|cpu| Some(self.copy_of(self.pages.cpu_lists.get()?, cpu)))
-        {
+        let lists_of = |cpu| Some(self.copy_of(self.pages.cpu_lists.get()?.pages(), cpu));
+        for lists in self.cpu_ids().filter_map(lists_of) {
             let mut pages = 0;
             for (order, block) in lists.blocks() {
                 require_of(
@@ -181,13 +190,12 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             }
             require(pages == lists.pages(), "a CPU counts its free pages")?;
         }
-        let chunks = self.per_cpu.chunks.lock(&pinned);
+        let chunks = self.per_cpu.chunks.lock(&self.mask()).snapshot();
         require(chunks.is_consistent(), "the per-CPU chunks' links agree")?;
         chunks.iter().for_each(|chunk| seen.add_block(chunk, Role::PerCpu));
-        let retired = self
-            .retired_slabs()
-            .ok_or(Violation { rule: "the retired slabs' links agree", address: None })?;
-        retired.for_each(|slab| seen.add_block(slab, Role::Retired));
+        let retired = self.retired_slabs();
+        require(retired.is_consistent(), "the retired slabs' links agree")?;
+        retired.iter().for_each(|slab| seen.add_block(slab, Role::Retired));
         Ok(())
     }
 }
@@ -274,17 +282,9 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
     }
 
     fn check_node(&self, node: NodeView<'_, P, H>, seen: &mut Fingerprint) -> Checked {
-        let pinned = self.heap().pin();
-        let lists = node.node.lists.lock(&pinned);
-        require(
-            lists.partial.is_consistent() && lists.full.is_consistent(),
-            "a node's links agree",
-        )?;
-        require(
-            lists.partial.len() == node.node.nr_partial.get(),
-            "a node counts its partial slabs",
-        )?;
-        drop(lists);
+        let [partial, full] = [Role::NodePartial, Role::NodeFull].map(|role| node.snapshot(role));
+        require(partial.is_consistent() && full.is_consistent(), "a node's links agree")?;
+        require(partial.len() == node.node.nr_partial.get(), "a node counts its partial slabs")?;
         for (slab, role) in node
             .partial()
             .map(|slab| (slab, Role::NodePartial))

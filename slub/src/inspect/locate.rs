@@ -1,9 +1,10 @@
 //! What is at an address.
 
+use core::iter;
 use core::ptr::NonNull;
 
 use super::{SheafView, SlabPlace};
-use crate::page::Role;
+use crate::page::{Page, Role, blocks_of};
 use crate::{CacheView, CpuId, Heap, Hooks, NodeId, Order, Platform};
 
 /// What [`Heap::locate`] found.
@@ -12,7 +13,7 @@ use crate::{CacheView, CpuId, Heap, Hooks, NodeId, Order, Platform};
 pub enum Located<'h, P: Platform, H: Hooks> {
     /// It is in a slab of this cache. [`CacheView::slab_at`] and [`CacheView::object_state`] say more.
     Slab(CacheView<'h, P, H>),
-    /// It is in a block of pages that is not a slab.
+    /// It is in a block of pages that is not a slab. A run of pages is several blocks.
     #[non_exhaustive]
     Block {
         /// Where the block starts.
@@ -40,6 +41,8 @@ pub enum BlockUse {
     Large,
     /// The heap's per-CPU data.
     PerCpu,
+    /// One of the heap's own tables, or the descriptors of an extension.
+    Metadata,
 }
 
 /// Whether an object is live, or else which list it is on.
@@ -76,22 +79,34 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if let Some((_, cache)) = self.slab_at(address) {
             return self.find_cache(cache).map(Located::Slab);
         }
-        let block = Order::all().find_map(|order| {
-            let start = self.page_at(address & !(Self::block_bytes(order) - 1))?;
-            (!start.is(Role::Interior) && start.order() == order).then_some(start)
-        })?;
-        let usage = match block.role() {
+        let (region, shift) = (self.pages.regions.find(address)?, P::PAGE_SHIFT);
+        let undescribed = region.undescribed();
+        let (start, order, usage) = if undescribed.contains(&address) && region.source.is_none() {
+            let from = undescribed.start.max(address & !(Self::KMALLOC_MAX_SIZE - 1));
+            let blocks = blocks_of(from..undescribed.end, shift);
+            let (start, order) = blocks.take_while(|&(start, _)| start <= address).last()?;
+            (region.pointer(start)?, order, BlockUse::Free)
+        } else {
+            let block = region.block_around(address, shift)?;
+            (block.address(), block.order(), self.use_of(block)?)
+        };
+        Some(Located::Block { start, order, node: region.node, usage })
+    }
+
+    /// What the run is for that `block` is in.
+    fn use_of(&self, block: Page) -> Option<BlockUse> {
+        let before = |block: &Page| {
+            let last = block.start().checked_sub(1)?;
+            self.pages.regions.find(last)?.block_around(last, P::PAGE_SHIFT)
+        };
+        let mut roles = iter::successors(Some(block), before).map(|block| block.role());
+        Some(match roles.find(|&role| role != Role::Continued)? {
             Role::Free => BlockUse::Free,
             Role::Cached => BlockUse::Cached,
             Role::Large | Role::LargeCharged => BlockUse::Large,
             Role::PerCpu => BlockUse::PerCpu,
+            Role::Metadata => BlockUse::Metadata,
             _ => BlockUse::Pages,
-        };
-        Some(Located::Block {
-            start: block.address(),
-            order: block.order(),
-            node: block.node(),
-            usage,
         })
     }
 }

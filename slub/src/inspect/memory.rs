@@ -1,8 +1,5 @@
 //! The page allocator's counts.
 
-use core::iter;
-
-use crate::page::{Page, Role, Zone};
 use crate::{CpuId, Heap, Hooks, NodeId, Order, Platform, ZoneKind};
 
 /// A heap's pages. Those that hold descriptors are in none of the counts.
@@ -17,6 +14,12 @@ pub struct MemoryUsage {
     pub cached: usize,
     /// The rest: slabs, large allocations, pages and per-CPU data.
     pub used: usize,
+    /// The most that were ever in use. It adds up each zone's own peak, and may count pages that
+    /// were on other CPUs' lists at the time, so it is exact with one zone and one CPU.
+    pub peak: usize,
+    /// The longest run of contiguous pages on the buddy lists. The global allocator can serve this
+    /// much at once. A frame source's free pages are not known, and do not count.
+    pub largest_free: usize,
 }
 
 /// One zone's pages.
@@ -38,7 +41,8 @@ pub struct ZoneUsage {
 }
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
-    /// How many pages there are, and where.
+    /// How many pages there are, and where. To find the largest free run, it reads up to one
+    /// descriptor for each block, with interrupts on.
     ///
     /// ```
     /// use slub::{Gfp, Order};
@@ -49,27 +53,35 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Ok::<(), Box<dyn core::error::Error>>(())
     /// ```
     pub fn memory(&self) -> MemoryUsage {
+        let usage = self.page_counts();
+        let peak = self.all_zones().map(|zone| zone.peak.get()).sum::<usize>().max(usage.used);
+        MemoryUsage { peak, largest_free: self.longest_free_run(), ..usage }
+    }
+
+    pub(crate) fn used_pages(&self) -> usize {
+        self.page_counts().used
+    }
+
+    fn page_counts(&self) -> MemoryUsage {
         let (total, free) =
             self.zones().fold((0, 0), |(total, free), zone| (total + zone.total, free + zone.free));
         let cached = self.cpu_ids().map(|cpu| self.cached_pages(cpu)).sum();
-        MemoryUsage { total, free, cached, used: total.saturating_sub(free + cached) }
+        let used = total.saturating_sub(free + cached);
+        MemoryUsage { total, free, cached, used, ..MemoryUsage::default() }
     }
 
     /// Each zone, by node and then lowest first.
     pub fn zones(&self) -> impl Iterator<Item = ZoneUsage> {
         self.all_zones().map(|zone| {
-            let pinned = self.pin();
-            let buddy = zone.buddy.lock(&pinned);
-            let mut free_blocks = [0; Order::COUNT];
-            Order::all().for_each(|order| free_blocks[order.get()] = buddy.list(order).len());
+            let pinned = self.mask();
+            let pages = zone.pages.lock(&pinned);
+            let mut free_blocks = pages.undescribed.blocks;
+            Order::all()
+                .for_each(|order| free_blocks[order.get()] += pages.buddy.list(order).len());
             let [total, free, reserve] =
                 [&zone.total, &zone.free, &zone.reserve].map(|count| count.get());
             ZoneUsage { node: zone.node, kind: zone.kind, total, free, reserve, free_blocks }
         })
-    }
-
-    pub(super) fn all_zones(&self) -> impl Iterator<Item = &Zone> {
-        NodeId::all(self.platform.nodes()).flat_map(|node| self.zones_on(node, ZoneKind::Normal))
     }
 
     /// The free pages on the lists of `cpu`.
@@ -77,22 +89,6 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Panics
     /// If there is no such CPU.
     pub fn cached_pages(&self, cpu: CpuId) -> usize {
-        self.pages.cpu_lists.get().map_or(0, |lists| self.copy_of(lists, cpu).pages())
-    }
-
-    /// Every block of every region, with its address. A page that is in no block counts as one.
-    pub(super) fn blocks(&self) -> impl Iterator<Item = (usize, Page)> + use<P, H> {
-        self.pages.regions.iter().flat_map(|region| {
-            let mut next = region.addresses().start;
-            iter::from_fn(move || {
-                let (address, page) = (next, region.page_at(next, P::PAGE_SHIFT)?);
-                next += Self::block_bytes(if page.is(Role::Interior) {
-                    Order::ZERO
-                } else {
-                    page.order()
-                });
-                Some((address, page))
-            })
-        })
+        self.pages.cpu_lists.get().map_or(0, |lists| self.copy_of(lists.pages(), cpu).pages())
     }
 }

@@ -69,12 +69,14 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                 (&[Role::Large, Role::LargeCharged][..], "(large kmalloc)"),
                 (&[Role::Pages], "(pages)"),
             ] {
-                let sizes = self
-                    .blocks()
-                    .filter(|(_, block)| roles.contains(&block.role()))
-                    .map(|(_, block)| Self::block_bytes(block.order()));
-                let (blocks, bytes) =
-                    sizes.fold((0, 0), |(blocks, bytes), size| (blocks + 1, bytes + size));
+                let (mut blocks, mut bytes, mut is_counted) = (0, 0, false);
+                for (_, block) in self.blocks() {
+                    if !block.is(Role::Continued) {
+                        is_counted = roles.contains(&block.role());
+                        blocks += usize::from(is_counted);
+                    }
+                    bytes += if is_counted { Self::block_bytes(block.order()) } else { 0 };
+                }
                 row(f, blocks, bytes, name)?;
             }
             writeln!(f, "{all_objects:9} {all_bytes:12}  in all")
@@ -87,13 +89,14 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
     pub fn live_call_sites(&self) -> impl Iterator<Item = (&'static Location<'static>, usize)> {
         let nodes = self.nodes().filter(|_| self.has(CacheFlags::STORE_USER));
         nodes.flat_map(|node| node.partial().chain(node.full())).flat_map(|view| {
-            let (slabs, free) = (view.slabs, view.slabs.free_objects(view.slab));
-            let live = slabs
-                .objects(view.slab)
-                .enumerate()
-                .filter(move |&(index, _)| !free.contains(index));
-            live.filter_map(move |(_, object)| {
-                Some((slabs.tracks(object)[0]?.caller, slabs.requested_size(object)))
+            let (slabs, slab) = (view.slabs, view.slab);
+            let free = view.while_locked(|| slabs.free_objects(slab));
+            let count = free.as_ref().map_or(0, |_| view.objects());
+            let is_live = move |&index: &usize| free.as_ref().is_some_and(|it| !it.contains(index));
+            (0..count).filter(is_live).filter_map(move |index| {
+                view.read_object(index, |object| {
+                    Some((slabs.tracks(object)[0]?.caller, slabs.requested_size(object)))
+                })?
             })
         })
     }

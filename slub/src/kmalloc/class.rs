@@ -91,7 +91,7 @@ impl Kind {
     #[doc(alias = "kmalloc_type")]
     #[inline(always)]
     pub fn of(gfp: Gfp) -> Self {
-        if !gfp.intersects(Gfp::ZONES | Gfp::RECLAIMABLE | Gfp::ACCOUNT) {
+        if !gfp.picks_cache() {
             Self::NORMAL
         } else if gfp.intersects(Gfp::ZONES) {
             Self::DMA

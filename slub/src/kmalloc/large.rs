@@ -1,11 +1,12 @@
-//! Allocations that are whole blocks of pages.
+//! Allocations that are whole pages. Each is a [recorded](Run::record) run.
 
 use core::panic::Location;
 use core::ptr::NonNull;
 
 use crate::cache::Request;
+use crate::error::Miss;
 use crate::heap::Caller;
-use crate::page::{Page, Role};
+use crate::page::{Page, Role, Run, Want};
 use crate::{AllocError, Event, Fault, Gfp, Hardening, Heap, Hooks, NodeId, Order, Platform};
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
@@ -56,27 +57,66 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         node: Option<NodeId>,
         caller: Caller,
     ) -> Result<Page, AllocError> {
+        if self.refuses_call() {
+            return Err(AllocError);
+        }
+        let take = |gfp| match self.take_block(order, gfp, node, None) {
+            Ok(block) => Ok(Run { first: block, pages: order.pages() }),
+            Err(miss) => self.take_across_seam(miss, order, gfp, node),
+        };
+        self.alloc_run(gfp, caller, take).map(|run| run.first)
+    }
+
+    /// What to try when there is no free block of `order`.
+    #[cold]
+    fn take_across_seam(
+        &self,
+        miss: Miss,
+        order: Order,
+        gfp: Gfp,
+        node: Option<NodeId>,
+    ) -> Result<Run, Miss> {
+        if miss == Miss::Injected || self.pages.has_seams.get() == 0 {
+            return Err(miss);
+        }
+        self.take_run(Want::block(order), gfp, node)
+    }
+
+    /// The run that `take` finds, if need be after reclaim, and zeroed if it should be.
+    #[inline(always)]
+    pub(super) fn alloc_run(
+        &self,
+        gfp: Gfp,
+        caller: Caller,
+        take: impl Fn(Gfp) -> Result<Run, Miss>,
+    ) -> Result<Run, AllocError> {
         self.check_context(gfp, None, caller);
-        let block = self
-            .reclaiming(gfp, || self.take_block(order, self.settle(gfp), node, None))
-            .ok_or(AllocError)?;
+        let run = self.reclaiming(gfp, || take(self.settle(gfp))).ok_or(AllocError)?;
+        run.record();
         if gfp.contains(Gfp::ZERO) || H::HARDENING.contains(Hardening::INIT_ON_ALLOC) {
-            Self::zero_block(block);
+            self.zero_run(run, 0);
         }
-        Ok(block)
+        Ok(run)
     }
 
+    /// Frees what [`alloc_run`](Self::alloc_run) gave.
     #[inline]
-    pub(crate) fn free_block(&self, block: Page) {
+    pub(crate) fn free_block(&self, first: Page) {
+        let run = Run::recorded(first);
         if H::HARDENING.contains(Hardening::INIT_ON_FREE) {
-            Self::zero_block(block);
+            self.zero_run(run, 0);
         }
-        self.give_block(block, None);
+        if self.refuses_call() { self.give_run_to_zone(run) } else { self.give_run(run) }
     }
 
-    fn zero_block(block: Page) {
-        // SAFETY: both callers own the block.
-        unsafe { block.address().write_bytes(0, Self::block_bytes(block.order())) };
+    /// Zeroes a run from its page number `from` on.
+    pub(super) fn zero_run(&self, run: Run, from: usize) {
+        let (bytes, skipped) = (Self::run_bytes(run), from.min(run.pages) << P::PAGE_SHIFT);
+        // SAFETY: the holder of a run owns its pages, and these are among them.
+        unsafe {
+            let start = bytes.cast::<u8>().add(skipped);
+            self.platform.zero_pages(NonNull::slice_from_raw_parts(start, bytes.len() - skipped));
+        }
     }
 
     /// The descriptor of the page that starts at `address`, if it is or was the first of a block.
@@ -91,20 +131,27 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     #[inline]
-    pub(super) fn kmalloc_large(
+    pub(super) fn kmalloc_large(&self, request: Request) -> Result<NonNull<u8>, AllocError> {
+        let order = Self::order_for(request.size).ok_or(AllocError)?;
+        let first = self.alloc_block(order, request.gfp, request.node, request.caller)?;
+        self.hand_over_large(Run { first, pages: order.pages() }, request)
+    }
+
+    /// Makes new pages a large allocation: charges for them, and tells the hooks.
+    #[inline(always)]
+    pub(super) fn hand_over_large(
         &self,
+        run: Run,
         Request { gfp, node, size, caller }: Request,
     ) -> Result<NonNull<u8>, AllocError> {
-        let order = Self::order_for(size).ok_or(AllocError)?;
-        let block = self.alloc_block(order, gfp, node, caller)?;
-        let (object, allocated, charged) =
-            (block.address(), Self::block_bytes(order), gfp.contains(Gfp::ACCOUNT));
-        if charged && !self.hooks.charge(object, allocated) {
-            self.give_block(block, None);
+        let (object, allocated) = (run.first.address(), Self::run_bytes(run).len());
+        let charged = gfp.contains(Gfp::ACCOUNT);
+        if charged && !self.charge(object, allocated) {
+            self.free_block(run.first);
             return Err(AllocError);
         }
-        block.set_role(if charged { Role::LargeCharged } else { Role::Large });
-        self.hooks.event(Event::Alloc {
+        run.first.set_role(if charged { Role::LargeCharged } else { Role::Large });
+        self.event(Event::Alloc {
             cache: None,
             object,
             requested: size,
@@ -122,9 +169,9 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let Some(block) = self.large_at(object) else {
             return self.report_pointer(Fault::NotSlabMemory, None, object, Some(caller));
         };
-        self.hooks.event(Event::Free { cache: None, object, caller });
+        self.event(Event::Free { cache: None, object, caller });
         if block.is(Role::LargeCharged) {
-            self.hooks.uncharge(object, Self::block_bytes(block.order()));
+            self.uncharge(object, Self::run_bytes(Run::recorded(block)).len());
         }
         self.free_block(block);
     }

@@ -3,6 +3,9 @@
 mod class;
 mod global;
 mod large;
+mod layout;
+mod oversize;
+mod realloc;
 mod resize;
 mod table;
 
@@ -11,6 +14,7 @@ use core::panic::Location;
 use core::ptr::NonNull;
 
 use class::Class;
+pub(crate) use oversize::Stranded;
 pub(crate) use table::KmallocCaches;
 
 use crate::cache::{Object, Request, Slabs};
@@ -116,11 +120,20 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[doc(alias = "__do_kmalloc_node")]
     #[inline(always)]
     fn serve(&self, request: Request) -> Result<NonNull<u8>, AllocError> {
+        if self.refuses_call() {
+            return Err(AllocError);
+        }
         let Request { gfp, node, size, caller } = request;
         match self.small_cache(size.wrapping_sub(1), gfp, caller) {
-            Some(cache) => cache.alloc(request),
+            Some(cache) => cache.alloc(Request { gfp: Self::with_charging(gfp), ..request }),
             None => self.serve_other(gfp, node, size, caller),
         }
+    }
+
+    /// `gfp` for the cache that it picks, which need not be an accounted one.
+    #[inline(always)]
+    fn with_charging(gfp: Gfp) -> Gfp {
+        if H::CALLBACKS && gfp.contains(Gfp::ACCOUNT) { gfp | Gfp::CHARGE_SINGLY } else { gfp }
     }
 
     /// Everything but a small size from a heap that has started.
@@ -137,13 +150,12 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if size == 0 {
             return Ok(ZERO_SIZE_PTR);
         }
-        if self.small_cache(0, gfp, caller).is_none() {
-            self.started().map_err(|_| AllocError)?;
-        }
+        self.ensure_started()?;
         if size > Self::LARGEST_CLASS {
             return self.kmalloc_large(request);
         }
-        self.class_cache(Class::of(size), gfp, caller).ok_or(AllocError)?.alloc(request)
+        let cache = self.class_cache(Class::of(size), gfp, caller).ok_or(AllocError)?;
+        cache.alloc(Request { gfp: Self::with_charging(gfp), ..request })
     }
 
     /// Frees what `kmalloc` gave, or an object of any cache, from any CPU and any context. Null and
@@ -156,6 +168,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[track_caller]
     pub unsafe fn kfree(&self, object: *mut u8) {
         match self.guess_owner(object.addr()) {
+            Some(_) if self.refuses_call() => {}
             // SAFETY: no page holds null. A live object keeps its cache, and the caller gives it up.
             Some((cache, slab)) => unsafe {
                 let object = Object::new(NonNull::new_unchecked(object));
@@ -177,6 +190,16 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[cold]
     #[inline(never)]
     unsafe fn kfree_other(&self, object: *mut u8, caller: Caller) {
+        if !(self.refuses_call() && self.slab_at(object.addr()).is_some()) {
+            // SAFETY: the caller's promise is passed on.
+            unsafe { self.free_by_address(object, caller) };
+        }
+    }
+
+    /// # Safety
+    /// As for [`kfree`](Self::kfree). If the object is in a slab, the caller must not be a hook.
+    #[inline(always)]
+    pub(crate) unsafe fn free_by_address(&self, object: *mut u8, caller: Caller) {
         let Some(object) = NonNull::new(object).filter(|&object| object != ZERO_SIZE_PTR) else {
             return;
         };

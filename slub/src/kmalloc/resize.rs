@@ -1,9 +1,12 @@
 //! The calls that need to know how large a live allocation is.
 
+use core::panic::Location;
 use core::ptr::NonNull;
 use core::sync::atomic::{Ordering, compiler_fence};
 
 use super::ZERO_SIZE_PTR;
+use crate::page::Run;
+use crate::unwind::no_unwind;
 use crate::{AllocError, CacheFlags, Gfp, Hardening, Heap, Hooks, Platform};
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
@@ -15,9 +18,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     pub unsafe fn ksize(&self, object: *mut u8) -> usize {
         // SAFETY: the caller's promise is passed on.
         unsafe {
-            let (_, room) = self.sizes(object);
-            self.set_size(object, room);
-            room
+            let (used, room) = self.sizes(object);
+            if used == room || self.set_size(object, room) { room } else { used }
         }
     }
 
@@ -51,19 +53,25 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         // SAFETY: the object is the caller's for `room` bytes, and a new one is larger than `used`.
         unsafe {
             let (used, room) = self.sizes(object);
-            if let Some(same) = NonNull::new(object).filter(|_| (1..=room).contains(&size)) {
+            if let Some(same) = NonNull::new(object).filter(|_| (1..=room).contains(&size))
+                && (size <= used || self.set_size(object, size))
+            {
                 // Zeroing what is given up keeps the promise for a later call that takes it back.
                 if gfp.contains(Gfp::ZERO) || H::HARDENING.contains(Hardening::INIT_ON_ALLOC) {
                     same.add(size.min(used)).write_bytes(0, size.abs_diff(used));
                 }
-                self.set_size(object, size);
+                if size < used {
+                    self.set_size(object, size);
+                }
                 return Ok(same);
             }
             let moved = self.kmalloc(size, gfp)?;
             if moved != ZERO_SIZE_PTR && used > 0 {
                 moved.as_ptr().copy_from_nonoverlapping(object, used);
             }
-            self.kfree(object);
+            // A caller who saw this unwind would free the object again.
+            let caller = Location::caller();
+            no_unwind(|| self.kfree_other(object, caller));
             Ok(moved)
         }
     }
@@ -74,10 +82,10 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// As for `kfree`.
     #[track_caller]
     pub unsafe fn kfree_sensitive(&self, object: *mut u8) {
-        // SAFETY: the object is the caller's for the bytes in use, and is given up.
+        // SAFETY: the object is the caller's for as many bytes as `ksize` says, and is given up.
         unsafe {
-            if let (used @ 1.., _) = self.sizes(object) {
-                object.write_bytes(0, used);
+            if let room @ 1.. = self.ksize(object) {
+                object.write_bytes(0, room);
                 // The compiler must not drop the zeroing as a store to memory that is being freed.
                 core::hint::black_box(object);
                 compiler_fence(Ordering::SeqCst);
@@ -98,7 +106,9 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         };
         // SAFETY: the object is live and the caller's.
         let Some((slabs, object)) = (unsafe { self.owner_of(object) }) else {
-            let bytes = self.large_at(object).map_or(0, |block| Self::block_bytes(block.order()));
+            let bytes = self
+                .large_at(object)
+                .map_or(0, |block| Self::run_bytes(Run::recorded(block)).len());
             return (bytes, bytes);
         };
         let (cache, layout) = (slabs.cache, &slabs.cache.layout);
@@ -112,15 +122,19 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         (if layout.requested_size.is_some() { slabs.requested_size(object) } else { room }, room)
     }
 
-    /// Tells a cache that keeps the requested size of a new one.
+    /// Tells a cache that keeps the requested size of a new one. Only a hook can be refused.
     ///
     /// # Safety
     /// As for [`ksize`](Self::ksize).
-    pub(super) unsafe fn set_size(&self, object: *mut u8, size: usize) {
+    #[inline]
+    pub(super) unsafe fn set_size(&self, object: *mut u8, size: usize) -> bool {
         // SAFETY: the object is live and the caller's.
         let owner = NonNull::new(object).and_then(|object| unsafe { self.owner_of(object) });
-        if let Some((slabs, object)) = owner {
-            slabs.set_requested_size(object, size);
-        }
+        owner.filter(|(slabs, _)| slabs.cache.layout.requested_size.is_some()).is_none_or(
+            |(slabs, object)| {
+                let slab = self.slab_at(object.addr());
+                slab.is_some_and(|(slab, _)| slabs.resize_checked(slab, object, size))
+            },
+        )
     }
 }

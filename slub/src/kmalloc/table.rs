@@ -7,13 +7,16 @@ use crate::cache::{CachePtr, Slabs};
 use crate::heap::Caller;
 use crate::random::mix;
 use crate::sync::{Link, Word};
-use crate::{CacheFlags, CacheSpec, Gfp, Hardening, Heap, Hooks, Options, Platform};
+use crate::{AllocError, CacheFlags, CacheSpec, Gfp, Hardening, Heap, Hooks, Options, Platform};
 
 #[doc(alias = "kmalloc_caches")]
 pub(crate) struct KmallocCaches {
     /// Zero until every cache exists, and then [`SMALL`]. So one comparison turns away a size of
     /// zero, a large size, and a heap that has not started.
     limit: Word,
+    /// The same for a free by layout. It is [`SMALL`] until an allocation lies elsewhere than its
+    /// layout says, and zero from then on, so that every free looks at the address.
+    sized_frees: Word,
     #[doc(alias = "random_kmalloc_seed")]
     seed: Word,
     caches: [[Link<CachePtr>; Class::COUNT]; Kind::COUNT],
@@ -23,6 +26,7 @@ impl KmallocCaches {
     pub const fn new() -> Self {
         Self {
             limit: Word::new(0),
+            sized_frees: Word::new(SMALL),
             seed: Word::new(0),
             caches: [const { [const { Link::none() }; _] }; _],
         }
@@ -81,6 +85,41 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             core::hint::assert_unchecked(last_byte < SMALL);
             Some(self.class_cache(Class::of_small(last_byte), gfp, caller).unwrap_unchecked())
         }
+    }
+
+    /// The cache of a live allocation whose last byte is at `last_byte`, if that alone tells it.
+    ///
+    /// # Safety
+    /// The allocation must be from [`alloc_layout`](Self::alloc_layout), with no flag that picks a
+    /// kind of cache.
+    #[inline(always)]
+    pub(super) unsafe fn cache_by_size(&self, last_byte: usize) -> Option<Slabs<'_, P, H>> {
+        if Self::RANDOM_KMALLOC || last_byte >= self.kmalloc.sized_frees.get() {
+            return None;
+        }
+        // SAFETY: the word is at most `SMALL`. As it is not zero, the allocation came from this cache.
+        unsafe {
+            core::hint::assert_unchecked(last_byte < SMALL);
+            let class = Class::of_small(last_byte).index();
+            Some(
+                self.own_cache(&self.kmalloc.caches[Kind::NORMAL.index()][class])
+                    .unwrap_unchecked(),
+            )
+        }
+    }
+
+    /// Notes that an allocation is about to be handed out that is not where its layout says.
+    pub(super) fn end_sized_frees(&self) {
+        self.kmalloc.sized_frees.set(0);
+    }
+
+    /// Starts the heap, unless `kmalloc` is ready.
+    #[inline]
+    pub(super) fn ensure_started(&self) -> Result<(), AllocError> {
+        if self.kmalloc.limit.get() == 0 {
+            self.started().map_err(|_| AllocError)?;
+        }
+        Ok(())
     }
 
     #[inline(always)]

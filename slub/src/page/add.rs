@@ -4,9 +4,10 @@ use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::ptr::NonNull;
 
-use super::region::RegionMap;
-use super::{Descriptor, RegionRef, Zone};
-use crate::{FrameSource, Heap, Hooks, Order, Platform, Region, RegionError};
+use super::region_map::RegionMap;
+use super::zone::RESERVE_SHARE;
+use super::{Descriptor, RegionRef, Want, Zone};
+use crate::{FrameSource, Gfp, Heap, Hooks, NodeId, Platform, Region, RegionError};
 
 /// What stands in front of a region's descriptors. Only a zone's first region fills in `zone`.
 #[repr(C)]
@@ -18,14 +19,23 @@ struct Header {
 /// The most bytes that a header takes, with the gap that aligns it.
 const HEADER_BYTES: usize = size_of::<Header>() + align_of::<Header>();
 
-/// A zone keeps one page in this many, up to a limit, for atomic callers.
-const RESERVE_SHARE: usize = 128;
-const RESERVE_LIMIT: usize = 1024;
+/// Where the parts of a new region go.
+pub(super) struct Placement {
+    pub pages: Range<usize>,
+    /// The pages, and the metadata if it lies beside them.
+    pub extent: Range<usize>,
+    /// Where the header and the descriptors go.
+    pub metadata: *mut u8,
+    /// The region whose pages these continue.
+    pub continues: Option<RegionRef>,
+    pub source: Option<&'static dyn FrameSource>,
+}
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Gives the heap `region` for good. It can be called at any time, from any CPU.
     ///
     /// The start of the region holds the descriptors of its pages: 64 bytes each, and a header.
+    /// They are written as the pages come into use, so the call takes the same time for any size.
     ///
     /// ```
     /// use slub::{Heap, OneCpu, Region};
@@ -43,13 +53,22 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// long as the heap or anything allocated from it is.
     #[doc(alias("add_memory", "memblock_free_all"))]
     pub unsafe fn add_region(&self, region: Region) -> Result<(), RegionError> {
-        let whole = Self::whole_pages(region)?;
-        let room = whole.end.saturating_sub(region.start.addr()).saturating_sub(HEADER_BYTES);
-        let pages = room / (Self::PAGE_SIZE + size_of::<Descriptor>());
-        let first = whole.end - pages * Self::PAGE_SIZE;
-        // SAFETY: `pages` was chosen so that the header and descriptors end before `first`, and
-        // the caller vouches for the memory.
-        unsafe { self.adopt(region, first..whole.end, region.start, None) }
+        if region.is_extension {
+            // SAFETY: `as_extension` puts the region on that call's terms.
+            return unsafe { self.extend_region(region) };
+        }
+        let (start, end) = (region.start.addr(), Self::whole_pages(region)?.end);
+        let pages = end - Self::pages_with_metadata(end.saturating_sub(start))..end;
+        let (extent, metadata) = (start..end, region.start);
+        let placement = Placement { pages, extent, metadata, continues: None, source: None };
+        // SAFETY: the header and descriptors end before the pages, and the caller vouches for both.
+        unsafe { self.adopt(region, placement) }
+    }
+
+    /// The bytes of the pages that fit in `room` together with their header and descriptors.
+    pub(super) fn pages_with_metadata(room: usize) -> usize {
+        let pages = room.saturating_sub(HEADER_BYTES) / (Self::PAGE_SIZE + size_of::<Descriptor>());
+        pages << P::PAGE_SHIFT
     }
 
     /// The bytes that [`add_frames`](Self::add_frames) needs to describe a span of `len` bytes.
@@ -60,7 +79,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Lets the heap take pages from the kernel's own frame allocator, and give them back.
     ///
     /// Every block of `source` lies in `span`. The heap does not touch the rest of the span, which
-    /// may have holes. `descriptors` needs [`descriptor_bytes`](Self::descriptor_bytes) bytes.
+    /// may have holes. `descriptors` needs [`descriptor_bytes`](Self::descriptor_bytes) bytes. A block
+    /// can come from anywhere in the span, so they are all written now, with interrupts on.
     ///
     /// ```
     /// use std::ptr::NonNull;
@@ -108,27 +128,29 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if descriptors.len() < Self::descriptor_bytes(pages.len()) {
             return Err(RegionError::TooSmall);
         }
+        let (extent, metadata) = (pages.clone(), descriptors.as_mut_ptr().cast());
+        let placement =
+            Placement { pages, extent, metadata, continues: None, source: Some(source) };
         // SAFETY: `descriptors` is ours for good, and large enough.
-        unsafe { self.adopt(span, pages, descriptors.as_mut_ptr().cast(), Some(source)) }
+        unsafe { self.adopt(span, placement) }
     }
 
     /// The pages that lie whole in `region`. The page at address zero is never one.
-    fn whole_pages(region: Region) -> Result<Range<usize>, RegionError> {
+    pub(super) fn whole_pages(region: Region) -> Result<Range<usize>, RegionError> {
         let end = region.start.addr().checked_add(region.len).ok_or(RegionError::Wraps)?;
         let start = region.start.addr().max(1).checked_next_multiple_of(Self::PAGE_SIZE);
         Ok(start.ok_or(RegionError::TooSmall)?..end & !(Self::PAGE_SIZE - 1))
     }
 
     /// # Safety
-    /// If `pages` is not empty and overlaps no region, `metadata` must be the heap's for good, with
-    /// room for a header and the descriptors.
-    unsafe fn adopt(
+    /// If the pages are not empty and overlap no region, they and the metadata must be the heap's for
+    /// good, and the metadata must have room for a header and the descriptors.
+    pub(super) unsafe fn adopt(
         &self,
         region: Region,
-        pages: Range<usize>,
-        metadata: *mut u8,
-        source: Option<&'static dyn FrameSource>,
+        placement: Placement,
     ) -> Result<(), RegionError> {
+        let Placement { pages, extent, metadata, continues, source } = placement;
         if pages.is_empty() {
             return Err(RegionError::TooSmall);
         }
@@ -138,62 +160,108 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let header =
             metadata.map_addr(|address| (address + 1).next_multiple_of(align_of::<Header>()));
         let header = NonNull::new(header.cast::<Header>()).ok_or(RegionError::TooSmall)?;
-        let metadata = metadata.addr()..metadata.addr() + Self::descriptor_bytes(pages.len());
-
-        let pinned = self.pin();
-        let _adding = self.pages.adding.lock(&pinned);
-        let meet = |a: &Range<usize>, b: &Range<usize>| a.start < b.end && b.start < a.end;
-        // A frame allocator's span may well contain memory that it gave away for descriptors.
-        let clashes = |old: RegionRef| {
-            meet(&old.addresses(), &pages)
-                || meet(&old.metadata, &metadata)
-                || source.is_none() && meet(&old.metadata, &pages)
-                || source.is_none() && meet(&old.addresses(), &metadata)
+        let map = RegionMap {
+            start: region.start.with_addr(pages.start),
+            len: pages.len(),
+            extent,
+            metadata: metadata.addr()..metadata.addr() + Self::descriptor_bytes(pages.len()),
+            limit: region.start.addr() + region.len,
+            origin: continues.map_or(pages.start, |earlier| earlier.origin),
+            node: region.node,
+            zone: region.zone,
+            source,
+            ..RegionMap::empty()
         };
-        if self.pages.regions.iter().any(clashes) {
-            return Err(RegionError::Overlaps);
-        }
-
-        let (start, len) = (region.start.with_addr(pages.start), pages.len());
-        let older = self.pages.regions.iter().next();
-        let map =
-            RegionMap { start, len, metadata, node: region.node, zone: region.zone, source, older };
         // SAFETY: the header is aligned, and the caller vouches for the room behind it.
-        let map = unsafe {
-            RegionRef::write(header.byte_add(size_of::<Zone>()).cast(), map, len >> P::PAGE_SHIFT)
-        };
-        self.pages.regions.publish(map);
-
-        let slot = &self.pages.zones[region.node.index()][region.zone as usize];
-        let zone = slot.get().unwrap_or_else(|| {
-            // SAFETY: the zone is the header's first field.
-            unsafe { header.cast().write(Zone::new(region.node, region.zone)) };
-            header.cast()
-        });
-        slot.set(Some(zone));
-        self.stock(self.zone_at(zone), map);
+        let (map, zone) = unsafe { self.publish_region(header, map) }?;
+        if source.is_some() {
+            // SAFETY: only this call describes a frame source's span.
+            unsafe { map.describe(pages.end, P::PAGE_SHIFT) };
+        }
+        self.lock_zone_unobserved(zone, &self.mask()).add(map);
         Ok(())
     }
 
-    /// Frees a new region's pages into `zone`, as the largest aligned blocks that cover them.
-    fn stock(&self, zone: &Zone, region: RegionRef) {
-        let pinned = self.pin();
-        let mut buddy = zone.buddy.lock(&pinned);
-        let pages = (region.len >> P::PAGE_SHIFT) as isize;
-        zone.spanned.add_unlocked(pages);
-        if region.source.is_some() {
-            return;
+    /// Lists a region that has nothing described yet, unless it overlaps another.
+    ///
+    /// # Safety
+    /// If it does not, `header` must be the heap's for good, with room for the descriptors behind it.
+    unsafe fn publish_region(
+        &self,
+        header: NonNull<Header>,
+        map: RegionMap,
+    ) -> Result<(RegionRef, &Zone), RegionError> {
+        let pinned = self.mask();
+        let _adding = self.pages.adding.lock(&pinned);
+        let overlaps =
+            |old: &Range<usize>| old.start < map.extent.end && map.extent.start < old.end;
+        let below = self.pages.regions.at_or_below(map.extent.end - 1);
+        // A frame allocator's span may well contain memory that it gave away for descriptors.
+        let mut sources = self.all_zones().flat_map(Zone::sources).filter(|_| map.source.is_none());
+        if below.is_some_and(|old| overlaps(&old.extent))
+            || sources.any(|it| overlaps(&it.metadata))
+        {
+            return Err(RegionError::Overlaps);
         }
-        let Range { start: mut address, end } = region.addresses();
-        while address < end {
-            let fits = address.trailing_zeros().min((end - address).ilog2()) - P::PAGE_SHIFT;
-            let order = Order::new(fits as usize).unwrap_or(Order::MAX);
-            buddy.give(region, address, order, P::PAGE_SHIFT);
-            address += order.pages() << P::PAGE_SHIFT;
+
+        let slot = &self.pages.zones[map.node.index()][map.zone as usize];
+        // SAFETY: the zone is the header's first field, and the map its second.
+        let (zone, map) = unsafe {
+            let zone = slot.get().unwrap_or_else(|| {
+                header.cast().write(Zone::new(map.node, map.zone));
+                header.cast()
+            });
+            (zone, RegionRef::write(header.byte_add(size_of::<Zone>()).cast(), map))
+        };
+        slot.set(Some(zone));
+        self.pages.regions.publish(map);
+        Ok((map, self.zone_at(zone)))
+    }
+
+    /// Asks the platform for memory, and runs `attempt`, for as long as asking again could help.
+    pub(super) fn with_more_memory<T>(
+        &self,
+        node: NodeId,
+        want: Want,
+        gfp: Gfp,
+        attempt: impl Fn() -> Option<T>,
+    ) -> Option<T> {
+        // What the platform finds is unlikely to suit a request for a scarce zone.
+        if gfp.intersects(Gfp::ZONES) {
+            return None;
         }
-        zone.total.add_unlocked(pages);
-        zone.free.add_unlocked(pages);
-        zone.reserve.set((zone.total.get() / RESERVE_SHARE).min(RESERVE_LIMIT));
+        loop {
+            let bytes = self.region_bytes_for(node, want)?;
+            let region = self.platform.more_memory_for(node, bytes)?;
+            // SAFETY: `Platform` promises that the region meets these terms.
+            unsafe { self.add_region(region) }.ok()?;
+            let is_of_use = region.node == node && (region.is_extension || region.len >= bytes);
+            match attempt() {
+                None if is_of_use => {}
+                outcome => return outcome,
+            }
+        }
+    }
+
+    /// The size of a region that serves `want` wherever it lies, and leaves the zone its reserve.
+    fn region_bytes_for(&self, node: NodeId, want: Want) -> Option<usize> {
+        let zone = self.zones_for(node, Gfp::THISNODE).next();
+        let owed = zone.map_or(0, |zone| zone.reserve.get().saturating_sub(zone.free.get()));
+        let pages = want.pages + want.align + owed;
+        let pages = pages + pages / (RESERVE_SHARE - 1) + 2;
+        pages.checked_mul(Self::PAGE_SIZE + size_of::<Descriptor>())?.checked_add(HEADER_BYTES)
+    }
+
+    /// Whether the heap has `pages` pages, used or not, or the platform can bring it up to that.
+    pub(crate) fn could_hold(&self, pages: usize) -> bool {
+        let missing = || pages.saturating_sub(self.all_zones().map(|it| it.spanned.get()).sum());
+        let home = self.home_node(&self.mask());
+        while let missing @ 1.. = missing() {
+            if self.with_more_memory(home, Want::run(missing), Gfp::NOWAIT, || Some(())).is_none() {
+                return false;
+            }
+        }
+        true
     }
 }
 

@@ -9,7 +9,9 @@
 //! Blocks are aligned by absolute address. The buddy's descriptor says whether it is free and of
 //! what order, and the lists are doubly linked, so each merge takes constant time.
 
-use super::{Page, PageList, RegionRef, Regions, Role};
+use core::ops::Range;
+
+use super::{Page, PageList, RegionRef, Regions, Role, blocks_of, first_order};
 use crate::Order;
 
 #[doc(alias = "free_area")]
@@ -48,6 +50,30 @@ impl Buddy {
             block.set_order(order);
         }
         Some(block)
+    }
+
+    /// Takes the largest block that starts `pages`, if that is free, and puts back what lay around it.
+    pub fn take_at(
+        &mut self,
+        region: RegionRef,
+        pages: &Range<usize>,
+        page_shift: u32,
+    ) -> Option<Page> {
+        let around = region.block_around(pages.start, page_shift).filter(|it| it.is(Role::Free))?;
+        let (found, order) = (around.order(), first_order(pages, page_shift).min(around.order()));
+        self.unlist(around, found, Role::Interior);
+        for half in (order.0..found.0).map(Order) {
+            let bytes = half.pages() << page_shift;
+            self.enlist(region, (pages.start & !(bytes - 1)) ^ bytes, half, page_shift);
+        }
+        region.start_block(pages.start, order, page_shift).inspect(|it| it.set_role(Role::Pages))
+    }
+
+    /// Frees `pages`, whose descriptors are all interior.
+    pub fn give_range(&mut self, region: RegionRef, pages: Range<usize>, page_shift: u32) {
+        for (address, order) in blocks_of(pages, page_shift) {
+            self.give(region, address, order, page_shift);
+        }
     }
 
     /// Frees the block at `address`, and merges it with its buddy for as long as that is free too.

@@ -12,6 +12,10 @@ use crate::{Gfp, Heap, Hooks, NodeId, Order, Platform};
 
 /// Orders up to 3 are stocked: those of ordinary slabs.
 const ORDERS: usize = 4;
+/// The most pages that move between a CPU and its zone for one taking of the lock.
+const BATCH: usize = 256;
+/// The most pages that a CPU keeps.
+const MOST_STOCKED: usize = 4096;
 
 /// All zeros is a valid value, with no zone yet.
 #[doc(alias = "per_cpu_pages")]
@@ -26,6 +30,9 @@ pub(crate) struct CpuPages {
 }
 
 impl CpuPages {
+    /// So many batches empty any CPU's lists, unless it is filling them meanwhile.
+    pub const BATCHES: usize = MOST_STOCKED / BATCH + ORDERS + 1;
+
     #[inline]
     fn by_order(&self) -> impl Iterator<Item = (Order, &PageStack)> {
         Order::all().zip(&self.lists)
@@ -49,14 +56,14 @@ impl CpuPages {
     /// How many blocks to move for one taking of the zone's lock.
     #[inline]
     fn batch(&self, order: Order) -> usize {
-        (self.high.get() / ORDERS).min(256) >> order.get()
+        (self.high.get() / ORDERS).min(BATCH) >> order.get()
     }
 }
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
     #[inline(always)]
     fn cpu_pages<'a>(&'a self, pinned: &'a Pinned<'_, P>) -> Option<&'a CpuPages> {
-        self.pages.cpu_lists.get().map(|lists| lists.pinned(pinned))
+        self.pages.cpu_lists.get().map(|lists| lists.pages().pinned(pinned))
     }
 
     /// Serves a request from this CPU's stock, if its zone is the one that the request would try first.
@@ -74,11 +81,20 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if list.len() == 0 {
             self.restock(pinned, cpu, order, gfp, node);
         }
-        let block =
-            self.stocked_zone(cpu).filter(|zone| zone.suits(gfp, node)).and_then(|_| list.pop())?;
+        let zone = self.stocked_zone(cpu).filter(|zone| zone.suits(gfp, node))?;
+        let block = list.pop()?;
         block.set_role(Role::Pages);
-        cpu.tally(order, -1);
+        let stocked = cpu.pages() - order.pages();
+        cpu.pages.set(stocked);
+        zone.note_use(stocked);
         Some(block)
+    }
+
+    /// Notes the use of `zone`, from which pages have just been taken directly.
+    pub(super) fn note_use(&self, zone: &Zone) {
+        let pinned = self.mask();
+        let cpu = self.cpu_pages(&pinned).filter(|cpu| cpu.zone.get() == Some(zone.into()));
+        zone.note_use(cpu.map_or(0, CpuPages::pages));
     }
 
     #[inline(always)]
@@ -91,12 +107,16 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     fn choose_zone(&self, pinned: &Pinned<'_, P>, cpu: &CpuPages) -> Option<&Zone> {
         let zone = self.zones_for(pinned.node(), Gfp::NOWAIT).next()?;
         if cpu.zone.get() != Some(zone.into()) {
-            self.drain_cpu_pages(pinned);
+            // The old zone's stock goes back first, a batch for each call.
+            self.drain_batch(pinned);
+            if cpu.pages() > 0 {
+                return None;
+            }
             cpu.zone.set(Some(zone.into()));
         }
         // All CPUs together hold at most an eighth of the zone, and nothing of a tiny one.
         let share = zone.spanned.get() / (8 * self.platform.cpus());
-        cpu.high.set(if share < ORDERS { 0 } else { share.min(4096) });
+        cpu.high.set(if share < ORDERS { 0 } else { share.min(MOST_STOCKED) });
         Some(zone)
     }
 
@@ -116,7 +136,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let (list, floor) = (&cpu.lists[order.get()], zone.reserve.get());
         let mut zone = self.lock_zone(zone, pinned);
         while list.len() < wanted
-            && let Some(run) = zone.take_run(order, wanted - list.len(), floor)
+            && let Some(run) = zone.take_adjacent(order, wanted - list.len(), floor)
         {
             // The lowest address ends up on top.
             for block in run.rev() {
@@ -169,20 +189,25 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         most: usize,
     ) {
         let list = &cpu.lists[order.get()];
-        let blocks = most.min(list.len());
         let mut zone = self.lock_zone(zone, pinned);
+        let blocks = most.min(list.len());
         iter::from_fn(|| list.pop()).take(blocks).for_each(|block| zone.give(block));
         cpu.tally(order, -(blocks as isize));
     }
 
+    /// Returns a batch of this CPU's stock to its zone, and says whether there was any.
+    pub(crate) fn drain_batch(&self, pinned: &Pinned<'_, P>) -> bool {
+        let Some(cpu) = self.cpu_pages(pinned) else { return false };
+        let stocked = cpu.by_order().find(|(_, list)| list.len() > 0).zip(self.stocked_zone(cpu));
+        let spill = |((order, _), zone): ((Order, _), _)| {
+            self.spill(pinned, cpu, zone, order, BATCH >> order.get());
+        };
+        stocked.map(spill).is_some()
+    }
+
     /// Returns this CPU's stock to its zone, and says whether there was any.
     #[doc(alias = "drain_local_pages")]
-    pub(crate) fn drain_cpu_pages(&self, pinned: &Pinned<'_, P>) -> bool {
-        let Some(cpu) = self.cpu_pages(pinned).filter(|cpu| cpu.pages() > 0) else { return false };
-        let Some(zone) = self.stocked_zone(cpu) else { return false };
-        for (order, _) in cpu.by_order().filter(|(_, list)| list.len() > 0) {
-            self.spill(pinned, cpu, zone, order, usize::MAX);
-        }
-        true
+    pub(crate) fn drain_cpu_pages(&self) -> bool {
+        (0..CpuPages::BATCHES).take_while(|_| self.drain_batch(&self.pin())).count() > 0
     }
 }

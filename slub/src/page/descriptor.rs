@@ -13,10 +13,23 @@ use portable_atomic::AtomicU32;
 use crate::sync::{Byte, Handle, Link, Pair};
 use crate::{KmemCache, NodeId, Order};
 
-/// What a block is being used for, and so which list it is on.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-#[repr(u8)]
-pub(crate) enum Role {
+macro_rules! roles {
+    ($($(#[$doc:meta])* $role:ident,)*) => {
+        /// What a block is being used for, and so which list it is on.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        #[repr(u8)]
+        pub(crate) enum Role {
+            $($(#[$doc])* $role,)*
+        }
+
+        impl Role {
+            /// A role's place in this list is its number.
+            const ALL: &[Self] = &[$(Self::$role,)*];
+        }
+    };
+}
+
+roles! {
     /// Not the start of a block: inside one, or with the kernel's frame allocator.
     Interior,
     /// On a zone's free list.
@@ -31,6 +44,10 @@ pub(crate) enum Role {
     LargeCharged,
     /// Per-CPU data.
     PerCpu,
+    /// One of the heap's own tables, or the descriptors of an extension.
+    Metadata,
+    /// A further block of the [`Run`](super::Run) that the block before it is in.
+    Continued,
     /// A slab that is a CPU's, on a CPU's partial list, or full.
     Slab,
     /// A slab on its node's partial list.
@@ -174,21 +191,7 @@ impl Descriptor {
     }
 
     pub fn role(&self) -> Role {
-        use Role::*;
-        let roles = [
-            Free,
-            Cached,
-            Pages,
-            Large,
-            LargeCharged,
-            PerCpu,
-            Slab,
-            NodePartial,
-            NodeFull,
-            Retired,
-        ];
-        let stored = self.role.get();
-        roles.into_iter().find(|&role| role as u8 == stored).unwrap_or(Interior)
+        Role::ALL.get(usize::from(self.role.get())).copied().unwrap_or(Role::Interior)
     }
 
     #[inline(always)]

@@ -8,7 +8,7 @@ use crate::sync::{Link, Word};
 /// Follows `next` from `first`. Each link is read before its block is yielded, so the caller may
 /// move that block to another list.
 #[inline]
-pub(crate) fn follow(first: Option<Page>) -> impl Iterator<Item = Page> {
+fn follow(first: Option<Page>) -> impl Iterator<Item = Page> {
     let mut next = first;
     iter::from_fn(move || next.inspect(|page| next = page.next.get()))
 }
@@ -37,6 +37,10 @@ impl PageList {
         self.first
     }
 
+    pub fn last(&self) -> Option<Page> {
+        self.last
+    }
+
     #[inline]
     pub fn iter(&self) -> impl Iterator<Item = Page> + use<> {
         follow(self.first)
@@ -63,14 +67,25 @@ impl PageList {
         self.len -= 1;
     }
 
-    /// Puts all of `front` ahead of this list's own blocks.
-    #[doc(alias = "list_splice")]
-    pub fn prepend(&mut self, front: Self) {
-        if front.first.is_some() {
-            self.join(front.last, self.first);
-            self.first = front.first;
-            self.len += front.len;
+    /// Moves `page` behind `before`, or to the front. Both must be on this list, and differ.
+    #[doc(alias = "list_move")]
+    pub fn move_behind(&mut self, before: Option<Page>, page: Page) {
+        self.join(page.prev.get(), page.next.get());
+        self.join(Some(page), before.map_or(self.first, |before| before.next.get()));
+        self.join(before, Some(page));
+    }
+
+    /// Moves the first block to the back. As many calls as there are blocks leave the order as it was.
+    #[doc(alias = "list_rotate_left")]
+    pub fn rotate(&mut self) {
+        if let Some(first) = self.first.filter(|_| self.len > 1) {
+            self.move_behind(self.last, first);
         }
+    }
+
+    /// The list as it is now, to be walked without its lock.
+    pub fn snapshot(&self) -> ListSnapshot {
+        ListSnapshot { first: self.first, last: self.last, len: self.len }
     }
 
     /// Makes `right` follow `left`, where `None` stands for that end of the list.
@@ -85,11 +100,29 @@ impl PageList {
             None => self.last = left,
         }
     }
+}
+
+/// The ends and length that a [`PageList`] had. If the list changes, a walk may stray, but it ends.
+#[derive(Clone, Copy)]
+pub(crate) struct ListSnapshot {
+    first: Option<Page>,
+    last: Option<Page>,
+    len: usize,
+}
+
+impl ListSnapshot {
+    pub fn len(self) -> usize {
+        self.len
+    }
+
+    pub fn iter(self) -> impl Iterator<Item = Page> {
+        follow(self.first).take(self.len)
+    }
 
     /// Whether the links agree in both directions, and with the length.
-    pub fn is_consistent(&self) -> bool {
+    pub fn is_consistent(self) -> bool {
         let (mut before, mut count) = (None, 0);
-        for page in self.iter().take(self.len + 1) {
+        for page in follow(self.first).take(self.len + 1) {
             if page.prev.get() != before {
                 return false;
             }

@@ -4,10 +4,18 @@ mod add;
 mod buddy;
 mod cpu_lists;
 mod descriptor;
+mod extend;
+mod fallback;
+mod free_runs;
 mod list;
 mod region;
+mod region_map;
+mod regions;
+mod run;
+mod undescribed;
 mod zone;
 
+use core::iter;
 use core::ptr::NonNull;
 
 use buddy::Buddy;
@@ -15,22 +23,28 @@ pub(crate) use buddy::free_buddy;
 pub(crate) use cpu_lists::CpuPages;
 use descriptor::Descriptor;
 pub(crate) use descriptor::{Page, Role};
-pub(crate) use list::{PageList, PageStack, follow};
+use fallback::NodeOrder;
+pub(crate) use list::{ListSnapshot, PageList, PageStack};
 pub use region::{FrameSource, Region, ZoneKind};
-pub(crate) use region::{RegionRef, Regions};
+pub(crate) use region_map::{RegionRef, blocks_of, first_order};
+use regions::Regions;
+pub(crate) use run::Run;
 pub(crate) use zone::Zone;
 
 use crate::error::Miss;
-use crate::per_cpu::PerCpu;
+use crate::per_cpu::{CpuHeap, PerCpu};
 use crate::platform::Pinned;
-use crate::sync::{Link, Lock};
+use crate::sync::{Link, Lock, Word};
 use crate::{Context, Event, Gfp, Heap, Hooks, KmemCache, NodeId, Order, Platform};
 
 pub(crate) struct PageAllocator {
     pub regions: Regions,
     zones: [[Link<NonNull<Zone>>; ZoneKind::ALL.len()]; NodeId::LIMIT],
-    /// Absent until the heap has started.
-    pub cpu_lists: Link<PerCpu<CpuPages>>,
+    /// Both are absent until the heap has started.
+    pub cpu_lists: Link<PerCpu<CpuHeap>>,
+    node_order: Link<NonNull<NodeOrder>>,
+    /// Not zero once a region continues another, so that a free block may lie across a seam.
+    pub has_seams: Word,
     /// Held while a region is added.
     adding: Lock<()>,
 }
@@ -41,8 +55,28 @@ impl PageAllocator {
             regions: Regions::new(),
             zones: [const { [const { Link::none() }; ZoneKind::ALL.len()] }; NodeId::LIMIT],
             cpu_lists: Link::none(),
+            node_order: Link::none(),
+            has_seams: Word::new(0),
             adding: Lock::new(()),
         }
+    }
+}
+
+/// A request for contiguous pages. Both numbers are in pages, and their bytes fit in an `isize`.
+#[derive(Clone, Copy)]
+pub(crate) struct Want {
+    pub pages: usize,
+    pub align: usize,
+}
+
+impl Want {
+    #[inline(always)]
+    pub fn block(order: Order) -> Self {
+        Self { pages: order.pages(), align: order.pages() }
+    }
+
+    pub fn run(pages: usize) -> Self {
+        Self { pages, align: 1 }
     }
 }
 
@@ -59,11 +93,24 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         Order::for_pages(bytes.div_ceil(Self::PAGE_SIZE))
     }
 
-    /// The page that holds `address`, if it is this heap's.
+    /// The page that holds `address`, if it is this heap's and has a descriptor.
     #[doc(alias = "virt_to_page")]
     #[inline(always)]
     pub(crate) fn page_at(&self, address: usize) -> Option<Page> {
         self.pages.regions.page_at(address, P::PAGE_SHIFT)
+    }
+
+    /// Every block that has descriptors, with its address. A page that is in no block counts as one.
+    pub(crate) fn blocks(&self) -> impl Iterator<Item = (usize, Page)> + use<P, H> {
+        self.pages.regions.iter().flat_map(|region| {
+            let mut next = region.addresses().start;
+            iter::from_fn(move || {
+                let (address, page) = (next, region.page_at(next, P::PAGE_SHIFT)?);
+                let order = if page.is(Role::Interior) { Order::ZERO } else { page.order() };
+                next += Self::block_bytes(order);
+                Some((address, page))
+            })
+        })
     }
 
     /// Takes a block without waiting, as [`Role::Pages`]. `cache` is who wants it for a slab.
@@ -76,66 +123,68 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         node: Option<NodeId>,
         cache: Option<&KmemCache>,
     ) -> Result<Page, Miss> {
-        if self.hooks.fail_pages(order, cache) {
+        if self.fail_pages(order, cache) {
             return Err(Miss::Injected);
         }
         let cached = self.take_cached(&self.pin(), order, gfp, node);
-        let block =
-            cached.or_else(|| self.take_uncached(order, gfp, node)).ok_or(Miss::Shortage)?;
-        self.hooks.event(Event::PagesTaken { order, node: block.node(), cache });
+        let block = cached.map_or_else(|| self.take_uncached(order, gfp, node), Ok)?;
+        self.event(Event::PagesTaken { order, node: block.node(), cache });
         Ok(block)
     }
 
-    /// Tries each source of pages, cheapest first.
-    #[doc(alias = "get_page_from_freelist")]
     #[inline(never)]
-    fn take_uncached(&self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Option<Page> {
-        let pinned = self.pin();
+    fn take_uncached(&self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, Miss> {
+        self.search_zones(Want::block(order), gfp, node, |zone, floor| {
+            self.lock_zone(zone, &self.pin()).take(order, floor)
+        })
+    }
+
+    /// Tries each source of pages, cheapest first. `take` is given a zone, and the pages that it must
+    /// leave free there.
+    #[doc(alias = "get_page_from_freelist")]
+    #[inline]
+    fn search_zones(
+        &self,
+        want: Want,
+        gfp: Gfp,
+        node: Option<NodeId>,
+        take: impl Fn(&Zone, usize) -> Option<Page>,
+    ) -> Result<Page, Miss> {
         let node = node.filter(|node| node.index() < self.platform.nodes());
-        let node = node.unwrap_or_else(|| self.home_node(&pinned));
+        let node = node.unwrap_or_else(|| self.home_node(&self.mask()));
+        self.search_from(node, want, gfp, &take)
+    }
+
+    fn search_from(
+        &self,
+        node: NodeId,
+        want: Want,
+        gfp: Gfp,
+        take: &dyn Fn(&Zone, usize) -> Option<Page>,
+    ) -> Result<Page, Miss> {
+        let floor = |zone: &Zone, use_reserve| if use_reserve { 0 } else { zone.reserve.get() };
         let from_zones = |use_reserve: bool| {
             self.zones_for(node, gfp).find_map(|zone| {
-                let floor = if use_reserve { 0 } else { zone.reserve.get() };
-                self.lock_zone(zone, &pinned).take(order, floor)
+                take(zone, floor(zone, use_reserve)).inspect(|_| self.note_use(zone))
             })
         };
-        from_zones(false)
-            .or_else(|| self.drain_cpu_pages(&pinned).then(|| from_zones(false))?)
-            .or_else(|| self.ask_for_memory(node, gfp).then(|| from_zones(false))?)
-            .or_else(|| gfp.contains(Gfp::ATOMIC).then(|| from_zones(true))?)
-    }
-
-    /// Whether the heap has `pages` pages, used or not, or the platform can bring it up to that.
-    pub(crate) fn could_hold(&self, pages: usize) -> bool {
-        let zones = self.pages.zones[..self.platform.nodes()].iter().flatten();
-        let spanned = || {
-            let zones = zones.clone().filter_map(Link::get);
-            zones.map(|zone| self.zone_at(zone).spanned.get()).sum::<usize>()
-        };
-        while spanned() < pages {
-            if !self.ask_for_memory(self.home_node(&self.pin()), Gfp::NOWAIT) {
-                return false;
-            }
-        }
-        true
-    }
-
-    fn ask_for_memory(&self, node: NodeId, gfp: Gfp) -> bool {
-        // What the platform finds is unlikely to suit a request for a scarce zone.
-        if gfp.intersects(Gfp::ZONES) {
-            return false;
-        }
-        // SAFETY: `Platform` promises that the region meets these terms.
-        self.platform
-            .more_memory(node)
-            .is_some_and(|region| unsafe { self.add_region(region) }.is_ok())
+        let is_atomic = gfp.contains(Gfp::ATOMIC);
+        let found = from_zones(false)
+            .or_else(|| self.drain_cpu_pages().then(|| from_zones(false))?)
+            .or_else(|| self.with_more_memory(node, want, gfp, || from_zones(false)))
+            .or_else(|| is_atomic.then(|| from_zones(true))?);
+        found.ok_or_else(|| {
+            let mut zones = self.zones_for(node, gfp);
+            let could = zones.any(|zone| zone.could_serve(want, floor(zone, is_atomic)));
+            if could { Miss::Shortage } else { Miss::TooLarge }
+        })
     }
 
     /// Frees a block. `cache` is whose slab it was.
     #[doc(alias = "__free_pages")]
     #[inline]
     pub(crate) fn give_block(&self, block: Page, cache: Option<&KmemCache>) {
-        self.hooks.event(Event::PagesReturned { order: block.order(), node: block.node(), cache });
+        self.event(Event::PagesReturned { order: block.order(), node: block.node(), cache });
         let pinned = self.pin();
         if !self.give_cached(&pinned, block) {
             self.give_uncached(&pinned, block);

@@ -1,43 +1,67 @@
-//! The memory of one kind on one node, and the order in which zones are tried.
+//! The memory of one kind on one node.
 
 use core::iter;
+use core::ops::Range;
 use core::ptr::NonNull;
 
 use crossbeam_utils::CachePadded;
 
-use super::{Buddy, Page, Role};
+use super::undescribed::Undescribed;
+use super::{Buddy, Page, RegionRef, Role, Want, blocks_of};
 use crate::platform::Pinned;
-use crate::sync::{Guard, Lock, Word};
-use crate::{Gfp, Heap, Hooks, NodeId, Order, Platform, ZoneKind};
+use crate::sync::{Guard, Link, Lock, Word};
+use crate::{Event, Gfp, Heap, Hooks, NodeId, Order, Platform, ZoneKind};
 
-/// A zone lives in front of the first region that it is given. The counts are in pages, and change
-/// only under the lock.
+/// A zone keeps one page in this many, up to a limit, for atomic callers.
+pub(super) const RESERVE_SHARE: usize = 128;
+const RESERVE_LIMIT: usize = 1024;
+
+/// A zone's free pages.
+pub(crate) struct FreePages {
+    pub buddy: Buddy,
+    pub undescribed: Undescribed,
+}
+
+/// A zone lives in front of the first region that it is given. The counts are in pages, and all but
+/// `peak` change only under the lock.
 pub(crate) struct Zone {
-    pub buddy: CachePadded<Lock<Buddy>>,
+    pub pages: CachePadded<Lock<FreePages>>,
     pub node: NodeId,
     pub kind: ZoneKind,
     /// In all its regions.
     pub spanned: Word,
     /// The buddy allocator's, plus what is on loan from frame sources.
     pub total: Word,
-    /// On the buddy lists.
+    /// On the buddy lists, or not yet described.
     pub free: Word,
     /// Left free for [`Gfp::ATOMIC`].
     #[doc(alias = "watermark")]
     pub reserve: Word,
+    /// The most that were in use at once.
+    pub peak: Word,
+    /// In its longest stretch of contiguous memory, and in its largest aligned block.
+    longest_run: Word,
+    largest_block: Word,
+    /// Its regions that have a frame source, newest first.
+    sources: Link<RegionRef>,
 }
 
 impl Zone {
     pub(super) fn new(node: NodeId, kind: ZoneKind) -> Self {
-        let [spanned, total, free, reserve] = Default::default();
+        let [spanned, total, free, reserve, peak, longest_run, largest_block] = Default::default();
+        let pages = FreePages { buddy: Buddy::new(), undescribed: Undescribed::new() };
         Self {
-            buddy: CachePadded::new(Lock::new(Buddy::new())),
+            pages: CachePadded::new(Lock::new(pages)),
             node,
             kind,
             spanned,
             total,
             free,
             reserve,
+            peak,
+            longest_run,
+            largest_block,
+            sources: Link::none(),
         }
     }
 
@@ -52,33 +76,99 @@ impl Zone {
     pub(super) fn has(&self, block: Page) -> bool {
         (block.node(), block.zone()) == (self.node, self.kind as u8)
     }
+
+    /// Whether it could serve `want` and leave `floor` pages, if all its pages were free.
+    pub(super) fn could_serve(&self, want: Want, floor: usize) -> bool {
+        let is_block = want.pages == want.align;
+        let most = if is_block { &self.largest_block } else { &self.longest_run };
+        want.pages <= most.get() && want.pages + floor <= self.spanned.get()
+    }
+
+    /// Notes how many pages are in use, given that `stocked` of those that left are on a CPU's lists.
+    #[inline(always)]
+    pub(super) fn note_use(&self, stocked: usize) {
+        let used = self.total.get().wrapping_sub(self.free.get()).wrapping_sub(stocked);
+        if used > self.peak.get() {
+            self.note_peak(stocked);
+        }
+    }
+
+    /// The look without the lock may have caught the counts between two stores.
+    #[cold]
+    fn note_peak(&self, stocked: usize) {
+        let total = self.total.get();
+        self.peak.raise_to(total.saturating_sub(self.free.get() + stocked));
+    }
+
+    pub(super) fn sources(&self) -> impl Iterator<Item = RegionRef> + use<> {
+        iter::successors(self.sources.get(), |region| region.next_in_zone.get())
+    }
 }
 
 /// A zone with its lock held.
 pub(super) struct LockedZone<'a, P, H> {
     heap: &'a Heap<P, H>,
     zone: &'a Zone,
-    buddy: Guard<'a, Buddy>,
+    pages: Guard<'a, FreePages>,
 }
 
 impl<P: Platform, H: Hooks> LockedZone<'_, P, H> {
+    /// Takes in a new region of this zone.
+    pub fn add(&mut self, region: RegionRef) {
+        let (zone, pages) = (self.zone, (region.len >> P::PAGE_SHIFT) as isize);
+        let stretch = region.origin..region.addresses().end;
+        // Blocks grow from the start of a stretch, and reach their largest within this many.
+        let orders = blocks_of(stretch.clone(), P::PAGE_SHIFT).take(Order::COUNT);
+        zone.largest_block.raise_to(orders.map(|(_, order)| order.pages()).max().unwrap_or(0));
+        zone.longest_run.raise_to(stretch.len() >> P::PAGE_SHIFT);
+        zone.spanned.add_unlocked(pages);
+        if region.source.is_some() {
+            region.next_in_zone.set(zone.sources.get());
+            return zone.sources.set(Some(region));
+        }
+        self.describe_more(region);
+        // In this order, no reader finds more in use than there is.
+        zone.free.add_unlocked(pages);
+        zone.total.add_unlocked(pages);
+        zone.reserve.set((zone.total.get() / RESERVE_SHARE).min(RESERVE_LIMIT));
+    }
+
+    /// Writes the next descriptors of one of this zone's regions.
+    pub fn describe_more(&mut self, region: RegionRef) {
+        assert!((region.node, region.zone) == (self.zone.node, self.zone.kind));
+        let FreePages { buddy, undescribed } = &mut *self.pages;
+        // SAFETY: this is the region's zone.
+        unsafe { undescribed.advance(region, buddy, P::PAGE_SHIFT) };
+    }
+
     /// Takes a block, if that leaves `floor` pages free.
     #[inline]
     pub fn take(&mut self, order: Order, floor: usize) -> Option<Page> {
-        let left = self.zone.free.get().checked_sub(order.pages()).filter(|&left| left >= floor);
-        if let Some(left) = left
-            && let Some(block) = self.buddy.take(order, &self.heap.pages.regions, P::PAGE_SHIFT)
-        {
-            self.zone.free.set(left);
-            return Some(block);
-        }
-        self.borrow(order)
+        self.take_listed(order, floor).or_else(|| self.take_unlisted(order, floor))
+    }
+
+    #[inline]
+    fn take_listed(&mut self, order: Order, floor: usize) -> Option<Page> {
+        let left = self.zone.free.get().checked_sub(order.pages()).filter(|&left| left >= floor)?;
+        let block = self.pages.buddy.take(order, &self.heap.pages.regions, P::PAGE_SHIFT)?;
+        self.zone.free.set(left);
+        Some(block)
+    }
+
+    #[cold]
+    fn take_unlisted(&mut self, order: Order, floor: usize) -> Option<Page> {
+        let has_room = self.zone.free.get() >= order.pages() + floor;
+        let Some(region) = self.pages.undescribed.first().filter(|_| has_room) else {
+            return self.borrow(order);
+        };
+        self.describe_more(region);
+        self.take_listed(order, floor)
     }
 
     /// Takes up to `most` adjacent blocks: those that as many calls of [`take`](Self::take) would
     /// split from one free block, without listing each half only to take it again.
     #[inline]
-    pub fn take_run(
+    pub fn take_adjacent(
         &mut self,
         order: Order,
         most: usize,
@@ -86,20 +176,23 @@ impl<P: Platform, H: Hooks> LockedZone<'_, P, H> {
     ) -> Option<impl DoubleEndedIterator<Item = Page> + use<P, H>> {
         let spare = self.zone.free.get().saturating_sub(floor) >> order.get();
         let largest = Order(order.0 + most.min(spare).max(1).ilog2() as u8);
-        let whole = self.buddy.smallest(order).map_or(order, |found| found.min(largest));
+        let whole = self.pages.buddy.smallest(order).map_or(order, |found| found.min(largest));
         Some(self.take(whole, floor)?.split(order, P::PAGE_SHIFT))
     }
 
+    /// Takes the largest block that starts `pages` of `region`, if that is free.
+    pub fn take_at(&mut self, region: RegionRef, pages: &Range<usize>) -> Option<Page> {
+        let block = self.pages.buddy.take_at(region, pages, P::PAGE_SHIFT)?;
+        self.zone.free.add_unlocked(-(block.order().pages() as isize));
+        Some(block)
+    }
+
     /// Takes a block from a frame source.
-    #[cold]
     fn borrow(&mut self, order: Order) -> Option<Page> {
-        let regions = self.heap.pages.regions.iter();
-        let block = regions
-            .filter(|region| (region.node, region.zone) == (self.zone.node, self.zone.kind))
-            .find_map(|region| {
-                let address = region.source?.alloc(order)?.addr().get();
-                self.heap.pages.regions.find(address)?.start_block(address, order, P::PAGE_SHIFT)
-            })?;
+        let block = self.zone.sources().find_map(|region| {
+            let address = region.source?.alloc(order)?.addr().get();
+            self.heap.pages.regions.find(address)?.start_block(address, order, P::PAGE_SHIFT)
+        })?;
         block.set_role(Role::Pages);
         self.zone.total.add_unlocked(order.pages() as isize);
         Some(block)
@@ -116,20 +209,48 @@ impl<P: Platform, H: Hooks> LockedZone<'_, P, H> {
             unsafe { source.free(address, order) };
             self.zone.total.add_unlocked(-(order.pages() as isize));
         } else {
-            self.buddy.give(region, address.addr().get(), order, P::PAGE_SHIFT);
+            self.pages.buddy.give(region, address.addr().get(), order, P::PAGE_SHIFT);
             self.zone.free.add_unlocked(order.pages() as isize);
         }
+    }
+
+    /// Frees the part of `block` from the address `at` on, and returns where that ended. A frame
+    /// source's block stays whole.
+    pub fn cut(&mut self, block: Page, at: usize) -> Option<usize> {
+        let (start, shift) = (block.start(), P::PAGE_SHIFT);
+        let end = start + Heap::<P, H>::block_bytes(block.order());
+        let region = self.heap.pages.regions.find(start).filter(|it| it.source.is_none())?;
+        for (address, order) in blocks_of(start..at, shift) {
+            let kept = region.start_block(address, order, shift)?;
+            if kept != block {
+                kept.set_role(Role::Continued);
+            }
+        }
+        self.pages.buddy.give_range(region, at..end, shift);
+        self.zone.free.add_unlocked(((end - at) >> shift) as isize);
+        Some(end)
     }
 }
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
+    /// Locks a zone on the way to or from an allocation, and tells the hooks. None runs under the lock.
     #[inline]
     pub(super) fn lock_zone<'a>(
         &'a self,
         zone: &'a Zone,
         pinned: &'a Pinned<'_, P>,
     ) -> LockedZone<'a, P, H> {
-        LockedZone { heap: self, zone, buddy: self.lock(&zone.buddy, pinned, None) }
+        self.event(Event::Locked { cache: None });
+        self.lock_zone_unobserved(zone, pinned)
+    }
+
+    #[inline]
+    pub(super) fn lock_zone_unobserved<'a>(
+        &'a self,
+        zone: &'a Zone,
+        pinned: &'a Pinned<'_, P>,
+    ) -> LockedZone<'a, P, H> {
+        LockedZone { heap: self, zone, pages: zone.pages.lock(pinned) }
     }
 
     #[inline(always)]
@@ -139,9 +260,13 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     #[inline]
+    pub(super) fn zone_with(&self, node: NodeId, kind: usize) -> Option<&Zone> {
+        self.pages.zones[node.index()].get(kind)?.get().map(|zone| self.zone_at(zone))
+    }
+
+    #[inline]
     pub(crate) fn zone_of(&self, block: Page) -> Option<&Zone> {
-        let zone = self.pages.zones[block.node().index()].get(usize::from(block.zone()))?;
-        zone.get().map(|zone| self.zone_at(zone))
+        self.zone_with(block.node(), block.zone().into())
     }
 
     /// The zones of `node` up to `highest`, lowest first.
@@ -155,50 +280,17 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         zones.filter_map(|zone| zone.get().map(|zone| self.zone_at(zone)))
     }
 
-    /// The zones that may serve a request, best first: by distance, then sparing the scarcer kinds.
-    #[doc(alias = "zonelist")]
-    pub(crate) fn zones_for(&self, node: NodeId, gfp: Gfp) -> impl Iterator<Item = &Zone> {
-        let nodes = if gfp.contains(Gfp::THISNODE) { 1 } else { NodeId::LIMIT };
-        self.nodes_by_distance(node)
-            .take(nodes)
-            .flat_map(move |node| self.zones_on(node, gfp.zone()).rev())
-    }
-
-    /// `from`, then the other nodes, nearest first. Ties go round from `from` upwards, so that not
-    /// every node falls back on the same one.
-    #[doc(alias = "find_next_best_node")]
-    pub(crate) fn nodes_by_distance(&self, from: NodeId) -> impl Iterator<Item = NodeId> {
-        let rank = move |node: NodeId| {
-            (node != from, self.platform.distance(from, node), node < from, node)
-        };
-        let mut last = None;
-        iter::from_fn(move || {
-            let after = |last| {
-                NodeId::all(self.platform.nodes()).map(rank).filter(|&next| next > rank(last)).min()
-            };
-            last = Some(last.map_or(Some(from), |last| after(last).map(|(.., node)| node))?);
-            last
+    /// Whether any zone that a request may use has a free block of `order`.
+    pub(crate) fn has_free_block(&self, order: Order, gfp: Gfp) -> bool {
+        self.all_zones().filter(|zone| zone.kind <= gfp.zone()).any(|zone| {
+            let pinned = self.mask();
+            let pages = zone.pages.lock(&pinned);
+            pages.buddy.smallest(order).is_some() || pages.undescribed.first().is_some()
         })
     }
 
-    #[inline]
-    pub(crate) fn has_memory(&self, node: NodeId) -> bool {
-        self.zones_on(node, ZoneKind::Normal).next().is_some()
-    }
-
-    /// The node with memory that is nearest to this CPU.
-    #[doc(alias = "numa_mem_id")]
-    #[inline]
-    pub(crate) fn home_node(&self, pinned: &Pinned<'_, P>) -> NodeId {
-        if self.platform.nodes() == 1 {
-            NodeId::new(0)
-        } else {
-            self.nearest_with_memory(pinned.node())
-        }
-    }
-
-    #[inline(never)]
-    fn nearest_with_memory(&self, node: NodeId) -> NodeId {
-        self.nodes_by_distance(node).find(|&node| self.has_memory(node)).unwrap_or(node)
+    /// By node, and then lowest first.
+    pub(crate) fn all_zones(&self) -> impl Iterator<Item = &Zone> {
+        NodeId::all(self.platform.nodes()).flat_map(|node| self.zones_on(node, ZoneKind::Normal))
     }
 }

@@ -199,7 +199,8 @@ pub unsafe trait Platform: Sync {
     }
 
     /// [`more_memory`](Self::more_memory), told that a region of `bytes`, at any address, would serve
-    /// the request. The heap asks again for as long as it gets a region and is still short.
+    /// the request. If it gets that much or an [extension](Region::as_extension), and is still short,
+    /// it asks again.
     fn more_memory_for(&self, node: NodeId, bytes: usize) -> Option<Region> {
         let _ = bytes;
         self.more_memory(node)

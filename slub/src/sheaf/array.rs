@@ -2,7 +2,7 @@
 
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
-use core::slice;
+use core::{fmt, slice};
 
 use crate::CacheSpec;
 use crate::cache::{Object, WORD};
@@ -81,23 +81,39 @@ impl Sheaf {
     }
 
     pub fn view(&self) -> SheafView {
-        SheafView { array: self.0.cast(), len: self.len() }
+        // SAFETY: a `Sheaf` owns its array.
+        unsafe { SheafView::copy_of(self.0, self.len()) }
     }
 }
 
-/// A look at a sheaf that somebody else owns, and may be changing.
-#[derive(Clone, Copy, Debug)]
+/// A copy of what a sheaf held.
+#[derive(Clone, Copy)]
 pub struct SheafView {
-    array: NonNull<u8>,
+    objects: [usize; LIMIT],
     len: usize,
 }
 
 impl SheafView {
+    /// # Safety
+    /// `array` must be, or once have been, an object of a heap that still exists.
+    unsafe fn copy_of(array: NonNull<Array>, len: usize) -> Self {
+        let mut view = Self { objects: [0; _], len: len.min(LIMIT) };
+        for (index, object) in view.objects[..view.len].iter_mut().enumerate() {
+            // SAFETY: the word is inside the array, whose owner may be changing it.
+            *object = unsafe { sync::peek(array.cast(), index * WORD) }.addr();
+        }
+        view
+    }
+
     /// The addresses of its objects. The last is the next to be handed out.
     pub fn objects(self) -> impl ExactSizeIterator<Item = usize> + Clone {
-        // SAFETY: the array is, or once was, an object of the heap, and these words are inside it.
-        (0..self.len.min(LIMIT))
-            .map(move |index| unsafe { sync::peek(self.array, index * WORD) }.addr())
+        self.objects.into_iter().take(self.len)
+    }
+}
+
+impl fmt::Debug for SheafView {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SheafView").field("len", &self.len).finish_non_exhaustive()
     }
 }
 
@@ -243,10 +259,15 @@ impl CpuSheaves {
         self.spare.get().map(|_| self.spare_len.get())
     }
 
+    pub fn has_any(&self) -> bool {
+        self.main.get().is_some() || self.spare.get().is_some()
+    }
+
     /// The main sheaf and the spare. Any CPU may look.
     pub fn views(&self) -> [Option<SheafView>; 2] {
         let view = |array: &Link<NonNull<Array>>, len: &Word| {
-            Some(SheafView { array: array.get()?.cast(), len: len.get() })
+            // SAFETY: the array was this CPU's sheaf just now, and `self` lies in the same heap.
+            Some(unsafe { SheafView::copy_of(array.get()?, len.get()) })
         };
         [view(&self.main, &self.len), view(&self.spare, &self.spare_len)]
     }

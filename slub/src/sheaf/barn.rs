@@ -21,10 +21,6 @@ impl Barn {
     pub fn view(&self, index: usize) -> Option<SheafView> {
         self.full.iter().chain(self.empty.iter()).nth(index).map(Sheaf::view)
     }
-
-    pub(super) fn into_sheaves(mut self) -> impl Iterator<Item = Sheaf> {
-        core::iter::from_fn(move || self.full.pop().or_else(|| self.empty.pop()))
-    }
 }
 
 /// A barn with its lock held.
@@ -44,8 +40,8 @@ impl LockedBarn<'_> {
         self.barn.empty.pop()
     }
 
-    pub fn take_all(&mut self) -> Barn {
-        core::mem::replace(&mut self.barn, Barn::new())
+    pub fn take_any(&mut self) -> Option<Sheaf> {
+        self.take_full().or_else(|| self.take_empty())
     }
 
     /// Keeps `sheaf`, or gives it back if there is no room.

@@ -268,7 +268,7 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     }
 
     pub fn holds_sheaves(self, cpu: CpuId) -> bool {
-        self.sheaves_of(cpu).iter().any(Option::is_some)
+        self.has_sheaves() && self.heap.copy_of(self.sheaves(), cpu).has_any()
     }
 
     #[doc(alias = "pcs_flush_all")]
@@ -282,12 +282,15 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
         }
     }
 
-    /// Empties every barn, as it is now, onto this CPU's lists and the slabs'.
+    /// Empties every barn onto this CPU's lists and the slabs', a sheaf at a time.
     #[doc(alias = "barn_shrink")]
     pub fn empty_barns(self) {
         for (node, _) in self.cache.all_nodes().filter(|_| self.has_sheaves()) {
-            let barn = self.lock_barn(node, &self.heap.pin()).take_all();
-            barn.into_sheaves().for_each(|sheaf| self.free_sheaf(sheaf));
+            let free_one = |pinned: &Pinned<'_, P>| {
+                let sheaf = self.lock_barn(node, pinned).take_any();
+                sheaf.map(|sheaf| self.free_sheaf(sheaf)).is_some()
+            };
+            (0..=2 * barn::ROOM).take_while(|_| self.heap.maintain(free_one)).for_each(drop);
         }
     }
 }

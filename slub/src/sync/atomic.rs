@@ -54,6 +54,13 @@ impl Word {
         self.0.fetch_add(delta as usize, AcqRel)
     }
 
+    /// Replaces `old` by `new`, and says whether it did.
+    #[inline]
+    pub fn compare_exchange(&self, old: usize, new: usize) -> bool {
+        step();
+        self.0.compare_exchange(old, new, AcqRel, Acquire).is_ok()
+    }
+
     /// Adds with a load and a store. For words whose writers exclude each other.
     #[inline(always)]
     pub fn add_unlocked(&self, delta: isize) {

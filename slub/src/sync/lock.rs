@@ -1,5 +1,5 @@
-//! The two kinds of lock. Both are test-and-set: a queue of waiters stalls behind any virtual CPU
-//! that its host has put to sleep.
+//! The spin lock. It is test-and-set: a queue of waiters stalls behind any virtual CPU that
+//! its host has put to sleep.
 
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 
@@ -34,22 +34,8 @@ impl<T> Lock<T> {
     pub fn lock<'a>(&'a self, pinned: &'a Pinned<'_, impl Platform>) -> Guard<'a, T> {
         acquire(&self.0, pinned.platform())
     }
-}
 
-/// A spin lock that leaves interrupts on, so that its holder can wait for other CPUs. A caller that
-/// may not block can only try it.
-pub(crate) struct TaskLock<T = ()>(SpinMutex<T>);
-
-impl<T> TaskLock<T> {
-    pub const fn new(value: T) -> Self {
-        Self(SpinMutex::new(value))
-    }
-
-    pub fn lock(&self, platform: &impl Platform) -> Guard<'_, T> {
-        acquire(&self.0, platform)
-    }
-
-    pub fn try_lock(&self) -> Option<Guard<'_, T>> {
+    pub fn try_lock<'a>(&'a self, _: &'a Pinned<'_, impl Platform>) -> Option<Guard<'a, T>> {
         step();
         self.0.try_lock()
     }

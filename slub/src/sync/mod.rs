@@ -5,11 +5,12 @@
 //! access is also a [`step`], at which the model checker may run something else.
 
 mod atomic;
+mod count;
 mod lock;
 mod pair;
 
 pub(crate) use atomic::{Byte, Handle, Link, Word, peek};
-pub(crate) use lock::{Guard, Lock, TaskLock};
+pub(crate) use lock::{Guard, Lock};
 pub(crate) use pair::Pair;
 pub use pair::PairValue;
 

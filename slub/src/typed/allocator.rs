@@ -5,13 +5,13 @@ use core::fmt;
 use core::panic::Location;
 use core::ptr::NonNull;
 
-use allocator_api2::alloc::{AllocError, Allocator};
-
+use crate::unwind::no_unwind;
 use crate::{Gfp, Heap, Hooks, NodeId, Platform};
 
-type Block = Result<NonNull<[u8]>, AllocError>;
+type Block = Option<NonNull<[u8]>>;
 
-/// An [`Allocator`] for `allocator-api2`'s `Vec` and `Box`, and for `hashbrown`.
+/// An `Allocator` for `allocator-api2`'s `Vec` and `Box`, and for `hashbrown`. It has the trait of
+/// both 0.2 and 0.4. If a hook panics while a block is being freed or resized, the program aborts.
 ///
 /// ```
 /// use allocator_api2::vec::Vec;
@@ -46,72 +46,80 @@ impl<P: Platform, H: Hooks> HeapAllocator<'_, P, H> {
     #[inline]
     fn alloc(&self, layout: Layout, extra: Gfp) -> Block {
         let block = self.heap.alloc_layout(layout, self.gfp | extra, self.node, Location::caller());
-        Ok(NonNull::slice_from_raw_parts(block.map_err(|_| AllocError)?, layout.size()))
+        Some(NonNull::slice_from_raw_parts(block.ok()?, layout.size()))
+    }
+
+    /// # Safety
+    /// `block` must be live, and from this allocator with `layout`. It is not used again.
+    #[inline]
+    unsafe fn free(&self, block: NonNull<u8>, layout: Layout) {
+        // A collection that saw this unwind would free the block again.
+        // SAFETY: the caller gives the block up, and `self.gfp` is what it was allocated with.
+        no_unwind(|| unsafe {
+            if self.gfp.picks_cache() {
+                self.heap.free_any_layout(block, layout, Location::caller());
+            } else {
+                self.heap.free_layout(block, layout, Location::caller());
+            }
+        });
     }
 
     /// # Safety
     /// `block` must be live, and from this allocator with the layout `old`.
     unsafe fn resize(&self, block: NonNull<u8>, old: Layout, new: Layout, extra: Gfp) -> Block {
-        let kept = old.size().min(new.size());
-        // SAFETY: the block is the caller's. In place it has room for `new`, and if it moves, both
-        // blocks have the bytes that are kept.
-        unsafe {
-            if self.heap.resize_in_place(block, old, new) {
-                if (self.gfp | extra).contains(Gfp::ZERO) {
-                    block.add(kept).write_bytes(0, new.size() - kept);
-                }
-                return Ok(NonNull::slice_from_raw_parts(block, new.size()));
-            }
-            let moved = self.alloc(new, extra)?;
-            moved.cast().copy_from_nonoverlapping(block, kept);
-            self.deallocate(block, old);
-            Ok(moved)
-        }
+        // SAFETY: the caller's promise is passed on.
+        let block =
+            unsafe { self.heap.realloc_layout(block, old, new, self.gfp | extra, self.node) };
+        Some(NonNull::slice_from_raw_parts(block.ok()?, new.size()))
     }
 }
 
-// SAFETY: blocks stay valid for as long as the heap, which every copy borrows, and any copy can free
-// them. They have their layouts, as for `GlobalAlloc`.
-unsafe impl<P: Platform, H: Hooks> Allocator for HeapAllocator<'_, P, H> {
-    #[inline]
-    fn allocate(&self, layout: Layout) -> Block {
-        self.alloc(layout, Gfp::empty())
-    }
+/// Each version of the crate has a trait of its own, with the same methods.
+macro_rules! implement_allocator {
+    ($($version:ident),*) => {$(const _: () = {
+        use $version::alloc::{AllocError, Allocator};
 
-    #[inline]
-    fn allocate_zeroed(&self, layout: Layout) -> Block {
-        self.alloc(layout, Gfp::ZERO)
-    }
+        type Outcome = Result<NonNull<[u8]>, AllocError>;
 
-    #[inline]
-    unsafe fn deallocate(&self, block: NonNull<u8>, layout: Layout) {
-        let picks_cache = self.gfp.intersects(Gfp::ZONES | Gfp::RECLAIMABLE | Gfp::ACCOUNT);
-        // SAFETY: the caller passes a live block. It was given with exactly its layout's size, so
-        // that is the only layout that fits it.
-        unsafe {
-            if picks_cache {
-                self.heap.free_any_layout(block, layout, Location::caller());
-            } else {
-                self.heap.free_layout(block, layout, Location::caller());
+        // SAFETY: blocks stay valid for as long as the heap, which every copy borrows, and any copy
+        // can free them. They have their layouts, as for `GlobalAlloc`. Each is given with exactly
+        // its layout's size, so that is the only layout that fits it.
+        unsafe impl<P: Platform, H: Hooks> Allocator for HeapAllocator<'_, P, H> {
+            #[inline]
+            fn allocate(&self, layout: Layout) -> Outcome {
+                self.alloc(layout, Gfp::empty()).ok_or(AllocError)
+            }
+
+            #[inline]
+            fn allocate_zeroed(&self, layout: Layout) -> Outcome {
+                self.alloc(layout, Gfp::ZERO).ok_or(AllocError)
+            }
+
+            #[inline]
+            unsafe fn deallocate(&self, block: NonNull<u8>, layout: Layout) {
+                // SAFETY: the caller's promise is passed on.
+                unsafe { self.free(block, layout) }
+            }
+
+            unsafe fn grow(&self, block: NonNull<u8>, old: Layout, new: Layout) -> Outcome {
+                // SAFETY: the caller's promise is passed on.
+                unsafe { self.resize(block, old, new, Gfp::empty()) }.ok_or(AllocError)
+            }
+
+            unsafe fn grow_zeroed(&self, block: NonNull<u8>, old: Layout, new: Layout) -> Outcome {
+                // SAFETY: the caller's promise is passed on.
+                unsafe { self.resize(block, old, new, Gfp::ZERO) }.ok_or(AllocError)
+            }
+
+            unsafe fn shrink(&self, block: NonNull<u8>, old: Layout, new: Layout) -> Outcome {
+                // SAFETY: the caller's promise is passed on.
+                unsafe { self.resize(block, old, new, Gfp::empty()) }.ok_or(AllocError)
             }
         }
-    }
-
-    unsafe fn grow(&self, block: NonNull<u8>, old: Layout, new: Layout) -> Block {
-        // SAFETY: the caller's promise is passed on.
-        unsafe { self.resize(block, old, new, Gfp::empty()) }
-    }
-
-    unsafe fn grow_zeroed(&self, block: NonNull<u8>, old: Layout, new: Layout) -> Block {
-        // SAFETY: the caller's promise is passed on.
-        unsafe { self.resize(block, old, new, Gfp::ZERO) }
-    }
-
-    unsafe fn shrink(&self, block: NonNull<u8>, old: Layout, new: Layout) -> Block {
-        // SAFETY: the caller's promise is passed on.
-        unsafe { self.resize(block, old, new, Gfp::empty()) }
-    }
+    };)*};
 }
+
+implement_allocator!(allocator_api2, allocator_api2_0_4);
 
 impl<P, H> Clone for HeapAllocator<'_, P, H> {
     fn clone(&self) -> Self {

@@ -9,10 +9,10 @@
 
 use core::alloc::Layout;
 use core::mem::{self, MaybeUninit};
-use core::ops::Range;
+use core::ops::{ControlFlow, Range};
 
-use super::tree::{Node, Tree};
 use crate::page::PageList;
+use crate::tree::{Node, Tree};
 
 /// An area's entry, which is an object of the heap.
 pub(super) type Record = Node<'static, State>;
@@ -49,13 +49,24 @@ impl Areas {
         Self { tree: Tree::new(), page, deferred: None, count: 0, bytes: 0 }
     }
 
-    /// The lowest free addresses in `window` for `layout`, whose size is whole pages.
-    pub fn find_room(&self, window: Range<usize>, layout: Layout) -> Option<Range<usize>> {
+    /// Tries the lowest gap of `window` from the address `from` on that is long enough for `layout`,
+    /// whose size is whole pages. If no part of it is aligned, this says where to go on.
+    pub fn find_room(
+        &self,
+        window: Range<usize>,
+        from: usize,
+        layout: Layout,
+    ) -> ControlFlow<Option<Range<usize>>, usize> {
         let (page, align) = (self.page, layout.align().max(self.page));
-        self.tree.first_fit(window, layout.size() + 2 * page, |gap| {
-            let start = (gap.start + page).checked_next_multiple_of(align)?;
-            Some(start..start.checked_add(layout.size()).filter(|&end| end <= gap.end - page)?)
-        })
+        let Some(gap) = self.tree.first_gap(window, from, layout.size() + 2 * page) else {
+            return ControlFlow::Break(None);
+        };
+        let start = (gap.start + page).checked_next_multiple_of(align);
+        let area = start.and_then(|start| Some(start..start.checked_add(layout.size())?));
+        match area.filter(|area| area.end <= gap.end - page) {
+            None => ControlFlow::Continue(gap.end),
+            found => ControlFlow::Break(found),
+        }
     }
 
     /// Takes what [`find_room`](Self::find_room) has just found, as [`State::Busy`].
@@ -64,6 +75,19 @@ impl Areas {
         self.tree.insert(record.write(Node::new(span, State::Busy)));
         self.count += 1;
         self.bytes += area.len();
+    }
+
+    /// Moves the end of a busy area to `end`, unless that or its guard would leave the gap behind it.
+    pub fn resize(&mut self, window: Range<usize>, area: Range<usize>, end: usize) -> bool {
+        let taken = area.start - self.page..area.end + self.page;
+        let behind = self.tree.first_gap(window, taken.end, 1).filter(|gap| gap.start == taken.end);
+        let fits = end <= area.end + behind.map_or(0, |gap| gap.len());
+        if let Some(record) = fits.then(|| self.tree.remove(taken.start)).flatten() {
+            *record = Node::new(taken.start..end + self.page, State::Busy);
+            self.tree.insert(record);
+            self.bytes = self.bytes - area.len() + (end - area.start);
+        }
+        fits
     }
 
     /// Lets a busy area's addresses be used again.

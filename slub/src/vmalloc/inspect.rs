@@ -46,7 +46,7 @@ impl<M: Mapper, P: Platform, H: Hooks> Vmalloc<'_, M, P, H> {
     /// A page fault handler can call it. If the fault came while this CPU was changing the list of
     /// areas, the list cannot be read, and the answer is `None`.
     pub fn guard_at(&self, address: usize) -> Option<GuardPage> {
-        let pinned = self.heap.pin();
+        let pinned = self.heap.mask();
         if self.holder.get() == pinned.cpu().index() + 1 {
             return None;
         }

@@ -14,8 +14,8 @@ impl<M: Mapper, P: Platform, H: Hooks> Vmalloc<'_, M, P, H> {
         if size <= Self::PAGE_SIZE {
             return self.heap.kmalloc(size, gfp);
         }
-        // With a fallback at hand, a large block is worth neither reclaim nor the reserve.
-        match self.heap.kmalloc(size, gfp - gfp.urgency()) {
+        // With a fallback at hand, a large block is not worth reclaim.
+        match self.heap.kmalloc(size, gfp - Gfp::KERNEL) {
             Err(AllocError) => self.vmalloc(size, gfp),
             contiguous => contiguous,
         }

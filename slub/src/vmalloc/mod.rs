@@ -8,11 +8,11 @@ mod areas;
 mod inspect;
 mod kv;
 mod mapper;
-mod tree;
+mod oversize;
 
 use core::alloc::Layout;
 use core::fmt;
-use core::ops::Range;
+use core::ops::{ControlFlow, Range};
 use core::panic::Location;
 use core::ptr::NonNull;
 
@@ -23,7 +23,7 @@ pub use mapper::Mapper;
 use crate::heap::Caller;
 use crate::page::PageList;
 use crate::sync::{Lock, Word};
-use crate::{AllocError, Context, Fault, Gfp, Heap, Hooks, NodeId, Order, Platform, Shrinker};
+use crate::{AllocError, Fault, Gfp, Heap, Hooks, NodeId, Order, Platform, Shrinker};
 
 /// Large allocations that need no contiguous memory, each between two guard pages.
 ///
@@ -110,8 +110,7 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
         let pages = layout.size().div_ceil(Self::PAGE_SIZE);
         let layout = Layout::from_size_align(pages * Self::PAGE_SIZE, layout.align());
         let layout = layout.ok().filter(|_| pages > 0).ok_or(AllocError)?;
-        let may_wait =
-            self.heap.settle(gfp).contains(Gfp::KERNEL) && self.context() != Context::Atomic;
+        let may_wait = self.may_wait(gfp);
         if may_wait {
             self.purge();
         }
@@ -125,22 +124,14 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
         Ok(self.pointer(area.start))
     }
 
-    /// What [`Platform::alloc_oversize`] should call. It blocks where the platform says that it may.
-    ///
-    /// [`Platform::free_oversize`] calls [`vfree`](Self::vfree), or if the platform cannot tell its
-    /// [`context`](Platform::context), [`vfree_atomic`](Self::vfree_atomic).
-    pub fn alloc_oversize(&self, layout: Layout) -> Option<NonNull<u8>> {
-        self.vmalloc_node(layout, Gfp::BY_CONTEXT, None).ok()
-    }
-
-    /// Frees an allocation, and waits for the TLB flush. In [`Context::Atomic`] it is
+    /// Frees an allocation, and waits for the TLB flush. In [`Context::Atomic`](crate::Context) it is
     /// [`vfree_atomic`](Self::vfree_atomic). A pointer that is not live is reported to the hooks.
     ///
     /// # Safety
     /// `block` must be the caller's, and is not used again.
     #[track_caller]
     pub unsafe fn vfree(&self, block: NonNull<u8>) {
-        let may_wait = self.context() != Context::Atomic;
+        let may_wait = self.heap.may_wait();
         self.free(block, may_wait);
         if may_wait {
             self.purge();
@@ -161,6 +152,9 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
     ///
     /// Register the `Vmalloc` as a [`Shrinker`], and its heap calls this when memory is short.
     pub fn purge(&self) -> usize {
+        if self.heap.is_reentered() {
+            return 0;
+        }
         let deferred = core::iter::from_fn(|| self.with_areas(Areas::claim_deferred));
         deferred.map(|(area, backing)| self.release(area, backing, true)).count()
     }
@@ -178,12 +172,25 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
     #[doc(alias = "alloc_vmap_area")]
     fn reserve(&self, layout: Layout, gfp: Gfp) -> Result<Range<usize>, AllocError> {
         let record = self.heap.kmalloc(size_of::<Record>(), gfp.urgency())?;
-        let area = self.with_areas(|areas| {
-            let area = areas.find_room(self.window(), layout)?;
-            // SAFETY: the object is new, fits a record, and is freed only once the tree returns it.
-            areas.take(area.clone(), unsafe { record.cast().as_mut() });
-            Some(area)
-        });
+        // One gap is tried for each taking of the lock, since any number may be misaligned.
+        let try_from = |from| {
+            self.with_areas(|areas| {
+                let step = areas.find_room(self.window(), from, layout);
+                if let ControlFlow::Break(Some(area)) = &step {
+                    // SAFETY: the object is new, fits a record, and is freed only once the tree
+                    // returns it. The search ends here, so it is used once.
+                    areas.take(area.clone(), unsafe { record.cast().as_mut() });
+                }
+                step
+            })
+        };
+        let mut from = 0;
+        let area = loop {
+            match try_from(from) {
+                ControlFlow::Continue(next) => from = next,
+                ControlFlow::Break(area) => break area,
+            }
+        };
         // SAFETY: if there is no area, nothing has the record.
         area.ok_or(AllocError).inspect_err(|_| unsafe { self.heap.kfree(record.as_ptr()) })
     }
@@ -203,7 +210,7 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
             return Err(AllocError);
         }
         if gfp.contains(Gfp::ACCOUNT) {
-            backing.charged = self.heap.hooks.charge(self.pointer(area.start), area.len());
+            backing.charged = self.heap.charge(self.pointer(area.start), area.len());
             backing.charged.then_some(()).ok_or(AllocError)?;
         }
         let for_tables = self.heap.settle(gfp) & (Gfp::KERNEL | Gfp::ATOMIC);
@@ -220,28 +227,38 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
     #[doc(alias = "remove_vm_area")]
     fn release(&self, area: Range<usize>, mut backing: Backing, may_wait: bool) {
         if core::mem::take(&mut backing.charged) {
-            self.heap.hooks.uncharge(self.pointer(area.start), area.len());
+            self.heap.uncharge(self.pointer(area.start), area.len());
         }
-        let mapped = area.start..area.start + backing.frames.len() * Self::PAGE_SIZE;
-        if !mapped.is_empty() {
-            if !may_wait {
-                return self.with_areas(|areas| areas.defer(area.start, backing));
-            }
-            for address in mapped.clone().step_by(Self::PAGE_SIZE) {
-                // SAFETY: the area has a page for each frame, and its owner has given it up.
-                unsafe { self.mapper.unmap(address) };
-            }
-            self.mapper.flush(mapped);
-            backing.frames.iter().for_each(|frame| self.heap.free_block(frame));
+        if backing.frames.len() > 0 && !may_wait {
+            return self.with_areas(|areas| areas.defer(area.start, backing));
         }
+        self.unmap_from(area.start, &mut backing, 0);
         if let Some(record) = self.with_areas(|areas| areas.give(area)) {
             // SAFETY: `reserve` allocated it, and the tree has let go of it.
             unsafe { self.heap.kfree(core::ptr::from_mut(record).cast()) };
         }
     }
 
+    /// Unmaps and frees all but the first `kept` pages of the busy area at `start`. It waits.
+    fn unmap_from(&self, start: usize, backing: &mut Backing, kept: usize) {
+        let frames = &mut backing.frames;
+        let mapped = start + kept * Self::PAGE_SIZE..start + frames.len() * Self::PAGE_SIZE;
+        if mapped.is_empty() {
+            return;
+        }
+        for address in mapped.clone().step_by(Self::PAGE_SIZE) {
+            // SAFETY: the area has a page for each frame, and its owner has given these up.
+            unsafe { self.mapper.unmap(address) };
+        }
+        self.mapper.flush(mapped);
+        while let Some(frame) = frames.last().filter(|_| frames.len() > kept) {
+            frames.remove(frame);
+            self.heap.free_block(frame);
+        }
+    }
+
     fn with_areas<R>(&self, body: impl FnOnce(&mut Areas) -> R) -> R {
-        let pinned = self.heap.pin();
+        let pinned = self.heap.mask();
         let mut areas = self.areas.lock(&pinned);
         self.holder.set(pinned.cpu().index() + 1);
         let result = body(&mut areas);
@@ -249,8 +266,8 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
         result
     }
 
-    fn context(&self) -> Context {
-        self.heap.platform.context()
+    fn may_wait(&self, gfp: Gfp) -> bool {
+        self.heap.settle(gfp).contains(Gfp::KERNEL) && self.heap.may_wait()
     }
 
     fn window(&self) -> Range<usize> {

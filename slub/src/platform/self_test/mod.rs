@@ -114,7 +114,7 @@ impl<const CPUS: usize> SelfTest<CPUS> {
     pub fn interrupt(&self, platform: &impl Platform) {
         if self.armed.get() != 0 {
             self.breach.note(self.probe(platform));
-            self.interrupts.add(1);
+            self.interrupts.raise(1);
         }
     }
 

@@ -11,7 +11,7 @@ use crate::random::mix;
 type Subtree<'a, T> = Option<&'a mut Node<'a, T>>;
 
 /// One stretch. The caller provides the memory, and gets it back on removal.
-pub(super) struct Node<'a, T> {
+pub(crate) struct Node<'a, T> {
     pub value: T,
     span: Range<usize>,
     /// From the subtree's lowest address to its highest.
@@ -50,7 +50,7 @@ impl<T> Node<'_, T> {
 }
 
 /// Stretches that do not overlap.
-pub(super) struct Tree<'a, T>(Subtree<'a, T>);
+pub(crate) struct Tree<'a, T>(Subtree<'a, T>);
 
 impl<'a, T> Tree<'a, T> {
     pub const fn new() -> Self {
@@ -81,33 +81,28 @@ impl<'a, T> Tree<'a, T> {
         Some(node)
     }
 
-    /// Offers `place` each gap in `window` of at least `len` bytes, lowest first, until it takes one.
-    pub fn first_fit<R>(
-        &self,
-        window: Range<usize>,
-        len: usize,
-        place: impl Fn(Range<usize>) -> Option<R>,
-    ) -> Option<R> {
-        search(&self.0, window, len, &place)
+    /// The lowest gap in `window` that has at least `len` bytes, and starts at `from` or above.
+    pub fn first_gap(&self, window: Range<usize>, from: usize, len: usize) -> Option<Range<usize>> {
+        search(&self.0, window, from, len)
     }
 }
 
 /// `bounds` runs from the stretch before `tree` to the one after it.
-fn search<T, R>(
+fn search<T>(
     tree: &Subtree<'_, T>,
     bounds: Range<usize>,
+    from: usize,
     len: usize,
-    place: &impl Fn(Range<usize>) -> Option<R>,
-) -> Option<R> {
+) -> Option<Range<usize>> {
     let Some(node) = tree else {
-        return Some(bounds).filter(|gap| gap.len() >= len).and_then(place);
+        return Some(bounds).filter(|gap| gap.start >= from && gap.len() >= len);
     };
     let edges = (node.extent.start - bounds.start).max(bounds.end - node.extent.end);
-    if node.widest.max(edges) < len {
+    if node.widest.max(edges) < len || bounds.end <= from {
         return None;
     }
-    search(&node.left, bounds.start..node.span.start, len, place)
-        .or_else(|| search(&node.right, node.span.end..bounds.end, len, place))
+    search(&node.left, bounds.start..node.span.start, from, len)
+        .or_else(|| search(&node.right, node.span.end..bounds.end, from, len))
 }
 
 /// The stretches that start below `at`, and the rest.
@@ -165,7 +160,7 @@ mod tests {
                 taken[span].fill(false);
                 continue;
             }
-            let start = tree.first_fit(0..taken.len(), len, |gap| Some(gap.start));
+            let start = tree.first_gap(0..taken.len(), 0, len).map(|gap| gap.start);
             assert_eq!(start, taken.windows(len).position(|run| !run.contains(&true)));
             if let Some(start) = start {
                 taken[start..start + len].fill(true);

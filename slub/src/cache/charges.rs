@@ -1,0 +1,125 @@
+//! Which objects were charged, in caches that hold both kinds.
+//!
+//! `kmalloc` serves an accounted request for reclaimable or DMA memory from the same cache as any
+//! other. So a bit for each object says whether its free is to be uncharged. The bits are kept in
+//! pages that exist only while one of them is set.
+
+use core::ptr::{self, NonNull};
+
+use super::{Object, Slabs};
+use crate::page::{Page, Role};
+use crate::sync::{Lock, Word};
+use crate::tree::{Node, Tree};
+use crate::{CacheFlags, Gfp, Hooks, Order, Platform};
+
+/// No two of `kmalloc`'s objects lie closer together.
+const GRAIN: usize = 8;
+const WORDS: usize = 256;
+/// The addresses that one bitmap covers.
+const SPAN: usize = WORDS * 64 * GRAIN;
+
+struct Bitmap {
+    page: Page,
+    set: usize,
+    words: [u64; WORDS],
+}
+
+type Record = Node<'static, Bitmap>;
+
+static_assertions::const_assert!(size_of::<Record>() <= 1 << 12);
+
+#[doc(alias = "obj_exts")]
+pub(crate) struct Charges {
+    bitmaps: Lock<Tree<'static, Bitmap>>,
+    /// How many bitmaps there are, for a look without the lock.
+    count: Word,
+}
+
+impl Charges {
+    pub const fn new() -> Self {
+        Self { bitmaps: Lock::new(Tree::new()), count: Word::new(0) }
+    }
+}
+
+/// Where the object's bitmap starts, and its word and bit there.
+fn place(object: Object) -> (usize, usize, u64) {
+    let index = object.addr() % SPAN / GRAIN;
+    (object.addr() / SPAN * SPAN, index / 64, 1 << (index % 64))
+}
+
+impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+    #[inline(always)]
+    pub(super) fn may_charge_singly(self) -> bool {
+        H::CALLBACKS
+            && self.cache.has(CacheFlags::RECLAIM_ACCOUNT.union(CacheFlags::CACHE_DMA))
+            && self.cache.is_kmalloc()
+    }
+
+    /// Charges an object and notes that, or does neither.
+    #[cold]
+    pub(super) fn charge_singly(self, object: Object, gfp: Gfp) -> bool {
+        let (heap, gfp) = (self.heap, gfp.urgency());
+        let new_page =
+            || heap.reclaiming(gfp, || heap.take_block(Order::ZERO, heap.settle(gfp), None, None));
+        let noted = self.note_charge(object, None)
+            || new_page().is_some_and(|page| self.note_charge(object, Some(page)));
+        let charged = noted && heap.charge(object.as_ptr(), self.cache.layout.size);
+        if !charged {
+            self.forget_charge(object);
+        }
+        charged
+    }
+
+    /// Sets the object's bit. It fails if that needs a new bitmap, and there is no `spare` page.
+    fn note_charge(self, object: Object, mut spare: Option<Page>) -> bool {
+        let ((start, word, bit), charges) = (place(object), &self.heap.charges);
+        let noted = {
+            let pinned = self.heap.mask();
+            let mut bitmaps = charges.bitmaps.lock(&pinned);
+            if let Some(page) = spare.take_if(|_| bitmaps.find(start).is_none()) {
+                page.set_role(Role::Metadata);
+                let mut record: NonNull<Record> = page.address().cast();
+                let bitmap = Bitmap { page, set: 0, words: [0; _] };
+                // SAFETY: the page is new, fits a record, and is freed only once the tree returns it.
+                bitmaps.insert(unsafe {
+                    ptr::write(record.as_ptr(), Node::new(start..start + (SPAN - 1), bitmap));
+                    record.as_mut()
+                });
+                charges.count.add_unlocked(1);
+            }
+            bitmaps.find(start).map(|record| &mut record.value).is_some_and(|bitmap| {
+                bitmap.words[word] |= bit;
+                bitmap.set += 1;
+                true
+            })
+        };
+        spare.into_iter().for_each(|page| self.heap.give_block(page, None));
+        noted
+    }
+
+    /// Clears the object's bit, and says whether it was set.
+    #[inline(never)]
+    pub(super) fn forget_charge(self, object: Object) -> bool {
+        let ((start, word, bit), charges) = (place(object), &self.heap.charges);
+        if charges.count.get() == 0 {
+            return false;
+        }
+        let emptied = {
+            let pinned = self.heap.mask();
+            let mut bitmaps = charges.bitmaps.lock(&pinned);
+            let bitmap = bitmaps.find(start).map(|record| &mut record.value);
+            let Some(bitmap) = bitmap.filter(|bitmap| bitmap.words[word] & bit != 0) else {
+                return false;
+            };
+            bitmap.words[word] &= !bit;
+            bitmap.set -= 1;
+            if bitmap.set > 0 {
+                return true;
+            }
+            charges.count.add_unlocked(-1);
+            bitmaps.remove(start).map(|record| record.value.page)
+        };
+        emptied.into_iter().for_each(|page| self.heap.give_block(page, None));
+        true
+    }
+}

@@ -1,0 +1,172 @@
+//! `kmalloc` for a [`Layout`].
+//!
+//! A size that is a multiple of an alignment falls in a class with that alignment. So padding the
+//! size is all that any alignment takes.
+//!
+//! | padded size | comes from | failing that |
+//! |---|---|---|
+//! | up to two pages | its class's cache | pages, for a hook or if no slab fits anywhere |
+//! | up to eight pages | a block | a run |
+//! | up to the largest block | a run | |
+//! | more | the platform | a run |
+
+use core::alloc::Layout;
+use core::ptr::NonNull;
+
+use super::class::Class;
+use crate::cache::{Object, Request};
+use crate::error::Miss;
+use crate::heap::Caller;
+use crate::page::{Run, Want};
+use crate::{AllocError, Gfp, Heap, Hooks, NodeId, Order, Platform};
+
+/// Blocks up to this order are kept on each CPU, so they are faster than runs.
+const STOCKED: Order = Order(3);
+
+/// The offset of the last byte, once the size is padded. A size of zero gives `usize::MAX`.
+#[inline(always)]
+pub(super) fn last_byte(layout: Layout) -> usize {
+    layout.size().wrapping_sub(1) | (layout.align() - 1)
+}
+
+/// How many pages to take for a layout.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fit {
+    Exact,
+    /// With room to grow if that is at hand, so that growing in small steps copies seldom.
+    Ample,
+}
+
+impl<P: Platform, H: Hooks> Heap<P, H> {
+    /// Memory for `layout`, of any size and alignment.
+    #[inline(always)]
+    pub(crate) fn alloc_layout(
+        &self,
+        layout: Layout,
+        gfp: Gfp,
+        node: Option<NodeId>,
+        caller: Caller,
+    ) -> Result<NonNull<u8>, AllocError> {
+        match self.small_cache(last_byte(layout), gfp, caller).filter(|_| !self.refuses_call()) {
+            Some(cache) => cache
+                .alloc(Request { gfp: Self::with_charging(gfp), node, size: layout.size(), caller })
+                .or_else(|_| self.alloc_without_slab(layout, gfp, node, caller)),
+            None => self.alloc_other_layout(layout, Fit::Exact, gfp, node, caller),
+        }
+    }
+
+    /// Everything but a small layout from a heap that has started.
+    #[cold]
+    #[inline(never)]
+    pub(super) fn alloc_other_layout(
+        &self,
+        layout: Layout,
+        fit: Fit,
+        gfp: Gfp,
+        node: Option<NodeId>,
+        caller: Caller,
+    ) -> Result<NonNull<u8>, AllocError> {
+        if layout.size() == 0 {
+            return Ok(layout.dangling_ptr());
+        }
+        if last_byte(layout) < Self::LARGEST_CLASS {
+            let size = last_byte(layout) + 1;
+            return self
+                .serve(Request { gfp, node, size, caller })
+                .or_else(|_| self.alloc_without_slab(layout, gfp, node, caller));
+        }
+        if let Some(block) = self.alloc_oversize(layout, gfp) {
+            return Ok(block);
+        }
+        if !self.is_inside() {
+            self.ensure_started()?;
+        }
+        self.alloc_pages_for(layout, fit, gfp, node, caller)
+    }
+
+    /// Serves a small layout whose cache has failed, unless a hook chose that.
+    #[cold]
+    #[inline(never)]
+    fn alloc_without_slab(
+        &self,
+        layout: Layout,
+        gfp: Gfp,
+        node: Option<NodeId>,
+        caller: Caller,
+    ) -> Result<NonNull<u8>, AllocError> {
+        let cache = self.class_cache(Class::of(last_byte(layout) + 1), gfp, caller);
+        let order = cache.map_or(Order::ZERO, |cache| cache.cache.layout.min_order);
+        if !self.is_inside() && (order == Order::ZERO || self.has_free_block(order, gfp)) {
+            return Err(AllocError);
+        }
+        // The cache has done any reclaiming.
+        let gfp = self.settle(gfp) - Gfp::KERNEL - Gfp::BY_CONTEXT;
+        self.alloc_pages_for(layout, Fit::Exact, gfp, node, caller)
+            .inspect(|_| self.end_sized_frees())
+    }
+
+    fn alloc_pages_for(
+        &self,
+        layout: Layout,
+        fit: Fit,
+        gfp: Gfp,
+        node: Option<NodeId>,
+        caller: Caller,
+    ) -> Result<NonNull<u8>, AllocError> {
+        if layout.align() > Self::KMALLOC_MAX_SIZE {
+            return Err(AllocError);
+        }
+        let pages = (last_byte(layout) >> P::PAGE_SHIFT) + 1;
+        let want = Want { pages, align: layout.align().div_ceil(Self::PAGE_SIZE) };
+        // A hook's CPU may be in the middle of changing its stock.
+        let from_stock = |&order: &Order| order <= STOCKED && !self.refuses_call();
+        let take_rounded = |gfp: Gfp| match Order::for_pages(pages) {
+            Some(order) if from_stock(&order) => {
+                self.take_block(order, gfp, node, None).map(Run::of_block)
+            }
+            _ if fit == Fit::Exact => Err(Miss::Shortage),
+            order => {
+                let pages = order.map_or(pages + pages / 4, Order::pages);
+                self.take_run(Want { pages, ..want }, gfp - Gfp::ATOMIC, node)
+            }
+        };
+        let run = self.alloc_run(gfp, caller, |gfp| match take_rounded(gfp) {
+            Err(Miss::Shortage | Miss::TooLarge) => self.take_run(want, gfp, node),
+            outcome => outcome,
+        })?;
+        self.hand_over_large(run, Request { gfp, node, size: layout.size(), caller })
+    }
+
+    /// Frees by layout, which names the cache without a look at the page's descriptor.
+    ///
+    /// # Safety
+    /// As for [`free_any_layout`](Self::free_any_layout), and no flag may have picked a kind of cache.
+    #[inline(always)]
+    pub(crate) unsafe fn free_layout(&self, object: NonNull<u8>, layout: Layout, caller: Caller) {
+        // SAFETY: the caller gives the object up, and vouches for how it was allocated.
+        unsafe {
+            match self.cache_by_size(last_byte(layout)).filter(|_| !self.refuses_call()) {
+                Some(cache) => cache.free(Object::new(object), caller),
+                None => self.free_any_layout(object, layout, caller),
+            }
+        }
+    }
+
+    /// # Safety
+    /// `object` must be live, and from [`alloc_layout`](Self::alloc_layout) or
+    /// [`realloc_layout`](Self::realloc_layout) with this layout. It is not used again.
+    #[inline(never)]
+    pub(crate) unsafe fn free_any_layout(
+        &self,
+        object: NonNull<u8>,
+        layout: Layout,
+        caller: Caller,
+    ) {
+        // SAFETY: the caller gives the object up. What is not the platform's is `kmalloc`'s.
+        unsafe {
+            if layout.size() > 0 && !self.free_oversize(object, layout) {
+                self.kfree_other(object.as_ptr(), caller);
+            }
+        }
+    }
+}

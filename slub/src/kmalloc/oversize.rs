@@ -1,0 +1,131 @@
+//! Layouts past the largest block, which the platform is asked for first.
+//!
+//! The platform must get each block back with the layout that it gave it for. A block that had to
+//! shrink, and could neither move nor be resized, is *stranded*: its caller has another layout by
+//! now. The true one is kept in the block's own tail, which the caller has given up.
+
+use core::alloc::Layout;
+use core::ptr::NonNull;
+
+use super::layout::last_byte;
+use crate::sync::{Lock, Word};
+use crate::tree::{Node, Tree};
+use crate::{Gfp, Heap, Hooks, Platform};
+
+/// Sizes are rounded up to this, so that a block whose size changes at all has room for a record.
+const TAIL: usize = 128;
+
+type Record = Node<'static, Layout>;
+
+static_assertions::const_assert!(size_of::<Record>() + align_of::<Record>() <= TAIL);
+
+pub(crate) struct Stranded {
+    blocks: Lock<Tree<'static, Layout>>,
+    /// How many there are, for a look without the lock.
+    count: Word,
+}
+
+impl Stranded {
+    pub const fn new() -> Self {
+        Self { blocks: Lock::new(Tree::new()), count: Word::new(0) }
+    }
+}
+
+impl<P: Platform, H: Hooks> Heap<P, H> {
+    /// What the platform is asked for, if `layout` is oversize.
+    fn oversize_layout(layout: Layout) -> Option<Layout> {
+        let size = layout.size().next_multiple_of(TAIL);
+        let padded = Layout::from_size_align(size, layout.align()).ok();
+        padded.filter(|_| size > 0 && last_byte(layout) >= Self::KMALLOC_MAX_SIZE)
+    }
+
+    pub(super) fn alloc_oversize(&self, layout: Layout, gfp: Gfp) -> Option<NonNull<u8>> {
+        // The platform is not told of flags, so it cannot keep these promises.
+        let promises = Gfp::ZONES | Gfp::THISNODE | Gfp::ACCOUNT;
+        let layout = Self::oversize_layout(layout).filter(|_| !gfp.intersects(promises))?;
+        if gfp.contains(Gfp::ZERO) {
+            self.platform.alloc_oversize_zeroed(layout)
+        } else {
+            self.platform.alloc_oversize(layout)
+        }
+    }
+
+    /// The layout that a live allocation of `layout` has with the platform, if it is the platform's
+    /// and not stranded.
+    fn platform_layout(&self, block: NonNull<u8>, layout: Layout) -> Option<Layout> {
+        let is_stranded = || self.with_stranded(|blocks| blocks.find(block.addr().get()).map(drop));
+        Self::oversize_layout(layout)
+            .filter(|_| self.large_at(block).is_none() && is_stranded().is_none())
+    }
+
+    fn with_stranded<R>(
+        &self,
+        look: impl FnOnce(&mut Tree<'static, Layout>) -> Option<R>,
+    ) -> Option<R> {
+        let any = self.stranded.count.get() > 0;
+        any.then(|| look(&mut self.stranded.blocks.lock(&self.mask())))?
+    }
+
+    /// Frees `block` and says so, if it is the platform's.
+    ///
+    /// # Safety
+    /// As for [`free_any_layout`](Self::free_any_layout).
+    pub(super) unsafe fn free_oversize(&self, block: NonNull<u8>, layout: Layout) -> bool {
+        let stranded = self.with_stranded(|blocks| {
+            let record = blocks.remove(block.addr().get())?;
+            self.stranded.count.add_unlocked(-1);
+            Some(record.value)
+        });
+        let layout = stranded.or_else(|| self.platform_layout(block, layout));
+        // SAFETY: the block is live, and the platform gave it for this layout.
+        layout.map(|layout| unsafe { self.platform.free_oversize(block, layout) }).is_some()
+    }
+
+    /// Has the platform resize a block of its own to another oversize layout.
+    ///
+    /// # Safety
+    /// As for [`realloc_layout`](Self::realloc_layout).
+    pub(super) unsafe fn resize_oversize(
+        &self,
+        block: NonNull<u8>,
+        old: Layout,
+        new: Layout,
+    ) -> Option<NonNull<u8>> {
+        let old = self.platform_layout(block, old)?;
+        let new = Self::oversize_layout(new).filter(|new| new.align() == old.align())?;
+        if old == new {
+            return Some(block);
+        }
+        // SAFETY: the block is live, the platform gave it for `old`, and `new` is valid.
+        unsafe { self.platform.resize_oversize(block, old, new.size()) }
+    }
+
+    /// Lets `block` pass for the smaller layout `new`, and says whether it can. What is not the
+    /// platform's always can.
+    ///
+    /// # Safety
+    /// As for [`realloc_layout`](Self::realloc_layout). If this succeeds, the block has `new`.
+    pub(super) unsafe fn strand(&self, block: NonNull<u8>, old: Layout, new: Layout) -> bool {
+        let Some(layout) = self.platform_layout(block, old) else { return true };
+        // A block that is oversize only by its alignment may be smaller than the class of `new`.
+        if new.size() + TAIL > layout.size()
+            || new.align() != old.align() && layout.size() < Self::KMALLOC_MAX_SIZE
+        {
+            return false;
+        }
+        let start = block.addr().get();
+        // SAFETY: the tail is in the block and past the caller's bytes, and fits an aligned record.
+        // The tree lets go of it before the block is freed.
+        let record = unsafe {
+            let tail = block.add(layout.size() - TAIL);
+            let mut place = tail.add(tail.align_offset(align_of::<Record>())).cast::<Record>();
+            place.write(Node::new(start..start + 1, layout));
+            place.as_mut()
+        };
+        let pinned = self.mask();
+        let mut blocks = self.stranded.blocks.lock(&pinned);
+        blocks.insert(record);
+        self.stranded.count.add_unlocked(1);
+        true
+    }
+}

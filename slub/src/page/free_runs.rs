@@ -1,0 +1,125 @@
+//! Finding free runs, by address and with interrupts on.
+//!
+//! A *stretch* is a region with the extensions that continue it. A search tries the last page of
+//! each place first, and on meeting a block in use goes on behind that block. So it reads about one
+//! descriptor for each run's length of used memory.
+
+use core::ops::Range;
+
+use super::{Page, RegionRef, Role, Want, Zone};
+use crate::{Heap, Hooks, Platform};
+
+impl<P: Platform, H: Hooks> Heap<P, H> {
+    /// The first region of each of the zone's stretches.
+    fn stretches(&self, zone: &Zone) -> impl Iterator<Item = RegionRef> {
+        self.pages.regions.iter().filter(|region| {
+            (region.node, region.zone) == (zone.node, zone.kind)
+                && region.source.is_none()
+                && region.origin == region.start.addr()
+        })
+    }
+
+    /// The region that has `address`, if it is in one stretch with `other`.
+    pub(super) fn region_in_stretch(&self, other: RegionRef, address: usize) -> Option<RegionRef> {
+        self.pages.regions.find(address).filter(|region| region.origin == other.origin)
+    }
+
+    /// The addresses of the block that holds `address`, and whether they are free. What is not yet
+    /// described counts as one free block. Past the end of the stretch there is none.
+    fn probe(
+        &self,
+        zone: &Zone,
+        stretch: RegionRef,
+        address: usize,
+    ) -> Option<(Range<usize>, bool)> {
+        let region = self.region_in_stretch(stretch, address)?;
+        let look = || {
+            let undescribed = region.undescribed();
+            if undescribed.contains(&address) {
+                return Some((undescribed, true));
+            }
+            let span =
+                |block: Page| block.start()..block.start() + Self::block_bytes(block.order());
+            let block = region.block_around(address, P::PAGE_SHIFT)?;
+            Some((span(block), block.is(Role::Free))).filter(|(span, _)| span.contains(&address))
+        };
+        let page = address & !(Self::PAGE_SIZE - 1);
+        let settled = look().or_else(|| {
+            let pinned = self.mask();
+            let _locked = self.lock_zone_unobserved(zone, &pinned);
+            look()
+        });
+        settled.or(Some((page..page + Self::PAGE_SIZE, false)))
+    }
+
+    /// Where the highest block of `pages` ends that is not free, if there is one. It is `usize::MAX`
+    /// if they run past the stretch.
+    pub(super) fn last_obstacle(
+        &self,
+        zone: &Zone,
+        stretch: RegionRef,
+        mut pages: Range<usize>,
+    ) -> Option<usize> {
+        while !pages.is_empty() {
+            match self.probe(zone, stretch, pages.end - 1) {
+                Some((block, true)) => pages.end = block.start,
+                Some((block, false)) => return Some(block.end),
+                None => return Some(usize::MAX),
+            }
+        }
+        None
+    }
+
+    /// The lowest place for `want` in `stretch`, from the address `from` on.
+    fn find_in(&self, zone: &Zone, stretch: RegionRef, from: usize, want: Want) -> Option<usize> {
+        let (bytes, align) = (want.pages << P::PAGE_SHIFT, want.align << P::PAGE_SHIFT);
+        let mut from = from;
+        loop {
+            let start = from.checked_next_multiple_of(align)?;
+            match self.last_obstacle(zone, stretch, start..start.checked_add(bytes)?) {
+                Some(end) => from = end,
+                None => return Some(start),
+            }
+        }
+    }
+
+    /// The lowest place for `want` in `zone`, and its stretch.
+    pub(super) fn find_free_run(&self, zone: &Zone, want: Want) -> Option<(RegionRef, usize)> {
+        self.stretches(zone)
+            .find_map(|stretch| Some((stretch, self.find_in(zone, stretch, stretch.origin, want)?)))
+    }
+
+    /// The pages in the longest free run of any zone.
+    pub(crate) fn longest_free_run(&self) -> usize {
+        let mut longest = 0;
+        for zone in self.all_zones() {
+            for stretch in self.stretches(zone) {
+                let mut from = stretch.origin;
+                while longest < zone.free.get()
+                    && let Some(start) = self.find_in(zone, stretch, from, Want::run(longest + 1))
+                {
+                    from = start + ((longest + 1) << P::PAGE_SHIFT);
+                    while let Some((block, true)) = self.probe(zone, stretch, from) {
+                        from = block.end;
+                    }
+                    longest = (from - start) >> P::PAGE_SHIFT;
+                }
+            }
+        }
+        longest
+    }
+
+    /// Offers the platform every free block that has descriptors, one for each taking of its lock.
+    pub(crate) fn release_free_pages(&self) {
+        for (_, block) in self.blocks().filter(|(_, block)| block.is(Role::Free)) {
+            let (Some(zone), pinned) = (self.zone_of(block), self.mask()) else { continue };
+            let _locked = self.lock_zone_unobserved(zone, &pinned);
+            if block.is(Role::Free) {
+                // SAFETY: the block is free, and the lock keeps it so.
+                unsafe {
+                    self.platform.release_pages(Self::run_bytes(super::Run::of_block(block)))
+                };
+            }
+        }
+    }
+}

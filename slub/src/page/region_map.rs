@@ -1,0 +1,184 @@
+//! One region's header, and the way from an address to its page's descriptor.
+//!
+//! ```text
+//! | Zone | RegionMap | descriptor 0, 1, 2 ... | page 0 | page 1 | ...         | ...
+//!                                             ^ start          ^ described   ^ len
+//! ```
+//!
+//! Descriptors are written as they are needed, from the low end, a largest block at a time. The
+//! pages beyond `described` are free, and on no list.
+
+use core::iter;
+use core::ops::{Deref, Range};
+use core::ptr::{self, NonNull};
+
+use super::{Descriptor, FrameSource, Page, Role};
+use crate::sync::{Handle, Link, Word};
+use crate::{NodeId, Order, ZoneKind};
+
+/// The levels of the skip list of regions.
+pub(super) const LEVELS: usize = 8;
+
+/// The header of a region's descriptors. Only its atomic fields change once it is published.
+#[repr(C, align(64))]
+pub(crate) struct RegionMap {
+    /// The first page.
+    pub start: *mut u8,
+    /// The bytes of the pages whose descriptors have been written.
+    pub(super) described: Word,
+    /// The bytes in all the pages.
+    pub len: usize,
+    /// The pages, and the header and descriptors if they lie beside them.
+    pub(super) extent: Range<usize>,
+    /// The memory that holds this header and the descriptors.
+    pub(super) metadata: Range<usize>,
+    /// Where the memory ends that the region was made of. An extension starts there.
+    pub(super) limit: usize,
+    /// The first page of the earliest region that this one continues without a gap, or else its own.
+    pub(super) origin: usize,
+    pub node: NodeId,
+    pub zone: ZoneKind,
+    /// Who owns the free pages, if not the buddy allocator.
+    pub source: Option<&'static dyn FrameSource>,
+    /// Its neighbours on its zone's list of frame sources, or of regions not yet fully described.
+    pub(super) next_in_zone: Link<RegionRef>,
+    pub(super) prev_in_zone: Link<RegionRef>,
+    /// The next region by address, on each level of the skip list.
+    pub(super) above: [Link<RegionRef>; LEVELS],
+}
+
+// SAFETY: what is written after it is shared is atomic.
+unsafe impl Sync for RegionMap {}
+
+impl RegionMap {
+    /// A region that has no address.
+    pub(super) const fn empty() -> Self {
+        Self {
+            start: ptr::null_mut(),
+            described: Word::new(0),
+            len: 0,
+            extent: 0..0,
+            metadata: 0..0,
+            limit: 0,
+            origin: 0,
+            node: NodeId::new(0),
+            zone: ZoneKind::Normal,
+            source: None,
+            next_in_zone: Link::none(),
+            prev_in_zone: Link::none(),
+            above: [const { Link::none() }; LEVELS],
+        }
+    }
+}
+
+/// A region's header, with the right to reach the descriptors behind it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) struct RegionRef(NonNull<RegionMap>);
+
+impl Handle for RegionRef {
+    #[inline(always)]
+    fn into_raw(self) -> NonNull<u8> {
+        self.0.cast()
+    }
+
+    #[inline(always)]
+    unsafe fn from_raw(raw: NonNull<u8>) -> Self {
+        Self(raw.cast())
+    }
+}
+
+impl Deref for RegionRef {
+    type Target = RegionMap;
+
+    #[inline(always)]
+    fn deref(&self) -> &RegionMap {
+        // SAFETY: headers last as long as the heap.
+        unsafe { self.0.as_ref() }
+    }
+}
+
+impl RegionRef {
+    /// Writes `map`, which has nothing described, at `at`.
+    ///
+    /// # Safety
+    /// That memory must be aligned, the heap's for good, and have room for a descriptor for each page.
+    pub(super) unsafe fn write(at: NonNull<RegionMap>, map: RegionMap) -> Self {
+        // SAFETY: the caller vouches for the room.
+        unsafe { at.write(map) };
+        Self(at)
+    }
+
+    /// Writes blank descriptors for the pages up to the address `end`.
+    ///
+    /// # Safety
+    /// No other call for this region may run meanwhile.
+    pub(super) unsafe fn describe(self, end: usize, page_shift: u32) {
+        let (from, to) = (self.described.get(), end - self.start.addr());
+        assert!(from <= to && to <= self.len);
+        // SAFETY: there is room for these descriptors, nothing reads them until `described` says so,
+        // and zeros are a valid one.
+        unsafe {
+            let first = self.0.add(1).cast::<Descriptor>().add(from >> page_shift);
+            first.write_bytes(0, (to - from) >> page_shift);
+        }
+        self.described.set(to);
+    }
+
+    /// The page that holds `address`, if this region has described it.
+    #[inline(always)]
+    pub fn page_at(self, address: usize, page_shift: u32) -> Option<Page> {
+        let offset = address.wrapping_sub(self.start.addr());
+        // SAFETY: there is a descriptor behind the header for each page within `described`.
+        (offset < self.described.get())
+            .then(|| unsafe { Page::from_raw(self.0.add(1).cast()).add(offset >> page_shift) })
+    }
+
+    /// The block that holds `address`. A look without the zone's lock may find none during a merge.
+    pub fn block_around(self, address: usize, page_shift: u32) -> Option<Page> {
+        Order::all().find_map(|order| {
+            let block = self.page_at(address & !((order.pages() << page_shift) - 1), page_shift)?;
+            (!block.is(Role::Interior) && block.order() == order).then_some(block)
+        })
+    }
+
+    /// The block of `order` at `address`, with its descriptor filled in.
+    #[inline]
+    pub(super) fn start_block(self, address: usize, order: Order, page_shift: u32) -> Option<Page> {
+        let page = self.page_at(address, page_shift)?;
+        page.start_block(self.pointer(address)?, order, self.node, self.zone as u8);
+        Some(page)
+    }
+
+    #[inline(always)]
+    pub fn pointer(self, address: usize) -> Option<NonNull<u8>> {
+        NonNull::new(self.start.with_addr(address))
+    }
+
+    pub fn addresses(self) -> Range<usize> {
+        self.start.addr()..self.start.addr() + self.len
+    }
+
+    /// The pages that have no descriptors yet.
+    pub fn undescribed(self) -> Range<usize> {
+        self.start.addr() + self.described.get()..self.addresses().end
+    }
+}
+
+/// The order of the largest aligned block at the start of `pages`, which is not empty.
+#[inline]
+pub(crate) fn first_order(pages: &Range<usize>, page_shift: u32) -> Order {
+    let fits = pages.start.trailing_zeros().min(pages.len().ilog2()) - page_shift;
+    Order::new(fits as usize).unwrap_or(Order::MAX)
+}
+
+/// The largest aligned blocks that cover `pages`, lowest first.
+pub(crate) fn blocks_of(
+    mut pages: Range<usize>,
+    page_shift: u32,
+) -> impl Iterator<Item = (usize, Order)> {
+    iter::from_fn(move || {
+        let block = (!pages.is_empty()).then(|| (pages.start, first_order(&pages, page_shift)))?;
+        pages.start += block.1.pages() << page_shift;
+        Some(block)
+    })
+}

@@ -1,0 +1,194 @@
+//! Runs: contiguous pages of any number, as adjacent buddy blocks with one owner.
+//!
+//! ```text
+//! 11 pages:  | Large: 8 pages                | Continued: 2 | Continued: 1 |
+//! ```
+//!
+//! A run can be longer than the largest block, start at any page, cross the seam of an extension,
+//! and grow or shrink where it lies. It is taken and freed a block at a time, each under the zone's
+//! lock, so no step takes longer for a longer run.
+
+use core::iter;
+use core::ops::Range;
+use core::ptr::NonNull;
+
+use super::{Page, RegionRef, Role, Want, Zone, blocks_of};
+use crate::error::Miss;
+use crate::{Event, Gfp, Heap, Hooks, NodeId, Order, Platform};
+
+/// Contiguous pages that the holder owns.
+#[derive(Clone, Copy)]
+pub(crate) struct Run {
+    /// The first block. Its role is the run's.
+    pub first: Page,
+    pub pages: usize,
+}
+
+impl Run {
+    #[inline(always)]
+    pub fn of_block(block: Page) -> Self {
+        Self { first: block, pages: block.order().pages() }
+    }
+
+    /// Keeps the length in the first descriptor, for [`recorded`](Self::recorded).
+    #[inline(always)]
+    pub fn record(self) {
+        self.first.pair.tag.set(self.pages);
+    }
+
+    #[inline(always)]
+    pub fn recorded(first: Page) -> Self {
+        Self { first, pages: first.pair.tag.get() }
+    }
+}
+
+impl<P: Platform, H: Hooks> Heap<P, H> {
+    #[inline(always)]
+    pub(crate) fn run_bytes(run: Run) -> NonNull<[u8]> {
+        NonNull::slice_from_raw_parts(run.first.address(), run.pages << P::PAGE_SHIFT)
+    }
+
+    fn run_end(run: Run) -> usize {
+        run.first.start() + (run.pages << P::PAGE_SHIFT)
+    }
+
+    /// The blocks of an owned range of pages. The caller may free each as it gets it.
+    fn blocks_in(&self, mut pages: Range<usize>) -> impl Iterator<Item = Page> {
+        iter::from_fn(move || {
+            let block = self.page_at(Some(pages.start).filter(|&start| start < pages.end)?)?;
+            pages.start += Self::block_bytes(block.order());
+            Some(block)
+        })
+    }
+
+    /// Takes a run without waiting, as [`Role::Pages`], from the zones themselves. A frame source
+    /// gives a whole block, of which the run has only the pages that were wanted.
+    #[doc(alias("alloc_pages_exact", "alloc_contig_pages"))]
+    pub(crate) fn take_run(&self, want: Want, gfp: Gfp, node: Option<NodeId>) -> Result<Run, Miss> {
+        let order = Order::for_pages(want.pages.max(want.align));
+        if self.fail_pages(order.unwrap_or(Order::MAX), None) {
+            return Err(Miss::Injected);
+        }
+        let from_block = |order| {
+            self.search_zones(Want::block(order), gfp, node, |zone, floor| {
+                let pinned = self.pin();
+                let mut locked = self.lock_zone(zone, &pinned);
+                let first = locked.take(order, floor)?;
+                if want.pages < order.pages() {
+                    locked.cut(first, first.start() + (want.pages << P::PAGE_SHIFT));
+                }
+                Some(first)
+            })
+        };
+        let first = order.map_or(Err(Miss::TooLarge), from_block).or_else(|_| {
+            self.search_zones(want, gfp, node, |zone, floor| self.take_lowest(zone, want, floor))
+        })?;
+        let run = Run { first, pages: want.pages };
+        self.announce_taken(first.start()..Self::run_end(run));
+        Ok(run)
+    }
+
+    /// Takes the lowest free run of `zone`, whatever blocks it is made of.
+    pub(super) fn take_lowest(&self, zone: &Zone, want: Want, floor: usize) -> Option<Page> {
+        // A claim fails only because another caller has taken a page of the run since it was found.
+        while zone.free.get() >= want.pages + floor && zone.could_serve(want, floor) {
+            let (stretch, start) = self.find_free_run(zone, want)?;
+            if self.claim(zone, stretch, start..start + (want.pages << P::PAGE_SHIFT), Role::Pages)
+            {
+                return self.page_at(start);
+            }
+        }
+        None
+    }
+
+    /// Takes all of `pages`, which must lie in the stretch of `region`, or none of them.
+    fn claim(&self, zone: &Zone, region: RegionRef, pages: Range<usize>, first: Role) -> bool {
+        let (mut left, mut role) = (pages.clone(), first);
+        while !left.is_empty() {
+            let Some(region) = self.region_in_stretch(region, left.start) else { break };
+            let pinned = self.pin();
+            let mut zone = self.lock_zone(zone, &pinned);
+            if region.undescribed().contains(&left.start) {
+                zone.describe_more(region);
+                continue;
+            }
+            let Some(block) = zone.take_at(region, &left) else { break };
+            block.set_role(core::mem::replace(&mut role, Role::Continued));
+            left.start += Self::block_bytes(block.order());
+        }
+        if !left.is_empty() {
+            self.give_unannounced(pages.start..left.start);
+        }
+        left.is_empty()
+    }
+
+    /// Lengthens a [recorded](Run::record) run to `pages`, if the pages behind it are free.
+    pub(crate) fn grow_run(&self, run: Run, pages: usize, gfp: Gfp) -> Option<Run> {
+        let (start, more) = (run.first.start(), pages - run.pages);
+        let region = self.pages.regions.find(start).filter(|region| region.source.is_none())?;
+        let zone = self.zone_of(run.first)?;
+        let floor = if gfp.contains(Gfp::ATOMIC) { 0 } else { zone.reserve.get() };
+        let behind = Self::run_end(run)..start.checked_add(pages.checked_mul(Self::PAGE_SIZE)?)?;
+        let grown = zone.free.get() >= more + floor
+            && self.last_obstacle(zone, region, behind.clone()).is_none()
+            && !self.fail_pages(Order::for_pages(more).unwrap_or(Order::MAX), None)
+            && self.claim(zone, region, behind.clone(), Role::Continued);
+        grown.then(|| {
+            let grown = Run { pages, ..run };
+            grown.record();
+            self.note_use(zone);
+            self.announce_taken(behind);
+            grown
+        })
+    }
+
+    /// Frees all of a [recorded](Run::record) run but its first `pages`, which are at least one. A
+    /// frame source's block stays whole.
+    pub(crate) fn shrink_run(&self, run: Run, pages: usize) {
+        let (kept, shift) = (Run { pages, ..run }, P::PAGE_SHIFT);
+        let (at, end) = (Self::run_end(kept), Self::run_end(run));
+        let region = self.pages.regions.find(at - 1).filter(|region| region.source.is_none());
+        let last = region.and_then(|region| region.block_around(at - 1, shift));
+        let Some((last, zone)) = last.zip(self.zone_of(run.first)) else { return };
+        let behind = last.start() + Self::block_bytes(last.order());
+        if at < behind {
+            self.lock_zone(zone, &self.pin()).cut(last, at);
+        }
+        kept.record();
+        self.give_unannounced(behind..end);
+        for (_, order) in blocks_of(at..end, shift) {
+            self.event(Event::PagesReturned { order, node: zone.node, cache: None });
+        }
+    }
+
+    /// Frees a run. One that is a single block may stay with this CPU.
+    #[inline]
+    pub(crate) fn give_run(&self, run: Run) {
+        if run.pages <= run.first.order().pages() {
+            self.give_block(run.first, None);
+        } else {
+            self.give_run_to_zone(run);
+        }
+    }
+
+    /// Frees a run, and leaves this CPU's lists alone.
+    #[inline(never)]
+    pub(crate) fn give_run_to_zone(&self, run: Run) {
+        let pages = run.first.start()..Self::run_end(run);
+        for block in self.blocks_in(pages.clone()) {
+            let (order, node) = (block.order(), block.node());
+            self.event(Event::PagesReturned { order, node, cache: None });
+        }
+        self.give_unannounced(pages);
+    }
+
+    fn give_unannounced(&self, pages: Range<usize>) {
+        self.blocks_in(pages).for_each(|block| self.give_uncached(&self.pin(), block));
+    }
+
+    pub(super) fn announce_taken(&self, pages: Range<usize>) {
+        for block in self.blocks_in(pages).filter(|_| H::CALLBACKS) {
+            self.event(Event::PagesTaken { order: block.order(), node: block.node(), cache: None });
+        }
+    }
+}
