@@ -132,6 +132,10 @@ impl<T: Handle + Copy> Link<T> {
 #[inline(always)]
 pub(crate) unsafe fn peek(base: NonNull<u8>, offset: usize) -> *mut u8 {
     step();
+    #[cfg(slub_model)]
+    if let Some(value) = portable_atomic::peek(base.addr().get() + offset) {
+        return value;
+    }
     let value: *mut u8;
     #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
     // SAFETY: the caller vouches that the word is mapped.
