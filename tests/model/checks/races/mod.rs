@@ -8,3 +8,4 @@ mod pages;
 mod random;
 mod sheaves;
 mod slabs;
+mod weak;

@@ -6,7 +6,7 @@ use slub::Stat::*;
 use crate::rig::{Object, Race, Setup, World};
 
 /// Leaves a slab on its node's partial list, with `N` live objects.
-fn partial_slab<const N: usize>(world: &World) -> [Object; N] {
+pub fn partial_slab<const N: usize>(world: &World) -> [Object; N] {
     let objects = world.alloc_each();
     world.cache.flush();
     objects

@@ -28,7 +28,7 @@ impl Arena {
         self.start
     }
 
-    fn bytes(&self) -> &[u8] {
+    pub fn bytes(&self) -> &[u8] {
         // SAFETY: it is this arena's, and only the referee looks, while no actor runs.
         unsafe { slice::from_raw_parts(self.start.as_ptr(), self.layout.size()) }
     }

@@ -11,8 +11,10 @@ use std::time::Duration;
 
 use slub::CpuId;
 
+use super::memory;
+
 const ACTORS: usize = 24;
-const CPUS: usize = 4;
+pub const CPUS: usize = 4;
 
 /// No schedule of a sound heap comes near this many steps.
 const STEP_LIMIT: u64 = 1_000_000;
@@ -115,6 +117,9 @@ impl Machine {
 
     /// Notes the scheduler's choice.
     pub fn switch_to(&self, actor: ActorId) {
+        if actor != self.running() {
+            memory::find_plain_writes();
+        }
         self.running.set(actor);
     }
 
@@ -145,6 +150,7 @@ impl Machine {
     pub fn step(&self) {
         if self.running() != ActorId::REFEREE && !std::thread::panicking() {
             self.wait_for(Need::Cpu);
+            memory::assert_no_data_race();
         }
         self.clock.set(self.clock.get() + 1);
         assert!(self.clock.get() != STEP_LIMIT, "a loop does not end");
@@ -155,7 +161,9 @@ impl Machine {
     pub fn spin(&self) {
         assert!(self.running() != ActorId::REFEREE, "a lock was left held");
         self.contended.set(true);
-        self.wait_for(Need::Change { since: self.clock.get() });
+        if !memory::take_staleness() {
+            self.wait_for(Need::Change { since: self.clock.get() });
+        }
     }
 
     fn wait_for(&self, need: Need) {
@@ -172,6 +180,7 @@ impl Machine {
     }
 
     pub fn migrate(&self, task: ActorId, cpu: CpuId) {
+        memory::acquire(cpu, memory::release(self.actors[task.0].get().home));
         self.change(task, |actor| actor.home = cpu);
     }
 
@@ -196,10 +205,14 @@ impl Machine {
     pub fn call_on(&self, cpu: CpuId, work: impl FnOnce()) {
         let me = self.running();
         assert!(!self.has_masked(me), "a cross-CPU call with interrupts masked can deadlock");
+        let call = memory::release(self.cpu());
         self.change(me, |actor| actor.visiting = Some(cpu));
         self.step();
+        memory::acquire(cpu, call);
         self.masked(work);
+        let reply = memory::release(cpu);
         self.change(me, |actor| actor.visiting = None);
+        memory::acquire(self.cpu(), reply);
     }
 
     fn change(&self, id: ActorId, change: impl FnOnce(&mut Actor)) {

@@ -2,12 +2,14 @@
 
 mod arena;
 mod machine;
+mod memory;
 mod platform;
 mod race;
 mod schedulers;
 mod tests;
 mod world;
 
-pub use platform::Swap;
+pub use memory::note_read;
+pub use platform::{Model, Swap, Watch};
 pub use race::Race;
 pub use world::{Object, Setup, World};

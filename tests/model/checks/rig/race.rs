@@ -1,6 +1,6 @@
 //! A race: a heap in a prepared state, some actors, and the schedules to run them under.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
 use std::panic;
 use std::rc::Rc;
@@ -11,8 +11,9 @@ use shuttle::{Config, FailurePersistence, MaxSteps, Runner};
 use slub::{CpuId, Stat};
 
 use super::machine::{ActorId, Need, machine};
-use super::platform::take_branches;
-use super::schedulers::{Bursts, Exhaustive, Legal, Turns};
+use super::memory::{self, Memory};
+use super::platform::{Swap, take_branches};
+use super::schedulers::{Bursts, Exhaustive, Legal, Shared, Turns};
 use super::world::{Setup, World};
 
 /// How much further than usual to look: each level is one more preemption, and ten times the
@@ -35,6 +36,10 @@ pub struct Race {
     /// The fingerprints of the states that schedules have ended in.
     outcomes: RefCell<HashSet<u64>>,
     turns: Turns,
+    /// If memory is weak: the search that makes its choices, and the bound on reorderings.
+    weak: Option<(Rc<RefCell<Exhaustive>>, usize)>,
+    /// Whether any schedule has had a reordering.
+    reordered: Cell<bool>,
 }
 
 thread_local! {
@@ -49,8 +54,8 @@ fn current_race() -> Rc<Race> {
 impl Race {
     pub fn new(setup: Setup) -> Self {
         machine().reset();
-        let (actors, outcomes, turns) = Default::default();
-        Self { world: World::new(setup), actors, outcomes, turns }
+        let (actors, outcomes, turns, weak, reordered) = Default::default();
+        Self { world: World::new(setup), actors, outcomes, turns, weak, reordered }
     }
 
     /// Prepares the heap, as a task on `cpu` with nothing else running.
@@ -93,6 +98,16 @@ impl Race {
         self.run(&format!("at most {bound} preemptions"), Exhaustive::new(bound))
     }
 
+    /// The same with weak memory, in which at most `reorderings` accesses of a schedule load a stale
+    /// value, or store out of order. A data race fails the test.
+    pub fn explore_weak(mut self, preemptions: usize, reorderings: usize) -> Explored {
+        assert!(matches!(self.world.setup.swap, Swap::Masked), "only x86-64 has the other swap");
+        let bound = preemptions + extra_depth() as usize;
+        let search = Rc::new(RefCell::new(Exhaustive::new(bound)));
+        self.weak = Some((search.clone(), reorderings));
+        self.run(&format!("at most {bound} preemptions, {reorderings} reorderings"), Shared(search))
+    }
+
     /// Runs random schedules, with a switch after about `steps` steps.
     pub fn sample_bursts(self, seed: u64, steps: u64, schedules: usize) -> Explored {
         let random = RandomScheduler::new_from_seed(seed, schedules * 10_usize.pow(extra_depth()));
@@ -121,12 +136,19 @@ impl Race {
         let test = std::thread::current();
         let test = test.name().unwrap_or_default();
         println!("{test}: {schedules} schedules, {outcomes} outcomes ({method})");
-        Explored { schedules, branches: take_branches(), contended: machine().contended.get() }
+        let (contended, reordered) = (machine().contended.get(), race.reordered.get());
+        Explored { schedules, branches: take_branches(), contended, reordered }
     }
 
     fn run_one_schedule(&self) {
         machine().reset();
         self.world.restore();
+        if let Some((search, bound)) = self.weak.clone() {
+            let choose = Box::new(move |of| search.borrow_mut().choose(of));
+            // SAFETY: every actor runs on this host thread. `memory::end` gives the model back
+            // below, and after a panic nothing on this thread uses it again.
+            memory::begin(unsafe { Memory::new(&self.world.arena, bound, choose) });
+        }
         let spawn = |(index, actor): (usize, &Actor)| {
             machine().place(ActorId(index + 1), actor.cpu, actor.need);
             shuttle::thread::spawn(move || {
@@ -136,6 +158,9 @@ impl Race {
         };
         let threads: Vec<_> = self.actors.iter().enumerate().map(spawn).collect();
         threads.into_iter().for_each(|thread| thread.join().unwrap());
+        if memory::end().is_some_and(|memory| !memory.reorderings().is_empty()) {
+            self.reordered.set(true);
+        }
         // Most schedules end in a state that another has ended in, byte for byte.
         if self.outcomes.borrow_mut().insert(self.world.fingerprint()) {
             self.world.audit();
@@ -148,6 +173,7 @@ impl Race {
         for &(ActorId(id), steps) in turns.iter() {
             println!("{steps:6} steps of {id}, {}", self.actors[id - 1].name);
         }
+        memory::print_reorderings();
     }
 }
 
@@ -179,6 +205,7 @@ pub struct Explored {
     pub schedules: usize,
     branches: Vec<Stat>,
     contended: bool,
+    reordered: bool,
 }
 
 impl Explored {
@@ -187,6 +214,13 @@ impl Explored {
     pub fn reached(&self, branches: &[Stat]) -> &Self {
         let missed: Vec<_> = branches.iter().filter(|stat| !self.branches.contains(stat)).collect();
         assert!(missed.is_empty(), "no schedule reached {missed:?}, only {:?}", self.branches);
+        self
+    }
+
+    /// Asserts that some schedule was not sequentially consistent.
+    #[track_caller]
+    pub fn reordered(&self) -> &Self {
+        assert!(self.reordered, "no schedule had a stale load, or a store out of order");
         self
     }
 

@@ -81,7 +81,7 @@ impl Exhaustive {
         Self { bound, path: None, depth: 0, preemptions: 0 }
     }
 
-    fn choose(&mut self, of: usize) -> usize {
+    pub fn choose(&mut self, of: usize) -> usize {
         let path = self.path.get_or_insert_default();
         if self.depth == path.len() {
             path.push(Choice { taken: 0, of });
@@ -116,6 +116,23 @@ impl Scheduler for Exhaustive {
 
     fn next_u64(&mut self) -> u64 {
         unimplemented!("a race that is explored in full draws no random numbers")
+    }
+}
+
+/// A search that the memory model adds its own choices to.
+pub struct Shared(pub Rc<RefCell<Exhaustive>>);
+
+impl Scheduler for Shared {
+    fn new_execution(&mut self) -> Option<Schedule> {
+        self.0.borrow_mut().new_execution()
+    }
+
+    fn next_task(&mut self, ready: &[&Task], last: Option<TaskId>, _: bool) -> Option<TaskId> {
+        self.0.borrow_mut().next_task(ready, last, false)
+    }
+
+    fn next_u64(&mut self) -> u64 {
+        self.0.borrow_mut().next_u64()
     }
 }
 

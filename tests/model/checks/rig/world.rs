@@ -12,6 +12,7 @@ use slub::{
 };
 
 use super::arena::Arena;
+use super::memory::{note_read, note_write};
 use super::platform::{Model, Swap, Watch};
 
 type ModelHeap = Heap<Model, Watch>;
@@ -30,6 +31,8 @@ pub struct Setup {
     pub flags: CacheFlags,
     pub sheaf_capacity: usize,
     pub min_partial: usize,
+    /// Zeroed pages that the heap is not given. See [`World::spare`].
+    pub spare_pages: usize,
 }
 
 impl Setup {
@@ -43,7 +46,11 @@ impl Setup {
         flags: CacheFlags::NO_MERGE,
         sheaf_capacity: 0,
         min_partial: 0,
+        spare_pages: 0,
     };
+
+    /// The same, with the swap that a weakly ordered machine has.
+    pub const WEAK: Self = Self { swap: Swap::Masked, ..Self::SMALL };
 }
 
 /// Something live: an object of a cache, or a block of pages.
@@ -72,9 +79,18 @@ impl Object {
         (self.start.addr().get() >> 10) as u8 & 0x3f | 0x80
     }
 
+    pub fn address(self) -> usize {
+        self.start.addr().get()
+    }
+
+    fn bytes(&self) -> &[u8] {
+        // SAFETY: only the ledger calls this, for an object that is live, so these bytes are ours.
+        unsafe { slice::from_raw_parts(self.start.as_ptr(), self.len) }
+    }
+
     fn assert_intact(self) {
-        // SAFETY: it is in the ledger, so these bytes are ours.
-        let bytes = unsafe { slice::from_raw_parts(self.start.as_ptr(), self.len) };
+        let bytes = self.bytes();
+        note_read(bytes);
         let intact = bytes[0] == self.stamp() && bytes[1..] == bytes[..self.len - 1];
         assert!(intact, "a live object was overwritten");
     }
@@ -86,22 +102,23 @@ pub struct World {
     /// Every schedule destroys a copy of this, and restoring the arena brings the cache back.
     pub cache: ManuallyDrop<ModelCache>,
     destroyed: Cell<bool>,
-    setup: Setup,
+    pub(super) setup: Setup,
     live: RefCell<Vec<Object>>,
     saved_live: Vec<Object>,
     /// The pages that the heap needs for itself.
     own_pages: usize,
-    arena: Arena,
+    pub(super) arena: Arena,
 }
 
 impl World {
     pub fn new(setup: Setup) -> Self {
         let node_bytes = setup.pages_per_node * PAGE;
-        let arena = Arena::new(setup.nodes * node_bytes + size_of::<ModelHeap>());
+        let heap_at = setup.nodes * node_bytes + setup.spare_pages * PAGE;
+        let arena = Arena::new(heap_at + size_of::<ModelHeap>());
         let platform = Model { cpus: setup.cpus, nodes: setup.nodes, swap: setup.swap };
-        // SAFETY: the arena has room for each node and then the heap, and is dropped last.
+        // SAFETY: the arena has room for the nodes, the spare pages and the heap, and is dropped last.
         let heap = unsafe {
-            let place = arena.start().add(setup.nodes * node_bytes).cast();
+            let place = arena.start().add(heap_at).cast();
             place.write(Heap::with_hooks(platform, Watch::default()));
             let heap: &ModelHeap = place.as_ref();
             for node in NodeId::all(setup.nodes) {
@@ -124,6 +141,14 @@ impl World {
         Self { heap, cache, destroyed, setup, live, saved_live, own_pages, arena }
     }
 
+    /// Memory for a race's own use, which is restored and watched with the heap's.
+    pub fn spare(&self) -> NonNull<[u8]> {
+        let Setup { nodes, pages_per_node, spare_pages, .. } = self.setup;
+        // SAFETY: the spare pages follow the nodes in the arena.
+        let start = unsafe { self.arena.start().add(nodes * pages_per_node * PAGE) };
+        NonNull::slice_from_raw_parts(start, spare_pages * PAGE)
+    }
+
     /// The strongest flags that the caller may use.
     pub fn gfp(&self) -> Gfp {
         if self.heap.platform().context() == Context::Task { Gfp::KERNEL } else { Gfp::ATOMIC }
@@ -134,6 +159,7 @@ impl World {
         assert!(!live.iter().any(|other| other.overlaps(object)), "memory was handed out twice");
         // SAFETY: it has just been allocated.
         unsafe { object.start.write_bytes(object.stamp(), object.len) };
+        note_write(object.bytes());
         let place = live.partition_point(|&other| other < object);
         live.insert(place, object);
         object
