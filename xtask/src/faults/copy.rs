@@ -102,7 +102,9 @@ fn copy_folder(from: &Path, to: &Path, wanted: &dyn Fn(&Path) -> bool) -> std::i
 /// Only a schedule that goes wrong is a catch. A race can also fail in its preparation, or because
 /// it no longer reaches what it is about, and neither shows that the bug was seen.
 fn judge(output: &Output, tests: usize) -> Result<Verdict> {
-    let text = String::from_utf8_lossy(&output.stdout);
+    // A panic that aborts, as a failed check of an unsafe precondition does, is told on stderr.
+    let text =
+        [&output.stdout, &output.stderr].map(|bytes| String::from_utf8_lossy(bytes)).concat();
     if output.status.success() {
         ensure!(text.contains(&format!("ok. {tests} passed")), "a test does not exist:\n{text}");
         return Ok(Verdict::Passed);
@@ -139,5 +141,17 @@ mod tests {
         assert_eq!(judged(FAILED, panic), None);
         assert_eq!(judged(KILLED, ""), None);
         assert_eq!(judged(0, "test result: ok. 0 passed"), None);
+    }
+
+    #[test]
+    fn an_abort_is_a_catch_only_in_a_schedule() {
+        const ABORTED: i32 = 6;
+        let aborted = |stdout: &str| {
+            let stderr = "thread 'a' panicked at b.rs:1:1:\nunreachable\n".into();
+            let status = ExitStatus::from_raw(ABORTED);
+            judge(&Output { status, stdout: stdout.into(), stderr }, 1).ok()
+        };
+        assert_eq!(aborted("the schedule was:\n"), Some(Verdict::Caught("unreachable".into())));
+        assert_eq!(aborted(""), None);
     }
 }
