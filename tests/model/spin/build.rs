@@ -42,8 +42,9 @@ fn main() {
     println!("cargo::rustc-check-cfg=cfg(feature, values(any()))");
 
     let source = fs::read_to_string(&path).expect("cannot read the source of `spin`");
-    // `include!` takes no inner doc comments.
-    let lines: Vec<_> = source.lines().skip_while(|line| line.starts_with("//!")).collect();
+    // `include!` takes no inner doc comments, and the unit tests at the end are `spin`'s to run.
+    let code = source.lines().skip_while(|line| line.starts_with("//!"));
+    let lines: Vec<_> = code.take_while(|&line| line != "#[cfg(test)]").collect();
     let copy = Path::new(&variable("OUT_DIR")).join("mutex.rs");
     fs::write(copy, lines.join("\n")).expect("cannot write the copy");
 }

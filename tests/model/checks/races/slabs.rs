@@ -110,14 +110,20 @@ fn three_cpus_free_to_one_full_slab() {
     race.explore(2).reached(&[CmpxchgDoubleFail, CpuPartialFree]);
 }
 
-#[test]
-fn two_cpus_return_slabs_to_one_node() {
-    let mut race = Race::new(Setup::SMALL);
+/// Each of two CPUs frees an object, which overflows its partial list.
+pub fn two_overflows(setup: Setup) -> Race {
+    let mut race = Race::new(setup);
     let objects = race.prepare(0, World::alloc_each::<17>);
     for cpu in 0..2 {
         race.prepare(cpu, |world| world.free(objects[8 * cpu]));
         race.task(cpu, move |world| world.free(objects[8 * cpu + 4]));
     }
+    race
+}
+
+#[test]
+fn two_cpus_return_slabs_to_one_node() {
+    let race = two_overflows(Setup::SMALL);
     race.explore(2).reached(&[CpuPartialDrain, FreeAddPartial]).contended();
 }
 

@@ -11,7 +11,7 @@ use slub::inspect::Located;
 use slub::{CacheFlags, CacheSpec, Gfp, Heap, Options, Region};
 
 use super::caches::use_a_cache;
-use super::slabs::partial_slab;
+use super::slabs::{partial_slab, two_overflows};
 use crate::rig::{Model, Race, Setup, Swap, Watch, World, note_read};
 
 /// Which answers a question has had, over all schedules.
@@ -194,12 +194,7 @@ fn the_caches_of_kmalloc_are_used_as_soon_as_they_exist() {
 
 #[test]
 fn a_nodes_lock_orders_its_partial_list() {
-    let mut race = Race::new(Setup::WEAK);
-    let objects = race.prepare(0, World::alloc_each::<17>);
-    for cpu in 0..2 {
-        race.prepare(cpu, |world| world.free(objects[8 * cpu]));
-        race.task(cpu, move |world| world.free(objects[8 * cpu + 4]));
-    }
+    let race = two_overflows(Setup::WEAK);
     race.explore_weak(2, 1).reached(&[CpuPartialDrain, FreeAddPartial]).contended().reordered();
 }
 

@@ -99,6 +99,7 @@ fn slub_model_step() {
 impl Machine {
     /// Leaves the referee alone on CPU 0, with every interrupt on.
     pub fn reset(&self) {
+        memory::end();
         self.masked_by.iter().for_each(|owner| owner.set(None));
         self.place(ActorId::REFEREE, CpuId::new(0), Need::Nothing);
         self.running.set(ActorId::REFEREE);

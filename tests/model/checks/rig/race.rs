@@ -98,8 +98,8 @@ impl Race {
         self.run(&format!("at most {bound} preemptions"), Exhaustive::new(bound))
     }
 
-    /// The same with weak memory, in which at most `reorderings` accesses of a schedule load a stale
-    /// value, or store out of order. A data race fails the test.
+    /// The same with weak memory, in which at most `reorderings` accesses of a schedule load a
+    /// stale value, or store out of order. A data race fails the test.
     pub fn explore_weak(mut self, preemptions: usize, reorderings: usize) -> Explored {
         assert!(matches!(self.world.setup.swap, Swap::Masked), "only x86-64 has the other swap");
         let bound = preemptions + extra_depth() as usize;
@@ -145,8 +145,8 @@ impl Race {
         self.world.restore();
         if let Some((search, bound)) = self.weak.clone() {
             let choose = Box::new(move |of| search.borrow_mut().choose(of));
-            // SAFETY: every actor runs on this host thread. `memory::end` gives the model back
-            // below, and after a panic nothing on this thread uses it again.
+            // SAFETY: every actor runs on this host thread. `memory::end` removes the model
+            // below, or after a panic in the machine's next reset, before any actor runs.
             memory::begin(unsafe { Memory::new(&self.world.arena, bound, choose) });
         }
         let spawn = |(index, actor): (usize, &Actor)| {
@@ -158,6 +158,7 @@ impl Race {
         };
         let threads: Vec<_> = self.actors.iter().enumerate().map(spawn).collect();
         threads.into_iter().for_each(|thread| thread.join().unwrap());
+        memory::assert_no_data_race();
         if memory::end().is_some_and(|memory| !memory.reorderings().is_empty()) {
             self.reordered.set(true);
         }

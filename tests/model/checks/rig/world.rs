@@ -116,7 +116,7 @@ impl World {
         let heap_at = setup.nodes * node_bytes + setup.spare_pages * PAGE;
         let arena = Arena::new(heap_at + size_of::<ModelHeap>());
         let platform = Model { cpus: setup.cpus, nodes: setup.nodes, swap: setup.swap };
-        // SAFETY: the arena has room for the nodes, the spare pages and the heap, and is dropped last.
+        // SAFETY: the arena has room for the nodes, spare pages and heap, and is dropped last.
         let heap = unsafe {
             let place = arena.start().add(heap_at).cast();
             place.write(Heap::with_hooks(platform, Watch::default()));

@@ -239,7 +239,7 @@ fn a_write_after_the_release_races() {
 #[test]
 #[should_panic = "an atomic load on CPU 1 is not ordered after a plain write on CPU 0"]
 fn an_atomic_races_with_its_initialisation() {
-    // SAFETY: `x` is a word that may change behind a shared reference, and there is one host thread.
+    // SAFETY: `x` may change behind a shared reference, and there is one host thread.
     let initialise =
         |s: &Shared| unsafe { std::ptr::from_ref(&s.x).cast::<usize>().cast_mut().write(1) };
     outcomes([cpu(move |s| (initialise(s), []).1), cpu(|s| [s.x.load(Acquire)])]);

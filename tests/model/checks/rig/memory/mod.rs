@@ -1,8 +1,8 @@
 //! Weak memory: C++20's release and acquire, over the arena.
 //!
-//! Each CPU has a vector [`clock`]. Each atomic location has a [`history`] of stores, of which a load
-//! may read any that coherence allows. A [`log`] of accesses finds data races. [`model`] joins the
-//! three, and this file connects it to the machine. Outside [`begin`] and [`end`], it does nothing.
+//! Each CPU has a vector [`clock`]. Each atomic location has a [`history`] of stores, of which a
+//! load may read any that coherence allows. A [`log`] of accesses finds data races. [`model`] joins
+//! the three, and this file connects it to the machine, from [`begin`] to [`end`].
 
 mod clock;
 mod history;
@@ -46,9 +46,8 @@ pub fn begin(memory: Memory) {
     set_observer(Some(access));
 }
 
-/// Ends the schedule. From here on, all that it did is visible to every CPU.
+/// Ends the schedule, if there is one. From here on, all that it did is visible to every CPU.
 pub fn end() -> Option<Memory> {
-    assert_no_data_race();
     WEAK.set(false);
     set_observer(None);
     MEMORY.take()
@@ -72,7 +71,7 @@ pub fn note_write<T: ?Sized>(value: &T) {
     observe(value, Operation::Write);
 }
 
-/// Puts the plain writes so far down to the running actor, before another runs.
+/// Attributes the plain writes so far to the running actor's CPU, before another actor runs.
 #[inline]
 pub fn find_plain_writes() {
     with(Memory::find_plain_writes);

@@ -186,8 +186,8 @@ impl Memory {
         self.insert(cpu, range, index, store)
     }
 
-    /// A read-modify-write, which fails if there is no `new`. It reads the last store of each of its
-    /// words, and carries on that store's release sequence.
+    /// A read-modify-write, which fails if there is no `new`. It reads the last store of each of
+    /// its words, and carries on that store's release sequence.
     fn update(&mut self, cpu: CpuId, range: Range<usize>, order: Ordering, new: Option<u128>) {
         let read_last = |start: usize| {
             let word = start..range.end.min(start + WORD);
