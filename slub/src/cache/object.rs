@@ -94,6 +94,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         self.write_free_pointer(object, self.encode(object, Object::to_head(next)));
     }
 
+    /// The store is relaxed: whatever passes the object to another CPU releases it. See [`sync`].
     #[inline(always)]
     pub(super) fn write_free_pointer(self, object: Object, value: *mut u8) {
         sync::step();

@@ -1,8 +1,13 @@
 //! Every way in which two CPUs touch the same memory.
 //!
-//! The rest of the crate shares state only through these types. Each load acquires and each store
-//! releases, so there is one ordering to reason about, and on x86-64 it is a plain `mov`. Each
-//! access is also a [`step`], at which the model checker may run something else.
+//! Each load of a [`Word`], [`Byte`] or [`Link`] acquires and each store releases, so there is one
+//! ordering to reason about, and on x86-64 it is a plain `mov`. Each access is also a [`step`], at
+//! which the model checker may run something else.
+//!
+//! A free pointer is the exception: its store is relaxed, and so is its load, [`peek`]. That is
+//! enough because only an object's owner stores one, and the object then reaches another CPU only
+//! through a release, such as the swap of its slab's [`Pair`] or an unlock. The next owner acquires
+//! that before it follows the pointer. Any other reader discards what it read.
 
 mod atomic;
 mod lock;
