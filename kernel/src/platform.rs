@@ -5,7 +5,7 @@ use core::ptr::NonNull;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use lab::rng::Rng;
-use slub::{Context, CpuId, CpuPair, GracePeriods, NodeId, PairValue, Platform};
+use slub::{Context, CpuId, CpuPair, GracePeriods, NodeId, PairValue, Platform, TaskId};
 use smp::interrupts;
 use smp::{Cpu, Node, topology};
 use x86_64::instructions::random::RdRand;
@@ -68,6 +68,10 @@ unsafe impl Platform for Kernel {
         if sched::may_block() { Context::Task } else { Context::Atomic }
     }
 
+    fn task(&self) -> Option<TaskId> {
+        sched::current_address().map(TaskId::new)
+    }
+
     fn relax(&self) {
         sched::relax();
     }
@@ -90,6 +94,11 @@ unsafe impl Platform for Kernel {
 
     fn alloc_oversize(&self, layout: Layout) -> Option<NonNull<u8>> {
         VMALLOC.alloc_oversize(layout)
+    }
+
+    unsafe fn resize_oversize(&self, block: NonNull<u8>, _: Layout, size: usize) -> Option<NonNull<u8>> {
+        // SAFETY: it is from `alloc_oversize`, and the caller's.
+        unsafe { VMALLOC.resize_oversize(block, size) }
     }
 
     unsafe fn free_oversize(&self, block: NonNull<u8>, _: Layout) {

@@ -7,6 +7,7 @@ use std::alloc::{GlobalAlloc, Layout, System};
 use std::boxed::Box;
 use std::cell::Cell;
 use std::collections::BTreeSet;
+use std::num::NonZero;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicU64, AtomicUsize};
@@ -16,7 +17,7 @@ use std::vec::Vec;
 
 use slub::{
     AllocError, Context, CpuId, CpuPair, GracePeriods, Heap, Hooks, NodeId, Options, PairValue,
-    Platform, Region, ZoneKind,
+    Platform, Region, TaskId, ZoneKind,
 };
 
 use crate::machine::Machine;
@@ -226,6 +227,10 @@ unsafe impl<const SHIFT: u32> Platform for Host<SHIFT> {
         } else {
             Context::Task
         }
+    }
+
+    fn task(&self) -> Option<TaskId> {
+        NonZero::new(Self::thread_id()).map(TaskId::new)
     }
 
     fn relax(&self) {

@@ -86,6 +86,11 @@ fn current() -> Option<&'static Thread> {
     without_interrupts(|| SCHEDULERS[Cpu::current_or_boot()].running.get())
 }
 
+/// Where the running thread's control block is, which tells it from every other.
+pub fn current_address() -> Option<core::num::NonZero<usize>> {
+    current().map(|thread| core::ptr::NonNull::from(thread).addr())
+}
+
 fn pause(why: Pause) {
     without_interrupts(|| {
         let scheduler = SCHEDULERS.local();

@@ -41,8 +41,8 @@ pub struct ZoneUsage {
 }
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
-    /// How many pages there are, and where. To find the largest free run, it reads up to one
-    /// descriptor for each block, with interrupts on.
+    /// How many pages there are, and where. To find the largest free run, it reads about one
+    /// descriptor for each such length of memory, with interrupts on.
     ///
     /// ```
     /// use slub::{Gfp, Order};

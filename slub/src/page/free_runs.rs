@@ -7,7 +7,7 @@
 use core::ops::Range;
 
 use super::{Page, RegionRef, Role, Want, Zone};
-use crate::{Heap, Hooks, Platform};
+use crate::{Heap, Hooks, Order, Platform};
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
     /// The first region of each of the zone's stretches.
@@ -89,9 +89,19 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             .find_map(|stretch| Some((stretch, self.find_in(zone, stretch, stretch.origin, want)?)))
     }
 
+    /// The pages in the longest free run of `zone` that takes no search to find.
+    fn known_free_run(&self, zone: &Zone) -> usize {
+        let pinned = self.mask();
+        let pages = zone.pages.lock(&pinned);
+        let listed = Order::all().rfind(|&order| pages.buddy.list(order).len() > 0);
+        let undescribed = pages.undescribed.first().map(|region| region.undescribed().len());
+        listed.map_or(0, Order::pages).max(undescribed.unwrap_or(0) >> P::PAGE_SHIFT)
+    }
+
     /// The pages in the longest free run of any zone.
     pub(crate) fn longest_free_run(&self) -> usize {
-        let mut longest = 0;
+        // The longer the run to beat, the longer the strides of the search.
+        let mut longest = self.all_zones().map(|zone| self.known_free_run(zone)).max().unwrap_or(0);
         for zone in self.all_zones() {
             for stretch in self.stretches(zone) {
                 let mut from = stretch.origin;

@@ -1,10 +1,11 @@
 //! The machine as the allocator sees it, and the hooks that watch it work.
 
 use std::cell::Cell;
+use std::num::NonZero;
 
 use slub::{
     CacheId, Context, CpuId, CpuPair, Event, GracePeriods, Hardening, Hooks, KmemCache, NodeId,
-    PairValue, Platform, Stat,
+    PairValue, Platform, Stat, TaskId,
 };
 
 use super::machine::{ActorId, machine};
@@ -66,6 +67,10 @@ unsafe impl Platform for Model {
 
     fn context(&self) -> Context {
         if machine().has_masked(machine().running()) { Context::Atomic } else { Context::Task }
+    }
+
+    fn task(&self) -> Option<TaskId> {
+        NonZero::new(machine().running().0 + 1).map(TaskId::new)
     }
 
     fn relax(&self) {
