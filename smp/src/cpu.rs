@@ -19,7 +19,7 @@ use x86_64::registers::model_specific::GsBase;
 
 use crate::topology;
 
-/// A CPU. They count from zero, in the order of the firmware's table.
+/// A CPU. The boot CPU is zero, and the others follow in the order of the firmware's table.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Cpu(u8);
 

@@ -20,7 +20,7 @@ pub mod timer;
 mod topology;
 mod wait;
 
-pub use apic::{Vector, wake};
+pub use apic::{LocalVectors, Vector, local_vectors, wake};
 pub use call::{call_on, call_on_all};
 pub use cpu::{Cpu, CpuSet, PerCpu};
 pub use lock::SpinLock;
@@ -55,7 +55,7 @@ pub fn handle_interrupt(vector: Vector) -> bool {
     match vector {
         Vector::Timer => return timer::take_expiry(),
         Vector::Call => call::serve(),
-        Vector::Error => panic!("local APIC error: {:?}", apic::errors()),
+        Vector::Error => panic!("local APIC error: {:?}", apic::take_errors()),
         Vector::Wake | Vector::Spurious => {}
     }
     false

@@ -1,5 +1,6 @@
 //! The torture, on the kernel's own heap.
 
+use alloc::format;
 use core::time::Duration;
 
 use lab::machine::Preemptive;
@@ -16,12 +17,26 @@ use crate::sched;
 pub fn run(length: Duration, seed: u64) -> Outcome {
     describe_machine();
     audit::audited(|| {
+        test_apics()?;
         test_platform()?;
         println!("\nTorture for {length:?}, with seed {seed}");
         let summary = torture::run(&HEAP, &VMALLOC, &Kernel, length, seed)?;
         print!("{summary}");
         Ok(())
     })
+}
+
+/// A CPU whose timer is masked is never preempted, and the torture would miss its races.
+fn test_apics() -> Outcome {
+    let vectors_of = |cpu| sched::pinned_to(cpu, smp::local_vectors);
+    let boot = vectors_of(Cpu::BOOT);
+    for (cpu, vectors) in Cpu::all().map(|cpu| (cpu, vectors_of(cpu))) {
+        if vectors != boot {
+            return Err(format!("CPU {cpu}'s APIC has {vectors}, but CPU 0's has {boot}").into());
+        }
+    }
+    println!("Every local APIC has {boot}.");
+    Ok(())
 }
 
 /// A fault in the kernel's side of the contract would otherwise look like one in the heap.

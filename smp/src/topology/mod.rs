@@ -1,5 +1,7 @@
 //! The machine's shape, from ACPI: CPUs (MADT), their nodes and memory's (SRAT), distances (SLIT).
 
+mod entries;
+mod madt;
 mod numa;
 mod tables;
 
@@ -13,6 +15,7 @@ use spin::Once;
 use self::numa::Numa;
 use self::tables::Tables;
 use crate::Cpu;
+use crate::apic::Mode;
 
 /// A NUMA node. They count from zero, in the order of the firmware's proximity domains.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -89,7 +92,7 @@ pub(crate) fn publish(topology: Topology) {
 }
 
 impl Topology {
-    /// Reads the firmware's tables.
+    /// Reads the firmware's tables. The CPU that calls it becomes [`Cpu::BOOT`].
     ///
     /// # Safety
     /// `rsdp` must be the address of ACPI's root pointer, and the tables mapped one to one.
@@ -97,7 +100,8 @@ impl Topology {
         // SAFETY: passed on from the caller.
         let tables = unsafe { Tables::new(rsdp) }?;
         let numa = Numa::parse(tables.srat(), tables.slit())?;
-        let processors = (tables.apic_ids()?.into_iter())
+        let mode = Mode::of_this_cpu();
+        let processors = (madt::apic_ids(tables.madt()?, mode.own_id(), mode)?.into_iter())
             .map(|apic_id| Processor { apic_id, node: numa.node_of_apic(apic_id) })
             .collect();
         Ok(Self { processors, numa, acpi_timer_port: tables.timer_port()? })

@@ -1,10 +1,10 @@
 //! Reads the SRAT and the SLIT, which the `acpi` crate does not.
 
-use core::iter;
 use core::ops::Range;
 
 use arrayvec::ArrayVec;
 
+use super::entries::{self, ENABLED, NO_X2APIC_ID, NO_XAPIC_ID, number};
 use super::{Node, TopologyError};
 
 const LOCAL_DISTANCE: u8 = 10;
@@ -90,24 +90,21 @@ fn domains(srat: &[u8]) -> Result<ArrayVec<Domain, { Node::LIMIT }>, TopologyErr
 /// The enabled entries, up to the first that is malformed.
 fn entries(srat: &[u8]) -> impl Iterator<Item = (Domain, Member)> {
     const RESERVED: usize = 12;
-    let mut rest = srat.get(RESERVED..).unwrap_or_default();
-    let raw = iter::from_fn(move || {
-        let length = usize::from(*rest.get(1)?);
-        rest.split_off(..length).filter(|_| length >= 2)
-    });
-    raw.filter_map(entry)
+    entries::split(srat, RESERVED).filter_map(entry)
 }
 
 fn entry(bytes: &[u8]) -> Option<(Domain, Member)> {
-    const ENABLED: u64 = 1;
     let at = |range| number(bytes, range);
+    let cpu = |range, placeholder| {
+        at(range).filter(|&id| id != placeholder).map(|id| Member::Cpu { apic_id: id as u32 })
+    };
     let (flags, domain, member) = match bytes[0] {
-        0 => (at(4..8)?, at(2..3)? | at(9..12)? << 8, Member::Cpu { apic_id: at(3..4)? as u32 }),
+        0 => (at(4..8)?, at(2..3)? | at(9..12)? << 8, cpu(3..4, NO_XAPIC_ID)?),
         1 => {
             let start = at(8..16)?;
             (at(28..32)?, at(2..6)?, Member::Memory(start..start.checked_add(at(16..24)?)?))
         }
-        2 => (at(12..16)?, at(4..8)?, Member::Cpu { apic_id: at(8..12)? as u32 }),
+        2 => (at(12..16)?, at(4..8)?, cpu(8..12, NO_X2APIC_ID)?),
         _ => return None,
     };
     (flags & ENABLED != 0).then_some((domain as Domain, member))
@@ -117,10 +114,6 @@ fn entry(bytes: &[u8]) -> Option<(Domain, Member)> {
 fn listed_distance(slit: &[u8], from: Domain, to: Domain) -> Option<u8> {
     let rows = number(slit, 0..8)? as usize;
     slit[8..].chunks(rows.max(1)).nth(from as usize)?.get(to as usize).copied()
-}
-
-fn number(bytes: &[u8], at: Range<usize>) -> Option<u64> {
-    Some(bytes.get(at)?.iter().rev().fold(0, |number, &byte| number << 8 | u64::from(byte)))
 }
 
 #[cfg(test)]
@@ -166,6 +159,13 @@ mod tests {
         assert_eq!(numa.node_at(50..400), (Node(0), 100));
         assert_eq!(numa.node_at(100..400), (Node(0), 200));
         assert_eq!(numa.node_at(200..250), (Node(1), 250));
+    }
+
+    #[test]
+    fn a_placeholder_id_makes_no_node_and_a_repeated_cpu_keeps_its_first() {
+        let srat = srat(&[cpu(7, 0xff, 1), cpu(0, 0, 1), cpu(1, 1, 1), cpu(0, 1, 1)]);
+        let numa = Numa::parse(&srat, &[]).unwrap();
+        assert_eq!((numa.nodes(), numa.node_of_apic(1)), (2, Node(1)));
     }
 
     #[test]

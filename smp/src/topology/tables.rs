@@ -5,13 +5,10 @@ use core::slice;
 
 use acpi::address::AddressSpace;
 use acpi::fadt::Fadt;
-use acpi::madt::{Madt, MadtEntry};
 use acpi::sdt::{SdtHeader, Signature};
 use acpi::{AcpiHandler, AcpiTable, AcpiTables, PhysicalMapping};
-use arrayvec::ArrayVec;
 
 use super::TopologyError;
-use crate::Cpu;
 
 pub(super) struct Tables(AcpiTables<OneToOne>);
 
@@ -26,21 +23,8 @@ impl Tables {
         Ok(Self(unsafe { AcpiTables::from_rsdp(OneToOne, rsdp) }?))
     }
 
-    /// The APIC ids of the CPUs that are present. ACPI lists the boot CPU first.
-    pub fn apic_ids(&self) -> Result<ArrayVec<u32, { Cpu::LIMIT }>, TopologyError> {
-        const ENABLED: u32 = 1;
-        let mut ids = ArrayVec::new();
-        for entry in self.0.find_table::<Madt>()?.get().entries() {
-            let (id, flags) = match entry {
-                MadtEntry::LocalApic(cpu) => (cpu.apic_id.into(), cpu.flags),
-                MadtEntry::LocalX2Apic(cpu) => (cpu.x2apic_id, cpu.flags),
-                _ => continue,
-            };
-            if flags & ENABLED != 0 {
-                ids.try_push(id).map_err(|_| TopologyError::TooMany("CPUs", Cpu::LIMIT))?;
-            }
-        }
-        Ok(ids)
+    pub fn madt(&self) -> Result<&[u8], TopologyError> {
+        self.body::<Madt>()
     }
 
     pub fn timer_port(&self) -> Result<u16, TopologyError> {
@@ -51,20 +35,20 @@ impl Tables {
     }
 
     pub fn srat(&self) -> &[u8] {
-        self.body::<Srat>()
+        self.body::<Srat>().unwrap_or_default()
     }
 
     pub fn slit(&self) -> &[u8] {
-        self.body::<Slit>()
+        self.body::<Slit>().unwrap_or_default()
     }
 
-    /// What follows a table's header: nothing, if there is no such table.
-    fn body<T: AcpiTable>(&self) -> &[u8] {
-        let Ok(table) = self.0.find_table::<T>() else { return &[] };
+    /// What follows a table's header.
+    fn body<T: AcpiTable>(&self) -> Result<&[u8], TopologyError> {
+        let table = self.0.find_table::<T>()?;
         let start = table.virtual_start().as_ptr().cast::<u8>();
         // SAFETY: `find_table` has checksummed this many bytes, and they stay mapped.
         let bytes = unsafe { slice::from_raw_parts(start, table.get().header().length as usize) };
-        bytes.get(size_of::<SdtHeader>()..).unwrap_or_default()
+        Ok(bytes.get(size_of::<SdtHeader>()..).unwrap_or_default())
     }
 }
 
@@ -85,6 +69,7 @@ macro_rules! opaque_table {
     };
 }
 
+opaque_table!(Madt, Signature::MADT);
 opaque_table!(Srat, Signature::SRAT);
 opaque_table!(Slit, Signature::SLIT);
 

@@ -34,6 +34,11 @@ fn sparse_apic_ids_and_a_node_without_memory_are_found() {
 }
 
 #[test]
+fn empty_sockets_are_not_started() {
+    main_job("-smp 2,maxcpus=8 -m 64M").prints("2 of 2 CPUs");
+}
+
+#[test]
 fn memory_above_four_gibibytes_and_distances_are_found() {
     let run = main_job("-smp 8 --nodes 2 -m 16G -- -numa dist,src=0,dst=1,val=31");
     run.prints("MiB Normal, distances 10 31").prints("MiB Normal, distances 31 10");

@@ -1,12 +1,17 @@
 //! The local APIC: interrupts between CPUs, and each CPU's timer.
 
-use core::arch::x86_64::__cpuid;
+mod lvt;
+mod registers;
+
 use core::cell::UnsafeCell;
 use core::hint::spin_loop;
 
 use x2apic::lapic::{ErrorFlags, LocalApic, LocalApicBuilder, TimerDivide, TimerMode, xapic_base};
 use x86_64::instructions::port::Port;
 
+pub use self::lvt::LocalVectors;
+use self::registers::Hardware;
+pub(crate) use self::registers::Mode;
 use crate::interrupts::without_interrupts;
 use crate::{Cpu, PerCpu, per_cpu, topology};
 
@@ -41,20 +46,20 @@ static HANDLES: PerCpu<Handle> = per_cpu!(Handle(UnsafeCell::new(None)));
 
 struct Apic {
     registers: LocalApic,
-    /// The `x2apic` crate picks x2APIC mode wherever the CPU has it.
-    is_x2apic: bool,
+    direct: Hardware,
+    mode: Mode,
 }
 
 impl Apic {
     fn destination(&self, cpu: Cpu) -> u32 {
         let id = topology().apic_id(cpu);
-        if self.is_x2apic { id } else { id << 24 }
+        if self.mode == Mode::X2Apic { id } else { id << 24 }
     }
 
     /// In xAPIC mode one IPI must have left before the next is written.
     fn await_delivery(&self) {
         // SAFETY: reading the command register has no effect.
-        while !self.is_x2apic && unsafe { self.registers.get_ipi_delivery_status() } {
+        while self.mode == Mode::XApic && unsafe { self.registers.get_ipi_delivery_status() } {
             spin_loop();
         }
     }
@@ -84,7 +89,6 @@ pub(crate) unsafe fn mask_legacy_controller() {
 /// # Safety
 /// Interrupts must be masked, and the APIC's registers mapped one to one.
 pub(crate) unsafe fn enable() {
-    const CPUID_X2APIC: u32 = 1 << 21;
     let mut registers = LocalApicBuilder::new()
         .timer_vector(Vector::Timer as usize)
         .error_vector(Vector::Error as usize)
@@ -96,12 +100,20 @@ pub(crate) unsafe fn enable() {
         .set_xapic_base(unsafe { xapic_base() })
         .build()
         .expect("every vector and the base are given");
-    let is_x2apic = __cpuid(1).ecx & CPUID_X2APIC != 0;
+    let mode = Mode::of_this_cpu();
     // SAFETY: the registers are mapped, and with interrupts masked the handle is ours alone.
+    // `enable` puts the APIC in `mode`. Only `lvt` writes directly, and its vectors are `Vector`s.
     unsafe {
         registers.enable();
-        *HANDLES.local().0.get() = Some(Apic { registers, is_x2apic });
+        let mut direct = Hardware::new(mode);
+        lvt::program(&mut direct);
+        *HANDLES.local().0.get() = Some(Apic { registers, direct, mode });
     }
+}
+
+/// What this CPU's APIC holds now. It is the same on every CPU that has started.
+pub fn local_vectors() -> LocalVectors {
+    with_apic(|apic| LocalVectors::read(&apic.direct))
 }
 
 pub(crate) fn end_of_interrupt() {
@@ -109,9 +121,8 @@ pub(crate) fn end_of_interrupt() {
     with_apic(|apic| unsafe { apic.registers.end_of_interrupt() });
 }
 
-pub(crate) fn errors() -> ErrorFlags {
-    // SAFETY: reading the error register has no effect.
-    with_apic(|apic| unsafe { apic.registers.error_flags() })
+pub(crate) fn take_errors() -> ErrorFlags {
+    ErrorFlags::from_bits_truncate(with_apic(|apic| lvt::take_errors(&mut apic.direct)))
 }
 
 /// Raises [`Vector::Timer`] after `ticks`. Zero stops the timer.
@@ -127,7 +138,7 @@ pub(crate) fn ticks_left() -> u32 {
 
 fn send_with(cpu: Cpu, send: impl FnOnce(&mut LocalApic, u32)) {
     with_apic(|apic| {
-        if apic.is_x2apic {
+        if apic.mode == Mode::X2Apic {
             // Writing an x2APIC register does not wait for earlier stores, which `cpu` must see.
             // SAFETY: fences have no other effect.
             unsafe { core::arch::asm!("mfence", "lfence", options(nostack, preserves_flags)) };
