@@ -9,7 +9,7 @@ use alloc::string::String;
 use core::fmt::{self, Display, Formatter, Write};
 
 use slub::inspect::{CacheUsage, CpuView, NodeView, SlabView};
-use slub::{CacheFlags, CacheView, Heap, Hooks, Platform, Stat};
+use slub::{CacheFlags, CacheView, Heap, Hooks, KmemCache, Platform, Stat};
 
 /// Starts the line of an archive that gives a file's path. It is two words, so that no cache's
 /// name can pass for it.
@@ -55,7 +55,9 @@ pub fn archive<P: Platform, H: Hooks>(heap: &Heap<P, H>) -> impl Display {
             let folder = folder_name(cache.name(), &mut taken);
             attributes(&cache, &mut |name, value| {
                 file(f, format_args!("{SLAB_FOLDER}/{folder}/{name}"), format_args!("{value}\n"))
-            })
+            })?;
+            empty_files(&cache)
+                .try_for_each(|name| file(f, format_args!("{SLAB_FOLDER}/{folder}/{name}"), ""))
         })
     })
 }
@@ -92,6 +94,11 @@ fn folder_name(cache: &str, taken: &mut BTreeSet<String>) -> String {
     name
 }
 
+/// The files that read as nothing, not even a line: two that take commands, and `ctor` without one.
+fn empty_files(cache: &KmemCache) -> impl Iterator<Item = &'static str> {
+    ["shrink", "validate"].into_iter().chain((!cache.has_constructor()).then_some("ctor"))
+}
+
 /// Takes the name and the value of one file in a cache's folder.
 type Attribute<'a> = dyn FnMut(&str, &dyn Display) -> fmt::Result + 'a;
 
@@ -111,9 +118,15 @@ fn attributes<P: Platform, H: Hooks>(
         ("remote_node_defrag_ratio", cache.remote_node_defrag_ratio() / 10),
         ("sheaf_capacity", cache.sheaf_capacity()),
         ("slab_size", layout.size),
+        // No cache logs its calls as with `slab_debug=T`; hooks do that.
+        ("trace", 0),
     ];
     let flags = FLAG_FILES.map(|(name, flag)| (name, usize::from(cache.flags().contains(flag))));
     numbers.into_iter().chain(flags).try_for_each(|(name, number)| attribute(name, &number))?;
+    if cache.has_constructor() {
+        // Linux gives the function's symbol, and a heap has no symbol table.
+        attribute("ctor", &"constructor")?;
+    }
     counts(cache, attribute)?;
     let stats = if cache.sheaf_capacity() > 0 { Stat::ALL } else { Stat::LINUX };
     stats.iter().try_for_each(|&stat| {

@@ -28,6 +28,17 @@ fn listing(folder: &Path) -> Vec<String> {
     names
 }
 
+/// What Linux 6.12 has for each cache, with NUMA, a DMA zone, `SLUB_DEBUG` and `SLUB_STATS`.
+const LINUX_FILES: &str = "aliases align alloc_fastpath alloc_from_partial alloc_node_mismatch \
+    alloc_refill alloc_slab alloc_slowpath cache_dma cmpxchg_double_cpu_fail cmpxchg_double_fail \
+    cpu_partial cpu_partial_alloc cpu_partial_drain cpu_partial_free cpu_partial_node cpu_slabs \
+    cpuslab_flush ctor deactivate_bypass deactivate_empty deactivate_full deactivate_remote_frees \
+    deactivate_to_head deactivate_to_tail destroy_by_rcu free_add_partial free_fastpath \
+    free_frozen free_remove_partial free_slab free_slowpath hwcache_align min_partial object_size \
+    objects objects_partial objs_per_slab order order_fallback partial poison reclaim_account \
+    red_zone remote_node_defrag_ratio sanity_checks shrink slab_size slabs slabs_cpu_partial \
+    store_user total_objects trace validate";
+
 /// Checks that `slabinfo` and the tree describe the same caches, alike.
 fn assert_consistent(folder: &Path) {
     let slabinfo = read(folder, "proc/slabinfo");
@@ -42,6 +53,11 @@ fn assert_consistent(folder: &Path) {
     }
     assert_eq!(read(folder, "sys/kernel/slab/filp/object_size"), "184\n");
     assert_eq!(read(folder, "sys/kernel/slab/filp/slab_size"), "192\n");
+    for cache in listing(&folder.join("sys/kernel/slab")) {
+        let mut files = listing(&folder.join("sys/kernel/slab").join(&cache));
+        files.retain(|file| file != "sheaf_capacity");
+        assert_eq!(files.join(" "), LINUX_FILES, "{cache}");
+    }
     for zone in read(folder, "proc/buddyinfo").lines() {
         assert!(zone.starts_with("Node ") && zone.split_whitespace().count() == 4 + 11, "{zone}");
     }
@@ -63,6 +79,24 @@ fn the_guest_exports_its_heap() {
     let printed = output(xtask().args(["qemu", "-smp", "2", "--export"]).arg(folder.path()));
     assert_consistent(folder.path());
     assert!(!printed.contains("sys/kernel/slab"));
+}
+
+#[test]
+fn ctor_is_empty_without_a_constructor_as_are_the_files_for_commands() {
+    // A slot one word larger than a size that no alignment explains is put down to a constructor.
+    let events = [("plain", 64), ("built", 72)].map(|(name, slot)| {
+        (0, format!("kmem_cache_alloc: ptr={slot} name={name} bytes_req=64 bytes_alloc={slot}"))
+    });
+    let (trace, folder) = (trace_file(events), tempdir().unwrap());
+    for _ in 0..2 {
+        output(&mut export(trace.path().to_str().unwrap(), folder.path()));
+    }
+    for (cache, ctor) in [("plain", ""), ("built", "constructor\n")] {
+        let files = ["ctor", "trace", "shrink", "validate"];
+        let texts =
+            files.map(|file| read(folder.path(), &format!("sys/kernel/slab/{cache}/{file}")));
+        assert_eq!(texts, [ctor, "0\n", "", ""]);
+    }
 }
 
 #[test]
