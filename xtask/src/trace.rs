@@ -5,6 +5,7 @@
 
 mod caches;
 mod event;
+mod gfp;
 mod line;
 mod resolve;
 #[cfg(test)]
@@ -67,7 +68,7 @@ pub fn is_event(line: &str) -> bool {
 }
 
 /// The trace in `input`, and warnings about it.
-fn parse(mut input: Input<'_>, max_events: u32) -> Result<(Trace<'static>, Vec<String>)> {
+pub fn parse(mut input: Input<'_>, max_events: u32) -> Result<(Trace<'static>, Vec<String>)> {
     let name = input.name().to_owned();
     let mut reader = Reader::default();
     while let Some(line) = input.next_line()? {

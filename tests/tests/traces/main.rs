@@ -4,6 +4,7 @@ mod export;
 mod figures;
 mod replay;
 mod report;
+mod spellings;
 
 use std::io::Write;
 use std::process::Command;

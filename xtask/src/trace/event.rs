@@ -6,6 +6,7 @@
 use std::fmt;
 use std::num::NonZeroU64;
 
+use super::gfp::Modifiers;
 use super::line::{EventLine, Kind};
 use crate::input::printable;
 
@@ -27,7 +28,7 @@ pub struct Request<'a> {
     pub call_site: &'a str,
     pub bytes_req: u64,
     pub bytes_alloc: u64,
-    pub gfp_flags: &'a str,
+    pub modifiers: Modifiers,
     pub node: Option<u8>,
 }
 
@@ -97,6 +98,7 @@ struct Fields<'a> {
     bytes_alloc: &'a str,
     gfp_flags: &'a str,
     node: &'a str,
+    accounted: &'a str,
     count: usize,
     last: (&'a str, &'a str),
 }
@@ -115,7 +117,13 @@ impl<'a> Fields<'a> {
                 (key, value_start) = (&text[start..equals], equals + 1);
             }
         }
-        fields.set(key, &text[value_start..]);
+        // Of any other value that may come last, only the first word is read.
+        let (value, columns) = match (key, &text[value_start..]) {
+            ("name" | "gfp_flags", rest) => split_off_columns(rest),
+            (_, rest) => (rest, ""),
+        };
+        fields.set(key, value);
+        fields.count += usize::from(!columns.is_empty());
         fields
     }
 
@@ -132,6 +140,7 @@ impl<'a> Fields<'a> {
             "bytes_alloc" => &mut self.bytes_alloc,
             "gfp_flags" => &mut self.gfp_flags,
             "node" => &mut self.node,
+            "accounted" => &mut self.accounted,
             _ => return,
         };
         // The first stands, so that a cache's name cannot pose as a field.
@@ -147,22 +156,25 @@ impl<'a> Fields<'a> {
             value => size("bytes_alloc", value)?.max(bytes_req),
         };
         let symbol = self.preamble.strip_prefix('(').and_then(|rest| rest.strip_suffix(')'));
+        let mut modifiers = Modifiers::parse(self.gfp_flags, !self.accounted.is_empty());
+        // For an object of a named cache, the field may tell of the cache's flag and not the call's.
+        modifiers.accounted |= from_kmalloc && matches!(first_word(self.accounted), "true" | "1");
         Ok(Request {
             from_kmalloc,
             call_site: symbol.unwrap_or(self.call_site),
             bytes_req,
             bytes_alloc,
-            gfp_flags: self.gfp_flags,
-            node: first_word(self.node).parse().ok(),
+            modifiers,
+            node: size("node", self.node).ok().and_then(|node| node.try_into().ok()),
         })
     }
 
     fn shape(&self) -> Shape {
         Shape {
             fields: self.count,
-            pointer_width: (!self.ptr.starts_with('(')).then_some(self.ptr.len()),
+            pointer_width: (!self.ptr.starts_with('(')).then(|| first_word(self.ptr).len()),
             ends_mid_value: match self.last {
-                ("accounted", value) => !matches!(value, "true" | "false" | "0" | "1"),
+                ("accounted", value) => !matches!(first_word(value), "true" | "false" | "0" | "1"),
                 ("bytes_req" | "bytes_alloc", _) | ("name", "") => true,
                 _ => false,
             },
@@ -170,8 +182,23 @@ impl<'a> Fields<'a> {
     }
 }
 
+/// Parts the last value from the columns that `perf script -F +ip,+sym` and the like put after it.
+/// Those begin with a number that is padded or as long as an address, or with a label like `insn:`.
+fn split_off_columns(text: &str) -> (&str, &str) {
+    const SHORTEST_ADDRESS: usize = 8;
+    let starts_columns = |&at: &usize| {
+        let word = first_word(&text[at..]);
+        let padded = text[..at].ends_with(' ');
+        let is_number = word.bytes().all(|byte| byte.is_ascii_hexdigit());
+        word.contains(':') || is_number && (padded || word.len() >= SHORTEST_ADDRESS)
+    };
+    let is_blank = |at: usize| text.as_bytes().get(at).is_none_or(u8::is_ascii_whitespace);
+    let mut before_words = (0..text.len()).filter(|&at| is_blank(at) && !is_blank(at + 1));
+    text.split_at(before_words.find(starts_columns).unwrap_or(text.len()))
+}
+
 /// With tracefs's `fields` option a number is printed twice, as in `0x40 (64)`.
-fn first_word(value: &str) -> &str {
+pub fn first_word(value: &str) -> &str {
     value.split_ascii_whitespace().next().unwrap_or("")
 }
 
@@ -179,8 +206,16 @@ fn pointer(word: &str) -> Result<Option<NonZeroU64>, FieldError> {
     match word {
         "(null)" | "(nil)" | "NULL" => Ok(None),
         "(____ptrval____)" | "(ptrval)" => Err(FieldError::Withheld),
-        _ => number("ptr", word, 16).map(NonZeroU64::new),
+        // A decimal pointer that also reads as hexadecimal is as good a name when it is read so.
+        _ => {
+            number("ptr", word, 16).or_else(|error| decimal(word).ok_or(error)).map(NonZeroU64::new)
+        }
     }
+}
+
+/// Tools that keep every field as an `i64` print a kernel's addresses as negative.
+pub fn decimal(word: &str) -> Option<u64> {
+    word.parse().or_else(|_| word.parse().map(i64::cast_unsigned)).ok()
 }
 
 fn size(key: &'static str, value: &str) -> Result<u64, FieldError> {

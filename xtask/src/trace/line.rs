@@ -4,9 +4,11 @@
 //! tracefs          sh-364     [002] d..1.    22.401561: kfree: call_site=…
 //!  with tgids      sh-364     (    364) [002] d..1.    22.401561: kfree: call_site=…
 //!  latency format  sh-364       2d..1.  401us+: kfree: call_site=…
+//!   verbose         sh   364   2 1 00000001 00000007 [00061e68] 0.401ms (+0.009ms): kfree: …
 //!  function graph   2)               |  /* kfree: call_site=… */
 //! trace-cmd        instance:   sh-364   [002]    22.401561: kfree:    call_site=…
 //! perf script      sh   364 [002]    22.401561:   kmem:kfree: call_site=…
+//!  without columns sh kmem:kfree: call_site=…
 //! ```
 //!
 //! A task chooses its own name, which may look like any of these columns. So the event's name is
@@ -16,6 +18,9 @@ use lab::trace::RecordedCpu;
 
 /// The longest name that a task can have.
 const TASK_NAME_LEN: usize = 15;
+
+/// What perf puts before the name of each of the events.
+const PERF_PREFIX: &str = "kmem:";
 
 /// Which tracepoint fired.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -72,12 +77,23 @@ fn split_at_event_name(line: &str) -> Option<(&str, &str, &str)> {
     word_ends.find_map(|colon| {
         let (before, fields) = (&line[..colon], line[colon + 1..].trim_ascii_start());
         let (header, name) = split_last_word(before);
-        let in_place = match split_last_word(header.trim_ascii_end()).1 {
-            "" => fields.starts_with("call_site="),
-            column => colon >= task_name_end && may_precede_event(column),
-        };
-        (in_place && name.starts_with(char::is_alphabetic)).then_some((header, name, fields))
+        let column = split_last_word(header.trim_ascii_end()).1;
+        let follows_column = colon >= task_name_end
+            && may_precede_event(column)
+            && name.starts_with(char::is_alphabetic);
+        // No task's name is long enough to hold both one of the events and its first field.
+        let needs_no_column = (header.is_empty() || name.starts_with(PERF_PREFIX))
+            && kind(name).is_some()
+            && starts_with_call_site(fields);
+        (follows_column || needs_no_column).then_some((header, name, fields))
     })
+}
+
+/// Whether `fields` begin with the call site, after any `(symbol+0x12)` or `[FAILED TO PARSE]`.
+fn starts_with_call_site(fields: &str) -> bool {
+    let after_symbol = || fields.strip_prefix('(')?.split_once(' ').map(|(_, rest)| rest);
+    let rest = fields.strip_prefix("[FAILED TO PARSE] ").or_else(after_symbol);
+    rest.unwrap_or(fields).trim_ascii_start().starts_with("call_site=")
 }
 
 fn split_last_word(text: &str) -> (&str, &str) {
@@ -89,8 +105,8 @@ fn may_precede_event(word: &str) -> bool {
     word.starts_with(|c: char| c.is_ascii_digit() || matches!(c, ':' | '[' | '(' | '/'))
 }
 
-fn event<'a>(header: &str, name: &str, fields: &'a str) -> Option<EventLine<'a>> {
-    let kind = match name.strip_prefix("kmem:").unwrap_or(name) {
+fn kind(name: &str) -> Option<Kind> {
+    Some(match name.strip_prefix(PERF_PREFIX).unwrap_or(name) {
         "kmalloc" => Kind::Kmalloc,
         "kmalloc_node" => Kind::KmallocNode,
         "kmem_cache_alloc" => Kind::CacheAlloc,
@@ -98,21 +114,49 @@ fn event<'a>(header: &str, name: &str, fields: &'a str) -> Option<EventLine<'a>>
         "kfree" => Kind::Kfree,
         "kmem_cache_free" => Kind::CacheFree,
         _ => return None,
-    };
+    })
+}
+
+fn event<'a>(header: &str, name: &str, fields: &'a str) -> Option<EventLine<'a>> {
+    let kind = kind(name)?;
     // A kprobe may have the same name. It prints `(address)`, and no call site.
     let kprobe = fields.starts_with('(') && !fields.contains("call_site=");
-    let cpu = header.split_ascii_whitespace().rev().find_map(cpu_column);
+    let cpu = cpu(header, name.starts_with(PERF_PREFIX)).map(RecordedCpu);
     (!kprobe).then(|| EventLine { kind, cpu, fields: fields.trim_end_matches("*/") })
 }
 
-/// The CPU in `[002]`, `2)` or `2d..1.`.
-fn cpu_column(word: &str) -> Option<RecordedCpu> {
-    let bracketed = word.strip_prefix('[').and_then(|word| word.strip_suffix(']'));
-    let number = bracketed.or_else(|| word.strip_suffix(')')).or_else(|| {
-        let (number, flags) = word.split_at(word.find(['.', 'd', 'D', 'b', 'X'])?);
-        (matches!(flags.len(), 4..=6) && !flags.ends_with(':')).then_some(number)
-    });
-    number?.parse().ok().map(RecordedCpu)
+fn cpu(header: &str, from_perf: bool) -> Option<u16> {
+    let mut columns = header.split_ascii_whitespace().rev();
+    if from_perf {
+        return columns.find_map(bracketed_cpu);
+    }
+    // The verbose latency format ends with the time since the last event, and brackets a time stamp.
+    if columns.clone().next().is_some_and(|last| last.starts_with("(+") && last.ends_with("):")) {
+        return columns.nth(6)?.parse().ok();
+    }
+    let in_graph = |word: &str| word.strip_suffix(')')?.parse().ok();
+    columns.find_map(|word| {
+        bracketed_cpu(word).or_else(|| in_graph(word)).or_else(|| latency_cpu(word))
+    })
+}
+
+/// The CPU in `[002]`, or in `[002]d..1.`.
+fn bracketed_cpu(word: &str) -> Option<u16> {
+    let (number, flags) = word.strip_prefix('[')?.split_once(']')?;
+    number.parse().ok().filter(|_| flags.is_empty() || are_latency_flags(flags))
+}
+
+/// The CPU in `2d..1.`.
+fn latency_cpu(word: &str) -> Option<u16> {
+    let (number, flags) = word.split_at(word.find(|c: char| !c.is_ascii_digit())?);
+    number.parse().ok().filter(|_| are_latency_flags(flags))
+}
+
+/// Kernels print four flags or more. The first is for interrupts. The second, for rescheduling, is
+/// never a digit, as it would be in the fraction of a time.
+fn are_latency_flags(flags: &str) -> bool {
+    matches!(flags.as_bytes(), [b'.' | b'd' | b'D' | b'b' | b'X', second, _, _, ..] if !second.is_ascii_digit())
+        && flags.bytes().all(|flag| flag == b'.' || flag.is_ascii_alphanumeric())
 }
 
 fn tells_of_loss(line: &str) -> bool {

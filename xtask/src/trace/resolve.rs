@@ -7,7 +7,7 @@ use anyhow::{Result, ensure};
 use lab::trace::{Action, Object, ObjectId, RecordedCpu, SiteId, Step, Trace};
 
 use super::caches::Caches;
-use super::event::{Event, Request};
+use super::event::{Event, Request, decimal};
 use crate::input::printable;
 
 /// `KMALLOC_MAX_SIZE` with 4 KiB pages.
@@ -56,7 +56,6 @@ impl Resolver {
     ) -> Result<ObjectId> {
         let size = if request.from_kmalloc { request.bytes_req } else { request.bytes_alloc };
         ensure!(size <= MAX_SIZE, "an allocation of {size} bytes is past the limit of {MAX_SIZE}");
-        let has_flag = |suffix| request.gfp_flags.split('|').any(|flag| flag.ends_with(suffix));
         let site = self.site(request.call_site);
         let object = self.trace.objects.push(Object {
             cache: None,
@@ -64,9 +63,9 @@ impl Resolver {
             site,
             cpu,
             node: request.node,
-            zeroed: has_flag("_ZERO"),
-            accounted: has_flag("_ACCOUNT"),
-            reclaimable: has_flag("_RECLAIMABLE"),
+            zeroed: request.modifiers.zeroed,
+            accounted: request.modifiers.accounted,
+            reclaimable: request.modifiers.reclaimable,
         });
         self.caches.add_object((!request.from_kmalloc).then_some(size as u32));
         if let Some(old) = self.live.insert(pointer, object) {
@@ -121,6 +120,12 @@ impl Resolver {
 
 /// `f+0x1/0x9 [ext4]` as `f+0x1 [ext4]`: only tracefs prints the function's length.
 fn site_name(call_site: &str) -> String {
+    // An address that cannot be hexadecimal is decimal. Symbol tables have them in hexadecimal.
+    if let Some(address) = decimal(call_site)
+        && (call_site.len() > 16 || call_site.starts_with('-'))
+    {
+        return format!("{address:#x}");
+    }
     let (place, module) = call_site.split_at(call_site.find(' ').unwrap_or(call_site.len()));
     match place.rsplit_once("/0x").map_or(place, |(place, _length)| place) {
         "" => "unknown".to_owned(),

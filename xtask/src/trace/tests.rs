@@ -49,6 +49,16 @@ fn the_cpu_is_found_in_every_tools_columns() {
         "<idle>-0     (-------) [017] dNh1 22401561: kmalloc:",
         "sh-364      17d..1.  401us+: kmalloc:",
         "sh-364      17....    4us : kmalloc:",
+        "sh-364      17d...1..  401us+: kmalloc:",
+        "sh-364      17DNLh2131 401us!: kmalloc:",
+        "sh-364     [017] d...1.. 22.401561: kmalloc:",
+        "sh-364   [017]d..1.    22.401561: kmalloc:",
+        "sh   364  17 1 00000001 00000007 [00000401] 0.401ms (+0.009ms): kmalloc:",
+        "sh-364   (  364) [017] .... 22.401561: kmalloc:",
+        "sh-364   [017] 22.4015 1: kmalloc:",
+        "[017] kmem:kmalloc:",
+        "sh [017] kmem:kmalloc:",
+        "sh   364 [017] K     kmem:kmalloc:",
         "sh-364    17..... 22.4015: kmalloc:      ",
         " 17)               |  /* kmalloc:",
         "22.401561 |   17)    sh-364    |               |  /* kmalloc:",
@@ -67,8 +77,15 @@ fn the_cpu_is_found_in_every_tools_columns() {
 #[test]
 fn a_task_name_cannot_pose_as_a_column() {
     let names = ["Web Content", "a [7] b", "[007] 1.0: x:", "1: kfree: ptr=1", "kfree: x", "#x"];
-    for name in names.into_iter().chain(["call_site=", "3d..1. 4us :", "[LOST 1 EVENTS]", "é: é:"])
-    {
+    for name in names.into_iter().chain([
+        "a: call_site=",
+        "kfree: (x)",
+        "kmem:kfree: (",
+        "call_site=",
+        "3d..1. 4us :",
+        "[LOST 1 EVENTS]",
+        "é: é:",
+    ]) {
         for head in
             [format!("{name:>16}-9 [002] ..... 1.5: "), format!("{name} 9 [002] 1.5: kmem:")]
         {
@@ -209,6 +226,113 @@ fn events_without_a_cpu_warn() {
     let (trace, warnings) = try_read(&format!("kmalloc: {KMALLOC}\n")).unwrap();
     assert_eq!(only_object(&trace).cpu.0, 0);
     assert!(warnings.concat().contains("name no CPU"));
+}
+
+#[test]
+fn perf_may_print_any_columns_but_the_cpu() {
+    let tasks = ["", "sh", "              sh", "Web Content", "kworker/u16:2", "x 2)", "3d..1."];
+    for task in tasks.into_iter().chain(["kmem:kfree: x", "fifteen-letters"]) {
+        for columns in ["", " 7", " 364/365", " 22.401561:", " 364 K"] {
+            for symbol in ["", "(f+0x1) "] {
+                let line = format!("{task}{columns} kmem:kmalloc: {symbol}{KMALLOC}\n");
+                let (trace, warnings) = try_read(&line).unwrap_or_else(|_| panic!("{line}"));
+                assert_eq!(only_object(&trace).size, 72, "{line}");
+                assert_eq!(warnings, ["t: events that name no CPU, and are put on CPU 0: 1"]);
+            }
+        }
+    }
+}
+
+#[test]
+fn columns_after_the_fields_are_no_part_of_the_last_one() {
+    let events = [
+        format!("kmalloc: {KMALLOC}"),
+        "kfree: call_site=f ptr=ffff8d6701916850".to_owned(),
+        "kfree: call_site=f ptr=          (null)".to_owned(),
+        "kmalloc: call_site=f ptr=9 bytes_req=8 gfp_flags=GFP_KERNEL|__GFP_ZERO".to_owned(),
+        cache_alloc("f", 1, 8),
+        cache_alloc("g", 2, 8),
+        cache_alloc("h", 3, 8),
+        cache_free(1, "dentry"),
+        cache_free(2, "a b"),
+        cache_free(3, ""),
+    ];
+    for columns in [
+        " ffffffff812f5b20",
+        " ffffffff812f5b20 kmem_cache_free+0x1a0 ([kernel.kallsyms])",
+        "         c12f5b20 kmem_cache_free",
+        "               0 ffffffff812f5b20 [unknown]",
+        "\tffffffff812f5b20\tkmem_cache_free",
+        " ABI:2    AX:0x0",
+    ] {
+        let trace = clean(&lines(events.iter().map(|event| format!("kmem:{event}{columns}"))));
+        assert!(trace == clean(&lines(&events)), "{columns}");
+    }
+}
+
+#[test]
+fn a_last_line_that_is_cut_in_its_address_column_makes_no_cache() {
+    let pair = [cache_alloc("f", 1, 8), cache_free(1, "filp") + " ffffffff812f5b20 f"];
+    let text = lines(&pair).repeat(2);
+    for cut in 0..=" ffffffff812f5b20 f\n".len() {
+        let (trace, _) = try_read(&text[..text.len() - cut]).unwrap();
+        assert_eq!(cache_of_each_object(&trace), ["filp", "filp"], "{cut}");
+    }
+}
+
+#[test]
+fn addresses_may_be_decimal_with_or_without_a_sign() {
+    let spellings: [fn(u64) -> String; 3] =
+        [|n| format!("{n:#x}"), |n| n.to_string(), |n| n.cast_signed().to_string()];
+    let [hex, unsigned, signed] = spellings.map(|spell| {
+        let site = spell(0xffff_ffff_812f_4a10);
+        let pointers = [0xffff_8880_04a1_c0c0, 0xffff_8880_04a1_c100, 0xc4a1_c0c0].map(spell);
+        let allocs =
+            pointers.iter().map(|p| format!("kmalloc: bytes_req=8 call_site={site} ptr={p}"));
+        let frees = pointers.iter().rev().map(|p| format!("kfree: call_site={site} ptr={p}"));
+        clean(&lines(allocs.chain(frees)))
+    });
+    assert_eq!((hex.steps.len(), hex.facts.unmatched_frees), (6, 0));
+    assert!(unsigned == hex && signed == hex);
+}
+
+#[test]
+fn flags_may_be_numbers_of_any_kernel() {
+    for (flags, expected) in [
+        ("0xcc0", ""),
+        ("3264", ""),
+        ("0x400dc0", "za"),
+        ("4197824", "za"),
+        ("400dc0", "za"),
+        ("0x400dc0 (4197824)", "za"),
+        ("0xcd0", "r"),
+        ("0x400800", "a"),
+        ("0x8cc0", ""),
+        ("GFP_KERNEL|0x400100", "za"),
+        ("GFP_KERNEL | __GFP_ZERO | __GFP_RECLAIMABLE", "zr"),
+        ("none", ""),
+        ("0x400000 accounted=true", "a"),
+        (" accounted=1", "a"),
+        ("0x600800 accounted=true", "a"),
+        // Linux 4.19, 4.14 and 4.9.
+        ("0x6000c0", ""),
+        ("0x6008c0", ""),
+        ("0x480020", ""),
+        ("0x7080c0", "za"),
+        ("0x14080d0", "zr"),
+        ("0x25000c0", "a"),
+    ] {
+        let event = format!("kmalloc: call_site=f ptr=1 bytes_req=8 gfp_flags={flags}");
+        let Object { zeroed, accounted, reclaimable, .. } = only_object(&clean(&lines([event])));
+        let expected = ['z', 'a', 'r'].map(|letter| expected.contains(letter));
+        assert_eq!([zeroed, accounted, reclaimable], expected, "{flags}");
+    }
+}
+
+#[test]
+fn a_node_may_be_hexadecimal() {
+    let event = "kmalloc: call_site=f ptr=1 bytes_req=8 node=0x10 (16)";
+    assert_eq!(only_object(&clean(&lines([event]))).node, Some(16));
 }
 
 #[test]
