@@ -30,14 +30,16 @@ impl<'a> Line<'a> {
     }
 }
 
-/// A `#` starts a comment unless it is inside a word, as in the name `a#1`.
+/// A `#` starts a comment unless it is inside a word, as in the name `a#1`. No word ends in
+/// one, since its echo would be read as a shorter word and a comment.
 pub(crate) fn without_comment(text: &str) -> &str {
     let starts_comment = |at: &usize| {
         let (before, after) = (&text[..*at], &text[at + 1..]);
         before.ends_with(char::is_whitespace)
             || after.chars().next().is_none_or(char::is_whitespace)
     };
-    text.match_indices('#').map(|(at, _)| at).find(starts_comment).map_or(text, |at| &text[..at])
+    let comment = text.match_indices('#').map(|(at, _)| at).find(starts_comment);
+    comment.map_or(text, |at| text[..at].trim_end_matches('#'))
 }
 
 fn escape_controls(text: &str) -> String {

@@ -12,6 +12,8 @@ fn untidy_scripts_give_the_tidy_transcript() {
         TIDY.replace(' ', " \u{a0} ").replace('\n', "  \r\n  ").trim_end().into(),
         TIDY.replace('\n', " # a note => with an arrow\n"),
         TIDY.replace('\n', "# a note\n"),
+        TIDY.replace('\n', "## a note\n"),
+        TIDY.replace('\n', "###\n"),
         TIDY.replace('\n', "=> an old result\n=> and another\n"),
         "MACHINE CPUS=2 Nodes=1\nCache c 40 DEBUG=fz HWCACHE\nALLOC c a NODE=0\nSHOW c".into(),
     ];
