@@ -96,7 +96,12 @@ unsafe impl Platform for Kernel {
         VMALLOC.alloc_oversize(layout)
     }
 
-    unsafe fn resize_oversize(&self, block: NonNull<u8>, _: Layout, size: usize) -> Option<NonNull<u8>> {
+    unsafe fn resize_oversize(
+        &self,
+        block: NonNull<u8>,
+        _: Layout,
+        size: usize,
+    ) -> Option<NonNull<u8>> {
         // SAFETY: it is from `alloc_oversize`, and the caller's.
         unsafe { VMALLOC.resize_oversize(block, size) }
     }

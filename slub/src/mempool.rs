@@ -163,8 +163,11 @@ impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
     #[cold]
     fn wait(&self) -> NonNull<u8> {
         let poll = |_| {
-            self.heap.platform.relax();
-            self.pop()
+            let element = self.pop();
+            if element.is_none() {
+                self.heap.platform.relax();
+            }
+            element
         };
         loop {
             let found = self.alloc_new(Gfp::KERNEL).ok().or_else(|| (0..PATIENCE).find_map(poll));

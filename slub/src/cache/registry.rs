@@ -101,7 +101,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                 return batch(&pinned);
             }
             drop(pinned);
-            self.platform.relax();
+            self.registry.maintenance.wait_until_free(&self.platform);
         }
     }
 

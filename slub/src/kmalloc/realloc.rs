@@ -31,7 +31,12 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let (caller, grows) = (Location::caller(), new.size() > old.size());
         // SAFETY: the caller's promise is passed on.
         let in_place = || no_unwind(|| unsafe { self.resize_without_copy(object, old, new, gfp) });
-        if let Some(resized) = in_place() {
+        // What becomes oversize goes to the platform, which can give it back to the system.
+        let outgrown = (last_byte(old) < Self::KMALLOC_MAX_SIZE
+            && last_byte(new) >= Self::KMALLOC_MAX_SIZE)
+            .then(|| self.alloc_oversize(new, gfp))
+            .flatten();
+        if let Some(resized) = outgrown.is_none().then(in_place).flatten() {
             return Ok(resized);
         }
         // What shrinks can stay where it is, so a move is not worth reclaim or the reserve.
@@ -39,7 +44,9 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let stay = || no_unwind(|| unsafe { self.shrink_where_it_is(object, old, new) });
         let may_stay = !grows && new.align() <= old.align();
         let gfp = if may_stay { gfp - gfp.urgency() } else { gfp };
-        let moved = if grows && last_byte(new) >= Self::LARGEST_CLASS {
+        let moved = if let Some(block) = outgrown {
+            Ok(block)
+        } else if grows && last_byte(new) >= Self::LARGEST_CLASS {
             self.alloc_other_layout(new, Fit::Ample, gfp, node, caller)
         } else {
             self.alloc_layout(new, gfp, node, caller)

@@ -16,9 +16,14 @@ fn acquire<'a, T>(mutex: &'a SpinMutex<T>, platform: &impl Platform) -> Guard<'a
         if let Some(guard) = mutex.try_lock() {
             return guard;
         }
-        while mutex.is_locked() {
-            platform.relax();
-        }
+        wait_until_free(mutex, platform);
+    }
+}
+
+#[inline(always)]
+fn wait_until_free<T>(mutex: &SpinMutex<T>, platform: &impl Platform) {
+    while mutex.is_locked() {
+        platform.relax();
     }
 }
 
@@ -33,6 +38,11 @@ impl<T> Lock<T> {
     #[inline]
     pub fn lock<'a>(&'a self, pinned: &'a Pinned<'_, impl Platform>) -> Guard<'a, T> {
         acquire(&self.0, pinned.platform())
+    }
+
+    /// Waits until nobody holds it, which need not last.
+    pub fn wait_until_free(&self, platform: &impl Platform) {
+        wait_until_free(&self.0, platform);
     }
 
     pub fn try_lock<'a>(&'a self, _: &'a Pinned<'_, impl Platform>) -> Option<Guard<'a, T>> {

@@ -84,7 +84,8 @@ fn an_allocation_that_cannot_be_served_fails_when_shrinkers_run_dry() {
     }
     let heap = heap_of(2 * MIB);
     let _registered = heap.register_shrinker(&shrink).unwrap();
-    assert!(heap.kmalloc(2 * MIB, Gfp::KERNEL).is_err());
+    let _hoard = Hoard::new(&heap, Gfp::NOWAIT);
+    assert!(heap.kmalloc(MIB, Gfp::KERNEL).is_err());
     assert_eq!(LEFT.load(Relaxed), 0);
 }
 

@@ -149,6 +149,37 @@ fn kvmalloc_prefers_contiguous_memory() {
 }
 
 #[test]
+fn an_atomic_kvmalloc_may_use_the_reserve() {
+    let heap = heap_of(8 * MIB);
+    with_window(&heap, 100, |window| {
+        let _hoard = Hoard::new(&heap, Gfp::KERNEL);
+        let block = window.kvmalloc(3 * PAGE, Gfp::ATOMIC).unwrap();
+        assert_eq!(window.usage().areas, 0);
+        free(window, [block]);
+    });
+}
+
+#[test]
+fn an_oversize_block_grows_up_to_its_neighbour_and_shrinks() {
+    with_window(&heap_of(4 * MIB), 100, |window| {
+        let alloc =
+            |pages| window.alloc_oversize(Layout::array::<u8>(pages * PAGE).unwrap()).unwrap();
+        let [block, gap, neighbour] = [2, 3, 1].map(alloc);
+        // SAFETY: the block is live, and from `alloc_oversize`.
+        let resize = |pages| {
+            unsafe { window.resize_oversize(block, pages * PAGE) }.map(|_| window.usage().pages - 1)
+        };
+        assert_eq!(resize(3), None);
+        free(window, [gap]);
+        assert_eq!([8, 7, 1].map(resize), [None, Some(7), Some(1)]);
+        window.mapper().maps_left.store(2, Relaxed);
+        assert_eq!((resize(5), window.usage().pages), (None, 2));
+        assert_eq!(window.guard_at(block.addr().get() + PAGE).unwrap().side, GuardSide::Above);
+        free(window, [block, neighbour]);
+    });
+}
+
+#[test]
 fn a_failure_at_any_page_leaves_nothing() {
     let heap = heap_of(4 * MIB);
     for maps in 0..5 {

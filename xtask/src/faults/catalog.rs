@@ -64,7 +64,7 @@ pub const FAULTS: &[Fault] = &[
         what: "every CPU has the same sequence of tids",
         test: "fast_paths::a_free_is_moved",
         edits: &[
-            Edit("cache/create.rs", "free.tag.set(cpu.index())", "free.tag.set(0)"),
+            Edit("per_cpu.rs", "free.tag.set(cpu.index())", "free.tag.set(0)"),
             // The invariant checker would see this at once, and the race is what is on trial.
             Edit("inspect/check.rs", "cpu.tid() % CpuId::LIMIT == cpu.id().index()", "true"),
         ],
@@ -162,7 +162,11 @@ pub const FAULTS: &[Fault] = &[
         test: "pages::buddies_are_freed_at_once_while_a_block_is_split",
         edits: &[
             BARGE,
-            Edit("page/zone.rs", "self.lock(&zone.buddy, pinned, None)", "zone.buddy.barge()"),
+            Edit(
+                "page/zone.rs",
+                "zone, pages: zone.pages.lock(pinned)",
+                "zone, pages: zone.pages.barge()",
+            ),
         ],
     },
     Fault {
@@ -175,13 +179,63 @@ pub const FAULTS: &[Fault] = &[
         name: "unawaited-reaper",
         what: "a cache is freed while the CPU that reaped its last object is still inside it",
         test: "caches::destruction_meets_a_deferred_free",
-        edits: &[Edit("cache/handle.rs", "let _no_reaper = heap.exclude_reapers();", "")],
+        edits: &[Edit("rcu.rs", "self.maintain(|_| self.reap_one())", "self.reap_one()")],
     },
     Fault {
         name: "unawaited-cpu",
         what: "destroying a cache does not wait for a CPU that is flushing itself",
         test: "caches::destruction_meets_a_cpu_going_offline",
         edits: &[Edit("cache/handle.rs", "|_| patient", "|_| false")],
+    },
+    Fault {
+        name: "unlocked-resize",
+        what: "a resize in place moves the red zone without the lock that a validation holds",
+        test: "maintenance::validation_meets_a_resize_in_place",
+        edits: &[Edit("debug/paths.rs", "let _node = self.lock_node(slab.0.node(), &pinned);", "")],
+    },
+    Fault {
+        name: "stale-cursor",
+        what: "a shrink goes on sorting from a slab that has left the list",
+        test: "maintenance::a_shrink_loses_its_place_between_two_batches",
+        edits: &[Edit("cache/shrink.rs", "*removals != lists.removals", "false")],
+    },
+    Fault {
+        name: "unawaited-shrinker",
+        what: "a borrowed shrinker is removed without waiting for its call to end",
+        test: "shrinkers::a_borrowed_shrinker_is_removed_while_it_runs",
+        edits: &[Edit("shrinker.rs", "!heap.with_shrinkers(is_idle)", "false")],
+    },
+    Fault {
+        name: "skipped-shrinkers",
+        what: "an allocation that finds another task running the shrinkers goes on without them",
+        test: "shrinkers::two_allocations_need_one_shrinker",
+        edits: &[Edit("shrinker.rs", " if me == Some(holder) =>", " =>")],
+    },
+    Fault {
+        name: "early-addresses",
+        what: "an area's addresses can be taken again before its pages are unmapped",
+        test: "front_ends::an_area_is_allocated_while_others_are_freed",
+        edits: &[
+            Edit("vmalloc/mod.rs", "self.with_areas(|areas| areas.give(area)) {", "given {"),
+            Edit(
+                "vmalloc/mod.rs",
+                "self.unmap_from(area.start,",
+                "let given = self.with_areas(|areas| areas.give(area.clone()));
+                self.unmap_from(area.start,",
+            ),
+        ],
+    },
+    Fault {
+        name: "unlocked-reserve",
+        what: "an element is taken from a mempool without its lock",
+        test: "front_ends::interrupts_want_the_last_element_of_a_pool",
+        edits: &[Edit("mempool.rs", "let last = ", "drop(_locked); let last = ")],
+    },
+    Fault {
+        name: "unlocked-adding",
+        what: "a region is checked for overlaps and listed without a lock",
+        test: "regions::two_cpus_add_the_same_memory",
+        edits: &[Edit("page/add.rs", "let _adding = self.pages.adding.lock(&pinned);", "")],
     },
 ];
 

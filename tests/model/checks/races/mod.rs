@@ -4,8 +4,12 @@
 
 mod caches;
 mod fast_paths;
+mod front_ends;
+mod maintenance;
 mod pages;
 mod random;
+mod regions;
 mod sheaves;
+mod shrinkers;
 mod slabs;
 mod weak;

@@ -5,12 +5,12 @@ use slub::Stat::*;
 
 use crate::rig::{Object, Race, Setup, World};
 
-fn page(world: &World) -> Object {
+pub fn page(world: &World) -> Object {
     world.alloc_pages(0, world.gfp()).unwrap()
 }
 
 /// Takes every page that a caller without the reserve can get.
-fn exhaust(world: &World) -> Vec<Object> {
+pub fn exhaust(world: &World) -> Vec<Object> {
     std::iter::from_fn(|| world.alloc_pages(0, Gfp::KERNEL).ok()).collect()
 }
 

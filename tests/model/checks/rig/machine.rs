@@ -65,6 +65,9 @@ pub struct Machine {
     running: Cell<ActorId>,
     /// The steps taken since the last [`reset`](Self::reset).
     clock: Cell<u64>,
+    /// The clock when interrupts were last masked, and the most steps that they have stayed so.
+    masked_at: Cell<u64>,
+    longest_masked: Cell<u64>,
     /// Whether any actor has had to spin.
     pub contended: Cell<bool>,
 }
@@ -76,6 +79,8 @@ thread_local! {
             masked_by: [const { Cell::new(None) }; CPUS],
             running: Cell::new(ActorId::REFEREE),
             clock: Cell::new(0),
+            masked_at: Cell::new(0),
+            longest_masked: Cell::new(0),
             contended: Cell::new(false),
         }
     };
@@ -104,6 +109,25 @@ impl Machine {
         self.place(ActorId::REFEREE, CpuId::new(0), Need::Nothing);
         self.running.set(ActorId::REFEREE);
         self.clock.set(0);
+    }
+
+    /// Runs `body` as the referee, for any number of steps. It returns how many there were, and the
+    /// most in one critical section.
+    pub fn measure(&self, body: impl FnOnce()) -> (u64, u64) {
+        self.clock.set(STEP_LIMIT);
+        self.longest_masked.set(0);
+        body();
+        (self.clock.get() - STEP_LIMIT, self.longest_masked.get())
+    }
+
+    /// Notes the start or the end of a critical section, for [`measure`](Self::measure).
+    fn time_masking(&self, masked: bool) {
+        if !masked {
+            self.longest_masked
+                .update(|most| most.max(self.clock.get().saturating_sub(self.masked_at.get())));
+        } else if !self.has_masked(self.running()) {
+            self.masked_at.set(self.clock.get());
+        }
     }
 
     /// Readies an actor that has not started.
@@ -192,6 +216,7 @@ impl Machine {
 
     #[inline]
     pub fn set_masked(&self, masked: bool) {
+        self.time_masking(masked);
         self.masked_by[self.cpu().index()].set(masked.then(|| self.running()));
     }
 

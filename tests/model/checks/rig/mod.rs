@@ -9,7 +9,8 @@ mod schedulers;
 mod tests;
 mod world;
 
+pub use machine::machine;
 pub use memory::note_read;
 pub use platform::{Model, Swap, Watch};
 pub use race::Race;
-pub use world::{Object, Setup, World};
+pub use world::{ModelHeap, Object, PAGE, Setup, World};

@@ -134,6 +134,8 @@ pub struct Watch {
     cache: Cell<Option<CacheId>>,
     /// The address of the cache's own record, until that is freed.
     record: Cell<Option<usize>>,
+    /// Noted and not asserted, as a hook that panics in a critical section aborts.
+    pub used_after_free: Cell<bool>,
 }
 
 impl Watch {
@@ -162,7 +164,7 @@ impl Hooks for Watch {
             _ => return,
         };
         if self.cache.get() == Some(cache.id()) && machine().running() != ActorId::REFEREE {
-            assert!(self.record.get().is_some(), "a cache was used after it was freed");
+            self.used_after_free.update(|earlier| earlier || self.record.get().is_none());
             TAKEN.set(TAKEN.get() | stat.map_or(0, |stat| 1 << stat as u32));
         }
     }

@@ -33,6 +33,10 @@ struct Actor {
 pub struct Race {
     world: World,
     actors: Vec<Actor>,
+    /// What the referee runs after each schedule, last first.
+    endings: Vec<Box<dyn Fn(&World)>>,
+    /// The spare bytes that [`keep`](Self::keep) has used.
+    kept: usize,
     /// The fingerprints of the states that schedules have ended in.
     outcomes: RefCell<HashSet<u64>>,
     turns: Turns,
@@ -54,14 +58,41 @@ fn current_race() -> Rc<Race> {
 impl Race {
     pub fn new(setup: Setup) -> Self {
         machine().reset();
-        let (actors, outcomes, turns, weak, reordered) = Default::default();
-        Self { world: World::new(setup), actors, outcomes, turns, weak, reordered }
+        let (actors, endings, kept, outcomes, turns, weak, reordered) = Default::default();
+        Self { world: World::new(setup), actors, endings, kept, outcomes, turns, weak, reordered }
     }
 
     /// Prepares the heap, as a task on `cpu` with nothing else running.
     pub fn prepare<R>(&self, cpu: usize, body: impl FnOnce(&World) -> R) -> R {
         machine().migrate(ActorId::REFEREE, CpuId::new(cpu));
         body(&self.world)
+    }
+
+    /// Has the referee run `body` at the end of each schedule, before any that was added earlier.
+    pub fn finally(&mut self, body: impl Fn(&World) + 'static) {
+        self.endings.push(Box::new(body));
+    }
+
+    /// Moves `value` into the spare pages. Each schedule finds it as it is when the race starts, and
+    /// drops it at its end.
+    pub fn keep<T: 'static>(&mut self, value: T) -> &'static T {
+        let (spare, offset) = (self.world.spare(), self.kept.next_multiple_of(align_of::<T>()));
+        self.kept = offset + size_of::<T>();
+        assert!(self.kept <= spare.len(), "the race has too few spare pages");
+        // SAFETY: these spare bytes are unused, and last as long as the actors that are given them.
+        let place = unsafe { spare.cast::<u8>().add(offset).cast::<T>() };
+        // SAFETY: restoring the arena brings the value back before it is used or dropped again.
+        self.finally(move |_| unsafe { place.drop_in_place() });
+        // SAFETY: the place is aligned, and has the room.
+        unsafe {
+            place.write(value);
+            place.as_ref()
+        }
+    }
+
+    /// Says that every schedule leaves the heap with so many more pages of its own.
+    pub fn adds_metadata(&mut self, pages: usize) {
+        self.world.own_pages += pages;
     }
 
     /// Adds a task that starts on `cpu`.
@@ -162,6 +193,7 @@ impl Race {
         if memory::end().is_some_and(|memory| !memory.reorderings().is_empty()) {
             self.reordered.set(true);
         }
+        self.endings.iter().rev().for_each(|ending| ending(&self.world));
         // Most schedules end in a state that another has ended in, byte for byte.
         if self.outcomes.borrow_mut().insert(self.world.fingerprint()) {
             self.world.audit();

@@ -15,10 +15,10 @@ use super::arena::Arena;
 use super::memory::{note_read, note_write};
 use super::platform::{Model, Swap, Watch};
 
-type ModelHeap = Heap<Model, Watch>;
+pub type ModelHeap = Heap<Model, Watch>;
 type ModelCache = RawCache<'static, Model, Watch>;
 
-const PAGE: usize = ModelHeap::PAGE_SIZE;
+pub const PAGE: usize = ModelHeap::PAGE_SIZE;
 
 /// The machine, and the cache. A slab is one page, and a CPU's partial list holds one slab.
 #[derive(Clone, Copy, Debug)]
@@ -31,6 +31,7 @@ pub struct Setup {
     pub flags: CacheFlags,
     pub sheaf_capacity: usize,
     pub min_partial: usize,
+    pub options: &'static str,
     /// Zeroed pages that the heap is not given. See [`World::spare`].
     pub spare_pages: usize,
 }
@@ -46,6 +47,7 @@ impl Setup {
         flags: CacheFlags::NO_MERGE,
         sheaf_capacity: 0,
         min_partial: 0,
+        options: "slab_max_order=0",
         spare_pages: 0,
     };
 
@@ -106,7 +108,7 @@ pub struct World {
     live: RefCell<Vec<Object>>,
     saved_live: Vec<Object>,
     /// The pages that the heap needs for itself.
-    own_pages: usize,
+    pub(super) own_pages: usize,
     pub(super) arena: Arena,
 }
 
@@ -127,7 +129,7 @@ impl World {
             }
             heap
         };
-        heap.start(Options::parse("slab_max_order=0").unwrap()).unwrap();
+        heap.start(Options::parse(setup.options).unwrap()).unwrap();
         heap.reclaim();
         let own_pages = heap.memory().used;
 
@@ -270,6 +272,7 @@ impl World {
 
     /// Checks the heap, then frees everything, and checks that every page came back.
     pub(super) fn audit(&self) {
+        assert!(!self.heap.hooks().used_after_free.get(), "a cache was used after it was freed");
         let check = || self.heap.check().unwrap_or_else(|violation| panic!("{violation}"));
         check();
         let live = self.live.borrow().clone();

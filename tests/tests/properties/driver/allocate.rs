@@ -75,7 +75,8 @@ impl<const H: u32> Driver<'_, H> {
         let (cache, node, charge) = match self.heap.locate(address).expect("it is in the heap") {
             Located::Slab(cache) => {
                 assert!(len <= cache.object_size());
-                let charged = cache.flags().contains(CacheFlags::ACCOUNT);
+                let charged = cache.flags().contains(CacheFlags::ACCOUNT)
+                    || origin == Origin::Kmalloc && gfp.contains(Gfp::ACCOUNT);
                 let node = cache.slab_at(address).unwrap().node();
                 (Some(cache.id()), node, usize::from(charged) * cache.layout().size)
             }

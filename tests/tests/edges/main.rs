@@ -1,0 +1,11 @@
+//! The heap at its edges: hostile safe code, full and fragmented memory, and very large machines.
+
+mod callbacks;
+mod hostile;
+mod linux;
+mod realloc;
+mod runs;
+mod scale;
+mod shrinkers;
+mod support;
+mod views;
