@@ -1,0 +1,97 @@
+//! The value of `slab_debug`: which checks each cache gets.
+
+use super::words::split_once;
+use crate::CacheFlags;
+
+/// What every `slab_debug` so far has added up to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) struct DebugOption {
+    /// The checks of a cache that no block names.
+    general: CacheFlags,
+    /// The last value in which a block names caches. It is known to be well formed.
+    lists: &'static str,
+    /// Whether any value had the letter `O`.
+    pub keeps_order: bool,
+}
+
+impl DebugOption {
+    pub const OFF: Self = Self { general: CacheFlags::empty(), lists: "", keeps_order: false };
+
+    /// The result of one more `slab_debug=value`, unless it has an unknown letter.
+    #[doc(alias = "setup_slub_debug")]
+    pub const fn then(mut self, value: &'static str) -> Option<Self> {
+        // A value of only separators has no letters to turn anything on.
+        let mut general = if value.is_empty() { CacheFlags::DEBUG } else { CacheFlags::empty() };
+        let (mut has_general, mut has_list, mut rest) = (false, false, value);
+        while let Some((Block { letters, names }, after)) = first_block(rest) {
+            let Some(Letters { checks, keeps_order }) = Letters::parse(letters) else {
+                return None;
+            };
+            self.keeps_order |= keeps_order;
+            match names {
+                Some(_) => has_list = true,
+                None => (general, has_general) = (checks, true),
+            }
+            rest = after;
+        }
+        if has_list {
+            self.lists = value;
+        }
+        if has_general || !has_list {
+            self.general = general;
+        }
+        Some(self)
+    }
+
+    /// The checks for the cache called `name`.
+    pub fn checks(&self, name: &str) -> CacheFlags {
+        let matches = |pattern: &str| {
+            pattern.split_once('*').map_or(pattern == name, |(start, _)| name.starts_with(start))
+        };
+        core::iter::successors(first_block(self.lists), |&(_, rest)| first_block(rest))
+            .find(|(block, _)| block.names.is_some_and(|names| names.split(',').any(matches)))
+            .and_then(|(block, _)| Letters::parse(block.letters))
+            .map_or(self.general, |letters| letters.checks)
+    }
+}
+
+/// `LETTERS[,CACHE...]`.
+struct Block<'a> {
+    letters: &'a str,
+    names: Option<&'a str>,
+}
+
+/// The first block of `value` that is not empty, and the rest.
+const fn first_block(mut value: &str) -> Option<(Block<'_>, &str)> {
+    while !value.is_empty() {
+        let (block, rest) = split_once(value, b';');
+        value = if let Some(rest) = rest { rest } else { "" };
+        if !block.is_empty() {
+            let (letters, names) = split_once(block, b',');
+            return Some((Block { letters, names }, value));
+        }
+    }
+    None
+}
+
+struct Letters {
+    checks: CacheFlags,
+    keeps_order: bool,
+}
+
+impl Letters {
+    const fn parse(letters: &str) -> Option<Self> {
+        let mut checks = if letters.is_empty() { CacheFlags::DEBUG } else { CacheFlags::empty() };
+        let (mut keeps_order, mut letters) = (false, letters.as_bytes());
+        while let [letter, rest @ ..] = letters {
+            match (letter, CacheFlags::from_letter(*letter as char)) {
+                (_, Some(check)) => checks = checks.union(check),
+                (b'-', _) => checks = CacheFlags::empty(),
+                (b'o' | b'O', _) => keeps_order = true,
+                _ => return None,
+            }
+            letters = rest;
+        }
+        Some(Self { checks, keeps_order })
+    }
+}

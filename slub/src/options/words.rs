@@ -1,0 +1,99 @@
+//! A kernel command line as words, names, values and numbers. All of it runs in a `const`.
+
+/// `text` on each side of byte `at`.
+///
+/// # Panics
+/// If that is inside a character. Every caller splits next to an ASCII byte.
+const fn split_at(text: &str, at: usize) -> (&str, &str) {
+    let (before, after) = text.as_bytes().split_at(at);
+    match (core::str::from_utf8(before), core::str::from_utf8(after)) {
+        (Ok(before), Ok(after)) => (before, after),
+        _ => panic!("a split inside a character"),
+    }
+}
+
+/// What is before the first `separator`, which is ASCII, and what is after it if there is one.
+pub(super) const fn split_once(text: &str, separator: u8) -> (&str, Option<&str>) {
+    let mut at = 0;
+    while at < text.len() {
+        if text.as_bytes()[at] == separator {
+            let (before, after) = split_at(text, at);
+            return (before, Some(split_at(after, 1).1));
+        }
+        at += 1;
+    }
+    (text, None)
+}
+
+/// `text` without its opening quote and any closing one, if it opens with a quote.
+pub(super) const fn unquote(text: &str) -> &str {
+    match text.as_bytes() {
+        [b'"', inside @ .., b'"'] => split_at(split_at(text, 1).1, inside.len()).0,
+        [b'"', ..] => split_at(text, 1).1,
+        _ => text,
+    }
+}
+
+/// The first word of `line`, and the rest. White space between quotes is part of a word.
+#[doc(alias = "next_arg")]
+pub(super) const fn first_word(line: &str) -> Option<(&str, &str)> {
+    const fn is_space(byte: u8) -> bool {
+        matches!(byte, b' ' | b'\t'..=b'\r')
+    }
+    let (bytes, mut start, mut in_quotes) = (line.as_bytes(), 0, false);
+    while start < bytes.len() && is_space(bytes[start]) {
+        start += 1;
+    }
+    let mut end = start;
+    while end < bytes.len() && (in_quotes || !is_space(bytes[end])) {
+        in_quotes ^= bytes[end] == b'"';
+        end += 1;
+    }
+    if start == end { None } else { Some(split_at(split_at(line, start).1, end - start)) }
+}
+
+/// A word's name and value, without the quotes around the word or around the value.
+pub(super) const fn name_and_value(word: &str) -> (&str, Option<&str>) {
+    match split_once(unquote(word), b'=') {
+        (name, Some(value)) => (name, Some(unquote(value))),
+        bare => bare,
+    }
+}
+
+/// What follows `prefix` in `name`, in which a dash is as good as an underscore.
+#[doc(alias = "parameqn")]
+pub(super) const fn after_prefix<'a>(name: &'a str, prefix: &str) -> Option<&'a str> {
+    let mut at = 0;
+    while at < prefix.len() {
+        if at == name.len() {
+            return None;
+        }
+        let (found, wanted) = (name.as_bytes()[at], prefix.as_bytes()[at]);
+        if found != wanted && (found != b'-' || wanted != b'_') {
+            return None;
+        }
+        at += 1;
+    }
+    Some(split_at(name, at).1)
+}
+
+/// Whether `name` is a spelling of `wanted`.
+#[doc(alias = "parameq")]
+pub(super) const fn spells(name: &str, wanted: &str) -> bool {
+    name.len() == wanted.len() && after_prefix(name, wanted).is_some()
+}
+
+/// A number as C writes it: hexadecimal after `0x`, octal after `0`, and otherwise decimal.
+#[doc(alias = "get_option")]
+pub(super) const fn number(text: &str) -> Option<usize> {
+    let (digits, radix) = match text.as_bytes() {
+        [b'0', b'x' | b'X', b'+', ..] | [b'+', ..] => return None,
+        [b'0', b'x' | b'X', ..] => (split_at(text, 2).1, 16),
+        [b'0', ..] => (text, 8),
+        _ => (text, 10),
+    };
+    match usize::from_str_radix(digits, radix) {
+        Ok(number) => Some(number),
+        Err(_) => None,
+    }
+}
