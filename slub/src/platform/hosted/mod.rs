@@ -1,22 +1,41 @@
 //! A heap inside an ordinary process.
 
-mod barrier;
+#[cfg(unix)]
+mod environment;
+#[cfg(unix)]
+mod fork;
+mod ids;
 mod memory;
+mod os;
+mod oversize;
+#[cfg_attr(not(unix), allow(dead_code, reason = "only Unix forks"))]
+mod pool;
+mod primitives;
+#[cfg_attr(not(unix), allow(dead_code, reason = "only Unix forks"))]
 mod task;
+mod thread;
 
-use core::alloc::{GlobalAlloc, Layout};
-use core::cell::Cell;
+/// There is no `fork` here.
+#[cfg(not(unix))]
+mod fork {
+    pub fn watch() {}
+    pub fn child_id() {}
+    pub fn stop_if_torn() {}
+}
+
+use core::alloc::Layout;
 use core::fmt;
 use core::ptr::NonNull;
-use std::alloc::System;
 use std::hash::{BuildHasher, RandomState};
 use std::sync::OnceLock;
 use std::time::Instant;
 
 use memory::Chunks;
 use task::{Masking, Task};
+use thread::with_task;
 
-use crate::{Context, CpuId, NodeId, PER_CPU_STRIDE, Platform, Region};
+use super::Pinned;
+use crate::{Context, CpuId, NodeId, PER_CPU_STRIDE, Platform, Region, TaskId};
 
 /// The platform for a program with `std`: threads are tasks, and memory comes from the system.
 ///
@@ -33,8 +52,40 @@ use crate::{Context, CpuId, NodeId, PER_CPU_STRIDE, Platform, Region};
 /// Each thread borrows one of a fixed number of CPUs, and runs the kernel's fast path on it,
 /// `cmpxchg16b` included. With more threads than CPUs, they take CPUs from each other.
 ///
-/// The heap grows as needed, and gives memory back to the system only when it is dropped. Blocks
-/// above 4 MiB go straight to the system. Like `malloc`, it must not be used in a signal handler.
+/// A thread may call the heap at any point of its life, its last destructors included. Like `malloc`,
+/// the heap must not be used in a signal handler.
+///
+/// # Memory
+///
+/// - The heap grows as needed, by 64 MiB of address space or more. Under `ulimit -v` or `ulimit -d`
+///   it takes a sixteenth of the limit at a time, and less when that is refused.
+/// - [`reclaim`](crate::Heap::reclaim) gives free pages back to the system, on Unix. Their
+///   addresses go back when the heap is dropped. Regions that the program added are left alone.
+/// - Each block above 4 MiB is a mapping of its own, up to an eighth larger than the block. It
+///   grows and shrinks in place where it can, and goes back to the system when it is freed.
+/// - On Linux, a zeroed block of 128 KiB or more takes no memory until it is touched.
+///
+/// # Debugging
+///
+/// On Unix, a heap reads the environment variable `SLAB_DEBUG` when it starts, as if
+/// `slab_debug=$SLAB_DEBUG` came after its own [`Options`](crate::Options):
+///
+/// ```sh
+/// SLAB_DEBUG='FZP,kmalloc-*' ./program
+/// ```
+///
+/// The value may start with `slab_debug=`. An empty one turns every check on. One that is not
+/// understood aborts the program, with the cause on standard error. A setuid or setgid program
+/// ignores the variable.
+///
+/// # `fork`
+///
+/// Any thread may fork while others allocate. The child can use every hosted heap, and so can fork
+/// handlers. What the other threads were in the middle of allocating or freeing is leaked there.
+///
+/// A [hook](crate::Hooks) that forks may be holding one of the heap's locks. It waits a second for
+/// other threads to leave the heap. If they have not, the child can still `exec`, but aborts with a
+/// message if it uses a hosted heap.
 pub struct Hosted {
     memory: Chunks,
 }
@@ -58,20 +109,14 @@ impl fmt::Debug for Hosted {
     }
 }
 
-/// Spins for about as long as a lock is held, then supposes that its holder is not running.
-fn relax() {
-    std::thread_local!(static TURNS: Cell<u8> = const { Cell::new(0) });
-    TURNS.set(TURNS.get().wrapping_add(1));
-    if TURNS.get() == 0 { std::thread::yield_now() } else { core::hint::spin_loop() }
-}
-
-// SAFETY: a CPU has one owner at a time, and is not taken from an owner that has masked. See `task`.
+// SAFETY: a CPU has one holder at a time, and is not taken from one that has masked: see `task`.
+// Each region and oversize block is a new mapping, and chunks stay mapped until `self` is dropped.
 unsafe impl Platform for Hosted {
     type InterruptState = Masking;
 
     #[inline]
     fn cpus(&self) -> usize {
-        task::cpus()
+        primitives::cpus()
     }
 
     #[inline(always)]
@@ -81,54 +126,103 @@ unsafe impl Platform for Hosted {
 
     #[inline(always)]
     fn mask_interrupts(&self) -> Masking {
-        Task::with(Task::mask)
+        with_task(Task::mask)
     }
 
     #[inline(always)]
     unsafe fn restore_interrupts(&self, masking: Masking) {
-        Task::with(|task| task.restore(masking));
+        with_task(|task| task.restore(masking));
     }
 
     fn run_on(&self, cpu: CpuId, work: &(dyn Fn() + Sync)) {
-        Task::with(|task| task.visit(cpu, work));
+        with_task(|task| task.visit(cpu.index(), work));
     }
 
     #[inline]
     fn context(&self) -> Context {
-        if Task::with(Task::is_masked) { Context::Atomic } else { Context::Task }
+        if with_task(Task::is_masked) { Context::Atomic } else { Context::Task }
+    }
+
+    fn task(&self) -> Option<TaskId> {
+        fork::watch();
+        ids::current()
+    }
+
+    fn has_vanished(&self, task: TaskId) -> bool {
+        ids::has_vanished(task)
+    }
+
+    #[cfg(unix)]
+    fn adjust_options(&self, options: crate::Options) -> crate::Options {
+        environment::adjust(options)
     }
 
     fn relax(&self) {
-        relax();
+        primitives::relax();
     }
 
     /// Microseconds since it was first asked.
     fn now(&self) -> u64 {
         static START: OnceLock<Instant> = OnceLock::new();
-        START.get_or_init(Instant::now).elapsed().as_micros() as u64
+        let start = START.get().unwrap_or_else(|| {
+            // A `fork` waits for a masked thread, so no child finds the cell half initialised.
+            let _pinned = Pinned::new(self);
+            START.get_or_init(Instant::now)
+        });
+        start.elapsed().as_micros() as u64
     }
 
     fn entropy(&self) -> Option<u64> {
-        Some(RandomState::new().hash_one(()))
+        // The keys are thread-local, with no destructor. The child of a `fork` has its parent's.
+        Some(RandomState::new().hash_one(fork::child_id()))
     }
 
     fn more_memory(&self, _: NodeId) -> Option<Region> {
-        self.memory.grow()
+        self.memory.grow(0)
+    }
+
+    fn more_memory_for(&self, _: NodeId, bytes: usize) -> Option<Region> {
+        self.memory.grow(bytes)
+    }
+
+    const RELEASES_PAGES: bool = cfg!(unix);
+
+    unsafe fn release_pages(&self, pages: NonNull<[u8]>) {
+        // SAFETY: the caller says that they hold nothing of value.
+        unsafe { self.memory.discard(pages) };
+    }
+
+    unsafe fn zero_pages(&self, pages: NonNull<[u8]>) {
+        // SAFETY: the caller says that they are its alone.
+        unsafe { self.memory.zero(pages) };
     }
 
     fn alloc_oversize(&self, layout: Layout) -> Option<NonNull<u8>> {
-        // SAFETY: the size is not zero.
-        (layout.size() > 0).then(|| NonNull::new(unsafe { System.alloc(layout) }))?
+        oversize::alloc(layout)
+    }
+
+    fn alloc_oversize_zeroed(&self, layout: Layout) -> Option<NonNull<u8>> {
+        oversize::alloc(layout)
+    }
+
+    unsafe fn resize_oversize(
+        &self,
+        block: NonNull<u8>,
+        layout: Layout,
+        new_size: usize,
+    ) -> Option<NonNull<u8>> {
+        // SAFETY: the caller says that it is a live oversize block, with this layout.
+        unsafe { oversize::resize(block, layout, new_size) }
     }
 
     unsafe fn free_oversize(&self, block: NonNull<u8>, layout: Layout) {
-        // SAFETY: the caller says that it is from `alloc_oversize`.
-        unsafe { System.dealloc(block.as_ptr(), layout) };
+        // SAFETY: the caller gives up a live oversize block, with this layout.
+        unsafe { oversize::free(block, layout) };
     }
 
     #[inline(always)]
     fn cpu_base(&self) -> usize {
-        Task::with(Task::base)
+        with_task(Task::base)
     }
 
     /// A thread has no `GS` of its own to pick the CPU with, so it holds on to its CPU for the swap.
@@ -140,15 +234,26 @@ unsafe impl Platform for Hosted {
         old: crate::PairValue,
         new: crate::PairValue,
     ) -> bool {
-        let _pinned = super::Pinned::new(self);
+        #[cold]
+        #[inline(never)]
+        fn drop_coldly(_: Pinned<'_, Hosted>) {}
+
+        let pinned = Pinned::new(self);
         // SAFETY: the sum is this CPU's pair, which is aligned, and `rbx` is put back.
-        unsafe {
+        let swapped = unsafe {
             super::x86_64::cmpxchg16b!(
                 "[r9]",
                 pair.offset().wrapping_byte_add(self.cpu_base()),
                 old,
                 new
             )
+        };
+        // With an unmasking on each path, the outcome stays a jump and needs no register.
+        if swapped {
+            drop(pinned);
+        } else {
+            drop_coldly(pinned);
         }
+        swapped
     }
 }

@@ -5,125 +5,59 @@
 //! interrupts only has to put that off, and does so with plain loads and stores:
 //!
 //! ```text
-//! owner:  masked = true          taker:  gate = closed
+//! owner:  state = masked         taker:  gate = closed
 //!         (no barrier)                   barrier on every thread of the process
-//!         if gate is open, go on         wait until masked is false
+//!         if gate is open, go on         if state is unmasked, take the CPU
 //! ```
 //!
 //! Either the owner sees the closed gate, or the taker sees the mask. The taker pays for both sides'
 //! barriers. Where the system cannot do that, the gate is never quite open, and owners pay their own.
+//!
+//! This file and `pool.rs` reach the system only through `primitives`, so the model checker can
+//! compile them with its own.
 
 use core::cell::Cell;
-use core::ptr::NonNull;
+use core::mem::ManuallyDrop;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};
-use core::sync::atomic::{AtomicBool, AtomicU8, compiler_fence, fence};
-use std::sync::OnceLock;
+use core::sync::atomic::compiler_fence;
 
-use spin::mutex::{SpinMutex, SpinMutexGuard};
+use super::pool::{
+    GUEST, MASKED, NO_RECORD, OPEN, OPEN_AFTER_FENCE, Pool, Record, Search, UNMASKED,
+};
+use super::primitives::{self, Guard, Mutex, PER_CPU_STRIDE, fence, pause, relax};
 
-use super::{barrier, relax};
-use crate::{CpuId, PER_CPU_STRIDE};
-
-const OPEN: u8 = 0;
-const OPEN_AFTER_FENCE: u8 = 1;
-const CLOSED: u8 = 2;
-
-/// Enough CPUs that threads seldom have to take one from another.
-#[inline]
-pub(super) fn cpus() -> usize {
-    static CPUS: OnceLock<usize> = OnceLock::new();
-    *CPUS.get_or_init(|| (2 * barrier::cores()).clamp(8, CpuId::LIMIT))
-}
+// Placeholders, which spare `mask` a test for null. Nothing writes to them.
+static WITHOUT_RECORD: Record = Record::new(NO_RECORD);
+static AS_GUEST: Record = Record::new(GUEST);
+/// What a guest's nested maskings unmask. Nothing reads it.
+static DISCARDED: Record = Record::new(UNMASKED);
 
 /// What [`Hosted`](crate::Hosted) remembers while interrupts are masked.
+// The record to unmask. There is none for an owner's nested masking, or a guest's outermost.
 #[derive(Clone, Copy, Debug)]
-pub struct Masking(Undo);
+pub struct Masking(Option<&'static Record>);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Undo {
-    Unmask,
-    Nothing,
-    /// The thread is ending, and has no later chance to give its CPU back.
-    UnmaskAndLeave,
-}
-
+/// One thread's side of the lending. It has no destructor, so it lasts as long as its thread.
 pub(super) struct Task {
-    masked: AtomicBool,
-    gate: AtomicU8,
+    record: Cell<&'static Record>,
     /// The base of the CPU that it has, or last had.
     base: Cell<usize>,
-}
-
-std::thread_local! {
-    static TASK: Task = const { Task { masked: AtomicBool::new(false), gate: AtomicU8::new(CLOSED), base: Cell::new(0) } };
-    static LEAVE_AT_EXIT: LeaveAtExit = const { LeaveAtExit };
-}
-
-struct LeaveAtExit;
-
-impl Drop for LeaveAtExit {
-    fn drop(&mut self) {
-        Task::with(Task::leave);
-    }
-}
-
-struct Pool {
-    owners: [Option<NonNull<Task>>; CpuId::LIMIT],
-    /// Victims go in turn, so the next is likely to be a thread that is asleep.
-    next_victim: usize,
-}
-
-// SAFETY: other threads touch only a task's atomics, and a task leaves the pool before it ends.
-unsafe impl Send for Pool {}
-
-impl Pool {
-    fn lock() -> SpinMutexGuard<'static, Self> {
-        static POOL: SpinMutex<Pool> = SpinMutex::new(Pool { owners: [None; _], next_victim: 0 });
-        loop {
-            match POOL.try_lock() {
-                Some(pool) => return pool,
-                None => relax(),
-            }
-        }
-    }
-
-    /// The CPU that a task had if that is free, or else any free one, or else a victim's.
-    fn choose(&mut self, last: usize) -> usize {
-        [last].into_iter().chain(0..cpus()).find(|&cpu| self.owners[cpu].is_none()).unwrap_or_else(
-            || {
-                self.next_victim = (self.next_victim + 1) % cpus();
-                self.next_victim
-            },
-        )
-    }
-
-    /// Gives `cpu` to `task`, masked, once its owner is out of the way.
-    fn assign(&mut self, cpu: usize, task: &Task) {
-        if let Some(owner) = self.owners[cpu].replace(task.into()) {
-            // SAFETY: the owner cannot end while we hold the pool.
-            let (gate, masked) = unsafe { (&(*owner.as_ptr()).gate, &(*owner.as_ptr()).masked) };
-            gate.store(CLOSED, Relaxed);
-            barrier::on_every_thread();
-            while masked.load(Acquire) {
-                relax();
-            }
-        }
-        task.base.set(cpu * PER_CPU_STRIDE);
-        task.masked.store(true, Relaxed);
-        task.gate.store(if barrier::is_available() { OPEN } else { OPEN_AFTER_FENCE }, Relaxed);
-    }
-
-    fn remove(&mut self, task: &Task) {
-        self.owners[task.base() / PER_CPU_STRIDE].take_if(|owner| *owner == task.into());
-        task.gate.store(CLOSED, Relaxed);
-    }
+    /// The thread is ending, and has no later chance to give a CPU back.
+    ending: Cell<bool>,
+    pool: &'static Mutex<Pool>,
+    /// The pool's lock, while this thread forks.
+    held: Cell<Option<ManuallyDrop<Guard<'static, Pool>>>>,
 }
 
 impl Task {
-    #[inline(always)]
-    pub fn with<R>(body: impl FnOnce(&Self) -> R) -> R {
-        // SAFETY: the task has no destructor, so it lasts as long as its thread.
-        body(unsafe { &*TASK.with(core::ptr::from_ref) })
+    pub const fn new(pool: &'static Mutex<Pool>) -> Self {
+        Self {
+            record: Cell::new(&WITHOUT_RECORD),
+            base: Cell::new(0),
+            ending: Cell::new(false),
+            pool,
+            held: Cell::new(None),
+        }
     }
 
     #[inline(always)]
@@ -131,69 +65,208 @@ impl Task {
         self.base.get()
     }
 
+    fn cpu(&self) -> usize {
+        self.base() / PER_CPU_STRIDE
+    }
+
+    #[inline(always)]
+    fn state(&self) -> u8 {
+        // SAFETY: a placeholder's state is never written, and a record's only by the one task that
+        // has it, which is not `Sync`. A record passes to another task under the pool's lock.
+        unsafe { primitives::load_unshared(&self.record.get().state) }
+    }
+
     #[inline(always)]
     pub fn is_masked(&self) -> bool {
-        self.masked.load(Relaxed)
+        matches!(self.state(), MASKED | GUEST)
+    }
+
+    fn own_record(&self) -> Option<&'static Record> {
+        matches!(self.state(), UNMASKED | MASKED).then(|| self.record.get())
     }
 
     #[inline(always)]
     pub fn mask(&self) -> Masking {
-        if self.is_masked() {
-            return Masking(Undo::Nothing);
+        let record = self.record.get();
+        if self.state() != UNMASKED {
+            core::hint::cold_path();
+            return if record.state.load(Relaxed) == MASKED {
+                Masking(None)
+            } else {
+                self.mask_without_record()
+            };
         }
-        self.masked.store(true, Relaxed);
+        record.state.store(MASKED, Relaxed);
         compiler_fence(SeqCst);
-        Masking(if self.gate.load(Acquire) == OPEN { Undo::Unmask } else { self.find_cpu() })
+        if record.gate.load(Acquire) == OPEN { Masking(Some(record)) } else { self.pass_gate() }
     }
 
     #[cold]
     #[inline(never)]
-    fn find_cpu(&self) -> Undo {
-        fence(SeqCst);
-        if self.gate.load(Acquire) == OPEN_AFTER_FENCE {
-            return Undo::Unmask;
+    fn mask_without_record(&self) -> Masking {
+        if self.state() == GUEST {
+            return Masking(Some(&DISCARDED));
         }
-        // Whoever closed the gate may be holding the pool, and waiting for this.
-        self.masked.store(false, Release);
-        let can_stay = LEAVE_AT_EXIT.try_with(|_| ()).is_ok();
-        let mut pool = Pool::lock();
-        let cpu = pool.choose(self.base() / PER_CPU_STRIDE);
-        pool.assign(cpu, self);
-        if can_stay { Undo::Unmask } else { Undo::UnmaskAndLeave }
+        let masking = self.borrow_cpu();
+        if masking.0.is_some() {
+            primitives::notify_at_exit();
+        }
+        masking
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn pass_gate(&self) -> Masking {
+        let record = self.record.get();
+        fence(SeqCst);
+        if record.gate.load(Acquire) == OPEN_AFTER_FENCE {
+            return Masking(Some(record));
+        }
+        // Whoever closed the gate may be waiting for this.
+        record.state.store(UNMASKED, Release);
+        self.borrow_cpu()
+    }
+
+    /// Finds a CPU and masks on it: as its owner if the thread can have a record, else as a guest.
+    fn borrow_cpu(&self) -> Masking {
+        primitives::before_borrowing();
+        let (mut record, mut search) = (self.own_record(), Search::preferring(self.cpu()));
+        let cpu = self.retry(|pool| {
+            match record {
+                Some(record) => pool.release(self.cpu(), record),
+                None if self.ending.get() => {}
+                None => record = pool.new_record(),
+            }
+            pool.lend(&mut search, record)
+        });
+        self.base.set(cpu * PER_CPU_STRIDE);
+        self.record.set(record.unwrap_or(&AS_GUEST));
+        Masking(record)
     }
 
     #[inline(always)]
-    pub fn restore(&self, Masking(undo): Masking) {
-        match undo {
-            Undo::Unmask => self.masked.store(false, Release),
-            Undo::Nothing => {}
-            Undo::UnmaskAndLeave => self.leave(),
+    pub fn restore(&self, Masking(record): Masking) {
+        if let Some(record) = record {
+            record.state.store(UNMASKED, Release);
+        } else {
+            core::hint::cold_path();
+            if self.state() == GUEST {
+                self.leave();
+            }
         }
     }
 
+    /// Ends a stay as a guest.
     #[cold]
     #[inline(never)]
     fn leave(&self) {
-        self.masked.store(false, Release);
-        Pool::lock().remove(self);
+        self.with_pool(|pool| pool.release_guest(self.cpu()));
+        self.record.set(&WITHOUT_RECORD);
     }
 
     /// Runs `work` on `cpu`, masked. Both this task and that CPU's owner can then go back to theirs.
-    pub fn visit(&self, cpu: CpuId, work: &dyn Fn()) {
-        struct GoBack<'a>(&'a Task, usize);
+    pub fn visit(&self, cpu: usize, work: &dyn Fn()) {
+        struct GoBack<'a>(&'a Task, &'static Record, usize);
         impl Drop for GoBack<'_> {
             fn drop(&mut self) {
                 self.0.leave();
-                self.0.base.set(self.1);
+                self.0.record.set(self.1);
+                self.0.base.set(self.2);
             }
         }
         assert!(!self.is_masked(), "a call on another CPU needs interrupts on");
-        assert!(cpu.index() < cpus(), "there is no CPU {cpu}");
-        let _go_back = GoBack(self, self.base());
-        let mut pool = Pool::lock();
-        pool.remove(self);
-        pool.assign(cpu.index(), self);
-        drop(pool);
+        assert!(cpu < primitives::cpus(), "there is no CPU {cpu}");
+        primitives::before_borrowing();
+        let mut search = Search::exactly(cpu);
+        self.retry(|pool| {
+            // A thread needs no barrier to take a CPU from itself.
+            self.own_record().inspect(|record| pool.release(cpu, record));
+            pool.lend(&mut search, None)
+        });
+        let _go_back =
+            GoBack(self, self.record.replace(&AS_GUEST), self.base.replace(cpu * PER_CPU_STRIDE));
         work();
+    }
+
+    /// Gives back the CPU and the record of a thread that is ending. It may still mask afterwards.
+    pub fn end(&self) {
+        self.ending.set(true);
+        let Some(record) = self.own_record() else { return };
+        let was_masked = self.is_masked();
+        record.state.store(UNMASKED, Release);
+        self.record.set(&WITHOUT_RECORD);
+        self.with_pool(|pool| {
+            pool.release(self.cpu(), record);
+            // A masking that is still out could write to the record.
+            if !was_masked {
+                pool.recycle(record);
+            }
+        });
+    }
+
+    /// Waits until no other thread is masked, keeps it so, and says whether that came about.
+    ///
+    /// A caller that is masked may hold a lock that another masked thread waits for. So it alone
+    /// goes ahead regardless, once it is `out_of_patience`. It can still borrow CPUs afterwards,
+    /// for the sake of other fork handlers.
+    pub fn before_fork(&self, mut out_of_patience: impl FnMut() -> bool) -> bool {
+        let mine = self.is_masked().then(|| self.cpu());
+        self.with_pool(Pool::begin_freeze);
+        loop {
+            let mut pool = self.lock_pool();
+            let quiet = pool.is_quiet(mine);
+            if quiet || mine.is_some() && out_of_patience() {
+                pool.freeze();
+                self.held.set(Some(ManuallyDrop::new(pool)));
+                return quiet;
+            }
+            drop(pool);
+            pause();
+        }
+    }
+
+    pub fn is_forking(&self) -> bool {
+        let held = self.held.take();
+        let forking = held.is_some();
+        self.held.set(held);
+        forking
+    }
+
+    pub fn after_fork_in_parent(&self) {
+        if let Some(pool) = self.held.take() {
+            ManuallyDrop::into_inner(pool).thaw();
+        }
+    }
+
+    pub fn after_fork_in_child(&self) {
+        self.with_pool(|pool| pool.forget_others(self.is_masked().then(|| self.cpu())));
+        self.after_fork_in_parent();
+    }
+
+    fn lock_pool(&self) -> Guard<'static, Pool> {
+        loop {
+            match self.pool.try_lock() {
+                Some(pool) => return pool,
+                None => relax(),
+            }
+        }
+    }
+
+    fn with_pool<R>(&self, body: impl FnOnce(&mut Pool) -> R) -> R {
+        let Some(mut pool) = self.held.take() else { return body(&mut self.lock_pool()) };
+        let result = body(&mut pool);
+        self.held.set(Some(pool));
+        result
+    }
+
+    /// Repeats `attempt` until it succeeds, and leaves the pool to other threads in between.
+    fn retry<R>(&self, mut attempt: impl FnMut(&mut Pool) -> Option<R>) -> R {
+        loop {
+            match self.with_pool(&mut attempt) {
+                Some(result) => return result,
+                // Backing off lets a thread that is about to give a CPU back get at the lock.
+                None => pause(),
+            }
+        }
     }
 }

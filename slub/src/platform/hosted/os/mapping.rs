@@ -1,0 +1,162 @@
+//! Anonymous memory on Unix. A mapping is whole pages of the system, which may be above 4 KiB.
+
+use core::alloc::Layout;
+use core::ptr::{self, NonNull};
+
+/// Whether [`discard`] leaves zeros.
+pub const DISCARD_ZEROES: bool = cfg!(any(target_os = "linux", target_os = "android"));
+
+/// How many addresses [`map_at_hint`] tries.
+const HINTS: usize = 256;
+
+pub fn page_size() -> usize {
+    // SAFETY: `sysconf` takes no pointer.
+    usize::try_from(unsafe { libc::sysconf(libc::_SC_PAGESIZE) }).unwrap_or(4096)
+}
+
+/// The most bytes that the process may map, by `ulimit -v` and `ulimit -d`.
+pub fn address_space_limit() -> usize {
+    let limit_of = |resource| {
+        let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
+        // SAFETY: `limit` can be written.
+        unsafe { libc::getrlimit(resource, &mut limit) };
+        usize::try_from(limit.rlim_cur).unwrap_or(usize::MAX)
+    };
+    #[cfg(target_os = "openbsd")]
+    return limit_of(libc::RLIMIT_DATA);
+    #[cfg(not(target_os = "openbsd"))]
+    return limit_of(libc::RLIMIT_AS).min(limit_of(libc::RLIMIT_DATA));
+}
+
+fn mapped(result: *mut libc::c_void) -> Option<NonNull<u8>> {
+    NonNull::new(result.cast()).filter(|_| result != libc::MAP_FAILED)
+}
+
+/// A new mapping, at `hint` if that is not zero and there is room.
+fn mmap(hint: usize, len: usize) -> Option<NonNull<u8>> {
+    let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANON);
+    // SAFETY: without `MAP_FIXED`, it replaces nothing.
+    mapped(unsafe { libc::mmap(ptr::without_provenance_mut(hint), len, access, flags, -1, 0) })
+}
+
+/// # Safety
+/// The pages that these bytes touch must be the caller's, and never be used again.
+unsafe fn munmap(start: NonNull<u8>, len: usize) {
+    if len > 0 {
+        // SAFETY: the caller gives the pages up.
+        unsafe { libc::munmap(start.as_ptr().cast(), len) };
+    }
+}
+
+/// `len` bytes, in which the byte at `offset` has an address that is a multiple of `align`.
+#[derive(Clone, Copy)]
+struct Placement {
+    len: usize,
+    offset: usize,
+    align: usize,
+}
+
+/// Finds a place by trial, which takes no more address space than the mapping itself.
+fn map_at_hint(Placement { len, offset, align }: Placement) -> Option<NonNull<u8>> {
+    let mut hint = 0;
+    for _ in 0..HINTS {
+        let start = mmap(hint, len)?;
+        let excess = (start.addr().get() + offset) % align;
+        if excess == 0 {
+            return Some(start);
+        }
+        // SAFETY: it has just been mapped.
+        unsafe { munmap(start, len) };
+        // Most systems fill the address space downwards, so the room is below.
+        hint = if hint == 0 {
+            start.addr().get().checked_sub(excess)
+        } else {
+            hint.checked_sub(align)
+        }?;
+    }
+    None
+}
+
+/// Maps enough to be sure of a place, and unmaps the rest.
+fn map_and_trim(Placement { len, offset, align }: Placement) -> Option<NonNull<u8>> {
+    let start = mmap(0, len.checked_add(align)?)?;
+    let before = (start.addr().get() + offset).wrapping_neg() % align;
+    // SAFETY: `before` is less than `align`, so all three parts lie in the new mapping. They are
+    // whole pages, as `len`, `offset` and `align` are.
+    unsafe {
+        munmap(start, before);
+        munmap(start.add(before + len), align - before);
+        Some(start.add(before))
+    }
+}
+
+/// Zeroed memory for `layout`, none of it touched.
+pub fn map(layout: Layout) -> Option<NonNull<u8>> {
+    let len = layout.size().next_multiple_of(page_size());
+    if layout.align() <= page_size() {
+        return mmap(0, len);
+    }
+    let placement = Placement { len, offset: 0, align: layout.align() };
+    map_and_trim(placement).or_else(|| map_at_hint(placement))
+}
+
+/// # Safety
+/// `start` must be from [`map`] or [`remap`] with `layout`, and never be used again.
+pub unsafe fn unmap(start: NonNull<u8>, layout: Layout) {
+    // SAFETY: these are the mapping's pages.
+    unsafe { munmap(start, layout.size()) };
+}
+
+/// Gives a mapping `new`'s size. If that fails, the mapping is unchanged. Shrinking never does.
+///
+/// # Safety
+/// `start` must be from [`map`] or [`remap`] with `old`, and the caller's alone. `new` must have
+/// the same alignment, and a size that is not zero.
+pub unsafe fn remap(start: NonNull<u8>, old: Layout, new: Layout) -> Option<NonNull<u8>> {
+    let [old_len, new_len] = [old, new].map(|layout| layout.size().next_multiple_of(page_size()));
+    if new_len <= old_len {
+        // SAFETY: these are the mapping's last pages, which `new` leaves out.
+        unsafe { munmap(start.add(new_len), old_len - new_len) };
+        return Some(start);
+    }
+    #[cfg(target_os = "linux")]
+    {
+        // Where the kernel moves it to is aligned only to a page.
+        let flags = if new.align() <= page_size() { libc::MREMAP_MAYMOVE } else { 0 };
+        // SAFETY: the mapping is the caller's, and without `MREMAP_FIXED` it replaces nothing.
+        let grown = unsafe { libc::mremap(start.as_ptr().cast(), old_len, new_len, flags) };
+        if let Some(grown) = mapped(grown) {
+            return Some(grown);
+        }
+    }
+    let moved = map(new)?;
+    // SAFETY: the new mapping is apart from the old and larger, and the old is the caller's.
+    unsafe {
+        moved.copy_from_nonoverlapping(start, old.size());
+        unmap(start, old);
+    }
+    Some(moved)
+}
+
+/// `len` bytes that start on a page and, if that can be had, end at a multiple of `boundary`.
+/// `boundary` is a power of two. Both are whole pages.
+pub fn map_chunk(len: usize, boundary: usize) -> Option<NonNull<u8>> {
+    let placement = Placement { len, offset: len, align: boundary };
+    map_at_hint(placement).or_else(|| map_and_trim(placement)).or_else(|| mmap(0, len))
+}
+
+/// # Safety
+/// `start` must be from [`map_chunk`] with these arguments, and never be used again.
+pub unsafe fn unmap_chunk(start: NonNull<u8>, len: usize, _boundary: usize) {
+    // SAFETY: these are the chunk's pages.
+    unsafe { munmap(start, len) };
+}
+
+/// Lets the system take back what is behind `pages`, and says whether it agreed.
+///
+/// # Safety
+/// They must be whole pages of the system's in a chunk, and hold nothing of value.
+pub unsafe fn discard(pages: NonNull<[u8]>) -> bool {
+    // SAFETY: the pages stay mapped, and the caller does not need their contents.
+    unsafe { libc::madvise(pages.as_ptr().cast(), pages.len(), libc::MADV_DONTNEED) == 0 }
+}

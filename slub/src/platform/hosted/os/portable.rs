@@ -1,0 +1,93 @@
+//! The same services with nothing but `std`. Memory comes from the system's allocator.
+//! Each function has the contract of its namesake for Unix.
+
+use core::alloc::{GlobalAlloc, Layout};
+use core::cell::Cell;
+use core::fmt;
+use core::ptr::NonNull;
+use std::alloc::System;
+use std::io::Write;
+
+pub const DISCARD_ZEROES: bool = false;
+
+pub fn cores() -> usize {
+    std::thread::available_parallelism().map_or(1, usize::from)
+}
+
+pub fn stop(message: fmt::Arguments<'_>) -> ! {
+    _ = writeln!(std::io::stderr(), "slub: {message}");
+    std::process::abort()
+}
+
+pub fn enable_barrier() -> bool {
+    false
+}
+
+pub fn barrier_on_every_thread() {
+    stop(format_args!("this system has no barrier for every thread"));
+}
+
+pub fn at_thread_exit(notify: fn()) {
+    struct AtExit(Cell<fn()>);
+    impl Drop for AtExit {
+        fn drop(&mut self) {
+            self.0.get()();
+        }
+    }
+    std::thread_local!(static AT_EXIT: AtExit = const { AtExit(Cell::new(|| ())) });
+    _ = AT_EXIT.try_with(|at_exit| at_exit.0.set(notify));
+}
+
+pub fn page_size() -> usize {
+    4096
+}
+
+pub fn address_space_limit() -> usize {
+    usize::MAX
+}
+
+pub fn map(layout: Layout) -> Option<NonNull<u8>> {
+    // SAFETY: the size is not zero.
+    (layout.size() > 0).then(|| NonNull::new(unsafe { System.alloc_zeroed(layout) }))?
+}
+
+/// # Safety
+/// `start` must be from [`map`] or [`remap`] with `layout`, and never be used again.
+pub unsafe fn unmap(start: NonNull<u8>, layout: Layout) {
+    // SAFETY: both of those take it from `System`, with this layout.
+    unsafe { System.dealloc(start.as_ptr(), layout) };
+}
+
+/// # Safety
+/// `start` must be from [`map`] or [`remap`] with `old`, and the caller's alone. `new` must have
+/// the same alignment, and a size that is not zero.
+pub unsafe fn remap(start: NonNull<u8>, old: Layout, new: Layout) -> Option<NonNull<u8>> {
+    // SAFETY: the block is `System`'s, with the layout `old`, and `new` is a valid layout.
+    NonNull::new(unsafe { System.realloc(start.as_ptr(), old, new.size()) })
+}
+
+fn chunk_layout(len: usize, boundary: usize) -> Option<Layout> {
+    let align = if len.is_multiple_of(boundary) { boundary } else { page_size() };
+    Layout::from_size_align(len, align).ok().filter(|_| len > 0)
+}
+
+pub fn map_chunk(len: usize, boundary: usize) -> Option<NonNull<u8>> {
+    let layout = chunk_layout(len, boundary)?;
+    // SAFETY: the size is not zero.
+    NonNull::new(unsafe { System.alloc(layout) })
+}
+
+/// # Safety
+/// `start` must be from [`map_chunk`] with these arguments, and never be used again.
+pub unsafe fn unmap_chunk(start: NonNull<u8>, len: usize, boundary: usize) {
+    if let Some(layout) = chunk_layout(len, boundary) {
+        // SAFETY: the same arguments give the layout that it was allocated with.
+        unsafe { System.dealloc(start.as_ptr(), layout) };
+    }
+}
+
+/// # Safety
+/// As on Unix, though nothing is done here.
+pub unsafe fn discard(_: NonNull<[u8]>) -> bool {
+    false
+}

@@ -1,0 +1,56 @@
+//! Threads on Unix: how many can run at once, and when one ends.
+
+use core::ffi::c_void;
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::{AcqRel, Acquire};
+
+/// How many threads can run at once.
+pub fn cores() -> usize {
+    // SAFETY: `sysconf` takes no pointer.
+    usize::try_from(unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) }).unwrap_or(1)
+}
+
+/// The key whose value is the function to call when a thread ends, or one of the two values below.
+static EXIT_KEY: AtomicUsize = AtomicUsize::new(NO_KEY_YET);
+const NO_KEY_YET: usize = usize::MAX;
+const UNLOADED: usize = usize::MAX - 1;
+
+/// Has `notify` called when this thread ends, if the system will. It replaces any earlier one.
+///
+/// A key's destructor runs after those of `thread_local!`, and can still be set from another key's.
+pub fn at_thread_exit(notify: fn()) {
+    unsafe extern "C" fn call(notify: *mut c_void) {
+        // SAFETY: the key is private, and the only value that it is given is a `fn()`.
+        unsafe { core::mem::transmute::<*mut c_void, fn()>(notify)() };
+    }
+    if EXIT_KEY.load(Acquire) == NO_KEY_YET {
+        let mut key = 0;
+        // SAFETY: `key` can be written, and is deleted only if it was made and never shared.
+        unsafe {
+            if libc::pthread_key_create(&mut key, Some(call)) == 0
+                && EXIT_KEY.compare_exchange(NO_KEY_YET, key as usize, AcqRel, Acquire).is_err()
+            {
+                libc::pthread_key_delete(key);
+            }
+        }
+    }
+    if let key @ ..UNLOADED = EXIT_KEY.load(Acquire) {
+        // SAFETY: the key is ours, and this is the type that its destructor expects.
+        unsafe { libc::pthread_setspecific(key as libc::pthread_key_t, notify as *const c_void) };
+    }
+}
+
+/// A thread that ends after `dlclose` must not call a destructor that is no longer there.
+#[cfg(any(target_os = "linux", target_os = "android"))]
+#[used]
+// SAFETY: the section holds pointers to functions without arguments.
+#[unsafe(link_section = ".fini_array.00101")]
+static AT_UNLOAD: extern "C" fn() = {
+    extern "C" fn delete_key() {
+        if let key @ ..UNLOADED = EXIT_KEY.swap(UNLOADED, AcqRel) {
+            // SAFETY: the key is ours, and the swap gives it to one caller only.
+            unsafe { libc::pthread_key_delete(key as libc::pthread_key_t) };
+        }
+    }
+    delete_key
+};

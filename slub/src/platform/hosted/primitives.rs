@@ -1,0 +1,80 @@
+//! All that the lending of CPUs needs from outside. The model checker has its own version of this.
+
+use core::alloc::Layout;
+use core::cell::Cell;
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::Relaxed;
+pub(super) use core::sync::atomic::{AtomicU8, fence};
+
+pub(super) use spin::mutex::{SpinMutex as Mutex, SpinMutexGuard as Guard};
+
+pub(super) use super::os::{barrier_on_every_thread, enable_barrier};
+use super::task::Task;
+use super::thread::with_task;
+use super::{fork, os};
+use crate::CpuId;
+pub(super) use crate::PER_CPU_STRIDE;
+
+pub(super) const CPU_LIMIT: usize = CpuId::LIMIT;
+
+/// Enough CPUs that threads seldom have to take one from another.
+#[inline]
+pub(super) fn cpus() -> usize {
+    // Not a once-cell, which a `fork` could leave half initialised.
+    static CPUS: AtomicUsize = AtomicUsize::new(0);
+    #[cold]
+    fn count() -> usize {
+        let count = (2 * os::cores()).clamp(8, CPU_LIMIT);
+        CPUS.compare_exchange(0, count, Relaxed, Relaxed).err().unwrap_or(count)
+    }
+    match CPUS.load(Relaxed) {
+        0 => count(),
+        count => count,
+    }
+}
+
+/// A plain load, which unlike an atomic one can be part of a comparison's instruction.
+///
+/// # Safety
+/// No other thread may write to `byte` meanwhile.
+#[inline(always)]
+pub(super) unsafe fn load_unshared(byte: &AtomicU8) -> u8 {
+    // SAFETY: the pointer is a reference's, and reads do not race with reads.
+    unsafe { byte.as_ptr().read() }
+}
+
+/// Spins for about as long as a lock is held, then supposes that its holder is not running.
+pub(super) fn relax() {
+    std::thread_local!(static TURNS: Cell<u8> = const { Cell::new(0) });
+    TURNS.set(TURNS.get().wrapping_add(1));
+    if TURNS.get() == 0 { pause() } else { core::hint::spin_loop() }
+}
+
+/// Lets other threads run.
+pub(super) fn pause() {
+    fork::stop_if_torn();
+    std::thread::yield_now();
+}
+
+/// Runs each time that a thread is about to ask the pool for a CPU.
+pub(super) fn before_borrowing() {
+    fork::stop_if_torn();
+    fork::watch();
+}
+
+/// Has this thread's task ended with the thread, if the system will.
+pub(super) fn notify_at_exit() {
+    os::at_thread_exit(|| with_task(Task::end));
+}
+
+/// Some values in memory that is never freed, or none if the system has no memory.
+pub(super) fn leak_some<T>(make: impl Fn() -> T) -> &'static [T] {
+    const COUNT: usize = 32;
+    let Some(start) = os::map(Layout::new::<[T; COUNT]>()) else { return &[] };
+    let values = start.cast::<[T; COUNT]>();
+    // SAFETY: the mapping is new, has the array's layout, and is never unmapped.
+    unsafe {
+        values.write(core::array::from_fn(|_| make()));
+        values.as_ref()
+    }
+}
