@@ -1,0 +1,19 @@
+//! `Hosted` in the places where a `malloc` has to work: at a thread's end, across a `fork`, under
+//! limits, and before the program has had a say.
+
+#![cfg(target_os = "linux")]
+
+mod environment;
+mod fork;
+mod limits;
+mod memory;
+mod process;
+mod threads;
+
+use slub::{Heap, Hosted};
+
+#[global_allocator]
+static HEAP: Heap<Hosted> = Heap::new(Hosted::new());
+
+const KIB: usize = 1 << 10;
+const MIB: usize = 1 << 20;
