@@ -3,11 +3,12 @@
 use std::hint::black_box;
 use std::io::{Read, Write};
 use std::os::unix::process::ExitStatusExt;
+use std::process::ExitStatus;
 use std::sync::Barrier;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::thread;
 
-use slub::{CacheFlags, CacheSpec, Gfp, Heap, Hosted, Platform};
+use slub::{CacheFlags, CacheSpec, Gfp, Heap, Hosted, Options, Order, Platform, Region, ZoneKind};
 
 use crate::process::{alone, assert_passed, in_child, rerun};
 use crate::{HEAP, KIB, MIB};
@@ -60,7 +61,7 @@ fn while_repeating<R>(works: &[fn()], body: impl FnOnce() -> R) -> R {
 }
 
 /// Forks until a child fails, and says how it did.
-fn first_failure(forks: usize, child: impl Fn()) -> Option<std::process::ExitStatus> {
+fn first_failure(forks: usize, child: impl Fn()) -> Option<ExitStatus> {
     (0..forks).map(|_| in_child(&child)).find(|status| !status.success())
 }
 
@@ -83,7 +84,7 @@ fn a_child_uses_the_heap_that_other_threads_were_allocating_from() {
 #[test]
 fn a_child_uses_the_heap_that_other_threads_were_maintaining() {
     alone(|| {
-        let works: [fn(); _] = [allocate_every_kind, || maintain(&HEAP), || _ = HEAP.reclaim()];
+        let works: [fn(); _] = [allocate_every_kind, || maintain(&HEAP), || HEAP.reclaim()];
         assert_eq!(while_repeating(&works, || first_failure(100, use_all_of_the_heap)), None);
     });
 }
@@ -100,20 +101,14 @@ fn a_child_runs_the_shrinker_that_a_vanished_thread_was_in() {
         }
         0
     }
-    // A hosted heap has no such zone until it is given one.
-    let run_out = || {
-        while FULL
-            .alloc_pages(slub::Order::ZERO, Gfp::KERNEL | Gfp::DMA, None)
-            .map(std::mem::forget)
-            .is_ok()
-        {}
-    };
+    // A hosted heap does not grow for this zone.
+    let run_out = || while FULL.alloc_pages(Order::ZERO, Gfp::KERNEL | Gfp::DMA, None).is_ok() {};
     alone(|| {
         let memory = vec![0_u8; 256 * KIB].leak();
-        let region = slub::Region::new(memory.as_mut_ptr(), memory.len());
-        FULL.start(slub::Options::new()).unwrap();
+        let region = Region::new(memory.as_mut_ptr(), memory.len());
+        FULL.start(Options::new()).unwrap();
         // SAFETY: the memory is leaked.
-        unsafe { FULL.add_region(region.in_zone(slub::ZoneKind::Dma)) }.unwrap();
+        unsafe { FULL.add_region(region.in_zone(ZoneKind::Dma)) }.unwrap();
         let guard = FULL.register_shrinker(&stall_once).unwrap();
         thread::scope(|scope| {
             scope.spawn(run_out);

@@ -19,7 +19,9 @@ mod thread;
 #[cfg(not(unix))]
 mod fork {
     pub fn watch() {}
-    pub fn child_id() {}
+    pub fn child_id() -> u32 {
+        0
+    }
     pub fn stop_if_torn() {}
 }
 
