@@ -4,25 +4,30 @@
 
 mod catalog;
 mod copy;
+mod lending;
 
 use std::io::{self, Write};
 
 use anyhow::{Result, bail, ensure};
 use clap::builder::PossibleValuesParser;
 
-use catalog::{FAULTS, Fault};
+use catalog::Fault;
 use copy::{SourceCopy, Verdict};
 
 #[derive(clap::Args)]
 pub struct Args {
     /// The faults to plant [default: all]
-    #[arg(value_name = "FAULT", value_parser = PossibleValuesParser::new(FAULTS.iter().map(|fault| fault.name)))]
+    #[arg(value_name = "FAULT", value_parser = PossibleValuesParser::new(all().map(|fault| fault.name)))]
     only: Vec<String>,
+}
+
+fn all() -> impl Iterator<Item = &'static Fault> {
+    catalog::FAULTS.iter().chain(lending::FAULTS)
 }
 
 pub fn run(Args { only }: Args) -> Result<()> {
     let wanted = |fault: &&Fault| only.is_empty() || only.iter().any(|name| name == fault.name);
-    let faults: Vec<_> = FAULTS.iter().filter(wanted).collect();
+    let faults: Vec<_> = all().filter(wanted).collect();
     let (copy, mut out) = (SourceCopy::new()?, io::stdout());
 
     let mut tests: Vec<_> = faults.iter().map(|fault| fault.test).collect();

@@ -11,11 +11,11 @@ pub struct Fault {
     pub what: &'static str,
     /// The race that must catch it, under `tests/model/checks/races`.
     pub test: &'static str,
-    edits: &'static [Edit],
+    pub edits: &'static [Edit],
 }
 
-/// In a file under `slub/src`, a text that occurs exactly once, and what replaces it.
-struct Edit(&'static str, &'static str, &'static str);
+/// A file's path from `slub/src`, a text that occurs there exactly once, and what replaces it.
+pub struct Edit(pub &'static str, pub &'static str, pub &'static str);
 
 impl Fault {
     /// The text that each file it touches would have with the fault.
@@ -29,7 +29,7 @@ impl Fault {
             ensure!(
                 found == 1,
                 "the fault {name} no longer applies: slub/src/{file} has {old:?} {found} times, not \
-                 once. Update it in xtask/src/faults/catalog.rs."
+                 once. Update it in xtask/src/faults."
             );
             planted.insert(file, text.replace(old, new));
         }
@@ -192,7 +192,7 @@ mod tests {
 
     #[test]
     fn every_fault_applies_and_names_a_race_that_exists() {
-        for fault in FAULTS {
+        for fault in crate::faults::all() {
             fault.plant(&workspace::root().join("slub/src")).unwrap();
             let (module, test) = fault.test.split_once("::").unwrap();
             let races = workspace::root().join(format!("tests/model/checks/races/{module}.rs"));

@@ -4,6 +4,7 @@
 
 mod caches;
 mod fast_paths;
+mod lending;
 mod pages;
 mod random;
 mod sheaves;

@@ -1,6 +1,7 @@
 //! What runs a race: a machine whose every step is the scheduler's to give, and a heap on it.
 
 mod arena;
+pub mod lending;
 mod machine;
 mod platform;
 mod race;

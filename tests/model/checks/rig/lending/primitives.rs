@@ -1,0 +1,118 @@
+//! What the lending has here in place of `slub/src/platform/hosted/primitives.rs`.
+
+use std::any::Any;
+use std::cell::UnsafeCell;
+use std::ops::{Deref, DerefMut};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{self, Ordering};
+
+pub use slub::PER_CPU_STRIDE;
+
+use super::process::{self, step, system};
+
+pub const CPU_LIMIT: usize = 2;
+
+#[derive(Debug)]
+pub struct AtomicU8(atomic::AtomicU8);
+
+impl AtomicU8 {
+    pub const fn new(value: u8) -> Self {
+        Self(atomic::AtomicU8::new(value))
+    }
+
+    pub fn load(&self, ordering: Ordering) -> u8 {
+        step();
+        process::load(&self.0, ordering)
+    }
+
+    pub fn store(&self, value: u8, ordering: Ordering) {
+        step();
+        process::store(&self.0, value, ordering);
+    }
+}
+
+/// # Safety
+/// None is needed. It is `unsafe` as the real one is.
+pub unsafe fn load_unshared(byte: &AtomicU8) -> u8 {
+    process::load(&byte.0, Relaxed)
+}
+
+pub struct Mutex<T> {
+    locked: atomic::AtomicU8,
+    value: UnsafeCell<T>,
+}
+
+pub struct Guard<'a, T>(&'a Mutex<T>);
+
+impl<T> Mutex<T> {
+    pub fn new(value: T) -> Self {
+        Self { locked: 0.into(), value: value.into() }
+    }
+
+    pub fn try_lock(&self) -> Option<Guard<'_, T>> {
+        step();
+        process::drain_own_buffer();
+        (process::load(&self.locked, Acquire) == 0).then(|| {
+            process::store_lock(&self.locked, 1, Relaxed);
+            process::note_changes_seen();
+            Guard(self)
+        })
+    }
+}
+
+impl<T> Deref for Guard<'_, T> {
+    type Target = T;
+
+    fn deref(&self) -> &T {
+        // SAFETY: a guard is made only while there is no other.
+        unsafe { &*self.0.value.get() }
+    }
+}
+
+impl<T> DerefMut for Guard<'_, T> {
+    fn deref_mut(&mut self) -> &mut T {
+        // SAFETY: a guard is made only while there is no other.
+        unsafe { &mut *self.0.value.get() }
+    }
+}
+
+impl<T> Drop for Guard<'_, T> {
+    fn drop(&mut self) {
+        process::store_lock(&self.0.locked, 0, Release);
+    }
+}
+
+pub fn cpus() -> usize {
+    system().cpus
+}
+
+pub fn fence(_: Ordering) {
+    process::drain_own_buffer();
+}
+
+pub fn enable_barrier() -> bool {
+    system().has_barrier
+}
+
+pub fn barrier_on_every_thread() {
+    assert!(system().has_barrier, "this system has no barrier for every thread");
+    step();
+    process::drain_every_buffer();
+}
+
+pub fn relax() {
+    process::wait_until(|| process::pool().locked.load(Relaxed) == 0);
+}
+
+pub fn pause() {
+    process::wait_for_change();
+}
+
+pub fn leak_some<T: Any>(make: impl Fn() -> T) -> &'static [T] {
+    if system().has_memory { process::allocate([make()]) } else { &[] }
+}
+
+pub fn before_borrowing() {}
+
+/// A race says for itself whether a thread's end is noticed.
+pub fn notify_at_exit() {}
