@@ -5,6 +5,7 @@
 mod catalog;
 mod copy;
 mod lending;
+mod orderings;
 
 use std::io::{self, Write};
 
@@ -22,7 +23,7 @@ pub struct Args {
 }
 
 fn all() -> impl Iterator<Item = &'static Fault> {
-    catalog::FAULTS.iter().chain(lending::FAULTS)
+    catalog::FAULTS.iter().chain(orderings::FAULTS).chain(lending::FAULTS)
 }
 
 pub fn run(Args { only }: Args) -> Result<()> {

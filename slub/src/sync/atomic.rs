@@ -54,6 +54,13 @@ impl Word {
         self.0.fetch_add(delta as usize, AcqRel)
     }
 
+    /// Replaces `old` by `new`, and says whether it did.
+    #[inline]
+    pub fn compare_exchange(&self, old: usize, new: usize) -> bool {
+        step();
+        self.0.compare_exchange(old, new, AcqRel, Acquire).is_ok()
+    }
+
     /// Adds with a load and a store. For words whose writers exclude each other.
     #[inline(always)]
     pub fn add_unlocked(&self, delta: isize) {
@@ -132,6 +139,10 @@ impl<T: Handle + Copy> Link<T> {
 #[inline(always)]
 pub(crate) unsafe fn peek(base: NonNull<u8>, offset: usize) -> *mut u8 {
     step();
+    #[cfg(slub_model)]
+    if let Some(value) = portable_atomic::peek(base.addr().get() + offset) {
+        return value;
+    }
     let value: *mut u8;
     #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
     // SAFETY: the caller vouches that the word is mapped.

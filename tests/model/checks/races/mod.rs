@@ -9,3 +9,4 @@ mod pages;
 mod random;
 mod sheaves;
 mod slabs;
+mod weak;
