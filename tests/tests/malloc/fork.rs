@@ -109,14 +109,14 @@ fn a_child_runs_the_shrinker_that_a_vanished_thread_was_in() {
         FULL.start(Options::new()).unwrap();
         // SAFETY: the memory is leaked.
         unsafe { FULL.add_region(region.in_zone(ZoneKind::Dma)) }.unwrap();
-        let guard = FULL.register_shrinker(&stall_once).unwrap();
+        let mut guard = Some(FULL.register_shrinker(&stall_once).unwrap());
         thread::scope(|scope| {
             scope.spawn(run_out);
             STEP.wait();
             let status = in_child(|| {
                 run_out();
                 assert!(CALLS.load(SeqCst) > 1);
-                drop(guard);
+                drop(guard.take());
             });
             STEP.wait();
             assert!(status.success(), "{status}");
