@@ -63,7 +63,7 @@ use crate::{Context, CpuId, NodeId, PER_CPU_STRIDE, Platform, Region, TaskId};
 ///   it takes a sixteenth of the limit at a time, and less when that is refused.
 /// - [`reclaim`](crate::Heap::reclaim) gives free pages back to the system, on Unix. Their
 ///   addresses go back when the heap is dropped. Regions that the program added are left alone.
-/// - Each block above 4 MiB is a mapping of its own, up to an eighth larger than the block. It
+/// - A new block above 4 MiB is a mapping of its own, up to an eighth larger than the block. It
 ///   grows and shrinks in place where it can, and goes back to the system when it is freed.
 /// - On Linux, a zeroed block of 128 KiB or more takes no memory until it is touched.
 ///
