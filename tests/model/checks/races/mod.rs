@@ -5,6 +5,7 @@
 mod caches;
 mod fast_paths;
 mod front_ends;
+mod lending;
 mod maintenance;
 mod pages;
 mod random;
