@@ -94,6 +94,7 @@ fn search<T>(
     from: usize,
     len: usize,
 ) -> Option<Range<usize>> {
+    crate::sync::step();
     let Some(node) = tree else {
         return Some(bounds).filter(|gap| gap.start >= from && gap.len() >= len);
     };

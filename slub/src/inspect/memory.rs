@@ -18,7 +18,7 @@ pub struct MemoryUsage {
     /// were on other CPUs' lists at the time, so it is exact with one zone and one CPU.
     pub peak: usize,
     /// The longest run of contiguous pages on the buddy lists. The global allocator can serve this
-    /// much at once. A frame source's free pages are not known, and do not count.
+    /// much at once, if that leaves a blocking caller's zone its reserve. A frame source's free pages are not known, and do not count.
     pub largest_free: usize,
 }
 

@@ -55,7 +55,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         }
     }
 
-    /// Everything but a small layout from a heap that has started.
+    /// Everything but a small layout from a heap that has started. Pages do not need it started.
     #[cold]
     #[inline(never)]
     pub(super) fn alloc_other_layout(
@@ -77,9 +77,6 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         }
         if let Some(block) = self.alloc_oversize(layout, gfp) {
             return Ok(block);
-        }
-        if !self.is_inside() {
-            self.ensure_started()?;
         }
         self.alloc_pages_for(layout, fit, gfp, node, caller)
     }

@@ -14,6 +14,8 @@ use crate::{Gfp, Heap, Hooks, NodeId, Order, Platform};
 const ORDERS: usize = 4;
 /// The most pages that move between a CPU and its zone for one taking of the lock.
 const BATCH: usize = 256;
+/// The same when a CPU gives back all that it has, which is in no hurry.
+const DRAIN_BATCH: usize = 64;
 /// The most pages that a CPU keeps.
 const MOST_STOCKED: usize = 4096;
 
@@ -31,7 +33,7 @@ pub(crate) struct CpuPages {
 
 impl CpuPages {
     /// So many batches empty any CPU's lists, unless it is filling them meanwhile.
-    pub const BATCHES: usize = MOST_STOCKED / BATCH + ORDERS + 1;
+    pub const BATCHES: usize = MOST_STOCKED / DRAIN_BATCH + ORDERS + 1;
 
     #[inline]
     fn by_order(&self) -> impl Iterator<Item = (Order, &PageStack)> {
@@ -200,7 +202,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let Some(cpu) = self.cpu_pages(pinned) else { return false };
         let stocked = cpu.by_order().find(|(_, list)| list.len() > 0).zip(self.stocked_zone(cpu));
         let spill = |((order, _), zone): ((Order, _), _)| {
-            self.spill(pinned, cpu, zone, order, BATCH >> order.get());
+            self.spill(pinned, cpu, zone, order, DRAIN_BATCH >> order.get());
         };
         stocked.map(spill).is_some()
     }

@@ -14,7 +14,8 @@ use crate::{Heap, Hooks, Platform, Region, RegionError};
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Gives the heap `region`, which starts where an earlier region of the same node and zone ends.
-    /// Blocks of pages can then span the seam. Slabs do not.
+    /// Allocations of pages can then span the seam. Slabs do not, and if the seam is not aligned, they
+    /// are the first to use the small blocks beside it.
     ///
     /// Its descriptors, 1/64 of its size, are allocated from the heap. If the heap has no room for
     /// them they go at the extension's end, and no block spans the seam of a further extension.

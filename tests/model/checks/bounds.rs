@@ -100,12 +100,12 @@ fn longest_sections(bytes: usize) -> Vec<(&'static str, u64)> {
 
 #[test]
 fn no_critical_section_grows_with_the_heap() {
-    let [small, large] = [8 * MIB, 128 * MIB].map(longest_sections);
+    // In a zone smaller than the first, CPUs move pages in smaller batches.
+    let [small, large] = [80 * MIB, 320 * MIB].map(longest_sections);
     for ((call, small), (_, large)) in small.into_iter().zip(large) {
         println!("{call}: {small} steps, then {large}");
-        // Batches of pages are smaller in a small zone, and starting makes 54 caches at once.
-        let bound = if call == "start" { small * 2 } else { MOST_MASKED_STEPS };
-        assert!(large <= bound, "{call} masked interrupts for {large} steps");
+        let bound = (small + small / 2 + 100).min(MOST_MASKED_STEPS);
+        assert!(large <= bound, "{call} masked interrupts for {small} steps, then for {large}");
     }
 }
 

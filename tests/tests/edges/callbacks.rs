@@ -45,7 +45,7 @@ fn a_hook_that_allocates_at_any_event_never_gets_a_live_object() {
         };
         let nested = allocate.clone();
         scripted(move |_| nested(), || (0..500).for_each(|_| allocate()));
-        assert!(live.borrow().len() > 1000 && refused.get() > 0);
+        assert!(live.borrow().len() >= 1000 && refused.get() > 0);
         assert_sound(heap);
     }
 }

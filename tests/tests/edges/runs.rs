@@ -70,7 +70,7 @@ fn blocks_span_the_seams_of_extensions() {
         // SAFETY: it is the next part of the mapping.
         unsafe { heap.extend_region(Region::new(start.add(offset), step)) }.unwrap();
     }
-    let before = (heap.start(heap.options()), used(&heap)).1;
+    let before = used(&heap);
     drop(Buffer::new(&heap, layout(8 * MIB)).unwrap());
     let block = PageBlock::zeroed(&heap, Order::MAX, Gfp::KERNEL, None).unwrap();
     assert_eq!(block.as_ptr().addr(), start.addr() + 4 * MIB);
