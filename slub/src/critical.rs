@@ -13,6 +13,8 @@
 //!
 //! Until the heap has started there is no per-CPU data, so one CPU at a time has a shared mark.
 
+use core::marker::PhantomData;
+use core::mem::MaybeUninit;
 use core::ops::Deref;
 use core::ptr;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -131,13 +133,31 @@ impl Drop for Restore<'_> {
     }
 }
 
-/// Masked interrupts, and the mark that tells callbacks of it. The mark is dropped first.
-pub(crate) struct CriticalSection<'a, P: Platform> {
-    _mark: Option<Restore<'a>>,
-    pinned: Pinned<'a, P>,
+/// Masked interrupts, and a mark, which is dropped first.
+pub(crate) struct Marked<'a, P: Platform> {
+    _mark: Restore<'a>,
+    _pinned: Pinned<'a, P>,
 }
 
-impl<'a, P: Platform> Deref for CriticalSection<'a, P> {
+/// Masked interrupts, and in a heap with callbacks the mark that tells them of it. Without
+/// callbacks the mark is not even written, where an `Option` would cost each section a store.
+pub(crate) struct CriticalSection<'a, P: Platform, H: Hooks> {
+    mark: MaybeUninit<Restore<'a>>,
+    pinned: Pinned<'a, P>,
+    hooks: PhantomData<&'a H>,
+}
+
+impl<P: Platform, H: Hooks> Drop for CriticalSection<'_, P, H> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        if H::CALLBACKS {
+            // SAFETY: with callbacks, `pin` has written it, and only this drops it.
+            unsafe { self.mark.assume_init_drop() };
+        }
+    }
+}
+
+impl<'a, P: Platform, H: Hooks> Deref for CriticalSection<'a, P, H> {
     type Target = Pinned<'a, P>;
 
     #[inline(always)]
@@ -155,24 +175,27 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// Masks interrupts, for a stretch that may call hooks.
     #[inline(always)]
-    pub(crate) fn pin(&self) -> CriticalSection<'_, P> {
-        let pinned = self.mask();
-        CriticalSection {
-            _mark: H::CALLBACKS.then(|| self.marks.change(&pinned, 0, INSIDE)),
-            pinned,
+    pub(crate) fn pin(&self) -> CriticalSection<'_, P, H> {
+        let (pinned, mut mark) = (self.mask(), MaybeUninit::uninit());
+        if H::CALLBACKS {
+            mark.write(self.marks.change(&pinned, 0, INSIDE));
         }
+        CriticalSection { mark, pinned, hooks: PhantomData }
     }
 
     /// What a report needs in a heap whose critical sections are not marked.
-    pub(crate) fn pin_for_report(&self) -> Option<CriticalSection<'_, P>> {
-        let pinned = (!H::CALLBACKS).then(|| self.mask())?;
-        Some(CriticalSection { _mark: Some(self.marks.change(&pinned, 0, INSIDE)), pinned })
+    pub(crate) fn pin_for_report(&self) -> Option<Marked<'_, P>> {
+        (!H::CALLBACKS).then(|| self.mark(0, INSIDE))
     }
 
     /// Lets a destructor allocate and free. Under a report, a node's lock may still be held.
-    pub(crate) fn pin_for_destructor(&self) -> CriticalSection<'_, P> {
-        let (pinned, clear) = (self.mask(), if H::CALLBACKS { INSIDE } else { 0 });
-        CriticalSection { _mark: Some(self.marks.change(&pinned, clear, DESTRUCTING)), pinned }
+    pub(crate) fn pin_for_destructor(&self) -> Marked<'_, P> {
+        self.mark(if H::CALLBACKS { INSIDE } else { 0 }, DESTRUCTING)
+    }
+
+    fn mark(&self, clear: u8, set: u8) -> Marked<'_, P> {
+        let pinned = self.mask();
+        Marked { _mark: self.marks.change(&pinned, clear, set), _pinned: pinned }
     }
 
     /// Whether a public call comes from a hook inside a critical section.

@@ -1,8 +1,8 @@
 //! The free slow path, and the ways in which slabs travel back from a CPU to their node.
 
 use super::{Chain, CpuSlab, Object, Slab, SlabState, Slabs};
+use crate::critical::CriticalSection;
 use crate::page::{PageList, Role};
-use crate::platform::Pinned;
 use crate::{Hooks, Platform, Stat};
 
 impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
@@ -76,7 +76,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         let pinned = self.heap.pin();
         let partial = &self.cache.cpus.pinned(&pinned).partial;
         if partial.len() >= self.cache.cpu_partial_slabs() {
-            return self.restart_cpu_partial(&pinned, slab);
+            return self.restart_cpu_partial(pinned, slab);
         }
         partial.push(slab.0);
         self.count(Stat::CpuPartialFree);
@@ -84,8 +84,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
 
     /// Sends this CPU's full partial list to the nodes, and starts a new one with `slab`.
     #[inline(never)]
-    fn restart_cpu_partial(self, pinned: &Pinned<'_, P>, slab: Slab) {
-        let partial = &self.cache.cpus.pinned(pinned).partial;
+    fn restart_cpu_partial(self, pinned: CriticalSection<'_, P, H>, slab: Slab) {
+        let partial = &self.cache.cpus.pinned(&pinned).partial;
         let (drained, overflow) = (partial.len() > 0, partial.take_all());
         partial.push(slab.0);
         self.return_to_nodes(overflow.map(Slab));

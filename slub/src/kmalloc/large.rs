@@ -1,5 +1,6 @@
 //! Allocations that are whole pages. Each is a [recorded](Run::record) run.
 
+use core::cell::Cell;
 use core::panic::Location;
 use core::ptr::NonNull;
 
@@ -60,53 +61,78 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if self.refuses_call() {
             return Err(AllocError);
         }
-        let take = |gfp| match self.take_block(order, gfp, node, None) {
-            Ok(block) => Ok(Run { first: block, pages: order.pages() }),
-            Err(miss) => self.take_across_seam(miss, order, gfp, node),
+        self.check_context(gfp, None, caller);
+        let block = match self.take_recorded_block(order, self.settle(gfp), node) {
+            Ok(block) => block,
+            Err(miss) => self.alloc_block_again(miss, order, gfp, node)?,
         };
-        self.alloc_run(gfp, caller, take).map(|run| run.first)
+        self.zero_if_wanted(block, gfp);
+        Ok(block)
     }
 
-    /// What to try when there is no free block of `order`.
+    #[inline(always)]
+    pub(super) fn take_recorded_block(
+        &self,
+        order: Order,
+        gfp: Gfp,
+        node: Option<NodeId>,
+    ) -> Result<Page, Miss> {
+        self.take_block(order, gfp, node, None).inspect(|&block| Run::record_block(block))
+    }
+
+    pub(super) fn take_recorded_run(
+        &self,
+        want: Want,
+        gfp: Gfp,
+        node: Option<NodeId>,
+    ) -> Result<Page, Miss> {
+        self.take_run(want, gfp, node).inspect(|run| run.record()).map(|run| run.first)
+    }
+
+    /// After a `miss`: looks across the seams of extensions, and reclaims.
     #[cold]
-    fn take_across_seam(
+    #[inline(never)]
+    fn alloc_block_again(
         &self,
         miss: Miss,
         order: Order,
         gfp: Gfp,
         node: Option<NodeId>,
-    ) -> Result<Run, Miss> {
-        if miss == Miss::Injected || self.pages.has_seams.get() == 0 {
-            return Err(miss);
-        }
-        self.take_run(Want::block(order), gfp, node)
+    ) -> Result<Page, AllocError> {
+        let first_miss = Cell::new(Some(miss));
+        let attempt = || {
+            let gfp = self.settle(gfp);
+            match first_miss.take().map_or_else(|| self.take_recorded_block(order, gfp, node), Err)
+            {
+                Err(Miss::Shortage | Miss::TooLarge) if self.pages.has_seams.get() != 0 => {
+                    self.take_recorded_run(Want::block(order), gfp, node)
+                }
+                outcome => outcome,
+            }
+        };
+        self.reclaiming(gfp, attempt).ok_or(AllocError)
     }
 
-    /// The run that `take` finds, if need be after reclaim, and zeroed if it should be.
     #[inline(always)]
-    pub(super) fn alloc_run(
-        &self,
-        gfp: Gfp,
-        caller: Caller,
-        take: impl Fn(Gfp) -> Result<Run, Miss>,
-    ) -> Result<Run, AllocError> {
-        self.check_context(gfp, None, caller);
-        let run = self.reclaiming(gfp, || take(self.settle(gfp))).ok_or(AllocError)?;
-        run.record();
+    pub(super) fn zero_if_wanted(&self, first: Page, gfp: Gfp) {
         if gfp.contains(Gfp::ZERO) || H::HARDENING.contains(Hardening::INIT_ON_ALLOC) {
-            self.zero_run(run, 0);
+            self.zero_run(Run::recorded(first), 0);
         }
-        Ok(run)
     }
 
-    /// Frees what [`alloc_run`](Self::alloc_run) gave.
-    #[inline]
+    /// Frees the recorded run that starts with `first`.
+    #[inline(always)]
     pub(crate) fn free_block(&self, first: Page) {
-        let run = Run::recorded(first);
         if H::HARDENING.contains(Hardening::INIT_ON_FREE) {
-            self.zero_run(run, 0);
+            self.zero_run(Run::recorded(first), 0);
         }
-        if self.refuses_call() { self.give_run_to_zone(run) } else { self.give_run(run) }
+        if self.refuses_call() {
+            self.give_run_to_zone(Run::recorded(first));
+        } else if Run::is_recorded_block(first) {
+            self.give_block(first, None);
+        } else {
+            self.give_run(Run::recorded(first));
+        }
     }
 
     /// Zeroes a run from its page number `from` on.
@@ -127,30 +153,38 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     #[inline]
     pub(super) fn large_at(&self, address: NonNull<u8>) -> Option<Page> {
-        self.block_at(address).filter(|block| block.is(Role::Large) || block.is(Role::LargeCharged))
+        self.page_at(address.addr().get()).filter(|&page| Self::starts_large(page, address))
+    }
+
+    #[inline(always)]
+    fn starts_large(page: Page, address: NonNull<u8>) -> bool {
+        page.start() == address.addr().get()
+            && (page.is(Role::Large) || page.is(Role::LargeCharged))
     }
 
     #[inline]
     pub(super) fn kmalloc_large(&self, request: Request) -> Result<NonNull<u8>, AllocError> {
         let order = Self::order_for(request.size).ok_or(AllocError)?;
         let first = self.alloc_block(order, request.gfp, request.node, request.caller)?;
-        self.hand_over_large(Run { first, pages: order.pages() }, request)
+        self.hand_over_large(first, request)
     }
 
     /// Makes new pages a large allocation: charges for them, and tells the hooks.
     #[inline(always)]
     pub(super) fn hand_over_large(
         &self,
-        run: Run,
+        first: Page,
         Request { gfp, node, size, caller }: Request,
     ) -> Result<NonNull<u8>, AllocError> {
-        let (object, allocated) = (run.first.address(), Self::run_bytes(run).len());
+        // Only hooks want the size.
+        let allocated = if H::CALLBACKS { Self::run_bytes(Run::recorded(first)).len() } else { 0 };
+        let object = first.address();
         let charged = gfp.contains(Gfp::ACCOUNT);
         if charged && !self.charge(object, allocated) {
-            self.free_block(run.first);
+            self.free_block(first);
             return Err(AllocError);
         }
-        run.first.set_role(if charged { Role::LargeCharged } else { Role::Large });
+        first.set_role(if charged { Role::LargeCharged } else { Role::Large });
         self.event(Event::Alloc {
             cache: None,
             object,
@@ -164,13 +198,13 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     #[doc(alias = "free_large_kmalloc")]
-    #[inline]
-    pub(super) fn kfree_large(&self, object: NonNull<u8>, caller: Caller) {
-        let Some(block) = self.large_at(object) else {
+    #[inline(always)]
+    pub(super) fn kfree_large(&self, page: Option<Page>, object: NonNull<u8>, caller: Caller) {
+        let Some(block) = page.filter(|&page| Self::starts_large(page, object)) else {
             return self.report_pointer(Fault::NotSlabMemory, None, object, Some(caller));
         };
         self.event(Event::Free { cache: None, object, caller });
-        if block.is(Role::LargeCharged) {
+        if H::CALLBACKS && block.is(Role::LargeCharged) {
             self.uncharge(object, Self::run_bytes(Run::recorded(block)).len());
         }
         self.free_block(block);

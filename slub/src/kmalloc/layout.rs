@@ -17,7 +17,7 @@ use super::class::Class;
 use crate::cache::{Object, Request};
 use crate::error::Miss;
 use crate::heap::Caller;
-use crate::page::{Run, Want};
+use crate::page::Want;
 use crate::{AllocError, Gfp, Heap, Hooks, NodeId, Order, Platform};
 
 /// Blocks up to this order are kept on each CPU, so they are faster than runs.
@@ -118,20 +118,23 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         // A hook's CPU may be in the middle of changing its stock.
         let from_stock = |&order: &Order| order <= STOCKED && !self.refuses_call();
         let take_rounded = |gfp: Gfp| match Order::for_pages(pages) {
-            Some(order) if from_stock(&order) => {
-                self.take_block(order, gfp, node, None).map(Run::of_block)
-            }
+            Some(order) if from_stock(&order) => self.take_recorded_block(order, gfp, node),
             _ if fit == Fit::Exact => Err(Miss::Shortage),
             order => {
                 let pages = order.map_or(pages + pages / 4, Order::pages);
-                self.take_run(Want { pages, ..want }, gfp - Gfp::ATOMIC, node)
+                self.take_recorded_run(Want { pages, ..want }, gfp - Gfp::ATOMIC, node)
             }
         };
-        let run = self.alloc_run(gfp, caller, |gfp| match take_rounded(gfp) {
-            Err(Miss::Shortage | Miss::TooLarge) => self.take_run(want, gfp, node),
+        let attempt = || match take_rounded(self.settle(gfp)) {
+            Err(Miss::Shortage | Miss::TooLarge) => {
+                self.take_recorded_run(want, self.settle(gfp), node)
+            }
             outcome => outcome,
-        })?;
-        self.hand_over_large(run, Request { gfp, node, size: layout.size(), caller })
+        };
+        self.check_context(gfp, None, caller);
+        let first = self.reclaiming(gfp, attempt).ok_or(AllocError)?;
+        self.zero_if_wanted(first, gfp);
+        self.hand_over_large(first, Request { gfp, node, size: layout.size(), caller })
     }
 
     /// Frees by layout, which names the cache without a look at the page's descriptor.

@@ -203,10 +203,13 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let Some(object) = NonNull::new(object).filter(|&object| object != ZERO_SIZE_PTR) else {
             return;
         };
-        // SAFETY: the object is live, and the caller gives it up.
-        match unsafe { self.owner_of(object) } {
-            Some((cache, object)) => cache.free(object, caller),
-            None => self.kfree_large(object, caller),
+        let page = self.page_at(object.addr().get());
+        match page.and_then(|page| page.cache.get()) {
+            // SAFETY: a live object keeps its cache, and the caller gives it up.
+            Some(cache) => unsafe {
+                Slabs { heap: self, cache: cache.as_ref() }.free(Object::new(object), caller);
+            },
+            None => self.kfree_large(page, object, caller),
         }
     }
 

@@ -22,10 +22,10 @@ pub(super) const LEVELS: usize = 8;
 /// The header of a region's descriptors. Only its atomic fields change once it is published.
 #[repr(C, align(64))]
 pub(crate) struct RegionMap {
+    /// The bytes of the pages whose descriptors have been written. Its address is the header's.
+    pub(super) described: Word,
     /// The first page.
     pub start: *mut u8,
-    /// The bytes of the pages whose descriptors have been written.
-    pub(super) described: Word,
     /// The bytes in all the pages.
     pub len: usize,
     /// The pages, and the header and descriptors if they lie beside them.
@@ -129,7 +129,8 @@ impl RegionRef {
     pub fn page_at(self, address: usize, page_shift: u32) -> Option<Page> {
         let offset = address.wrapping_sub(self.start.addr());
         // SAFETY: there is a descriptor behind the header for each page within `described`.
-        (offset < self.described.get())
+        self.described
+            .exceeds(offset)
             .then(|| unsafe { Page::from_raw(self.0.add(1).cast()).add(offset >> page_shift) })
     }
 

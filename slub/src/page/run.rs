@@ -36,9 +36,23 @@ impl Run {
         self.first.pair.tag.set(self.pages);
     }
 
+    /// The same for a run that is all of one block, which is the common case, and the quickest to free.
+    #[inline(always)]
+    pub fn record_block(block: Page) {
+        block.pair.tag.set(0);
+    }
+
+    #[inline(always)]
+    pub fn is_recorded_block(first: Page) -> bool {
+        first.pair.tag.get() == 0
+    }
+
     #[inline(always)]
     pub fn recorded(first: Page) -> Self {
-        Self { first, pages: first.pair.tag.get() }
+        match first.pair.tag.get() {
+            0 => Self::of_block(first),
+            pages => Self { first, pages },
+        }
     }
 }
 
@@ -151,10 +165,10 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let last = region.and_then(|region| region.block_around(at - 1, shift));
         let Some((last, zone)) = last.zip(self.zone_of(run.first)) else { return };
         let behind = last.start() + Self::block_bytes(last.order());
+        kept.record();
         if at < behind {
             self.lock_zone(zone, &self.pin()).cut(last, at);
         }
-        kept.record();
         self.give_unannounced(behind..end);
         for (_, order) in blocks_of(at..end, shift) {
             self.event(Event::PagesReturned { order, node: zone.node, cache: None });
@@ -162,7 +176,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     /// Frees a run. One that is a single block may stay with this CPU.
-    #[inline]
+    #[inline(never)]
     pub(crate) fn give_run(&self, run: Run) {
         if run.pages <= run.first.order().pages() {
             self.give_block(run.first, None);

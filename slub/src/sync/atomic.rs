@@ -61,6 +61,27 @@ impl Word {
         self.0.compare_exchange(old, new, AcqRel, Acquire).is_ok()
     }
 
+    /// Whether the word is above `value`. On x86-64 that is one `cmp`, where the compiler would
+    /// load an atomic into a register first.
+    #[inline(always)]
+    pub fn exceeds(&self, value: usize) -> bool {
+        #[cfg(all(target_arch = "x86_64", target_pointer_width = "64", not(slub_model)))]
+        // SAFETY: it reads this word, and on x86-64 every aligned load is atomic and acquires.
+        unsafe {
+            core::arch::asm!(
+                "cmp {value}, [{word}]",
+                "jae {no}",
+                value = in(reg) value,
+                word = in(reg) self.0.as_ptr(),
+                no = label { return false },
+                options(nostack, readonly),
+            );
+            true
+        }
+        #[cfg(not(all(target_arch = "x86_64", target_pointer_width = "64", not(slub_model))))]
+        (self.get() > value)
+    }
+
     /// Adds with a load and a store. For words whose writers exclude each other.
     #[inline(always)]
     pub fn add_unlocked(&self, delta: isize) {
