@@ -128,8 +128,8 @@ pub enum Event<'a> {
 /// | a hook that | gets |
 /// |---|---|
 /// | allocates through `GlobalAlloc` or `Heap::allocator` | whole pages, so printing and panicking work |
-/// | allocates any other way, or makes a cache | an error |
-/// | frees an object | a leak |
+/// | allocates any other way, makes a cache, or adds a shrinker | an error |
+/// | frees an object of a cache | a leak |
 /// | flushes, shrinks, reclaims or reaps | nothing done |
 /// | destroys a cache | [`CacheBusy`](crate::CacheBusy) |
 /// | reads a node's lists, a slab's tracks or the options | a panic |

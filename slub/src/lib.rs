@@ -30,6 +30,7 @@
 //! | Allocate values | [`Cache`], [`ConstructedCache`], [`TemplateCache`], [`PageBlock`] |
 //! | Allocate raw memory | [`Heap::kmalloc`], [`Heap::create_cache`], [`Heap::alloc_pages`] |
 //! | Allocate more than is contiguous | [`Vmalloc`] |
+//! | Add memory | [`Heap::add_region`], [`Heap::extend_region`], [`Heap::add_frames`] |
 //! | Survive a shortage | [`Mempool`], [`Shrinker`] |
 //! | Free behind RCU's readers | [`GracePeriods`], [`Heap::kfree_rcu`] |
 //! | Find bugs, count, trace or harden | [`Options`], [`CacheFlags`], [`Hooks`] |

@@ -7,7 +7,7 @@
 use core::ptr::{self, NonNull};
 
 use super::{Object, Slabs};
-use crate::page::{Page, Role};
+use crate::page::{Page, Role, Run};
 use crate::sync::{Lock, Word};
 use crate::tree::{Node, Tree};
 use crate::{CacheFlags, Gfp, Hooks, Order, Platform};
@@ -93,7 +93,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
                 true
             })
         };
-        spare.into_iter().for_each(|page| self.heap.give_block(page, None));
+        spare.into_iter().for_each(|page| self.heap.give_run(Run::of_block(page)));
         noted
     }
 
@@ -119,7 +119,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             charges.count.add_unlocked(-1);
             bitmaps.remove(start).map(|record| record.value.page)
         };
-        emptied.into_iter().for_each(|page| self.heap.give_block(page, None));
+        emptied.into_iter().for_each(|page| self.heap.give_run(Run::of_block(page)));
         true
     }
 }

@@ -14,17 +14,36 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[doc(alias = "slab_alloc_node")]
     #[inline(always)]
     pub fn alloc(self, request: Request) -> Result<NonNull<u8>, AllocError> {
-        self.admit(request)?;
-        let Request { gfp, node, size, caller } = request;
-        let quick =
-            if self.has_sheaves() && node.is_none() { self.pop_sheaf() } else { self.pop(node) };
-        let object = match quick {
+        let object = match self.alloc_quick(request)? {
             Some(object) => object,
-            None if node.is_some() => self.alloc_missed_on_node(request).ok_or(AllocError)?,
-            None => self.alloc_missed(gfp, size, caller).ok_or(AllocError)?,
+            None => self.alloc_after_miss(request)?,
         };
-        if !self.charge(object, gfp) {
-            self.return_to_slabs(&mut [object], caller);
+        self.finish_alloc(object, request)
+    }
+
+    /// The first step of [`alloc`](Self::alloc): the hooks' consent, and the fast path.
+    #[inline(always)]
+    pub fn alloc_quick(self, request: Request) -> Result<Option<Object>, AllocError> {
+        self.admit(request)?;
+        let node = request.node;
+        Ok(if self.has_sheaves() && node.is_none() { self.pop_sheaf() } else { self.pop(node) })
+    }
+
+    /// The second, if the first found nothing.
+    #[inline(always)]
+    pub fn alloc_after_miss(self, request: Request) -> Result<Object, AllocError> {
+        match request {
+            Request { node: Some(_), .. } => self.alloc_missed_on_node(request),
+            Request { gfp, size, caller, .. } => self.alloc_missed(gfp, size, caller),
+        }
+        .ok_or(AllocError)
+    }
+
+    /// The last: the charge, the zeroing and the event.
+    #[inline(always)]
+    pub fn finish_alloc(self, object: Object, request: Request) -> Result<NonNull<u8>, AllocError> {
+        if !self.charge(object, request.gfp) {
+            self.return_to_slabs(&mut [object], request.caller);
             return Err(AllocError);
         }
         Ok(self.hand_over(object, request))

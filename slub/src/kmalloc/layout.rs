@@ -6,7 +6,7 @@
 //! | padded size | comes from | failing that |
 //! |---|---|---|
 //! | up to two pages | its class's cache | pages, for a hook or if no slab fits anywhere |
-//! | up to eight pages | a block | a run |
+//! | up to 32 pages | a block | a run |
 //! | up to the largest block | a run | |
 //! | more | the platform | a run |
 
@@ -14,14 +14,14 @@ use core::alloc::Layout;
 use core::ptr::NonNull;
 
 use super::class::Class;
-use crate::cache::{Object, Request};
+use crate::cache::{Object, Request, Slabs};
 use crate::error::Miss;
 use crate::heap::Caller;
 use crate::page::Want;
 use crate::{AllocError, Gfp, Heap, Hooks, NodeId, Order, Platform};
 
-/// Blocks up to this order are kept on each CPU, so they are faster than runs.
-const STOCKED: Order = Order(3);
+/// Up to this order a whole block is taken. Cutting it to size would cost more time than it saves room.
+const UNCUT: Order = Order(5);
 
 /// The offset of the last byte, once the size is padded. A size of zero gives `usize::MAX`.
 #[inline(always)]
@@ -47,11 +47,32 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         node: Option<NodeId>,
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
-        match self.small_cache(last_byte(layout), gfp, caller).filter(|_| !self.refuses_call()) {
-            Some(cache) => cache
-                .alloc(Request { gfp: Self::with_charging(gfp), node, size: layout.size(), caller })
-                .or_else(|_| self.alloc_without_slab(layout, gfp, node, caller)),
-            None => self.alloc_other_layout(layout, Fit::Exact, gfp, node, caller),
+        let cache =
+            self.small_cache(last_byte(layout), gfp, caller).filter(|_| !self.refuses_call());
+        let Some(cache) = cache else {
+            return self.alloc_other_layout(layout, Fit::Exact, gfp, node, caller);
+        };
+        let request = Request { gfp: Self::with_charging(gfp), node, size: layout.size(), caller };
+        match cache.alloc_quick(request)? {
+            Some(object) => cache.finish_alloc(object, request),
+            None => Self::alloc_layout_missed(cache, layout, request.gfp, node, caller),
+        }
+    }
+
+    /// It does all that is left, so that the fast path keeps nothing for afterwards.
+    #[cold]
+    #[inline(never)]
+    fn alloc_layout_missed(
+        cache: Slabs<'_, P, H>,
+        layout: Layout,
+        gfp: Gfp,
+        node: Option<NodeId>,
+        caller: Caller,
+    ) -> Result<NonNull<u8>, AllocError> {
+        let request = Request { gfp, node, size: layout.size(), caller };
+        match cache.alloc_after_miss(request) {
+            Ok(object) => cache.finish_alloc(object, request),
+            Err(AllocError) => cache.heap.alloc_without_slab(layout, gfp, node, caller),
         }
     }
 
@@ -116,9 +137,9 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let pages = (last_byte(layout) >> P::PAGE_SHIFT) + 1;
         let want = Want { pages, align: layout.align().div_ceil(Self::PAGE_SIZE) };
         // A hook's CPU may be in the middle of changing its stock.
-        let from_stock = |&order: &Order| order <= STOCKED && !self.refuses_call();
+        let is_uncut = |order: Order| order <= UNCUT && !self.refuses_call();
         let take_rounded = |gfp: Gfp| match Order::for_pages(pages) {
-            Some(order) if from_stock(&order) => self.take_recorded_block(order, gfp, node),
+            Some(order) if is_uncut(order) => self.take_recorded_block(order, gfp, node),
             _ if fit == Fit::Exact => Err(Miss::Shortage),
             order => {
                 let pages = order.map_or(pages + pages / 4, Order::pages);

@@ -10,6 +10,12 @@ use crate::page::{Role, Run};
 use crate::unwind::no_unwind;
 use crate::{AllocError, Gfp, Hardening, Heap, Hooks, NodeId, Platform};
 
+/// Whether any memory that fits `old` fits `new`.
+#[inline(always)]
+fn can_stay(old: Layout, new: Layout) -> bool {
+    new.size() <= old.size() && new.align() <= old.align()
+}
+
 impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Gives an allocation the layout `new`, and keeps its contents. With [`Gfp::ZERO`] the new part
     /// is zero. A smaller size at the same alignment never fails.
@@ -29,31 +35,29 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         node: Option<NodeId>,
     ) -> Result<NonNull<u8>, AllocError> {
         let (caller, grows) = (Location::caller(), new.size() > old.size());
-        // SAFETY: the caller's promise is passed on.
-        let in_place = || no_unwind(|| unsafe { self.resize_without_copy(object, old, new, gfp) });
         // What becomes oversize goes to the platform, which can give it back to the system.
-        let outgrown = (last_byte(old) < Self::KMALLOC_MAX_SIZE
-            && last_byte(new) >= Self::KMALLOC_MAX_SIZE)
-            .then(|| self.alloc_oversize(new, gfp))
-            .flatten();
-        if let Some(resized) = outgrown.is_none().then(in_place).flatten() {
-            return Ok(resized);
-        }
-        // What shrinks can stay where it is, so a move is not worth reclaim or the reserve.
-        // SAFETY: the caller's promise is passed on.
-        let stay = || no_unwind(|| unsafe { self.shrink_where_it_is(object, old, new) });
-        let may_stay = !grows && new.align() <= old.align();
-        let gfp = if may_stay { gfp - gfp.urgency() } else { gfp };
-        let moved = if let Some(block) = outgrown {
-            Ok(block)
-        } else if grows && last_byte(new) >= Self::LARGEST_CLASS {
-            self.alloc_other_layout(new, Fit::Ample, gfp, node, caller)
-        } else {
-            self.alloc_layout(new, gfp, node, caller)
+        let is_oversize = |layout| last_byte(layout) >= Self::KMALLOC_MAX_SIZE;
+        let outgrown =
+            (is_oversize(new) && !is_oversize(old)).then(|| self.alloc_oversize(new, gfp));
+        let moved = match outgrown.flatten() {
+            Some(block) => Ok(block),
+            None => {
+                // SAFETY: the caller's promise is passed on.
+                if let Some(resized) = unsafe { self.resize_without_copy(object, old, new, gfp) } {
+                    return Ok(resized);
+                }
+                // What can stay where it is is not worth reclaim or the reserve.
+                let gfp = if can_stay(old, new) { gfp - gfp.urgency() } else { gfp };
+                if grows && last_byte(new) >= Self::LARGEST_CLASS {
+                    self.alloc_other_layout(new, Fit::Ample, gfp, node, caller)
+                } else {
+                    self.alloc_layout(new, gfp, node, caller)
+                }
+            }
         };
         let Ok(moved) = moved else {
-            // The failed search has drained and reclaimed, which may have freed the pages behind it.
-            return if may_stay { stay().then_some(object) } else { in_place() }.ok_or(AllocError);
+            // SAFETY: the caller's promise is passed on.
+            return unsafe { self.resize_without_room(object, old, new, gfp) }.ok_or(AllocError);
         };
         // SAFETY: both blocks are the caller's and have the smaller size, and the old one is given up.
         no_unwind(|| unsafe {
@@ -67,6 +71,30 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         Ok(moved)
     }
 
+    /// What is left to try when there is no room for a copy.
+    ///
+    /// # Safety
+    /// As for [`realloc_layout`](Self::realloc_layout).
+    #[cold]
+    #[inline(never)]
+    unsafe fn resize_without_room(
+        &self,
+        object: NonNull<u8>,
+        old: Layout,
+        new: Layout,
+        gfp: Gfp,
+    ) -> Option<NonNull<u8>> {
+        // SAFETY: the caller's promise is passed on.
+        unsafe {
+            if can_stay(old, new) {
+                no_unwind(|| self.shrink_where_it_is(object, old, new)).then_some(object)
+            } else {
+                // The failed search has drained and reclaimed, which may have freed what lies behind.
+                self.resize_without_copy(object, old, new, gfp)
+            }
+        }
+    }
+
     /// # Safety
     /// As for [`realloc_layout`](Self::realloc_layout).
     #[inline(always)]
@@ -77,28 +105,31 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         new: Layout,
         gfp: Gfp,
     ) -> Option<NonNull<u8>> {
-        let class = |layout| {
-            Some(last_byte(layout))
-                .filter(|&last| last < Self::LARGEST_CLASS)
-                .map(|last| Class::of(last + 1))
-        };
-        if old.size() == 0 || new.size() == 0 || object.addr().get() & (new.align() - 1) != 0 {
+        let (was, wanted) = (last_byte(old), last_byte(new));
+        let is_small = wanted < Self::LARGEST_CLASS;
+        let other_class =
+            || was >= Self::LARGEST_CLASS || Class::of(was + 1) != Class::of(wanted + 1);
+        if is_small && other_class()
+            || old.size() == 0
+            || new.size() == 0
+            || object.addr().get() & (new.align() - 1) != 0
+        {
             return None;
         }
         // SAFETY: the object is the caller's, and has room for `new` once it is resized.
-        unsafe {
-            let resized = match class(new) {
-                Some(wanted) => (class(old) == Some(wanted)
-                    && self.set_size(object.as_ptr(), new.size()))
-                .then_some(object),
-                None if self.resize_run(object, old, new, gfp) => Some(object),
-                None => self.resize_oversize(object, old, new),
+        no_unwind(|| unsafe {
+            let resized = if is_small {
+                self.set_size(object.as_ptr(), new.size()).then_some(object)
+            } else if self.resize_run(object, old, new, gfp) {
+                Some(object)
+            } else {
+                self.resize_oversize(object, old, new)
             }?;
             if gfp.contains(Gfp::ZERO) && new.size() > old.size() {
                 resized.add(old.size()).write_bytes(0, new.size() - old.size());
             }
             Some(resized)
-        }
+        })
     }
 
     /// Gives `object` the pages that `new` needs and says so, if it is a run that can have them.
@@ -130,7 +161,6 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     ///
     /// # Safety
     /// As for [`realloc_layout`](Self::realloc_layout).
-    #[cold]
     unsafe fn shrink_where_it_is(&self, object: NonNull<u8>, old: Layout, new: Layout) -> bool {
         // SAFETY: the caller's promise is passed on.
         if !unsafe { self.strand(object, old, new) } {

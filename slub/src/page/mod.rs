@@ -182,7 +182,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// Frees a block. `cache` is whose slab it was.
     #[doc(alias = "__free_pages")]
-    #[inline]
+    #[inline(always)]
     pub(crate) fn give_block(&self, block: Page, cache: Option<&KmemCache>) {
         self.event(Event::PagesReturned { order: block.order(), node: block.node(), cache });
         let pinned = self.pin();
