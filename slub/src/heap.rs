@@ -1,6 +1,7 @@
 //! The value that holds every layer's state.
 
 use core::fmt;
+use core::marker::PhantomData;
 use core::panic::Location;
 
 use crate::cache::{Charges, Registry};
@@ -46,10 +47,13 @@ pub struct Heap<P, H = ()> {
     pub(crate) marks: Marks,
     pub(crate) platform: P,
     hooks: H,
+    /// A subtype can have other [`Hooks`], whose constants would give this memory another layout.
+    invariant: PhantomData<fn(H) -> H>,
 }
 
 // SAFETY: the heap's pointers lead to memory that was given to it for good, and all that changes
-// there is atomic, behind a lock, or one CPU's own.
+// there is atomic, behind a lock, or one CPU's own. Of a user's values it holds only shrinkers, which
+// are `Sync`, and constructed objects, which are `Send`.
 unsafe impl<P: Send, H: Send> Send for Heap<P, H> {}
 // SAFETY: as for `Send`.
 unsafe impl<P: Sync, H: Sync> Sync for Heap<P, H> {}
@@ -86,6 +90,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             marks: Marks::new(),
             platform,
             hooks,
+            invariant: PhantomData,
         }
     }
 

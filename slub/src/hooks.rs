@@ -138,6 +138,9 @@ pub enum Event<'a> {
 /// Anywhere else every call works, and a panic unwinds and leaks what the call held. Nothing unwinds
 /// out of `GlobalAlloc`: that is an abort too. A hook's own calls are sent to the hooks in turn.
 ///
+/// A hook may use another heap, as it may take a lock of its own: only if that never leads back. Two
+/// heaps whose hooks each use the other take their locks in opposite orders.
+///
 /// ```
 /// use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 /// use slub::{Event, Gfp, Hardening, Heap, Hooks, Hosted};

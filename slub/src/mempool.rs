@@ -22,7 +22,7 @@ enum Source<'a, P: Platform, H: Hooks> {
 ///
 /// A blocking [`alloc`](Self::alloc) never fails: at worst it waits for another user's
 /// [`free`](Self::free). So each user must free in bounded time, and not wait for a second element
-/// while it holds one.
+/// while it holds one. A pool with a capacity of zero has nothing to wait for, and fails as its heap does.
 ///
 /// Dropping the pool frees its reserve. Elements that are still out stay valid.
 ///
@@ -74,10 +74,6 @@ impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
         capacity: usize,
         gfp: Gfp,
     ) -> Result<Self, AllocError> {
-        // A pool with no reserve would wait for ever for such an element.
-        if size > Heap::<P, H>::KMALLOC_MAX_SIZE {
-            return Err(AllocError);
-        }
         Self::new(heap, Source::Kmalloc(size), capacity, gfp)
     }
 
@@ -125,6 +121,7 @@ impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
         let may_wait = gfp.contains(Gfp::KERNEL) && self.heap.may_wait();
         let element = match self.alloc_new(Gfp::NOWAIT).ok().or_else(|| self.pop()) {
             Some(element) => element,
+            None if may_wait && self.capacity() == 0 => self.alloc_new(Gfp::KERNEL)?,
             None if may_wait => self.wait(),
             None => self.alloc_new(gfp & Gfp::ATOMIC)?,
         };

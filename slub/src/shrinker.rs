@@ -42,7 +42,8 @@ pub trait Shrinker: Sync {
     ///
     /// It runs inside somebody's blocking allocation, so it must not wait for a lock that may be held
     /// across one. It may use the heap, and add or remove shrinkers. Its own allocations call no
-    /// shrinker. If it panics, that allocation unwinds, or under `GlobalAlloc` aborts.
+    /// shrinker. If it panics, that allocation unwinds, or under `GlobalAlloc` aborts. It may block
+    /// in another heap only if that heap's shrinkers never block in this one.
     #[doc(alias = "scan_objects")]
     fn shrink(&self) -> usize;
 }
@@ -61,7 +62,7 @@ struct Node {
 
 struct Turn {
     task: Option<TaskId>,
-    /// The node whose shrinker is being called. It may have been freed since.
+    /// The node whose shrinker is being called, until that node is freed.
     calling: Option<NonNull<Node>>,
     /// The node to call next.
     next: Option<NonNull<Node>>,
@@ -141,6 +142,10 @@ impl<P: Platform, H: Hooks> Drop for ShrinkerGuard<'_, P, H> {
         } else if heap.may_wait() {
             heap.wait_for_shrinkers(is_idle);
         }
+        // A new node at this address must not be taken for the one whose call is still running.
+        heap.with_shrinkers(|list| {
+            list.turn.as_mut().and_then(|turn| turn.calling.take_if(|node| *node == self.node));
+        });
         // SAFETY: the node is unlisted, and a call in progress does not look at it again.
         unsafe { heap.kfree(self.node.as_ptr().cast()) };
     }

@@ -95,3 +95,8 @@ fn a_constructed_cache_is_given_a_looser_type(
 fn unwritten_pages_are_read() -> u8 {
     PageBlock::uninit(&HEAP, Order::ZERO, GFP, None).unwrap()[0] //~ mismatched types
 }
+
+/// The two types could have different constants, and so disagree on the heap's layout.
+fn a_heap_is_given_looser_hooks(heap: &Heap<OneCpu, fn(&u8)>) -> &Heap<OneCpu, fn(&'static u8)> {
+    heap //~ mismatched types
+}

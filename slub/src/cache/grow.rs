@@ -21,7 +21,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             self.paint_new_slab(slab);
         }
         if let Some(constructor) = self.cache.constructor {
-            // SAFETY: nothing else knows of these objects yet.
+            // SAFETY: nothing else knows of these objects yet. A constructor is a safe function, or
+            // `ConstructedCache`'s, which made the cache fit its type.
             let construct = |object: Object| unsafe { constructor(object.as_ptr()) };
             let give_back = || self.heap.give_block(slab.0, Some(self.cache));
             on_unwind(|| self.objects(slab).for_each(construct), give_back);
@@ -111,7 +112,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         if let Some(destructor) = self.cache.destructor {
             for object in self.objects(slab) {
                 let _pinned = self.heap.pin_for_destructor();
-                // SAFETY: every object is constructed and free, and is not seen again.
+                // SAFETY: every object is constructed and free, and is not seen again. Only
+                // `ConstructedCache` sets a destructor, and its values are `Send` and `'static`.
                 unsafe { destructor(object.as_ptr()) };
             }
         }

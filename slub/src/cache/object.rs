@@ -83,7 +83,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[doc(alias("get_freepointer", "get_freepointer_safe"))]
     #[inline(always)]
     pub fn next(self, object: Object) -> Option<Object> {
-        // SAFETY: the free pointer is an aligned word of the object's slot.
+        // SAFETY: the word is aligned, and in a slot that is or was this cache's, or for a stale view
+        // that `index_of` has found in a block. Either lies in memory that the heap keeps mapped.
         let stored = unsafe { sync::peek(object.0, self.cache.layout.offset) };
         NonNull::new(self.encode(object, stored)).map(Object)
     }

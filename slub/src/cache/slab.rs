@@ -189,7 +189,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     pub fn objects(self, slab: Slab) -> impl ExactSizeIterator<Item = Object> + Clone {
         let (start, layout) = (slab.0.address(), &self.cache.layout);
         let (first, size) = (layout.red_left_pad, layout.size);
-        // SAFETY: each of these slots lies in the slab.
+        // SAFETY: each of these slots lies in the block. That holds for a slab that was freed too,
+        // since every order that a descriptor has ever had fits in its region.
         (0..self.capacity(slab))
             .map(move |index| unsafe { Object::new(start.add(first + index * size)) })
     }

@@ -83,7 +83,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
 
     #[doc(alias = "get_track")]
     fn track(self, object: Object, side: Side) -> Option<Track> {
-        // SAFETY: any bytes are a valid `Stored`, and a torn read breaks the seal.
+        // SAFETY: any bytes are a valid `Stored`, and tracks are written only under the node's lock.
         let stored = unsafe { self.track_place(object, side)?.read_volatile() };
         let Stored { caller, cpu, time, seal } = stored;
 

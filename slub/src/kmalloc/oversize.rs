@@ -106,11 +106,13 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Safety
     /// As for [`realloc_layout`](Self::realloc_layout). If this succeeds, the block has `new`.
     pub(super) unsafe fn strand(&self, block: NonNull<u8>, old: Layout, new: Layout) -> bool {
-        let Some(layout) = self.platform_layout(block, old) else { return true };
         // A block that is oversize only by its alignment may be smaller than the class of `new`.
-        if new.size() + TAIL > layout.size()
-            || new.align() != old.align() && layout.size() < Self::KMALLOC_MAX_SIZE
-        {
+        let is_small = old.size() < Self::KMALLOC_MAX_SIZE && old.align() > Self::KMALLOC_MAX_SIZE;
+        if is_small && new.align() != old.align() {
+            return false;
+        }
+        let Some(layout) = self.platform_layout(block, old) else { return true };
+        if new.size() + TAIL > layout.size() {
             return false;
         }
         let start = block.addr().get();

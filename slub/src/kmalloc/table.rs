@@ -97,7 +97,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if Self::RANDOM_KMALLOC || last_byte >= self.kmalloc.sized_frees.get() {
             return None;
         }
-        // SAFETY: the word is at most `SMALL`. As it is not zero, the allocation came from this cache.
+        // SAFETY: the word is at most `SMALL`. Whatever hands out a small layout from anywhere else
+        // calls `end_sized_frees` first, so the allocation came from this cache.
         unsafe {
             core::hint::assert_unchecked(last_byte < SMALL);
             let class = Class::of_small(last_byte).index();

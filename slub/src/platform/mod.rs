@@ -117,7 +117,8 @@ pub unsafe trait Platform: Sync {
     /// Undoes one [`mask_interrupts`](Self::mask_interrupts).
     ///
     /// # Safety
-    /// `state` must come from the caller's latest masking that is not yet undone.
+    /// `state` must come from the caller's latest masking that is not yet undone, leaving aside any
+    /// that never will be.
     #[doc(alias = "local_irq_restore")]
     unsafe fn restore_interrupts(&self, state: Self::InterruptState);
 

@@ -42,7 +42,9 @@ unsafe impl<const SHIFT: u32> Platform for OneCpu<SHIFT> {
 
     #[inline(always)]
     fn mask_interrupts(&self) -> RestoreState {
-        // SAFETY: `restore_interrupts` makes its caller release in the right order.
+        // SAFETY: only the unsafe `restore_interrupts` releases, and its caller vouches for the order.
+        // Safe code can leave a section open, as forgetting a guard does. That keeps others out for
+        // too long, and lets nobody in.
         unsafe { critical_section::acquire() }
     }
 

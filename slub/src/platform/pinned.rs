@@ -40,7 +40,8 @@ impl<'a, P: Platform + ?Sized> Pinned<'a, P> {
 impl<P: Platform + ?Sized> Drop for Pinned<'_, P> {
     #[inline(always)]
     fn drop(&mut self) {
-        // SAFETY: guards are locals that are never sent or swapped, so they drop newest first.
+        // SAFETY: guards are locals that are never sent or swapped, so they drop newest first. A
+        // masking that a callback has left open since is one that can never be undone.
         unsafe { self.platform.restore_interrupts(self.state) };
     }
 }

@@ -146,6 +146,9 @@ impl<T: Handle + Copy> Link<T> {
 /// - **The value is never used.** Whoever took the object advanced `tid`, so the compare-and-swap
 ///   that would publish the value fails.
 ///
+/// A view reads free lists and sheaves in the same way. It treats the value as a mere number, and
+/// follows it only to an address in the slab.
+///
 /// Rust has no word for "a racy read whose result I will discard", so the load is written in
 /// assembly, where the hardware's rules hold and not the compiler's. On other architectures it is a
 /// volatile read, as Linux's `READ_ONCE` is.

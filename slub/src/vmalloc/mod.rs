@@ -148,11 +148,12 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
         self.free(block, false);
     }
 
-    /// Finishes the frees that could not wait, and says how many there were. It may block.
+    /// Finishes the frees that could not wait, and says how many there were. It may block, so in
+    /// atomic context it does nothing.
     ///
     /// Register the `Vmalloc` as a [`Shrinker`], and its heap calls this when memory is short.
     pub fn purge(&self) -> usize {
-        if self.heap.is_reentered() {
+        if !self.heap.may_wait() {
             return 0;
         }
         let deferred = core::iter::from_fn(|| self.with_areas(Areas::claim_deferred));

@@ -53,9 +53,9 @@ fn longest_sections(bytes: usize) -> Vec<(&'static str, u64)> {
         let mut objects = Vec::new();
         let alloc = |_| cache.alloc(Gfp::KERNEL).unwrap();
         time("alloc", &mut || objects.extend((0..bytes / 6000).map(alloc)));
-        // Every other slab is left empty, and the rest partial.
+        // Some slabs are left empty, and the rest partial.
         objects.retain(|object| {
-            object.addr().get() / PAGE % 2 == 0 || object.addr().get() % PAGE < 2000
+            object.addr().get() % PAGE < 2000 || object.addr().get() % (16 * PAGE) < 8 * PAGE
         });
         // SAFETY: they are live, and not used again.
         time("free", &mut || objects.iter().for_each(|&object| unsafe { cache.free(object) }));

@@ -165,8 +165,8 @@ fn an_oversize_block_grows_up_to_its_neighbour_and_shrinks() {
         let alloc =
             |pages| window.alloc_oversize(Layout::array::<u8>(pages * PAGE).unwrap()).unwrap();
         let [block, gap, neighbour] = [2, 3, 1].map(alloc);
-        // SAFETY: the block is live, and from `alloc_oversize`.
         let resize = |pages| {
+            // SAFETY: the block is live, and from `alloc_oversize`.
             unsafe { window.resize_oversize(block, pages * PAGE) }.map(|_| window.usage().pages - 1)
         };
         assert_eq!(resize(3), None);

@@ -86,13 +86,10 @@ fn inside_a_critical_section_other_calls_fail_leak_or_do_nothing() {
         );
         assert!(heap.register_shrinker(&|| 0).is_err());
         drop(object);
-        (
-            heap.reclaim(),
-            heap.reap(),
-            heap.rcu_barrier(),
-            heap.flush_this_cpu(),
-            cache.view().shrink(),
-        );
+        [Heap::reclaim, Heap::reap, Heap::rcu_barrier, Heap::flush_this_cpu]
+            .iter()
+            .for_each(|call| call(heap));
+        cache.view().shrink();
         keeper.set(empty.destroy().err());
         assert!(catch_unwind(AssertUnwindSafe(|| cache.view().usage())).is_err());
     });
@@ -165,7 +162,9 @@ fn a_destructor_may_allocate_and_asks_in_vain_for_what_would_wait() {
             assert_eq!(heap.platform().context(), Context::Atomic);
             self.0.as_ref().unwrap().alloc([0; 999], Gfp::ATOMIC).unwrap();
             heap.caches().for_each(|cache| (cache.shrink(), _ = cache.validate()).0);
-            (heap.reclaim(), heap.rcu_barrier(), drop(self.0.take()));
+            heap.reclaim();
+            heap.rcu_barrier();
+            self.0 = None;
         }
     }
     let heap = *HEAP.get_or_init(|| heap_of(MIB, ""));

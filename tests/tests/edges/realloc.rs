@@ -9,7 +9,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use allocator_api2::alloc::Allocator;
 use lab::rng::Rng;
-use slub::{CpuId, Gfp, Heap, Platform, Region};
+use slub::{Gfp, Heap, Platform, Region};
 
 use crate::support::{Buffer, MIB, PAGE, assert_sound, heap_of, layout, mapping, used};
 
@@ -108,19 +108,7 @@ struct Lender {
 
 // SAFETY: one thread uses it, and the system's blocks meet `GlobalAlloc`'s terms.
 unsafe impl Platform for Lender {
-    type InterruptState = ();
-
-    fn cpus(&self) -> usize {
-        1
-    }
-    fn cpu(&self) -> CpuId {
-        CpuId::new(0)
-    }
-    fn mask_interrupts(&self) {}
-    unsafe fn restore_interrupts(&self, (): ()) {}
-    fn run_on(&self, _: CpuId, work: &(dyn Fn() + Sync)) {
-        work();
-    }
+    crate::support::one_thread!();
 
     fn alloc_oversize(&self, layout: Layout) -> Option<NonNull<u8>> {
         // SAFETY: the size is not zero.
@@ -175,4 +163,23 @@ fn an_oversize_block_is_resized_by_the_platform_or_else_shrinks_where_it_is() {
     drop(blocks);
     assert!(heap.platform().blocks.lock().unwrap().is_empty());
     heap.check().unwrap();
+}
+
+/// Its class would be larger than the block, and a later call would grow it to that unseen.
+#[test]
+fn a_small_block_that_is_oversize_by_its_alignment_never_passes_for_a_small_layout() {
+    let heap = Heap::new(Lender::default());
+    let allocator = heap.allocator(Gfp::KERNEL);
+    let [large, stranded] =
+        [4352, 4224].map(|size| Layout::from_size_align(size, 8 * MIB).unwrap());
+    let block = allocator.allocate(large).unwrap().cast();
+    heap.platform().is_full.store(true, Relaxed);
+    // SAFETY: the block is live, and has the layout of its last resize that succeeded.
+    unsafe {
+        assert!(allocator.shrink(block, large, layout(4100)).is_err());
+        assert_eq!(allocator.shrink(block, large, stranded).map(NonNull::cast), Ok(block));
+        assert!(allocator.shrink(block, stranded, layout(4100)).is_err());
+        allocator.deallocate(block, stranded);
+    }
+    assert!(heap.platform().blocks.lock().unwrap().is_empty());
 }

@@ -6,7 +6,7 @@ use std::sync::Mutex;
 use lab::host::Host;
 use lab::rng::Rng;
 use slub::inspect::{BlockUse, Located};
-use slub::{CpuId, Gfp, Heap, NodeId, Order, PageBlock, Platform, Region, RegionError, ZoneKind};
+use slub::{Gfp, Heap, NodeId, Order, PageBlock, Platform, Region, RegionError, ZoneKind};
 
 use crate::support::{
     Buffer, MIB, PAGE, Scripted, TestHeap, assert_sound, heap_of, hoard, layout, mapping, used,
@@ -122,19 +122,7 @@ struct Sbrk {
 
 // SAFETY: one thread uses it, and each region is the next part of one mapping.
 unsafe impl Platform for Sbrk {
-    type InterruptState = ();
-
-    fn cpus(&self) -> usize {
-        1
-    }
-    fn cpu(&self) -> CpuId {
-        CpuId::new(0)
-    }
-    fn mask_interrupts(&self) {}
-    unsafe fn restore_interrupts(&self, (): ()) {}
-    fn run_on(&self, _: CpuId, work: &(dyn Fn() + Sync)) {
-        work();
-    }
+    crate::support::one_thread!();
 
     fn more_memory_for(&self, _: NodeId, bytes: usize) -> Option<Region> {
         let mut asked = self.asked.lock().unwrap();

@@ -43,19 +43,7 @@ struct Row(AtomicUsize);
 
 // SAFETY: one thread uses it.
 unsafe impl Platform for Row {
-    type InterruptState = ();
-
-    fn cpus(&self) -> usize {
-        1
-    }
-    fn cpu(&self) -> CpuId {
-        CpuId::new(0)
-    }
-    fn mask_interrupts(&self) {}
-    unsafe fn restore_interrupts(&self, (): ()) {}
-    fn run_on(&self, _: CpuId, work: &(dyn Fn() + Sync)) {
-        work();
-    }
+    crate::support::one_thread!();
     fn nodes(&self) -> usize {
         64
     }
@@ -105,7 +93,7 @@ fn caches_can_be_made_when_no_run_has_a_page_for_each_cpu() {
     heap.start(heap.options()).unwrap();
     let before = used(&heap);
     let mut pins = hoard(&heap, Gfp::ATOMIC);
-    pins.retain(|page| page.as_ptr().addr() / PAGE % 16 == 0);
+    pins.retain(|page| page.as_ptr().addr().is_multiple_of(16 * PAGE));
 
     let spec = CacheSpec::new("late", 100).flags(CacheFlags::NO_MERGE).sheaves(4);
     let caches: Vec<_> = (0..40).map(|_| Cache::with_spec(&heap, spec).unwrap()).collect();

@@ -59,15 +59,18 @@ fn a_mapper_may_allocate_under_reclaim() {
 fn a_shrinker_may_add_and_remove_shrinkers_and_itself() {
     fn run(heap: &'static Heap<impl Platform, impl Hooks>) {
         let (guards, calls): &(Mutex<Vec<_>>, AtomicUsize) = Box::leak(Box::default());
-        let unused: &(dyn Fn() -> usize + Sync) = &|| unreachable!("it was removed");
+        fn unused() -> usize {
+            unreachable!("it was removed")
+        }
         let first = Box::leak(Box::new(move || {
             calls.fetch_add(1, Relaxed);
-            heap.with_shrinker(&|| unused(), || ()).unwrap();
-            guards.lock().unwrap().drain(..).count()
+            let removed = guards.lock().unwrap().drain(..).count();
+            // This one's node lies where the running shrinker's did.
+            heap.with_shrinker(&unused, || ()).unwrap();
+            removed
         }));
-        let second = Box::leak(Box::new(move || unused()));
         guards.lock().unwrap().extend([
-            heap.register_shrinker(second).unwrap(),
+            heap.register_shrinker(&unused).unwrap(),
             heap.register_shrinker(first).unwrap(),
         ]);
         exhaust(heap);
@@ -107,7 +110,8 @@ fn a_request_that_no_zone_could_serve_calls_no_shrinker() {
     };
     heap.with_shrinker(&|| calls.fetch_add(1, Relaxed), hopeless).unwrap();
     assert_eq!(calls.load(Relaxed), 0);
-    assert!(Mempool::of_bytes(heap, 5 * MIB, 0, Gfp::KERNEL).is_err());
+    let pool = Mempool::of_pages(heap, Order::MAX, 0, Gfp::KERNEL).unwrap();
+    assert!(pool.alloc(Gfp::KERNEL).is_err());
 }
 
 #[test]

@@ -241,7 +241,8 @@ unsafe impl Platform for Hosted {
         fn drop_coldly(_: Pinned<'_, Hosted>) {}
 
         let pinned = Pinned::new(self);
-        // SAFETY: the sum is this CPU's pair, which is aligned, and `rbx` is put back.
+        // SAFETY: the sum is this CPU's pair, which is aligned, and `rbx` is put back. A CPU so old
+        // that it lacks the instruction raises `SIGILL`.
         let swapped = unsafe {
             super::x86_64::cmpxchg16b!(
                 "[r9]",

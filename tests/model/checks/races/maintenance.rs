@@ -3,7 +3,7 @@
 use slub::Stat::*;
 use slub::{CacheFlags, Gfp};
 
-use crate::rig::{Object, PAGE, Race, Setup, World};
+use crate::rig::{Object, PAGE, Race, Setup, World, machine};
 
 /// A false report is a panic, and a false repair spoils the object's stamp.
 #[test]
@@ -17,12 +17,10 @@ fn validation_meets_a_resize_in_place() {
     race.task(0, move |world| {
         for size in [512, 300] {
             // SAFETY: it is live, and stays where it is.
-            assert_eq!(
-                unsafe { world.heap.krealloc(object.as_ptr(), size, Gfp::KERNEL) },
-                Ok(object)
-            );
+            let resized = unsafe { world.heap.krealloc(object.as_ptr(), size, Gfp::KERNEL) };
+            assert_eq!(resized, Ok(object));
             let filled = world.adopt_other(object, size);
-            world.heap.cached_pages(slub::CpuId::new(0));
+            machine().step();
             world.release(filled);
         }
     });

@@ -23,18 +23,20 @@ fn extra_depth() -> u32 {
     depth.expect("SLUB_MODEL_DEEPER must be a whole number")
 }
 
+type Body = Box<dyn Fn(&World)>;
+
 struct Actor {
     name: String,
     cpu: CpuId,
     need: Need,
-    body: Box<dyn Fn(&World)>,
+    body: Body,
 }
 
 pub struct Race {
     world: World,
     actors: Vec<Actor>,
     /// What the referee runs after each schedule, last first.
-    endings: Vec<Box<dyn Fn(&World)>>,
+    endings: Vec<Body>,
     /// The spare bytes that [`keep`](Self::keep) has used.
     kept: usize,
     /// The fingerprints of the states that schedules have ended in.

@@ -7,8 +7,9 @@ pub fn with_trusted_variable<R>(name: &CStr, body: impl FnOnce(&CStr) -> R) -> O
     if has_raised_privileges() {
         return None;
     }
-    // SAFETY: `getenv` gives null or a C string, which lasts until the environment changes. That
-    // takes an unsafe call, whose terms forbid it while another thread reads.
+    // SAFETY: `getenv` gives null or a C string, which lasts until the environment changes. As for
+    // every reader in libc, that must not happen on another thread meanwhile, which is why `set_var`
+    // is unsafe from edition 2024 on. A global allocator reads it before there is a second thread.
     unsafe {
         let value = libc::getenv(name.as_ptr());
         (!value.is_null()).then(|| body(CStr::from_ptr(value)))
