@@ -13,13 +13,15 @@ use crate::{CacheView, CpuId, Heap, Hooks, NodeId, Order, Platform};
 pub enum Located<'h, P: Platform, H: Hooks> {
     /// It is in a slab of this cache. [`CacheView::slab_at`] and [`CacheView::object_state`] say more.
     Slab(CacheView<'h, P, H>),
-    /// It is in a block of pages that is not a slab. A run of pages is several blocks.
+    /// It is in a block or a run of pages that is not a slab.
     #[non_exhaustive]
     Block {
         /// Where the block starts.
         start: NonNull<u8>,
-        /// Its size.
+        /// Its size. For a run, the smallest order that holds it, or else the largest.
         order: Order,
+        /// Its size, exactly.
+        pages: usize,
         /// Its node.
         node: NodeId,
         /// What it is.
@@ -43,6 +45,19 @@ pub enum BlockUse {
     PerCpu,
     /// One of the heap's own tables, or the descriptors of an extension.
     Metadata,
+}
+
+impl BlockUse {
+    fn of(role: Role) -> Self {
+        match role {
+            Role::Free => Self::Free,
+            Role::Cached => Self::Cached,
+            Role::Large | Role::LargeCharged => Self::Large,
+            Role::PerCpu => Self::PerCpu,
+            Role::Metadata => Self::Metadata,
+            _ => Self::Pages,
+        }
+    }
 }
 
 /// Whether an object is live, or else which list it is on.
@@ -81,33 +96,30 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         }
         let (region, shift) = (self.pages.regions.find(address)?, P::PAGE_SHIFT);
         let undescribed = region.undescribed();
-        let (start, order, usage) = if undescribed.contains(&address) && region.source.is_none() {
+        let (start, pages, usage) = if undescribed.contains(&address) && region.source.is_none() {
             let from = undescribed.start.max(address & !(Self::KMALLOC_MAX_SIZE - 1));
             let blocks = blocks_of(from..undescribed.end, shift);
             let (start, order) = blocks.take_while(|&(start, _)| start <= address).last()?;
-            (region.pointer(start)?, order, BlockUse::Free)
+            (region.pointer(start)?, order.pages(), BlockUse::Free)
         } else {
-            let block = region.block_around(address, shift)?;
-            (block.address(), block.order(), self.use_of(block)?)
+            let (first, pages) = self.run_around(address)?;
+            (first.address(), pages, BlockUse::of(first.role()))
         };
-        Some(Located::Block { start, order, node: region.node, usage })
+        let order = Order::for_pages(pages).unwrap_or(Order::MAX);
+        Some(Located::Block { start, order, pages, node: region.node, usage })
     }
 
-    /// What the run is for that `block` is in.
-    fn use_of(&self, block: Page) -> Option<BlockUse> {
-        let before = |block: &Page| {
-            let last = block.start().checked_sub(1)?;
-            self.pages.regions.find(last)?.block_around(last, P::PAGE_SHIFT)
+    /// The first block of the run that holds `address`, and the run's pages.
+    fn run_around(&self, address: usize) -> Option<(Page, usize)> {
+        let around =
+            |address| self.pages.regions.find(address)?.block_around(address, P::PAGE_SHIFT);
+        let before = |block: &Page| around(block.start().checked_sub(1)?);
+        let first = iter::successors(around(address), before).find(|it| !it.is(Role::Continued))?;
+        let behind = |block: &Page| {
+            let next = self.page_at(block.start().checked_add(Self::block_bytes(block.order()))?);
+            next.filter(|next| next.is(Role::Continued))
         };
-        let mut roles = iter::successors(Some(block), before).map(|block| block.role());
-        Some(match roles.find(|&role| role != Role::Continued)? {
-            Role::Free => BlockUse::Free,
-            Role::Cached => BlockUse::Cached,
-            Role::Large | Role::LargeCharged => BlockUse::Large,
-            Role::PerCpu => BlockUse::PerCpu,
-            Role::Metadata => BlockUse::Metadata,
-            _ => BlockUse::Pages,
-        })
+        Some((first, iter::successors(Some(first), behind).map(|it| it.order().pages()).sum()))
     }
 }
 

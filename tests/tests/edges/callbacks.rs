@@ -43,9 +43,11 @@ fn a_hook_that_allocates_at_any_event_never_gets_a_live_object() {
             Ok(object) => assert!(seen.borrow_mut().insert(object), "{object:p} has two owners"),
             Err(_) => count.update(|count| count + 1),
         };
-        let nested = allocate.clone();
-        scripted(move |_| nested(), || (0..500).for_each(|_| allocate()));
-        assert!(live.borrow().len() >= 1000 && refused.get() > 0);
+        // A hook that always allocated would take every slow path itself, before its caller could.
+        let (nested, rng) = (allocate.clone(), RefCell::new(lab::rng::Rng::new(1)));
+        let sometimes = move |_: Event<'_>| rng.borrow_mut().chance(50).then(&nested).unwrap_or(());
+        scripted(sometimes, || (0..1000).for_each(|_| allocate()));
+        assert!(live.borrow().len() > 1400 && refused.get() > 0, "{options}");
         assert_sound(heap);
     }
 }

@@ -29,7 +29,8 @@ fn any_free_run_is_served_and_is_the_largest_free_block() {
         let run = Buffer::new(heap, layout(len * PAGE)).unwrap();
         assert_eq!(run.start.addr().get(), address);
         let last = heap.locate(address + len * PAGE - 1);
-        assert!(matches!(last, Some(Located::Block { usage: BlockUse::Large, .. })));
+        let Some(Located::Block { start, pages, usage, .. }) = last else { panic!("not pages") };
+        assert_eq!((start, pages, usage), (run.start, len, BlockUse::Large));
         assert!(heap.leaks().to_string().contains(&format!("1 {:12}  (large", len * PAGE)));
         assert_sound(heap);
     }
