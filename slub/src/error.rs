@@ -87,7 +87,6 @@ errors! {
     /// Why a cache's setting was not changed.
     TuneError {
         DebugCache => "a debug cache has no CPU partial lists",
-        NoPerCpuData => "the cache has no per-CPU data, as memory was too fragmented when it was made",
     }
 }
 

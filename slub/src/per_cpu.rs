@@ -217,6 +217,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if used != 0 {
             return chunks.push_front(chunk);
         }
+        // If a hook unwinds from here on, the pages are merely leaked.
+        chunk.set_role(Role::Pages);
         drop(chunks);
         drop(pinned);
         self.give_run(Run { first: chunk, pages: self.chunk_pages() });

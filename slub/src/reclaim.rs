@@ -138,7 +138,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     fn flush_caches(&self, cpu: CpuId, run: impl Fn(&(dyn Fn() + Sync))) {
         for _ in 0..PASSES {
             let mut ran_destructors = false;
-            for cache in self.caches_where(|cache| Slabs { heap: self, cache }.has_cached(cpu)) {
+            for cache in self.caches().filter(|cache| cache.slabs().has_cached(cpu)) {
                 cache.slabs().flush_cpu(cpu, &run);
                 ran_destructors |= cache.destructor.is_some();
             }

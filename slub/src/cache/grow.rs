@@ -12,7 +12,6 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[doc(alias = "allocate_slab")]
     pub fn new_slab(self, gfp: Gfp, node: Option<NodeId>) -> Result<(Slab, Object), Miss> {
         let slab = Slab(self.take_slab_pages(gfp, node)?);
-        slab.0.set_role(Role::Slab);
         if H::STATS {
             let serial = self.cache.slabs_made.raise(1).and_then(|made| made.try_into().ok());
             slab.0.set_serial(serial.unwrap_or(u32::MAX));
@@ -27,6 +26,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             let give_back = || self.heap.give_block(slab.0, Some(self.cache));
             on_unwind(|| self.objects(slab).for_each(construct), give_back);
         }
+        slab.0.set_role(Role::Slab);
         let head = self.link_objects(slab).ok_or(Miss::Shortage)?;
         slab.set_state(SlabState::new(Some(head), 0, self.capacity(slab)));
         self.claim_pages(slab);

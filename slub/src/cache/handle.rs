@@ -81,9 +81,6 @@ impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
         if objects > 0 && self.is_debug() {
             return Err(TuneError::DebugCache);
         }
-        if objects > 0 && !self.has_per_cpu_data() {
-            return Err(TuneError::NoPerCpuData);
-        }
         self.store_cpu_partial(objects);
         self.flush();
         Ok(())

@@ -78,7 +78,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         self.caches_where(|_| true)
     }
 
-    /// The caches that are `wanted`, newest first. That is asked under the list's lock.
+    /// The caches that are `wanted`, newest first. That is asked under the list's lock, one item ahead.
     pub(crate) fn caches_where(
         &self,
         wanted: impl Fn(&KmemCache) -> bool,

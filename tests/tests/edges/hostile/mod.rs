@@ -123,7 +123,7 @@ fn run(seed: u64) {
 
 #[test]
 fn hostile_safe_code_leaves_the_heap_sound() {
-    let seeds = std::env::var("SLUB_HOSTILE_SEEDS").map_or(100, |seeds| seeds.parse().unwrap());
+    let seeds = std::env::var("SLUB_HOSTILE_SEEDS").map_or(400, |seeds| seeds.parse().unwrap());
     (0..seeds).for_each(run);
     assert!(REACHED.get().iter().all(|&count| count > 500), "{:?}", REACHED.get());
 }
