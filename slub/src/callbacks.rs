@@ -50,7 +50,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// context, is made before that call has changed anything.
     #[cold]
     pub(crate) fn report(&self, report: &Report<'_>) {
-        let _pinned = self.pin_for_report();
+        let _irq = self.mark_for_report();
         self.hooks().report(report);
     }
 }

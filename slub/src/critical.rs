@@ -22,7 +22,7 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use portable_atomic::{AtomicPtr, AtomicU8};
 
 use crate::per_cpu::PerCpu;
-use crate::platform::Pinned;
+use crate::platform::IrqGuard;
 use crate::sync::{Handle, Word};
 use crate::{Context, Heap, Hooks, Platform};
 
@@ -86,15 +86,15 @@ impl Marks {
     #[cold]
     #[inline(never)]
     fn has_for_certain(&self, platform: &impl Platform, bits: u8) -> bool {
-        let _pinned = Pinned::new(platform);
+        let _irq = IrqGuard::new(platform);
         self.get(platform) & bits != 0
     }
 
     #[inline(always)]
-    fn change(&self, pinned: &Pinned<'_, impl Platform>, clear: u8, set: u8) -> Restore<'_> {
-        let (mark, holder) = match self.own(pinned.platform()) {
+    fn change(&self, irq: &IrqGuard<'_, impl Platform>, clear: u8, set: u8) -> Restore<'_> {
+        let (mark, holder) = match self.own(irq.platform()) {
             Some(mark) => (mark, None),
-            None => self.take_shared(pinned),
+            None => self.take_shared(irq),
         };
         let old = mark.load(Relaxed);
         mark.store(old & !clear | set, Relaxed);
@@ -103,8 +103,8 @@ impl Marks {
 
     /// The mark to use, and the word to clear afterwards if this call has taken the shared one.
     #[cold]
-    fn take_shared(&self, pinned: &Pinned<'_, impl Platform>) -> (&Mark, Option<&Word>) {
-        let (platform, me) = (pinned.platform(), pinned.cpu().index() + 1);
+    fn take_shared(&self, irq: &IrqGuard<'_, impl Platform>) -> (&Mark, Option<&Word>) {
+        let (platform, me) = (irq.platform(), irq.cpu().index() + 1);
         if self.holder.get() == me {
             return (&self.shared, None);
         }
@@ -136,14 +136,14 @@ impl Drop for Restore<'_> {
 /// Masked interrupts, and a mark, which is dropped first.
 pub(crate) struct Marked<'a, P: Platform> {
     _mark: Restore<'a>,
-    _pinned: Pinned<'a, P>,
+    _irq: IrqGuard<'a, P>,
 }
 
 /// Masked interrupts, and in a heap with callbacks the mark that tells them of it. Without
 /// callbacks the mark is not even written, where an `Option` would cost each section a store.
 pub(crate) struct CriticalSection<'a, P: Platform, H: Hooks> {
     mark: MaybeUninit<Restore<'a>>,
-    pinned: Pinned<'a, P>,
+    irq: IrqGuard<'a, P>,
     hooks: PhantomData<&'a H>,
 }
 
@@ -151,51 +151,51 @@ impl<P: Platform, H: Hooks> Drop for CriticalSection<'_, P, H> {
     #[inline(always)]
     fn drop(&mut self) {
         if H::CALLBACKS {
-            // SAFETY: with callbacks, `pin` has written it, and only this drops it.
+            // SAFETY: with callbacks, `enter_critical` has written it, and only this drops it.
             unsafe { self.mark.assume_init_drop() };
         }
     }
 }
 
 impl<'a, P: Platform, H: Hooks> Deref for CriticalSection<'a, P, H> {
-    type Target = Pinned<'a, P>;
+    type Target = IrqGuard<'a, P>;
 
     #[inline(always)]
     fn deref(&self) -> &Self::Target {
-        &self.pinned
+        &self.irq
     }
 }
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Masks interrupts, for a stretch that calls no hook.
     #[inline(always)]
-    pub(crate) fn mask(&self) -> Pinned<'_, P> {
-        Pinned::new(&self.platform)
+    pub(crate) fn mask(&self) -> IrqGuard<'_, P> {
+        IrqGuard::new(&self.platform)
     }
 
     /// Masks interrupts, for a stretch that may call hooks.
     #[inline(always)]
-    pub(crate) fn pin(&self) -> CriticalSection<'_, P, H> {
-        let (pinned, mut mark) = (self.mask(), MaybeUninit::uninit());
+    pub(crate) fn enter_critical(&self) -> CriticalSection<'_, P, H> {
+        let (irq, mut mark) = (self.mask(), MaybeUninit::uninit());
         if H::CALLBACKS {
-            mark.write(self.marks.change(&pinned, 0, INSIDE));
+            mark.write(self.marks.change(&irq, 0, INSIDE));
         }
-        CriticalSection { mark, pinned, hooks: PhantomData }
+        CriticalSection { mark, irq, hooks: PhantomData }
     }
 
     /// What a report needs in a heap whose critical sections are not marked.
-    pub(crate) fn pin_for_report(&self) -> Option<Marked<'_, P>> {
+    pub(crate) fn mark_for_report(&self) -> Option<Marked<'_, P>> {
         (!H::CALLBACKS).then(|| self.mark(0, INSIDE))
     }
 
     /// Lets a destructor allocate and free. Under a report, a node's lock may still be held.
-    pub(crate) fn pin_for_destructor(&self) -> Marked<'_, P> {
+    pub(crate) fn mark_for_destructor(&self) -> Marked<'_, P> {
         self.mark(if H::CALLBACKS { INSIDE } else { 0 }, DESTRUCTING)
     }
 
     fn mark(&self, clear: u8, set: u8) -> Marked<'_, P> {
-        let pinned = self.mask();
-        Marked { _mark: self.marks.change(&pinned, clear, set), _pinned: pinned }
+        let irq = self.mask();
+        Marked { _mark: self.marks.change(&irq, clear, set), _irq: irq }
     }
 
     /// Whether a public call comes from a hook inside a critical section.

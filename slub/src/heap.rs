@@ -9,7 +9,7 @@ use crate::critical::Marks;
 use crate::kmalloc::{KmallocCaches, Stranded};
 use crate::page::PageAllocator;
 use crate::per_cpu::PerCpuArea;
-use crate::platform::Pinned;
+use crate::platform::IrqGuard;
 use crate::rcu::Deferred;
 use crate::shrinker::Shrinkers;
 use crate::start::Startup;
@@ -111,11 +111,11 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     pub(crate) fn lock<'a, T>(
         &self,
         lock: &'a Lock<T>,
-        pinned: &'a Pinned<'_, P>,
+        irq: &'a IrqGuard<'_, P>,
         cache: Option<&KmemCache>,
     ) -> Guard<'a, T> {
         self.event(Event::Locked { cache });
-        lock.lock(pinned)
+        lock.lock(irq)
     }
 }
 

@@ -77,8 +77,8 @@ impl FaultInjector {
             return false;
         }
         let Some(call) = self.calls.raise(1).map(|before| before + 1) else { return false };
-        let die = mix(mix(self.seed.get() as u64).wrapping_add(call as u64)) % 1000;
-        let fails = call == nth || (die as usize) < per_mille;
+        let draw = mix(mix(self.seed.get() as u64).wrapping_add(call as u64)) % 1000;
+        let fails = call == nth || (draw as usize) < per_mille;
         self.failed.raise(fails.into());
         fails
     }

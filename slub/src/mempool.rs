@@ -175,8 +175,8 @@ impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
     }
 
     fn pop(&self) -> Option<NonNull<u8>> {
-        let pinned = self.heap.mask();
-        let _locked = self.lock.lock(&pinned);
+        let irq = self.heap.mask();
+        let _locked = self.lock.lock(&irq);
         let last = self.reserved().checked_sub(1)?;
         self.reserved.set(last);
         // SAFETY: the slots below the old count hold elements.
@@ -188,8 +188,8 @@ impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
         if self.reserved() == self.capacity() {
             return false;
         }
-        let pinned = self.heap.mask();
-        let _locked = self.lock.lock(&pinned);
+        let irq = self.heap.mask();
+        let _locked = self.lock.lock(&irq);
         let short = self.reserved() < self.capacity();
         if short {
             // SAFETY: the count is the index of a slot.

@@ -15,7 +15,7 @@ use crate::cache::CpuSlab;
 use crate::critical::Mark;
 use crate::error::Miss;
 use crate::page::{CpuPages, Page, PageList, Role, Run, Want};
-use crate::platform::Pinned;
+use crate::platform::IrqGuard;
 use crate::sheaf::CpuSheaves;
 use crate::sync::{Handle, Link, Lock, Word};
 use crate::{CpuId, Gfp, Heap, Hooks, PER_CPU_STRIDE, Platform, Stat};
@@ -65,8 +65,8 @@ impl<T: Sync> PerCpu<T> {
     /// The copy that only the caller may change.
     #[doc(alias = "this_cpu_ptr")]
     #[inline(always)]
-    pub fn pinned<'a>(self, pinned: &'a Pinned<'_, impl Platform>) -> &'a T {
-        self.current(pinned.platform())
+    pub fn local<'a>(self, irq: &'a IrqGuard<'_, impl Platform>) -> &'a T {
+        self.current(irq.platform())
     }
 
     /// The `U` that lies `bytes` further on in the same slot.
@@ -188,8 +188,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// Takes a slot of a `new` chunk, or else of a listed one, and returns CPU 0's copy.
     fn take_slot(&self, new: Option<Page>) -> Option<*mut u8> {
-        let pinned = self.mask();
-        let mut chunks = self.per_cpu.chunks.lock(&pinned);
+        let irq = self.mask();
+        let mut chunks = self.per_cpu.chunks.lock(&irq);
         new.into_iter().for_each(|chunk| chunks.push_front(chunk));
         let chunk = chunks.first().filter(|chunk| chunk.pair.tag.get() != Self::FULL)?;
         let index = chunk.pair.tag.get().trailing_ones() as usize;
@@ -209,8 +209,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     pub(crate) unsafe fn free_per_cpu<T>(&self, slot: PerCpu<T>) {
         let address = self.address_of(slot, CpuId::new(0)).addr();
         let Some(chunk) = self.page_at(address) else { return };
-        let pinned = self.mask();
-        let mut chunks = self.per_cpu.chunks.lock(&pinned);
+        let irq = self.mask();
+        let mut chunks = self.per_cpu.chunks.lock(&irq);
         let used = chunk.pair.tag.get() & !(1 << (address % PER_CPU_STRIDE / Self::SLOT_BYTES));
         chunk.pair.tag.set(used);
         chunks.remove(chunk);
@@ -220,7 +220,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         // If a hook unwinds from here on, the pages are merely leaked.
         chunk.set_role(Role::Pages);
         drop(chunks);
-        drop(pinned);
+        drop(irq);
         self.give_run(Run { first: chunk, pages: self.chunk_pages() });
     }
 }

@@ -82,8 +82,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     pub unsafe fn kfree_rcu(&self, object: NonNull<u8>, head: NonNull<RcuHead>) {
         let periods =
             self.platform.grace_periods().expect("kfree_rcu needs Platform::grace_periods");
-        let pinned = self.mask();
-        let mut queues = self.deferred.queues.lock(&pinned);
+        let irq = self.mask();
+        let mut queues = self.deferred.queues.lock(&irq);
         // SAFETY: a head is ours from this call until it is reaped.
         unsafe {
             head.write(RcuHead { period: Word::new(periods.begin()), ..RcuHead::new() });
@@ -98,8 +98,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Queues an empty slab. It stays in its cache's count, which keeps the cache alive.
     #[doc(alias = "rcu_free_slab")]
     pub(crate) fn retire(&self, slab: Slab) {
-        let pinned = self.mask();
-        let mut queues = self.deferred.queues.lock(&pinned);
+        let irq = self.mask();
+        let mut queues = self.deferred.queues.lock(&irq);
         slab.0.set_role(Role::Retired);
         slab.0.pair.tag.set(self.platform.grace_periods().map_or(0, |periods| periods.begin()));
         queues.slabs.push_back(slab.0);
@@ -119,11 +119,11 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             return;
         };
         let period = self.has_deferred().then(|| {
-            let _pinned = self.mask();
+            let _irq = self.mask();
             periods.begin()
         });
         let has_ended = |period| {
-            let _pinned = self.mask();
+            let _irq = self.mask();
             periods.has_ended(period)
         };
         while period.is_some_and(|period| !has_ended(period)) {
@@ -133,8 +133,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     fn has_deferred(&self) -> bool {
-        let pinned = self.mask();
-        let queues = self.deferred.queues.lock(&pinned);
+        let irq = self.mask();
+        let queues = self.deferred.queues.lock(&irq);
         queues.oldest.is_some() || queues.slabs.len() > 0
     }
 
@@ -159,8 +159,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     fn next_ripe_object(&self) -> Option<NonNull<u8>> {
-        let (periods, pinned) = (self.platform.grace_periods()?, self.mask());
-        let mut queues = self.deferred.queues.lock(&pinned);
+        let (periods, irq) = (self.platform.grace_periods()?, self.mask());
+        let mut queues = self.deferred.queues.lock(&irq);
         // SAFETY: a queued head is live until its object is freed.
         let head = Some(unsafe { queues.oldest?.as_ref() })
             .filter(|head| periods.has_ended(head.period.get()))?;
@@ -170,8 +170,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     fn next_ripe_slab(&self) -> Option<Slab> {
-        let (periods, pinned) = (self.platform.grace_periods()?, self.mask());
-        let mut queues = self.deferred.queues.lock(&pinned);
+        let (periods, irq) = (self.platform.grace_periods()?, self.mask());
+        let mut queues = self.deferred.queues.lock(&irq);
         let page = queues.slabs.first().filter(|page| periods.has_ended(page.pair.tag.get()))?;
         queues.slabs.remove(page);
         Some(Slab(page))

@@ -33,7 +33,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[cold]
     #[inline(never)]
     fn reclaim_for<T>(&self, gfp: Gfp, attempt: &dyn Fn() -> Option<T>) -> Option<T> {
-        if self.settle(gfp).contains(Gfp::KERNEL) && self.may_wait() {
+        if self.resolve_context(gfp).contains(Gfp::KERNEL) && self.may_wait() {
             return self.reclaim_in_rounds(attempt);
         }
         if !gfp.contains(Gfp::BY_CONTEXT) || self.is_reentered() {
@@ -118,7 +118,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         self.rcu_barrier();
         for cpu in self.cpu_ids() {
             for _ in (0..CpuPages::BATCHES).take_while(|_| self.cached_pages(cpu) > 0) {
-                self.platform.run_on(cpu, &|| _ = self.drain_batch(&self.pin()));
+                self.platform.run_on(cpu, &|| _ = self.drain_batch(&self.enter_critical()));
             }
         }
     }

@@ -272,8 +272,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     fn with_shrinkers<R>(&self, body: impl FnOnce(&mut List) -> R) -> R {
-        let pinned = self.mask();
-        let mut list = self.shrinkers.list.lock(&pinned);
+        let irq = self.mask();
+        let mut list = self.shrinkers.list.lock(&irq);
         list.turn.take_if(|turn| turn.task.is_some_and(|task| self.platform.has_vanished(task)));
         body(&mut list)
     }

@@ -40,8 +40,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if self.is_inside() {
             return Err(StartError::Reentered);
         }
-        let pinned = self.pin();
-        let mut state = self.startup.0.lock(&pinned);
+        let irq = self.enter_critical();
+        let mut state = self.startup.0.lock(&irq);
         if state.done {
             return Err(StartError::AlreadyStarted);
         }
@@ -62,8 +62,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if self.is_inside() {
             return Err(StartError::Reentered);
         }
-        let pinned = self.pin();
-        let mut state = self.startup.0.lock(&pinned);
+        let irq = self.enter_critical();
+        let mut state = self.startup.0.lock(&irq);
         if !state.done {
             self.finish_starting(&mut state)?;
         }

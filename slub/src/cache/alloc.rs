@@ -2,7 +2,7 @@
 
 use super::{CpuSlab, Object, Request, Slab, Slabs};
 use crate::error::Miss;
-use crate::platform::Pinned;
+use crate::platform::IrqGuard;
 use crate::random::mix;
 use crate::{Gfp, Hooks, NodeId, Platform, Stat};
 
@@ -14,8 +14,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         self.count(Stat::AllocSlowpath);
         let node = request.node.filter(|&node| self.heap.has_memory(node));
         let own = {
-            let pinned = self.heap.pin();
-            let cpu = self.cache.cpus.pinned(&pinned);
+            let irq = self.heap.enter_critical();
+            let cpu = self.cache.cpus.local(&irq);
             match self.take_remote_frees(cpu, node) {
                 None => self.take_cpu_partial(cpu, node),
                 found => found,
@@ -93,11 +93,11 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
 
     #[doc(alias = "get_partial")]
     fn take_node_partial(self, request: Request) -> Option<Object> {
-        let pinned = self.heap.pin();
-        let home = self.heap.home_node(&pinned);
-        self.take_from_node(&pinned, request.node.unwrap_or(home), request).or_else(|| {
+        let irq = self.heap.enter_critical();
+        let home = self.heap.home_node(&irq);
+        self.take_from_node(&irq, request.node.unwrap_or(home), request).or_else(|| {
             let may_roam = !request.gfp.contains(Gfp::THISNODE) && self.heap.platform.nodes() > 1;
-            may_roam.then(|| self.take_from_any_node(&pinned, home, request))?
+            may_roam.then(|| self.take_from_any_node(&irq, home, request))?
         })
     }
 
@@ -105,37 +105,37 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[doc(alias = "get_any_partial")]
     fn take_from_any_node(
         self,
-        pinned: &Pinned<'_, P>,
+        irq: &IrqGuard<'_, P>,
         home: NodeId,
         request: Request,
     ) -> Option<Object> {
         let ratio = self.cache.remote_node_defrag_ratio();
-        let die = mix(self.cache.cpus.pinned(pinned).tid() as u64) as usize % 1024;
-        if ratio == 0 || die > ratio {
+        let draw = mix(self.cache.cpus.local(irq).tid() as u64) as usize % 1024;
+        if ratio == 0 || draw > ratio {
             return None;
         }
         self.heap
             .nodes_by_distance(home)
             .filter(|&node| self.cache.node(node).nr_partial.get() > self.cache.min_partial())
-            .find_map(|node| self.take_from_node(pinned, node, request))
+            .find_map(|node| self.take_from_node(irq, node, request))
     }
 
     /// Takes the node's first partial slab, and while it has the lock, some more for later.
     #[doc(alias = "get_partial_node")]
     fn take_from_node(
         self,
-        pinned: &Pinned<'_, P>,
+        irq: &IrqGuard<'_, P>,
         node: NodeId,
         request: Request,
     ) -> Option<Object> {
         if self.cache.node(node).nr_partial.get() == 0 {
             return None;
         }
-        let mut node = self.lock_node(node, pinned);
+        let mut node = self.lock_node(node, irq);
         if self.cache.always_locks() {
             return node.partial().find_map(|slab| self.alloc_checked(&mut node, slab, request));
         }
-        let cpu = self.cache.cpus.pinned(pinned);
+        let cpu = self.cache.cpus.local(irq);
         let mut slabs = node.partial();
         let slab = slabs.next()?;
         node.remove(slab);
@@ -155,14 +155,14 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     fn grow(self, request: Request) -> Result<Object, Miss> {
         loop {
             let (slab, head) = self.new_slab(request.gfp, request.node)?;
-            let pinned = self.heap.pin();
+            let irq = self.heap.enter_critical();
             self.count(Stat::AllocSlab);
-            self.tally(slab, 1);
+            self.count_slab(slab, 1);
             if !self.cache.always_locks() {
                 slab.set_state(slab.state().emptied().frozen(true));
-                return Ok(self.activate(self.cache.cpus.pinned(&pinned), slab, head));
+                return Ok(self.activate(self.cache.cpus.local(&irq), slab, head));
             }
-            let mut node = self.lock_node(slab.0.node(), &pinned);
+            let mut node = self.lock_node(slab.0.node(), &irq);
             node.add_to_head(slab);
             if let Some(object) = self.alloc_checked(&mut node, slab, request) {
                 return Ok(object);

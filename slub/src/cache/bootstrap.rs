@@ -97,7 +97,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// Takes in a slab that was made while this cache was still on the stack.
     fn adopt(self, slab: Slab) {
         self.claim_pages(slab);
-        self.tally(slab, 1);
-        self.lock_node(slab.0.node(), &self.heap.pin()).add_to_head(slab);
+        self.count_slab(slab, 1);
+        self.lock_node(slab.0.node(), &self.heap.enter_critical()).add_to_head(slab);
     }
 }

@@ -22,7 +22,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         if slots.is_empty() {
             return Ok(());
         }
-        self.admit(request)?;
+        self.pre_alloc_hook(request)?;
         let wanted = slots.len();
         let from_sheaves = if self.has_sheaves() { self.pop_sheaf_many(slots) } else { 0 };
         let filled = from_sheaves + self.fill(request, &mut slots[from_sheaves..]);
@@ -39,7 +39,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             return Err(AllocError);
         }
         for &object in &*objects {
-            self.hand_over(object, request);
+            self.post_alloc_hook(object, request);
         }
         Ok(())
     }
@@ -67,8 +67,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// Takes as much of this CPU's free list as `slots` holds.
     #[inline(always)]
     fn take_run(self, slots: &mut [MaybeUninit<Object>]) -> usize {
-        let pinned = self.heap.pin();
-        let cpu = self.cache.cpus.pinned(&pinned);
+        let irq = self.heap.enter_critical();
+        let cpu = self.cache.cpus.local(&irq);
         let (mut head, mut taken) = (cpu.head(), 0);
         while let (Some(object), Some(slot)) = (head, slots.get_mut(taken)) {
             slot.write(object);
@@ -99,7 +99,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             return self.free_each(objects, caller);
         }
         self.for_each_group(objects, caller, |slab, group| {
-            group.iter().for_each(|&object| self.take_back(object, caller));
+            group.iter().for_each(|&object| self.free_hook(object, caller));
             self.free_group(slab, group, caller, Freed::Together);
         });
     }
@@ -111,7 +111,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         });
     }
 
-    /// Gathers objects of one slab at the end of the array, hands them over, and goes on with the rest.
+    /// Gathers objects of one slab at the end of the array, passes them to `each`, and goes on with the rest.
     #[doc(alias = "build_detached_freelist")]
     #[inline(always)]
     fn for_each_group(

@@ -59,8 +59,11 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[cold]
     pub(super) fn charge_singly(self, object: Object, gfp: Gfp) -> bool {
         let (heap, gfp) = (self.heap, gfp.urgency());
-        let new_page =
-            || heap.reclaiming(gfp, || heap.take_block(Order::ZERO, heap.settle(gfp), None, None));
+        let new_page = || {
+            heap.reclaiming(gfp, || {
+                heap.take_block(Order::ZERO, heap.resolve_context(gfp), None, None)
+            })
+        };
         let noted = self.note_charge(object, None)
             || new_page().is_some_and(|page| self.note_charge(object, Some(page)));
         let charged = noted && heap.charge(object.as_ptr(), self.cache.layout.size);
@@ -74,8 +77,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     fn note_charge(self, object: Object, mut spare: Option<Page>) -> bool {
         let ((start, word, bit), charges) = (place(object), &self.heap.charges);
         let noted = {
-            let pinned = self.heap.mask();
-            let mut bitmaps = charges.bitmaps.lock(&pinned);
+            let irq = self.heap.mask();
+            let mut bitmaps = charges.bitmaps.lock(&irq);
             if let Some(page) = spare.take_if(|_| bitmaps.find(start).is_none()) {
                 page.set_role(Role::Metadata);
                 let mut record: NonNull<Record> = page.address().cast();
@@ -105,8 +108,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             return false;
         }
         let emptied = {
-            let pinned = self.heap.mask();
-            let mut bitmaps = charges.bitmaps.lock(&pinned);
+            let irq = self.heap.mask();
+            let mut bitmaps = charges.bitmaps.lock(&irq);
             let bitmap = bitmaps.find(start).map(|record| &mut record.value);
             let Some(bitmap) = bitmap.filter(|bitmap| bitmap.words[word] & bit != 0) else {
                 return false;

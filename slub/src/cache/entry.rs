@@ -24,7 +24,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// The first step of [`alloc`](Self::alloc): the hooks' consent, and the fast path.
     #[inline(always)]
     pub fn alloc_quick(self, request: Request) -> Result<Option<Object>, AllocError> {
-        self.admit(request)?;
+        self.pre_alloc_hook(request)?;
         let node = request.node;
         Ok(if self.has_sheaves() && node.is_none() { self.pop_sheaf() } else { self.pop(node) })
     }
@@ -46,7 +46,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             self.return_to_slabs(&mut [object], request.caller);
             return Err(AllocError);
         }
-        Ok(self.hand_over(object, request))
+        Ok(self.post_alloc_hook(object, request))
     }
 
     /// The request comes in pieces, so that the fast path need not build it in memory.
@@ -70,7 +70,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
 
     #[doc(alias = "slab_pre_alloc_hook")]
     #[inline(always)]
-    pub(super) fn admit(self, request: Request) -> Result<(), AllocError> {
+    pub(super) fn pre_alloc_hook(self, request: Request) -> Result<(), AllocError> {
         self.heap.check_context(request.gfp, Some(self.cache), request.caller);
         if self.heap.fail_alloc(self.cache, request.gfp) { Err(AllocError) } else { Ok(()) }
     }
@@ -97,7 +97,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// Zeroes what needs it, and tells the hooks.
     #[doc(alias = "slab_post_alloc_hook")]
     #[inline(always)]
-    pub(super) fn hand_over(self, object: Object, request: Request) -> NonNull<u8> {
+    pub(super) fn post_alloc_hook(self, object: Object, request: Request) -> NonNull<u8> {
         let Request { gfp, node, size, caller } = request;
         let cache = self.cache;
         let by_default = H::HARDENING.contains(Hardening::INIT_ON_ALLOC) && self.may_wipe();
@@ -155,7 +155,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         {
             return true;
         }
-        self.take_back(object, caller);
+        self.free_hook(object, caller);
         let has_sheaves = self.has_sheaves();
         if has_sheaves {
             self.free_to_sheaf(object, caller);
@@ -166,7 +166,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// Tells the hooks, and wipes the object if need be. A debug cache does that after its checks.
     #[doc(alias = "slab_free_hook")]
     #[inline(always)]
-    pub fn take_back(self, object: Object, caller: Caller) {
+    pub fn free_hook(self, object: Object, caller: Caller) {
         self.heap.event(Event::Free { cache: Some(self.cache), object: object.as_ptr(), caller });
         if !self.cache.always_locks() {
             self.uncharge(object);

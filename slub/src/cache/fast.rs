@@ -2,7 +2,7 @@
 //!
 //! Both read `tid`, then read what they need, then swap the list's head and `tid` together. The task
 //! may be interrupted, preempted or moved between any two of those steps. Comparing the head alone
-//! would not notice this:
+//! would suffer from the ABA problem, in which the head changes and changes back unnoticed:
 //!
 //! ```text
 //! task 1: reads head = A, next = B

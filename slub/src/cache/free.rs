@@ -20,7 +20,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
                 return self.free_last(slab, chain.head, chain.tail, chain.len);
             }
             if self.splice(slab, old, chain) {
-                return self.settle(slab, old);
+                return self.after_slab_free(slab, old);
             }
         }
     }
@@ -34,7 +34,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
 
     /// After a free to a slab whose state was `old`: one that was full and nobody's is now ours.
     #[inline(always)]
-    fn settle(self, slab: Slab, old: SlabState) {
+    fn after_slab_free(self, slab: Slab, old: SlabState) {
         if old.is_frozen() {
             self.count(Stat::FreeFrozen);
         } else if old.free.is_none() {
@@ -48,8 +48,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// us. Hence the lock and the look at the list come first.
     #[inline(never)]
     fn free_last(self, slab: Slab, head: Object, tail: Object, len: usize) {
-        let (pinned, node_id) = (self.heap.pin(), slab.0.node());
-        let mut node = self.lock_node(node_id, &pinned);
+        let (irq, node_id) = (self.heap.enter_critical(), slab.0.node());
+        let mut node = self.lock_node(node_id, &irq);
         let on_node_list = slab.0.is(Role::NodePartial);
         let old = loop {
             let old = slab.state();
@@ -65,7 +65,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             self.discard(slab);
         } else {
             drop(node);
-            self.settle(slab, old);
+            self.after_slab_free(slab, old);
         }
     }
 
@@ -73,10 +73,10 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[doc(alias = "put_cpu_partial")]
     #[inline(never)]
     fn add_cpu_partial(self, slab: Slab) {
-        let pinned = self.heap.pin();
-        let partial = &self.cache.cpus.pinned(&pinned).partial;
+        let irq = self.heap.enter_critical();
+        let partial = &self.cache.cpus.local(&irq).partial;
         if partial.len() >= self.cache.cpu_partial_slabs() {
-            return self.restart_cpu_partial(pinned, slab);
+            return self.restart_cpu_partial(irq, slab);
         }
         partial.push(slab.0);
         self.count(Stat::CpuPartialFree);
@@ -84,8 +84,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
 
     /// Sends this CPU's full partial list to the nodes, and starts a new one with `slab`.
     #[inline(never)]
-    fn restart_cpu_partial(self, pinned: CriticalSection<'_, P, H>, slab: Slab) {
-        let partial = &self.cache.cpus.pinned(&pinned).partial;
+    fn restart_cpu_partial(self, irq: CriticalSection<'_, P, H>, slab: Slab) {
+        let partial = &self.cache.cpus.local(&irq).partial;
         let (drained, overflow) = (partial.len() > 0, partial.take_all());
         partial.push(slab.0);
         self.return_to_nodes(overflow.map(Slab));
@@ -96,10 +96,10 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// Moves a CPU's partial slabs to their nodes, taking a lock once for each run of one node's.
     #[doc(alias = "__put_partials")]
     pub(super) fn return_to_nodes(self, slabs: impl Iterator<Item = Slab>) {
-        let pinned = self.heap.pin();
+        let irq = self.heap.enter_critical();
         let (mut slabs, mut spare) = (slabs.peekable(), PageList::new());
         while let Some(node_id) = slabs.peek().map(|slab| slab.0.node()) {
-            let mut node = self.lock_node(node_id, &pinned);
+            let mut node = self.lock_node(node_id, &irq);
             while let Some(slab) = slabs.next_if(|slab| slab.0.node() == node_id) {
                 if slab.state().inuse() == 0 && self.can_spare_a_slab(node_id) {
                     spare.push_front(slab.0);
@@ -146,10 +146,10 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             self.count(Stat::DeactivateFull);
         } else if has_remote_frees {
             // Others are freeing to it, so it may well become empty.
-            self.lock_node(node_id, &self.heap.pin()).add_to_tail(slab);
+            self.lock_node(node_id, &self.heap.enter_critical()).add_to_tail(slab);
             self.count(Stat::DeactivateToTail);
         } else {
-            self.lock_node(node_id, &self.heap.pin()).add_to_head(slab);
+            self.lock_node(node_id, &self.heap.enter_critical()).add_to_head(slab);
             self.count(Stat::DeactivateToHead);
         }
     }

@@ -44,7 +44,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// A block of the preferred order, or else of the smallest that holds an object.
     #[doc(alias = "alloc_slab_page")]
     fn take_slab_pages(self, gfp: Gfp, node: Option<NodeId>) -> Result<Page, Miss> {
-        let gfp = self.heap.settle(gfp).difference(Gfp::ZONES) | self.cache.flags.zone();
+        let gfp = self.heap.resolve_context(gfp).difference(Gfp::ZONES) | self.cache.flags.zone();
         let take = |order| self.heap.take_block(order, gfp, node, Some(self.cache));
         take(self.cache.layout.order).or_else(|_| {
             take(self.cache.layout.min_order).inspect(|_| self.count(Stat::OrderFallback))
@@ -101,8 +101,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// Views read a slab's tracks under its node's lock, so it stops being the cache's under it.
     #[cold]
     fn disown_tracked(self, slab: Slab) {
-        let pinned = self.heap.mask();
-        let _lists = self.cache.node(slab.0.node()).lists.lock(&pinned);
+        let irq = self.heap.mask();
+        let _lists = self.cache.node(slab.0.node()).lists.lock(&irq);
         slab.0.cache.set(None);
     }
 
@@ -111,7 +111,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     pub fn release(self, slab: Slab) {
         if let Some(destructor) = self.cache.destructor {
             for object in self.objects(slab) {
-                let _pinned = self.heap.pin_for_destructor();
+                let _irq = self.heap.mark_for_destructor();
                 // SAFETY: every object is constructed and free, and is not seen again. Only
                 // `ConstructedCache` sets a destructor, and its values are `Send` and `'static`.
                 unsafe { destructor(object.as_ptr()) };
@@ -121,7 +121,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             self.disown_tracked(slab);
         }
         slab.0.pages().for_each(|page| page.cache.set(None));
-        self.tally(slab, -1);
+        self.count_slab(slab, -1);
         self.heap.give_block(slab.0, Some(self.cache));
     }
 }

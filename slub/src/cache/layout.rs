@@ -158,7 +158,7 @@ impl Geometry {
 
     /// The smallest order that holds enough objects and wastes little.
     ///
-    /// More CPUs want more objects in a slab, so that they meet at the node's lock less often.
+    /// More CPUs want more objects in a slab, so that they contend for the node's lock less often.
     #[doc(alias = "calculate_order")]
     fn slab_order(self, size: usize, options: &Options) -> Option<Order> {
         let highest = options.max_order.max(options.min_order);

@@ -21,7 +21,7 @@
 //!
 //! | lock | guards |
 //! |---|---|
-//! | masking ([`Pinned`](crate::platform::Pinned)) | this CPU's slab, partial list, sheaves and page lists |
+//! | masking ([`IrqGuard`](crate::platform::IrqGuard)) | this CPU's slab, partial list, sheaves and page lists |
 //! | `Startup` | starting the heap |
 //! | `Registry::maintenance` | one batch of a shrink or a reap, so that a destroy finds no slab in transit |
 //! | `NodeSlabs::lists`, or a barn | what it holds |

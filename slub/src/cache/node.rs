@@ -2,7 +2,7 @@
 
 use super::{Slab, Slabs};
 use crate::page::{PageList, Role};
-use crate::platform::Pinned;
+use crate::platform::IrqGuard;
 use crate::sheaf::Barn;
 use crate::sync::{Guard, Lock, Word};
 use crate::{CacheFlags, Hooks, NodeId, Platform};
@@ -113,13 +113,13 @@ impl LockedNode<'_> {
 
 impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     #[inline]
-    pub fn lock_node<'g>(self, node: NodeId, pinned: &'g Pinned<'_, P>) -> LockedNode<'g>
+    pub fn lock_node<'g>(self, node: NodeId, irq: &'g IrqGuard<'_, P>) -> LockedNode<'g>
     where
         'a: 'g,
     {
         let node = self.cache.node(node);
         LockedNode {
-            lists: self.heap.lock(&node.lists, pinned, Some(self.cache)),
+            lists: self.heap.lock(&node.lists, irq, Some(self.cache)),
             nr_partial: &node.nr_partial,
             keeps_full: self.cache.has(CacheFlags::STORE_USER),
         }
@@ -134,7 +134,7 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     /// Counts a slab into its node (`1`) or out of it (`-1`).
     #[doc(alias("inc_slabs_node", "dec_slabs_node"))]
     #[inline]
-    pub fn tally(self, slab: Slab, change: isize) {
+    pub fn count_slab(self, slab: Slab, change: isize) {
         let node = self.cache.node(slab.0.node());
         if slab.0.order() != self.cache.layout.order {
             self.note_locked_instruction();

@@ -8,7 +8,7 @@ use core::iter;
 use core::ptr::NonNull;
 
 use super::{CacheId, CacheView, Slabs};
-use crate::platform::Pinned;
+use crate::platform::IrqGuard;
 use crate::sync::{Link, Lock, Word};
 use crate::{Heap, Hooks, KmemCache, Platform};
 
@@ -94,13 +94,13 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// Runs one batch of work that has slabs in transit: off their lists, but still counted.
     /// Interrupts are not masked while it waits for its turn.
-    pub(crate) fn maintain<R>(&self, batch: impl FnOnce(&Pinned<'_, P>) -> R) -> R {
+    pub(crate) fn maintain<R>(&self, batch: impl FnOnce(&IrqGuard<'_, P>) -> R) -> R {
         loop {
-            let pinned = self.pin();
-            if let Some(_maintenance) = self.registry.maintenance.try_lock(&pinned) {
-                return batch(&pinned);
+            let irq = self.enter_critical();
+            if let Some(_maintenance) = self.registry.maintenance.try_lock(&irq) {
+                return batch(&irq);
             }
-            drop(pinned);
+            drop(irq);
             self.registry.maintenance.wait_until_free(&self.platform);
         }
     }
@@ -133,8 +133,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         after: Option<&CacheView<'_, P, H>>,
         wanted: &dyn Fn(&KmemCache) -> bool,
     ) -> Option<(CacheView<'_, P, H>, bool)> {
-        let pinned = self.mask();
-        let newest = self.registry.list.lock(&pinned);
+        let irq = self.mask();
+        let newest = self.registry.list.lock(&irq);
         // SAFETY: we hold the lock, and `after` is pinned by its view, so it is listed.
         let follow = |link: Option<CachePtr>| link.map(|cache| unsafe { listed(cache) });
         let first = follow(after.map_or(*newest, |cache| cache.entry.older.get()));
@@ -149,8 +149,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// Gives a cache another user, whose objects have `size` bytes, unless its last has gone.
     pub(super) fn add_user(&self, cache: &KmemCache, size: usize) -> bool {
-        let pinned = self.mask();
-        let _list = self.registry.list.lock(&pinned);
+        let irq = self.mask();
+        let _list = self.registry.list.lock(&irq);
         let is_live = cache.entry.users.get() > 0;
         if is_live {
             cache.entry.users.add_references(1);
@@ -164,8 +164,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Safety
     /// `cache` must be a finished record that nothing else refers to.
     pub(crate) unsafe fn register(&self, cache: CachePtr) -> CacheView<'_, P, H> {
-        let pinned = self.mask();
-        let mut newest = self.registry.list.lock(&pinned);
+        let irq = self.mask();
+        let mut newest = self.registry.list.lock(&irq);
         // SAFETY: we hold the lock. The new cache is listed from here on, and its view has its pin.
         unsafe {
             listed(cache).entry.older.set(*newest);
@@ -179,8 +179,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// Drops one of a cache's users, but the last only if `last_may_go`.
     pub(super) fn drop_user(&self, cache: &KmemCache, last_may_go: impl Fn() -> bool) -> bool {
-        let pinned = self.mask();
-        let _list = self.registry.list.lock(&pinned);
+        let irq = self.mask();
+        let _list = self.registry.list.lock(&irq);
         let may_go = cache.aliases() > 0 || last_may_go();
         cache.entry.users.add_references(-isize::from(may_go));
         may_go
@@ -191,8 +191,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Safety
     /// The caller must own that pin, and not use `cache` again.
     pub(super) unsafe fn unpin(&self, cache: CachePtr) {
-        let pinned = self.mask();
-        let mut newest = self.registry.list.lock(&pinned);
+        let irq = self.mask();
+        let mut newest = self.registry.list.lock(&irq);
         // SAFETY: we hold the lock, and the cache and its neighbours are listed.
         let entry = |cache| &unsafe { listed(cache) }.entry;
         let Entry { older, newer, users, pins, .. } = entry(cache);
@@ -209,7 +209,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             entry(older).newer.set(newer.get());
         }
         drop(newest);
-        drop(pinned);
+        drop(irq);
         // SAFETY: it is empty, and nothing can find it any more.
         unsafe { self.free_record(cache) };
     }

@@ -22,9 +22,9 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// Sends this CPU's sheaves, its slab and a batch of its partial slabs back to the nodes.
     #[doc(alias("flush_cpu_slab", "flush_slab", "put_partials"))]
     fn flush_batch(self) {
-        let pinned = self.heap.pin();
-        self.flush_sheaves(&pinned);
-        let cpu = self.cache.cpus.pinned(&pinned);
+        let irq = self.heap.enter_critical();
+        self.flush_sheaves(&irq);
+        let cpu = self.cache.cpus.local(&irq);
         if self.deactivate(cpu) {
             self.count(Stat::CpuslabFlush);
         }
@@ -62,8 +62,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     fn discard_empty(self, node: NodeId) {
         let mut left = self.cache.node(node).nr_partial.get();
         while left > 0 {
-            self.heap.maintain(|pinned| {
-                let mut node = self.lock_node(node, pinned);
+            self.heap.maintain(|irq| {
+                let mut node = self.lock_node(node, irq);
                 left = left.min(node.lists.partial.len());
                 for _ in 0..left.min(BATCH) {
                     left -= 1;
@@ -85,8 +85,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         let mut tails: [Option<Page>; SORTED] = [None; _];
         let mut walk = None;
         loop {
-            let pinned = self.heap.pin();
-            let lists = &mut *self.lock_node(node, &pinned).lists;
+            let irq = self.heap.enter_critical();
+            let lists = &mut *self.lock_node(node, &irq).lists;
             let (slabs, removals) =
                 walk.get_or_insert_with(|| (lists.partial.snapshot().iter(), lists.removals));
             if *removals != lists.removals {

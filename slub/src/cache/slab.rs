@@ -136,7 +136,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[doc(alias = "slab_update_freelist")]
     #[inline(always)]
     pub(super) fn update(self, slab: Slab, old: SlabState, new: SlabState) -> bool {
-        let _pinned = (!Pair::is_lock_free()).then(|| self.heap.pin());
+        let _irq = (!Pair::is_lock_free()).then(|| self.heap.enter_critical());
         self.note_locked_instruction();
         let swapped = slab.0.pair.compare_exchange(old.pair(), new.pair());
         if !swapped {

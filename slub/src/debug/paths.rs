@@ -71,8 +71,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         if self.heap.is_inside() {
             return false;
         }
-        let pinned = self.heap.pin();
-        let _node = self.lock_node(slab.0.node(), &pinned);
+        let irq = self.heap.enter_critical();
+        let _node = self.lock_node(slab.0.node(), &irq);
         self.set_requested_size(object, size);
         true
     }
@@ -92,8 +92,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             return;
         }
         self.count(Stat::FreeSlowpath);
-        let (pinned, node_id) = (self.heap.pin(), slab.0.node());
-        let mut node = self.lock_node(node_id, &pinned);
+        let (irq, node_id) = (self.heap.enter_critical(), slab.0.node());
+        let mut node = self.lock_node(node_id, &irq);
         if !self.may_free(&mut node, Site { slab, caller: Some(caller) }, group, how) {
             return;
         }
@@ -180,10 +180,10 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
 
     /// Rotates a node's list of slabs in `role` once round, and checks one for each taking of the lock.
     fn validate_list(self, node: NodeId, role: Role, caller: Caller) -> usize {
-        let len = self.lock_node(node, &self.heap.pin()).lists.of(role).len();
+        let len = self.lock_node(node, &self.heap.enter_critical()).lists.of(role).len();
         let check_first = |_: &usize| {
-            let pinned = self.heap.pin();
-            let mut node = self.lock_node(node, &pinned);
+            let irq = self.heap.enter_critical();
+            let mut node = self.lock_node(node, &irq);
             let list = node.lists.of(role);
             let first = list.first().inspect(|_| list.rotate()).map(Slab);
             first

@@ -334,8 +334,8 @@ impl<'a, P: Platform, H: Hooks> SlabView<'a, P, H> {
         let Slabs { heap, cache } = self.slabs;
         cache.layout.tracks?;
         heap.assert_outside();
-        let pinned = heap.mask();
-        let _lists = cache.node(self.node()).lists.lock(&pinned);
+        let irq = heap.mask();
+        let _lists = cache.node(self.node()).lists.lock(&irq);
         self.exists().then(read)
     }
 

@@ -160,8 +160,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             let mut free = 0;
             for order in Order::all() {
                 let (list, undescribed) = {
-                    let pinned = self.mask();
-                    let pages = zone.pages.lock(&pinned);
+                    let irq = self.mask();
+                    let pages = zone.pages.lock(&irq);
                     (pages.buddy.list(order).snapshot(), pages.undescribed.blocks[order.get()])
                 };
                 require(list.is_consistent(), "a buddy list's links agree")?;

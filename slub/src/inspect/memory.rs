@@ -73,8 +73,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Each zone, by node and then lowest first.
     pub fn zones(&self) -> impl Iterator<Item = ZoneUsage> {
         self.all_zones().map(|zone| {
-            let pinned = self.mask();
-            let pages = zone.pages.lock(&pinned);
+            let irq = self.mask();
+            let pages = zone.pages.lock(&irq);
             let mut free_blocks = pages.undescribed.blocks;
             Order::all()
                 .for_each(|order| free_blocks[order.get()] += pages.buddy.list(order).len());

@@ -62,7 +62,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             return Err(AllocError);
         }
         self.check_context(gfp, None, caller);
-        let block = match self.take_recorded_block(order, self.settle(gfp), node) {
+        let block = match self.take_recorded_block(order, self.resolve_context(gfp), node) {
             Ok(block) => block,
             Err(miss) => self.alloc_block_again(miss, order, gfp, node)?,
         };
@@ -101,7 +101,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     ) -> Result<Page, AllocError> {
         let first_miss = Cell::new(Some(miss));
         let attempt = || {
-            let gfp = self.settle(gfp);
+            let gfp = self.resolve_context(gfp);
             match first_miss.take().map_or_else(|| self.take_recorded_block(order, gfp, node), Err)
             {
                 Err(Miss::Shortage | Miss::TooLarge) if self.pages.has_seams.get() != 0 => {
@@ -166,12 +166,12 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     pub(super) fn kmalloc_large(&self, request: Request) -> Result<NonNull<u8>, AllocError> {
         let order = Self::order_for(request.size).ok_or(AllocError)?;
         let first = self.alloc_block(order, request.gfp, request.node, request.caller)?;
-        self.hand_over_large(first, request)
+        self.post_alloc_large(first, request)
     }
 
     /// Makes new pages a large allocation: charges for them, and tells the hooks.
     #[inline(always)]
-    pub(super) fn hand_over_large(
+    pub(super) fn post_alloc_large(
         &self,
         first: Page,
         Request { gfp, node, size, caller }: Request,

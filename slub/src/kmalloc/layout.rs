@@ -118,7 +118,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             return Err(AllocError);
         }
         // The cache has done any reclaiming.
-        let gfp = self.settle(gfp) - Gfp::KERNEL - Gfp::BY_CONTEXT;
+        let gfp = self.resolve_context(gfp) - Gfp::KERNEL - Gfp::BY_CONTEXT;
         self.alloc_pages_for(layout, Fit::Exact, gfp, node, caller)
             .inspect(|_| self.end_sized_frees())
     }
@@ -146,16 +146,16 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                 self.take_recorded_run(Want { pages, ..want }, gfp - Gfp::ATOMIC, node)
             }
         };
-        let attempt = || match take_rounded(self.settle(gfp)) {
+        let attempt = || match take_rounded(self.resolve_context(gfp)) {
             Err(Miss::Shortage | Miss::TooLarge) => {
-                self.take_recorded_run(want, self.settle(gfp), node)
+                self.take_recorded_run(want, self.resolve_context(gfp), node)
             }
             outcome => outcome,
         };
         self.check_context(gfp, None, caller);
         let first = self.reclaiming(gfp, attempt).ok_or(AllocError)?;
         self.zero_if_wanted(first, gfp);
-        self.hand_over_large(first, Request { gfp, node, size: layout.size(), caller })
+        self.post_alloc_large(first, Request { gfp, node, size: layout.size(), caller })
     }
 
     /// Frees by layout, which names the cache without a look at the page's descriptor.

@@ -124,8 +124,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             place.write(Node::new(start..start + 1, layout));
             place.as_mut()
         };
-        let pinned = self.mask();
-        let mut blocks = self.stranded.blocks.lock(&pinned);
+        let irq = self.mask();
+        let mut blocks = self.stranded.blocks.lock(&irq);
         blocks.insert(record);
         self.stranded.count.add_unlocked(1);
         true

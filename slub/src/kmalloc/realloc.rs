@@ -150,7 +150,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             self.shrink_run(run, pages);
             return true;
         }
-        let grown = self.grow_run(run, pages, self.settle(gfp));
+        let grown = self.grow_run(run, pages, self.resolve_context(gfp));
         if let Some(grown) = grown.filter(|_| H::HARDENING.contains(Hardening::INIT_ON_ALLOC)) {
             self.zero_run(grown, run.pages);
         }

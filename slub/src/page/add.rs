@@ -191,8 +191,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         header: NonNull<Header>,
         map: RegionMap,
     ) -> Result<(RegionRef, &Zone), RegionError> {
-        let pinned = self.mask();
-        let _adding = self.pages.adding.lock(&pinned);
+        let irq = self.mask();
+        let _adding = self.pages.adding.lock(&irq);
         let overlaps =
             |old: &Range<usize>| old.start < map.extent.end && map.extent.start < old.end;
         let below = self.pages.regions.at_or_below(map.extent.end - 1);

@@ -6,7 +6,7 @@ use core::iter;
 use core::ptr::NonNull;
 
 use super::{Page, PageStack, Role, Zone};
-use crate::platform::Pinned;
+use crate::platform::IrqGuard;
 use crate::sync::{Link, Word};
 use crate::{Gfp, Heap, Hooks, NodeId, Order, Platform};
 
@@ -51,7 +51,7 @@ impl CpuPages {
 
     /// Counts `blocks` of `order` into the lists, or out of them if it is negative.
     #[inline(always)]
-    fn tally(&self, order: Order, blocks: isize) {
+    fn count_blocks(&self, order: Order, blocks: isize) {
         self.pages.add_unlocked(blocks << order.get());
     }
 
@@ -64,8 +64,8 @@ impl CpuPages {
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
     #[inline(always)]
-    fn cpu_pages<'a>(&'a self, pinned: &'a Pinned<'_, P>) -> Option<&'a CpuPages> {
-        self.pages.cpu_lists.get().map(|lists| lists.pages().pinned(pinned))
+    fn cpu_pages<'a>(&'a self, irq: &'a IrqGuard<'_, P>) -> Option<&'a CpuPages> {
+        self.pages.cpu_lists.get().map(|lists| lists.pages().local(irq))
     }
 
     /// Serves a request from this CPU's stock, if its zone is the one that the request would try first.
@@ -73,15 +73,15 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[inline]
     pub(super) fn take_cached(
         &self,
-        pinned: &Pinned<'_, P>,
+        irq: &IrqGuard<'_, P>,
         order: Order,
         gfp: Gfp,
         node: Option<NodeId>,
     ) -> Option<Page> {
-        let cpu = self.cpu_pages(pinned)?;
+        let cpu = self.cpu_pages(irq)?;
         let list = cpu.lists.get(order.get())?;
         if list.len() == 0 {
-            self.restock(pinned, cpu, order, gfp, node);
+            self.restock(irq, cpu, order, gfp, node);
         }
         let zone = self.stocked_zone(cpu).filter(|zone| zone.suits(gfp, node))?;
         let block = list.pop()?;
@@ -94,8 +94,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// Notes the use of `zone`, from which pages have just been taken directly.
     pub(super) fn note_use(&self, zone: &Zone) {
-        let pinned = self.mask();
-        let cpu = self.cpu_pages(&pinned).filter(|cpu| cpu.zone.get() == Some(zone.into()));
+        let irq = self.mask();
+        let cpu = self.cpu_pages(&irq).filter(|cpu| cpu.zone.get() == Some(zone.into()));
         zone.note_use(cpu.map_or(0, CpuPages::pages));
     }
 
@@ -106,11 +106,11 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// Points this CPU at its best zone, which can change when memory is added.
     #[inline(never)]
-    fn choose_zone(&self, pinned: &Pinned<'_, P>, cpu: &CpuPages) -> Option<&Zone> {
-        let zone = self.zones_for(pinned.node(), Gfp::NOWAIT).next()?;
+    fn choose_zone(&self, irq: &IrqGuard<'_, P>, cpu: &CpuPages) -> Option<&Zone> {
+        let zone = self.zones_for(irq.node(), Gfp::NOWAIT).next()?;
         if cpu.zone.get() != Some(zone.into()) {
             // The old zone's stock goes back first, a batch for each call.
-            self.drain_batch(pinned);
+            self.drain_batch(irq);
             if cpu.pages() > 0 {
                 return None;
             }
@@ -127,16 +127,16 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[inline(never)]
     fn restock(
         &self,
-        pinned: &Pinned<'_, P>,
+        irq: &IrqGuard<'_, P>,
         cpu: &CpuPages,
         order: Order,
         gfp: Gfp,
         node: Option<NodeId>,
     ) {
-        let zone = self.choose_zone(pinned, cpu).filter(|zone| zone.suits(gfp, node));
+        let zone = self.choose_zone(irq, cpu).filter(|zone| zone.suits(gfp, node));
         let (Some(zone), wanted @ 1..) = (zone, cpu.batch(order)) else { return };
         let (list, floor) = (&cpu.lists[order.get()], zone.reserve.get());
-        let mut zone = self.lock_zone(zone, pinned);
+        let mut zone = self.lock_zone(zone, irq);
         while list.len() < wanted
             && let Some(run) = zone.take_adjacent(order, wanted - list.len(), floor)
         {
@@ -146,17 +146,17 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                 list.push(block);
             }
         }
-        cpu.tally(order, list.len() as isize);
+        cpu.count_blocks(order, list.len() as isize);
     }
 
     /// Keeps a freed block on this CPU, unless it is foreign or large, or the reserve needs it.
     #[doc(alias = "free_unref_page")]
     #[inline]
-    pub(super) fn give_cached(&self, pinned: &Pinned<'_, P>, block: Page) -> bool {
+    pub(super) fn give_cached(&self, irq: &IrqGuard<'_, P>, block: Page) -> bool {
         let order = block.order();
-        let Some(cpu) = self.cpu_pages(pinned) else { return false };
+        let Some(cpu) = self.cpu_pages(irq) else { return false };
         let Some(list) = cpu.lists.get(order.get()) else { return false };
-        let Some(zone) = self.stocked_zone(cpu).or_else(|| self.choose_zone(pinned, cpu)) else {
+        let Some(zone) = self.stocked_zone(cpu).or_else(|| self.choose_zone(irq, cpu)) else {
             return false;
         };
         if !zone.has(block) || zone.free.get() < zone.reserve.get() {
@@ -164,45 +164,38 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         }
         block.set_role(Role::Cached);
         list.push(block);
-        cpu.tally(order, 1);
+        cpu.count_blocks(order, 1);
         if cpu.pages() > cpu.high.get() {
-            self.trim(pinned, cpu, zone);
+            self.trim(irq, cpu, zone);
         }
         true
     }
 
     /// Returns a batch from the list that holds the most pages.
     #[inline(never)]
-    fn trim(&self, pinned: &Pinned<'_, P>, cpu: &CpuPages, zone: &Zone) {
+    fn trim(&self, irq: &IrqGuard<'_, P>, cpu: &CpuPages, zone: &Zone) {
         let longest = cpu.by_order().max_by_key(|(order, list)| list.len() * order.pages());
         if let Some((order, _)) = longest {
-            self.spill(pinned, cpu, zone, order, cpu.batch(order).max(1));
+            self.spill(irq, cpu, zone, order, cpu.batch(order).max(1));
         }
     }
 
     /// Returns up to `most` blocks of `order` to the zone.
     #[doc(alias = "free_pcppages_bulk")]
-    fn spill(
-        &self,
-        pinned: &Pinned<'_, P>,
-        cpu: &CpuPages,
-        zone: &Zone,
-        order: Order,
-        most: usize,
-    ) {
+    fn spill(&self, irq: &IrqGuard<'_, P>, cpu: &CpuPages, zone: &Zone, order: Order, most: usize) {
         let list = &cpu.lists[order.get()];
-        let mut zone = self.lock_zone(zone, pinned);
+        let mut zone = self.lock_zone(zone, irq);
         let blocks = most.min(list.len());
         iter::from_fn(|| list.pop()).take(blocks).for_each(|block| zone.give(block));
-        cpu.tally(order, -(blocks as isize));
+        cpu.count_blocks(order, -(blocks as isize));
     }
 
     /// Returns a batch of this CPU's stock to its zone, and says whether there was any.
-    pub(crate) fn drain_batch(&self, pinned: &Pinned<'_, P>) -> bool {
-        let Some(cpu) = self.cpu_pages(pinned) else { return false };
+    pub(crate) fn drain_batch(&self, irq: &IrqGuard<'_, P>) -> bool {
+        let Some(cpu) = self.cpu_pages(irq) else { return false };
         let stocked = cpu.by_order().find(|(_, list)| list.len() > 0).zip(self.stocked_zone(cpu));
         let spill = |((order, _), zone): ((Order, _), _)| {
-            self.spill(pinned, cpu, zone, order, DRAIN_BATCH >> order.get());
+            self.spill(irq, cpu, zone, order, DRAIN_BATCH >> order.get());
         };
         stocked.map(spill).is_some()
     }
@@ -210,6 +203,6 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Returns this CPU's stock to its zone, and says whether there was any.
     #[doc(alias = "drain_local_pages")]
     pub(crate) fn drain_cpu_pages(&self) -> bool {
-        (0..CpuPages::BATCHES).take_while(|_| self.drain_batch(&self.pin())).count() > 0
+        (0..CpuPages::BATCHES).take_while(|_| self.drain_batch(&self.enter_critical())).count() > 0
     }
 }

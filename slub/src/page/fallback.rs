@@ -5,7 +5,7 @@ use core::slice;
 
 use super::{Role, Zone};
 use crate::error::Miss;
-use crate::platform::Pinned;
+use crate::platform::IrqGuard;
 use crate::{Gfp, Heap, Hooks, NodeId, Order, Platform, ZoneKind};
 
 /// For each node, every node in the order that it falls back on them.
@@ -90,11 +90,11 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// The node with memory that is nearest to this CPU.
     #[doc(alias = "numa_mem_id")]
     #[inline]
-    pub(crate) fn home_node(&self, pinned: &Pinned<'_, P>) -> NodeId {
+    pub(crate) fn home_node(&self, irq: &IrqGuard<'_, P>) -> NodeId {
         if self.platform.nodes() == 1 {
             NodeId::new(0)
         } else {
-            self.nearest_with_memory(pinned.node())
+            self.nearest_with_memory(irq.node())
         }
     }
 

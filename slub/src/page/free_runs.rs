@@ -44,12 +44,12 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             Some((span(block), block.is(Role::Free))).filter(|(span, _)| span.contains(&address))
         };
         let page = address & !(Self::PAGE_SIZE - 1);
-        let settled = look().or_else(|| {
-            let pinned = self.mask();
-            let _locked = self.lock_zone_unobserved(zone, &pinned);
+        let found = look().or_else(|| {
+            let irq = self.mask();
+            let _locked = self.lock_zone_unobserved(zone, &irq);
             look()
         });
-        settled.or(Some((page..page + Self::PAGE_SIZE, false)))
+        found.or(Some((page..page + Self::PAGE_SIZE, false)))
     }
 
     /// Where the highest block of `pages` ends that is not free, if there is one. It is `usize::MAX`
@@ -91,8 +91,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// The pages in the longest free run of `zone` that takes no search to find.
     fn known_free_run(&self, zone: &Zone) -> usize {
-        let pinned = self.mask();
-        let pages = zone.pages.lock(&pinned);
+        let irq = self.mask();
+        let pages = zone.pages.lock(&irq);
         let listed = Order::all().rfind(|&order| pages.buddy.list(order).len() > 0);
         let undescribed = pages.undescribed.first().map(|region| region.undescribed().len());
         listed.map_or(0, Order::pages).max(undescribed.unwrap_or(0) >> P::PAGE_SHIFT)
@@ -122,8 +122,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Offers the platform every free block that has descriptors, one for each taking of its lock.
     pub(crate) fn release_free_pages(&self) {
         for (_, block) in self.blocks().filter(|(_, block)| block.is(Role::Free)) {
-            let (Some(zone), pinned) = (self.zone_of(block), self.mask()) else { continue };
-            let _locked = self.lock_zone_unobserved(zone, &pinned);
+            let (Some(zone), irq) = (self.zone_of(block), self.mask()) else { continue };
+            let _locked = self.lock_zone_unobserved(zone, &irq);
             if block.is(Role::Free) {
                 // SAFETY: the block is free, and the lock keeps it so.
                 unsafe {

@@ -33,7 +33,7 @@ pub(crate) use zone::Zone;
 
 use crate::error::Miss;
 use crate::per_cpu::{CpuHeap, PerCpu};
-use crate::platform::Pinned;
+use crate::platform::IrqGuard;
 use crate::sync::{Link, Lock, Word};
 use crate::{Context, Event, Gfp, Heap, Hooks, KmemCache, NodeId, Order, Platform};
 
@@ -126,7 +126,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if self.fail_pages(order, cache) {
             return Err(Miss::Injected);
         }
-        let cached = self.take_cached(&self.pin(), order, gfp, node);
+        let cached = self.take_cached(&self.enter_critical(), order, gfp, node);
         let block = cached.map_or_else(|| self.take_uncached(order, gfp, node), Ok)?;
         self.event(Event::PagesTaken { order, node: block.node(), cache });
         Ok(block)
@@ -135,7 +135,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[inline(never)]
     fn take_uncached(&self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, Miss> {
         self.search_zones(Want::block(order), gfp, node, |zone, floor| {
-            self.lock_zone(zone, &self.pin()).take(order, floor)
+            self.lock_zone(zone, &self.enter_critical()).take(order, floor)
         })
     }
 
@@ -185,22 +185,22 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[inline(always)]
     pub(crate) fn give_block(&self, block: Page, cache: Option<&KmemCache>) {
         self.event(Event::PagesReturned { order: block.order(), node: block.node(), cache });
-        let pinned = self.pin();
-        if !self.give_cached(&pinned, block) {
-            self.give_uncached(&pinned, block);
+        let irq = self.enter_critical();
+        if !self.give_cached(&irq, block) {
+            self.give_uncached(&irq, block);
         }
     }
 
     #[inline(never)]
-    fn give_uncached(&self, pinned: &Pinned<'_, P>, block: Page) {
+    fn give_uncached(&self, irq: &IrqGuard<'_, P>, block: Page) {
         if let Some(zone) = self.zone_of(block) {
-            self.lock_zone(zone, pinned).give(block);
+            self.lock_zone(zone, irq).give(block);
         }
     }
 
-    /// Settles whether a request without flags of its own may block.
+    /// Adds `KERNEL` or `ATOMIC` to a request that has no flags of its own, as the context allows.
     #[inline]
-    pub(crate) fn settle(&self, gfp: Gfp) -> Gfp {
+    pub(crate) fn resolve_context(&self, gfp: Gfp) -> Gfp {
         if !gfp.contains(Gfp::BY_CONTEXT) {
             gfp
         } else if self.platform.context() == Context::Task {

@@ -85,8 +85,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         }
         let from_block = |order| {
             self.search_zones(Want::block(order), gfp, node, |zone, floor| {
-                let pinned = self.pin();
-                let mut locked = self.lock_zone(zone, &pinned);
+                let irq = self.enter_critical();
+                let mut locked = self.lock_zone(zone, &irq);
                 let first = locked.take(order, floor)?;
                 if want.pages < order.pages() {
                     locked.cut(first, first.start() + (want.pages << P::PAGE_SHIFT));
@@ -120,8 +120,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let (mut left, mut role) = (pages.clone(), first);
         while !left.is_empty() {
             let Some(region) = self.region_in_stretch(region, left.start) else { break };
-            let pinned = self.pin();
-            let mut zone = self.lock_zone(zone, &pinned);
+            let irq = self.enter_critical();
+            let mut zone = self.lock_zone(zone, &irq);
             if region.undescribed().contains(&left.start) {
                 zone.describe_more(region);
                 continue;
@@ -167,7 +167,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let behind = last.start() + Self::block_bytes(last.order());
         kept.record();
         if at < behind {
-            self.lock_zone(zone, &self.pin()).cut(last, at);
+            self.lock_zone(zone, &self.enter_critical()).cut(last, at);
         }
         self.give_unannounced(behind..end);
         for (_, order) in blocks_of(at..end, shift) {
@@ -197,7 +197,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     fn give_unannounced(&self, pages: Range<usize>) {
-        self.blocks_in(pages).for_each(|block| self.give_uncached(&self.pin(), block));
+        self.blocks_in(pages).for_each(|block| self.give_uncached(&self.enter_critical(), block));
     }
 
     pub(super) fn announce_taken(&self, pages: Range<usize>) {

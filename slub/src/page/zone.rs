@@ -8,7 +8,7 @@ use crossbeam_utils::CachePadded;
 
 use super::undescribed::Undescribed;
 use super::{Buddy, Page, RegionRef, Role, Want, blocks_of};
-use crate::platform::Pinned;
+use crate::platform::IrqGuard;
 use crate::sync::{Guard, Link, Lock, Word};
 use crate::{Event, Gfp, Heap, Hooks, NodeId, Order, Platform, ZoneKind};
 
@@ -238,19 +238,19 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     pub(super) fn lock_zone<'a>(
         &'a self,
         zone: &'a Zone,
-        pinned: &'a Pinned<'_, P>,
+        irq: &'a IrqGuard<'_, P>,
     ) -> LockedZone<'a, P, H> {
         self.event(Event::Locked { cache: None });
-        self.lock_zone_unobserved(zone, pinned)
+        self.lock_zone_unobserved(zone, irq)
     }
 
     #[inline]
     pub(super) fn lock_zone_unobserved<'a>(
         &'a self,
         zone: &'a Zone,
-        pinned: &'a Pinned<'_, P>,
+        irq: &'a IrqGuard<'_, P>,
     ) -> LockedZone<'a, P, H> {
-        LockedZone { heap: self, zone, pages: zone.pages.lock(pinned) }
+        LockedZone { heap: self, zone, pages: zone.pages.lock(irq) }
     }
 
     #[inline(always)]
@@ -283,8 +283,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Whether any zone that a request may use has a free block of `order`.
     pub(crate) fn has_free_block(&self, order: Order, gfp: Gfp) -> bool {
         self.all_zones().filter(|zone| zone.kind <= gfp.zone()).any(|zone| {
-            let pinned = self.mask();
-            let pages = zone.pages.lock(&pinned);
+            let irq = self.mask();
+            let pages = zone.pages.lock(&irq);
             pages.buddy.smallest(order).is_some() || pages.undescribed.first().is_some()
         })
     }

@@ -2,8 +2,8 @@
 
 #[cfg(feature = "std")]
 mod hosted;
+mod irq_guard;
 mod one_cpu;
-mod pinned;
 mod self_test;
 #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
 pub mod x86_64;
@@ -13,9 +13,9 @@ use core::ptr::NonNull;
 
 #[cfg(feature = "std")]
 pub use hosted::Hosted;
+pub use irq_guard::CpuPair;
+pub(crate) use irq_guard::IrqGuard;
 pub use one_cpu::OneCpu;
-pub use pinned::CpuPair;
-pub(crate) use pinned::Pinned;
 pub use self_test::{Breach, Coverage, SelfTest};
 
 use crate::{CpuId, NodeId, Options, PairValue, Region, TaskId};

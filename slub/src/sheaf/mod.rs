@@ -26,7 +26,7 @@ use barn::LockedBarn;
 use crate::cache::{Chain, Object, Request, Slab, Slabs};
 use crate::heap::Caller;
 use crate::per_cpu::PerCpu;
-use crate::platform::Pinned;
+use crate::platform::IrqGuard;
 
 use crate::{CpuId, Gfp, Heap, Hooks, NodeId, Platform, Stat};
 
@@ -46,7 +46,10 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     #[doc(alias = "alloc_from_pcs")]
     #[inline(always)]
     pub fn pop_sheaf(self) -> Option<Object> {
-        self.sheaves().pinned(&self.heap.pin()).pop().inspect(|_| self.count(Stat::AllocCpuSheaf))
+        self.sheaves()
+            .local(&self.heap.enter_critical())
+            .pop()
+            .inspect(|_| self.count(Stat::AllocCpuSheaf))
     }
 
     /// Whether any object can go in a sheaf unseen: none is another node's, and none needs a check.
@@ -59,7 +62,7 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     #[inline(always)]
     pub fn free_to_sheaf(self, object: Object, caller: Caller) {
         if !(self.takes_any_object()
-            && self.push_counted(self.sheaves().pinned(&self.heap.pin()), object))
+            && self.push_counted(self.sheaves().local(&self.heap.enter_critical()), object))
         {
             self.free_to_sheaf_or_lists(object, caller);
         }
@@ -75,16 +78,16 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     /// Keeps `object` on this CPU, unless it is another node's, or no sheaf can be had.
     #[inline(always)]
     fn push_sheaf(self, object: Object) -> bool {
-        let pinned = self.heap.pin();
-        if !self.is_local(&pinned, object) {
+        let irq = self.heap.enter_critical();
+        if !self.is_local(&irq, object) {
             return false;
         }
-        let cpu = self.sheaves().pinned(&pinned);
+        let cpu = self.sheaves().local(&irq);
         if !H::HARDENING.is_empty() && self.caught_double_free(Chain::of(object), cpu.top()) {
             return true;
         }
         let kept = cpu.push(object);
-        drop(pinned);
+        drop(irq);
         if kept {
             self.count(Stat::FreeCpuSheaf);
         }
@@ -92,8 +95,8 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     }
 
     #[inline(always)]
-    fn is_local(self, pinned: &Pinned<'_, P>, object: Object) -> bool {
-        let is_home = |(slab, _): (Slab, _)| slab.0.node() == self.heap.home_node(pinned);
+    fn is_local(self, irq: &IrqGuard<'_, P>, object: Object) -> bool {
+        let is_home = |(slab, _): (Slab, _)| slab.0.node() == self.heap.home_node(irq);
         self.cache.nodes.len() == 1 || self.heap.slab_at(object.addr()).is_some_and(is_home)
     }
 
@@ -101,9 +104,9 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     #[doc(alias = "__pcs_replace_empty_main")]
     pub fn restock_sheaves(self, request: Request) -> Option<Object> {
         let empty = {
-            let pinned = self.heap.pin();
-            let cpu = self.sheaves().pinned(&pinned);
-            if cpu.top().is_some() || self.load_full(&pinned, cpu) {
+            let irq = self.heap.enter_critical();
+            let cpu = self.sheaves().local(&irq);
+            if cpu.top().is_some() || self.load_full(&irq, cpu) {
                 return self.pop_sheaf();
             }
             self.replace_main(cpu, None)
@@ -120,16 +123,16 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     }
 
     /// Swaps an empty main sheaf for the spare or one of the barn's, if they have objects.
-    fn load_full(self, pinned: &Pinned<'_, P>, cpu: &CpuSheaves) -> bool {
+    fn load_full(self, irq: &IrqGuard<'_, P>, cpu: &CpuSheaves) -> bool {
         if cpu.spare_len().is_some_and(|len| len > 0) {
             self.swap_sheaves(cpu);
             return true;
         }
-        let home = self.heap.home_node(pinned);
+        let home = self.heap.home_node(irq);
         if self.cache.node(home).nr_full_sheaves.get() == 0 {
             return false;
         }
-        let mut barn = self.lock_barn(home, pinned);
+        let mut barn = self.lock_barn(home, irq);
         let Some(full) = barn.take_full() else { return false };
         let unwanted = cpu
             .replace_spare(self.replace_main(cpu, Some(full)))
@@ -147,28 +150,28 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     #[inline(never)]
     fn push_with_new_sheaf(self, object: Object) -> bool {
         let reusable = {
-            let pinned = self.heap.pin();
-            let cpu = self.sheaves().pinned(&pinned);
+            let irq = self.heap.enter_critical();
+            let cpu = self.sheaves().local(&irq);
             if cpu.spare_len().is_some_and(|len| len < self.cache.sheaf_capacity) {
                 self.swap_sheaves(cpu);
                 return self.push_counted(cpu, object);
             }
             let spare = cpu.replace_spare(self.replace_main(cpu, None));
-            self.trade_for_empty(&pinned, spare)
+            self.trade_for_empty(&irq, spare)
         };
         let Some(mut sheaf) = reusable.or_else(|| self.new_sheaf()) else { return false };
         self.empty_sheaf(&mut sheaf);
         self.install(sheaf);
-        self.push_counted(self.sheaves().pinned(&self.heap.pin()), object)
+        self.push_counted(self.sheaves().local(&self.heap.enter_critical()), object)
     }
 
     /// Leaves `full` in the barn and takes an empty sheaf. If there is no room, it comes back itself.
-    fn trade_for_empty(self, pinned: &Pinned<'_, P>, full: Option<Sheaf>) -> Option<Sheaf> {
-        let home = self.heap.home_node(pinned);
+    fn trade_for_empty(self, irq: &IrqGuard<'_, P>, full: Option<Sheaf>) -> Option<Sheaf> {
+        let home = self.heap.home_node(irq);
         if full.is_some() && self.cache.node(home).nr_full_sheaves.get() == barn::ROOM {
             return full;
         }
-        let mut barn = self.lock_barn(home, pinned);
+        let mut barn = self.lock_barn(home, irq);
         let offered = full.is_some();
         let refused = full.and_then(|full| barn.offer(full));
         self.count_many(Stat::BarnPut, (offered && refused.is_none()).into());
@@ -184,22 +187,22 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
 
     /// Makes `sheaf` this CPU's main one. An interrupt may have loaded another meanwhile.
     fn install(self, sheaf: Sheaf) {
-        let pinned = self.heap.pin();
-        let cpu = self.sheaves().pinned(&pinned);
+        let irq = self.heap.enter_critical();
+        let cpu = self.sheaves().local(&irq);
         let displaced =
             self.replace_main(cpu, Some(sheaf)).and_then(|main| cpu.replace_spare(Some(main)));
         let unwanted = displaced
-            .and_then(|spare| self.lock_barn(self.heap.home_node(&pinned), &pinned).offer(spare));
+            .and_then(|spare| self.lock_barn(self.heap.home_node(&irq), &irq).offer(spare));
         unwanted.into_iter().for_each(|sheaf| self.free_sheaf(sheaf));
     }
 
     /// Takes what the main sheaf has for a bulk allocation, and says how many.
     #[inline]
     pub fn pop_sheaf_many(self, slots: &mut [MaybeUninit<Object>]) -> usize {
-        let pinned = self.heap.pin();
-        let cpu = self.sheaves().pinned(&pinned);
+        let irq = self.heap.enter_critical();
+        let cpu = self.sheaves().local(&irq);
         let mut taken = cpu.pop_many(slots);
-        while taken < slots.len() && self.load_full(&pinned, cpu) {
+        while taken < slots.len() && self.load_full(&irq, cpu) {
             taken += cpu.pop_many(&mut slots[taken..]);
         }
         self.count_many(Stat::AllocCpuSheaf, taken);
@@ -210,16 +213,16 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     #[inline]
     pub fn free_each(self, mut objects: &[Object], caller: Caller) {
         if self.takes_any_object() {
-            let pinned = self.heap.pin();
-            let kept = self.sheaves().pinned(&pinned).push_many(objects);
+            let irq = self.heap.enter_critical();
+            let kept = self.sheaves().local(&irq).push_many(objects);
             // Interrupts are still masked, so nobody has allocated them again.
-            objects[..kept].iter().for_each(|&object| self.take_back(object, caller));
+            objects[..kept].iter().for_each(|&object| self.free_hook(object, caller));
             self.count_many(Stat::FreeCpuSheaf, kept);
             objects = &objects[kept..];
         }
         // Masking once makes each object's own masking cheap.
         for some in objects.chunks(self.cache.sheaf_capacity) {
-            let _pinned = self.heap.pin();
+            let _irq = self.heap.enter_critical();
             some.iter().for_each(|&object| self.free(object, caller));
         }
     }
@@ -232,13 +235,13 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
         cpu.replace_main(new, self.cache.sheaf_capacity)
     }
 
-    fn lock_barn<'g>(self, node: NodeId, pinned: &'g Pinned<'_, P>) -> LockedBarn<'g>
+    fn lock_barn<'g>(self, node: NodeId, irq: &'g IrqGuard<'_, P>) -> LockedBarn<'g>
     where
         'a: 'g,
     {
         let node = self.cache.node(node);
         LockedBarn {
-            barn: self.heap.lock(&node.barn, pinned, Some(self.cache)),
+            barn: self.heap.lock(&node.barn, irq, Some(self.cache)),
             nr_full: &node.nr_full_sheaves,
         }
     }
@@ -272,9 +275,9 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     }
 
     #[doc(alias = "pcs_flush_all")]
-    pub fn flush_sheaves(self, pinned: &Pinned<'_, P>) {
+    pub fn flush_sheaves(self, irq: &IrqGuard<'_, P>) {
         if self.has_sheaves() {
-            let cpu = self.sheaves().pinned(pinned);
+            let cpu = self.sheaves().local(irq);
             [self.replace_main(cpu, None), cpu.replace_spare(None)]
                 .into_iter()
                 .flatten()
@@ -286,8 +289,8 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     #[doc(alias = "barn_shrink")]
     pub fn empty_barns(self) {
         for (node, _) in self.cache.all_nodes().filter(|_| self.has_sheaves()) {
-            let free_one = |pinned: &Pinned<'_, P>| {
-                let sheaf = self.lock_barn(node, pinned).take_any();
+            let free_one = |irq: &IrqGuard<'_, P>| {
+                let sheaf = self.lock_barn(node, irq).take_any();
                 sheaf.map(|sheaf| self.free_sheaf(sheaf)).is_some()
             };
             (0..=2 * barn::ROOM).take_while(|_| self.heap.maintain(free_one)).for_each(drop);

@@ -4,7 +4,7 @@
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 
 use super::step;
-use crate::platform::{Pinned, Platform};
+use crate::platform::{IrqGuard, Platform};
 
 /// Access to what a lock guards.
 pub(crate) type Guard<'a, T> = SpinMutexGuard<'a, T>;
@@ -36,8 +36,8 @@ impl<T> Lock<T> {
     }
 
     #[inline]
-    pub fn lock<'a>(&'a self, pinned: &'a Pinned<'_, impl Platform>) -> Guard<'a, T> {
-        acquire(&self.0, pinned.platform())
+    pub fn lock<'a>(&'a self, irq: &'a IrqGuard<'_, impl Platform>) -> Guard<'a, T> {
+        acquire(&self.0, irq.platform())
     }
 
     /// Waits until nobody holds it, which need not last.
@@ -45,7 +45,7 @@ impl<T> Lock<T> {
         wait_until_free(&self.0, platform);
     }
 
-    pub fn try_lock<'a>(&'a self, _: &'a Pinned<'_, impl Platform>) -> Option<Guard<'a, T>> {
+    pub fn try_lock<'a>(&'a self, _: &'a IrqGuard<'_, impl Platform>) -> Option<Guard<'a, T>> {
         step();
         self.0.try_lock()
     }

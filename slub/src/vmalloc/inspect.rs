@@ -46,8 +46,8 @@ impl<M: Mapper, P: Platform, H: Hooks> Vmalloc<'_, M, P, H> {
     /// A page fault handler can call it. If the fault came while this CPU was changing the list of
     /// areas, the list cannot be read, and the answer is `None`.
     pub fn guard_at(&self, address: usize) -> Option<GuardPage> {
-        let pinned = self.heap.mask();
-        if self.holder.get() == pinned.cpu().index() + 1 {
+        let irq = self.heap.mask();
+        if self.holder.get() == irq.cpu().index() + 1 {
             return None;
         }
         let area = self.with_areas(|areas| areas.around(address).map(|(area, _)| area))?;

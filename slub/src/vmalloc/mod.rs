@@ -214,7 +214,7 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
             backing.charged = self.heap.charge(self.pointer(area.start), area.len());
             backing.charged.then_some(()).ok_or(AllocError)?;
         }
-        let for_tables = self.heap.settle(gfp) & (Gfp::KERNEL | Gfp::ATOMIC);
+        let for_tables = self.heap.resolve_context(gfp) & (Gfp::KERNEL | Gfp::ATOMIC);
         area.step_by(Self::PAGE_SIZE).try_for_each(|address| {
             let frame = self.heap.alloc_block(Order::ZERO, gfp, node, caller)?;
             // SAFETY: the area and the frame are this call's, and the area was flushed when freed.
@@ -259,16 +259,16 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
     }
 
     fn with_areas<R>(&self, body: impl FnOnce(&mut Areas) -> R) -> R {
-        let pinned = self.heap.mask();
-        let mut areas = self.areas.lock(&pinned);
-        self.holder.set(pinned.cpu().index() + 1);
+        let irq = self.heap.mask();
+        let mut areas = self.areas.lock(&irq);
+        self.holder.set(irq.cpu().index() + 1);
         let result = body(&mut areas);
         self.holder.set(0);
         result
     }
 
     fn may_wait(&self, gfp: Gfp) -> bool {
-        self.heap.settle(gfp).contains(Gfp::KERNEL) && self.heap.may_wait()
+        self.heap.resolve_context(gfp).contains(Gfp::KERNEL) && self.heap.may_wait()
     }
 
     fn window(&self) -> Range<usize> {

@@ -122,7 +122,7 @@ pub const FAULTS: &[Fault] = &[
             BARGE,
             Edit(
                 "cache/node.rs",
-                "self.heap.lock(&node.lists, pinned, Some(self.cache))",
+                "self.heap.lock(&node.lists, irq, Some(self.cache))",
                 "node.lists.barge()",
             ),
         ],
@@ -146,7 +146,7 @@ pub const FAULTS: &[Fault] = &[
         test: "sheaves::a_hit_is_preempted_interrupted_and_moved",
         edits: &[Edit(
             "sheaf/mod.rs",
-            ".pinned(&self.heap.pin()).pop()",
+            ".local(&self.heap.enter_critical()).pop()",
             ".current(&self.heap.platform).pop()",
         )],
     },
@@ -164,7 +164,7 @@ pub const FAULTS: &[Fault] = &[
             BARGE,
             Edit(
                 "page/zone.rs",
-                "zone, pages: zone.pages.lock(pinned)",
+                "zone, pages: zone.pages.lock(irq)",
                 "zone, pages: zone.pages.barge()",
             ),
         ],
@@ -191,7 +191,7 @@ pub const FAULTS: &[Fault] = &[
         name: "unlocked-resize",
         what: "a resize in place moves the red zone without the lock that a validation holds",
         test: "maintenance::validation_meets_a_resize_in_place",
-        edits: &[Edit("debug/paths.rs", "let _node = self.lock_node(slab.0.node(), &pinned);", "")],
+        edits: &[Edit("debug/paths.rs", "let _node = self.lock_node(slab.0.node(), &irq);", "")],
     },
     Fault {
         name: "stale-cursor",
@@ -235,7 +235,7 @@ pub const FAULTS: &[Fault] = &[
         name: "unlocked-adding",
         what: "a region is checked for overlaps and listed without a lock",
         test: "regions::two_cpus_add_the_same_memory",
-        edits: &[Edit("page/add.rs", "let _adding = self.pages.adding.lock(&pinned);", "")],
+        edits: &[Edit("page/add.rs", "let _adding = self.pages.adding.lock(&irq);", "")],
     },
 ];
 

@@ -36,7 +36,7 @@ use memory::Chunks;
 use task::{Masking, Task};
 use thread::with_task;
 
-use super::Pinned;
+use super::IrqGuard;
 use crate::{Context, CpuId, NodeId, PER_CPU_STRIDE, Platform, Region, TaskId};
 
 /// The platform for a program with `std`: threads are tasks, and memory comes from the system.
@@ -168,7 +168,7 @@ unsafe impl Platform for Hosted {
         static START: OnceLock<Instant> = OnceLock::new();
         let start = START.get().unwrap_or_else(|| {
             // A `fork` waits for a masked thread, so no child finds the cell half initialised.
-            let _pinned = Pinned::new(self);
+            let _irq = IrqGuard::new(self);
             START.get_or_init(Instant::now)
         });
         start.elapsed().as_micros() as u64
@@ -238,9 +238,9 @@ unsafe impl Platform for Hosted {
     ) -> bool {
         #[cold]
         #[inline(never)]
-        fn drop_coldly(_: Pinned<'_, Hosted>) {}
+        fn drop_coldly(_: IrqGuard<'_, Hosted>) {}
 
-        let pinned = Pinned::new(self);
+        let irq = IrqGuard::new(self);
         // SAFETY: the sum is this CPU's pair, which is aligned, and `rbx` is put back. A CPU so old
         // that it lacks the instruction raises `SIGILL`.
         let swapped = unsafe {
@@ -253,9 +253,9 @@ unsafe impl Platform for Hosted {
         };
         // With an unmasking on each path, the outcome stays a jump and needs no register.
         if swapped {
-            drop(pinned);
+            drop(irq);
         } else {
-            drop_coldly(pinned);
+            drop_coldly(irq);
         }
         swapped
     }

@@ -1,14 +1,14 @@
 //! The contracts that one task can check without leaving its CPU.
 
 use super::{Breach, require};
-use crate::platform::Pinned;
+use crate::platform::IrqGuard;
 use crate::{Context, CpuId, NodeId, Platform};
 
 pub(super) fn check(platform: &impl Platform) -> Result<(), Breach> {
     check_shape(platform)?;
     check_context(platform)?;
-    let pinned = Pinned::new(platform);
-    require(pinned.cpu().index() < platform.cpus(), Breach::CpuNumber)?;
+    let irq = IrqGuard::new(platform);
+    require(irq.cpu().index() < platform.cpus(), Breach::CpuNumber)?;
     require([(); 8].map(|()| platform.now()).is_sorted(), Breach::Clock)?;
     let bits = platform.entropy();
     require(bits.is_none() || bits != platform.entropy(), Breach::Entropy)
@@ -32,9 +32,9 @@ fn check_shape<P: Platform>(platform: &P) -> Result<(), Breach> {
 /// A platform that knows its context also shows whether masking nests, and is undone.
 fn check_context(platform: &impl Platform) -> Result<(), Breach> {
     require(platform.context() != Context::Atomic, Breach::Context)?;
-    let outer = Pinned::new(platform);
+    let outer = IrqGuard::new(platform);
     require(platform.context() != Context::Task, Breach::Context)?;
-    drop(Pinned::new(platform));
+    drop(IrqGuard::new(platform));
     require(platform.context() != Context::Task, Breach::Nests)?;
     drop(outer);
     require(platform.context() != Context::Atomic, Breach::Restores)

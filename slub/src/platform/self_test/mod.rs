@@ -11,7 +11,7 @@ use core::ptr;
 pub use breach::Breach;
 use breach::{FirstBreach, require};
 
-use super::{CpuPair, PER_CPU_STRIDE, Pinned};
+use super::{CpuPair, IrqGuard, PER_CPU_STRIDE};
 use crate::sync::{Pair, Word};
 use crate::{CpuId, PairValue, Platform};
 
@@ -148,7 +148,7 @@ impl<const CPUS: usize> SelfTest<CPUS> {
 
     /// Masks interrupts and looks for intruders, then swaps with interrupts as they were.
     fn probe<P: Platform>(&self, platform: &P) -> Result<(), Breach> {
-        self.probe_masking(&Pinned::new(platform))?;
+        self.probe_masking(&IrqGuard::new(platform))?;
         let slot = self.slot(platform)?;
         self.advance(platform, slot);
         let wins = slot.wins.get();
@@ -156,8 +156,8 @@ impl<const CPUS: usize> SelfTest<CPUS> {
         require(lead.cast_signed() >= 0, Breach::SwapsAtomically)
     }
 
-    fn probe_masking<P: Platform>(&self, pinned: &Pinned<'_, P>) -> Result<(), Breach> {
-        let (platform, cpu) = (pinned.platform(), pinned.cpu());
+    fn probe_masking<P: Platform>(&self, irq: &IrqGuard<'_, P>) -> Result<(), Breach> {
+        let (platform, cpu) = (irq.platform(), irq.cpu());
         let slot = self.slot(platform)?;
         match slot.phase.get() {
             OUTSIDE => slot.phase.set(MASKED),
@@ -166,10 +166,10 @@ impl<const CPUS: usize> SelfTest<CPUS> {
         }
         platform.relax();
         slot.phase.set(MASKED_AFTER_NESTING);
-        drop(Pinned::new(platform));
+        drop(IrqGuard::new(platform));
         platform.relax();
-        let swapped = require(pinned.cpu() == cpu, Breach::Stays)
-            .and_then(|()| self.probe_swap(platform, slot));
+        let swapped =
+            require(irq.cpu() == cpu, Breach::Stays).and_then(|()| self.probe_swap(platform, slot));
         slot.phase.set(OUTSIDE);
         swapped
     }
@@ -208,8 +208,8 @@ impl<const CPUS: usize> SelfTest<CPUS> {
 
 /// CPU 0's base, going by this CPU's.
 fn origin(platform: &impl Platform) -> usize {
-    let pinned = Pinned::new(platform);
-    platform.cpu_base().wrapping_sub(pinned.cpu().index() * PER_CPU_STRIDE)
+    let irq = IrqGuard::new(platform);
+    platform.cpu_base().wrapping_sub(irq.cpu().index() * PER_CPU_STRIDE)
 }
 
 /// The next value of a slot's pair. Both halves change.

@@ -9,13 +9,13 @@ use crate::{CpuId, NodeId, PairValue};
 
 /// Proof that interrupts are masked: the holder stays on its CPU, and has that CPU's data to itself.
 #[doc(alias = "local_lock_irqsave")]
-pub(crate) struct Pinned<'a, P: Platform + ?Sized> {
+pub(crate) struct IrqGuard<'a, P: Platform + ?Sized> {
     platform: &'a P,
     state: P::InterruptState,
     not_send: PhantomData<*const ()>,
 }
 
-impl<'a, P: Platform + ?Sized> Pinned<'a, P> {
+impl<'a, P: Platform + ?Sized> IrqGuard<'a, P> {
     #[inline(always)]
     pub fn new(platform: &'a P) -> Self {
         Self { platform, state: platform.mask_interrupts(), not_send: PhantomData }
@@ -37,7 +37,7 @@ impl<'a, P: Platform + ?Sized> Pinned<'a, P> {
     }
 }
 
-impl<P: Platform + ?Sized> Drop for Pinned<'_, P> {
+impl<P: Platform + ?Sized> Drop for IrqGuard<'_, P> {
     #[inline(always)]
     fn drop(&mut self) {
         // SAFETY: guards are locals that are never sent or swapped, so they drop newest first. A
@@ -71,7 +71,7 @@ impl<'a, P: Platform + ?Sized> CpuPair<'a, P> {
     /// The compare-and-swap that works on any machine: plain loads and stores, interrupts masked.
     #[inline(always)]
     pub fn compare_exchange_masked(self, old: PairValue, new: PairValue) -> bool {
-        let _pinned = Pinned::new(self.platform);
+        let _irq = IrqGuard::new(self.platform);
         // SAFETY: this is the address that `new` was promised.
         let pair = unsafe { &*self.offset.wrapping_byte_add(self.platform.cpu_base()) };
         let unchanged = pair.get() == old;
