@@ -112,7 +112,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let fits = |cache: &KmemCache| {
             !cache.has(NEVER_MERGED)
                 && !cache.has_constructor()
-                && cache.entry.abandoned.get() == 0
+                && cache.entry.closed.get() == 0
                 && cache.layout.size == size
                 && cache.flags & MUST_AGREE == spec.flags & MUST_AGREE
                 && cache.sheaf_capacity == spec.sheaves.unwrap_or(0)

@@ -236,6 +236,7 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     #[doc(alias = "kmem_cache_destroy")]
     pub fn destroy(self) -> Result<(), CacheBusy<Self>> {
         if !self.give_up() {
+            self.entry.closed.set(0);
             return Err(CacheBusy(self));
         }
         // SAFETY: the view is moved out of a value that is then forgotten.
@@ -244,7 +245,8 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
         Ok(())
     }
 
-    /// Ends this handle's use of the cache, unless it is the last and objects are live.
+    /// Ends this handle's use of the cache, unless it is the last and objects are live. The cache is
+    /// then left closed.
     #[doc(alias = "__kmem_cache_shutdown")]
     fn give_up(&self) -> bool {
         let (heap, slabs) = (self.heap, self.slabs());
@@ -282,9 +284,7 @@ impl<'h, P: Platform, H: Hooks> Deref for RawCache<'h, P, H> {
 
 impl<P: Platform, H: Hooks> Drop for RawCache<'_, P, H> {
     fn drop(&mut self) {
-        if !self.give_up() {
-            self.entry.abandoned.set(1);
-        }
+        self.give_up();
     }
 }
 

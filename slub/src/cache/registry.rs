@@ -24,14 +24,15 @@ pub(super) struct Entry {
     #[doc(alias = "refcount")]
     pub users: Word,
     pins: Word,
-    /// Nonzero if its last user went while objects were live. Nothing is merged into it then.
-    pub abandoned: Word,
+    /// Nonzero while its last user is destroying it, and for good if that user went while objects
+    /// were live. Nothing is merged into it then.
+    pub closed: Word,
 }
 
 impl Entry {
     pub fn new() -> Self {
-        let (users, pins, abandoned) = (Word::new(1), Word::new(0), Word::new(0));
-        Self { older: Link::none(), newer: Link::none(), users, pins, abandoned }
+        let (users, pins, closed) = (Word::new(1), Word::new(0), Word::new(0));
+        Self { older: Link::none(), newer: Link::none(), users, pins, closed }
     }
 }
 
@@ -147,11 +148,11 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         Some((unsafe { CacheView::new(self, cache.into()) }, found))
     }
 
-    /// Gives a cache another user, whose objects have `size` bytes, unless its last has gone.
+    /// Gives a cache another user, whose objects have `size` bytes, unless its last is going.
     pub(super) fn add_user(&self, cache: &KmemCache, size: usize) -> bool {
         let irq = self.mask();
         let _list = self.registry.list.lock(&irq);
-        let is_live = cache.entry.users.get() > 0;
+        let is_live = cache.entry.users.get() > 0 && cache.entry.closed.get() == 0;
         if is_live {
             cache.entry.users.add_references(1);
             cache.object_size.set(cache.object_size().max(size));
@@ -177,12 +178,16 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         }
     }
 
-    /// Drops one of a cache's users, but the last only if `last_may_go`.
+    /// Drops one of a cache's users, but the last only if `last_may_go`. Otherwise it closes the
+    /// cache, so that no new user leaves slabs on a CPU that was flushed already.
     pub(super) fn drop_user(&self, cache: &KmemCache, last_may_go: impl Fn() -> bool) -> bool {
         let irq = self.mask();
         let _list = self.registry.list.lock(&irq);
         let may_go = cache.aliases() > 0 || last_may_go();
         cache.entry.users.add_references(-isize::from(may_go));
+        if !may_go {
+            cache.entry.closed.set(1);
+        }
         may_go
     }
 
