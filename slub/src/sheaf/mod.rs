@@ -46,10 +46,8 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     #[doc(alias = "alloc_from_pcs")]
     #[inline(always)]
     pub fn pop_sheaf(self) -> Option<Object> {
-        self.sheaves()
-            .local(&self.heap.enter_critical())
-            .pop()
-            .inspect(|_| self.count(Stat::AllocCpuSheaf))
+        let object = self.sheaves().local(&self.heap.enter_critical()).pop();
+        object.inspect(|_| self.count(Stat::AllocCpuSheaf))
     }
 
     /// Whether any object can go in a sheaf unseen: none is another node's, and none needs a check.
