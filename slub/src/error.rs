@@ -1,5 +1,7 @@
 //! The ways in which a call can fail.
 
+#![forbid(unsafe_code)]
+
 use core::error::Error;
 use core::fmt;
 

@@ -1,5 +1,7 @@
 //! How an allocation may be served.
 
+#![forbid(unsafe_code)]
+
 use crate::ZoneKind;
 
 bitflags::bitflags! {

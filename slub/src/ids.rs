@@ -1,4 +1,6 @@
-//! The small numbers that an allocator must never mix up.
+//! The small numbers that an allocator must never mix up, and its callers' locations.
+
+#![forbid(unsafe_code)]
 
 use core::fmt;
 use core::num::NonZero;
@@ -152,3 +154,6 @@ macro_rules! display_as_number {
 }
 
 display_as_number!(CpuId, NodeId, Order);
+
+/// Where the user called the heap.
+pub(crate) type Caller = &'static core::panic::Location<'static>;

@@ -1,5 +1,7 @@
 //! Failures on purpose, to test the code that handles them.
 
+#![forbid(unsafe_code)]
+
 use core::fmt;
 
 use crate::random::mix;

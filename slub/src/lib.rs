@@ -42,18 +42,20 @@
 //!
 //! # Layers
 //!
-//! Each uses only those below it. `cache/mod.rs` has the slab states and the lock order.
+//! Each uses only those below it, and a test holds them to that. `cache/mod.rs` has the slab states
+//! and the lock order.
 //!
 //! | layer | what it is | source |
 //! |---|---|---|
 //! | front ends | typed caches, `vmalloc` and mempools | `typed/`, `vmalloc/`, `mempool.rs` |
+//! | heap | [`Heap`] and all its methods; starting, reclaim, RCU and [`inspect`] | `heap/` |
 //! | `kmalloc` | a cache for each size class, and pages above them | `kmalloc/` |
-//! | sheaves | optional per-CPU arrays of objects | `sheaf/` |
-//! | caches | CPU free list, CPU partial list, node partial list, slab | `cache/`, `debug/` |
-//! | pages | per-CPU lists, buddy allocator, descriptors | `page/`, `per_cpu.rs` |
-//! | machine | [`Platform`], and the atomics | `platform/`, `sync/` |
+//! | caches | CPU free list, partial lists and slabs; sheaves; debugging; [`Hooks`] | `cache/`, `sheaf/`, `debug/` |
+//! | pages | per-CPU lists, buddy allocator, descriptors, per-CPU data | `page/` |
+//! | machine | [`Platform`], critical sections and locks | `platform/` |
+//! | values | atomics, ids, flags, options and errors | `sync/`, `options/`, and the other files |
 //!
-//! Only reclaim reaches upwards: when pages run out, it empties the caches.
+//! A layer that must call upwards, as for reclaim, declares that in a trait, which the heap implements.
 
 #![no_std]
 #![warn(missing_debug_implementations)]
@@ -62,28 +64,21 @@
 extern crate std;
 
 mod cache;
-mod callbacks;
-mod critical;
 mod debug;
 mod error;
+mod flags;
 mod gfp;
 mod heap;
-mod hooks;
 mod ids;
 mod inject;
-pub mod inspect;
 mod kmalloc;
 mod mempool;
 mod options;
 mod page;
-mod per_cpu;
 mod platform;
 mod random;
-mod rcu;
-mod reclaim;
+mod region;
 mod sheaf;
-mod shrinker;
-mod start;
 mod stat;
 mod sync;
 mod tree;
@@ -91,20 +86,19 @@ mod typed;
 mod unwind;
 mod vmalloc;
 
-pub use cache::{
-    CacheBusy, CacheFlags, CacheId, CacheLayout, CacheSpec, CacheView, KmemCache, RawCache,
-};
+pub use cache::{CacheId, CacheLayout, CacheSpec, Event, Hardening, Hooks, KmemCache};
 pub use debug::{Area, Fault, Report, Track};
 pub use error::{AllocError, CreateError, RegionError, StartError, TuneError};
+pub use flags::CacheFlags;
 pub use gfp::Gfp;
-pub use heap::Heap;
-pub use hooks::{Event, Hardening, Hooks};
+#[cfg(feature = "allocator-api2")]
+pub use heap::HeapAllocator;
+pub use heap::{CacheBusy, CacheView, Heap, RawCache, RcuHead, Shrinker, ShrinkerGuard, inspect};
 pub use ids::{CpuId, NodeId, Order, TaskId};
 pub use inject::{Failures, FaultInjector};
 pub use kmalloc::ZERO_SIZE_PTR;
 pub use mempool::Mempool;
 pub use options::{OptionError, Options};
-pub use page::{FrameSource, Region, ZoneKind};
 #[cfg(feature = "std")]
 pub use platform::Hosted;
 #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
@@ -112,12 +106,9 @@ pub use platform::x86_64;
 pub use platform::{
     Breach, Context, Coverage, CpuPair, GracePeriods, OneCpu, PER_CPU_STRIDE, Platform, SelfTest,
 };
-pub use rcu::RcuHead;
-pub use shrinker::{Shrinker, ShrinkerGuard};
+pub use region::{FrameSource, Region, ZoneKind};
 pub use stat::Stat;
 pub use sync::PairValue;
-#[cfg(feature = "allocator-api2")]
-pub use typed::HeapAllocator;
 pub use typed::{Cache, CacheBox, Constructed, ConstructedCache, PageBlock, TemplateCache};
 pub use vmalloc::{GuardPage, GuardSide, Mapper, Vmalloc, VmallocUsage};
 

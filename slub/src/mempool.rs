@@ -6,7 +6,9 @@
 use core::fmt;
 use core::ptr::NonNull;
 
-use crate::sync::{Lock, Word};
+use crate::debug::check_context;
+use crate::platform::{Env, Lock};
+use crate::sync::Word;
 use crate::{AllocError, Gfp, Heap, Hooks, Order, Platform, RawCache};
 
 /// How often a waiter looks at the reserve before it tries the heap again, which disturbs every CPU.
@@ -117,7 +119,7 @@ impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
     #[doc(alias = "mempool_alloc")]
     #[track_caller]
     pub fn alloc(&self, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
-        self.heap.check_context(gfp, None, core::panic::Location::caller());
+        check_context(self.heap, gfp, None, core::panic::Location::caller());
         let may_wait = gfp.contains(Gfp::KERNEL) && self.heap.may_wait();
         let element = match self.alloc_new(Gfp::NOWAIT).ok().or_else(|| self.pop()) {
             Some(element) => element,
@@ -162,7 +164,7 @@ impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
         let poll = |_| {
             let element = self.pop();
             if element.is_none() {
-                self.heap.platform.relax();
+                self.heap.platform().relax();
             }
             element
         };

@@ -1,5 +1,7 @@
 //! Stretches a seed into as many numbers as a shuffle needs.
 
+#![forbid(unsafe_code)]
+
 /// Scrambles `x`, so that each bit of the result depends on all of its bits (SplitMix64's finaliser).
 #[inline]
 pub(crate) const fn mix(x: u64) -> u64 {

@@ -1,5 +1,7 @@
 //! A name and a counter for each branch that the allocator can take.
 
+#![forbid(unsafe_code)]
+
 macro_rules! stats {
     ($($(#[$doc:meta])* $variant:ident = $name:literal,)*) => {
         /// A branch of the allocator. The first 26 are Linux's `SLUB_STATS`, in Linux's order.

@@ -4,6 +4,8 @@
 //! never allocates. The tree is a treap: ordered by address, and a heap by a hash of the address,
 //! which keeps it about as deep as a balanced one. Each node knows its subtree's widest gap.
 
+#![forbid(unsafe_code)]
+
 use core::ops::Range;
 
 use crate::random::mix;

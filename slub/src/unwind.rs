@@ -1,5 +1,7 @@
 //! What happens when a callback panics.
 
+#![forbid(unsafe_code)]
+
 use core::mem::ManuallyDrop;
 
 /// Runs `body`, and `cleanup` only if that unwinds. It costs nothing otherwise.

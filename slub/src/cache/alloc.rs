@@ -1,20 +1,23 @@
 //! The allocation slow path: this CPU's free list is empty, so find it another.
 
-use super::{CpuSlab, Object, Request, Slab, Slabs};
+#![forbid(unsafe_code)]
+
+use super::{CacheEnv, CpuSlab, Object, Request, Slab, Slabs};
 use crate::error::Miss;
+use crate::page::PageSource;
 use crate::platform::IrqGuard;
 use crate::random::mix;
-use crate::{Gfp, Hooks, NodeId, Platform, Stat};
+use crate::{Gfp, NodeId, Platform, Stat};
 
-impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+impl<E: CacheEnv> Slabs<'_, E> {
     /// Allocates by way of a new free list, cheapest source first.
     #[doc(alias = "___slab_alloc")]
     #[inline(always)]
     pub fn alloc_slow(self, request: Request) -> Option<Object> {
         self.count(Stat::AllocSlowpath);
-        let node = request.node.filter(|&node| self.heap.has_memory(node));
+        let node = request.node.filter(|&node| self.env.source().has_memory(node));
         let own = {
-            let irq = self.heap.enter_critical();
+            let irq = self.env.enter_critical();
             let cpu = self.cache.cpus.local(&irq);
             match self.take_remote_frees(cpu, node) {
                 None => self.take_cpu_partial(cpu, node),
@@ -73,7 +76,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         if self.cache.always_locks() && self.is_under_report() {
             return None;
         }
-        self.heap.reclaiming(request.gfp, || self.take_or_grow(request))
+        self.env.reclaiming(request.gfp, || self.take_or_grow(request))
     }
 
     /// Takes a node's partial slab, or else makes one.
@@ -93,10 +96,10 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
 
     #[doc(alias = "get_partial")]
     fn take_node_partial(self, request: Request) -> Option<Object> {
-        let irq = self.heap.enter_critical();
-        let home = self.heap.home_node(&irq);
+        let irq = self.env.enter_critical();
+        let home = self.env.source().home_node(&irq);
         self.take_from_node(&irq, request.node.unwrap_or(home), request).or_else(|| {
-            let may_roam = !request.gfp.contains(Gfp::THISNODE) && self.heap.platform.nodes() > 1;
+            let may_roam = !request.gfp.contains(Gfp::THISNODE) && self.env.platform().nodes() > 1;
             may_roam.then(|| self.take_from_any_node(&irq, home, request))?
         })
     }
@@ -105,7 +108,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[doc(alias = "get_any_partial")]
     fn take_from_any_node(
         self,
-        irq: &IrqGuard<'_, P>,
+        irq: &IrqGuard<'_, E::Platform>,
         home: NodeId,
         request: Request,
     ) -> Option<Object> {
@@ -114,7 +117,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         if ratio == 0 || draw > ratio {
             return None;
         }
-        self.heap
+        self.env
+            .source()
             .nodes_by_distance(home)
             .filter(|&node| self.cache.node(node).nr_partial.get() > self.cache.min_partial())
             .find_map(|node| self.take_from_node(irq, node, request))
@@ -124,7 +128,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[doc(alias = "get_partial_node")]
     fn take_from_node(
         self,
-        irq: &IrqGuard<'_, P>,
+        irq: &IrqGuard<'_, E::Platform>,
         node: NodeId,
         request: Request,
     ) -> Option<Object> {
@@ -155,7 +159,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     fn grow(self, request: Request) -> Result<Object, Miss> {
         loop {
             let (slab, head) = self.new_slab(request.gfp, request.node)?;
-            let irq = self.heap.enter_critical();
+            let irq = self.env.enter_critical();
             self.count(Stat::AllocSlab);
             self.count_slab(slab, 1);
             if !self.cache.always_locks() {

@@ -9,22 +9,42 @@ use core::panic::Location;
 use core::ptr::NonNull;
 
 use super::create::{add_node, place_record};
-use super::{NodeSlabs, Request, Slab, Slabs};
+use super::{CacheEnv, Caches, NodeSlabs, Owned, Request, Slab, Slabs};
 use crate::error::Miss;
 use crate::page::PageList;
-use crate::{CacheFlags, CacheSpec, Gfp, Heap, Hooks, KmemCache, NodeId, Options, Platform};
+use crate::sheaf::SHEAF_BYTES;
+use crate::{CacheFlags, CacheSpec, Gfp, KmemCache, NodeId, Options, Platform};
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<'a, E: CacheEnv> Caches<'a, E> {
+    /// Makes the caches that this layer needs for itself. Each step is done whole or not at all, and
+    /// skipped if an earlier call did it. Callers exclude each other.
+    pub fn start(self, options: &Options) -> Option<()> {
+        let set = self.set();
+        if set.idle.get().is_none() {
+            set.idle.set(Some(self.alloc_cpu_slabs().ok()?));
+        }
+        if set.nodes.get().is_none() {
+            self.bootstrap(options).ok()?;
+        }
+        if E::SHEAVES && set.sheaves.get().is_none() {
+            let spec = CacheSpec::new("slub_sheaf", SHEAF_BYTES)
+                .flags(CacheFlags::HWCACHE_ALIGN | CacheFlags::NO_MERGE);
+            let plan = self.plan(spec.sheaves(0), options).ok()?;
+            set.sheaves.set(Some(self.build(&plan, Gfp::NOWAIT).ok()?.leak()));
+        }
+        Some(())
+    }
+
     /// Makes both caches, or leaves nothing behind.
     #[doc(alias("kmem_cache_init", "early_kmem_cache_node_alloc"))]
-    pub(crate) fn bootstrap(&self, options: &Options) -> Result<(), Miss> {
+    fn bootstrap(self, options: &Options) -> Result<(), Miss> {
         let describe = |name, size| {
             let flags = CacheFlags::HWCACHE_ALIGN | CacheFlags::NO_MERGE;
             let plan = self.plan(CacheSpec::new(name, size).flags(flags).sheaves(0), options);
             self.new_record(&plan.map_err(|_| Miss::Shortage)?)
         };
         // SAFETY: this is called only on a record that is then dropped unused.
-        let abandon = |record: &KmemCache| unsafe { self.free_per_cpu(record.cpus) };
+        let abandon = |record: &KmemCache| unsafe { self.free_cpu_slabs(record.cpus) };
         let records = describe("kmem_cache", self.record_bytes())?;
         let nodes = describe("kmem_cache_node", size_of::<NodeSlabs>())
             .inspect_err(|_| abandon(&records))?;
@@ -36,31 +56,27 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
         // SAFETY: each object is fresh from a slab of the right cache, and nothing is shared yet.
         let [records, nodes] = unsafe {
-            let places = Slabs { heap: self, cache: &records }.cut_two(record_slab);
+            let places = Slabs { env: self.env, cache: &records }.cut_two(record_slab);
             let caches = [place_record(records, places[0]), place_record(nodes, places[1])];
             for slab in node_slabs.iter() {
-                let places = Slabs { heap: self, cache: caches[1].as_ref() }.cut_two(Slab(slab));
+                let places = Slabs { env: self.env, cache: caches[1].as_ref() }.cut_two(Slab(slab));
                 caches.into_iter().zip(places).for_each(|(cache, place)| add_node(cache, place));
             }
             caches.map(|cache| self.register(cache))
         };
         records.slabs().adopt(record_slab);
         node_slabs.iter().for_each(|slab| nodes.slabs().adopt(Slab(slab)));
-        self.registry.records.set(Some(records.leak()));
-        self.registry.nodes.set(Some(nodes.leak()));
+        self.set().records.set(Some(records.leak()));
+        self.set().nodes.set(Some(nodes.leak()));
         Ok(())
     }
 
     /// One slab for records, and one for nodes on each node.
-    fn first_slabs(
-        &self,
-        records: &KmemCache,
-        nodes: &KmemCache,
-    ) -> Result<(Slab, PageList), Miss> {
+    fn first_slabs(self, records: &KmemCache, nodes: &KmemCache) -> Result<(Slab, PageList), Miss> {
         let mut made = PageList::new();
-        let wanted = NodeId::all(self.platform.nodes()).map(|node| (nodes, Some(node)));
+        let wanted = NodeId::all(self.env.platform().nodes()).map(|node| (nodes, Some(node)));
         let outcome = wanted.chain([(records, None)]).try_fold(None, |_, (cache, node)| {
-            let (slab, _) = Slabs { heap: self, cache }.new_slab(Gfp::NOWAIT, node)?;
+            let (slab, _) = Slabs { env: self.env, cache }.new_slab(Gfp::NOWAIT, node)?;
             made.push_back(slab.0);
             Ok(Some(slab))
         });
@@ -71,8 +87,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             }
             Err(miss) => {
                 for block in made.iter() {
-                    block.pages().for_each(|page| page.cache.set(None));
-                    self.give_block(block, None);
+                    block.pages().for_each(|page| page.set_cache(None));
+                    self.env.give_pages(block, None);
                 }
                 Err(miss)
             }
@@ -80,7 +96,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 }
 
-impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+impl<E: CacheEnv> Slabs<'_, E> {
     /// Allocates two objects from a new slab. Even one page has room for more than that.
     fn cut_two(self, slab: Slab) -> [NonNull<u8>; 2] {
         let size = self.cache.layout.object_size;
@@ -98,6 +114,6 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     fn adopt(self, slab: Slab) {
         self.claim_pages(slab);
         self.count_slab(slab, 1);
-        self.lock_node(slab.0.node(), &self.heap.enter_critical()).add_to_head(slab);
+        self.lock_node(slab.0.node(), &self.env.enter_critical()).add_to_head(slab);
     }
 }

@@ -2,15 +2,15 @@
 
 use core::mem::MaybeUninit;
 
-use super::{Chain, Object, Request, Slab, Slabs};
+use super::{CacheEnv, Chain, Object, Request, Slab, Slabs};
 use crate::debug::Freed;
-use crate::heap::Caller;
-use crate::{AllocError, Hooks, Platform, Stat};
+use crate::ids::Caller;
+use crate::{AllocError, Stat};
 
 /// How many objects of other slabs a bulk free looks past, in search of more of the same slab.
 const LOOKAHEAD: usize = 3;
 
-impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+impl<E: CacheEnv> Slabs<'_, E> {
     /// Fills all of `slots`, or none.
     #[doc(alias = "kmem_cache_alloc_bulk")]
     #[inline]
@@ -67,7 +67,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// Takes as much of this CPU's free list as `slots` holds.
     #[inline(always)]
     fn take_run(self, slots: &mut [MaybeUninit<Object>]) -> usize {
-        let irq = self.heap.enter_critical();
+        let irq = self.env.enter_critical();
         let cpu = self.cache.cpus.local(&irq);
         let (mut head, mut taken) = (cpu.head(), 0);
         while let (Some(object), Some(slot)) = (head, slots.get_mut(taken)) {

@@ -6,11 +6,12 @@
 
 use core::ptr::{self, NonNull};
 
-use super::{Object, Slabs};
-use crate::page::{Page, Role, Run};
-use crate::sync::{Lock, Word};
+use super::{CacheEnv, Object, Slabs};
+use crate::page::{Page, Role};
+use crate::platform::Lock;
+use crate::sync::Word;
 use crate::tree::{Node, Tree};
-use crate::{CacheFlags, Gfp, Hooks, Order, Platform};
+use crate::{CacheFlags, Gfp, Order};
 
 /// No two of `kmalloc`'s objects lie closer together.
 const GRAIN: usize = 8;
@@ -47,10 +48,10 @@ fn place(object: Object) -> (usize, usize, u64) {
     (object.addr() / SPAN * SPAN, index / 64, 1 << (index % 64))
 }
 
-impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+impl<E: CacheEnv> Slabs<'_, E> {
     #[inline(always)]
     pub(super) fn may_charge_singly(self) -> bool {
-        H::CALLBACKS
+        E::CALLBACKS
             && self.cache.has(CacheFlags::RECLAIM_ACCOUNT.union(CacheFlags::CACHE_DMA))
             && self.cache.is_kmalloc()
     }
@@ -58,15 +59,15 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// Charges an object and notes that, or does neither.
     #[cold]
     pub(super) fn charge_singly(self, object: Object, gfp: Gfp) -> bool {
-        let (heap, gfp) = (self.heap, gfp.urgency());
+        let (env, gfp) = (self.env, gfp.urgency());
         let new_page = || {
-            heap.reclaiming(gfp, || {
-                heap.take_block(Order::ZERO, heap.resolve_context(gfp), None, None)
+            env.reclaiming(gfp, || {
+                env.take_pages(Order::ZERO, env.resolve_context(gfp), None, None)
             })
         };
         let noted = self.note_charge(object, None)
             || new_page().is_some_and(|page| self.note_charge(object, Some(page)));
-        let charged = noted && heap.charge(object.as_ptr(), self.cache.layout.size);
+        let charged = noted && env.charge(object.as_ptr(), self.cache.layout.size);
         if !charged {
             self.forget_charge(object);
         }
@@ -75,9 +76,9 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
 
     /// Sets the object's bit. It fails if that needs a new bitmap, and there is no `spare` page.
     fn note_charge(self, object: Object, mut spare: Option<Page>) -> bool {
-        let ((start, word, bit), charges) = (place(object), &self.heap.charges);
+        let ((start, word, bit), charges) = (place(object), &self.caches().set().charges);
         let noted = {
-            let irq = self.heap.mask();
+            let irq = self.env.mask();
             let mut bitmaps = charges.bitmaps.lock(&irq);
             if let Some(page) = spare.take_if(|_| bitmaps.find(start).is_none()) {
                 page.set_role(Role::Metadata);
@@ -96,19 +97,19 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
                 true
             })
         };
-        spare.into_iter().for_each(|page| self.heap.give_run(Run::of_block(page)));
+        spare.into_iter().for_each(|page| self.env.give_pages(page, None));
         noted
     }
 
     /// Clears the object's bit, and says whether it was set.
     #[inline(never)]
     pub(super) fn forget_charge(self, object: Object) -> bool {
-        let ((start, word, bit), charges) = (place(object), &self.heap.charges);
+        let ((start, word, bit), charges) = (place(object), &self.caches().set().charges);
         if charges.count.get() == 0 {
             return false;
         }
         let emptied = {
-            let irq = self.heap.mask();
+            let irq = self.env.mask();
             let mut bitmaps = charges.bitmaps.lock(&irq);
             let bitmap = bitmaps.find(start).map(|record| &mut record.value);
             let Some(bitmap) = bitmap.filter(|bitmap| bitmap.words[word] & bit != 0) else {
@@ -122,7 +123,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             charges.count.add_unlocked(-1);
             bitmaps.remove(start).map(|record| record.value.page)
         };
-        emptied.into_iter().for_each(|page| self.heap.give_run(Run::of_block(page)));
+        emptied.into_iter().for_each(|page| self.env.give_pages(page, None));
         true
     }
 }

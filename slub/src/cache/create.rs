@@ -5,12 +5,16 @@ use core::panic::Location;
 use core::ptr::NonNull;
 
 use super::layout::Geometry;
-use super::{CachePtr, CacheView, NodeSlabs, Object, RawCache, Request, Slabs, WORD};
+use super::{
+    CacheEnv, CacheId, CachePtr, CacheRef, Caches, CpuSlab, NodeSlabs, Object, Request, Slabs, WORD,
+};
 use crate::error::Miss;
+use crate::page::PageSource;
+use crate::platform::PerCpu;
 use crate::sync::Link;
 use crate::{
-    AllocError, CacheFlags, CacheLayout, CacheSpec, CreateError, Gfp, Heap, Hooks, KmemCache,
-    NodeId, Options, Order, Platform, StartError,
+    AllocError, CacheFlags, CacheLayout, CacheSpec, CreateError, Gfp, KmemCache, NodeId, Options,
+    Order, Platform,
 };
 
 /// As in Linux, consistency checks alone do not keep a cache apart.
@@ -29,39 +33,43 @@ pub(crate) struct Plan<'a> {
     layout: CacheLayout,
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
-    /// Makes a cache, or joins one with the same shape. It may block.
-    ///
-    /// ```
-    /// use slub::CacheSpec;
-    /// # let heap = slub::Heap::new(slub::Hosted::new());
-    ///
-    /// let names = heap.create_cache(CacheSpec::new("name", 60))?;
-    /// assert_eq!((names.name(), names.aliases()), ("kmalloc-64", 1));
-    /// # Ok::<(), Box<dyn core::error::Error>>(())
-    /// ```
-    #[doc(alias = "kmem_cache_create")]
-    pub fn create_cache(&self, spec: CacheSpec<'_>) -> Result<RawCache<'_, P, H>, CreateError> {
-        let options = self.started().map_err(|error| match error {
-            StartError::OutOfMemory => CreateError::OutOfMemory,
-            StartError::Reentered => CreateError::Reentered,
-            _ => CreateError::NotStarted,
-        })?;
-        let plan = self.plan(spec, &options)?;
+impl<'a, E: CacheEnv> Caches<'a, E> {
+    /// Makes a cache, or joins one with the same shape.
+    pub fn create(
+        self,
+        spec: CacheSpec<'_>,
+        options: &Options,
+    ) -> Result<CacheRef<'a, E>, CreateError> {
+        let plan = self.plan(spec, options)?;
         let merged = options.merge.then(|| self.merge(&plan)).flatten();
-        Ok(RawCache::new(merged.map_or_else(|| self.build(&plan, Gfp::BY_CONTEXT), Ok)?))
+        Ok(merged.map_or_else(|| self.build(&plan, Gfp::BY_CONTEXT), Ok)?)
     }
 
-    fn geometry(&self) -> Geometry {
+    /// A slot of per-CPU data, with each CPU's `tid` at its start.
+    pub(super) fn alloc_cpu_slabs(self) -> Result<PerCpu<CpuSlab>, Miss> {
+        // SAFETY: the slot has the room, and zeros are a CPU with no slab, no sheaves and no counts.
+        let cpus = unsafe { self.env.source().alloc_per_cpu()?.beside::<CpuSlab>(0) };
+        self.env.cpu_ids().for_each(|cpu| self.env.copy_of(cpus, cpu).free.tag.set(cpu.index()));
+        Ok(cpus)
+    }
+
+    /// # Safety
+    /// The slot must be from [`alloc_cpu_slabs`](Self::alloc_cpu_slabs), and never be used again.
+    pub(super) unsafe fn free_cpu_slabs(self, cpus: PerCpu<CpuSlab>) {
+        // SAFETY: it is the slot that the source gave.
+        unsafe { self.env.source().free_per_cpu(cpus.beside(0)) }
+    }
+
+    fn geometry(self) -> Geometry {
         Geometry {
-            page_size: Self::PAGE_SIZE,
-            cache_line: P::CACHE_LINE,
-            cpus: self.platform.cpus(),
+            page_size: E::PAGE_SIZE,
+            cache_line: E::Platform::CACHE_LINE,
+            cpus: self.env.platform().cpus(),
         }
     }
 
-    fn check_spec(&self, spec: &CacheSpec<'_>) -> Result<(), CreateError> {
-        let largest = Self::block_bytes(Order::MAX);
+    fn check_spec(self, spec: &CacheSpec<'_>) -> Result<(), CreateError> {
+        let largest = E::block_bytes(Order::MAX);
         let sheaves = spec.sheaves.unwrap_or(0);
         let odd_name = spec.name.contains(|c: char| c.is_whitespace() || c.is_control());
         let needs_grace = spec.flags.contains(CacheFlags::TYPESAFE_BY_RCU);
@@ -73,17 +81,20 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             (!(1..=largest).contains(&spec.size), CreateError::BadSize),
             (spec.align.count_ones() > 1 || spec.align > largest, CreateError::BadAlign),
             (sheaves > CacheSpec::SHEAF_LIMIT, CreateError::BadSheafCapacity),
-            (sheaves > 0 && !H::SHEAVES, CreateError::NoSheaves),
-            (needs_grace && self.platform.grace_periods().is_none(), CreateError::NoGracePeriods),
+            (sheaves > 0 && !E::SHEAVES, CreateError::NoSheaves),
+            (
+                needs_grace && self.env.platform().grace_periods().is_none(),
+                CreateError::NoGracePeriods,
+            ),
         ];
         mistakes.into_iter().find(|&(made, _)| made).map_or(Ok(()), |(_, error)| Err(error))
     }
 
-    pub(crate) fn plan<'a>(
-        &self,
-        mut spec: CacheSpec<'a>,
+    pub fn plan<'s>(
+        self,
+        mut spec: CacheSpec<'s>,
         options: &Options,
-    ) -> Result<Plan<'a>, CreateError> {
+    ) -> Result<Plan<'s>, CreateError> {
         self.check_spec(&spec)?;
         let geometry = self.geometry();
         let lay_out = |spec: &CacheSpec<'_>| {
@@ -95,7 +106,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             spec.flags -= CacheFlags::DEBUG_METADATA;
             layout = lay_out(&spec)?;
         }
-        let by_default = options.sheaves.then(|| layout.default_sheaf_capacity(Self::PAGE_SIZE));
+        let by_default = options.sheaves.then(|| layout.default_sheaf_capacity(E::PAGE_SIZE));
         spec.sheaves =
             spec.sheaves.or(by_default).filter(|_| !spec.flags.intersects(CacheFlags::DEBUG));
         Ok(Plan { spec, layout })
@@ -103,7 +114,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// Joins the oldest cache whose slots are the size that the plan's would be.
     #[doc(alias("find_mergeable", "__kmem_cache_alias"))]
-    fn merge(&self, Plan { spec, .. }: &Plan<'_>) -> Option<CacheView<'_, P, H>> {
+    fn merge(self, Plan { spec, .. }: &Plan<'_>) -> Option<CacheRef<'a, E>> {
         if spec.flags.intersects(NEVER_MERGED) || spec.constructor.is_some() {
             return None;
         }
@@ -121,29 +132,25 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     /// The bytes of a [`KmemCache`] with its array of nodes.
-    pub(crate) fn record_bytes(&self) -> usize {
-        size_of::<KmemCache>() + self.platform.nodes() * size_of::<NonNull<NodeSlabs>>()
+    pub fn record_bytes(self) -> usize {
+        size_of::<KmemCache>() + self.env.platform().nodes() * size_of::<NonNull<NodeSlabs>>()
     }
 
     /// Allocates and lists a new cache. If that fails, nothing is left of it.
     #[doc(alias = "create_cache")]
-    pub(crate) fn build(
-        &self,
-        plan: &Plan<'_>,
-        gfp: Gfp,
-    ) -> Result<CacheView<'_, P, H>, AllocError> {
-        let place = self.alloc_own(&self.registry.records, gfp, None)?;
+    pub fn build(self, plan: &Plan<'_>, gfp: Gfp) -> Result<CacheRef<'a, E>, AllocError> {
+        let place = self.alloc_own(&self.set().records, gfp, None)?;
         let Some(record) = self.record_for(plan, gfp) else {
             // SAFETY: it was just allocated there.
-            unsafe { self.free_own(&self.registry.records, place) };
+            unsafe { self.free_own(&self.set().records, place) };
             return Err(AllocError);
         };
         // SAFETY: `place` is a new object of `record_bytes`, and each node's is a new one of its
         // size. Nothing else sees the record until it is registered.
         unsafe {
             let record = place_record(record, place);
-            for node in NodeId::all(self.platform.nodes()) {
-                let Ok(place) = self.alloc_own(&self.registry.nodes, gfp, Some(node)) else {
+            for node in NodeId::all(self.env.platform().nodes()) {
+                let Ok(place) = self.alloc_own(&self.set().nodes, gfp, Some(node)) else {
                     self.free_record(record);
                     return Err(AllocError);
                 };
@@ -154,14 +161,12 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     /// A record with no nodes. It has per-CPU data, unless the pages for that are free but scattered.
-    fn record_for(&self, plan: &Plan<'_>, gfp: Gfp) -> Option<KmemCache> {
+    fn record_for(self, plan: &Plan<'_>, gfp: Gfp) -> Option<KmemCache> {
         let was_injected = Cell::new(false);
         let attempt =
             || self.new_record(plan).inspect_err(|&miss| was_injected.set(miss == Miss::Injected));
-        self.reclaiming(gfp, attempt).or_else(|| {
-            let spare =
-                self.all_zones().map(|zone| zone.free.get().saturating_sub(zone.reserve.get()));
-            let is_fragmented = !was_injected.get() && spare.sum::<usize>() >= self.chunk_pages();
+        self.env.reclaiming(gfp, attempt).or_else(|| {
+            let is_fragmented = !was_injected.get() && self.env.source().has_pages_for_per_cpu();
             let flags = plan.spec.flags | CacheFlags::NO_PER_CPU;
             let plan = Plan { spec: CacheSpec { flags, sheaves: None, ..plan.spec }, ..*plan };
             is_fragmented.then(|| self.new_record(&plan).ok())?
@@ -170,14 +175,14 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// A record with its per-CPU data, but no nodes.
     #[doc(alias = "do_kmem_cache_create")]
-    pub(crate) fn new_record(&self, Plan { spec, layout }: &Plan<'_>) -> Result<KmemCache, Miss> {
-        let id = self.registry.new_id().ok_or(Miss::TooLarge)?;
-        let idle = self.per_cpu.idle.get().filter(|_| spec.flags.contains(CacheFlags::NO_PER_CPU));
+    pub fn new_record(self, Plan { spec, layout }: &Plan<'_>) -> Result<KmemCache, Miss> {
+        let id = self.set().next_id.raise(1).map(CacheId).ok_or(Miss::TooLarge)?;
+        let idle = self.set().idle.get().filter(|_| spec.flags.contains(CacheFlags::NO_PER_CPU));
         let cpus = idle.map_or_else(|| self.alloc_cpu_slabs(), Ok)?;
-        let secret = if H::HARDENING.is_empty() { None } else { self.platform.entropy() };
+        let secret = if E::HARDENING.is_empty() { None } else { self.env.platform().entropy() };
         let cache = KmemCache::new(spec, *layout, id, cpus, secret.unwrap_or(0) as usize);
         if !cache.always_locks() {
-            cache.store_cpu_partial(layout.default_cpu_partial(Self::PAGE_SIZE));
+            cache.store_cpu_partial(layout.default_cpu_partial(E::PAGE_SIZE));
         }
         Ok(cache)
     }
@@ -185,7 +190,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Safety
     /// The cache must be from [`build`](Self::build), without slabs, and out of everyone's reach.
     #[doc(alias = "__kmem_cache_release")]
-    pub(super) unsafe fn free_record(&self, record: CachePtr) {
+    pub(super) unsafe fn free_record(self, record: CachePtr) {
         // SAFETY: each part goes back where `build` got it, and the record goes last.
         unsafe {
             let cache = record.as_ref();
@@ -193,22 +198,22 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                 .nodes
                 .as_ref()
                 .iter()
-                .for_each(|node| self.free_own(&self.registry.nodes, node.cast()));
+                .for_each(|node| self.free_own(&self.set().nodes, node.cast()));
             if cache.has_per_cpu_data() {
-                self.free_per_cpu(cache.cpus);
+                self.free_cpu_slabs(cache.cpus);
             }
-            self.free_own(&self.registry.records, record.cast());
+            self.free_own(&self.set().records, record.cast());
         }
     }
 
     /// Allocates from one of the heap's own caches.
-    pub(crate) fn alloc_own(
-        &self,
+    pub fn alloc_own(
+        self,
         cache: &Link<CachePtr>,
         gfp: Gfp,
         node: Option<NodeId>,
     ) -> Result<NonNull<u8>, AllocError> {
-        let cache: Slabs<'_, P, H> = self.own_cache(cache).ok_or(AllocError)?;
+        let cache: Slabs<'_, E> = self.own_cache(cache).ok_or(AllocError)?;
         cache.alloc(Request {
             gfp,
             node,
@@ -219,7 +224,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// # Safety
     /// `object` must be live, and from [`alloc_own`](Self::alloc_own) with this cache.
-    pub(crate) unsafe fn free_own(&self, cache: &Link<CachePtr>, object: NonNull<u8>) {
+    pub unsafe fn free_own(self, cache: &Link<CachePtr>, object: NonNull<u8>) {
         if let Some(cache) = self.own_cache(cache) {
             // SAFETY: the caller gives it up.
             cache.free(unsafe { Object::new(object) }, Location::caller());
@@ -230,7 +235,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 /// Moves `record` to `place`, with an empty array of nodes behind it.
 ///
 /// # Safety
-/// `place` must be an unused object of [`Heap::record_bytes`].
+/// `place` must be an unused object of [`Caches::record_bytes`].
 pub(crate) unsafe fn place_record(mut record: KmemCache, place: NonNull<u8>) -> CachePtr {
     let place = place.cast::<KmemCache>();
     // SAFETY: the object has room for the record, and the array starts where the record ends.

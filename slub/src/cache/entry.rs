@@ -2,15 +2,16 @@
 //!
 //! In a heap without hooks or hardening, all of this folds away but the choice of fast or slow path.
 
+#![forbid(unsafe_code)]
+
 use core::ptr::NonNull;
 
-use super::{Chain, Object, Request, Slab, Slabs};
-use crate::debug::Freed;
-use crate::heap::Caller;
+use super::{CacheEnv, Chain, Object, Request, Slab, Slabs};
+use crate::debug::{Freed, check_context, report_pointer};
+use crate::ids::Caller;
+use crate::{AllocError, CacheFlags, Event, Fault, Gfp, Hardening};
 
-use crate::{AllocError, CacheFlags, Event, Fault, Gfp, Hardening, Hooks, Platform};
-
-impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+impl<E: CacheEnv> Slabs<'_, E> {
     #[doc(alias = "slab_alloc_node")]
     #[inline(always)]
     pub fn alloc(self, request: Request) -> Result<NonNull<u8>, AllocError> {
@@ -71,14 +72,14 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[doc(alias = "slab_pre_alloc_hook")]
     #[inline(always)]
     pub(super) fn pre_alloc_hook(self, request: Request) -> Result<(), AllocError> {
-        self.heap.check_context(request.gfp, Some(self.cache), request.caller);
-        if self.heap.fail_alloc(self.cache, request.gfp) { Err(AllocError) } else { Ok(()) }
+        check_context(self.env, request.gfp, Some(self.cache), request.caller);
+        if self.env.fail_alloc(self.cache, request.gfp) { Err(AllocError) } else { Ok(()) }
     }
 
     #[inline(always)]
     pub(super) fn charge(self, object: Object, gfp: Gfp) -> bool {
         if self.cache.has(CacheFlags::ACCOUNT) {
-            self.heap.charge(object.as_ptr(), self.cache.layout.size)
+            self.env.charge(object.as_ptr(), self.cache.layout.size)
         } else {
             !(gfp.contains(Gfp::CHARGE_SINGLY) && self.may_charge_singly())
                 || self.charge_singly(object, gfp)
@@ -90,7 +91,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         if self.cache.has(CacheFlags::ACCOUNT)
             || self.may_charge_singly() && self.forget_charge(object)
         {
-            self.heap.uncharge(object.as_ptr(), self.cache.layout.size);
+            self.env.uncharge(object.as_ptr(), self.cache.layout.size);
         }
     }
 
@@ -100,7 +101,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     pub(super) fn post_alloc_hook(self, object: Object, request: Request) -> NonNull<u8> {
         let Request { gfp, node, size, caller } = request;
         let cache = self.cache;
-        let by_default = H::HARDENING.contains(Hardening::INIT_ON_ALLOC) && self.may_wipe();
+        let by_default = E::HARDENING.contains(Hardening::INIT_ON_ALLOC) && self.may_wipe();
         if by_default || gfp.contains(Gfp::ZERO) && cache.constructor.is_none() {
             self.zero(
                 object,
@@ -110,7 +111,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             self.write_free_pointer(object, core::ptr::null_mut());
         }
         let (object, allocated) = (object.as_ptr(), cache.layout.size);
-        self.heap.event(Event::Alloc {
+        self.env.event(Event::Alloc {
             cache: Some(cache),
             object,
             requested: size,
@@ -124,7 +125,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
 
     /// A stale free pointer would spoil a wiped object, or help to work out the secret.
     const HIDES_FREE_POINTER: bool =
-        H::HARDENING.intersects(Hardening::INIT_ON_FREE.union(Hardening::ENCODE_POINTERS));
+        E::HARDENING.intersects(Hardening::INIT_ON_FREE.union(Hardening::ENCODE_POINTERS));
 
     #[inline(always)]
     pub fn may_wipe(self) -> bool {
@@ -151,7 +152,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// What comes before the free lists: the hooks, then the sheaves. True if the free ends there.
     #[inline(always)]
     fn intercept(self, object: Object, caller: Caller) -> bool {
-        if H::HARDENING.contains(Hardening::INIT_ON_FREE) && self.slab_of(object, caller).is_none()
+        if E::HARDENING.contains(Hardening::INIT_ON_FREE) && self.slab_of(object, caller).is_none()
         {
             return true;
         }
@@ -167,10 +168,10 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[doc(alias = "slab_free_hook")]
     #[inline(always)]
     pub fn free_hook(self, object: Object, caller: Caller) {
-        self.heap.event(Event::Free { cache: Some(self.cache), object: object.as_ptr(), caller });
+        self.env.event(Event::Free { cache: Some(self.cache), object: object.as_ptr(), caller });
         if !self.cache.always_locks() {
             self.uncharge(object);
-            if H::HARDENING.contains(Hardening::INIT_ON_FREE) && self.may_wipe() {
+            if E::HARDENING.contains(Hardening::INIT_ON_FREE) && self.may_wipe() {
                 self.zero(object, self.cache.object_size());
             }
         }
@@ -186,7 +187,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// From here on, each step that is not inlined is its caller's last, so no register is saved.
     #[inline(never)]
     fn free_missed(self, object: Object, caller: Caller) {
-        match self.heap.guess_owner(object.addr()) {
+        match self.caches().guess_owner(object.addr()) {
             Some((cache, slab)) if self.cache.is(cache) => {
                 self.free_elsewhere(slab, object, caller)
             }
@@ -222,7 +223,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[doc(alias = "cache_from_obj")]
     #[inline(always)]
     pub(super) fn slab_of(self, object: Object, caller: Caller) -> Option<Slab> {
-        match self.heap.slab_at(object.addr()) {
+        match self.caches().slab_at(object.addr()) {
             Some((slab, cache)) if self.cache.is(cache) => Some(slab),
             _ => {
                 self.free_misdirected(object, caller);
@@ -234,9 +235,10 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// With hardening, reports a chain that ends in the object that it is about to be put in front of.
     #[inline(always)]
     pub fn caught_double_free(self, chain: Chain, head: Option<Object>) -> bool {
-        let caught = H::HARDENING.contains(Hardening::ENCODE_POINTERS) && head == Some(chain.tail);
+        let caught = E::HARDENING.contains(Hardening::ENCODE_POINTERS) && head == Some(chain.tail);
         if caught {
-            self.heap.report_pointer(
+            report_pointer(
+                self.env,
                 Fault::AlreadyFree,
                 Some(self.cache),
                 chain.tail.as_ptr(),

@@ -14,11 +14,11 @@
 //! moved fails too, because its swap runs on the new CPU's pair, and `tid`s differ between CPUs.
 
 use super::cpu::TID_STEP;
-use super::{Chain, CpuSlab, Object, Slab, Slabs};
-use crate::per_cpu::PerCpu;
-use crate::{CpuPair, Hooks, NodeId, PairValue, Platform, Stat};
+use super::{CacheEnv, Chain, CpuSlab, Object, Slab, Slabs};
+use crate::platform::PerCpu;
+use crate::{CpuPair, NodeId, PairValue, Platform, Stat};
 
-impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
+impl<'a, E: CacheEnv> Slabs<'a, E> {
     /// Takes the first object of this CPU's free list, if there is one and it is on `node`.
     #[doc(alias = "__slab_alloc_node")]
     #[inline(always)]
@@ -67,7 +67,7 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     /// could mix one CPU's `tid` with another's slab, and then move back in time for the swap.
     #[inline(always)]
     fn this_cpu(self) -> (PerCpu<CpuSlab>, &'a CpuSlab) {
-        (self.cache.cpus, self.cache.cpus.current(&self.heap.platform))
+        (self.cache.cpus, self.cache.cpus.current(self.env.platform()))
     }
 
     /// Changes the head from `old` to `new`, if nothing has happened since `tid` was read.
@@ -80,7 +80,7 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
         old: Option<Object>,
         new: Option<Object>,
     ) -> bool {
-        let platform = &self.heap.platform;
+        let platform = self.env.platform();
         // SAFETY: the pair is the first field of the cache's slot, which outlives this call.
         let pair = unsafe { CpuPair::new(platform, cpus.offset().cast()) };
         let old = PairValue { head: Object::to_head(old), tag: tid };

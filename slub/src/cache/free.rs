@@ -1,11 +1,13 @@
 //! The free slow path, and the ways in which slabs travel back from a CPU to their node.
 
-use super::{Chain, CpuSlab, Object, Slab, SlabState, Slabs};
-use crate::critical::CriticalSection;
-use crate::page::{PageList, Role};
-use crate::{Hooks, Platform, Stat};
+#![forbid(unsafe_code)]
 
-impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+use super::{CacheEnv, Chain, CpuSlab, Object, Slab, SlabState, Slabs};
+use crate::Stat;
+use crate::page::{PageList, Role};
+use crate::platform::CriticalSection;
+
+impl<E: CacheEnv> Slabs<'_, E> {
     /// Frees to a slab that is not this CPU's. Only a free that empties the slab takes a lock.
     #[doc(alias = "__slab_free")]
     #[inline(always)]
@@ -48,7 +50,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// us. Hence the lock and the look at the list come first.
     #[inline(never)]
     fn free_last(self, slab: Slab, head: Object, tail: Object, len: usize) {
-        let (irq, node_id) = (self.heap.enter_critical(), slab.0.node());
+        let (irq, node_id) = (self.env.enter_critical(), slab.0.node());
         let mut node = self.lock_node(node_id, &irq);
         let on_node_list = slab.0.is(Role::NodePartial);
         let old = loop {
@@ -73,7 +75,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[doc(alias = "put_cpu_partial")]
     #[inline(never)]
     fn add_cpu_partial(self, slab: Slab) {
-        let irq = self.heap.enter_critical();
+        let irq = self.env.enter_critical();
         let partial = &self.cache.cpus.local(&irq).partial;
         if partial.len() >= self.cache.cpu_partial_slabs() {
             return self.restart_cpu_partial(irq, slab);
@@ -84,7 +86,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
 
     /// Sends this CPU's full partial list to the nodes, and starts a new one with `slab`.
     #[inline(never)]
-    fn restart_cpu_partial(self, irq: CriticalSection<'_, P, H>, slab: Slab) {
+    fn restart_cpu_partial(self, irq: CriticalSection<'_, E>, slab: Slab) {
         let partial = &self.cache.cpus.local(&irq).partial;
         let (drained, overflow) = (partial.len() > 0, partial.take_all());
         partial.push(slab.0);
@@ -96,7 +98,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// Moves a CPU's partial slabs to their nodes, taking a lock once for each run of one node's.
     #[doc(alias = "__put_partials")]
     pub(super) fn return_to_nodes(self, slabs: impl Iterator<Item = Slab>) {
-        let irq = self.heap.enter_critical();
+        let irq = self.env.enter_critical();
         let (mut slabs, mut spare) = (slabs.peekable(), PageList::new());
         while let Some(node_id) = slabs.peek().map(|slab| slab.0.node()) {
             let mut node = self.lock_node(node_id, &irq);
@@ -146,10 +148,10 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             self.count(Stat::DeactivateFull);
         } else if has_remote_frees {
             // Others are freeing to it, so it may well become empty.
-            self.lock_node(node_id, &self.heap.enter_critical()).add_to_tail(slab);
+            self.lock_node(node_id, &self.env.enter_critical()).add_to_tail(slab);
             self.count(Stat::DeactivateToTail);
         } else {
-            self.lock_node(node_id, &self.heap.enter_critical()).add_to_head(slab);
+            self.lock_node(node_id, &self.env.enter_critical()).add_to_head(slab);
             self.count(Stat::DeactivateToHead);
         }
     }

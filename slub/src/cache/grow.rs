@@ -1,18 +1,18 @@
 //! Making slabs from pages, and giving the pages back.
 
-use super::{Object, Slab, SlabState, Slabs};
+use super::{CacheEnv, Object, Owned, Slab, SlabState, Slabs};
 use crate::error::Miss;
 use crate::page::{Page, Role};
 use crate::random::Random;
 use crate::unwind::on_unwind;
-use crate::{CacheFlags, Gfp, Hardening, Hooks, NodeId, Platform, Stat};
+use crate::{CacheFlags, Gfp, Hardening, NodeId, Platform, Stat};
 
-impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+impl<E: CacheEnv> Slabs<'_, E> {
     /// A slab that is on no list and in no count, and the head of its free list.
     #[doc(alias = "allocate_slab")]
     pub fn new_slab(self, gfp: Gfp, node: Option<NodeId>) -> Result<(Slab, Object), Miss> {
         let slab = Slab(self.take_slab_pages(gfp, node)?);
-        if H::STATS {
+        if E::STATS {
             let serial = self.cache.slabs_made.raise(1).and_then(|made| made.try_into().ok());
             slab.0.set_serial(serial.unwrap_or(u32::MAX));
         }
@@ -23,7 +23,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             // SAFETY: nothing else knows of these objects yet. A constructor is a safe function, or
             // `ConstructedCache`'s, which made the cache fit its type.
             let construct = |object: Object| unsafe { constructor(object.as_ptr()) };
-            let give_back = || self.heap.give_block(slab.0, Some(self.cache));
+            let give_back = || self.env.give_pages(slab.0, Some(self.cache));
             on_unwind(|| self.objects(slab).for_each(construct), give_back);
         }
         slab.0.set_role(Role::Slab);
@@ -37,15 +37,15 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     pub fn claim_pages(self, slab: Slab) {
         for page in slab.0.pages() {
             page.first.set(Some(slab.0));
-            page.cache.set(Some(self.cache.into()));
+            page.set_cache(Some(self.cache.into()));
         }
     }
 
     /// A block of the preferred order, or else of the smallest that holds an object.
     #[doc(alias = "alloc_slab_page")]
     fn take_slab_pages(self, gfp: Gfp, node: Option<NodeId>) -> Result<Page, Miss> {
-        let gfp = self.heap.resolve_context(gfp).difference(Gfp::ZONES) | self.cache.flags.zone();
-        let take = |order| self.heap.take_block(order, gfp, node, Some(self.cache));
+        let gfp = self.env.resolve_context(gfp).difference(Gfp::ZONES) | self.cache.flags.zone();
+        let take = |order| self.env.take_pages(order, gfp, node, Some(self.cache));
         take(self.cache.layout.order).or_else(|_| {
             take(self.cache.layout.min_order).inspect(|_| self.count(Stat::OrderFallback))
         })
@@ -54,7 +54,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// Links all of a new slab's objects, and returns the first.
     #[inline]
     fn link_objects(self, slab: Slab) -> Option<Object> {
-        if H::HARDENING.contains(Hardening::SHUFFLE) {
+        if E::HARDENING.contains(Hardening::SHUFFLE) {
             return self.link_shuffled(slab);
         }
         let mut objects = self.objects(slab);
@@ -71,7 +71,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// place. Every order is as likely as any other, and no table is needed.
     #[doc(alias = "shuffle_freelist")]
     fn link_shuffled(self, slab: Slab) -> Option<Object> {
-        let mut random = Random::new(self.heap.platform.entropy().unwrap_or_default());
+        let mut random = Random::new(self.env.platform().entropy().unwrap_or_default());
         let mut any_of_first = |count| self.object_at(slab, random.below(count));
         for (index, object) in self.objects(slab).enumerate() {
             self.set_next(object, Some(object));
@@ -92,7 +92,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             self.check_empty_slab(slab);
         }
         if self.cache.has(CacheFlags::TYPESAFE_BY_RCU) {
-            self.heap.retire(slab);
+            self.env.retire(slab);
         } else {
             self.release(slab);
         }
@@ -101,9 +101,9 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// Views read a slab's tracks under its node's lock, so it stops being the cache's under it.
     #[cold]
     fn disown_tracked(self, slab: Slab) {
-        let irq = self.heap.mask();
+        let irq = self.env.mask();
         let _lists = self.cache.node(slab.0.node()).lists.lock(&irq);
-        slab.0.cache.set(None);
+        slab.0.set_cache(None);
     }
 
     /// Gives a slab's pages back.
@@ -111,7 +111,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     pub fn release(self, slab: Slab) {
         if let Some(destructor) = self.cache.destructor {
             for object in self.objects(slab) {
-                let _irq = self.heap.mark_for_destructor();
+                let _irq = self.env.mark_for_destructor();
                 // SAFETY: every object is constructed and free, and is not seen again. Only
                 // `ConstructedCache` sets a destructor, and its values are `Send` and `'static`.
                 unsafe { destructor(object.as_ptr()) };
@@ -120,8 +120,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         if self.cache.has(CacheFlags::STORE_USER) {
             self.disown_tracked(slab);
         }
-        slab.0.pages().for_each(|page| page.cache.set(None));
+        slab.0.pages().for_each(|page| page.set_cache(None));
         self.count_slab(slab, -1);
-        self.heap.give_block(slab.0, Some(self.cache));
+        self.env.give_pages(slab.0, Some(self.cache));
     }
 }

@@ -6,7 +6,7 @@ use core::ptr::{self, NonNull};
 use super::registry::Entry;
 use super::spec::ObjectFn;
 use super::{CpuSlab, NodeSlabs, WORD};
-use crate::per_cpu::PerCpu;
+use crate::platform::PerCpu;
 use crate::sync::Word;
 use crate::{CacheFlags, CacheLayout, CacheSpec, NodeId};
 
@@ -28,10 +28,10 @@ pub struct KmemCache {
     /// As it was at creation. Merging can raise the object size since.
     pub(crate) layout: CacheLayout,
     pub(super) object_size: Word,
-    pub(super) min_partial: Word,
+    min_partial: Word,
     cpu_partial: Word,
     cpu_partial_slabs: Word,
-    pub(super) defrag_ratio: Word,
+    defrag_ratio: Word,
     pub(super) slabs_made: Word,
     pub(crate) constructor: Option<ObjectFn>,
     pub(crate) destructor: Option<ObjectFn>,
@@ -194,9 +194,22 @@ impl KmemCache {
     }
 
     #[doc(alias = "slub_set_cpu_partial")]
-    pub(super) fn store_cpu_partial(&self, objects: usize) {
+    pub(crate) fn store_cpu_partial(&self, objects: usize) {
         self.cpu_partial.set(objects);
         self.cpu_partial_slabs.set(objects.saturating_mul(2).div_ceil(self.layout.objects));
+    }
+
+    pub(crate) fn store_min_partial(&self, slabs: usize) {
+        self.min_partial.set(slabs);
+    }
+
+    pub(crate) fn store_defrag_ratio(&self, ratio: usize) {
+        self.defrag_ratio.set(ratio);
+    }
+
+    /// Lets other caches merge into it again, after a destroy that found it busy.
+    pub(crate) fn reopen(&self) {
+        self.entry.closed.set(0);
     }
 
     #[doc(alias = "get_node")]

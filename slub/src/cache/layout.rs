@@ -1,5 +1,7 @@
 //! Where things lie in an object's slot, and how large a slab is. This is pure arithmetic.
 
+#![forbid(unsafe_code)]
+
 use crate::debug::TRACK_BYTES;
 use crate::{CacheFlags, CacheSpec, Options, Order};
 

@@ -23,12 +23,12 @@
 //! |---|---|
 //! | masking ([`IrqGuard`](crate::platform::IrqGuard)) | this CPU's slab, partial list, sheaves and page lists |
 //! | `Startup` | starting the heap |
-//! | `Registry::maintenance` | one batch of a shrink or a reap, so that a destroy finds no slab in transit |
+//! | `CacheSet::maintenance` | one batch of a shrink or a reap, so that a destroy finds no slab in transit |
 //! | `NodeSlabs::lists`, or a barn | what it holds |
 //! | `PageAllocator::adding`, `Zone::pages` | adding a region; a zone's free pages |
 //! | the lists of caches, chunks, shrinkers, charges and deferred frees | what it holds |
 //!
-//! Hooks run under none of the locks in the last two rows. [`critical`](crate::critical) keeps a hook
+//! Hooks run under none of the locks in the last two rows. `platform/critical.rs` keeps a hook
 //! from taking the others again.
 //!
 //! Two things need no lock. A CPU's free list changes with its `tid`, and a slab's free list with
@@ -41,10 +41,11 @@ mod charges;
 mod cpu;
 mod create;
 mod entry;
+mod env;
 mod fast;
 mod free;
 mod grow;
-mod handle;
+mod hooks;
 mod kmem_cache;
 mod layout;
 mod node;
@@ -54,36 +55,95 @@ mod shrink;
 mod slab;
 mod spec;
 
-pub(crate) use charges::Charges;
+use charges::Charges;
 pub(crate) use cpu::CpuSlab;
-pub use handle::{CacheBusy, CacheView, RawCache};
+pub(crate) use env::CacheEnv;
+pub use hooks::{Event, Hardening, Hooks};
 pub use kmem_cache::{CacheId, KmemCache};
 pub use layout::CacheLayout;
 pub(crate) use layout::{MAX_OBJECTS, WORD};
 pub(crate) use node::{LockedNode, NodeSlabs};
 pub(crate) use object::{Chain, Object};
-pub(crate) use registry::{CachePtr, Registry};
-pub(crate) use slab::{Slab, SlabState};
-pub use spec::{CacheFlags, CacheSpec};
+pub(crate) use registry::{CachePtr, CacheRef};
+pub(crate) use slab::{Owned, Slab, SlabState};
+pub use spec::CacheSpec;
 
-use crate::heap::Caller;
-use crate::per_cpu::{CpuStats, PerCpu};
-use crate::{Event, Gfp, Heap, Hooks, NodeId, Platform, Stat};
+use crate::ids::Caller;
+use crate::platform::{Lock, PerCpu, copy_whatever_the_env};
+use crate::sync::{Link, Word};
+use crate::{Gfp, NodeId, Stat};
 
-/// One cache of one heap. Every step of the allocator is a method of this pair.
-pub(crate) struct Slabs<'a, P, H> {
-    pub heap: &'a Heap<P, H>,
-    pub cache: &'a KmemCache,
+/// One CPU's counters for one cache.
+pub(crate) type CpuStats = [Word; Stat::ALL.len()];
+
+/// The state that all caches share.
+pub(crate) struct CacheSet {
+    /// The newest cache.
+    #[doc(alias = "slab_caches")]
+    list: Lock<Option<CachePtr>>,
+    #[doc(alias("slab_mutex", "flush_lock"))]
+    maintenance: Lock<()>,
+    next_id: Word,
+    /// The caches of [`KmemCache`]s, of [`NodeSlabs`] and of sheaves.
+    records: Link<CachePtr>,
+    nodes: Link<CachePtr>,
+    sheaves: Link<CachePtr>,
+    /// Per-CPU data that never has a slab, for every cache that could not get its own.
+    idle: Link<PerCpu<CpuSlab>>,
+    charges: Charges,
 }
 
-impl<P, H> Clone for Slabs<'_, P, H> {
-    #[inline(always)]
-    fn clone(&self) -> Self {
-        *self
+impl CacheSet {
+    pub const fn new() -> Self {
+        Self {
+            list: Lock::new(None),
+            maintenance: Lock::new(()),
+            next_id: Word::new(0),
+            records: Link::none(),
+            nodes: Link::none(),
+            sheaves: Link::none(),
+            idle: Link::none(),
+            charges: Charges::new(),
+        }
+    }
+
+    pub fn sheaves(&self) -> &Link<CachePtr> {
+        &self.sheaves
+    }
+
+    /// Whether `cache` holds this layer's own records.
+    pub fn is_internal(&self, cache: &KmemCache) -> bool {
+        let own = [&self.records, &self.nodes, &self.sheaves];
+        own.iter().any(|link| link.get().is_some_and(|own| cache.is(own)))
     }
 }
 
-impl<P, H> Copy for Slabs<'_, P, H> {}
+/// All caches, in their surroundings: making, finding and destroying them.
+pub(crate) struct Caches<'a, E> {
+    env: &'a E,
+}
+
+copy_whatever_the_env!(Caches);
+
+impl<'a, E: CacheEnv> Caches<'a, E> {
+    #[inline(always)]
+    pub fn of(env: &'a E) -> Self {
+        Self { env }
+    }
+
+    #[inline(always)]
+    fn set(self) -> &'a CacheSet {
+        self.env.cache_set()
+    }
+}
+
+/// One cache, in its surroundings. Every step of an allocation or a free is a method of this pair.
+pub(crate) struct Slabs<'a, E> {
+    pub env: &'a E,
+    pub cache: &'a KmemCache,
+}
+
+copy_whatever_the_env!(Slabs);
 
 /// One allocation, as its caller put it.
 #[derive(Clone, Copy)]
@@ -95,7 +155,12 @@ pub(crate) struct Request {
     pub caller: Caller,
 }
 
-impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+impl<'a, E: CacheEnv> Slabs<'a, E> {
+    #[inline(always)]
+    pub fn caches(self) -> Caches<'a, E> {
+        Caches::of(self.env)
+    }
+
     /// Notes that a branch was taken.
     #[doc(alias = "stat")]
     #[inline(always)]
@@ -110,25 +175,28 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             return;
         }
         if let Some(stats) = self.stats() {
-            stats.current(&self.heap.platform)[stat as usize].raise(count);
+            stats.current(self.env.platform())[stat as usize].raise(count);
         }
-        self.heap.event(Event::Step { cache: self.cache, stat, count });
+        self.env.event(Event::Step { cache: self.cache, stat, count });
     }
 
     #[inline(always)]
     pub fn stats(self) -> Option<PerCpu<CpuStats>> {
         // SAFETY: with `STATS`, every cache's slot has its counters there.
-        H::STATS.then(|| unsafe { self.cache.cpus.beside(Heap::<P, H>::STATS_AT) })
+        E::STATS.then(|| unsafe { self.cache.cpus.beside(E::STATS_AT) })
     }
 
     /// Whether a heap without callbacks is being called from its report, which may hold a node's lock.
     #[cold]
     pub fn is_under_report(self) -> bool {
-        !H::CALLBACKS && self.heap.is_inside()
+        !E::CALLBACKS && self.env.is_inside()
     }
 
     #[inline(always)]
     pub fn note_locked_instruction(self) {
-        self.heap.event(Event::LockedInstruction { cache: self.cache });
+        self.env.event(Event::LockedInstruction { cache: self.cache });
     }
 }
+
+#[cfg(test)]
+mod tests;

@@ -1,11 +1,13 @@
 //! What one node holds of one cache: the partial slabs that any CPU may take.
 
-use super::{Slab, Slabs};
+#![forbid(unsafe_code)]
+
+use super::{CacheEnv, Slab, Slabs};
 use crate::page::{PageList, Role};
-use crate::platform::IrqGuard;
+use crate::platform::{Guard, IrqGuard, Lock};
 use crate::sheaf::Barn;
-use crate::sync::{Guard, Lock, Word};
-use crate::{CacheFlags, Hooks, NodeId, Platform};
+use crate::sync::Word;
+use crate::{CacheFlags, NodeId};
 
 pub(crate) struct NodeLists {
     pub partial: PageList,
@@ -111,15 +113,15 @@ impl LockedNode<'_> {
     }
 }
 
-impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
+impl<'a, E: CacheEnv> Slabs<'a, E> {
     #[inline]
-    pub fn lock_node<'g>(self, node: NodeId, irq: &'g IrqGuard<'_, P>) -> LockedNode<'g>
+    pub fn lock_node<'g>(self, node: NodeId, irq: &'g IrqGuard<'_, E::Platform>) -> LockedNode<'g>
     where
         'a: 'g,
     {
         let node = self.cache.node(node);
         LockedNode {
-            lists: self.heap.lock(&node.lists, irq, Some(self.cache)),
+            lists: self.env.lock(&node.lists, irq, self.cache),
             nr_partial: &node.nr_partial,
             keeps_full: self.cache.has(CacheFlags::STORE_USER),
         }

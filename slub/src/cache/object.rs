@@ -6,9 +6,9 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use portable_atomic::AtomicPtr;
 
-use super::Slabs;
+use super::{CacheEnv, Slabs};
+use crate::Hardening;
 use crate::sync::{self, Handle};
-use crate::{Hardening, Hooks, Platform};
 
 /// An object that the allocator holds: on a list, or on its way to or from one.
 ///
@@ -77,7 +77,7 @@ impl Chain {
     }
 }
 
-impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+impl<E: CacheEnv> Slabs<'_, E> {
     /// What follows `object` on its free list. If `object` has just been taken by someone else, the
     /// result is noise: see [`sync::peek`].
     #[doc(alias("get_freepointer", "get_freepointer_safe"))]
@@ -109,7 +109,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[doc(alias("freelist_ptr_encode", "freelist_ptr_decode"))]
     #[inline(always)]
     fn encode(self, object: Object, pointer: *mut u8) -> *mut u8 {
-        if !H::HARDENING.contains(Hardening::ENCODE_POINTERS) {
+        if !E::HARDENING.contains(Hardening::ENCODE_POINTERS) {
             return pointer;
         }
         let place = object.addr() + self.cache.layout.offset;

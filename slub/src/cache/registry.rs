@@ -1,16 +1,16 @@
 //! The list of a heap's caches, and what keeps each one alive.
 //!
 //! A cache has *users*, who made it or were merged into it, and *pins*, one for each
-//! [`CacheView`]. When the last user destroys it, it is dead: nothing new can find it. When the last
+//! [`CacheRef`]. When the last user destroys it, it is dead: nothing new can find it. When the last
 //! pin goes, it leaves the list and is freed. So the list can be walked without holding its lock.
 
 use core::iter;
 use core::ptr::NonNull;
 
-use super::{CacheId, CacheView, Slabs};
+use super::{CacheEnv, Caches, Slabs};
+use crate::KmemCache;
 use crate::platform::IrqGuard;
-use crate::sync::{Link, Lock, Word};
-use crate::{Heap, Hooks, KmemCache, Platform};
+use crate::sync::{Link, Word};
 
 pub(crate) type CachePtr = NonNull<KmemCache>;
 
@@ -36,33 +36,48 @@ impl Entry {
     }
 }
 
-pub(crate) struct Registry {
-    /// The newest cache.
-    #[doc(alias = "slab_caches")]
-    list: Lock<Option<CachePtr>>,
-    #[doc(alias("slab_mutex", "flush_lock"))]
-    maintenance: Lock<()>,
-    next_id: Word,
-    /// The caches of [`KmemCache`]s, of `NodeSlabs` and of sheaves.
-    pub records: Link<CachePtr>,
-    pub nodes: Link<CachePtr>,
-    pub sheaves: Link<CachePtr>,
+/// A pin of a cache.
+pub(crate) struct CacheRef<'a, E: CacheEnv> {
+    env: &'a E,
+    cache: CachePtr,
 }
 
-impl Registry {
-    pub const fn new() -> Self {
-        Self {
-            list: Lock::new(None),
-            maintenance: Lock::new(()),
-            next_id: Word::new(0),
-            records: Link::none(),
-            nodes: Link::none(),
-            sheaves: Link::none(),
-        }
+// SAFETY: it stands for two shared references to `Sync` values, and any CPU may drop its pin.
+unsafe impl<E: CacheEnv> Send for CacheRef<'_, E> {}
+// SAFETY: sharing it shares only those references.
+unsafe impl<E: CacheEnv> Sync for CacheRef<'_, E> {}
+
+impl<'a, E: CacheEnv> CacheRef<'a, E> {
+    #[inline(always)]
+    pub fn env(&self) -> &'a E {
+        self.env
     }
 
-    pub(super) fn new_id(&self) -> Option<CacheId> {
-        self.next_id.raise(1).map(CacheId)
+    #[inline(always)]
+    pub fn slabs(&self) -> Slabs<'_, E> {
+        Slabs { env: self.env, cache: self }
+    }
+
+    /// Keeps the cache for good.
+    pub fn leak(self) -> CachePtr {
+        core::mem::ManuallyDrop::new(self).cache
+    }
+}
+
+impl<E: CacheEnv> core::ops::Deref for CacheRef<'_, E> {
+    type Target = KmemCache;
+
+    #[inline(always)]
+    fn deref(&self) -> &KmemCache {
+        // SAFETY: the pin keeps the record.
+        unsafe { self.cache.as_ref() }
+    }
+}
+
+impl<E: CacheEnv> Drop for CacheRef<'_, E> {
+    fn drop(&mut self) {
+        // SAFETY: the pin is this one's.
+        unsafe { Caches::of(self.env).unpin(self.cache) };
     }
 }
 
@@ -73,52 +88,52 @@ unsafe fn listed<'a>(cache: CachePtr) -> &'a KmemCache {
     unsafe { cache.as_ref() }
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
-    /// Every cache, newest first, as `/proc/slabinfo` lists them. No lock is held between items.
-    pub fn caches(&self) -> impl Iterator<Item = CacheView<'_, P, H>> {
+impl<'a, E: CacheEnv> Caches<'a, E> {
+    /// Every cache, newest first.
+    pub fn all(self) -> impl Iterator<Item = CacheRef<'a, E>> {
         self.caches_where(|_| true)
     }
 
     /// The caches that are `wanted`, newest first. That is asked under the list's lock, one item ahead.
-    pub(crate) fn caches_where(
-        &self,
+    pub fn caches_where(
+        self,
         wanted: impl Fn(&KmemCache) -> bool,
-    ) -> impl Iterator<Item = CacheView<'_, P, H>> {
+    ) -> impl Iterator<Item = CacheRef<'a, E>> {
         let first = self.search(None, &wanted);
         iter::successors(first, move |view| self.search(Some(view), &wanted))
     }
 
     /// The cache at `address`, if there is one.
-    pub(crate) fn find_cache(&self, address: CachePtr) -> Option<CacheView<'_, P, H>> {
+    pub fn find_cache(self, address: CachePtr) -> Option<CacheRef<'a, E>> {
         self.search(None, &|cache| cache.is(address))
     }
 
     /// Runs one batch of work that has slabs in transit: off their lists, but still counted.
     /// Interrupts are not masked while it waits for its turn.
-    pub(crate) fn maintain<R>(&self, batch: impl FnOnce(&IrqGuard<'_, P>) -> R) -> R {
+    pub fn maintain<R>(self, batch: impl FnOnce(&IrqGuard<'_, E::Platform>) -> R) -> R {
         loop {
-            let irq = self.enter_critical();
-            if let Some(_maintenance) = self.registry.maintenance.try_lock(&irq) {
+            let irq = self.env.enter_critical();
+            if let Some(_maintenance) = self.set().maintenance.try_lock(&irq) {
                 return batch(&irq);
             }
             drop(irq);
-            self.registry.maintenance.wait_until_free(&self.platform);
+            self.set().maintenance.wait_until_free(self.env.platform());
         }
     }
 
     /// One of the heap's own caches, which are never destroyed.
     #[inline(always)]
-    pub(crate) fn own_cache(&self, link: &Link<CachePtr>) -> Option<Slabs<'_, P, H>> {
+    pub fn own_cache(self, link: &Link<CachePtr>) -> Option<Slabs<'a, E>> {
         // SAFETY: these links are only given caches whose handles are leaked.
-        link.get().map(|cache| Slabs { heap: self, cache: unsafe { cache.as_ref() } })
+        link.get().map(|cache| Slabs { env: self.env, cache: unsafe { cache.as_ref() } })
     }
 
     /// The newest live cache that is older than `after`, and `wanted`.
     fn search(
-        &self,
-        after: Option<&CacheView<'_, P, H>>,
+        self,
+        after: Option<&CacheRef<'a, E>>,
         wanted: &dyn Fn(&KmemCache) -> bool,
-    ) -> Option<CacheView<'_, P, H>> {
+    ) -> Option<CacheRef<'a, E>> {
         let mut passed = None;
         loop {
             match self.search_batch(passed.as_ref().or(after), wanted)? {
@@ -130,12 +145,12 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// What [`search`](Self::search) is after, with `true`, or else the last cache of one batch.
     fn search_batch(
-        &self,
-        after: Option<&CacheView<'_, P, H>>,
+        self,
+        after: Option<&CacheRef<'a, E>>,
         wanted: &dyn Fn(&KmemCache) -> bool,
-    ) -> Option<(CacheView<'_, P, H>, bool)> {
-        let irq = self.mask();
-        let newest = self.registry.list.lock(&irq);
+    ) -> Option<(CacheRef<'a, E>, bool)> {
+        let irq = self.env.mask();
+        let newest = self.set().list.lock(&irq);
         // SAFETY: we hold the lock, and `after` is pinned by its view, so it is listed.
         let follow = |link: Option<CachePtr>| link.map(|cache| unsafe { listed(cache) });
         let first = follow(after.map_or(*newest, |cache| cache.entry.older.get()));
@@ -144,14 +159,13 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             .enumerate()
             .find(|&(index, (_, found))| found || index == BATCH)?;
         cache.entry.pins.add_references(1);
-        // SAFETY: the view takes over the pin that was just counted.
-        Some((unsafe { CacheView::new(self, cache.into()) }, found))
+        Some((CacheRef { env: self.env, cache: cache.into() }, found))
     }
 
     /// Gives a cache another user, whose objects have `size` bytes, unless its last is going.
-    pub(super) fn add_user(&self, cache: &KmemCache, size: usize) -> bool {
-        let irq = self.mask();
-        let _list = self.registry.list.lock(&irq);
+    pub(super) fn add_user(self, cache: &KmemCache, size: usize) -> bool {
+        let irq = self.env.mask();
+        let _list = self.set().list.lock(&irq);
         let is_live = cache.entry.users.get() > 0 && cache.entry.closed.get() == 0;
         if is_live {
             cache.entry.users.add_references(1);
@@ -164,9 +178,9 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     ///
     /// # Safety
     /// `cache` must be a finished record that nothing else refers to.
-    pub(crate) unsafe fn register(&self, cache: CachePtr) -> CacheView<'_, P, H> {
-        let irq = self.mask();
-        let mut newest = self.registry.list.lock(&irq);
+    pub unsafe fn register(self, cache: CachePtr) -> CacheRef<'a, E> {
+        let irq = self.env.mask();
+        let mut newest = self.set().list.lock(&irq);
         // SAFETY: we hold the lock. The new cache is listed from here on, and its view has its pin.
         unsafe {
             listed(cache).entry.older.set(*newest);
@@ -174,15 +188,15 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             if let Some(older) = newest.replace(cache) {
                 listed(older).entry.newer.set(Some(cache));
             }
-            CacheView::new(self, cache)
+            CacheRef { env: self.env, cache }
         }
     }
 
     /// Drops one of a cache's users, but the last only if `last_may_go`. Otherwise it closes the
     /// cache, so that no new user leaves slabs on a CPU that was flushed already.
-    pub(super) fn drop_user(&self, cache: &KmemCache, last_may_go: impl Fn() -> bool) -> bool {
-        let irq = self.mask();
-        let _list = self.registry.list.lock(&irq);
+    pub fn drop_user(self, cache: &KmemCache, last_may_go: impl Fn() -> bool) -> bool {
+        let irq = self.env.mask();
+        let _list = self.set().list.lock(&irq);
         let may_go = cache.aliases() > 0 || last_may_go();
         cache.entry.users.add_references(-isize::from(may_go));
         if !may_go {
@@ -195,15 +209,15 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     ///
     /// # Safety
     /// The caller must own that pin, and not use `cache` again.
-    pub(super) unsafe fn unpin(&self, cache: CachePtr) {
-        let irq = self.mask();
-        let mut newest = self.registry.list.lock(&irq);
+    unsafe fn unpin(self, cache: CachePtr) {
+        let irq = self.env.mask();
+        let mut newest = self.set().list.lock(&irq);
         // SAFETY: we hold the lock, and the cache and its neighbours are listed.
         let entry = |cache| &unsafe { listed(cache) }.entry;
         let Entry { older, newer, users, pins, .. } = entry(cache);
         pins.add_references(-1);
         // A hook cannot free the record. It stays listed, and dead.
-        if pins.get() > 0 || users.get() > 0 || self.is_inside() {
+        if pins.get() > 0 || users.get() > 0 || self.env.is_inside() {
             return;
         }
         match newer.get() {

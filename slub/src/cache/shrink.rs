@@ -1,10 +1,12 @@
 //! Giving back what a cache holds and does not need, a batch of slabs for each masking.
 
+#![forbid(unsafe_code)]
+
 use core::iter;
 
-use super::{Slab, Slabs};
+use super::{CacheEnv, Slab, Slabs};
 use crate::page::Page;
-use crate::{CpuId, Hooks, NodeId, Platform, Stat};
+use crate::{CpuId, NodeId, Platform, Stat};
 
 /// Slabs with up to this many free objects are sorted by a shrink.
 #[doc(alias = "SHRINK_PROMOTE_MAX")]
@@ -13,16 +15,16 @@ const SORTED: usize = 32;
 /// The most slabs that one critical section moves.
 const BATCH: usize = 64;
 
-impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+impl<E: CacheEnv> Slabs<'_, E> {
     /// Whether a flush would find anything on `cpu`.
     pub fn has_cached(self, cpu: CpuId) -> bool {
-        self.heap.copy_of(self.cache.cpus, cpu).holds_slabs() || self.holds_sheaves(cpu)
+        self.env.copy_of(self.cache.cpus, cpu).holds_slabs() || self.holds_sheaves(cpu)
     }
 
     /// Sends this CPU's sheaves, its slab and a batch of its partial slabs back to the nodes.
     #[doc(alias("flush_cpu_slab", "flush_slab", "put_partials"))]
     fn flush_batch(self) {
-        let irq = self.heap.enter_critical();
+        let irq = self.env.enter_critical();
         self.flush_sheaves(&irq);
         let cpu = self.cache.cpus.local(&irq);
         if self.deactivate(cpu) {
@@ -35,7 +37,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
 
     /// Sends all that `cpu` holds back to the nodes. `run` runs each batch on that CPU.
     pub fn flush_cpu(self, cpu: CpuId, run: impl Fn(&(dyn Fn() + Sync))) {
-        let partial = self.heap.copy_of(self.cache.cpus, cpu).partial.len();
+        let partial = self.env.copy_of(self.cache.cpus, cpu).partial.len();
         (0..=partial / BATCH).for_each(|_| run(&move || self.flush_batch()));
     }
 
@@ -43,8 +45,8 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[doc(alias = "flush_all")]
     pub fn flush(self) {
         self.empty_barns();
-        for cpu in self.heap.cpu_ids().filter(|&cpu| self.has_cached(cpu)) {
-            self.flush_cpu(cpu, |batch| self.heap.platform.run_on(cpu, batch));
+        for cpu in self.env.cpu_ids().filter(|&cpu| self.has_cached(cpu)) {
+            self.flush_cpu(cpu, |batch| self.env.platform().run_on(cpu, batch));
         }
     }
 
@@ -62,7 +64,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     fn discard_empty(self, node: NodeId) {
         let mut left = self.cache.node(node).nr_partial.get();
         while left > 0 {
-            self.heap.maintain(|irq| {
+            self.caches().maintain(|irq| {
                 let mut node = self.lock_node(node, irq);
                 left = left.min(node.lists.partial.len());
                 for _ in 0..left.min(BATCH) {
@@ -85,7 +87,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         let mut tails: [Option<Page>; SORTED] = [None; _];
         let mut walk = None;
         loop {
-            let irq = self.heap.enter_critical();
+            let irq = self.env.enter_critical();
             let lists = &mut *self.lock_node(node, &irq).lists;
             let (slabs, removals) =
                 walk.get_or_insert_with(|| (lists.partial.snapshot().iter(), lists.removals));

@@ -2,10 +2,10 @@
 
 use core::ptr::NonNull;
 
-use super::{MAX_OBJECTS, Object, Slabs};
-use crate::page::Page;
+use super::{CacheEnv, Caches, MAX_OBJECTS, Object, Slabs};
+use crate::page::{Page, PageSource};
 use crate::sync::{Handle, Pair};
-use crate::{Heap, Hooks, KmemCache, PairValue, Platform, Stat};
+use crate::{KmemCache, PairValue, Stat};
 
 /// A slab, by way of its first page's descriptor.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -93,11 +93,29 @@ impl SlabState {
     }
 }
 
+/// The cache whose slab a page is in.
+pub(crate) trait Owned {
+    fn cache(self) -> Option<NonNull<KmemCache>>;
+    fn set_cache(self, cache: Option<NonNull<KmemCache>>);
+}
+
+impl Owned for Page {
+    #[inline(always)]
+    fn cache(self) -> Option<NonNull<KmemCache>> {
+        self.owner.get().map(NonNull::cast)
+    }
+
+    #[inline(always)]
+    fn set_cache(self, cache: Option<NonNull<KmemCache>>) {
+        self.owner.set(cache.map(NonNull::cast));
+    }
+}
+
 impl Slab {
     /// The cache and the slab that `page` is in. In this order, `None` takes one test, of the cache.
     #[inline(always)]
     fn holding(page: Page) -> Option<(NonNull<KmemCache>, Self)> {
-        let (cache, first) = (page.cache.get(), page.first.get());
+        let (cache, first) = (page.cache(), page.first.get());
         // SAFETY: a page is given its slab before its cache, and that link is never cleared.
         cache.map(|cache| (cache, Self(unsafe { first.unwrap_unchecked() })))
     }
@@ -116,27 +134,27 @@ impl Slab {
     }
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<'a, E: CacheEnv> Caches<'a, E> {
     /// The slab that holds `address`, and its cache.
     #[doc(alias = "virt_to_slab")]
     #[inline(always)]
-    pub(crate) fn slab_at(&self, address: usize) -> Option<(Slab, NonNull<KmemCache>)> {
-        Slab::holding(self.page_at(address)?).map(|(cache, slab)| (slab, cache))
+    pub fn slab_at(self, address: usize) -> Option<(Slab, NonNull<KmemCache>)> {
+        Slab::holding(self.env.source().page_at(address)?).map(|(cache, slab)| (slab, cache))
     }
 
     /// Its cache and its slab without a search, so this may fail where two regions lie close together.
     #[inline(always)]
-    pub(crate) fn guess_owner(&self, address: usize) -> Option<(NonNull<KmemCache>, Slab)> {
-        Slab::holding(self.pages.regions.guess(address).page_at(address, P::PAGE_SHIFT)?)
+    pub fn guess_owner(self, address: usize) -> Option<(NonNull<KmemCache>, Slab)> {
+        Slab::holding(self.env.source().guess_page_at(address)?)
     }
 }
 
-impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+impl<E: CacheEnv> Slabs<'_, E> {
     /// Replaces `old` by `new`, unless another CPU has changed the slab since `old` was read.
     #[doc(alias = "slab_update_freelist")]
     #[inline(always)]
     pub(super) fn update(self, slab: Slab, old: SlabState, new: SlabState) -> bool {
-        let _irq = (!Pair::is_lock_free()).then(|| self.heap.enter_critical());
+        let _irq = (!Pair::is_lock_free()).then(|| self.env.enter_critical());
         self.note_locked_instruction();
         let swapped = slab.0.pair.compare_exchange(old.pair(), new.pair());
         if !swapped {
@@ -164,7 +182,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
 
     #[inline(always)]
     pub fn slab_bytes(self, slab: Slab) -> usize {
-        Heap::<P, H>::block_bytes(slab.0.order())
+        E::block_bytes(slab.0.order())
     }
 
     /// Whether `slab` is one of this cache's now, which a handle that was kept need not be.

@@ -1,10 +1,12 @@
 //! The checks of a slab, its free list and one object. Each makes at most one report, then repairs
 //! what it can, so that the same damage is not reported again.
 
+#![forbid(unsafe_code)]
+
 use super::paint::{Life, Pattern};
-use crate::cache::{MAX_OBJECTS, Object, Slab, SlabState, Slabs, WORD};
-use crate::heap::Caller;
-use crate::{Fault, Hooks, Platform, Report};
+use crate::cache::{CacheEnv, MAX_OBJECTS, Object, Slab, SlabState, Slabs, WORD};
+use crate::ids::Caller;
+use crate::{Fault, Report};
 
 /// A set of one slab's objects, by index.
 #[doc(alias = "object_map")]
@@ -31,7 +33,7 @@ pub(super) struct Site {
     pub caller: Option<Caller>,
 }
 
-impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
+impl<'a, E: CacheEnv> Slabs<'a, E> {
     pub(super) fn new_report(self, slab: Slab, caller: Option<Caller>) -> Report<'a> {
         let mut report = Report::new(Some(self.cache), caller);
         report.slab = Some(slab.0.address());
@@ -77,7 +79,7 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
             let pointer = object.addr() + self.cache.layout.offset;
             report.bad_pointer = pointer..pointer + WORD;
         }
-        self.heap.report(&report);
+        self.env.report(&report);
         false
     }
 

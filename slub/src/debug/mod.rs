@@ -16,48 +16,52 @@ pub use report::{Area, Fault, Report};
 pub(crate) use track::TRACK_BYTES;
 pub use track::Track;
 
-use crate::cache::{Object, Slabs};
-use crate::heap::Caller;
-use crate::{Context, Gfp, Heap, Hooks, KmemCache, Platform};
+use crate::cache::{CacheEnv, Object, Slabs};
+use crate::ids::Caller;
+use crate::{Context, Gfp, KmemCache, Platform};
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
-    /// Reports a bad call, about which there is no more to show than its pointer.
-    #[cold]
-    pub(crate) fn report_pointer(
-        &self,
-        fault: Fault,
-        cache: Option<&KmemCache>,
-        pointer: NonNull<u8>,
-        caller: Option<Caller>,
-    ) {
-        let mut report = Report::new(cache, caller);
-        report.object = Some(pointer);
-        report.add(fault);
-        self.report(&report);
-    }
+/// Reports a bad call, about which there is no more to show than its pointer.
+#[cold]
+pub(crate) fn report_pointer<E: CacheEnv>(
+    env: &E,
+    fault: Fault,
+    cache: Option<&KmemCache>,
+    pointer: NonNull<u8>,
+    caller: Option<Caller>,
+) {
+    let mut report = Report::new(cache, caller);
+    report.object = Some(pointer);
+    report.add(fault);
+    env.report(&report);
+}
 
-    #[doc(alias = "might_alloc")]
-    #[inline(always)]
-    pub(crate) fn check_context(&self, gfp: Gfp, cache: Option<&KmemCache>, caller: Caller) {
-        if H::CHECK_CONTEXT
-            && gfp.contains(Gfp::KERNEL)
-            && self.platform.context() == Context::Atomic
-            && !self.is_inside()
-        {
-            let mut report = Report::new(cache, Some(caller));
-            report.add(Fault::BlockingInAtomicContext);
-            self.report(&report);
-        }
+#[doc(alias = "might_alloc")]
+#[inline(always)]
+pub(crate) fn check_context<E: CacheEnv>(
+    env: &E,
+    gfp: Gfp,
+    cache: Option<&KmemCache>,
+    caller: Caller,
+) {
+    if E::CHECK_CONTEXT
+        && gfp.contains(Gfp::KERNEL)
+        && env.platform().context() == Context::Atomic
+        && !env.is_inside()
+    {
+        let mut report = Report::new(cache, Some(caller));
+        report.add(Fault::BlockingInAtomicContext);
+        env.report(&report);
     }
 }
 
-impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+impl<E: CacheEnv> Slabs<'_, E> {
     /// Reports the free of something that is not this cache's. If it is another's, frees it there.
     #[cold]
     #[inline(never)]
     pub fn free_misdirected(self, object: Object, caller: Caller) {
-        let Some((slab, owner)) = self.heap.slab_at(object.addr()) else {
-            return self.heap.report_pointer(
+        let Some((slab, owner)) = self.caches().slab_at(object.addr()) else {
+            return report_pointer(
+                self.env,
                 Fault::NotSlabMemory,
                 Some(self.cache),
                 object.as_ptr(),
@@ -65,8 +69,9 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             );
         };
         // The pointer may be stale, so its cache is looked up, not trusted.
-        let Some(owner) = self.heap.find_cache(owner) else {
-            return self.heap.report_pointer(
+        let Some(owner) = self.caches().find_cache(owner) else {
+            return report_pointer(
+                self.env,
                 Fault::BadCachePointer,
                 Some(self.cache),
                 object.as_ptr(),
@@ -77,7 +82,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         owner.slabs().describe(&mut report, slab, object);
         report.freed_to = Some(self.cache);
         report.add(Fault::WrongCache);
-        self.heap.report(&report);
+        self.env.report(&report);
         if owner.slabs().index_of(slab, object.addr()).is_some() {
             owner.slabs().free_to_lists(object, caller);
         }

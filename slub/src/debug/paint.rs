@@ -4,8 +4,8 @@ use core::ops::Range;
 use core::ptr::NonNull;
 
 use super::TRACK_BYTES;
-use crate::cache::{Object, Slab, Slabs, WORD};
-use crate::{Area, CacheFlags, Fault, Hooks, Platform};
+use crate::cache::{CacheEnv, Object, Slab, Slabs, WORD};
+use crate::{Area, CacheFlags, Fault};
 
 /// Padding.
 const POISON_INUSE: u8 = 0x5a;
@@ -99,7 +99,7 @@ impl Pattern {
     }
 }
 
-impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+impl<E: CacheEnv> Slabs<'_, E> {
     /// An object's whole slot.
     pub(super) fn slot(self, object: Object) -> Bytes {
         // SAFETY: the slot starts with the left red zone.
@@ -131,7 +131,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         self,
         object: Object,
         life: Life,
-    ) -> impl Iterator<Item = Pattern> + use<P, H> {
+    ) -> impl Iterator<Item = Pattern> + use<E> {
         let layout = &self.cache.layout;
         let (size, requested) = (layout.object_size, self.requested_size(object));
         let (red_zone, poison) =

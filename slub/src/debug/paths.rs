@@ -1,14 +1,14 @@
 //! How a debug cache allocates, frees and validates, all under the node's lock.
 
-use core::panic::Location;
+#![forbid(unsafe_code)]
 
 use super::checks::Site;
 use super::paint::{Life, Pattern};
 use super::track::Side;
-use crate::cache::{LockedNode, Object, Request, Slab, SlabState, Slabs};
-use crate::heap::Caller;
+use crate::cache::{CacheEnv, LockedNode, Object, Request, Slab, SlabState, Slabs};
+use crate::ids::Caller;
 use crate::page::Role;
-use crate::{CacheFlags, CacheView, Event, Fault, Hardening, Hooks, NodeId, Platform, Stat};
+use crate::{CacheFlags, Event, Fault, Hardening, NodeId, Stat};
 
 /// How objects come to be freed.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -20,7 +20,7 @@ pub(crate) enum Freed {
     Unused,
 }
 
-impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+impl<E: CacheEnv> Slabs<'_, E> {
     fn checks_everything(self) -> bool {
         self.cache.has(CacheFlags::CONSISTENCY_CHECKS)
     }
@@ -68,10 +68,10 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     /// for a hook, whose CPU may hold that lock.
     #[cold]
     pub fn resize_checked(self, slab: Slab, object: Object, size: usize) -> bool {
-        if self.heap.is_inside() {
+        if self.env.is_inside() {
             return false;
         }
-        let irq = self.heap.enter_critical();
+        let irq = self.env.enter_critical();
         let _node = self.lock_node(slab.0.node(), &irq);
         self.set_requested_size(object, size);
         true
@@ -92,7 +92,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
             return;
         }
         self.count(Stat::FreeSlowpath);
-        let (irq, node_id) = (self.heap.enter_critical(), slab.0.node());
+        let (irq, node_id) = (self.env.enter_critical(), slab.0.node());
         let mut node = self.lock_node(node_id, &irq);
         if !self.may_free(&mut node, Site { slab, caller: Some(caller) }, group, how) {
             return;
@@ -124,7 +124,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     fn may_free(self, node: &mut LockedNode<'_>, site: Site, group: &[Object], how: Freed) -> bool {
         let state = site.slab.state();
         if state.is_frozen() {
-            self.heap.event(Event::Aftermath { cache: self.cache, fault: Fault::SlabDisabled });
+            self.env.event(Event::Aftermath { cache: self.cache, fault: Fault::SlabDisabled });
             return false;
         }
         if self.checks_everything() && !self.check_slab(site) {
@@ -152,7 +152,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
                 return false;
             }
         }
-        if H::HARDENING.contains(Hardening::INIT_ON_FREE) && self.may_wipe() {
+        if E::HARDENING.contains(Hardening::INIT_ON_FREE) && self.may_wipe() {
             self.zero(object, self.cache.object_size());
         }
         site.caller.into_iter().for_each(|caller| self.record(object, Side::Free, caller));
@@ -179,10 +179,10 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     }
 
     /// Rotates a node's list of slabs in `role` once round, and checks one for each taking of the lock.
-    fn validate_list(self, node: NodeId, role: Role, caller: Caller) -> usize {
-        let len = self.lock_node(node, &self.heap.enter_critical()).lists.of(role).len();
+    pub fn validate_list(self, node: NodeId, role: Role, caller: Caller) -> usize {
+        let len = self.lock_node(node, &self.env.enter_critical()).lists.of(role).len();
         let check_first = |_: &usize| {
-            let irq = self.heap.enter_critical();
+            let irq = self.env.enter_critical();
             let mut node = self.lock_node(node, &irq);
             let list = node.lists.of(role);
             let first = list.first().inspect(|_| list.rotate()).map(Slab);
@@ -200,29 +200,9 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
         let is_stray = damage(Life::Live).next().is_some() && damage(Life::Free).next().is_none();
         if is_stray {
             damage(Life::Live)
-                .for_each(|fault| self.heap.event(Event::Aftermath { cache: self.cache, fault }));
+                .for_each(|fault| self.env.event(Event::Aftermath { cache: self.cache, fault }));
             self.patterns(object, Life::Live).for_each(Pattern::paint);
         }
         is_stray
-    }
-}
-
-impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
-    /// Flushes the cache, then checks its partial slabs, and with [`CacheFlags::STORE_USER`] its full
-    /// ones. Bugs go to [`Hooks::report`]. It returns the number of slabs checked, and may block.
-    ///
-    /// Other CPUs free to a cache without debugging with no lock, so there it checks nothing.
-    #[doc(alias = "validate_slab_cache")]
-    #[track_caller]
-    pub fn validate(&self) -> usize {
-        if self.heap().is_reentered() {
-            return 0;
-        }
-        self.flush();
-        let (slabs, caller) = (self.slabs(), Location::caller());
-        let nodes = self.all_nodes().filter(|_| self.is_debug());
-        let lists =
-            nodes.flat_map(|(node, _)| [Role::NodePartial, Role::NodeFull].map(|it| (node, it)));
-        lists.map(|(node, role)| slabs.validate_list(node, role, caller)).sum()
     }
 }

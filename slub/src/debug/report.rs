@@ -1,5 +1,7 @@
 //! What the heap says when it finds a bug.
 
+#![forbid(unsafe_code)]
+
 use core::fmt;
 use core::ops::Range;
 use core::panic::Location;

@@ -4,10 +4,10 @@ use core::fmt;
 use core::panic::Location;
 use core::ptr::NonNull;
 
-use crate::cache::{Object, Slabs};
-use crate::heap::Caller;
+use crate::cache::{CacheEnv, Object, Slabs};
+use crate::ids::Caller;
 use crate::random::mix;
-use crate::{CpuId, Hooks, Platform};
+use crate::{CpuId, Platform};
 
 /// Linux's size for one, so that layouts agree.
 pub(crate) const TRACK_BYTES: usize = 32;
@@ -63,7 +63,7 @@ impl Stored {
     }
 }
 
-impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+impl<E: CacheEnv> Slabs<'_, E> {
     fn track_place(self, object: Object, side: Side) -> Option<NonNull<Stored>> {
         // SAFETY: the layout has room for two tracks there.
         self.cache
@@ -75,7 +75,7 @@ impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
     #[doc(alias = "set_track")]
     pub(super) fn record(self, object: Object, side: Side, caller: Caller) {
         let Some(place) = self.track_place(object, side) else { return };
-        let platform = &self.heap.platform;
+        let platform = self.env.platform();
         let stored = Stored { caller, cpu: platform.cpu().index(), time: platform.now(), seal: 0 };
         // SAFETY: tracks are the allocator's part of the slot, and aligned to a word.
         unsafe { place.write_volatile(Stored { seal: stored.expected_seal(), ..stored }) };

@@ -4,65 +4,44 @@ use core::cell::Cell;
 use core::panic::Location;
 use core::ptr::NonNull;
 
+use super::{Kmalloc, KmallocEnv};
 use crate::cache::Request;
+use crate::debug::{check_context, report_pointer};
 use crate::error::Miss;
-use crate::heap::Caller;
-use crate::page::{Page, Role, Run, Want};
-use crate::{AllocError, Event, Fault, Gfp, Hardening, Heap, Hooks, NodeId, Order, Platform};
+use crate::ids::Caller;
+use crate::page::{Page, PageSource, Pages, Role, Run, Want};
+use crate::{AllocError, Event, Fault, Gfp, Hardening, NodeId, Order, Platform};
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
-    /// A block of pages, aligned to its size, from `node` or else this CPU's, if it can be.
-    ///
-    /// This works before the heap has started, and does not start it.
-    ///
-    /// ```
-    /// use slub::{Gfp, Order};
-    /// # let heap = slub::Heap::new(slub::Hosted::new());
-    ///
-    /// let block = heap.alloc_pages(Order::new(2).unwrap(), Gfp::KERNEL, None)?;
-    /// assert_eq!(block.addr().get() % (4 * 4096), 0);
-    /// // SAFETY: it is live, and not used again.
-    /// unsafe { heap.free_pages(block) };
-    /// # Ok::<(), Box<dyn core::error::Error>>(())
-    /// ```
-    #[doc(alias("alloc_pages_node", "__get_free_pages"))]
-    #[track_caller]
-    pub fn alloc_pages(
-        &self,
-        order: Order,
-        gfp: Gfp,
-        node: Option<NodeId>,
-    ) -> Result<NonNull<u8>, AllocError> {
-        self.alloc_block(order, gfp, node, Location::caller()).map(|block| block.address())
-    }
-
-    /// Frees a block of pages.
-    ///
+impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// # Safety
-    /// `block` must be live and from [`alloc_pages`](Self::alloc_pages), and is not used again.
+    /// As for [`Heap::free_pages`](crate::Heap::free_pages).
     #[track_caller]
-    pub unsafe fn free_pages(&self, block: NonNull<u8>) {
+    pub unsafe fn free_pages(self, block: NonNull<u8>) {
         match self.block_at(block).filter(|block| block.is(Role::Pages)) {
             Some(block) => self.free_block(block),
-            None => {
-                self.report_pointer(Fault::NotSlabMemory, None, block, Some(Location::caller()))
-            }
+            None => report_pointer(
+                self.env,
+                Fault::NotSlabMemory,
+                None,
+                block,
+                Some(Location::caller()),
+            ),
         }
     }
 
     #[inline]
-    pub(crate) fn alloc_block(
-        &self,
+    pub fn alloc_block(
+        self,
         order: Order,
         gfp: Gfp,
         node: Option<NodeId>,
         caller: Caller,
     ) -> Result<Page, AllocError> {
-        if self.refuses_call() {
+        if self.env.refuses_call() {
             return Err(AllocError);
         }
-        self.check_context(gfp, None, caller);
-        let block = match self.take_recorded_block(order, self.resolve_context(gfp), node) {
+        check_context(self.env, gfp, None, caller);
+        let block = match self.take_recorded_block(order, self.env.resolve_context(gfp), node) {
             Ok(block) => block,
             Err(miss) => self.alloc_block_again(miss, order, gfp, node)?,
         };
@@ -72,28 +51,28 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     #[inline(always)]
     pub(super) fn take_recorded_block(
-        &self,
+        self,
         order: Order,
         gfp: Gfp,
         node: Option<NodeId>,
     ) -> Result<Page, Miss> {
-        self.take_block(order, gfp, node, None).inspect(|&block| Run::record_block(block))
+        self.pages().take_block(order, gfp, node).inspect(|&block| Run::record_block(block))
     }
 
     pub(super) fn take_recorded_run(
-        &self,
+        self,
         want: Want,
         gfp: Gfp,
         node: Option<NodeId>,
     ) -> Result<Page, Miss> {
-        self.take_run(want, gfp, node).inspect(|run| run.record()).map(|run| run.first)
+        self.pages().take_run(want, gfp, node).inspect(|run| run.record()).map(|run| run.first)
     }
 
     /// After a `miss`: looks across the seams of extensions, and reclaims.
     #[cold]
     #[inline(never)]
     fn alloc_block_again(
-        &self,
+        self,
         miss: Miss,
         order: Order,
         gfp: Gfp,
@@ -101,59 +80,61 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     ) -> Result<Page, AllocError> {
         let first_miss = Cell::new(Some(miss));
         let attempt = || {
-            let gfp = self.resolve_context(gfp);
+            let gfp = self.env.resolve_context(gfp);
             match first_miss.take().map_or_else(|| self.take_recorded_block(order, gfp, node), Err)
             {
-                Err(Miss::Shortage | Miss::TooLarge) if self.pages.has_seams.get() != 0 => {
+                Err(Miss::Shortage | Miss::TooLarge) if self.pages().has_seams() => {
                     self.take_recorded_run(Want::block(order), gfp, node)
                 }
                 outcome => outcome,
             }
         };
-        self.reclaiming(gfp, attempt).ok_or(AllocError)
+        self.env.reclaiming(gfp, attempt).ok_or(AllocError)
     }
 
     #[inline(always)]
-    pub(super) fn zero_if_wanted(&self, first: Page, gfp: Gfp) {
-        if gfp.contains(Gfp::ZERO) || H::HARDENING.contains(Hardening::INIT_ON_ALLOC) {
+    pub(super) fn zero_if_wanted(self, first: Page, gfp: Gfp) {
+        if gfp.contains(Gfp::ZERO) || E::HARDENING.contains(Hardening::INIT_ON_ALLOC) {
             self.zero_run(Run::recorded(first), 0);
         }
     }
 
     /// Frees the recorded run that starts with `first`.
     #[inline(always)]
-    pub(crate) fn free_block(&self, first: Page) {
-        if H::HARDENING.contains(Hardening::INIT_ON_FREE) {
+    pub fn free_block(self, first: Page) {
+        if E::HARDENING.contains(Hardening::INIT_ON_FREE) {
             self.zero_run(Run::recorded(first), 0);
         }
-        if self.refuses_call() {
-            self.give_run_to_zone(Run::recorded(first));
+        if self.env.refuses_call() {
+            self.pages().give_run_to_zone(Run::recorded(first));
         } else if Run::is_recorded_block(first) {
-            self.give_block(first, None);
+            self.pages().give_block(first);
         } else {
-            self.give_run(Run::recorded(first));
+            self.pages().give_run(Run::recorded(first));
         }
     }
 
     /// Zeroes a run from its page number `from` on.
-    pub(super) fn zero_run(&self, run: Run, from: usize) {
-        let (bytes, skipped) = (Self::run_bytes(run), from.min(run.pages) << P::PAGE_SHIFT);
+    pub(super) fn zero_run(self, run: Run, from: usize) {
+        let (bytes, skipped) = (Pages::<E>::run_bytes(run), from.min(run.pages) << E::PAGE_SHIFT);
         // SAFETY: the holder of a run owns its pages, and these are among them.
         unsafe {
             let start = bytes.cast::<u8>().add(skipped);
-            self.platform.zero_pages(NonNull::slice_from_raw_parts(start, bytes.len() - skipped));
+            self.env
+                .platform()
+                .zero_pages(NonNull::slice_from_raw_parts(start, bytes.len() - skipped));
         }
     }
 
     /// The descriptor of the page that starts at `address`, if it is or was the first of a block.
     #[inline]
-    fn block_at(&self, address: NonNull<u8>) -> Option<Page> {
-        self.page_at(address.addr().get()).filter(|block| block.address() == address)
+    fn block_at(self, address: NonNull<u8>) -> Option<Page> {
+        self.pages().page_at(address.addr().get()).filter(|block| block.address() == address)
     }
 
     #[inline]
-    pub(super) fn large_at(&self, address: NonNull<u8>) -> Option<Page> {
-        self.page_at(address.addr().get()).filter(|&page| Self::starts_large(page, address))
+    pub(super) fn large_at(self, address: NonNull<u8>) -> Option<Page> {
+        self.pages().page_at(address.addr().get()).filter(|&page| Self::starts_large(page, address))
     }
 
     #[inline(always)]
@@ -163,8 +144,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     #[inline]
-    pub(super) fn kmalloc_large(&self, request: Request) -> Result<NonNull<u8>, AllocError> {
-        let order = Self::order_for(request.size).ok_or(AllocError)?;
+    pub(super) fn kmalloc_large(self, request: Request) -> Result<NonNull<u8>, AllocError> {
+        let order = E::order_for(request.size).ok_or(AllocError)?;
         let first = self.alloc_block(order, request.gfp, request.node, request.caller)?;
         self.post_alloc_large(first, request)
     }
@@ -172,20 +153,21 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Makes new pages a large allocation: charges for them, and tells the hooks.
     #[inline(always)]
     pub(super) fn post_alloc_large(
-        &self,
+        self,
         first: Page,
         Request { gfp, node, size, caller }: Request,
     ) -> Result<NonNull<u8>, AllocError> {
         // Only hooks want the size.
-        let allocated = if H::CALLBACKS { Self::run_bytes(Run::recorded(first)).len() } else { 0 };
+        let allocated =
+            if E::CALLBACKS { Pages::<E>::run_bytes(Run::recorded(first)).len() } else { 0 };
         let object = first.address();
         let charged = gfp.contains(Gfp::ACCOUNT);
-        if charged && !self.charge(object, allocated) {
+        if charged && !self.env.charge(object, allocated) {
             self.free_block(first);
             return Err(AllocError);
         }
         first.set_role(if charged { Role::LargeCharged } else { Role::Large });
-        self.event(Event::Alloc {
+        self.env.event(Event::Alloc {
             cache: None,
             object,
             requested: size,
@@ -199,13 +181,13 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     #[doc(alias = "free_large_kmalloc")]
     #[inline(always)]
-    pub(super) fn kfree_large(&self, page: Option<Page>, object: NonNull<u8>, caller: Caller) {
+    pub(super) fn kfree_large(self, page: Option<Page>, object: NonNull<u8>, caller: Caller) {
         let Some(block) = page.filter(|&page| Self::starts_large(page, object)) else {
-            return self.report_pointer(Fault::NotSlabMemory, None, object, Some(caller));
+            return report_pointer(self.env, Fault::NotSlabMemory, None, object, Some(caller));
         };
-        self.event(Event::Free { cache: None, object, caller });
-        if H::CALLBACKS && block.is(Role::LargeCharged) {
-            self.uncharge(object, Self::run_bytes(Run::recorded(block)).len());
+        self.env.event(Event::Free { cache: None, object, caller });
+        if E::CALLBACKS && block.is(Role::LargeCharged) {
+            self.env.uncharge(object, Pages::<E>::run_bytes(Run::recorded(block)).len());
         }
         self.free_block(block);
     }

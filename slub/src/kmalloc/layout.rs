@@ -14,11 +14,13 @@ use core::alloc::Layout;
 use core::ptr::NonNull;
 
 use super::class::Class;
+use super::{Kmalloc, KmallocEnv};
 use crate::cache::{Object, Request, Slabs};
+use crate::debug::check_context;
 use crate::error::Miss;
-use crate::heap::Caller;
+use crate::ids::Caller;
 use crate::page::Want;
-use crate::{AllocError, Gfp, Heap, Hooks, NodeId, Order, Platform};
+use crate::{AllocError, Gfp, NodeId, Order};
 
 /// Up to this order a whole block is taken. Cutting it to size would cost more time than it saves room.
 const UNCUT: Order = Order(5);
@@ -37,18 +39,18 @@ pub(super) enum Fit {
     Ample,
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// Memory for `layout`, of any size and alignment.
     #[inline(always)]
-    pub(crate) fn alloc_layout(
-        &self,
+    pub fn alloc_layout(
+        self,
         layout: Layout,
         gfp: Gfp,
         node: Option<NodeId>,
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
         let cache =
-            self.small_cache(last_byte(layout), gfp, caller).filter(|_| !self.refuses_call());
+            self.small_cache(last_byte(layout), gfp, caller).filter(|_| !self.env.refuses_call());
         let Some(cache) = cache else {
             return self.alloc_other_layout(layout, Fit::Exact, gfp, node, caller);
         };
@@ -63,7 +65,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[cold]
     #[inline(never)]
     fn alloc_layout_missed(
-        cache: Slabs<'_, P, H>,
+        cache: Slabs<'a, E>,
         layout: Layout,
         gfp: Gfp,
         node: Option<NodeId>,
@@ -72,7 +74,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let request = Request { gfp, node, size: layout.size(), caller };
         match cache.alloc_after_miss(request) {
             Ok(object) => cache.finish_alloc(object, request),
-            Err(AllocError) => cache.heap.alloc_without_slab(layout, gfp, node, caller),
+            Err(AllocError) => Kmalloc::of(cache.env).alloc_without_slab(layout, gfp, node, caller),
         }
     }
 
@@ -80,7 +82,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[cold]
     #[inline(never)]
     pub(super) fn alloc_other_layout(
-        &self,
+        self,
         layout: Layout,
         fit: Fit,
         gfp: Gfp,
@@ -106,7 +108,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[cold]
     #[inline(never)]
     fn alloc_without_slab(
-        &self,
+        self,
         layout: Layout,
         gfp: Gfp,
         node: Option<NodeId>,
@@ -114,30 +116,32 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     ) -> Result<NonNull<u8>, AllocError> {
         let cache = self.class_cache(Class::of(last_byte(layout) + 1), gfp, caller);
         let order = cache.map_or(Order::ZERO, |cache| cache.cache.layout.min_order);
-        if !self.is_inside() && (order == Order::ZERO || self.has_free_block(order, gfp)) {
+        if !self.env.is_inside()
+            && (order == Order::ZERO || self.pages().has_free_block(order, gfp))
+        {
             return Err(AllocError);
         }
         // The cache has done any reclaiming.
-        let gfp = self.resolve_context(gfp) - Gfp::KERNEL - Gfp::BY_CONTEXT;
+        let gfp = self.env.resolve_context(gfp) - Gfp::KERNEL - Gfp::BY_CONTEXT;
         self.alloc_pages_for(layout, Fit::Exact, gfp, node, caller)
             .inspect(|_| self.end_sized_frees())
     }
 
     fn alloc_pages_for(
-        &self,
+        self,
         layout: Layout,
         fit: Fit,
         gfp: Gfp,
         node: Option<NodeId>,
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
-        if layout.align() > Self::KMALLOC_MAX_SIZE {
+        if layout.align() > E::LARGEST_BLOCK {
             return Err(AllocError);
         }
-        let pages = (last_byte(layout) >> P::PAGE_SHIFT) + 1;
-        let want = Want { pages, align: layout.align().div_ceil(Self::PAGE_SIZE) };
+        let pages = (last_byte(layout) >> E::PAGE_SHIFT) + 1;
+        let want = Want { pages, align: layout.align().div_ceil(E::PAGE_SIZE) };
         // A hook's CPU may be in the middle of changing its stock.
-        let is_uncut = |order: Order| order <= UNCUT && !self.refuses_call();
+        let is_uncut = |order: Order| order <= UNCUT && !self.env.refuses_call();
         let take_rounded = |gfp: Gfp| match Order::for_pages(pages) {
             Some(order) if is_uncut(order) => self.take_recorded_block(order, gfp, node),
             _ if fit == Fit::Exact => Err(Miss::Shortage),
@@ -146,14 +150,14 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                 self.take_recorded_run(Want { pages, ..want }, gfp - Gfp::ATOMIC, node)
             }
         };
-        let attempt = || match take_rounded(self.resolve_context(gfp)) {
+        let attempt = || match take_rounded(self.env.resolve_context(gfp)) {
             Err(Miss::Shortage | Miss::TooLarge) => {
-                self.take_recorded_run(want, self.resolve_context(gfp), node)
+                self.take_recorded_run(want, self.env.resolve_context(gfp), node)
             }
             outcome => outcome,
         };
-        self.check_context(gfp, None, caller);
-        let first = self.reclaiming(gfp, attempt).ok_or(AllocError)?;
+        check_context(self.env, gfp, None, caller);
+        let first = self.env.reclaiming(gfp, attempt).ok_or(AllocError)?;
         self.zero_if_wanted(first, gfp);
         self.post_alloc_large(first, Request { gfp, node, size: layout.size(), caller })
     }
@@ -163,10 +167,10 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Safety
     /// As for [`free_any_layout`](Self::free_any_layout), and no flag may have picked a kind of cache.
     #[inline(always)]
-    pub(crate) unsafe fn free_layout(&self, object: NonNull<u8>, layout: Layout, caller: Caller) {
+    pub unsafe fn free_layout(self, object: NonNull<u8>, layout: Layout, caller: Caller) {
         // SAFETY: the caller gives the object up, and vouches for how it was allocated.
         unsafe {
-            match self.cache_by_size(last_byte(layout)).filter(|_| !self.refuses_call()) {
+            match self.cache_by_size(last_byte(layout)).filter(|_| !self.env.refuses_call()) {
                 Some(cache) => cache.free(Object::new(object), caller),
                 None => self.free_any_layout(object, layout, caller),
             }
@@ -177,12 +181,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// `object` must be live, and from [`alloc_layout`](Self::alloc_layout) or
     /// [`realloc_layout`](Self::realloc_layout) with this layout. It is not used again.
     #[inline(never)]
-    pub(crate) unsafe fn free_any_layout(
-        &self,
-        object: NonNull<u8>,
-        layout: Layout,
-        caller: Caller,
-    ) {
+    pub unsafe fn free_any_layout(self, object: NonNull<u8>, layout: Layout, caller: Caller) {
         // SAFETY: the caller gives the object up. What is not the platform's is `kmalloc`'s.
         unsafe {
             if layout.size() > 0 && !self.free_oversize(object, layout) {

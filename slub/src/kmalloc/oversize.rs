@@ -8,9 +8,11 @@ use core::alloc::Layout;
 use core::ptr::NonNull;
 
 use super::layout::last_byte;
-use crate::sync::{Lock, Word};
+use super::{Kmalloc, KmallocEnv};
+use crate::platform::Lock;
+use crate::sync::Word;
 use crate::tree::{Node, Tree};
-use crate::{Gfp, Heap, Hooks, Platform};
+use crate::{Gfp, Platform};
 
 /// Sizes are rounded up to this, so that a block whose size changes at all has room for a record.
 const TAIL: usize = 128;
@@ -31,54 +33,54 @@ impl Stranded {
     }
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// What the platform is asked for, if `layout` is oversize.
     fn oversize_layout(layout: Layout) -> Option<Layout> {
         let size = layout.size().next_multiple_of(TAIL);
         let padded = Layout::from_size_align(size, layout.align()).ok();
-        padded.filter(|_| size > 0 && last_byte(layout) >= Self::KMALLOC_MAX_SIZE)
+        padded.filter(|_| size > 0 && last_byte(layout) >= E::LARGEST_BLOCK)
     }
 
-    pub(super) fn alloc_oversize(&self, layout: Layout, gfp: Gfp) -> Option<NonNull<u8>> {
+    pub(super) fn alloc_oversize(self, layout: Layout, gfp: Gfp) -> Option<NonNull<u8>> {
         // The platform is not told of flags, so it cannot keep these promises.
         let promises = Gfp::ZONES | Gfp::THISNODE | Gfp::ACCOUNT;
         let layout = Self::oversize_layout(layout).filter(|_| !gfp.intersects(promises))?;
         if gfp.contains(Gfp::ZERO) {
-            self.platform.alloc_oversize_zeroed(layout)
+            self.env.platform().alloc_oversize_zeroed(layout)
         } else {
-            self.platform.alloc_oversize(layout)
+            self.env.platform().alloc_oversize(layout)
         }
     }
 
     /// The layout that a live allocation of `layout` has with the platform, if it is the platform's
     /// and not stranded.
-    fn platform_layout(&self, block: NonNull<u8>, layout: Layout) -> Option<Layout> {
+    fn platform_layout(self, block: NonNull<u8>, layout: Layout) -> Option<Layout> {
         let is_stranded = || self.with_stranded(|blocks| blocks.find(block.addr().get()).map(drop));
         Self::oversize_layout(layout)
             .filter(|_| self.large_at(block).is_none() && is_stranded().is_none())
     }
 
     fn with_stranded<R>(
-        &self,
+        self,
         look: impl FnOnce(&mut Tree<'static, Layout>) -> Option<R>,
     ) -> Option<R> {
-        let any = self.stranded.count.get() > 0;
-        any.then(|| look(&mut self.stranded.blocks.lock(&self.mask())))?
+        let any = self.state().stranded.count.get() > 0;
+        any.then(|| look(&mut self.state().stranded.blocks.lock(&self.env.mask())))?
     }
 
     /// Frees `block` and says so, if it is the platform's.
     ///
     /// # Safety
     /// As for [`free_any_layout`](Self::free_any_layout).
-    pub(super) unsafe fn free_oversize(&self, block: NonNull<u8>, layout: Layout) -> bool {
+    pub(super) unsafe fn free_oversize(self, block: NonNull<u8>, layout: Layout) -> bool {
         let stranded = self.with_stranded(|blocks| {
             let record = blocks.remove(block.addr().get())?;
-            self.stranded.count.add_unlocked(-1);
+            self.state().stranded.count.add_unlocked(-1);
             Some(record.value)
         });
         let layout = stranded.or_else(|| self.platform_layout(block, layout));
         // SAFETY: the block is live, and the platform gave it for this layout.
-        layout.map(|layout| unsafe { self.platform.free_oversize(block, layout) }).is_some()
+        layout.map(|layout| unsafe { self.env.platform().free_oversize(block, layout) }).is_some()
     }
 
     /// Has the platform resize a block of its own to another oversize layout.
@@ -86,7 +88,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Safety
     /// As for [`realloc_layout`](Self::realloc_layout).
     pub(super) unsafe fn resize_oversize(
-        &self,
+        self,
         block: NonNull<u8>,
         old: Layout,
         new: Layout,
@@ -97,7 +99,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             return Some(block);
         }
         // SAFETY: the block is live, the platform gave it for `old`, and `new` is valid.
-        unsafe { self.platform.resize_oversize(block, old, new.size()) }
+        unsafe { self.env.platform().resize_oversize(block, old, new.size()) }
     }
 
     /// Lets `block` pass for the smaller layout `new`, and says whether it can. What is not the
@@ -105,9 +107,9 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     ///
     /// # Safety
     /// As for [`realloc_layout`](Self::realloc_layout). If this succeeds, the block has `new`.
-    pub(super) unsafe fn strand(&self, block: NonNull<u8>, old: Layout, new: Layout) -> bool {
+    pub(super) unsafe fn strand(self, block: NonNull<u8>, old: Layout, new: Layout) -> bool {
         // A block that is oversize only by its alignment may be smaller than the class of `new`.
-        let is_small = old.size() < Self::KMALLOC_MAX_SIZE && old.align() > Self::KMALLOC_MAX_SIZE;
+        let is_small = old.size() < E::LARGEST_BLOCK && old.align() > E::LARGEST_BLOCK;
         if is_small && new.align() != old.align() {
             return false;
         }
@@ -124,10 +126,10 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             place.write(Node::new(start..start + 1, layout));
             place.as_mut()
         };
-        let irq = self.mask();
-        let mut blocks = self.stranded.blocks.lock(&irq);
+        let irq = self.env.mask();
+        let mut blocks = self.state().stranded.blocks.lock(&irq);
         blocks.insert(record);
-        self.stranded.count.add_unlocked(1);
+        self.state().stranded.count.add_unlocked(1);
         true
     }
 }

@@ -6,9 +6,10 @@ use core::ptr::NonNull;
 
 use super::class::Class;
 use super::layout::{Fit, last_byte};
+use super::{Kmalloc, KmallocEnv};
 use crate::page::{Role, Run};
 use crate::unwind::no_unwind;
-use crate::{AllocError, Gfp, Hardening, Heap, Hooks, NodeId, Platform};
+use crate::{AllocError, Gfp, Hardening, NodeId};
 
 /// Whether any memory that fits `old` fits `new`.
 #[inline(always)]
@@ -16,7 +17,7 @@ fn can_stay(old: Layout, new: Layout) -> bool {
     new.size() <= old.size() && new.align() <= old.align()
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// Gives an allocation the layout `new`, and keeps its contents. With [`Gfp::ZERO`] the new part
     /// is zero. A smaller size at the same alignment never fails.
     ///
@@ -26,8 +27,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// `object` must be live, the caller's, and from [`alloc_layout`](Self::alloc_layout) or this call
     /// with the layout `old` and the same kind of flags. On success, only the result may be used.
     #[inline]
-    pub(crate) unsafe fn realloc_layout(
-        &self,
+    pub unsafe fn realloc_layout(
+        self,
         object: NonNull<u8>,
         old: Layout,
         new: Layout,
@@ -36,7 +37,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     ) -> Result<NonNull<u8>, AllocError> {
         let (caller, grows) = (Location::caller(), new.size() > old.size());
         // What becomes oversize goes to the platform, which can give it back to the system.
-        let is_oversize = |layout| last_byte(layout) >= Self::KMALLOC_MAX_SIZE;
+        let is_oversize = |layout| last_byte(layout) >= E::LARGEST_BLOCK;
         let outgrown =
             (is_oversize(new) && !is_oversize(old)).then(|| self.alloc_oversize(new, gfp));
         let moved = match outgrown.flatten() {
@@ -78,7 +79,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[cold]
     #[inline(never)]
     unsafe fn resize_without_room(
-        &self,
+        self,
         object: NonNull<u8>,
         old: Layout,
         new: Layout,
@@ -99,7 +100,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// As for [`realloc_layout`](Self::realloc_layout).
     #[inline(always)]
     unsafe fn resize_without_copy(
-        &self,
+        self,
         object: NonNull<u8>,
         old: Layout,
         new: Layout,
@@ -133,9 +134,9 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     /// Gives `object` the pages that `new` needs and says so, if it is a run that can have them.
-    fn resize_run(&self, object: NonNull<u8>, old: Layout, new: Layout, gfp: Gfp) -> bool {
+    fn resize_run(self, object: NonNull<u8>, old: Layout, new: Layout, gfp: Gfp) -> bool {
         let Some(run) = self.large_at(object).map(Run::recorded) else { return false };
-        let pages = (last_byte(new) >> P::PAGE_SHIFT) + 1;
+        let pages = (last_byte(new) >> E::PAGE_SHIFT) + 1;
         if pages == run.pages || pages < run.pages && new.size() >= old.size() {
             return true;
         }
@@ -144,14 +145,14 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             return false;
         }
         if pages < run.pages {
-            if H::HARDENING.contains(Hardening::INIT_ON_FREE) {
+            if E::HARDENING.contains(Hardening::INIT_ON_FREE) {
                 self.zero_run(run, pages);
             }
-            self.shrink_run(run, pages);
+            self.pages().shrink_run(run, pages);
             return true;
         }
-        let grown = self.grow_run(run, pages, self.resolve_context(gfp));
-        if let Some(grown) = grown.filter(|_| H::HARDENING.contains(Hardening::INIT_ON_ALLOC)) {
+        let grown = self.pages().grow_run(run, pages, self.env.resolve_context(gfp));
+        if let Some(grown) = grown.filter(|_| E::HARDENING.contains(Hardening::INIT_ON_ALLOC)) {
             self.zero_run(grown, run.pages);
         }
         grown.is_some()
@@ -161,7 +162,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     ///
     /// # Safety
     /// As for [`realloc_layout`](Self::realloc_layout).
-    unsafe fn shrink_where_it_is(&self, object: NonNull<u8>, old: Layout, new: Layout) -> bool {
+    unsafe fn shrink_where_it_is(self, object: NonNull<u8>, old: Layout, new: Layout) -> bool {
         // SAFETY: the caller's promise is passed on.
         if !unsafe { self.strand(object, old, new) } {
             return false;

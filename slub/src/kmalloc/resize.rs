@@ -4,18 +4,16 @@ use core::panic::Location;
 use core::ptr::NonNull;
 use core::sync::atomic::{Ordering, compiler_fence};
 
-use super::ZERO_SIZE_PTR;
-use crate::page::Run;
+use super::{Kmalloc, KmallocEnv, ZERO_SIZE_PTR};
+use crate::cache::Request;
+use crate::page::{Pages, Run};
 use crate::unwind::no_unwind;
-use crate::{AllocError, CacheFlags, Gfp, Hardening, Heap, Hooks, Platform};
+use crate::{AllocError, CacheFlags, Gfp, Hardening};
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
-    /// The bytes of `object` that may be used, which can be more than were asked for. From now on,
-    /// debugging does not count a write to any of them as an overflow.
-    ///
+impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// # Safety
-    /// `object` must be null, [`ZERO_SIZE_PTR`], or live, from this heap and the caller's.
-    pub unsafe fn ksize(&self, object: *mut u8) -> usize {
+    /// As for [`Heap::ksize`](crate::Heap::ksize).
+    pub unsafe fn ksize(self, object: *mut u8) -> usize {
         // SAFETY: the caller's promise is passed on.
         unsafe {
             let (used, room) = self.sizes(object);
@@ -23,29 +21,11 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         }
     }
 
-    /// Changes an allocation's size, in place if it has the room, and keeps its contents. With
-    /// [`Gfp::ZERO`] on this and every earlier call for it, the new part is zero.
-    ///
-    /// On failure, `object` is untouched and still the caller's. A size of zero frees it.
-    ///
-    /// ```
-    /// use slub::Gfp;
-    /// # let heap = slub::Heap::new(slub::Hosted::new());
-    ///
-    /// let text = heap.kmemdup(b"slab", Gfp::KERNEL)?;
-    /// // SAFETY: it is live, and only the result is used from here on.
-    /// unsafe {
-    ///     let text = heap.krealloc(text.as_ptr(), 1000, Gfp::KERNEL)?;
-    ///     assert_eq!((text.cast().read(), heap.ksize(text.as_ptr())), (*b"slab", 1024));
-    /// }
-    /// # Ok::<(), Box<dyn core::error::Error>>(())
-    /// ```
-    ///
     /// # Safety
-    /// As for [`ksize`](Self::ksize). On success, only the result may be used.
+    /// As for [`Heap::krealloc`](crate::Heap::krealloc).
     #[track_caller]
     pub unsafe fn krealloc(
-        &self,
+        self,
         object: *mut u8,
         size: usize,
         gfp: Gfp,
@@ -57,7 +37,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                 && (size <= used || self.set_size(object, size))
             {
                 // Zeroing what is given up keeps the promise for a later call that takes it back.
-                if gfp.contains(Gfp::ZERO) || H::HARDENING.contains(Hardening::INIT_ON_ALLOC) {
+                if gfp.contains(Gfp::ZERO) || E::HARDENING.contains(Hardening::INIT_ON_ALLOC) {
                     same.add(size.min(used)).write_bytes(0, size.abs_diff(used));
                 }
                 if size < used {
@@ -65,7 +45,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                 }
                 return Ok(same);
             }
-            let moved = self.kmalloc(size, gfp)?;
+            let moved =
+                self.serve(Request { gfp, node: None, size, caller: Location::caller() })?;
             if moved != ZERO_SIZE_PTR && used > 0 {
                 moved.as_ptr().copy_from_nonoverlapping(object, used);
             }
@@ -76,12 +57,10 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         }
     }
 
-    /// [`kfree`](Self::kfree), after zeroing all of the allocation.
-    ///
     /// # Safety
-    /// As for `kfree`.
+    /// As for [`Heap::kfree_sensitive`](crate::Heap::kfree_sensitive).
     #[track_caller]
-    pub unsafe fn kfree_sensitive(&self, object: *mut u8) {
+    pub unsafe fn kfree_sensitive(self, object: *mut u8) {
         // SAFETY: the object is the caller's for as many bytes as `ksize` says, and is given up.
         unsafe {
             if let room @ 1.. = self.ksize(object) {
@@ -100,7 +79,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Safety
     /// As for [`ksize`](Self::ksize).
     #[doc(alias = "slab_ksize")]
-    unsafe fn sizes(&self, object: *mut u8) -> (usize, usize) {
+    unsafe fn sizes(self, object: *mut u8) -> (usize, usize) {
         let Some(object) = NonNull::new(object).filter(|&object| object != ZERO_SIZE_PTR) else {
             return (0, 0);
         };
@@ -108,7 +87,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let Some((slabs, object)) = (unsafe { self.owner_of(object) }) else {
             let bytes = self
                 .large_at(object)
-                .map_or(0, |block| Self::run_bytes(Run::recorded(block)).len());
+                .map_or(0, |block| Pages::<E>::run_bytes(Run::recorded(block)).len());
             return (bytes, bytes);
         };
         let (cache, layout) = (slabs.cache, &slabs.cache.layout);
@@ -127,12 +106,12 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Safety
     /// As for [`ksize`](Self::ksize).
     #[inline]
-    pub(super) unsafe fn set_size(&self, object: *mut u8, size: usize) -> bool {
+    pub(super) unsafe fn set_size(self, object: *mut u8, size: usize) -> bool {
         // SAFETY: the object is live and the caller's.
         let owner = NonNull::new(object).and_then(|object| unsafe { self.owner_of(object) });
         owner.filter(|(slabs, _)| slabs.cache.layout.requested_size.is_some()).is_none_or(
             |(slabs, object)| {
-                let slab = self.slab_at(object.addr());
+                let slab = self.caches().slab_at(object.addr());
                 slab.is_some_and(|(slab, _)| slabs.resize_checked(slab, object, size))
             },
         )

@@ -3,11 +3,12 @@
 use core::fmt::{self, Write};
 
 use super::class::{Class, Kind, SMALL};
+use super::{Kmalloc, KmallocEnv};
 use crate::cache::{CachePtr, Slabs};
-use crate::heap::Caller;
+use crate::ids::Caller;
 use crate::random::mix;
 use crate::sync::{Link, Word};
-use crate::{AllocError, CacheFlags, CacheSpec, Gfp, Hardening, Heap, Hooks, Options, Platform};
+use crate::{AllocError, CacheFlags, CacheSpec, Gfp, Hardening, Options, Platform};
 
 #[doc(alias = "kmalloc_caches")]
 pub(crate) struct KmallocCaches {
@@ -33,31 +34,31 @@ impl KmallocCaches {
     }
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// The largest size that has a cache. Above it, `kmalloc` takes whole pages.
     #[doc(alias = "KMALLOC_MAX_CACHE_SIZE")]
-    pub(crate) const LARGEST_CLASS: usize = 2 * Self::PAGE_SIZE;
+    pub const LARGEST_CLASS: usize = 2 * E::PAGE_SIZE;
 
-    pub(crate) const RANDOM_KMALLOC: bool = H::HARDENING.contains(Hardening::RANDOM_KMALLOC);
+    pub const RANDOM_KMALLOC: bool = E::HARDENING.contains(Hardening::RANDOM_KMALLOC);
 
     #[doc(alias = "create_kmalloc_caches")]
-    pub(crate) fn make_kmalloc_caches(&self, options: &Options) -> Option<()> {
+    pub fn start(self, options: &Options) -> Option<()> {
         for kind in Kind::all(Self::RANDOM_KMALLOC) {
             for class in Class::up_to(Self::LARGEST_CLASS) {
-                let link = &self.kmalloc.caches[kind.index()][class.index()];
+                let link = &self.state().table.caches[kind.index()][class.index()];
                 if link.get().is_none() {
                     link.set(Some(self.make_kmalloc_cache(kind, class, options)?));
                 }
             }
         }
         if Self::RANDOM_KMALLOC {
-            self.kmalloc.seed.set(self.platform.entropy()? as usize);
+            self.state().table.seed.set(self.env.platform().entropy()? as usize);
         }
-        self.kmalloc.limit.set(SMALL);
+        self.state().table.limit.set(SMALL);
         Some(())
     }
 
-    fn make_kmalloc_cache(&self, kind: Kind, class: Class, options: &Options) -> Option<CachePtr> {
+    fn make_kmalloc_cache(self, kind: Kind, class: Class, options: &Options) -> Option<CachePtr> {
         let mut name = Name { bytes: [0; _], len: 0 };
         write!(name, "{kind}-{class}").ok()?;
         // Each object is aligned to the largest power of two that divides its size.
@@ -65,19 +66,16 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let mut spec = spec.align(1 << class.size().trailing_zeros()).flags(kind.flags());
         spec.flags |= CacheFlags::KMALLOC;
         spec.flags.set(CacheFlags::NO_MERGE, Self::RANDOM_KMALLOC);
-        Some(self.build(&self.plan(spec, options).ok()?, Gfp::NOWAIT).ok()?.leak())
+        Some(
+            self.caches().build(&self.caches().plan(spec, options).ok()?, Gfp::NOWAIT).ok()?.leak(),
+        )
     }
 
     /// The cache for an object whose last byte is at `last_byte`, if it is small and the heap is ready.
     #[doc(alias = "kmalloc_slab")]
     #[inline(always)]
-    pub(crate) fn small_cache(
-        &self,
-        last_byte: usize,
-        gfp: Gfp,
-        caller: Caller,
-    ) -> Option<Slabs<'_, P, H>> {
-        if last_byte >= self.kmalloc.limit.get() {
+    pub fn small_cache(self, last_byte: usize, gfp: Gfp, caller: Caller) -> Option<Slabs<'a, E>> {
+        if last_byte >= self.state().table.limit.get() {
             return None;
         }
         // SAFETY: the limit is at most `SMALL`, and was raised only after every cache was made.
@@ -93,8 +91,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// The allocation must be from [`alloc_layout`](Self::alloc_layout), with no flag that picks a
     /// kind of cache.
     #[inline(always)]
-    pub(super) unsafe fn cache_by_size(&self, last_byte: usize) -> Option<Slabs<'_, P, H>> {
-        if Self::RANDOM_KMALLOC || last_byte >= self.kmalloc.sized_frees.get() {
+    pub(super) unsafe fn cache_by_size(self, last_byte: usize) -> Option<Slabs<'a, E>> {
+        if Self::RANDOM_KMALLOC || last_byte >= self.state().table.sized_frees.get() {
             return None;
         }
         // SAFETY: the word is at most `SMALL`. Whatever hands out a small layout from anywhere else
@@ -103,40 +101,41 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             core::hint::assert_unchecked(last_byte < SMALL);
             let class = Class::of_small(last_byte).index();
             Some(
-                self.own_cache(&self.kmalloc.caches[Kind::NORMAL.index()][class])
+                self.caches()
+                    .own_cache(&self.state().table.caches[Kind::NORMAL.index()][class])
                     .unwrap_unchecked(),
             )
         }
     }
 
     /// Notes that an allocation is about to be handed out that is not where its layout says.
-    pub(super) fn end_sized_frees(&self) {
-        self.kmalloc.sized_frees.set(0);
+    pub(super) fn end_sized_frees(self) {
+        self.state().table.sized_frees.set(0);
     }
 
     /// Starts the heap, unless `kmalloc` is ready.
     #[inline]
-    pub(super) fn ensure_started(&self) -> Result<(), AllocError> {
-        if self.kmalloc.limit.get() == 0 {
-            self.started().map_err(|_| AllocError)?;
+    pub(super) fn ensure_started(self) -> Result<(), AllocError> {
+        if self.state().table.limit.get() == 0 {
+            self.env.start_on_demand()?;
         }
         Ok(())
     }
 
     #[inline(always)]
     pub(super) fn class_cache(
-        &self,
+        self,
         class: Class,
         gfp: Gfp,
         caller: Caller,
-    ) -> Option<Slabs<'_, P, H>> {
+    ) -> Option<Slabs<'a, E>> {
         let mut kind = Kind::of(gfp);
         if Self::RANDOM_KMALLOC && kind == Kind::NORMAL {
             kind = Kind::normal_copy(mix(
-                (core::ptr::from_ref(caller).addr() ^ self.kmalloc.seed.get()) as u64
+                (core::ptr::from_ref(caller).addr() ^ self.state().table.seed.get()) as u64
             ));
         }
-        self.own_cache(&self.kmalloc.caches[kind.index()][class.index()])
+        self.caches().own_cache(&self.state().table.caches[kind.index()][class.index()])
     }
 }
 

@@ -1,5 +1,7 @@
 //! The value of `slab_debug`: which checks each cache gets.
 
+#![forbid(unsafe_code)]
+
 use super::words::split_once;
 use crate::CacheFlags;
 

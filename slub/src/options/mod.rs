@@ -1,5 +1,7 @@
 //! Settings for a whole heap, and Linux's boot options for them.
 
+#![forbid(unsafe_code)]
+
 mod debug;
 mod words;
 

@@ -1,5 +1,7 @@
 //! A kernel command line as words, names, values and numbers. All of it runs in a `const`.
 
+#![forbid(unsafe_code)]
+
 /// `text` on each side of byte `at`.
 ///
 /// # Panics

@@ -6,8 +6,8 @@ use core::ptr::NonNull;
 
 use super::region_map::RegionMap;
 use super::zone::RESERVE_SHARE;
-use super::{Descriptor, RegionRef, Want, Zone};
-use crate::{FrameSource, Gfp, Heap, Hooks, NodeId, Platform, Region, RegionError};
+use super::{Descriptor, PageEnv, PageSource, Pages, RegionRef, Want, Zone};
+use crate::{FrameSource, Gfp, NodeId, Platform, Region, RegionError};
 
 /// What stands in front of a region's descriptors. Only a zone's first region fills in `zone`.
 #[repr(C)]
@@ -31,28 +31,10 @@ pub(super) struct Placement {
     pub source: Option<&'static dyn FrameSource>,
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
-    /// Gives the heap `region` for good. It can be called at any time, from any CPU.
-    ///
-    /// The start of the region holds the descriptors of its pages: 64 bytes each, and a header.
-    /// They are written as the pages come into use, so the call takes the same time for any size.
-    ///
-    /// ```
-    /// use slub::{Heap, OneCpu, Region};
-    ///
-    /// let heap: Heap<OneCpu> = Heap::new(OneCpu);
-    /// let memory = vec![0_u8; 1 << 20].leak();
-    /// // SAFETY: the memory is leaked, and so the heap's for good.
-    /// unsafe { heap.add_region(Region::new(memory.as_mut_ptr(), memory.len())) }?;
-    /// assert!(heap.memory().free > 250);
-    /// # Ok::<(), Box<dyn core::error::Error>>(())
-    /// ```
-    ///
+impl<'a, E: PageEnv> Pages<'a, E> {
     /// # Safety
-    /// Unless the call fails, the memory must be readable, writable and used by nothing else for as
-    /// long as the heap or anything allocated from it is.
-    #[doc(alias("add_memory", "memblock_free_all"))]
-    pub unsafe fn add_region(&self, region: Region) -> Result<(), RegionError> {
+    /// As for [`Heap::add_region`](crate::Heap::add_region).
+    pub unsafe fn add_region(self, region: Region) -> Result<(), RegionError> {
         if region.is_extension {
             // SAFETY: `as_extension` puts the region on that call's terms.
             return unsafe { self.extend_region(region) };
@@ -67,59 +49,19 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// The bytes of the pages that fit in `room` together with their header and descriptors.
     pub(super) fn pages_with_metadata(room: usize) -> usize {
-        let pages = room.saturating_sub(HEADER_BYTES) / (Self::PAGE_SIZE + size_of::<Descriptor>());
-        pages << P::PAGE_SHIFT
+        let pages = room.saturating_sub(HEADER_BYTES) / (E::PAGE_SIZE + size_of::<Descriptor>());
+        pages << E::PAGE_SHIFT
     }
 
-    /// The bytes that [`add_frames`](Self::add_frames) needs to describe a span of `len` bytes.
+    /// The bytes of the header and the descriptors for `len` bytes of pages.
     pub const fn descriptor_bytes(len: usize) -> usize {
-        HEADER_BYTES + (len >> P::PAGE_SHIFT) * size_of::<Descriptor>()
+        HEADER_BYTES + (len >> E::PAGE_SHIFT) * size_of::<Descriptor>()
     }
 
-    /// Lets the heap take pages from the kernel's own frame allocator, and give them back.
-    ///
-    /// Every block of `source` lies in `span`. The heap does not touch the rest of the span, which
-    /// may have holes. `descriptors` needs [`descriptor_bytes`](Self::descriptor_bytes) bytes. A block
-    /// can come from anywhere in the span, so they are all written now, with interrupts on.
-    ///
-    /// ```
-    /// use std::ptr::NonNull;
-    /// use std::sync::Mutex;
-    ///
-    /// use slub::{FrameSource, Gfp, Heap, OneCpu, Order, Region};
-    ///
-    /// /// A stack of single frames, by their addresses.
-    /// struct Frames(Mutex<Vec<usize>>);
-    ///
-    /// // SAFETY: each frame is in the span, and on the stack at most once.
-    /// unsafe impl FrameSource for Frames {
-    ///     fn alloc(&self, order: Order) -> Option<NonNull<u8>> {
-    ///         let frame = self.0.lock().unwrap().pop_if(|_| order == Order::ZERO)?;
-    ///         NonNull::new(frame as *mut u8)
-    ///     }
-    ///
-    ///     unsafe fn free(&self, frame: NonNull<u8>, _: Order) {
-    ///         self.0.lock().unwrap().push(frame.as_ptr() as usize);
-    ///     }
-    /// }
-    ///
-    /// static FRAMES: Frames = Frames(Mutex::new(Vec::new()));
-    /// static HEAP: Heap<OneCpu> = Heap::new(OneCpu);
-    ///
-    /// let span = vec![0_u8; 1 << 20].leak().as_mut_ptr();
-    /// let first = (span as usize).next_multiple_of(4096);
-    /// FRAMES.0.lock().unwrap().extend((first..).step_by(4096).take(255));
-    /// let descriptors = Box::new_uninit_slice(Heap::<OneCpu>::descriptor_bytes(1 << 20));
-    /// // SAFETY: the span is leaked.
-    /// unsafe { HEAP.add_frames(Region::new(span, 1 << 20), Box::leak(descriptors), &FRAMES) }?;
-    /// HEAP.kmalloc(100, Gfp::KERNEL)?;
-    /// # Ok::<(), Box<dyn core::error::Error>>(())
-    /// ```
-    ///
     /// # Safety
-    /// `span`'s pointer must be good for reading and writing the blocks that `source` hands out.
+    /// As for [`Heap::add_frames`](crate::Heap::add_frames).
     pub unsafe fn add_frames(
-        &self,
+        self,
         span: Region,
         descriptors: &'static mut [MaybeUninit<u8>],
         source: &'static dyn FrameSource,
@@ -138,15 +80,15 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// The pages that lie whole in `region`. The page at address zero is never one.
     pub(super) fn whole_pages(region: Region) -> Result<Range<usize>, RegionError> {
         let end = region.start.addr().checked_add(region.len).ok_or(RegionError::Wraps)?;
-        let start = region.start.addr().max(1).checked_next_multiple_of(Self::PAGE_SIZE);
-        Ok(start.ok_or(RegionError::TooSmall)?..end & !(Self::PAGE_SIZE - 1))
+        let start = region.start.addr().max(1).checked_next_multiple_of(E::PAGE_SIZE);
+        Ok(start.ok_or(RegionError::TooSmall)?..end & !(E::PAGE_SIZE - 1))
     }
 
     /// # Safety
     /// If the pages are not empty and overlap no region, they and the metadata must be the heap's for
     /// good, and the metadata must have room for a header and the descriptors.
     pub(super) unsafe fn adopt(
-        &self,
+        self,
         region: Region,
         placement: Placement,
     ) -> Result<(), RegionError> {
@@ -154,7 +96,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if pages.is_empty() {
             return Err(RegionError::TooSmall);
         }
-        if region.node.index() >= self.platform.nodes() {
+        if region.node.index() >= self.env.platform().nodes() {
             return Err(RegionError::NoSuchNode);
         }
         let header =
@@ -176,9 +118,9 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let (map, zone) = unsafe { self.publish_region(header, map) }?;
         if source.is_some() {
             // SAFETY: only this call describes a frame source's span.
-            unsafe { map.describe(pages.end, P::PAGE_SHIFT) };
+            unsafe { map.describe(pages.end, E::PAGE_SHIFT) };
         }
-        self.lock_zone_unobserved(zone, &self.mask()).add(map);
+        self.lock_zone_unobserved(zone, &self.env.mask()).add(map);
         Ok(())
     }
 
@@ -187,15 +129,15 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Safety
     /// If it does not, `header` must be the heap's for good, with room for the descriptors behind it.
     unsafe fn publish_region(
-        &self,
+        self,
         header: NonNull<Header>,
         map: RegionMap,
-    ) -> Result<(RegionRef, &Zone), RegionError> {
-        let irq = self.mask();
-        let _adding = self.pages.adding.lock(&irq);
+    ) -> Result<(RegionRef, &'a Zone), RegionError> {
+        let irq = self.env.mask();
+        let _adding = self.state().adding.lock(&irq);
         let overlaps =
             |old: &Range<usize>| old.start < map.extent.end && map.extent.start < old.end;
-        let below = self.pages.regions.at_or_below(map.extent.end - 1);
+        let below = self.state().regions.at_or_below(map.extent.end - 1);
         // A frame allocator's span may well contain memory that it gave away for descriptors.
         let mut sources = self.all_zones().flat_map(Zone::sources).filter(|_| map.source.is_none());
         if below.is_some_and(|old| overlaps(&old.extent))
@@ -204,7 +146,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             return Err(RegionError::Overlaps);
         }
 
-        let slot = &self.pages.zones[map.node.index()][map.zone as usize];
+        let slot = &self.state().zones[map.node.index()][map.zone as usize];
         // SAFETY: the zone is the header's first field, and the map its second.
         let (zone, map) = unsafe {
             let zone = slot.get().unwrap_or_else(|| {
@@ -214,13 +156,13 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             (zone, RegionRef::write(header.byte_add(size_of::<Zone>()).cast(), map))
         };
         slot.set(Some(zone));
-        self.pages.regions.publish(map);
+        self.state().regions.publish(map);
         Ok((map, self.zone_at(zone)))
     }
 
     /// Asks the platform for memory, and runs `attempt`, for as long as asking again could help.
     pub(super) fn with_more_memory<T>(
-        &self,
+        self,
         node: NodeId,
         want: Want,
         gfp: Gfp,
@@ -232,7 +174,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         }
         loop {
             let bytes = self.region_bytes_for(node, want)?;
-            let region = self.platform.more_memory_for(node, bytes)?;
+            let region = self.env.platform().more_memory_for(node, bytes)?;
             // SAFETY: `Platform` promises that the region meets these terms.
             unsafe { self.add_region(region) }.ok()?;
             let is_of_use = region.node == node && (region.is_extension || region.len >= bytes);
@@ -244,18 +186,18 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     /// The size of a region that serves `want` wherever it lies, and leaves the zone its reserve.
-    fn region_bytes_for(&self, node: NodeId, want: Want) -> Option<usize> {
+    fn region_bytes_for(self, node: NodeId, want: Want) -> Option<usize> {
         let zone = self.zones_for(node, Gfp::THISNODE).next();
         let owed = zone.map_or(0, |zone| zone.reserve.get().saturating_sub(zone.free.get()));
         let pages = want.pages + want.align + owed;
         let pages = pages + pages / (RESERVE_SHARE - 1) + 2;
-        pages.checked_mul(Self::PAGE_SIZE + size_of::<Descriptor>())?.checked_add(HEADER_BYTES)
+        pages.checked_mul(E::PAGE_SIZE + size_of::<Descriptor>())?.checked_add(HEADER_BYTES)
     }
 
     /// Whether the heap has `pages` pages, used or not, or the platform can bring it up to that.
-    pub(crate) fn could_hold(&self, pages: usize) -> bool {
+    pub fn could_hold(self, pages: usize) -> bool {
         let missing = || pages.saturating_sub(self.all_zones().map(|it| it.spanned.get()).sum());
-        let home = self.home_node(&self.mask());
+        let home = self.home_node(&self.env.mask());
         while let missing @ 1.. = missing() {
             if self.with_more_memory(home, Want::run(missing), Gfp::NOWAIT, || Some(())).is_none() {
                 return false;

@@ -9,6 +9,8 @@
 //! Blocks are aligned by absolute address. The buddy's descriptor says whether it is free and of
 //! what order, and the lists are doubly linked, so each merge takes constant time.
 
+#![forbid(unsafe_code)]
+
 use core::ops::Range;
 
 use super::{Page, PageList, RegionRef, Regions, Role, blocks_of, first_order};

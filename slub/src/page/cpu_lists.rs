@@ -2,13 +2,15 @@
 //!
 //! A CPU stocks blocks of one zone only: the one that a plain request would try first.
 
+#![forbid(unsafe_code)]
+
 use core::iter;
 use core::ptr::NonNull;
 
-use super::{Page, PageStack, Role, Zone};
+use super::{Page, PageEnv, PageStack, Pages, Role, Zone};
 use crate::platform::IrqGuard;
 use crate::sync::{Link, Word};
-use crate::{Gfp, Heap, Hooks, NodeId, Order, Platform};
+use crate::{Gfp, NodeId, Order, Platform};
 
 /// Orders up to 3 are stocked: those of ordinary slabs.
 const ORDERS: usize = 4;
@@ -62,18 +64,18 @@ impl CpuPages {
     }
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<'a, E: PageEnv> Pages<'a, E> {
     #[inline(always)]
-    fn cpu_pages<'a>(&'a self, irq: &'a IrqGuard<'_, P>) -> Option<&'a CpuPages> {
-        self.pages.cpu_lists.get().map(|lists| lists.pages().local(irq))
+    fn cpu_pages<'g>(self, irq: &'g IrqGuard<'_, E::Platform>) -> Option<&'g CpuPages> {
+        self.state().cpu_data.get().map(|data| &data.local(irq).pages)
     }
 
     /// Serves a request from this CPU's stock, if its zone is the one that the request would try first.
     #[doc(alias = "rmqueue_pcplist")]
     #[inline]
     pub(super) fn take_cached(
-        &self,
-        irq: &IrqGuard<'_, P>,
+        self,
+        irq: &IrqGuard<'_, E::Platform>,
         order: Order,
         gfp: Gfp,
         node: Option<NodeId>,
@@ -93,20 +95,20 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     /// Notes the use of `zone`, from which pages have just been taken directly.
-    pub(super) fn note_use(&self, zone: &Zone) {
-        let irq = self.mask();
+    pub(super) fn note_use(self, zone: &Zone) {
+        let irq = self.env.mask();
         let cpu = self.cpu_pages(&irq).filter(|cpu| cpu.zone.get() == Some(zone.into()));
         zone.note_use(cpu.map_or(0, CpuPages::pages));
     }
 
     #[inline(always)]
-    fn stocked_zone(&self, cpu: &CpuPages) -> Option<&Zone> {
+    fn stocked_zone(self, cpu: &CpuPages) -> Option<&'a Zone> {
         cpu.zone.get().map(|zone| self.zone_at(zone))
     }
 
     /// Points this CPU at its best zone, which can change when memory is added.
     #[inline(never)]
-    fn choose_zone(&self, irq: &IrqGuard<'_, P>, cpu: &CpuPages) -> Option<&Zone> {
+    fn choose_zone(self, irq: &IrqGuard<'_, E::Platform>, cpu: &CpuPages) -> Option<&'a Zone> {
         let zone = self.zones_for(irq.node(), Gfp::NOWAIT).next()?;
         if cpu.zone.get() != Some(zone.into()) {
             // The old zone's stock goes back first, a batch for each call.
@@ -117,7 +119,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             cpu.zone.set(Some(zone.into()));
         }
         // All CPUs together hold at most an eighth of the zone, and nothing of a tiny one.
-        let share = zone.spanned.get() / (8 * self.platform.cpus());
+        let share = zone.spanned.get() / (8 * self.env.platform().cpus());
         cpu.high.set(if share < ORDERS { 0 } else { share.min(MOST_STOCKED) });
         Some(zone)
     }
@@ -126,8 +128,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[doc(alias = "rmqueue_bulk")]
     #[inline(never)]
     fn restock(
-        &self,
-        irq: &IrqGuard<'_, P>,
+        self,
+        irq: &IrqGuard<'_, E::Platform>,
         cpu: &CpuPages,
         order: Order,
         gfp: Gfp,
@@ -152,7 +154,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Keeps a freed block on this CPU, unless it is foreign or large, or the reserve needs it.
     #[doc(alias = "free_unref_page")]
     #[inline]
-    pub(super) fn give_cached(&self, irq: &IrqGuard<'_, P>, block: Page) -> bool {
+    pub(super) fn give_cached(self, irq: &IrqGuard<'_, E::Platform>, block: Page) -> bool {
         let order = block.order();
         let Some(cpu) = self.cpu_pages(irq) else { return false };
         let Some(list) = cpu.lists.get(order.get()) else { return false };
@@ -173,7 +175,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// Returns a batch from the list that holds the most pages.
     #[inline(never)]
-    fn trim(&self, irq: &IrqGuard<'_, P>, cpu: &CpuPages, zone: &Zone) {
+    fn trim(self, irq: &IrqGuard<'_, E::Platform>, cpu: &CpuPages, zone: &Zone) {
         let longest = cpu.by_order().max_by_key(|(order, list)| list.len() * order.pages());
         if let Some((order, _)) = longest {
             self.spill(irq, cpu, zone, order, cpu.batch(order).max(1));
@@ -182,7 +184,14 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// Returns up to `most` blocks of `order` to the zone.
     #[doc(alias = "free_pcppages_bulk")]
-    fn spill(&self, irq: &IrqGuard<'_, P>, cpu: &CpuPages, zone: &Zone, order: Order, most: usize) {
+    fn spill(
+        self,
+        irq: &IrqGuard<'_, E::Platform>,
+        cpu: &CpuPages,
+        zone: &Zone,
+        order: Order,
+        most: usize,
+    ) {
         let list = &cpu.lists[order.get()];
         let mut zone = self.lock_zone(zone, irq);
         let blocks = most.min(list.len());
@@ -191,7 +200,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     /// Returns a batch of this CPU's stock to its zone, and says whether there was any.
-    pub(crate) fn drain_batch(&self, irq: &IrqGuard<'_, P>) -> bool {
+    pub fn drain_batch(self, irq: &IrqGuard<'_, E::Platform>) -> bool {
         let Some(cpu) = self.cpu_pages(irq) else { return false };
         let stocked = cpu.by_order().find(|(_, list)| list.len() > 0).zip(self.stocked_zone(cpu));
         let spill = |((order, _), zone): ((Order, _), _)| {
@@ -202,7 +211,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// Returns this CPU's stock to its zone, and says whether there was any.
     #[doc(alias = "drain_local_pages")]
-    pub(crate) fn drain_cpu_pages(&self) -> bool {
-        (0..CpuPages::BATCHES).take_while(|_| self.drain_batch(&self.enter_critical())).count() > 0
+    pub fn drain_cpu_pages(self) -> bool {
+        (0..CpuPages::BATCHES).take_while(|_| self.drain_batch(&self.env.enter_critical())).count()
+            > 0
     }
 }

@@ -11,7 +11,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use portable_atomic::AtomicU32;
 
 use crate::sync::{Byte, Handle, Link, Pair};
-use crate::{KmemCache, NodeId, Order};
+use crate::{NodeId, Order};
 
 macro_rules! roles {
     ($($(#[$doc:meta])* $role:ident,)*) => {
@@ -65,7 +65,7 @@ pub(crate) struct Descriptor {
     /// A slab's free list and counters. Other roles keep a word of their own in the tag.
     pub pair: Pair,
     /// The cache whose slab this page is in. Every page of a slab has it, which saves `kfree` a hop.
-    pub cache: Link<NonNull<KmemCache>>,
+    pub owner: Link<NonNull<()>>,
     /// The first page of the slab that this page is in.
     pub first: Link<Page>,
     pub next: Link<Page>,
@@ -146,7 +146,7 @@ impl Page {
 impl Descriptor {
     /// Makes this page the first of a block.
     #[inline]
-    pub(super) fn start_block(&self, address: NonNull<u8>, order: Order, node: NodeId, zone: u8) {
+    pub fn start_block(&self, address: NonNull<u8>, order: Order, node: NodeId, zone: u8) {
         self.address.set(Some(address));
         self.order.set(order.0);
         self.node.set(node.index() as u8);

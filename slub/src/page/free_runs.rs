@@ -6,13 +6,13 @@
 
 use core::ops::Range;
 
-use super::{Page, RegionRef, Role, Want, Zone};
-use crate::{Heap, Hooks, Order, Platform};
+use super::{Page, PageEnv, Pages, RegionRef, Role, Want, Zone};
+use crate::{Order, Platform};
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<'a, E: PageEnv> Pages<'a, E> {
     /// The first region of each of the zone's stretches.
-    fn stretches(&self, zone: &Zone) -> impl Iterator<Item = RegionRef> {
-        self.pages.regions.iter().filter(|region| {
+    fn stretches(self, zone: &Zone) -> impl Iterator<Item = RegionRef> {
+        self.state().regions.iter().filter(|region| {
             (region.node, region.zone) == (zone.node, zone.kind)
                 && region.source.is_none()
                 && region.origin == region.start.addr()
@@ -20,14 +20,14 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     /// The region that has `address`, if it is in one stretch with `other`.
-    pub(super) fn region_in_stretch(&self, other: RegionRef, address: usize) -> Option<RegionRef> {
-        self.pages.regions.find(address).filter(|region| region.origin == other.origin)
+    pub(super) fn region_in_stretch(self, other: RegionRef, address: usize) -> Option<RegionRef> {
+        self.state().regions.find(address).filter(|region| region.origin == other.origin)
     }
 
     /// The addresses of the block that holds `address`, and whether they are free. What is not yet
     /// described counts as one free block. Past the end of the stretch there is none.
     fn probe(
-        &self,
+        self,
         zone: &Zone,
         stretch: RegionRef,
         address: usize,
@@ -38,24 +38,23 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             if undescribed.contains(&address) {
                 return Some((undescribed, true));
             }
-            let span =
-                |block: Page| block.start()..block.start() + Self::block_bytes(block.order());
-            let block = region.block_around(address, P::PAGE_SHIFT)?;
+            let span = |block: Page| block.start()..block.start() + E::block_bytes(block.order());
+            let block = region.block_around(address, E::PAGE_SHIFT)?;
             Some((span(block), block.is(Role::Free))).filter(|(span, _)| span.contains(&address))
         };
-        let page = address & !(Self::PAGE_SIZE - 1);
+        let page = address & !(E::PAGE_SIZE - 1);
         let found = look().or_else(|| {
-            let irq = self.mask();
+            let irq = self.env.mask();
             let _locked = self.lock_zone_unobserved(zone, &irq);
             look()
         });
-        found.or(Some((page..page + Self::PAGE_SIZE, false)))
+        found.or(Some((page..page + E::PAGE_SIZE, false)))
     }
 
     /// Where the highest block of `pages` ends that is not free, if there is one. It is `usize::MAX`
     /// if they run past the stretch.
     pub(super) fn last_obstacle(
-        &self,
+        self,
         zone: &Zone,
         stretch: RegionRef,
         mut pages: Range<usize>,
@@ -71,8 +70,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     /// The lowest place for `want` in `stretch`, from the address `from` on.
-    fn find_in(&self, zone: &Zone, stretch: RegionRef, from: usize, want: Want) -> Option<usize> {
-        let (bytes, align) = (want.pages << P::PAGE_SHIFT, want.align << P::PAGE_SHIFT);
+    fn find_in(self, zone: &Zone, stretch: RegionRef, from: usize, want: Want) -> Option<usize> {
+        let (bytes, align) = (want.pages << E::PAGE_SHIFT, want.align << E::PAGE_SHIFT);
         let mut from = from;
         loop {
             let start = from.checked_next_multiple_of(align)?;
@@ -84,22 +83,22 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     /// The lowest place for `want` in `zone`, and its stretch.
-    pub(super) fn find_free_run(&self, zone: &Zone, want: Want) -> Option<(RegionRef, usize)> {
+    pub(super) fn find_free_run(self, zone: &Zone, want: Want) -> Option<(RegionRef, usize)> {
         self.stretches(zone)
             .find_map(|stretch| Some((stretch, self.find_in(zone, stretch, stretch.origin, want)?)))
     }
 
     /// The pages in the longest free run of `zone` that takes no search to find.
-    fn known_free_run(&self, zone: &Zone) -> usize {
-        let irq = self.mask();
+    fn known_free_run(self, zone: &Zone) -> usize {
+        let irq = self.env.mask();
         let pages = zone.pages.lock(&irq);
         let listed = Order::all().rfind(|&order| pages.buddy.list(order).len() > 0);
         let undescribed = pages.undescribed.first().map(|region| region.undescribed().len());
-        listed.map_or(0, Order::pages).max(undescribed.unwrap_or(0) >> P::PAGE_SHIFT)
+        listed.map_or(0, Order::pages).max(undescribed.unwrap_or(0) >> E::PAGE_SHIFT)
     }
 
     /// The pages in the longest free run of any zone.
-    pub(crate) fn longest_free_run(&self) -> usize {
+    pub fn longest_free_run(self) -> usize {
         // The longer the run to beat, the longer the strides of the search.
         let mut longest = self.all_zones().map(|zone| self.known_free_run(zone)).max().unwrap_or(0);
         for zone in self.all_zones() {
@@ -108,11 +107,11 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                 while longest < zone.free.get()
                     && let Some(start) = self.find_in(zone, stretch, from, Want::run(longest + 1))
                 {
-                    from = start + ((longest + 1) << P::PAGE_SHIFT);
+                    from = start + ((longest + 1) << E::PAGE_SHIFT);
                     while let Some((block, true)) = self.probe(zone, stretch, from) {
                         from = block.end;
                     }
-                    longest = (from - start) >> P::PAGE_SHIFT;
+                    longest = (from - start) >> E::PAGE_SHIFT;
                 }
             }
         }
@@ -120,14 +119,14 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     /// Offers the platform every free block that has descriptors, one for each taking of its lock.
-    pub(crate) fn release_free_pages(&self) {
+    pub fn release_free_pages(self) {
         for (_, block) in self.blocks().filter(|(_, block)| block.is(Role::Free)) {
-            let (Some(zone), irq) = (self.zone_of(block), self.mask()) else { continue };
+            let (Some(zone), irq) = (self.zone_of(block), self.env.mask()) else { continue };
             let _locked = self.lock_zone_unobserved(zone, &irq);
             if block.is(Role::Free) {
                 // SAFETY: the block is free, and the lock keeps it so.
                 unsafe {
-                    self.platform.release_pages(Self::run_bytes(super::Run::of_block(block)))
+                    self.env.platform().release_pages(Self::run_bytes(super::Run::of_block(block)))
                 };
             }
         }

@@ -1,5 +1,7 @@
 //! Lists of blocks, linked through their descriptors.
 
+#![forbid(unsafe_code)]
+
 use core::iter;
 
 use super::Page;

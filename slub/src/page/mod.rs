@@ -8,10 +8,11 @@ mod extend;
 mod fallback;
 mod free_runs;
 mod list;
-mod region;
+mod per_cpu;
 mod region_map;
 mod regions;
 mod run;
+mod source;
 mod undescribed;
 mod zone;
 
@@ -21,40 +22,66 @@ use core::ptr::NonNull;
 use buddy::Buddy;
 pub(crate) use buddy::free_buddy;
 pub(crate) use cpu_lists::CpuPages;
-use descriptor::Descriptor;
-pub(crate) use descriptor::{Page, Role};
+pub(crate) use descriptor::{Descriptor, Page, Role};
 use fallback::NodeOrder;
 pub(crate) use list::{ListSnapshot, PageList, PageStack};
-pub use region::{FrameSource, Region, ZoneKind};
+use per_cpu::CpuData;
 pub(crate) use region_map::{RegionRef, blocks_of, first_order};
 use regions::Regions;
 pub(crate) use run::Run;
+pub(crate) use source::PageSource;
 pub(crate) use zone::Zone;
 
 use crate::error::Miss;
-use crate::per_cpu::{CpuHeap, PerCpu};
-use crate::platform::IrqGuard;
-use crate::sync::{Link, Lock, Word};
-use crate::{Context, Event, Gfp, Heap, Hooks, KmemCache, NodeId, Order, Platform};
+use crate::platform::{Env, IrqGuard, Lock, PerCpu};
+use crate::sync::{Link, Word};
+use crate::{Gfp, NodeId, Order, Platform, ZoneKind};
 
+/// What the page allocator needs of its surroundings.
+pub(crate) trait PageEnv: Env {
+    /// The bytes of a slot of per-CPU data: a multiple of 128, and at least that.
+    const SLOT_BYTES: usize;
+
+    fn page_allocator(&self) -> &PageAllocator;
+
+    /// Whether to fail a request. This and the next two are not called for slabs, whose caches
+    /// tell the hooks themselves.
+    fn fail_block(&self, order: Order) -> bool;
+    fn block_taken(&self, order: Order, node: NodeId);
+    fn block_returned(&self, order: Order, node: NodeId);
+    /// A zone's lock is about to be taken.
+    fn zone_locking(&self);
+}
+
+/// The page allocator's state.
 pub(crate) struct PageAllocator {
-    pub regions: Regions,
+    regions: Regions,
     zones: [[Link<NonNull<Zone>>; ZoneKind::ALL.len()]; NodeId::LIMIT],
-    /// Both are absent until the heap has started.
-    pub cpu_lists: Link<PerCpu<CpuHeap>>,
+    /// Both are absent until [`Pages::start`].
+    cpu_data: Link<PerCpu<CpuData>>,
     node_order: Link<NonNull<NodeOrder>>,
+    /// The chunks of per-CPU data. Those with a free slot come first.
+    chunks: Lock<PageList>,
     /// Not zero once a region continues another, so that a free block may lie across a seam.
-    pub has_seams: Word,
+    has_seams: Word,
     /// Held while a region is added.
     adding: Lock<()>,
 }
+
+/// The page allocator in its surroundings. Every step of this layer is a method of this.
+pub(crate) struct Pages<'a, E> {
+    env: &'a E,
+}
+
+crate::platform::copy_whatever_the_env!(Pages);
 
 impl PageAllocator {
     pub const fn new() -> Self {
         Self {
             regions: Regions::new(),
             zones: [const { [const { Link::none() }; ZoneKind::ALL.len()] }; NodeId::LIMIT],
-            cpu_lists: Link::none(),
+            cpu_data: Link::none(),
+            chunks: Lock::new(PageList::new()),
             node_order: Link::none(),
             has_seams: Word::new(0),
             adding: Lock::new(()),
@@ -80,62 +107,65 @@ impl Want {
     }
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
-    /// The bytes in a block of `order`.
+impl<'a, E: PageEnv> Pages<'a, E> {
     #[inline(always)]
-    pub(crate) const fn block_bytes(order: Order) -> usize {
-        Self::PAGE_SIZE << order.get()
+    pub fn of(env: &'a E) -> Self {
+        Self { env }
     }
 
-    /// The smallest order that holds `bytes`.
-    #[inline]
-    pub(crate) const fn order_for(bytes: usize) -> Option<Order> {
-        Order::for_pages(bytes.div_ceil(Self::PAGE_SIZE))
+    #[inline(always)]
+    fn state(self) -> &'a PageAllocator {
+        self.env.page_allocator()
     }
 
-    /// The page that holds `address`, if it is this heap's and has a descriptor.
-    #[doc(alias = "virt_to_page")]
-    #[inline(always)]
-    pub(crate) fn page_at(&self, address: usize) -> Option<Page> {
-        self.pages.regions.page_at(address, P::PAGE_SHIFT)
+    /// Lowest first.
+    pub fn regions(self) -> impl Iterator<Item = RegionRef> + use<E> {
+        self.state().regions.iter()
+    }
+
+    /// The region that has `address`.
+    pub fn region_at(self, address: usize) -> Option<RegionRef> {
+        self.state().regions.find(address)
+    }
+
+    /// Whether any region continues another.
+    pub fn has_seams(self) -> bool {
+        self.state().has_seams.get() != 0
     }
 
     /// Every block that has descriptors, with its address. A page that is in no block counts as one.
-    pub(crate) fn blocks(&self) -> impl Iterator<Item = (usize, Page)> + use<P, H> {
-        self.pages.regions.iter().flat_map(|region| {
+    pub fn blocks(self) -> impl Iterator<Item = (usize, Page)> + use<E> {
+        self.state().regions.iter().flat_map(|region| {
             let mut next = region.addresses().start;
             iter::from_fn(move || {
-                let (address, page) = (next, region.page_at(next, P::PAGE_SHIFT)?);
+                let (address, page) = (next, region.page_at(next, E::PAGE_SHIFT)?);
                 let order = if page.is(Role::Interior) { Order::ZERO } else { page.order() };
-                next += Self::block_bytes(order);
+                next += E::block_bytes(order);
                 Some((address, page))
             })
         })
     }
 
-    /// Takes a block without waiting, as [`Role::Pages`]. `cache` is who wants it for a slab.
-    #[doc(alias = "__alloc_pages")]
+    /// Takes a block for anything but a slab, without waiting.
     #[inline]
-    pub(crate) fn take_block(
-        &self,
-        order: Order,
-        gfp: Gfp,
-        node: Option<NodeId>,
-        cache: Option<&KmemCache>,
-    ) -> Result<Page, Miss> {
-        if self.fail_pages(order, cache) {
+    pub fn take_block(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, Miss> {
+        if self.env.fail_block(order) {
             return Err(Miss::Injected);
         }
-        let cached = self.take_cached(&self.enter_critical(), order, gfp, node);
-        let block = cached.map_or_else(|| self.take_uncached(order, gfp, node), Ok)?;
-        self.event(Event::PagesTaken { order, node: block.node(), cache });
-        Ok(block)
+        self.take(order, gfp, node).inspect(|block| self.env.block_taken(order, block.node()))
+    }
+
+    /// Frees what [`take_block`](Self::take_block) gave.
+    #[inline(always)]
+    pub fn give_block(self, block: Page) {
+        self.env.block_returned(block.order(), block.node());
+        self.give(block);
     }
 
     #[inline(never)]
-    fn take_uncached(&self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, Miss> {
+    fn take_uncached(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, Miss> {
         self.search_zones(Want::block(order), gfp, node, |zone, floor| {
-            self.lock_zone(zone, &self.enter_critical()).take(order, floor)
+            self.lock_zone(zone, &self.env.enter_critical()).take(order, floor)
         })
     }
 
@@ -144,19 +174,19 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[doc(alias = "get_page_from_freelist")]
     #[inline]
     fn search_zones(
-        &self,
+        self,
         want: Want,
         gfp: Gfp,
         node: Option<NodeId>,
         take: impl Fn(&Zone, usize) -> Option<Page>,
     ) -> Result<Page, Miss> {
-        let node = node.filter(|node| node.index() < self.platform.nodes());
-        let node = node.unwrap_or_else(|| self.home_node(&self.mask()));
+        let node = node.filter(|node| node.index() < self.env.platform().nodes());
+        let node = node.unwrap_or_else(|| self.home_node(&self.env.mask()));
         self.search_from(node, want, gfp, &take)
     }
 
     fn search_from(
-        &self,
+        self,
         node: NodeId,
         want: Want,
         gfp: Gfp,
@@ -180,33 +210,13 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         })
     }
 
-    /// Frees a block. `cache` is whose slab it was.
-    #[doc(alias = "__free_pages")]
-    #[inline(always)]
-    pub(crate) fn give_block(&self, block: Page, cache: Option<&KmemCache>) {
-        self.event(Event::PagesReturned { order: block.order(), node: block.node(), cache });
-        let irq = self.enter_critical();
-        if !self.give_cached(&irq, block) {
-            self.give_uncached(&irq, block);
-        }
-    }
-
     #[inline(never)]
-    fn give_uncached(&self, irq: &IrqGuard<'_, P>, block: Page) {
+    fn give_uncached(self, irq: &IrqGuard<'_, E::Platform>, block: Page) {
         if let Some(zone) = self.zone_of(block) {
             self.lock_zone(zone, irq).give(block);
         }
     }
-
-    /// Adds `KERNEL` or `ATOMIC` to a request that has no flags of its own, as the context allows.
-    #[inline]
-    pub(crate) fn resolve_context(&self, gfp: Gfp) -> Gfp {
-        if !gfp.contains(Gfp::BY_CONTEXT) {
-            gfp
-        } else if self.platform.context() == Context::Task {
-            gfp | Gfp::KERNEL
-        } else {
-            gfp | Gfp::ATOMIC
-        }
-    }
 }
+
+#[cfg(test)]
+mod tests;

@@ -12,9 +12,9 @@ use core::iter;
 use core::ops::{Deref, Range};
 use core::ptr::{self, NonNull};
 
-use super::{Descriptor, FrameSource, Page, Role};
+use super::{Descriptor, Page, Role};
 use crate::sync::{Handle, Link, Word};
-use crate::{NodeId, Order, ZoneKind};
+use crate::{FrameSource, NodeId, Order, ZoneKind};
 
 /// The levels of the skip list of regions.
 pub(super) const LEVELS: usize = 8;

@@ -8,13 +8,15 @@
 //! and grow or shrink where it lies. It is taken and freed a block at a time, each under the zone's
 //! lock, so no step takes longer for a longer run.
 
+#![forbid(unsafe_code)]
+
 use core::iter;
 use core::ops::Range;
 use core::ptr::NonNull;
 
-use super::{Page, RegionRef, Role, Want, Zone, blocks_of};
+use super::{Page, PageEnv, PageSource, Pages, RegionRef, Role, Want, Zone, blocks_of};
 use crate::error::Miss;
-use crate::{Event, Gfp, Heap, Hooks, NodeId, Order, Platform};
+use crate::{Gfp, NodeId, Order};
 
 /// Contiguous pages that the holder owns.
 #[derive(Clone, Copy)]
@@ -56,21 +58,21 @@ impl Run {
     }
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<'a, E: PageEnv> Pages<'a, E> {
     #[inline(always)]
-    pub(crate) fn run_bytes(run: Run) -> NonNull<[u8]> {
-        NonNull::slice_from_raw_parts(run.first.address(), run.pages << P::PAGE_SHIFT)
+    pub fn run_bytes(run: Run) -> NonNull<[u8]> {
+        NonNull::slice_from_raw_parts(run.first.address(), run.pages << E::PAGE_SHIFT)
     }
 
     fn run_end(run: Run) -> usize {
-        run.first.start() + (run.pages << P::PAGE_SHIFT)
+        run.first.start() + (run.pages << E::PAGE_SHIFT)
     }
 
     /// The blocks of an owned range of pages. The caller may free each as it gets it.
-    fn blocks_in(&self, mut pages: Range<usize>) -> impl Iterator<Item = Page> {
+    fn blocks_in(self, mut pages: Range<usize>) -> impl Iterator<Item = Page> {
         iter::from_fn(move || {
             let block = self.page_at(Some(pages.start).filter(|&start| start < pages.end)?)?;
-            pages.start += Self::block_bytes(block.order());
+            pages.start += E::block_bytes(block.order());
             Some(block)
         })
     }
@@ -78,18 +80,18 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Takes a run without waiting, as [`Role::Pages`], from the zones themselves. A frame source
     /// gives a whole block, of which the run has only the pages that were wanted.
     #[doc(alias("alloc_pages_exact", "alloc_contig_pages"))]
-    pub(crate) fn take_run(&self, want: Want, gfp: Gfp, node: Option<NodeId>) -> Result<Run, Miss> {
+    pub fn take_run(self, want: Want, gfp: Gfp, node: Option<NodeId>) -> Result<Run, Miss> {
         let order = Order::for_pages(want.pages.max(want.align));
-        if self.fail_pages(order.unwrap_or(Order::MAX), None) {
+        if self.env.fail_block(order.unwrap_or(Order::MAX)) {
             return Err(Miss::Injected);
         }
         let from_block = |order| {
             self.search_zones(Want::block(order), gfp, node, |zone, floor| {
-                let irq = self.enter_critical();
+                let irq = self.env.enter_critical();
                 let mut locked = self.lock_zone(zone, &irq);
                 let first = locked.take(order, floor)?;
                 if want.pages < order.pages() {
-                    locked.cut(first, first.start() + (want.pages << P::PAGE_SHIFT));
+                    locked.cut(first, first.start() + (want.pages << E::PAGE_SHIFT));
                 }
                 Some(first)
             })
@@ -103,11 +105,11 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     /// Takes the lowest free run of `zone`, whatever blocks it is made of.
-    pub(super) fn take_lowest(&self, zone: &Zone, want: Want, floor: usize) -> Option<Page> {
+    pub(super) fn take_lowest(self, zone: &Zone, want: Want, floor: usize) -> Option<Page> {
         // A claim fails only because another caller has taken a page of the run since it was found.
         while zone.free.get() >= want.pages + floor && zone.could_serve(want, floor) {
             let (stretch, start) = self.find_free_run(zone, want)?;
-            if self.claim(zone, stretch, start..start + (want.pages << P::PAGE_SHIFT), Role::Pages)
+            if self.claim(zone, stretch, start..start + (want.pages << E::PAGE_SHIFT), Role::Pages)
             {
                 return self.page_at(start);
             }
@@ -116,11 +118,11 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     /// Takes all of `pages`, which must lie in the stretch of `region`, or none of them.
-    fn claim(&self, zone: &Zone, region: RegionRef, pages: Range<usize>, first: Role) -> bool {
+    fn claim(self, zone: &Zone, region: RegionRef, pages: Range<usize>, first: Role) -> bool {
         let (mut left, mut role) = (pages.clone(), first);
         while !left.is_empty() {
             let Some(region) = self.region_in_stretch(region, left.start) else { break };
-            let irq = self.enter_critical();
+            let irq = self.env.enter_critical();
             let mut zone = self.lock_zone(zone, &irq);
             if region.undescribed().contains(&left.start) {
                 zone.describe_more(region);
@@ -128,7 +130,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             }
             let Some(block) = zone.take_at(region, &left) else { break };
             block.set_role(core::mem::replace(&mut role, Role::Continued));
-            left.start += Self::block_bytes(block.order());
+            left.start += E::block_bytes(block.order());
         }
         if !left.is_empty() {
             self.give_unannounced(pages.start..left.start);
@@ -137,15 +139,15 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     /// Lengthens a [recorded](Run::record) run to `pages`, if the pages behind it are free.
-    pub(crate) fn grow_run(&self, run: Run, pages: usize, gfp: Gfp) -> Option<Run> {
+    pub fn grow_run(self, run: Run, pages: usize, gfp: Gfp) -> Option<Run> {
         let (start, more) = (run.first.start(), pages - run.pages);
-        let region = self.pages.regions.find(start).filter(|region| region.source.is_none())?;
+        let region = self.state().regions.find(start).filter(|region| region.source.is_none())?;
         let zone = self.zone_of(run.first)?;
         let floor = if gfp.contains(Gfp::ATOMIC) { 0 } else { zone.reserve.get() };
-        let behind = Self::run_end(run)..start.checked_add(pages.checked_mul(Self::PAGE_SIZE)?)?;
+        let behind = Self::run_end(run)..start.checked_add(pages.checked_mul(E::PAGE_SIZE)?)?;
         let grown = zone.free.get() >= more + floor
             && self.last_obstacle(zone, region, behind.clone()).is_none()
-            && !self.fail_pages(Order::for_pages(more).unwrap_or(Order::MAX), None)
+            && !self.env.fail_block(Order::for_pages(more).unwrap_or(Order::MAX))
             && self.claim(zone, region, behind.clone(), Role::Continued);
         grown.then(|| {
             let grown = Run { pages, ..run };
@@ -158,28 +160,28 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// Frees all of a [recorded](Run::record) run but its first `pages`, which are at least one. A
     /// frame source's block stays whole.
-    pub(crate) fn shrink_run(&self, run: Run, pages: usize) {
-        let (kept, shift) = (Run { pages, ..run }, P::PAGE_SHIFT);
+    pub fn shrink_run(self, run: Run, pages: usize) {
+        let (kept, shift) = (Run { pages, ..run }, E::PAGE_SHIFT);
         let (at, end) = (Self::run_end(kept), Self::run_end(run));
-        let region = self.pages.regions.find(at - 1).filter(|region| region.source.is_none());
+        let region = self.state().regions.find(at - 1).filter(|region| region.source.is_none());
         let last = region.and_then(|region| region.block_around(at - 1, shift));
         let Some((last, zone)) = last.zip(self.zone_of(run.first)) else { return };
-        let behind = last.start() + Self::block_bytes(last.order());
+        let behind = last.start() + E::block_bytes(last.order());
         kept.record();
         if at < behind {
-            self.lock_zone(zone, &self.enter_critical()).cut(last, at);
+            self.lock_zone(zone, &self.env.enter_critical()).cut(last, at);
         }
         self.give_unannounced(behind..end);
         for (_, order) in blocks_of(at..end, shift) {
-            self.event(Event::PagesReturned { order, node: zone.node, cache: None });
+            self.env.block_returned(order, zone.node);
         }
     }
 
     /// Frees a run. One that is a single block may stay with this CPU.
     #[inline(never)]
-    pub(crate) fn give_run(&self, run: Run) {
+    pub fn give_run(self, run: Run) {
         if run.pages <= run.first.order().pages() {
-            self.give_block(run.first, None);
+            self.give_block(run.first);
         } else {
             self.give_run_to_zone(run);
         }
@@ -187,22 +189,23 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// Frees a run, and leaves this CPU's lists alone.
     #[inline(never)]
-    pub(crate) fn give_run_to_zone(&self, run: Run) {
+    pub fn give_run_to_zone(self, run: Run) {
         let pages = run.first.start()..Self::run_end(run);
         for block in self.blocks_in(pages.clone()) {
             let (order, node) = (block.order(), block.node());
-            self.event(Event::PagesReturned { order, node, cache: None });
+            self.env.block_returned(order, node);
         }
         self.give_unannounced(pages);
     }
 
-    fn give_unannounced(&self, pages: Range<usize>) {
-        self.blocks_in(pages).for_each(|block| self.give_uncached(&self.enter_critical(), block));
+    fn give_unannounced(self, pages: Range<usize>) {
+        self.blocks_in(pages)
+            .for_each(|block| self.give_uncached(&self.env.enter_critical(), block));
     }
 
-    pub(super) fn announce_taken(&self, pages: Range<usize>) {
-        for block in self.blocks_in(pages).filter(|_| H::CALLBACKS) {
-            self.event(Event::PagesTaken { order: block.order(), node: block.node(), cache: None });
+    pub(super) fn announce_taken(self, pages: Range<usize>) {
+        for block in self.blocks_in(pages).filter(|_| E::CALLBACKS) {
+            self.env.block_taken(block.order(), block.node());
         }
     }
 }

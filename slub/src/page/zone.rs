@@ -7,10 +7,10 @@ use core::ptr::NonNull;
 use crossbeam_utils::CachePadded;
 
 use super::undescribed::Undescribed;
-use super::{Buddy, Page, RegionRef, Role, Want, blocks_of};
-use crate::platform::IrqGuard;
-use crate::sync::{Guard, Link, Lock, Word};
-use crate::{Event, Gfp, Heap, Hooks, NodeId, Order, Platform, ZoneKind};
+use super::{Buddy, Page, PageEnv, Pages, RegionRef, Role, Want, blocks_of};
+use crate::platform::{Guard, IrqGuard, Lock};
+use crate::sync::{Link, Word};
+use crate::{Gfp, NodeId, Order, Platform, ZoneKind};
 
 /// A zone keeps one page in this many, up to a limit, for atomic callers.
 pub(super) const RESERVE_SHARE: usize = 128;
@@ -106,21 +106,21 @@ impl Zone {
 }
 
 /// A zone with its lock held.
-pub(super) struct LockedZone<'a, P, H> {
-    heap: &'a Heap<P, H>,
+pub(super) struct LockedZone<'a, E> {
+    allocator: Pages<'a, E>,
     zone: &'a Zone,
     pages: Guard<'a, FreePages>,
 }
 
-impl<P: Platform, H: Hooks> LockedZone<'_, P, H> {
+impl<E: PageEnv> LockedZone<'_, E> {
     /// Takes in a new region of this zone.
     pub fn add(&mut self, region: RegionRef) {
-        let (zone, pages) = (self.zone, (region.len >> P::PAGE_SHIFT) as isize);
+        let (zone, pages) = (self.zone, (region.len >> E::PAGE_SHIFT) as isize);
         let stretch = region.origin..region.addresses().end;
         // Blocks grow from the start of a stretch, and reach their largest within this many.
-        let orders = blocks_of(stretch.clone(), P::PAGE_SHIFT).take(Order::COUNT);
+        let orders = blocks_of(stretch.clone(), E::PAGE_SHIFT).take(Order::COUNT);
         zone.largest_block.raise_to(orders.map(|(_, order)| order.pages()).max().unwrap_or(0));
-        zone.longest_run.raise_to(stretch.len() >> P::PAGE_SHIFT);
+        zone.longest_run.raise_to(stretch.len() >> E::PAGE_SHIFT);
         zone.spanned.add_unlocked(pages);
         if region.source.is_some() {
             region.next_in_zone.set(zone.sources.get());
@@ -138,7 +138,7 @@ impl<P: Platform, H: Hooks> LockedZone<'_, P, H> {
         assert!((region.node, region.zone) == (self.zone.node, self.zone.kind));
         let FreePages { buddy, undescribed } = &mut *self.pages;
         // SAFETY: this is the region's zone.
-        unsafe { undescribed.advance(region, buddy, P::PAGE_SHIFT) };
+        unsafe { undescribed.advance(region, buddy, E::PAGE_SHIFT) };
     }
 
     /// Takes a block, if that leaves `floor` pages free.
@@ -150,7 +150,7 @@ impl<P: Platform, H: Hooks> LockedZone<'_, P, H> {
     #[inline]
     fn take_listed(&mut self, order: Order, floor: usize) -> Option<Page> {
         let left = self.zone.free.get().checked_sub(order.pages()).filter(|&left| left >= floor)?;
-        let block = self.pages.buddy.take(order, &self.heap.pages.regions, P::PAGE_SHIFT)?;
+        let block = self.pages.buddy.take(order, &self.allocator.state().regions, E::PAGE_SHIFT)?;
         self.zone.free.set(left);
         Some(block)
     }
@@ -173,16 +173,16 @@ impl<P: Platform, H: Hooks> LockedZone<'_, P, H> {
         order: Order,
         most: usize,
         floor: usize,
-    ) -> Option<impl DoubleEndedIterator<Item = Page> + use<P, H>> {
+    ) -> Option<impl DoubleEndedIterator<Item = Page> + use<E>> {
         let spare = self.zone.free.get().saturating_sub(floor) >> order.get();
         let largest = Order(order.0 + most.min(spare).max(1).ilog2() as u8);
         let whole = self.pages.buddy.smallest(order).map_or(order, |found| found.min(largest));
-        Some(self.take(whole, floor)?.split(order, P::PAGE_SHIFT))
+        Some(self.take(whole, floor)?.split(order, E::PAGE_SHIFT))
     }
 
     /// Takes the largest block that starts `pages` of `region`, if that is free.
     pub fn take_at(&mut self, region: RegionRef, pages: &Range<usize>) -> Option<Page> {
-        let block = self.pages.buddy.take_at(region, pages, P::PAGE_SHIFT)?;
+        let block = self.pages.buddy.take_at(region, pages, E::PAGE_SHIFT)?;
         self.zone.free.add_unlocked(-(block.order().pages() as isize));
         Some(block)
     }
@@ -191,7 +191,7 @@ impl<P: Platform, H: Hooks> LockedZone<'_, P, H> {
     fn borrow(&mut self, order: Order) -> Option<Page> {
         let block = self.zone.sources().find_map(|region| {
             let address = region.source?.alloc(order)?.addr().get();
-            self.heap.pages.regions.find(address)?.start_block(address, order, P::PAGE_SHIFT)
+            self.allocator.state().regions.find(address)?.start_block(address, order, E::PAGE_SHIFT)
         })?;
         block.set_role(Role::Pages);
         self.zone.total.add_unlocked(order.pages() as isize);
@@ -202,14 +202,16 @@ impl<P: Platform, H: Hooks> LockedZone<'_, P, H> {
     #[inline]
     pub fn give(&mut self, block: Page) {
         let (address, order) = (block.address(), block.order());
-        let Some(region) = self.heap.pages.regions.find(address.addr().get()) else { return };
+        let Some(region) = self.allocator.state().regions.find(address.addr().get()) else {
+            return;
+        };
         block.set_role(Role::Interior);
         if let Some(source) = region.source {
             // SAFETY: every block of such a region came from its source, with this order.
             unsafe { source.free(address, order) };
             self.zone.total.add_unlocked(-(order.pages() as isize));
         } else {
-            self.pages.buddy.give(region, address.addr().get(), order, P::PAGE_SHIFT);
+            self.pages.buddy.give(region, address.addr().get(), order, E::PAGE_SHIFT);
             self.zone.free.add_unlocked(order.pages() as isize);
         }
     }
@@ -217,9 +219,9 @@ impl<P: Platform, H: Hooks> LockedZone<'_, P, H> {
     /// Frees the part of `block` from the address `at` on, and returns where that ended. A frame
     /// source's block stays whole.
     pub fn cut(&mut self, block: Page, at: usize) -> Option<usize> {
-        let (start, shift) = (block.start(), P::PAGE_SHIFT);
-        let end = start + Heap::<P, H>::block_bytes(block.order());
-        let region = self.heap.pages.regions.find(start).filter(|it| it.source.is_none())?;
+        let (start, shift) = (block.start(), E::PAGE_SHIFT);
+        let end = start + E::block_bytes(block.order());
+        let region = self.allocator.state().regions.find(start).filter(|it| it.source.is_none())?;
         for (address, order) in blocks_of(start..at, shift) {
             let kept = region.start_block(address, order, shift)?;
             if kept != block {
@@ -232,65 +234,72 @@ impl<P: Platform, H: Hooks> LockedZone<'_, P, H> {
     }
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<'a, E: PageEnv> Pages<'a, E> {
     /// Locks a zone on the way to or from an allocation, and tells the hooks. None runs under the lock.
     #[inline]
-    pub(super) fn lock_zone<'a>(
-        &'a self,
-        zone: &'a Zone,
-        irq: &'a IrqGuard<'_, P>,
-    ) -> LockedZone<'a, P, H> {
-        self.event(Event::Locked { cache: None });
+    pub(super) fn lock_zone<'g>(
+        self,
+        zone: &'g Zone,
+        irq: &'g IrqGuard<'_, E::Platform>,
+    ) -> LockedZone<'g, E>
+    where
+        'a: 'g,
+    {
+        self.env.zone_locking();
         self.lock_zone_unobserved(zone, irq)
     }
 
     #[inline]
-    pub(super) fn lock_zone_unobserved<'a>(
-        &'a self,
-        zone: &'a Zone,
-        irq: &'a IrqGuard<'_, P>,
-    ) -> LockedZone<'a, P, H> {
-        LockedZone { heap: self, zone, pages: zone.pages.lock(irq) }
+    pub(super) fn lock_zone_unobserved<'g>(
+        self,
+        zone: &'g Zone,
+        irq: &'g IrqGuard<'_, E::Platform>,
+    ) -> LockedZone<'g, E>
+    where
+        'a: 'g,
+    {
+        LockedZone { allocator: self, zone, pages: zone.pages.lock(irq) }
     }
 
     #[inline(always)]
-    pub(super) fn zone_at(&self, zone: NonNull<Zone>) -> &Zone {
+    pub(super) fn zone_at(self, zone: NonNull<Zone>) -> &'a Zone {
         // SAFETY: pointers to zones come only from this heap's table, and zones are never freed.
         unsafe { zone.as_ref() }
     }
 
     #[inline]
-    pub(super) fn zone_with(&self, node: NodeId, kind: usize) -> Option<&Zone> {
-        self.pages.zones[node.index()].get(kind)?.get().map(|zone| self.zone_at(zone))
+    pub(super) fn zone_with(self, node: NodeId, kind: usize) -> Option<&'a Zone> {
+        self.state().zones[node.index()].get(kind)?.get().map(|zone| self.zone_at(zone))
     }
 
     #[inline]
-    pub(crate) fn zone_of(&self, block: Page) -> Option<&Zone> {
+    pub fn zone_of(self, block: Page) -> Option<&'a Zone> {
         self.zone_with(block.node(), block.zone().into())
     }
 
     /// The zones of `node` up to `highest`, lowest first.
     #[inline]
-    pub(crate) fn zones_on(
-        &self,
+    pub fn zones_on(
+        self,
         node: NodeId,
         highest: ZoneKind,
-    ) -> impl DoubleEndedIterator<Item = &Zone> {
-        let zones = self.pages.zones[node.index()][..=highest as usize].iter();
-        zones.filter_map(|zone| zone.get().map(|zone| self.zone_at(zone)))
+    ) -> impl DoubleEndedIterator<Item = &'a Zone> {
+        let zones = self.state().zones[node.index()][..=highest as usize].iter();
+        zones.filter_map(move |zone| zone.get().map(|zone| self.zone_at(zone)))
     }
 
     /// Whether any zone that a request may use has a free block of `order`.
-    pub(crate) fn has_free_block(&self, order: Order, gfp: Gfp) -> bool {
+    pub fn has_free_block(self, order: Order, gfp: Gfp) -> bool {
         self.all_zones().filter(|zone| zone.kind <= gfp.zone()).any(|zone| {
-            let irq = self.mask();
+            let irq = self.env.mask();
             let pages = zone.pages.lock(&irq);
             pages.buddy.smallest(order).is_some() || pages.undescribed.first().is_some()
         })
     }
 
     /// By node, and then lowest first.
-    pub(crate) fn all_zones(&self) -> impl Iterator<Item = &Zone> {
-        NodeId::all(self.platform.nodes()).flat_map(|node| self.zones_on(node, ZoneKind::Normal))
+    pub fn all_zones(self) -> impl Iterator<Item = &'a Zone> {
+        NodeId::all(self.env.platform().nodes())
+            .flat_map(move |node| self.zones_on(node, ZoneKind::Normal))
     }
 }

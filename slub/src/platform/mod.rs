@@ -1,9 +1,13 @@
 //! All that the allocator knows of the machine.
 
+mod critical;
+mod env;
 #[cfg(feature = "std")]
 mod hosted;
 mod irq_guard;
+mod lock;
 mod one_cpu;
+mod per_cpu;
 mod self_test;
 #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
 pub mod x86_64;
@@ -11,11 +15,15 @@ pub mod x86_64;
 use core::alloc::Layout;
 use core::ptr::NonNull;
 
+pub(crate) use critical::{CriticalSection, Mark, Marked};
+pub(crate) use env::{CpuState, Env, copy_whatever_the_env};
 #[cfg(feature = "std")]
 pub use hosted::Hosted;
 pub use irq_guard::CpuPair;
 pub(crate) use irq_guard::IrqGuard;
+pub(crate) use lock::{Guard, Lock};
 pub use one_cpu::OneCpu;
+pub(crate) use per_cpu::PerCpu;
 pub use self_test::{Breach, Coverage, SelfTest};
 
 use crate::{CpuId, NodeId, Options, PairValue, Region, TaskId};

@@ -1,7 +1,10 @@
 //! Where a node's CPUs trade full sheaves for empty ones.
 
+#![forbid(unsafe_code)]
+
 use super::array::{Sheaf, SheafStack, SheafView};
-use crate::sync::{Guard, Word};
+use crate::platform::Guard;
+use crate::sync::Word;
 
 /// The most sheaves of each kind that a barn keeps.
 pub(super) const ROOM: usize = 10;

@@ -23,44 +23,43 @@ pub(crate) use array::{CpuSheaves, SHEAF_BYTES};
 pub(crate) use barn::Barn;
 use barn::LockedBarn;
 
-use crate::cache::{Chain, Object, Request, Slab, Slabs};
-use crate::heap::Caller;
-use crate::per_cpu::PerCpu;
-use crate::platform::IrqGuard;
+use crate::cache::{CacheEnv, Chain, Object, Request, Slab, Slabs};
+use crate::ids::Caller;
+use crate::page::PageSource;
+use crate::platform::{IrqGuard, PerCpu};
+use crate::{CpuId, Gfp, NodeId, Stat};
 
-use crate::{CpuId, Gfp, Heap, Hooks, NodeId, Platform, Stat};
-
-impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
+impl<'a, E: CacheEnv> Slabs<'a, E> {
     #[inline(always)]
     pub fn has_sheaves(self) -> bool {
-        H::SHEAVES && self.cache.sheaf_capacity > 0
+        E::SHEAVES && self.cache.sheaf_capacity > 0
     }
 
     #[inline(always)]
     fn sheaves(self) -> PerCpu<CpuSheaves> {
-        assert!(H::SHEAVES);
+        assert!(E::SHEAVES);
         // SAFETY: with `SHEAVES`, every cache's slot has them there.
-        unsafe { self.cache.cpus.beside(Heap::<P, H>::SHEAVES_AT) }
+        unsafe { self.cache.cpus.beside(E::SHEAVES_AT) }
     }
 
     #[doc(alias = "alloc_from_pcs")]
     #[inline(always)]
     pub fn pop_sheaf(self) -> Option<Object> {
-        let object = self.sheaves().local(&self.heap.enter_critical()).pop();
+        let object = self.sheaves().local(&self.env.enter_critical()).pop();
         object.inspect(|_| self.count(Stat::AllocCpuSheaf))
     }
 
     /// Whether any object can go in a sheaf unseen: none is another node's, and none needs a check.
     #[inline(always)]
     fn takes_any_object(self) -> bool {
-        H::HARDENING.is_empty() && self.cache.nodes.len() == 1
+        E::HARDENING.is_empty() && self.cache.nodes.len() == 1
     }
 
     #[doc(alias = "free_to_pcs")]
     #[inline(always)]
     pub fn free_to_sheaf(self, object: Object, caller: Caller) {
         if !(self.takes_any_object()
-            && self.push_counted(self.sheaves().local(&self.heap.enter_critical()), object))
+            && self.push_counted(self.sheaves().local(&self.env.enter_critical()), object))
         {
             self.free_to_sheaf_or_lists(object, caller);
         }
@@ -76,12 +75,12 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     /// Keeps `object` on this CPU, unless it is another node's, or no sheaf can be had.
     #[inline(always)]
     fn push_sheaf(self, object: Object) -> bool {
-        let irq = self.heap.enter_critical();
+        let irq = self.env.enter_critical();
         if !self.is_local(&irq, object) {
             return false;
         }
         let cpu = self.sheaves().local(&irq);
-        if !H::HARDENING.is_empty() && self.caught_double_free(Chain::of(object), cpu.top()) {
+        if !E::HARDENING.is_empty() && self.caught_double_free(Chain::of(object), cpu.top()) {
             return true;
         }
         let kept = cpu.push(object);
@@ -93,16 +92,16 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     }
 
     #[inline(always)]
-    fn is_local(self, irq: &IrqGuard<'_, P>, object: Object) -> bool {
-        let is_home = |(slab, _): (Slab, _)| slab.0.node() == self.heap.home_node(irq);
-        self.cache.nodes.len() == 1 || self.heap.slab_at(object.addr()).is_some_and(is_home)
+    fn is_local(self, irq: &IrqGuard<'_, E::Platform>, object: Object) -> bool {
+        let is_home = |(slab, _): (Slab, _)| slab.0.node() == self.env.source().home_node(irq);
+        self.cache.nodes.len() == 1 || self.caches().slab_at(object.addr()).is_some_and(is_home)
     }
 
     /// Allocates when the main sheaf is empty: from the spare, the barn, or a sheaf filled afresh.
     #[doc(alias = "__pcs_replace_empty_main")]
     pub fn restock_sheaves(self, request: Request) -> Option<Object> {
         let empty = {
-            let irq = self.heap.enter_critical();
+            let irq = self.env.enter_critical();
             let cpu = self.sheaves().local(&irq);
             if cpu.top().is_some() || self.load_full(&irq, cpu) {
                 return self.pop_sheaf();
@@ -121,12 +120,12 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     }
 
     /// Swaps an empty main sheaf for the spare or one of the barn's, if they have objects.
-    fn load_full(self, irq: &IrqGuard<'_, P>, cpu: &CpuSheaves) -> bool {
+    fn load_full(self, irq: &IrqGuard<'_, E::Platform>, cpu: &CpuSheaves) -> bool {
         if cpu.spare_len().is_some_and(|len| len > 0) {
             self.swap_sheaves(cpu);
             return true;
         }
-        let home = self.heap.home_node(irq);
+        let home = self.env.source().home_node(irq);
         if self.cache.node(home).nr_full_sheaves.get() == 0 {
             return false;
         }
@@ -148,7 +147,7 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     #[inline(never)]
     fn push_with_new_sheaf(self, object: Object) -> bool {
         let reusable = {
-            let irq = self.heap.enter_critical();
+            let irq = self.env.enter_critical();
             let cpu = self.sheaves().local(&irq);
             if cpu.spare_len().is_some_and(|len| len < self.cache.sheaf_capacity) {
                 self.swap_sheaves(cpu);
@@ -160,12 +159,16 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
         let Some(mut sheaf) = reusable.or_else(|| self.new_sheaf()) else { return false };
         self.empty_sheaf(&mut sheaf);
         self.install(sheaf);
-        self.push_counted(self.sheaves().local(&self.heap.enter_critical()), object)
+        self.push_counted(self.sheaves().local(&self.env.enter_critical()), object)
     }
 
     /// Leaves `full` in the barn and takes an empty sheaf. If there is no room, it comes back itself.
-    fn trade_for_empty(self, irq: &IrqGuard<'_, P>, full: Option<Sheaf>) -> Option<Sheaf> {
-        let home = self.heap.home_node(irq);
+    fn trade_for_empty(
+        self,
+        irq: &IrqGuard<'_, E::Platform>,
+        full: Option<Sheaf>,
+    ) -> Option<Sheaf> {
+        let home = self.env.source().home_node(irq);
         if full.is_some() && self.cache.node(home).nr_full_sheaves.get() == barn::ROOM {
             return full;
         }
@@ -185,19 +188,19 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
 
     /// Makes `sheaf` this CPU's main one. An interrupt may have loaded another meanwhile.
     fn install(self, sheaf: Sheaf) {
-        let irq = self.heap.enter_critical();
+        let irq = self.env.enter_critical();
         let cpu = self.sheaves().local(&irq);
         let displaced =
             self.replace_main(cpu, Some(sheaf)).and_then(|main| cpu.replace_spare(Some(main)));
         let unwanted = displaced
-            .and_then(|spare| self.lock_barn(self.heap.home_node(&irq), &irq).offer(spare));
+            .and_then(|spare| self.lock_barn(self.env.source().home_node(&irq), &irq).offer(spare));
         unwanted.into_iter().for_each(|sheaf| self.free_sheaf(sheaf));
     }
 
     /// Takes what the main sheaf has for a bulk allocation, and says how many.
     #[inline]
     pub fn pop_sheaf_many(self, slots: &mut [MaybeUninit<Object>]) -> usize {
-        let irq = self.heap.enter_critical();
+        let irq = self.env.enter_critical();
         let cpu = self.sheaves().local(&irq);
         let mut taken = cpu.pop_many(slots);
         while taken < slots.len() && self.load_full(&irq, cpu) {
@@ -211,7 +214,7 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     #[inline]
     pub fn free_each(self, mut objects: &[Object], caller: Caller) {
         if self.takes_any_object() {
-            let irq = self.heap.enter_critical();
+            let irq = self.env.enter_critical();
             let kept = self.sheaves().local(&irq).push_many(objects);
             // Interrupts are still masked, so nobody has allocated them again.
             objects[..kept].iter().for_each(|&object| self.free_hook(object, caller));
@@ -220,7 +223,7 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
         }
         // Masking once makes each object's own masking cheap.
         for some in objects.chunks(self.cache.sheaf_capacity) {
-            let _irq = self.heap.enter_critical();
+            let _irq = self.env.enter_critical();
             some.iter().for_each(|&object| self.free(object, caller));
         }
     }
@@ -233,20 +236,21 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
         cpu.replace_main(new, self.cache.sheaf_capacity)
     }
 
-    fn lock_barn<'g>(self, node: NodeId, irq: &'g IrqGuard<'_, P>) -> LockedBarn<'g>
+    fn lock_barn<'g>(self, node: NodeId, irq: &'g IrqGuard<'_, E::Platform>) -> LockedBarn<'g>
     where
         'a: 'g,
     {
         let node = self.cache.node(node);
         LockedBarn {
-            barn: self.heap.lock(&node.barn, irq, Some(self.cache)),
+            barn: self.env.lock(&node.barn, irq, self.cache),
             nr_full: &node.nr_full_sheaves,
         }
     }
 
     /// The cache of sheaves has none itself, so this does not recurse.
     fn new_sheaf(self) -> Option<Sheaf> {
-        let place = self.heap.alloc_own(&self.heap.registry.sheaves, Gfp::NOWAIT, None).ok()?;
+        let place =
+            self.caches().alloc_own(self.env.cache_set().sheaves(), Gfp::NOWAIT, None).ok()?;
         // SAFETY: that cache's objects have `SHEAF_BYTES`.
         Some(unsafe { Sheaf::new(place) })
     }
@@ -260,20 +264,20 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     fn free_sheaf(self, mut sheaf: Sheaf) {
         self.empty_sheaf(&mut sheaf);
         // SAFETY: `new_sheaf` got it there.
-        unsafe { self.heap.free_own(&self.heap.registry.sheaves, sheaf.into_place()) };
+        unsafe { self.caches().free_own(self.env.cache_set().sheaves(), sheaf.into_place()) };
     }
 
     /// The main sheaf and the spare of `cpu`.
     pub fn sheaves_of(self, cpu: CpuId) -> [Option<SheafView>; 2] {
-        if self.has_sheaves() { self.heap.copy_of(self.sheaves(), cpu).views() } else { [None; 2] }
+        if self.has_sheaves() { self.env.copy_of(self.sheaves(), cpu).views() } else { [None; 2] }
     }
 
     pub fn holds_sheaves(self, cpu: CpuId) -> bool {
-        self.has_sheaves() && self.heap.copy_of(self.sheaves(), cpu).has_any()
+        self.has_sheaves() && self.env.copy_of(self.sheaves(), cpu).has_any()
     }
 
     #[doc(alias = "pcs_flush_all")]
-    pub fn flush_sheaves(self, irq: &IrqGuard<'_, P>) {
+    pub fn flush_sheaves(self, irq: &IrqGuard<'_, E::Platform>) {
         if self.has_sheaves() {
             let cpu = self.sheaves().local(irq);
             [self.replace_main(cpu, None), cpu.replace_spare(None)]
@@ -287,11 +291,11 @@ impl<'a, P: Platform, H: Hooks> Slabs<'a, P, H> {
     #[doc(alias = "barn_shrink")]
     pub fn empty_barns(self) {
         for (node, _) in self.cache.all_nodes().filter(|_| self.has_sheaves()) {
-            let free_one = |irq: &IrqGuard<'_, P>| {
+            let free_one = |irq: &IrqGuard<'_, E::Platform>| {
                 let sheaf = self.lock_barn(node, irq).take_any();
                 sheaf.map(|sheaf| self.free_sheaf(sheaf)).is_some()
             };
-            (0..=2 * barn::ROOM).take_while(|_| self.heap.maintain(free_one)).for_each(drop);
+            (0..=2 * barn::ROOM).take_while(|_| self.caches().maintain(free_one)).for_each(drop);
         }
     }
 }

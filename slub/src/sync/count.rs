@@ -1,5 +1,7 @@
 //! Counts that only rise. They saturate, because a program can raise them without end.
 
+#![forbid(unsafe_code)]
+
 use super::Word;
 
 /// Where a count stops. The room above it is for additions that race with the one that stops it.

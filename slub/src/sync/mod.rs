@@ -11,11 +11,9 @@
 
 mod atomic;
 mod count;
-mod lock;
 mod pair;
 
 pub(crate) use atomic::{Byte, Handle, Link, Word, peek};
-pub(crate) use lock::{Guard, Lock};
 pub(crate) use pair::Pair;
 pub use pair::PairValue;
 

@@ -3,15 +3,11 @@
 //! Nothing here relies on a destructor being run. A box that is forgotten stays a live object, and a
 //! cache with live objects is left in its heap when it is dropped.
 
-#[cfg(feature = "allocator-api2")]
-mod allocator;
 mod boxed;
 mod cache;
 mod constructed;
 mod pages;
 
-#[cfg(feature = "allocator-api2")]
-pub use allocator::HeapAllocator;
 pub use boxed::CacheBox;
 pub use cache::{Cache, TemplateCache};
 pub use constructed::{Constructed, ConstructedCache};

@@ -5,6 +5,7 @@ use core::mem::{ManuallyDrop, MaybeUninit};
 use core::ops::{Deref, DerefMut};
 use core::ptr::NonNull;
 
+use crate::platform::Env;
 use crate::{AllocError, Gfp, Heap, Hooks, NodeId, Order, Platform};
 
 /// Owns a block of pages, aligned to its size, as a slice of `B`: `u8` or `MaybeUninit<u8>`.

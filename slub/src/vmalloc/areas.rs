@@ -7,6 +7,8 @@
 //!
 //! Each area has both guards to itself, so a fault in one names the area that was overrun.
 
+#![forbid(unsafe_code)]
+
 use core::alloc::Layout;
 use core::mem::{self, MaybeUninit};
 use core::ops::{ControlFlow, Range};

@@ -1,8 +1,11 @@
 //! What an address in the window is, and how much of the window is in use.
 
+#![forbid(unsafe_code)]
+
 use core::ops::Range;
 
 use super::{Mapper, Vmalloc};
+use crate::platform::Env;
 use crate::{Hooks, Platform};
 
 /// The end of an allocation that a guard page is at.

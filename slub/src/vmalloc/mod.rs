@@ -20,9 +20,13 @@ use areas::{Areas, Backing, Record};
 pub use inspect::{GuardPage, GuardSide, VmallocUsage};
 pub use mapper::Mapper;
 
-use crate::heap::Caller;
-use crate::page::PageList;
-use crate::sync::{Lock, Word};
+use crate::cache::CacheEnv;
+use crate::debug::report_pointer;
+use crate::ids::Caller;
+use crate::kmalloc::Kmalloc;
+use crate::page::{PageList, Pages};
+use crate::platform::{Env, Lock};
+use crate::sync::Word;
 use crate::{AllocError, Fault, Gfp, Heap, Hooks, NodeId, Order, Platform, Shrinker};
 
 /// Large allocations that need no contiguous memory, each between two guard pages.
@@ -165,7 +169,7 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
         let caller = Some(Location::caller());
         match self.with_areas(|areas| areas.claim(block.addr().get())) {
             Some((area, backing)) => self.release(area, backing, may_wait),
-            None => self.heap.report_pointer(Fault::NotVmallocArea, None, block, caller),
+            None => report_pointer(self.heap, Fault::NotVmallocArea, None, block, caller),
         }
     }
 
@@ -207,7 +211,7 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
         caller: Caller,
     ) -> Result<(), AllocError> {
         // A request that cannot succeed must not empty the heap on its way to finding out.
-        if !self.heap.could_hold(area.len() / Self::PAGE_SIZE) {
+        if !Pages::of(self.heap).could_hold(area.len() / Self::PAGE_SIZE) {
             return Err(AllocError);
         }
         if gfp.contains(Gfp::ACCOUNT) {
@@ -216,11 +220,11 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
         }
         let for_tables = self.heap.resolve_context(gfp) & (Gfp::KERNEL | Gfp::ATOMIC);
         area.step_by(Self::PAGE_SIZE).try_for_each(|address| {
-            let frame = self.heap.alloc_block(Order::ZERO, gfp, node, caller)?;
+            let frame = Kmalloc::of(self.heap).alloc_block(Order::ZERO, gfp, node, caller)?;
             // SAFETY: the area and the frame are this call's, and the area was flushed when freed.
             unsafe { self.mapper.map(address, frame.address(), for_tables) }
                 .inspect(|()| backing.frames.push_back(frame))
-                .inspect_err(|_| self.heap.free_block(frame))
+                .inspect_err(|_| Kmalloc::of(self.heap).free_block(frame))
         })
     }
 
@@ -254,7 +258,7 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
         self.mapper.flush(mapped);
         while let Some(frame) = frames.last().filter(|_| frames.len() > kept) {
             frames.remove(frame);
-            self.heap.free_block(frame);
+            Kmalloc::of(self.heap).free_block(frame);
         }
     }
 

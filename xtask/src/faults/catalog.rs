@@ -39,7 +39,7 @@ impl Fault {
 
 /// Adds a way into a lock that does not wait for its holder.
 const BARGE: Edit = Edit(
-    "sync/lock.rs",
+    "platform/lock.rs",
     "impl<T> Lock<T> {",
     "impl<T> Lock<T> {
         pub fn barge(&self) -> Guard<'_, T> {
@@ -64,9 +64,9 @@ pub const FAULTS: &[Fault] = &[
         what: "every CPU has the same sequence of tids",
         test: "fast_paths::a_free_is_moved",
         edits: &[
-            Edit("per_cpu.rs", "free.tag.set(cpu.index())", "free.tag.set(0)"),
+            Edit("cache/create.rs", "free.tag.set(cpu.index())", "free.tag.set(0)"),
             // The invariant checker would see this at once, and the race is what is on trial.
-            Edit("inspect/check.rs", "cpu.tid() % CpuId::LIMIT == cpu.id().index()", "true"),
+            Edit("heap/inspect/check.rs", "cpu.tid() % CpuId::LIMIT == cpu.id().index()", "true"),
         ],
     },
     Fault {
@@ -122,7 +122,7 @@ pub const FAULTS: &[Fault] = &[
             BARGE,
             Edit(
                 "cache/node.rs",
-                "self.heap.lock(&node.lists, irq, Some(self.cache))",
+                "self.env.lock(&node.lists, irq, self.cache)",
                 "node.lists.barge()",
             ),
         ],
@@ -146,8 +146,8 @@ pub const FAULTS: &[Fault] = &[
         test: "sheaves::a_hit_is_preempted_interrupted_and_moved",
         edits: &[Edit(
             "sheaf/mod.rs",
-            ".local(&self.heap.enter_critical()).pop()",
-            ".current(&self.heap.platform).pop()",
+            ".local(&self.env.enter_critical()).pop()",
+            ".current(self.env.platform()).pop()",
         )],
     },
     Fault {
@@ -179,13 +179,17 @@ pub const FAULTS: &[Fault] = &[
         name: "unawaited-reaper",
         what: "a cache is freed while the CPU that reaped its last object is still inside it",
         test: "caches::destruction_meets_a_deferred_free",
-        edits: &[Edit("rcu.rs", "self.maintain(|_| self.reap_one())", "self.reap_one()")],
+        edits: &[Edit(
+            "heap/rcu.rs",
+            "Caches::of(self).maintain(|_| self.reap_one())",
+            "self.reap_one()",
+        )],
     },
     Fault {
         name: "unawaited-cpu",
         what: "destroying a cache does not wait for a CPU that is flushing itself",
         test: "caches::destruction_meets_a_cpu_going_offline",
-        edits: &[Edit("cache/handle.rs", "|_| patient", "|_| false")],
+        edits: &[Edit("heap/cache_handle.rs", "|_| patient", "|_| false")],
     },
     Fault {
         name: "unlocked-resize",
@@ -203,13 +207,13 @@ pub const FAULTS: &[Fault] = &[
         name: "unawaited-shrinker",
         what: "a borrowed shrinker is removed without waiting for its call to end",
         test: "shrinkers::a_borrowed_shrinker_is_removed_while_it_runs",
-        edits: &[Edit("shrinker.rs", "!heap.with_shrinkers(is_idle)", "false")],
+        edits: &[Edit("heap/shrinker.rs", "!heap.with_shrinkers(is_idle)", "false")],
     },
     Fault {
         name: "skipped-shrinkers",
         what: "an allocation that finds another task running the shrinkers goes on without them",
         test: "shrinkers::two_allocations_need_one_shrinker",
-        edits: &[Edit("shrinker.rs", " if me == Some(holder) =>", " =>")],
+        edits: &[Edit("heap/shrinker.rs", " if me == Some(holder) =>", " =>")],
     },
     Fault {
         name: "early-addresses",
@@ -235,7 +239,7 @@ pub const FAULTS: &[Fault] = &[
         name: "unlocked-adding",
         what: "a region is checked for overlaps and listed without a lock",
         test: "regions::two_cpus_add_the_same_memory",
-        edits: &[Edit("page/add.rs", "let _adding = self.pages.adding.lock(&irq);", "")],
+        edits: &[Edit("page/add.rs", "let _adding = self.state().adding.lock(&irq);", "")],
     },
 ];
 

@@ -1,5 +1,7 @@
 //! Task ids, and which of them a `fork` has left behind.
 
+#![forbid(unsafe_code)]
+
 use core::cell::Cell;
 use core::num::NonZero;
 use core::sync::atomic::AtomicUsize;

@@ -3,6 +3,8 @@
 //! All of this runs under the pool's lock, and none of it waits. A step that cannot be done yet
 //! says so, and its caller lets go of the lock before it tries again.
 
+#![forbid(unsafe_code)]
+
 use core::sync::atomic::Ordering::{Acquire, Relaxed, SeqCst};
 use core::{iter, ptr};
 

@@ -1,5 +1,7 @@
 //! The contracts that one task can check without leaving its CPU.
 
+#![forbid(unsafe_code)]
+
 use super::{Breach, require};
 use crate::platform::IrqGuard;
 use crate::{Context, CpuId, NodeId, Platform};

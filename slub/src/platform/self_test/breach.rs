@@ -1,5 +1,7 @@
 //! The contracts, by name.
 
+#![forbid(unsafe_code)]
+
 use core::sync::atomic::Ordering::{AcqRel, Acquire};
 
 use portable_atomic::AtomicU8;

@@ -1,10 +1,12 @@
 //! The spin lock. It is test-and-set: a queue of waiters stalls behind any virtual CPU that
 //! its host has put to sleep.
 
+#![forbid(unsafe_code)]
+
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 
-use super::step;
-use crate::platform::{IrqGuard, Platform};
+use super::{IrqGuard, Platform};
+use crate::sync::step;
 
 /// Access to what a lock guards.
 pub(crate) type Guard<'a, T> = SpinMutexGuard<'a, T>;

@@ -1,9 +1,12 @@
 //! Two reports on a whole heap: `/proc/slabinfo`, and what is still allocated.
 
+#![forbid(unsafe_code)]
+
 use core::fmt;
 use core::panic::Location;
 
-use crate::page::Role;
+use crate::page::{Pages, Role};
+use crate::platform::Env;
 use crate::{CacheFlags, CacheView, Heap, Hooks, Platform};
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
@@ -55,12 +58,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                 (all_objects, all_bytes) = (all_objects + objects, all_bytes + bytes);
                 if objects > 0 { writeln!(f, "{objects:9} {bytes:12}  {name}") } else { Ok(()) }
             };
-            let registry = &self.registry;
-            let own =
-                [&registry.records, &registry.nodes, &registry.sheaves].map(|link| link.get());
-            for cache in
-                self.caches().filter(|cache| !own.iter().flatten().any(|&own| cache.is(own)))
-            {
+            for cache in self.caches().filter(|cache| !self.caches.is_internal(cache)) {
                 let live = cache.live_objects();
                 row(f, live, live * cache.object_size(), cache.name())?;
                 cache.write_call_sites(f)?;
@@ -70,7 +68,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                 (&[Role::Pages], "(pages)"),
             ] {
                 let (mut blocks, mut bytes, mut is_counted) = (0, 0, false);
-                for (_, block) in self.blocks() {
+                for (_, block) in Pages::of(self).blocks() {
                     if !block.is(Role::Continued) {
                         is_counted = roles.contains(&block.role());
                         blocks += usize::from(is_counted);

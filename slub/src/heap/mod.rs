@@ -1,23 +1,39 @@
-//! The value that holds every layer's state.
+//! The value that owns every layer's state, and all of its public methods.
+//!
+//! This layer also does what spans the others: starting them, reclaim, and frees that wait for a
+//! grace period. `env.rs` hands each layer what it needs of that.
+
+#[cfg(feature = "allocator-api2")]
+mod allocator;
+mod cache_handle;
+mod caches;
+mod env;
+mod global;
+pub mod inspect;
+mod kmalloc;
+mod pages;
+mod rcu;
+mod reclaim;
+mod shrinker;
+mod start;
 
 use core::fmt;
 use core::marker::PhantomData;
-use core::panic::Location;
 
-use crate::cache::{Charges, Registry};
-use crate::critical::Marks;
-use crate::kmalloc::{KmallocCaches, Stranded};
+#[cfg(feature = "allocator-api2")]
+pub use allocator::HeapAllocator;
+pub use cache_handle::{CacheBusy, CacheView, RawCache};
+use rcu::Deferred;
+pub use rcu::RcuHead;
+use shrinker::Shrinkers;
+pub use shrinker::{Shrinker, ShrinkerGuard};
+use start::Startup;
+
+use crate::cache::CacheSet;
+use crate::kmalloc::KmallocState;
 use crate::page::PageAllocator;
-use crate::per_cpu::PerCpuArea;
-use crate::platform::IrqGuard;
-use crate::rcu::Deferred;
-use crate::shrinker::Shrinkers;
-use crate::start::Startup;
-use crate::sync::{Guard, Lock};
-use crate::{Event, Hooks, KmemCache, Options, Platform};
-
-/// Where the user called the heap.
-pub(crate) type Caller = &'static Location<'static>;
+use crate::platform::CpuState;
+use crate::{Hooks, Options, Platform};
 
 /// Pages, caches and `kmalloc`, on the machine `P`, with the extras `H`.
 ///
@@ -35,17 +51,14 @@ pub(crate) type Caller = &'static Location<'static>;
 /// # Ok::<(), Box<dyn core::error::Error>>(())
 /// ```
 pub struct Heap<P, H = ()> {
-    pub(crate) kmalloc: KmallocCaches,
-    pub(crate) stranded: Stranded,
-    pub(crate) charges: Charges,
-    pub(crate) registry: Registry,
-    pub(crate) per_cpu: PerCpuArea,
-    pub(crate) pages: PageAllocator,
-    pub(crate) deferred: Deferred,
-    pub(crate) shrinkers: Shrinkers,
-    pub(crate) startup: Startup,
-    pub(crate) marks: Marks,
-    pub(crate) platform: P,
+    kmalloc: KmallocState,
+    caches: CacheSet,
+    pages: PageAllocator,
+    cpus: CpuState,
+    deferred: Deferred,
+    shrinkers: Shrinkers,
+    startup: Startup,
+    platform: P,
     hooks: H,
     /// A subtype can have other [`Hooks`], whose constants would give this memory another layout.
     invariant: PhantomData<fn(H) -> H>,
@@ -78,16 +91,13 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     pub const fn with_options(platform: P, hooks: H, options: Options) -> Self {
         const { assert!(matches!(P::PAGE_SHIFT, 12..=16), "pages must have 4 to 64 KiB") };
         Self {
-            kmalloc: KmallocCaches::new(),
-            stranded: Stranded::new(),
-            charges: Charges::new(),
-            registry: Registry::new(),
-            per_cpu: PerCpuArea::new(),
+            kmalloc: KmallocState::new(),
+            caches: CacheSet::new(),
             pages: PageAllocator::new(),
             deferred: Deferred::new(),
             shrinkers: Shrinkers::new(),
             startup: Startup::new(options),
-            marks: Marks::new(),
+            cpus: CpuState::new(),
             platform,
             hooks,
             invariant: PhantomData,
@@ -104,18 +114,6 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[inline(always)]
     pub const fn hooks(&self) -> &H {
         &self.hooks
-    }
-
-    /// Takes a lock on the way to or from an allocation, and tells the hooks.
-    #[inline]
-    pub(crate) fn lock<'a, T>(
-        &self,
-        lock: &'a Lock<T>,
-        irq: &'a IrqGuard<'_, P>,
-        cache: Option<&KmemCache>,
-    ) -> Guard<'a, T> {
-        self.event(Event::Locked { cache });
-        lock.lock(irq)
     }
 }
 

@@ -1,10 +1,14 @@
 //! What is at an address.
 
+#![forbid(unsafe_code)]
+
 use core::iter;
 use core::ptr::NonNull;
 
 use super::{SheafView, SlabPlace};
-use crate::page::{Page, Role, blocks_of};
+use crate::cache::Caches;
+use crate::page::{Page, PageSource, Pages, Role, blocks_of};
+use crate::platform::Env;
 use crate::{CacheView, CpuId, Heap, Hooks, NodeId, Order, Platform};
 
 /// What [`Heap::locate`] found.
@@ -91,10 +95,10 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// ```
     #[doc(alias = "mem_dump_obj")]
     pub fn locate(&self, address: usize) -> Option<Located<'_, P, H>> {
-        if let Some((_, cache)) = self.slab_at(address) {
-            return self.find_cache(cache).map(Located::Slab);
+        if let Some((_, cache)) = Caches::of(self).slab_at(address) {
+            return Caches::of(self).find_cache(cache).map(CacheView).map(Located::Slab);
         }
-        let (region, shift) = (self.pages.regions.find(address)?, P::PAGE_SHIFT);
+        let (region, shift) = (Pages::of(self).region_at(address)?, P::PAGE_SHIFT);
         let undescribed = region.undescribed();
         let (start, pages, usage) = if undescribed.contains(&address) && region.source.is_none() {
             let from = undescribed.start.max(address & !(Self::KMALLOC_MAX_SIZE - 1));
@@ -112,11 +116,12 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// The first block of the run that holds `address`, and the run's pages.
     fn run_around(&self, address: usize) -> Option<(Page, usize)> {
         let around =
-            |address| self.pages.regions.find(address)?.block_around(address, P::PAGE_SHIFT);
+            |address| Pages::of(self).region_at(address)?.block_around(address, P::PAGE_SHIFT);
         let before = |block: &Page| around(block.start().checked_sub(1)?);
         let first = iter::successors(around(address), before).find(|it| !it.is(Role::Continued))?;
         let behind = |block: &Page| {
-            let next = self.page_at(block.start().checked_add(Self::block_bytes(block.order()))?);
+            let next = Pages::of(self)
+                .page_at(block.start().checked_add(Self::block_bytes(block.order()))?);
             next.filter(|next| next.is(Role::Continued))
         };
         Some((first, iter::successors(Some(first), behind).map(|it| it.order().pages()).sum()))

@@ -1,5 +1,9 @@
 //! The page allocator's counts.
 
+#![forbid(unsafe_code)]
+
+use crate::page::Pages;
+use crate::platform::Env;
 use crate::{CpuId, Heap, Hooks, NodeId, Order, Platform, ZoneKind};
 
 /// A heap's pages. Those that hold descriptors are in none of the counts.
@@ -54,8 +58,9 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// ```
     pub fn memory(&self) -> MemoryUsage {
         let usage = self.page_counts();
-        let peak = self.all_zones().map(|zone| zone.peak.get()).sum::<usize>().max(usage.used);
-        MemoryUsage { peak, largest_free: self.longest_free_run(), ..usage }
+        let peak =
+            Pages::of(self).all_zones().map(|zone| zone.peak.get()).sum::<usize>().max(usage.used);
+        MemoryUsage { peak, largest_free: Pages::of(self).longest_free_run(), ..usage }
     }
 
     pub(crate) fn used_pages(&self) -> usize {
@@ -72,7 +77,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// Each zone, by node and then lowest first.
     pub fn zones(&self) -> impl Iterator<Item = ZoneUsage> {
-        self.all_zones().map(|zone| {
+        Pages::of(self).all_zones().map(|zone| {
             let irq = self.mask();
             let pages = zone.pages.lock(&irq);
             let mut free_blocks = pages.undescribed.blocks;
@@ -89,6 +94,6 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Panics
     /// If there is no such CPU.
     pub fn cached_pages(&self, cpu: CpuId) -> usize {
-        self.pages.cpu_lists.get().map_or(0, |lists| self.copy_of(lists.pages(), cpu).pages())
+        Pages::of(self).stock_of(cpu).map_or(0, |stock| stock.pages())
     }
 }

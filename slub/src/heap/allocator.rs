@@ -5,6 +5,7 @@ use core::fmt;
 use core::panic::Location;
 use core::ptr::NonNull;
 
+use crate::kmalloc::Kmalloc;
 use crate::unwind::no_unwind;
 use crate::{Gfp, Heap, Hooks, NodeId, Platform};
 
@@ -45,7 +46,12 @@ impl<P: Platform, H: Hooks> HeapAllocator<'_, P, H> {
 
     #[inline]
     fn alloc(&self, layout: Layout, extra: Gfp) -> Block {
-        let block = self.heap.alloc_layout(layout, self.gfp | extra, self.node, Location::caller());
+        let block = Kmalloc::of(self.heap).alloc_layout(
+            layout,
+            self.gfp | extra,
+            self.node,
+            Location::caller(),
+        );
         Some(NonNull::slice_from_raw_parts(block.ok()?, layout.size()))
     }
 
@@ -57,9 +63,9 @@ impl<P: Platform, H: Hooks> HeapAllocator<'_, P, H> {
         // SAFETY: the caller gives the block up, and `self.gfp` is what it was allocated with.
         no_unwind(|| unsafe {
             if self.gfp.picks_cache() {
-                self.heap.free_any_layout(block, layout, Location::caller());
+                Kmalloc::of(self.heap).free_any_layout(block, layout, Location::caller());
             } else {
-                self.heap.free_layout(block, layout, Location::caller());
+                Kmalloc::of(self.heap).free_layout(block, layout, Location::caller());
             }
         });
     }
@@ -68,8 +74,9 @@ impl<P: Platform, H: Hooks> HeapAllocator<'_, P, H> {
     /// `block` must be live, and from this allocator with the layout `old`.
     unsafe fn resize(&self, block: NonNull<u8>, old: Layout, new: Layout, extra: Gfp) -> Block {
         // SAFETY: the caller's promise is passed on.
-        let block =
-            unsafe { self.heap.realloc_layout(block, old, new, self.gfp | extra, self.node) };
+        let block = unsafe {
+            Kmalloc::of(self.heap).realloc_layout(block, old, new, self.gfp | extra, self.node)
+        };
         Some(NonNull::slice_from_raw_parts(block.ok()?, new.size()))
     }
 }

@@ -8,12 +8,11 @@
 //!
 //! | mark | set | a call of the heap then |
 //! |---|---|---|
-//! | `INSIDE` | by each critical section of a heap with callbacks; in any heap, around a report | is refused: see [`Hooks`] |
+//! | `INSIDE` | by each critical section of a heap with callbacks; in any heap, around a report | is refused: see [`Hooks`](crate::Hooks) |
 //! | `DESTRUCTING` | around a destructor, which runs with the CPU's lists in order | works, but does not reclaim or wait |
 //!
 //! Until the heap has started there is no per-CPU data, so one CPU at a time has a shared mark.
 
-use core::marker::PhantomData;
 use core::mem::MaybeUninit;
 use core::ops::Deref;
 use core::ptr;
@@ -21,13 +20,11 @@ use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
 use portable_atomic::{AtomicPtr, AtomicU8};
 
-use crate::per_cpu::PerCpu;
-use crate::platform::IrqGuard;
+use super::{Env, IrqGuard, PerCpu, Platform};
 use crate::sync::{Handle, Word};
-use crate::{Context, Heap, Hooks, Platform};
 
-const INSIDE: u8 = 1;
-const DESTRUCTING: u8 = 2;
+pub(super) const INSIDE: u8 = 1;
+pub(super) const DESTRUCTING: u8 = 2;
 
 /// A CPU's mark. It means something only to a reader on that CPU with interrupts masked.
 pub(crate) type Mark = AtomicU8;
@@ -78,7 +75,7 @@ impl Marks {
 
     /// Whether the caller's CPU has any of `bits`.
     #[inline(always)]
-    fn has(&self, platform: &impl Platform, bits: u8) -> bool {
+    pub(super) fn has(&self, platform: &impl Platform, bits: u8) -> bool {
         // With interrupts on, the first look may have been at a CPU that the caller has since left.
         self.get(platform) & bits != 0 && self.has_for_certain(platform, bits)
     }
@@ -141,24 +138,23 @@ pub(crate) struct Marked<'a, P: Platform> {
 
 /// Masked interrupts, and in a heap with callbacks the mark that tells them of it. Without
 /// callbacks the mark is not even written, where an `Option` would cost each section a store.
-pub(crate) struct CriticalSection<'a, P: Platform, H: Hooks> {
+pub(crate) struct CriticalSection<'a, E: Env> {
     mark: MaybeUninit<Restore<'a>>,
-    irq: IrqGuard<'a, P>,
-    hooks: PhantomData<&'a H>,
+    irq: IrqGuard<'a, E::Platform>,
 }
 
-impl<P: Platform, H: Hooks> Drop for CriticalSection<'_, P, H> {
+impl<E: Env> Drop for CriticalSection<'_, E> {
     #[inline(always)]
     fn drop(&mut self) {
-        if H::CALLBACKS {
-            // SAFETY: with callbacks, `enter_critical` has written it, and only this drops it.
+        if E::CALLBACKS {
+            // SAFETY: with callbacks, `enter` has written it, and only this drops it.
             unsafe { self.mark.assume_init_drop() };
         }
     }
 }
 
-impl<'a, P: Platform, H: Hooks> Deref for CriticalSection<'a, P, H> {
-    type Target = IrqGuard<'a, P>;
+impl<'a, E: Env> Deref for CriticalSection<'a, E> {
+    type Target = IrqGuard<'a, E::Platform>;
 
     #[inline(always)]
     fn deref(&self) -> &Self::Target {
@@ -166,64 +162,20 @@ impl<'a, P: Platform, H: Hooks> Deref for CriticalSection<'a, P, H> {
     }
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
-    /// Masks interrupts, for a stretch that calls no hook.
+impl<'a, E: Env> CriticalSection<'a, E> {
     #[inline(always)]
-    pub(crate) fn mask(&self) -> IrqGuard<'_, P> {
-        IrqGuard::new(&self.platform)
-    }
-
-    /// Masks interrupts, for a stretch that may call hooks.
-    #[inline(always)]
-    pub(crate) fn enter_critical(&self) -> CriticalSection<'_, P, H> {
-        let (irq, mut mark) = (self.mask(), MaybeUninit::uninit());
-        if H::CALLBACKS {
-            mark.write(self.marks.change(&irq, 0, INSIDE));
+    pub(super) fn enter(env: &'a E) -> Self {
+        let (irq, mut mark) = (env.mask(), MaybeUninit::uninit());
+        if E::CALLBACKS {
+            mark.write(env.cpu_state().marks.change(&irq, 0, INSIDE));
         }
-        CriticalSection { mark, irq, hooks: PhantomData }
+        Self { mark, irq }
     }
+}
 
-    /// What a report needs in a heap whose critical sections are not marked.
-    pub(crate) fn mark_for_report(&self) -> Option<Marked<'_, P>> {
-        (!H::CALLBACKS).then(|| self.mark(0, INSIDE))
-    }
-
-    /// Lets a destructor allocate and free. Under a report, a node's lock may still be held.
-    pub(crate) fn mark_for_destructor(&self) -> Marked<'_, P> {
-        self.mark(if H::CALLBACKS { INSIDE } else { 0 }, DESTRUCTING)
-    }
-
-    fn mark(&self, clear: u8, set: u8) -> Marked<'_, P> {
-        let irq = self.mask();
-        Marked { _mark: self.marks.change(&irq, clear, set), _irq: irq }
-    }
-
-    /// Whether a public call comes from a hook inside a critical section.
-    #[inline(always)]
-    pub(crate) fn is_inside(&self) -> bool {
-        self.marks.has(&self.platform, INSIDE)
-    }
-
-    /// The same, at no cost to a heap without callbacks. Its one hook is the report, which leaves
-    /// only debug caches locked, and they ask for themselves.
-    #[inline(always)]
-    pub(crate) fn refuses_call(&self) -> bool {
-        H::CALLBACKS && self.is_inside()
-    }
-
-    /// Stops a call that has no way to fail, and needs a lock that its own CPU may hold.
-    #[track_caller]
-    pub(crate) fn assert_outside(&self) {
-        assert!(!self.is_inside(), "a hook looked into its heap from inside a critical section");
-    }
-
-    /// Whether the caller is a destructor, or a hook inside a critical section.
-    pub(crate) fn is_reentered(&self) -> bool {
-        self.marks.has(&self.platform, INSIDE | DESTRUCTING)
-    }
-
-    /// Whether the caller may wait for other CPUs, as far as anyone can tell.
-    pub(crate) fn may_wait(&self) -> bool {
-        self.platform.context() != Context::Atomic && !self.is_reentered()
+impl<'a, P: Platform> Marked<'a, P> {
+    pub(super) fn new(env: &'a impl Env<Platform = P>, clear: u8, set: u8) -> Self {
+        let irq = env.mask();
+        Self { _mark: env.cpu_state().marks.change(&irq, clear, set), _irq: irq }
     }
 }

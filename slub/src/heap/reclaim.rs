@@ -1,8 +1,10 @@
 //! What a heap does when pages run out: give back its own stock, then call the shrinkers.
 
-use crate::cache::Slabs;
-use crate::error::Miss;
-use crate::page::CpuPages;
+#![forbid(unsafe_code)]
+
+use crate::cache::{Caches, Slabs};
+use crate::page::{CpuPages, Pages};
+use crate::platform::Env;
 use crate::{CpuId, Gfp, Heap, Hooks, Platform};
 
 /// How many rounds may free nothing, while others take what is freed, before an allocation fails.
@@ -15,24 +17,14 @@ const TRUSTED_CALLS: usize = 1024;
 const PASSES: usize = 16;
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
-    /// Runs `attempt`. If memory is short and `gfp` allows, reclaims some and runs it again.
-    #[inline(always)]
-    pub(crate) fn reclaiming<T>(
-        &self,
-        gfp: Gfp,
-        attempt: impl Fn() -> Result<T, Miss>,
-    ) -> Option<T> {
-        match attempt() {
-            Ok(found) => Some(found),
-            Err(Miss::Shortage) => self.reclaim_for(gfp, &|| attempt().ok()),
-            Err(Miss::TooLarge | Miss::Injected) => None,
-        }
-    }
-
     #[doc(alias = "__alloc_pages_slowpath")]
     #[cold]
     #[inline(never)]
-    fn reclaim_for<T>(&self, gfp: Gfp, attempt: &dyn Fn() -> Option<T>) -> Option<T> {
+    pub(super) fn reclaim_and_retry<T>(
+        &self,
+        gfp: Gfp,
+        attempt: &dyn Fn() -> Option<T>,
+    ) -> Option<T> {
         if self.resolve_context(gfp).contains(Gfp::KERNEL) && self.may_wait() {
             return self.reclaim_in_rounds(attempt);
         }
@@ -104,7 +96,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         }
         self.give_back_stock();
         if P::RELEASES_PAGES {
-            self.release_free_pages();
+            Pages::of(self).release_free_pages();
         }
     }
 
@@ -118,19 +110,20 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         self.rcu_barrier();
         for cpu in self.cpu_ids() {
             for _ in (0..CpuPages::BATCHES).take_while(|_| self.cached_pages(cpu) > 0) {
-                self.platform.run_on(cpu, &|| _ = self.drain_batch(&self.enter_critical()));
+                self.platform
+                    .run_on(cpu, &|| _ = Pages::of(self).drain_batch(&self.enter_critical()));
             }
         }
     }
 
-    fn for_each_cache(&self, work: impl for<'a> Fn(Slabs<'a, P, H>)) {
+    fn for_each_cache(&self, work: impl for<'a> Fn(Slabs<'a, Heap<P, H>>)) {
         self.caches().for_each(|cache| work(cache.slabs()));
     }
 
     fn shrink_all(&self) {
         self.for_each_cache(|cache| cache.shrink_nodes());
         // Another CPU's shrink may have taken a slab off its list, and not freed it yet.
-        self.maintain(|_| ());
+        Caches::of(self).maintain(|_| ());
     }
 
     /// Flushes every cache on `cpu`, where `run` runs each batch. The cache of sheaves is older than
@@ -161,7 +154,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if !self.is_reentered() {
             let cpu = self.mask().cpu();
             self.flush_caches(cpu, |batch| batch());
-            self.drain_cpu_pages();
+            Pages::of(self).drain_cpu_pages();
         }
     }
 }

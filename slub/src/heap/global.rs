@@ -4,6 +4,7 @@ use core::alloc::{GlobalAlloc, Layout};
 use core::panic::Location;
 use core::ptr::{self, NonNull};
 
+use crate::kmalloc::Kmalloc;
 use crate::unwind::no_unwind;
 use crate::{Gfp, Heap, Hooks, Platform};
 
@@ -11,19 +12,21 @@ use crate::{Gfp, Heap, Hooks, Platform};
 ///
 /// It serves any size for which there is a run of free pages. A `realloc` to a smaller size never
 /// fails. If a hook or a shrinker panics, the program aborts.
-// SAFETY: every block has its layout's size and alignment, as `layout.rs` shows, and is the caller's
+// SAFETY: every block has its layout's size and alignment, as `kmalloc/layout.rs` shows, and is the caller's
 // alone until it is freed. No method unwinds.
 unsafe impl<P: Platform, H: Hooks> GlobalAlloc for Heap<P, H> {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        no_unwind(|| self.alloc_layout(layout, Gfp::BY_CONTEXT, None, Location::caller()))
-            .map_or(ptr::null_mut(), NonNull::as_ptr)
+        no_unwind(|| {
+            Kmalloc::of(self).alloc_layout(layout, Gfp::BY_CONTEXT, None, Location::caller())
+        })
+        .map_or(ptr::null_mut(), NonNull::as_ptr)
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
         let gfp = Gfp::BY_CONTEXT | Gfp::ZERO;
-        no_unwind(|| self.alloc_layout(layout, gfp, None, Location::caller()))
+        no_unwind(|| Kmalloc::of(self).alloc_layout(layout, gfp, None, Location::caller()))
             .map_or(ptr::null_mut(), NonNull::as_ptr)
     }
 
@@ -31,7 +34,11 @@ unsafe impl<P: Platform, H: Hooks> GlobalAlloc for Heap<P, H> {
     unsafe fn dealloc(&self, object: *mut u8, layout: Layout) {
         // SAFETY: `GlobalAlloc`'s caller passes a live block, and the layout that it came with.
         no_unwind(|| unsafe {
-            self.free_layout(NonNull::new_unchecked(object), layout, Location::caller());
+            Kmalloc::of(self).free_layout(
+                NonNull::new_unchecked(object),
+                layout,
+                Location::caller(),
+            );
         });
     }
 
@@ -39,7 +46,13 @@ unsafe impl<P: Platform, H: Hooks> GlobalAlloc for Heap<P, H> {
         let Ok(new) = Layout::from_size_align(size, layout.align()) else { return ptr::null_mut() };
         // SAFETY: `GlobalAlloc`'s caller passes a live block, and the layout that it came with.
         no_unwind(|| unsafe {
-            self.realloc_layout(NonNull::new_unchecked(object), layout, new, Gfp::BY_CONTEXT, None)
+            Kmalloc::of(self).realloc_layout(
+                NonNull::new_unchecked(object),
+                layout,
+                new,
+                Gfp::BY_CONTEXT,
+                None,
+            )
         })
         .map_or(ptr::null_mut(), NonNull::as_ptr)
     }

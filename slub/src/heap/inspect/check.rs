@@ -4,11 +4,14 @@
 //! reading adds up a fingerprint of the blocks that it met in each role. If the two agree, every
 //! block is on exactly the list that its descriptor names, and no memory was needed to find out.
 
+#![forbid(unsafe_code)]
+
 use core::fmt;
 
 use super::{CpuView, NodeView, ObjectState, SlabView};
-use crate::cache::{Object, Slab, Slabs};
-use crate::page::{Page, Role, free_buddy};
+use crate::cache::{Caches, Object, Owned, Slab, Slabs};
+use crate::page::{Page, Pages, Role, free_buddy};
+use crate::platform::Env;
 use crate::random::mix;
 use crate::{CacheView, CpuId, Heap, Hooks, Order, Platform};
 
@@ -94,10 +97,10 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let mut last_cache: Option<CacheView<'_, P, H>> = None;
         // Where the last block ends, if it is one that a run can go on from.
         let mut run_end = None;
-        let regions = self.pages.regions.iter().filter(|region| region.source.is_none());
+        let regions = Pages::of(self).regions().filter(|region| region.source.is_none());
         seen.pages += regions.map(|it| it.undescribed().len() >> P::PAGE_SHIFT).sum::<usize>();
-        for (address, block) in self.blocks() {
-            let (role, region) = (block.role(), self.pages.regions.find(address));
+        for (address, block) in Pages::of(self).blocks() {
+            let (role, region) = (block.role(), Pages::of(self).region_at(address));
             let Some(region) =
                 region.filter(|region| role != Role::Interior || region.source.is_none())
             else {
@@ -124,11 +127,11 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             here(role != Role::Continued || run_end == Some(address), "a run has no gaps")?;
             run_end =
                 (!is_slab && !matches!(role, Role::Free | Role::Cached)).then_some(address + bytes);
-            let cache = block.cache.get();
+            let cache = block.cache();
             here(cache.is_some() == is_slab, "only a slab has a cache")?;
             let agrees = |page: Page| {
                 page.is(Role::Interior)
-                    && page.cache.get() == cache
+                    && page.cache() == cache
                     && (!is_slab || page.first.get() == Some(block))
             };
             here(
@@ -142,8 +145,9 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             )?;
 
             if let Some(cache) = cache {
-                last_cache =
-                    last_cache.filter(|last| last.is(cache)).or_else(|| self.find_cache(cache));
+                last_cache = last_cache
+                    .filter(|last| last.is(cache))
+                    .or_else(|| Caches::of(self).find_cache(cache).map(CacheView));
                 here(last_cache.is_some(), "a slab's cache exists")?;
                 last_cache
                     .iter()
@@ -156,7 +160,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     fn check_page_lists(&self, seen: &mut Fingerprint) -> Checked {
-        for zone in self.all_zones() {
+        for zone in Pages::of(self).all_zones() {
             let mut free = 0;
             for order in Order::all() {
                 let (list, undescribed) = {
@@ -167,7 +171,9 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                 require(list.is_consistent(), "a buddy list's links agree")?;
                 for block in list.iter() {
                     let fits = block.order() == order
-                        && self.zone_of(block).is_some_and(|its| core::ptr::eq(its, zone));
+                        && Pages::of(self)
+                            .zone_of(block)
+                            .is_some_and(|its| core::ptr::eq(its, zone));
                     require_of(block, fits, "a free block is on the list for its zone and order")?;
                     seen.add_block(block, Role::Free);
                 }
@@ -176,7 +182,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             require(free == zone.free.get(), "a zone counts its free pages")?;
             seen.pages += zone.total.get();
         }
-        let lists_of = |cpu| Some(self.copy_of(self.pages.cpu_lists.get()?.pages(), cpu));
+        let lists_of = |cpu| Pages::of(self).stock_of(cpu);
         for lists in self.cpu_ids().filter_map(lists_of) {
             let mut pages = 0;
             for (order, block) in lists.blocks() {
@@ -190,7 +196,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             }
             require(pages == lists.pages(), "a CPU counts its free pages")?;
         }
-        let chunks = self.per_cpu.chunks.lock(&self.mask()).snapshot();
+        let chunks = Pages::of(self).chunks();
         require(chunks.is_consistent(), "the per-CPU chunks' links agree")?;
         chunks.iter().for_each(|chunk| seen.add_block(chunk, Role::PerCpu));
         let retired = self.retired_slabs();
@@ -200,7 +206,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 }
 
-impl<P: Platform, H: Hooks> Slabs<'_, P, H> {
+impl<P: Platform, H: Hooks> Slabs<'_, Heap<P, H>> {
     /// The length and last object of a free list, if it ends properly and stays in its slab.
     fn measure(self, slab: Slab, head: Option<Object>) -> Option<(usize, Option<Object>)> {
         let (len, last) = self
@@ -246,7 +252,7 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
     ) -> Checked {
         require_of(
             slab.0,
-            slab.0.cache.get().is_some_and(|cache| self.is(cache)),
+            slab.0.cache().is_some_and(|cache| self.is(cache)),
             "a listed slab is its cache's",
         )?;
         require_of(

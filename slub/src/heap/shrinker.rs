@@ -14,7 +14,8 @@ use core::fmt;
 use core::mem::{self, ManuallyDrop};
 use core::ptr::NonNull;
 
-use crate::sync::{Link, Lock, Word};
+use crate::platform::{Env, Lock};
+use crate::sync::{Link, Word};
 use crate::{AllocError, Gfp, Heap, Hooks, Platform, TaskId};
 
 /// The bounds of how often a task looks at a turn that may be its own. Each wait in vain halves it.

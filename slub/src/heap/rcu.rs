@@ -7,9 +7,11 @@ use core::fmt;
 use core::panic::Location;
 use core::ptr::NonNull;
 
-use crate::cache::{Slab, Slabs};
+use crate::cache::{Caches, Owned, Slab, Slabs};
+use crate::kmalloc::Kmalloc;
 use crate::page::{ListSnapshot, PageList, Role};
-use crate::sync::{Link, Lock, Word};
+use crate::platform::{Env, Lock};
+use crate::sync::{Link, Word};
 use crate::{Heap, Hooks, Platform};
 
 /// The room that an object lends to [`Heap::kfree_rcu`], so that its readers' fields stay whole.
@@ -97,7 +99,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// Queues an empty slab. It stays in its cache's count, which keeps the cache alive.
     #[doc(alias = "rcu_free_slab")]
-    pub(crate) fn retire(&self, slab: Slab) {
+    pub(super) fn defer_slab(&self, slab: Slab) {
         let irq = self.mask();
         let mut queues = self.deferred.queues.lock(&irq);
         slab.0.set_role(Role::Retired);
@@ -140,20 +142,20 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// Its last batch also waits for what another CPU has taken off a queue, and not yet freed.
     fn reap_all(&self) {
-        while self.maintain(|_| self.reap_one()) {}
+        while Caches::of(self).maintain(|_| self.reap_one()) {}
     }
 
     /// Frees one object or slab, if any is ripe.
     fn reap_one(&self) -> bool {
         if let Some(object) = self.next_ripe_object() {
             // SAFETY: it was given up to `kfree_rcu`, and its readers are gone.
-            unsafe { self.free_by_address(object.as_ptr(), Location::caller()) };
+            unsafe { Kmalloc::of(self).free_by_address(object.as_ptr(), Location::caller()) };
             return true;
         }
         let Some(slab) = self.next_ripe_slab() else { return false };
-        if let Some(cache) = slab.0.cache.get() {
+        if let Some(cache) = slab.0.cache() {
             // SAFETY: the slab is still counted, and a destroy waits for this batch.
-            Slabs { heap: self, cache: unsafe { cache.as_ref() } }.release(slab);
+            Slabs { env: self, cache: unsafe { cache.as_ref() } }.release(slab);
         }
         true
     }

@@ -1,5 +1,7 @@
 //! What a heap does besides allocating. It is chosen by type, so what is off is not compiled.
 
+#![forbid(unsafe_code)]
+
 use core::panic::Location;
 use core::ptr::NonNull;
 

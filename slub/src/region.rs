@@ -36,11 +36,11 @@ impl ZoneKind {
 /// ```
 #[derive(Clone, Copy, Debug)]
 pub struct Region {
-    pub(super) start: *mut u8,
-    pub(super) len: usize,
-    pub(super) node: NodeId,
-    pub(super) zone: ZoneKind,
-    pub(super) is_extension: bool,
+    pub(crate) start: *mut u8,
+    pub(crate) len: usize,
+    pub(crate) node: NodeId,
+    pub(crate) zone: ZoneKind,
+    pub(crate) is_extension: bool,
 }
 
 impl Region {

@@ -1,12 +1,14 @@
 //! What users hold of a cache.
 
 use core::fmt;
-use core::mem::{self, ManuallyDrop, MaybeUninit};
+use core::mem::{self, MaybeUninit};
 use core::ops::Deref;
 use core::panic::Location;
 use core::ptr::{self, NonNull};
 
-use super::{CachePtr, Object, Request, Slabs};
+use crate::cache::{CacheRef, Caches, Object, Request, Slabs};
+use crate::page::Role;
+use crate::platform::Env;
 use crate::{AllocError, CacheFlags, Gfp, Heap, Hooks, KmemCache, NodeId, Platform, TuneError};
 
 /// A cache to inspect, tune and shrink, but not to allocate from. See [`Heap::caches`].
@@ -22,42 +24,24 @@ use crate::{AllocError, CacheFlags, Gfp, Heap, Hooks, KmemCache, NodeId, Platfor
 /// assert_eq!((cache.object_size(), cache.usage().slabs), (64, 0));
 /// # Ok::<(), Box<dyn core::error::Error>>(())
 /// ```
-pub struct CacheView<'h, P: Platform, H: Hooks = ()> {
-    heap: &'h Heap<P, H>,
-    cache: CachePtr,
-}
-
-// SAFETY: it stands for two shared references to `Sync` values, and any CPU may drop its pin.
-unsafe impl<P: Platform, H: Hooks> Send for CacheView<'_, P, H> {}
-// SAFETY: as for `Send`.
-unsafe impl<P: Platform, H: Hooks> Sync for CacheView<'_, P, H> {}
+pub struct CacheView<'h, P: Platform, H: Hooks = ()>(pub(crate) CacheRef<'h, Heap<P, H>>);
 
 impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
-    /// # Safety
-    /// The view takes over one of the cache's pins.
-    pub(super) unsafe fn new(heap: &'h Heap<P, H>, cache: CachePtr) -> Self {
-        Self { heap, cache }
-    }
-
-    /// Keeps the cache for good.
-    pub(crate) fn leak(self) -> CachePtr {
-        ManuallyDrop::new(self).cache
-    }
-
     #[inline(always)]
-    pub(crate) fn slabs(&self) -> Slabs<'_, P, H> {
-        Slabs { heap: self.heap, cache: self }
+    pub(crate) fn slabs(&self) -> Slabs<'_, Heap<P, H>> {
+        self.0.slabs()
     }
 
     /// The heap that the cache is in.
+    #[inline(always)]
     pub fn heap(&self) -> &'h Heap<P, H> {
-        self.heap
+        self.0.env()
     }
 
     /// Sends every CPU's slabs and sheaves back to the nodes. It may block.
     #[doc(alias = "flush_all")]
     pub fn flush(&self) {
-        if !self.heap.is_reentered() {
+        if !self.heap().is_reentered() {
             self.slabs().flush();
         }
     }
@@ -65,7 +49,7 @@ impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
     /// Flushes the cache, frees its empty slabs, and sorts the rest, fullest first. It may block.
     #[doc(alias = "kmem_cache_shrink")]
     pub fn shrink(&self) {
-        if !self.heap.is_reentered() {
+        if !self.heap().is_reentered() {
             self.slabs().flush();
             self.slabs().shrink_nodes();
         }
@@ -73,7 +57,7 @@ impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
 
     /// Sets [`min_partial`](KmemCache::min_partial).
     pub fn set_min_partial(&self, slabs: usize) {
-        self.min_partial.set(slabs);
+        self.store_min_partial(slabs);
     }
 
     /// Sets [`cpu_partial`](KmemCache::cpu_partial), and flushes the cache. It may block.
@@ -89,7 +73,7 @@ impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
     /// Sets [`remote_node_defrag_ratio`](KmemCache::remote_node_defrag_ratio): 0 is never, and
     /// 1,024 always. It starts at 1,000.
     pub fn set_remote_node_defrag_ratio(&self, ratio: usize) {
-        self.defrag_ratio.set(ratio.min(1024));
+        self.store_defrag_ratio(ratio.min(1024));
     }
 }
 
@@ -98,15 +82,7 @@ impl<P: Platform, H: Hooks> Deref for CacheView<'_, P, H> {
 
     #[inline(always)]
     fn deref(&self) -> &KmemCache {
-        // SAFETY: the view's pin keeps the record.
-        unsafe { self.cache.as_ref() }
-    }
-}
-
-impl<P: Platform, H: Hooks> Drop for CacheView<'_, P, H> {
-    fn drop(&mut self) {
-        // SAFETY: the pin is this view's.
-        unsafe { self.heap.unpin(self.cache) };
+        &self.0
     }
 }
 
@@ -136,7 +112,7 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     #[inline(always)]
     #[track_caller]
     fn request(&self, gfp: Gfp, node: Option<NodeId>) -> Result<Request, AllocError> {
-        if self.heap.refuses_call() {
+        if self.heap().refuses_call() {
             return Err(AllocError);
         }
         Ok(Request { gfp, node, size: self.layout.object_size, caller: Location::caller() })
@@ -166,7 +142,7 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     #[inline(always)]
     #[track_caller]
     pub unsafe fn free(&self, object: NonNull<u8>) {
-        if !self.heap.refuses_call() {
+        if !self.heap().refuses_call() {
             // SAFETY: the caller gives it up.
             self.slabs().free(unsafe { Object::new(object) }, Location::caller());
         }
@@ -211,7 +187,7 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     pub unsafe fn free_bulk(&self, objects: &mut [NonNull<u8>]) {
         // SAFETY: an `Object` is a `NonNull<u8>`, and the caller gives them up.
         let objects = unsafe { &mut *(ptr::from_mut(objects) as *mut [Object]) };
-        if !self.heap.refuses_call() {
+        if !self.heap().refuses_call() {
             self.slabs().free_bulk(objects, Location::caller());
         }
     }
@@ -236,7 +212,7 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     #[doc(alias = "kmem_cache_destroy")]
     pub fn destroy(self) -> Result<(), CacheBusy<Self>> {
         if !self.give_up() {
-            self.entry.closed.set(0);
+            self.reopen();
             return Err(CacheBusy(self));
         }
         // SAFETY: the view is moved out of a value that is then forgotten.
@@ -249,8 +225,8 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     /// then left closed.
     #[doc(alias = "__kmem_cache_shutdown")]
     fn give_up(&self) -> bool {
-        let (heap, slabs) = (self.heap, self.slabs());
-        if heap.drop_user(self, || false) {
+        let (heap, slabs) = (self.heap(), self.slabs());
+        if Caches::of(heap).drop_user(self, || false) {
             return true;
         }
         // A cache only seems busy while an object waits in `kfree_rcu`, or while a CPU that is being
@@ -265,10 +241,10 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
                 slabs.shrink_nodes();
                 if self.has(CacheFlags::TYPESAFE_BY_RCU) {
                     // Another CPU's shrink may be about to retire a slab.
-                    heap.maintain(|_| ());
+                    Caches::of(heap).maintain(|_| ());
                     heap.rcu_barrier();
                 }
-                heap.maintain(|_| heap.drop_user(self, || slabs.is_empty()))
+                Caches::of(heap).maintain(|_| Caches::of(heap).drop_user(self, || slabs.is_empty()))
             })
     }
 }
@@ -311,3 +287,23 @@ impl<C> fmt::Display for CacheBusy<C> {
 }
 
 impl<C: fmt::Debug> core::error::Error for CacheBusy<C> {}
+
+impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
+    /// Flushes the cache, then checks its partial slabs, and with [`CacheFlags::STORE_USER`] its full
+    /// ones. Bugs go to [`Hooks::report`]. It returns the number of slabs checked, and may block.
+    ///
+    /// Other CPUs free to a cache without debugging with no lock, so there it checks nothing.
+    #[doc(alias = "validate_slab_cache")]
+    #[track_caller]
+    pub fn validate(&self) -> usize {
+        if self.heap().is_reentered() {
+            return 0;
+        }
+        self.flush();
+        let (slabs, caller) = (self.slabs(), Location::caller());
+        let nodes = self.all_nodes().filter(|_| self.is_debug());
+        let lists =
+            nodes.flat_map(|(node, _)| [Role::NodePartial, Role::NodeFull].map(|it| (node, it)));
+        lists.map(|(node, role)| slabs.validate_list(node, role, caller)).sum()
+    }
+}

@@ -1,11 +1,14 @@
 //! A cache's CPUs, nodes and slabs.
 
+#![forbid(unsafe_code)]
+
 use core::fmt;
 use core::ptr::NonNull;
 
 use super::SheafView;
-use crate::cache::{CpuSlab, NodeSlabs, Object, Slab, Slabs};
-use crate::page::{ListSnapshot, Role};
+use crate::cache::{Caches, CpuSlab, NodeSlabs, Object, Slab, Slabs};
+use crate::page::{ListSnapshot, PageSource, Pages, Role};
+use crate::platform::Env;
 use crate::sync::Handle;
 use crate::{CacheView, CpuId, Heap, Hooks, NodeId, Order, Platform, Stat, Track};
 
@@ -65,17 +68,18 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
     /// ```
     pub fn cpus(&self) -> impl Iterator<Item = CpuView<'_, P, H>> {
         let slabs = self.slabs();
-        slabs.heap.cpu_ids().map(move |id| CpuView {
+        slabs.env.cpu_ids().map(move |id| CpuView {
             slabs,
             id,
-            cpu: slabs.heap.copy_of(slabs.cache.cpus, id),
+            cpu: slabs.env.copy_of(slabs.cache.cpus, id),
         })
     }
 
     /// What each node with memory holds, in rising order.
     pub fn nodes(&self) -> impl Iterator<Item = NodeView<'_, P, H>> {
         let slabs = self.slabs();
-        let nodes = slabs.cache.all_nodes().filter(move |&(id, _)| slabs.heap.has_memory(id));
+        let nodes =
+            slabs.cache.all_nodes().filter(move |&(id, _)| Pages::of(slabs.env).has_memory(id));
         nodes.map(move |(id, node)| NodeView { slabs, id, node })
     }
 
@@ -117,19 +121,20 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
     /// Every slab, full ones too. They are on no list, so this reads all the heap's blocks.
     pub fn all_slabs(&self) -> impl Iterator<Item = SlabView<'_, P, H>> {
         let slabs = self.slabs();
-        slabs.heap.blocks().filter_map(move |(address, _)| self.slab_at(address))
+        Pages::of(slabs.env).blocks().filter_map(move |(address, _)| self.slab_at(address))
     }
 
     /// The slab of this cache that holds `address`.
     pub fn slab_at(&self, address: usize) -> Option<SlabView<'_, P, H>> {
-        let (slab, _) = self.heap().slab_at(address).filter(|&(_, cache)| self.is(cache))?;
+        let (slab, _) =
+            Caches::of(self.heap()).slab_at(address).filter(|&(_, cache)| self.is(cache))?;
         Some(SlabView { slabs: self.slabs(), slab })
     }
 }
 
 /// What one CPU holds of a cache.
 pub struct CpuView<'a, P, H> {
-    slabs: Slabs<'a, P, H>,
+    slabs: Slabs<'a, Heap<P, H>>,
     id: CpuId,
     pub(super) cpu: &'a CpuSlab,
 }
@@ -170,13 +175,13 @@ impl<'a, P: Platform, H: Hooks> CpuView<'a, P, H> {
         self.slabs
             .stats()
             .filter(|_| self.slabs.cache.has_per_cpu_data())
-            .map_or(0, |stats| self.slabs.heap.copy_of(stats, self.id)[stat as usize].get())
+            .map_or(0, |stats| self.slabs.env.copy_of(stats, self.id)[stat as usize].get())
     }
 }
 
 /// What one node holds of a cache.
 pub struct NodeView<'a, P, H> {
-    slabs: Slabs<'a, P, H>,
+    slabs: Slabs<'a, Heap<P, H>>,
     id: NodeId,
     pub(super) node: &'a NodeSlabs,
 }
@@ -202,15 +207,15 @@ impl<'a, P: Platform, H: Hooks> NodeView<'a, P, H> {
     }
 
     pub(super) fn snapshot(self, role: Role) -> ListSnapshot {
-        self.slabs.heap.assert_outside();
-        self.node.lists.lock(&self.slabs.heap.mask()).of(role).snapshot()
+        self.slabs.env.assert_outside();
+        self.node.lists.lock(&self.slabs.env.mask()).of(role).snapshot()
     }
 
     /// The sheaves in its barn, the full ones first.
     pub fn barn(self) -> impl Iterator<Item = SheafView> + use<'a, P, H> {
         (0..).map_while(move |index| {
-            self.slabs.heap.assert_outside();
-            self.node.barn.lock(&self.slabs.heap.mask()).view(index)
+            self.slabs.env.assert_outside();
+            self.node.barn.lock(&self.slabs.env.mask()).view(index)
         })
     }
 
@@ -257,7 +262,7 @@ pub enum SlabPlace {
 /// One slab. A view does not keep its slab: once that is freed it has no objects, and if the cache
 /// makes another at the same address, the view shows that.
 pub struct SlabView<'a, P, H> {
-    pub(super) slabs: Slabs<'a, P, H>,
+    pub(super) slabs: Slabs<'a, Heap<P, H>>,
     pub(super) slab: Slab,
 }
 
@@ -331,7 +336,7 @@ impl<'a, P: Platform, H: Hooks> SlabView<'a, P, H> {
 
     /// Runs `read` if the slab keeps tracks and still exists, and meanwhile keeps it from being freed.
     pub(super) fn while_locked<R>(self, read: impl FnOnce() -> R) -> Option<R> {
-        let Slabs { heap, cache } = self.slabs;
+        let Slabs { env: heap, cache } = self.slabs;
         cache.layout.tracks?;
         heap.assert_outside();
         let irq = heap.mask();
@@ -352,7 +357,7 @@ impl<'a, P: Platform, H: Hooks> SlabView<'a, P, H> {
         if !self.exists() {
             return SlabPlace::Freed;
         }
-        let Slabs { heap, cache } = self.slabs;
+        let Slabs { env: heap, cache } = self.slabs;
         let with_cpu = heap.cpu_ids().find_map(|id| {
             let cpu = heap.copy_of(cache.cpus, id);
             let active = (cpu.slab.get() == Some(self.slab)).then_some(SlabPlace::Cpu(id));

@@ -5,6 +5,8 @@
 //! a hook inside a critical section, a look at a node's lists or at tracks panics: see
 //! [`Hooks`](crate::Hooks).
 
+#![forbid(unsafe_code)]
+
 mod cache;
 mod check;
 mod locate;

@@ -1,12 +1,12 @@
 //! Starting a heap: everything between having memory and having `kmalloc`.
 
-use crate::per_cpu::CpuHeap;
-use crate::sheaf::SHEAF_BYTES;
-use crate::sync::Lock;
-use crate::{
-    CacheFlags, CacheSpec, CpuId, Gfp, Hardening, Heap, Hooks, NodeId, Options, PER_CPU_STRIDE,
-    Platform, StartError,
-};
+#![forbid(unsafe_code)]
+
+use crate::cache::Caches;
+use crate::kmalloc::Kmalloc;
+use crate::page::Pages;
+use crate::platform::{Env, Lock};
+use crate::{CpuId, Hardening, Heap, Hooks, NodeId, Options, Platform, StartError};
 
 pub(crate) struct Startup(Lock<State>);
 
@@ -84,34 +84,11 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if options.sheaves && !H::SHEAVES {
             return Err(StartError::NoSheaves);
         }
-        self.per_cpu
-            .origin
-            .set(platform.cpu_base().wrapping_sub(platform.cpu().index() * PER_CPU_STRIDE));
-        self.make_own_caches(&options).ok_or(StartError::OutOfMemory)?;
+        let marks = Pages::of(self).start().map_err(|_| StartError::OutOfMemory)?;
+        let caches = Caches::of(self).start(&options);
+        caches.and_then(|()| Kmalloc::of(self).start(&options)).ok_or(StartError::OutOfMemory)?;
         *state = State { options, done: true };
-        self.pages.cpu_lists.get().into_iter().for_each(|cpus| self.marks.publish(cpus.marks()));
+        self.cpus.publish_marks(marks);
         Ok(())
-    }
-
-    /// Each step is done whole or not at all, and skipped if an earlier try did it.
-    fn make_own_caches(&self, options: &Options) -> Option<()> {
-        if self.pages.cpu_lists.get().is_none() {
-            // SAFETY: zeros are a CPU with no pages and no mark.
-            self.pages.cpu_lists.set(Some(unsafe { self.alloc_per_cpu::<CpuHeap>() }.ok()?));
-        }
-        if self.per_cpu.idle.get().is_none() {
-            self.per_cpu.idle.set(Some(self.alloc_cpu_slabs().ok()?));
-        }
-        self.make_node_order().ok()?;
-        if self.registry.nodes.get().is_none() {
-            self.bootstrap(options).ok()?;
-        }
-        if H::SHEAVES && self.registry.sheaves.get().is_none() {
-            let spec = CacheSpec::new("slub_sheaf", SHEAF_BYTES)
-                .flags(CacheFlags::HWCACHE_ALIGN | CacheFlags::NO_MERGE);
-            let plan = self.plan(spec.sheaves(0), options).ok()?;
-            self.registry.sheaves.set(Some(self.build(&plan, Gfp::NOWAIT).ok()?.leak()));
-        }
-        self.make_kmalloc_caches(options)
     }
 }

@@ -1,0 +1,132 @@
+//! What caches need of their surroundings, and the only places where [`Hooks`] are called.
+
+#![forbid(unsafe_code)]
+
+use core::ptr::NonNull;
+
+use super::{CacheSet, CpuSlab, CpuStats, Slab};
+use crate::error::Miss;
+use crate::page::{Page, PageSource};
+use crate::platform::{Env, Guard, IrqGuard, Lock};
+use crate::sheaf::CpuSheaves;
+use crate::unwind::{abort_unwinding, on_unwind};
+use crate::{Event, Gfp, Hardening, Hooks, KmemCache, NodeId, Order, Report};
+
+pub(crate) trait CacheEnv: Env {
+    type Hooks: Hooks;
+
+    const STATS: bool = <Self::Hooks as Hooks>::STATS;
+    const SHEAVES: bool = <Self::Hooks as Hooks>::SHEAVES;
+    const HARDENING: Hardening = <Self::Hooks as Hooks>::HARDENING;
+    const CHECK_CONTEXT: bool = <Self::Hooks as Hooks>::CHECK_CONTEXT;
+
+    /// A cache's per-CPU slot holds its [`CpuSlab`], then its sheaves and its counters if it has any.
+    const SHEAVES_AT: usize = size_of::<CpuSlab>();
+    const STATS_AT: usize =
+        Self::SHEAVES_AT + if Self::SHEAVES { size_of::<CpuSheaves>() } else { 0 };
+    const PER_CPU_BYTES: usize =
+        Self::STATS_AT + if Self::STATS { size_of::<CpuStats>() } else { 0 };
+
+    fn cache_set(&self) -> &CacheSet;
+    fn hooks(&self) -> &Self::Hooks;
+    fn source(&self) -> impl PageSource;
+
+    /// After a shortage: frees what memory `gfp` allows, and runs `attempt` until it succeeds.
+    fn reclaim_for<T>(&self, gfp: Gfp, attempt: &dyn Fn() -> Option<T>) -> Option<T>;
+
+    /// Releases an empty slab once a grace period has passed. It stays in its cache's count till then.
+    fn retire(&self, slab: Slab);
+
+    /// Runs `attempt`. If memory is short and `gfp` allows, reclaims some and runs it again.
+    #[inline(always)]
+    fn reclaiming<T>(&self, gfp: Gfp, attempt: impl Fn() -> Result<T, Miss>) -> Option<T> {
+        match attempt() {
+            Ok(found) => Some(found),
+            Err(Miss::Shortage) => self.reclaim_for(gfp, &|| attempt().ok()),
+            Err(Miss::TooLarge | Miss::Injected) => None,
+        }
+    }
+
+    /// A block of the source, if the hooks allow it. `cache` is who wants it for a slab.
+    #[inline]
+    fn take_pages(
+        &self,
+        order: Order,
+        gfp: Gfp,
+        node: Option<NodeId>,
+        cache: Option<&KmemCache>,
+    ) -> Result<Page, Miss> {
+        if self.fail_pages(order, cache) {
+            return Err(Miss::Injected);
+        }
+        let block = self.source().take(order, gfp, node)?;
+        self.event(Event::PagesTaken { order, node: block.node(), cache });
+        Ok(block)
+    }
+
+    #[inline(always)]
+    fn give_pages(&self, block: Page, cache: Option<&KmemCache>) {
+        self.event(Event::PagesReturned { order: block.order(), node: block.node(), cache });
+        self.source().give(block);
+    }
+
+    /// Takes one of a cache's locks on the way to or from an allocation, and tells the hooks.
+    #[inline]
+    fn lock<'g, T>(
+        &self,
+        lock: &'g Lock<T>,
+        irq: &'g IrqGuard<'_, Self::Platform>,
+        cache: &KmemCache,
+    ) -> Guard<'g, T> {
+        self.event(Event::Locked { cache: Some(cache) });
+        lock.lock(irq)
+    }
+
+    #[inline(always)]
+    fn event(&self, event: Event<'_>) {
+        call_hook(self, (), |hooks| hooks.event(event));
+    }
+
+    #[inline(always)]
+    fn fail_alloc(&self, cache: &KmemCache, gfp: Gfp) -> bool {
+        call_hook(self, false, |hooks| hooks.fail_alloc(cache, gfp))
+    }
+
+    #[inline(always)]
+    fn fail_pages(&self, order: Order, cache: Option<&KmemCache>) -> bool {
+        call_hook(self, false, |hooks| hooks.fail_pages(order, cache))
+    }
+
+    #[inline(always)]
+    fn charge(&self, object: NonNull<u8>, bytes: usize) -> bool {
+        call_hook(self, true, |hooks| hooks.charge(object, bytes))
+    }
+
+    #[inline(always)]
+    fn uncharge(&self, object: NonNull<u8>, bytes: usize) {
+        call_hook(self, (), |hooks| hooks.uncharge(object, bytes));
+    }
+
+    /// A report may unwind. The only one that safe code can cause, of a blocking call in atomic
+    /// context, is made before that call has changed anything.
+    #[cold]
+    fn report(&self, report: &Report<'_>) {
+        let _irq = self.mark_for_report();
+        self.hooks().report(report);
+    }
+}
+
+/// Outside a critical section, unwinding is like a task that never runs again: it leaks what it held.
+/// Inside one it would leave a list half changed.
+#[inline(always)]
+fn call_hook<E: CacheEnv, R>(env: &E, unhooked: R, hook: impl FnOnce(&E::Hooks) -> R) -> R {
+    if !E::CALLBACKS {
+        return unhooked;
+    }
+    let abort_if_inside = || {
+        if env.is_inside() {
+            abort_unwinding();
+        }
+    };
+    on_unwind(|| hook(env.hooks()), abort_if_inside)
+}

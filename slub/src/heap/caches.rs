@@ -1,0 +1,33 @@
+//! Making caches, and listing them.
+
+#![forbid(unsafe_code)]
+
+use crate::cache::Caches;
+use crate::{CacheSpec, CacheView, CreateError, Heap, Hooks, Platform, RawCache, StartError};
+
+impl<P: Platform, H: Hooks> Heap<P, H> {
+    /// Every cache, newest first, as `/proc/slabinfo` lists them. No lock is held between items.
+    pub fn caches(&self) -> impl Iterator<Item = CacheView<'_, P, H>> {
+        Caches::of(self).all().map(CacheView)
+    }
+
+    /// Makes a cache, or joins one with the same shape. It may block.
+    ///
+    /// ```
+    /// use slub::CacheSpec;
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    ///
+    /// let names = heap.create_cache(CacheSpec::new("name", 60))?;
+    /// assert_eq!((names.name(), names.aliases()), ("kmalloc-64", 1));
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
+    #[doc(alias = "kmem_cache_create")]
+    pub fn create_cache(&self, spec: CacheSpec<'_>) -> Result<RawCache<'_, P, H>, CreateError> {
+        let options = self.started().map_err(|error| match error {
+            StartError::OutOfMemory => CreateError::OutOfMemory,
+            StartError::Reentered => CreateError::Reentered,
+            _ => CreateError::NotStarted,
+        })?;
+        Ok(RawCache::new(CacheView(Caches::of(self).create(spec, &options)?)))
+    }
+}

@@ -1,0 +1,162 @@
+//! The `kmalloc` family.
+
+use core::panic::Location;
+use core::ptr::NonNull;
+
+use crate::cache::Request;
+use crate::kmalloc::Kmalloc;
+use crate::platform::Env;
+use crate::{AllocError, Gfp, Heap, Hooks, NodeId, Platform};
+
+impl<P: Platform, H: Hooks> Heap<P, H> {
+    /// The largest size that `kmalloc` can serve: 4 MiB, with pages of 4 KiB.
+    pub const KMALLOC_MAX_SIZE: usize = Self::LARGEST_BLOCK;
+
+    /// At least `size` bytes, aligned to the largest power of two that divides `size`, and to a word.
+    ///
+    /// ```
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    /// let object = heap.kmalloc(512, slub::Gfp::KERNEL)?;
+    /// assert_eq!(object.addr().get() % 512, 0);
+    /// // SAFETY: it is live, and not used again.
+    /// unsafe { heap.kfree(object.as_ptr()) };
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
+    #[inline(always)]
+    #[track_caller]
+    pub fn kmalloc(&self, size: usize, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
+        Kmalloc::of(self).serve(Request { gfp, node: None, size, caller: Location::caller() })
+    }
+
+    /// [`kmalloc`](Self::kmalloc), from `node` if it can be.
+    #[inline]
+    #[track_caller]
+    pub fn kmalloc_node(
+        &self,
+        size: usize,
+        gfp: Gfp,
+        node: NodeId,
+    ) -> Result<NonNull<u8>, AllocError> {
+        Kmalloc::of(self).serve(Request { gfp, node: Some(node), size, caller: Location::caller() })
+    }
+
+    /// [`kmalloc`](Self::kmalloc), zeroed.
+    #[inline]
+    #[track_caller]
+    pub fn kzalloc(&self, size: usize, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
+        self.kmalloc(size, gfp | Gfp::ZERO)
+    }
+
+    /// Room for `count` things of `size` bytes. It fails if the product overflows.
+    #[inline]
+    #[track_caller]
+    pub fn kmalloc_array(
+        &self,
+        count: usize,
+        size: usize,
+        gfp: Gfp,
+    ) -> Result<NonNull<u8>, AllocError> {
+        self.kmalloc(count.checked_mul(size).ok_or(AllocError)?, gfp)
+    }
+
+    /// [`kmalloc_array`](Self::kmalloc_array), zeroed.
+    ///
+    /// ```
+    /// use slub::Gfp;
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    ///
+    /// let counts = heap.kcalloc(16, size_of::<u32>(), Gfp::KERNEL)?.cast::<[u32; 16]>();
+    /// // SAFETY: it has this size, and is zeroed.
+    /// assert_eq!(unsafe { counts.read() }, [0; 16]);
+    /// assert!(heap.kcalloc(usize::MAX, 2, Gfp::KERNEL).is_err());
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
+    #[inline]
+    #[track_caller]
+    pub fn kcalloc(&self, count: usize, size: usize, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
+        self.kmalloc_array(count, size, gfp | Gfp::ZERO)
+    }
+
+    /// A copy of `bytes`.
+    #[track_caller]
+    pub fn kmemdup(&self, bytes: &[u8], gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
+        let copy = self.kmalloc(bytes.len(), gfp)?;
+        // SAFETY: the copy is new, and large enough.
+        unsafe { copy.as_ptr().copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) };
+        Ok(copy)
+    }
+
+    /// The size that `kmalloc` rounds `size` up to. A size that it cannot serve stays as it is.
+    ///
+    /// ```
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    /// assert_eq!([70, 100, 9000].map(|size| heap.kmalloc_size_roundup(size)), [96, 128, 16384]);
+    /// ```
+    pub const fn kmalloc_size_roundup(&self, size: usize) -> usize {
+        Kmalloc::<Self>::round_up(size)
+    }
+
+    /// Frees what `kmalloc` gave, or an object of any cache, from any CPU and any context. Null and
+    /// [`ZERO_SIZE_PTR`](crate::ZERO_SIZE_PTR) are ignored.
+    ///
+    /// # Safety
+    /// Any other `object` must be live and from this heap, and is not used again. Its cache must
+    /// not be destroyed before this call has returned.
+    #[inline(always)]
+    #[track_caller]
+    pub unsafe fn kfree(&self, object: *mut u8) {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { Kmalloc::of(self).kfree(object) }
+    }
+
+    /// The bytes of `object` that may be used, which can be more than were asked for. From now on,
+    /// debugging does not count a write to any of them as an overflow.
+    ///
+    /// # Safety
+    /// `object` must be null, [`ZERO_SIZE_PTR`](crate::ZERO_SIZE_PTR), or live, from this heap and the caller's.
+    pub unsafe fn ksize(&self, object: *mut u8) -> usize {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { Kmalloc::of(self).ksize(object) }
+    }
+
+    /// Changes an allocation's size, in place if it has the room, and keeps its contents. With
+    /// [`Gfp::ZERO`] on this and every earlier call for it, the new part is zero.
+    ///
+    /// On failure, `object` is untouched and still the caller's. A size of zero frees it.
+    ///
+    /// ```
+    /// use slub::Gfp;
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    ///
+    /// let text = heap.kmemdup(b"slab", Gfp::KERNEL)?;
+    /// // SAFETY: it is live, and only the result is used from here on.
+    /// unsafe {
+    ///     let text = heap.krealloc(text.as_ptr(), 1000, Gfp::KERNEL)?;
+    ///     assert_eq!((text.cast().read(), heap.ksize(text.as_ptr())), (*b"slab", 1024));
+    /// }
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
+    ///
+    /// # Safety
+    /// As for [`ksize`](Self::ksize). On success, only the result may be used.
+    #[track_caller]
+    pub unsafe fn krealloc(
+        &self,
+        object: *mut u8,
+        size: usize,
+        gfp: Gfp,
+    ) -> Result<NonNull<u8>, AllocError> {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { Kmalloc::of(self).krealloc(object, size, gfp) }
+    }
+
+    /// [`kfree`](Self::kfree), after zeroing all of the allocation.
+    ///
+    /// # Safety
+    /// As for `kfree`.
+    #[track_caller]
+    pub unsafe fn kfree_sensitive(&self, object: *mut u8) {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { Kmalloc::of(self).kfree_sensitive(object) }
+    }
+}

@@ -1,0 +1,112 @@
+//! All that caches ask of a page allocator.
+
+use super::{Page, PageEnv, Pages};
+use crate::error::Miss;
+use crate::platform::{IrqGuard, PerCpu};
+use crate::{Gfp, NodeId, Order, Platform, ZoneKind};
+
+/// Where slabs and per-CPU data come from. Another kernel's page allocator can stand behind it.
+///
+/// # Safety
+/// A block must be aligned to its size, and the taker's alone until it is given back. Each of its
+/// pages must have a descriptor, in one array, that [`page_at`](Self::page_at) finds. Blocks and
+/// descriptors must stay readable after that. Each copy of a slot must be zeroed, aligned to a cache
+/// line, and have room for what a cache keeps there.
+pub(crate) unsafe trait PageSource: Copy {
+    /// A block for a caller with `gfp`, from `node` if it can be. It has the role of plain pages.
+    #[doc(alias = "__alloc_pages")]
+    fn take(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, Miss>;
+
+    /// Frees a block.
+    #[doc(alias = "__free_pages")]
+    fn give(self, block: Page);
+
+    /// The page that holds `address`, if it has a descriptor.
+    #[doc(alias = "virt_to_page")]
+    fn page_at(self, address: usize) -> Option<Page>;
+
+    /// The same, for a fast path. It may miss a page that takes a search to find.
+    #[inline(always)]
+    fn guess_page_at(self, address: usize) -> Option<Page> {
+        self.page_at(address)
+    }
+
+    fn has_memory(self, node: NodeId) -> bool;
+
+    /// The node with memory that is nearest to this CPU.
+    #[doc(alias = "numa_mem_id")]
+    fn home_node(self, irq: &IrqGuard<'_, impl Platform>) -> NodeId;
+
+    /// `from`, then the other nodes, nearest first.
+    fn nodes_by_distance(self, from: NodeId) -> impl Iterator<Item = NodeId>;
+
+    /// A slot of per-CPU data. It does not wait.
+    fn alloc_per_cpu(self) -> Result<PerCpu<u8>, Miss>;
+
+    /// # Safety
+    /// The slot must be from [`alloc_per_cpu`](Self::alloc_per_cpu), and never be used again.
+    unsafe fn free_per_cpu(self, slot: PerCpu<u8>);
+
+    /// Whether there are enough free pages for more per-CPU data, contiguous or not.
+    fn has_pages_for_per_cpu(self) -> bool;
+}
+
+// SAFETY: buddy blocks are aligned, and lie in one region, which is never taken away. A slot has
+// `E::SLOT_BYTES`, at a multiple of that in its page.
+unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
+    #[inline]
+    fn take(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, Miss> {
+        let cached = self.take_cached(&self.env.enter_critical(), order, gfp, node);
+        cached.map_or_else(|| self.take_uncached(order, gfp, node), Ok)
+    }
+
+    #[inline(always)]
+    fn give(self, block: Page) {
+        let irq = self.env.enter_critical();
+        if !self.give_cached(&irq, block) {
+            self.give_uncached(&irq, block);
+        }
+    }
+
+    #[inline(always)]
+    fn page_at(self, address: usize) -> Option<Page> {
+        self.state().regions.page_at(address, E::PAGE_SHIFT)
+    }
+
+    #[inline(always)]
+    fn guess_page_at(self, address: usize) -> Option<Page> {
+        self.state().regions.guess(address).page_at(address, E::PAGE_SHIFT)
+    }
+
+    #[inline]
+    fn has_memory(self, node: NodeId) -> bool {
+        self.zones_on(node, ZoneKind::Normal).next().is_some()
+    }
+
+    #[inline]
+    fn home_node(self, irq: &IrqGuard<'_, impl Platform>) -> NodeId {
+        if self.env.platform().nodes() == 1 {
+            NodeId::new(0)
+        } else {
+            self.nearest_with_memory(irq.node())
+        }
+    }
+
+    fn nodes_by_distance(self, from: NodeId) -> impl Iterator<Item = NodeId> {
+        self.fallback_order(from)
+    }
+
+    fn alloc_per_cpu(self) -> Result<PerCpu<u8>, Miss> {
+        self.alloc_slot()
+    }
+
+    unsafe fn free_per_cpu(self, slot: PerCpu<u8>) {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { self.free_slot(slot) }
+    }
+
+    fn has_pages_for_per_cpu(self) -> bool {
+        let spare = self.all_zones().map(|zone| zone.free.get().saturating_sub(zone.reserve.get()));
+        spare.sum::<usize>() >= self.chunk_pages()
+    }
+}

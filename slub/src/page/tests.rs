@@ -1,0 +1,76 @@
+//! The page allocator with nothing above it.
+
+use std::vec::Vec;
+
+use super::{PageAllocator, PageEnv, PageSource, Pages, Want};
+use crate::error::Miss;
+use crate::platform::{CpuState, Env};
+use crate::sync::Word;
+use crate::{Gfp, NodeId, OneCpu, Order, Region};
+
+struct Alone {
+    cpus: CpuState,
+    pages: PageAllocator,
+    taken: Word,
+}
+
+// SAFETY: one thread uses it.
+unsafe impl Sync for Alone {}
+
+impl Env for Alone {
+    type Platform = OneCpu;
+
+    const CALLBACKS: bool = true;
+
+    fn platform(&self) -> &OneCpu {
+        &OneCpu
+    }
+
+    fn cpu_state(&self) -> &CpuState {
+        &self.cpus
+    }
+}
+
+impl PageEnv for Alone {
+    const SLOT_BYTES: usize = 128;
+
+    fn page_allocator(&self) -> &PageAllocator {
+        &self.pages
+    }
+
+    fn fail_block(&self, order: Order) -> bool {
+        order == Order(7)
+    }
+
+    fn block_taken(&self, order: Order, _: NodeId) {
+        self.taken.add(order.pages() as isize);
+    }
+
+    fn block_returned(&self, order: Order, _: NodeId) {
+        self.taken.add(-(order.pages() as isize));
+    }
+
+    fn zone_locking(&self) {}
+}
+
+#[test]
+fn blocks_and_runs_are_served_and_merged_again() {
+    let env = Alone { cpus: CpuState::new(), pages: PageAllocator::new(), taken: Word::new(0) };
+    let (pages, memory) = (Pages::of(&env), std::vec![0_u8; 2 << 20].leak());
+    // SAFETY: the memory is leaked.
+    unsafe { pages.add_region(Region::new(memory.as_mut_ptr(), memory.len())) }.unwrap();
+    pages.start().unwrap();
+    let before = (env.taken.get(), pages.longest_free_run());
+
+    let take = |order| pages.take_block(Order(order), Gfp::NOWAIT, None);
+    let blocks: Vec<_> = (0..5).map(|order| take(order).unwrap()).collect();
+    let run = pages.take_run(Want::run(201), Gfp::NOWAIT, None).unwrap();
+    assert!(blocks.iter().all(|&block| pages.page_at(block.start()) == Some(block)));
+    assert_eq!(env.taken.get(), before.0 + 31 + 201);
+    assert_eq!([7, 10].map(|order| take(order).err()), [Miss::Injected, Miss::TooLarge].map(Some));
+
+    blocks.into_iter().for_each(|block| pages.give_block(block));
+    pages.give_run(run);
+    pages.drain_cpu_pages();
+    assert_eq!((env.taken.get(), pages.longest_free_run()), before);
+}
