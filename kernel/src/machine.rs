@@ -7,14 +7,11 @@ use lab::machine::{Disturbances, Machine, Preemptive};
 use slub::CpuId;
 use smp::Cpu;
 
+use crate::kernel::Kernel;
 use crate::sched::{self, Affinity};
 
 /// Short, so that many interrupts land within the few instructions of a fast path.
 const ROAMING_SLICE: Duration = Duration::from_micros(200);
-
-/// The CPUs of this machine: a [`Machine`] for `lab`, and a [`slub::Platform`] for a heap.
-#[derive(Clone, Copy)]
-pub struct Kernel;
 
 impl Machine for Kernel {
     fn run_task_on(&self, cpu: CpuId, task: &mut (dyn FnMut() + Send)) {

@@ -16,6 +16,7 @@ mod crash;
 mod exit;
 mod interrupts;
 mod jobs;
+mod kernel;
 mod machine;
 mod memory;
 mod platform;

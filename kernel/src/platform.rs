@@ -10,7 +10,7 @@ use smp::interrupts;
 use smp::{Cpu, Node, topology};
 use x86_64::instructions::random::RdRand;
 
-use crate::machine::Kernel;
+use crate::kernel::Kernel;
 use crate::memory::VMALLOC;
 use crate::rcu::Rcu;
 use crate::sched;

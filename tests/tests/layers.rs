@@ -1,6 +1,7 @@
-//! No module of the allocator uses one of a layer above it, and `unsafe` is forbidden where it can be.
+//! No module of the allocator uses one of a layer above it, the kernel's modules form no cycle, and
+//! `unsafe` is forbidden where it can be.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
 
@@ -81,6 +82,31 @@ fn upward_uses(sources: &BTreeMap<String, String>) -> Vec<String> {
         }
     }
     found
+}
+
+/// The top-level modules of a crate that are in a cycle of imports, or use one that is.
+fn cyclic_modules(sources: &BTreeMap<String, String>) -> Vec<&str> {
+    let mut uses: BTreeMap<&str, BTreeSet<&str>> = BTreeMap::new();
+    for (path, code) in sources {
+        let module = words(path).next().unwrap();
+        let names = code.split("crate::").skip(1).flat_map(first_names);
+        uses.entry(module).or_default().extend(names.filter(|&name| name != module));
+    }
+    loop {
+        let is_leaf = |module: &&str| !uses[module].iter().any(|used| uses.contains_key(used));
+        let Some(leaf) = uses.keys().copied().find(is_leaf) else {
+            return uses.into_keys().collect();
+        };
+        uses.remove(leaf);
+    }
+}
+
+#[test]
+fn the_kernels_modules_form_no_cycle() {
+    let mut sources = sources(&repo("kernel/src"));
+    assert_eq!(cyclic_modules(&sources), [""; 0]);
+    sources.get_mut("memory/mod.rs").unwrap().push_str("use crate::sched;");
+    assert!(cyclic_modules(&sources).contains(&"sched"));
 }
 
 #[test]

@@ -7,7 +7,7 @@ use lab::bench::{self, Allocator, Contender, Global, Plan, Slab, Slob, Stage, Wi
 use slub::{Gfp, Heap, Hooks, Order, Platform};
 
 use super::Outcome;
-use crate::machine::Kernel;
+use crate::kernel::Kernel;
 use crate::memory;
 
 static PLAIN: Heap<Kernel> = bench::heap(Kernel, ());

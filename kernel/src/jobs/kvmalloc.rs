@@ -9,7 +9,7 @@ use lab::marked::Marked;
 use slub::{Gfp, Order};
 
 use super::{Outcome, audit};
-use crate::machine::Kernel;
+use crate::kernel::Kernel;
 use crate::memory::{HEAP, VMALLOC};
 
 /// The first page of each aligned stretch of this size is held.

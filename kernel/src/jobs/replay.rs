@@ -10,7 +10,7 @@ use slub::{Event, Platform};
 use smp::SpinLock;
 
 use super::{Outcome, audit, describe_machine};
-use crate::machine::Kernel;
+use crate::kernel::Kernel;
 use crate::memory::HEAP;
 
 const STRESS_LENGTH: Duration = Duration::from_secs(2);

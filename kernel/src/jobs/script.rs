@@ -10,7 +10,7 @@ use lab::shell::Shell;
 
 use super::Outcome;
 use crate::console::{self, Output};
-use crate::machine::Kernel;
+use crate::kernel::Kernel;
 use crate::memory::HEAP;
 
 pub fn run(name: &str, text: &str) -> Outcome {

@@ -9,7 +9,7 @@ use slub::{CpuId, SelfTest};
 use smp::Cpu;
 
 use super::{Outcome, audit, describe_machine};
-use crate::machine::Kernel;
+use crate::kernel::Kernel;
 use crate::memory::{HEAP, VMALLOC};
 use crate::rcu::Rcu;
 use crate::sched;

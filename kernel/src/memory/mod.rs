@@ -15,7 +15,7 @@ pub use self::paging::is_mapped;
 pub use self::stack::Stack;
 pub use self::vmalloc::VMALLOC;
 use crate::exit;
-use crate::machine::Kernel;
+use crate::kernel::Kernel;
 
 const PAGE_BYTES: u64 = 4096;
 const HARDENING: u32 = if cfg!(feature = "hardened") { Hardening::all().bits() } else { 0 };

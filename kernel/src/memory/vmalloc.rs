@@ -13,7 +13,7 @@ use x86_64::VirtAddr;
 use x86_64::instructions::tlb;
 
 use super::{BootMemory, HEAP, KernelHooks, PAGE_BYTES, paging};
-use crate::machine::Kernel;
+use crate::kernel::Kernel;
 
 /// Far above any RAM.
 const START: usize = 0x4000_0000_0000;
