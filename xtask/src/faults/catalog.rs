@@ -40,12 +40,13 @@ impl Fault {
 /// Adds a way into a lock that does not wait for its holder.
 const BARGE: Edit = Edit(
     "platform/lock.rs",
-    "impl<T> Lock<T> {",
+    "#![forbid(unsafe_code)]",
     "impl<T> Lock<T> {
         pub fn barge(&self) -> Guard<'_, T> {
             unsafe { self.0.force_unlock() };
             self.0.lock()
-        }",
+        }
+    }",
 );
 
 pub const FAULTS: &[Fault] = &[
