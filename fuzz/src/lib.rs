@@ -4,21 +4,9 @@ pub mod options;
 pub mod script;
 pub mod trace;
 
-/// xtask is a binary, so its trace reader is compiled a second time here.
-#[path = "../../xtask/src"]
-#[allow(dead_code, reason = "xtask uses the rest")]
-mod xtask {
-    pub mod input;
-    pub mod trace;
-    pub mod workspace;
-}
-
 use std::{env, fs};
 
 use anyhow::{Context, Result, ensure};
-
-// The reader finds these at the root of its crate.
-use xtask::{input, workspace};
 
 /// What a parser made of an input.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

@@ -1,13 +1,13 @@
-//! Traces: xtask's reader, with the decoding of its input.
+//! Traces: the reader of `slub-tools`, with the decoding of its input.
 
 use std::collections::HashSet;
 
 use anyhow::Result;
 use lab::trace::{Action, Trace};
 use slub::CacheSpec;
+use slub_tools::input::{Input, Limits};
 
-use crate::input::{Input, Limits};
-use crate::{Verdict, assert_printable, xtask};
+use crate::{Verdict, assert_printable};
 
 /// Low enough that a small gzip stream cannot unpack for long.
 const LIMITS: Limits = Limits { line: 1 << 16, total: 1 << 20 };
@@ -40,7 +40,7 @@ pub fn check(input: &[u8]) -> Verdict {
 }
 
 fn read(bytes: &[u8]) -> Result<(Trace<'static>, Vec<String>)> {
-    xtask::trace::parse(Input::new("input", bytes, LIMITS)?, u32::MAX)
+    slub_tools::trace::parse(Input::new("input", bytes, LIMITS)?, u32::MAX)
 }
 
 /// Objects are allocated in order, and each is freed at most once, afterwards.

@@ -1,6 +1,6 @@
 //! Two streams to the host, so that a job's output stays free of the kernel's remarks.
 //!
-//! [`Output`] is the serial port, which xtask passes to its standard output. [`Log`] is QEMU's
+//! [`Output`] is the serial port, which the command passes to its standard output. [`Log`] is QEMU's
 //! debug console, which goes to standard error.
 
 use core::fmt::{self, Write};
@@ -67,7 +67,7 @@ pub fn log(line: fmt::Arguments<'_>) {
     TURN.with(|()| writeln!(Log, "{line}")).expect("only a `Display` can have failed");
 }
 
-/// Waits for the next byte of xtask's standard input.
+/// Waits for the next byte of the command's standard input.
 pub fn read_byte() -> u8 {
     let mut pause = Duration::from_micros(20);
     while read(SERIAL_STATUS) & HAS_INPUT == 0 {

@@ -1,4 +1,4 @@
-//! Ends QEMU, and tells xtask how the run went.
+//! Ends QEMU, and tells the host how the run went.
 
 use core::fmt::Display;
 
@@ -13,7 +13,7 @@ pub fn with(exit: Exit) -> ! {
     halt()
 }
 
-/// Ends the run, with a cause for xtask to give as its error.
+/// Ends the run, with a cause for the command to give as its error.
 pub fn fail(exit: Exit, cause: impl Display) -> ! {
     eprintln!("{FAILURE_MARK}{cause}");
     with(exit)

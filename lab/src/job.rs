@@ -1,4 +1,4 @@
-//! What xtask and the guest kernel say to each other.
+//! What the host and the guest kernel say to each other.
 //!
 //! The initrd holds a [`Setup`] and then a [`Job`]. The kernel answers on its two consoles, and
 //! with an [`Exit`].

@@ -14,6 +14,7 @@ pub mod job;
 pub mod machine;
 pub mod marked;
 pub mod observer;
+mod printable;
 pub mod replay;
 pub mod rng;
 pub mod script;
@@ -22,3 +23,5 @@ pub mod stress;
 pub mod torture;
 pub mod trace;
 pub mod tracefs;
+
+pub use printable::printable;

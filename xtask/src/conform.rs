@@ -9,10 +9,11 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use lab::script::{Command, Script, Session, Shape, generate, host_heap};
+use slub_tools::script::Source;
 
-use crate::script::{Source, write_transcript};
+use crate::checkout::Checkout;
 use crate::{linux, workspace};
-use difference::Difference;
+use difference::{Difference, Verdict, ours};
 
 /// Scripts with neighbouring seeds share a machine, and so one boot of Linux.
 const SEEDS_PER_MACHINE: u64 = 10;
@@ -23,9 +24,6 @@ const MACHINES: [(usize, usize); 20] = [
     (6, 4), (2, 2), (7, 1), (12, 3), (32, 2), (4, 4), (11, 8), (31, 1), (15, 6), (64, 8),
 ];
 const COMMANDS_PER_SCRIPT: usize = 2000;
-
-/// How one script went on both allocators: the same, differently, or not at all on Linux.
-type Verdict = Result<Option<Difference>>;
 
 /// What to compare.
 #[derive(clap::Args)]
@@ -64,7 +62,7 @@ fn compare_shipped() -> Result<()> {
 
     let mut total = 0;
     for path in &paths {
-        let source = Source::read(path)?;
+        let source = Source::read(path, &Checkout)?;
         let script = source.parse()?;
         if let Some(difference) = Difference::find(&ours(script), &source.text) {
             let name = path.file_stem().unwrap_or_default().to_string_lossy();
@@ -118,14 +116,6 @@ fn differences(texts: &[String]) -> Result<Vec<Verdict>> {
 
 fn parse_all(texts: &[String]) -> Result<Vec<Script<'_>>> {
     Ok(texts.iter().map(|text| Script::parse(text)).collect::<Result<_, _>>()?)
-}
-
-/// Our transcript. A refusal is its last line, and so a difference like any other.
-fn ours(script: Script<'_>) -> String {
-    let mut transcript = Vec::new();
-    let refusal = write_transcript(script, &mut transcript).err();
-    let refusal = refusal.map_or(String::new(), |error| format!("error: {error}\n"));
-    String::from_utf8_lossy(&transcript).into_owned() + &refusal
 }
 
 /// The commands that reach the allocator.

@@ -2,8 +2,10 @@
 
 mod build;
 mod probe;
+mod script;
 mod source;
 mod wire;
 
 pub use build::{Flavour, Kernel};
 pub use probe::{last_words, transcripts};
+pub use script::run;

@@ -1,45 +1,32 @@
-//! `cargo xtask`: builds, boots, replays, compares and measures.
+//! `cargo xtask`: what needs the checkout. The other commands are those of `slub-tools`.
 
 mod bench;
+mod checkout;
 mod conform;
-mod debian;
-mod export;
 mod faults;
-mod input;
+mod kernel;
 mod linux;
 mod minimal;
-mod qemu;
-mod replay;
-mod script;
 mod suite;
-mod torture;
-mod trace;
-mod view;
 mod workspace;
 
-use std::io;
 use std::process::ExitCode;
 
-use clap::Parser;
+use clap::{CommandFactory, FromArgMatches, Parser};
+use slub_tools::{exit_code, qemu, script};
+
+use checkout::Checkout;
 
 /// Linux's SLUB allocator in Rust, and a kernel that runs it.
 #[derive(Parser)]
 #[command(bin_name = "cargo xtask")]
 enum Command {
-    /// Boot the kernel, replay a Linux trace on its heap, and stress it
-    Qemu(qemu::Args),
+    #[command(flatten)]
+    Tools(Box<slub_tools::Command>),
     /// Check the format, lint everything, and run every test
     Test,
-    /// Boot the kernel, and use every call of its heap at once, with memory running out
-    Torture(torture::Args),
     /// Boot the minimal kernel of the porting guide
     Minimal,
-    /// Replay a trace of Linux's kmem events on the host, and report what it cost
-    Replay(replay::Args),
-    /// Print a slab script's transcript
-    Run(script::Run),
-    /// Turn a slab script or a trace into a page that steps through it
-    View(view::Args),
     /// Compare our transcripts with Linux's
     Conform(conform::Args),
     /// Plant bugs in a copy of the allocator, one at a time, and show that the model checker finds each
@@ -50,34 +37,22 @@ enum Command {
     Linux(script::File),
 }
 
-fn run(command: Command) -> anyhow::Result<()> {
-    match command {
-        Command::Qemu(args) => qemu::run(args),
-        Command::Test => suite::run(),
-        Command::Torture(args) => torture::run(args),
-        Command::Minimal => minimal::run(),
-        Command::Replay(args) => replay::run(&args),
-        Command::Run(args) => script::run(args),
-        Command::View(args) => view::run(args),
-        Command::Conform(args) => conform::run(args),
-        Command::Faults(args) => faults::run(args),
-        Command::Bench(args) => bench::run(args),
-        Command::Linux(file) => script::run_on_linux(file),
-    }
-}
-
-/// A reader such as `head` has seen enough, which is no failure.
-fn is_closed_pipe(error: &anyhow::Error) -> bool {
-    error.downcast_ref::<io::Error>().is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+fn parse() -> Command {
+    let help = "Where the page goes; `-` is standard output [default: target/view/FILE.html]";
+    let matches = Command::command()
+        .mut_subcommand("view", |view| view.mut_arg("output", |output| output.help(help)))
+        .get_matches_from(qemu::double_dashes(std::env::args_os()));
+    Command::from_arg_matches(&matches).unwrap_or_else(|error| error.exit())
 }
 
 fn main() -> ExitCode {
-    match run(Command::parse_from(qemu::double_dashes(std::env::args_os()))) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("error: {error:#}");
-            ExitCode::FAILURE
-        }
-    }
+    exit_code(match parse() {
+        Command::Tools(command) => command.run(&Checkout),
+        Command::Test => suite::run(),
+        Command::Minimal => minimal::run(),
+        Command::Conform(args) => conform::run(args),
+        Command::Faults(args) => faults::run(args),
+        Command::Bench(args) => bench::run(args),
+        Command::Linux(file) => linux::run(file),
+    })
 }

@@ -4,9 +4,11 @@ use std::process::{Command, Stdio};
 use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
+use slub_tools::freestanding::Variant;
+use slub_tools::qemu;
 
-use crate::qemu::kernel::{self, Variant};
-use crate::{minimal, qemu, workspace};
+use crate::checkout::Checkout;
+use crate::{kernel, minimal, workspace};
 
 fn cargo(args: &str) -> Command {
     let mut cargo = workspace::cargo();
@@ -31,8 +33,14 @@ pub fn run() -> Result<()> {
     step("format", cargo("fmt --all --check"))?;
     step("clippy", deny_warnings(cargo("clippy --workspace --all-targets")))?;
     // The kernels link only with their own flags, so a workspace build leaves them out.
-    step("clippy on the kernel", deny_warnings(kernel::cargo("clippy", Variant::Plain)))?;
-    step("clippy on the minimal kernel", deny_warnings(minimal::cargo("clippy")))?;
+    step(
+        "clippy on the kernel",
+        deny_warnings(Variant::Plain.recipe().command(workspace::cargo(), "clippy")),
+    )?;
+    step(
+        "clippy on the minimal kernel",
+        deny_warnings(minimal::RECIPE.command(workspace::cargo(), "clippy")),
+    )?;
     step("the allocator alone, without features", cargo("check --package slub-alloc"))?;
 
     let mut doc = cargo("doc --package slub-alloc --all-features --no-deps");
@@ -41,7 +49,7 @@ pub fn run() -> Result<()> {
 
     // Done here, these show their progress, and no test has to wait for another's build.
     eprintln!("\n==> QEMU and the kernel");
-    qemu::command()?;
+    qemu::command(&Checkout)?;
     kernel::build(Variant::Plain)?;
 
     let mut tests = cargo("test --workspace --no-fail-fast");

@@ -1,4 +1,4 @@
-//! What xtask can ask of the kernel. Each [`Job`] has a file here.
+//! What the host can ask of the kernel. Each [`Job`] has a file here.
 
 mod audit;
 mod bench;
@@ -17,7 +17,7 @@ use smp::{Cpu, Node};
 use crate::exit;
 use crate::memory::HEAP;
 
-/// A job's error becomes xtask's.
+/// A job's error becomes the command's.
 type Outcome = Result<(), Box<dyn Error>>;
 
 /// Runs the job in the first thread, and ends QEMU.

@@ -4,11 +4,13 @@ use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
 use lab::bench::{Program, Size, Workload};
+use lab::printable;
 use lab::trace::Trace;
+use slub_tools::input::Input;
+use slub_tools::trace;
 
-use super::Mode;
-use crate::input::printable;
-use crate::trace;
+use super::mode::Mode;
+use crate::workspace;
 
 /// Ends the name of a workload that keeps ten times its usual objects live.
 pub const TEN_TIMES: &str = "-x10";
@@ -49,6 +51,10 @@ enum Source {
     Ready(Workload),
     /// It becomes a workload once the number of CPUs is known.
     Recorded(Trace<'static>),
+}
+
+fn read_trace(path: &Path) -> Result<Trace<'static>> {
+    trace::read(Input::open(path, trace::LIMITS)?)
 }
 
 /// A workload and its name.
@@ -102,7 +108,8 @@ impl Case {
             "bulk-16" => Source::Ready(Workload::Bulk),
             "producer-consumer" => Source::Ready(Workload::ProducerConsumer),
             "trace-forks" | "trace-web" | "trace-files" => {
-                Source::Recorded(trace::read(&trace::shipped(&name["trace-".len()..]))?)
+                let file = format!("traces/{}.trace.gz", &name["trace-".len()..]);
+                Source::Recorded(read_trace(&workspace::root().join(file))?)
             }
             _ if stem == "larson" => {
                 Source::Ready(Workload::Larson { live: LARSON_OBJECTS * times })
@@ -125,7 +132,7 @@ impl Case {
 
     /// The user's own recording.
     fn recorded(path: &Path) -> Result<Self> {
-        let trace = trace::read(path)?;
+        let trace = read_trace(path)?;
         ensure!(!trace.objects.is_empty(), "{} has no allocation to measure", path.display());
         Ok(Self { name: "trace".into(), source: Source::Recorded(trace) })
     }

@@ -199,6 +199,13 @@ pub fn cpus(count: usize) -> String {
     format!("{count} CPU{}", if count == 1 { "" } else { "s" })
 }
 
+/// What a mode found.
+pub struct Outcome {
+    /// What was measured, and with what.
+    pub setting: String,
+    pub figures: Vec<Figure>,
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -5,15 +5,17 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, Result, ensure};
 use lab::bench::{Contender, Effort, Plan, Sample};
 use lab::job::{Job, Setup};
+use slub_tools::qemu::machine::{Accel, Machine};
+use slub_tools::qemu::{Guest, Mebibytes};
 
 use super::catalog::Case;
-use super::figure::{Figure, Quantity};
-use super::linux::Linux;
-use super::{Outcome, Progress, Selection, cores, in_turn};
-use crate::qemu::machine::{Accel, Machine};
-use crate::qemu::{Guest, Mebibytes};
+use super::figure::{Figure, Outcome, Quantity};
+use super::host::cores;
+use super::linux::{Linux, TIMEOUT};
+use super::progress::Progress;
+use super::selection::{Selection, in_turn};
+use crate::checkout::Checkout;
 
-pub const TIMEOUT: Duration = Duration::from_secs(15 * 60);
 /// How long a timed sample lasts.
 const SAMPLE: Duration = Duration::from_millis(10);
 /// What a guest needs for itself and the plan, in MiB.
@@ -38,7 +40,7 @@ fn guest(accel: Accel, cpus: usize, arena: u64) -> Guest {
 
 fn run_ours(guest: &Guest, plan: &Plan) -> Result<String> {
     let mut output = Vec::new();
-    guest.run(&Job::Bench(plan.clone()), &mut output)?;
+    guest.run(&Checkout, &Job::Bench(plan.clone()), &mut output)?;
     Ok(String::from_utf8(output)?)
 }
 

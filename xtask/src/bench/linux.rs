@@ -4,15 +4,19 @@ use std::fs::{self, File};
 use std::io::Cursor;
 use std::path::Path;
 use std::process::{Command, Stdio};
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use lab::bench::{Action, Plan, Step, Workload};
+use slub_tools::qemu::machine::{Accel, Machine};
+use slub_tools::qemu::{self, Process};
 
-use super::guest::TIMEOUT;
+use crate::checkout::Checkout;
 use crate::linux::{Flavour, Kernel, last_words};
-use crate::qemu::machine::{Accel, Machine};
-use crate::qemu::{self, Process};
 use crate::workspace;
+
+/// The longest that one boot may take, of Linux or of our kernel.
+pub const TIMEOUT: Duration = Duration::from_secs(15 * 60);
 
 /// The lean kernel, and the benchmark built for it.
 pub struct Linux {
@@ -48,7 +52,7 @@ impl Linux {
     pub fn run(&self, machine: &Machine, plan: &Plan) -> Result<String> {
         let dir = tempfile::tempdir()?;
         self.write_initrd(&dir.path().join("initrd"), plan)?;
-        let mut qemu = qemu::command()?;
+        let mut qemu = qemu::command(&Checkout)?;
         qemu.current_dir(&dir).stdin(Stdio::null()).stdout(Stdio::null());
         machine.describe(&mut qemu);
         qemu.arg("-kernel").arg(self.kernel.image()).args(["-initrd", "initrd"]);

@@ -8,8 +8,9 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, ensure};
 use lab::bench::{Contender, Effort, Metric, NativeRequest, Workload};
 
-use super::figure::{Figure, Quantity};
-use super::{Outcome, Progress, Selection, in_turn};
+use super::figure::{Figure, Outcome, Quantity};
+use super::progress::Progress;
+use super::selection::{Selection, in_turn};
 use crate::workspace;
 
 /// The figures of a run, each with how much is measured for it in a pass.

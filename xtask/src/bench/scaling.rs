@@ -7,8 +7,9 @@ use lab::observer::Observer;
 use slub::{Heap, NodeId, Options, ZoneKind};
 
 use super::catalog::Case;
-use super::figure::{Figure, Quantity};
-use super::{Outcome, Progress, Selection};
+use super::figure::{Figure, Outcome, Quantity};
+use super::progress::Progress;
+use super::selection::Selection;
 
 type Counter = fn(&Observer) -> usize;
 

@@ -6,7 +6,7 @@
 use anyhow::Result;
 use lab::script::{Script, Session, host_heap};
 
-use super::{Difference, Verdict};
+use super::difference::{Difference, Verdict};
 
 /// The most scripts in one boot.
 const MOST_PIECES: usize = 256;
@@ -103,7 +103,7 @@ mod tests {
     use lab::script::{Shape, generate};
 
     use super::*;
-    use crate::conform::ours;
+    use crate::conform::difference::ours;
 
     #[test]
     fn a_long_script_is_cut_to_the_commands_that_matter() {

@@ -2,7 +2,9 @@
 
 use std::fmt;
 
+use anyhow::Result;
 use lab::script::{Command, Line, Script, Session, host_heap};
+use slub_tools::script::write_transcript;
 
 /// The first line on which our transcript is not Linux's.
 #[derive(Clone, Debug)]
@@ -76,6 +78,17 @@ impl fmt::Display for Difference {
         write!(f, "line {} differs\n  Linux: {}\n  ours:  {}", self.line, self.linux, self.ours)?;
         self.state_before().map_or(Ok(()), |state| write!(f, "\nbefore it we were {state}"))
     }
+}
+
+/// How one script went on both allocators: the same, differently, or not at all on Linux.
+pub type Verdict = Result<Option<Difference>>;
+
+/// Our transcript. A refusal is its last line, and so a difference like any other.
+pub fn ours(script: Script<'_>) -> String {
+    let mut transcript = Vec::new();
+    let refusal = write_transcript(script, &mut transcript).err();
+    let refusal = refusal.map_or(String::new(), |error| format!("error: {error}\n"));
+    String::from_utf8_lossy(&transcript).into_owned() + &refusal
 }
 
 #[cfg(test)]

@@ -8,9 +8,11 @@ use std::time::Duration;
 use anyhow::{Context, Result, anyhow, ensure};
 use lab::script::{Script, Shape};
 use slub::NodeId;
+use slub_tools::qemu::{self, Process};
 
-use super::{Flavour, Kernel, wire};
-use crate::qemu::{self, Process};
+use super::build::{Flavour, Kernel};
+use super::wire;
+use crate::checkout::Checkout;
 
 /// `CONFIG_NR_CPUS` in `linux/kernel.config`.
 const MOST_CPUS: usize = 64;
@@ -81,7 +83,7 @@ pub fn last_words(console: &[u8]) -> String {
 /// QEMU with this shape. It runs in `dir`, so that no path needs QEMU's escaping.
 fn machine(shape: Shape, kernel: &Kernel, dir: &Path) -> Result<Command> {
     let node_mib = shape.node_mebibytes();
-    let mut qemu = qemu::command()?;
+    let mut qemu = qemu::command(&Checkout)?;
     qemu.current_dir(dir).stdin(Stdio::null()).stdout(Stdio::null());
     // Linux spins while it waits for other CPUs, so 64 of them boot ten times faster on one thread.
     qemu.args(["-accel", "tcg,thread=single", "-cpu", "qemu64,+cx16"]);

@@ -5,8 +5,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use slub_tools::debian::{self, Dependencies};
 
-use crate::debian::{self, Dependencies};
 use crate::workspace;
 
 const PACKAGE: &str = "linux-source-6.12";
@@ -34,7 +34,7 @@ pub fn fetch(dir: &Path) -> Result<PathBuf> {
     }
     // The tree gets its name last, so an interrupted run leaves nothing that looks finished.
     let scratch = tempfile::tempdir_in(dir)?;
-    let package = debian::unpack(PACKAGE, Dependencies::Skip)?;
+    let package = debian::unpack(&workspace::target_dir(), PACKAGE, Dependencies::Skip)?;
     let archive = package.join(format!("usr/src/{PACKAGE}.tar.xz"));
     eprintln!("Unpacking Linux's source into {} (1.6 GB)", source.display());
     let status = Command::new("tar").arg("-xf").arg(archive).current_dir(&scratch).status()?;

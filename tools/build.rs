@@ -1,0 +1,81 @@
+//! Lists the files that the binary carries, and builds its kernels.
+//!
+//! The kernels take minutes, so only a release build with the feature `kernels` has them, as
+//! `cargo install` makes. xtask turns the feature off, and lints and tests use the dev profile.
+
+#[path = "src/freestanding.rs"]
+mod freestanding;
+
+use std::hash::{DefaultHasher, Hasher};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+use std::{env, fs, io};
+
+use freestanding::{Recipe, Variant};
+
+const TRACES: [&str; 3] = ["forks", "web", "files"];
+const KERNEL_SOURCES: [&str; 6] = ["kernel", "lab", "slub", "smp", "Cargo.toml", "Cargo.lock"];
+
+fn main() -> io::Result<()> {
+    let package = PathBuf::from(variable("CARGO_MANIFEST_DIR"));
+    let root = package.parent().expect("the package is a folder of the workspace");
+    let out = PathBuf::from(variable("OUT_DIR"));
+    fs::write(out.join("files.rs"), format!("&[{}]", files(root)?.join(",")))?;
+
+    let is_wanted = cfg!(feature = "kernels") && variable("PROFILE") == "release";
+    let kernels = if is_wanted { kernels(root, &out)? } else { Vec::new() };
+    fs::write(out.join("kernels.rs"), format!("&[{}]", kernels.join(",")))
+}
+
+fn variable(name: &str) -> std::ffi::OsString {
+    env::var_os(name).expect("Cargo sets it for a build script")
+}
+
+fn watch(path: &Path) {
+    println!("cargo::rerun-if-changed={}", path.display());
+}
+
+/// The source of a `standalone::Carried`.
+fn carried(name: &str, file: &Path) -> String {
+    format!("Carried {{ name: {name:?}, bytes: include_bytes!({file:?}) }}")
+}
+
+fn files(root: &Path) -> io::Result<Vec<String>> {
+    watch(&root.join("lessons"));
+    let mut names = Vec::new();
+    for lesson in fs::read_dir(root.join("lessons"))? {
+        names.push(format!("lessons/{}", lesson?.file_name().display()));
+    }
+    names.retain(|name| name.ends_with(".slab"));
+    names.sort();
+    names.extend(TRACES.map(|name| format!("traces/{name}.trace.gz")));
+    Ok(names.iter().map(|name| carried(name, &root.join(name))).collect())
+}
+
+fn kernels(root: &Path, out: &Path) -> io::Result<Vec<String>> {
+    KERNEL_SOURCES.iter().for_each(|source| watch(&root.join(source)));
+    let entry = |variant: Variant| {
+        // With one profile, the variants share their dependencies.
+        let recipe = Recipe { profile: Variant::Plain.recipe().profile, ..variant.recipe() };
+        let image = fs::read(build(recipe, root, &out.join("target"))?)?;
+        let (name, mut hasher) = (variant.recipe().profile, DefaultHasher::new());
+        hasher.write(&image);
+        fs::write(out.join(name), image)?;
+        let file = carried(&format!("{name}-{:016x}", hasher.finish()), &out.join(name));
+        Ok(format!("(Variant::{variant:?}, {file})"))
+    };
+    Variant::ALL.into_iter().map(entry).collect()
+}
+
+/// Builds in a folder of its own, because the Cargo that runs this script has locked the usual one.
+fn build(recipe: Recipe, root: &Path, target_dir: &Path) -> io::Result<PathBuf> {
+    let mut cargo = recipe.command(Command::new(variable("CARGO")), "rustc");
+    cargo.current_dir(root).env_remove("RUSTC_WORKSPACE_WRAPPER").env("CARGO_INCREMENTAL", "0");
+    cargo.env("CARGO_TARGET_DIR", target_dir).env("CARGO_BUILD_BUILD_DIR", target_dir);
+    // Most of an image is debug information, which backtraces and gdb both read compressed.
+    cargo.args(["--locked", "--", "-Clink-arg=--compress-debug-sections=zlib"]);
+    if !cargo.stdout(io::stderr()).status()?.success() {
+        return Err(io::Error::other("the kernel did not build"));
+    }
+    Ok(recipe.image(target_dir))
+}

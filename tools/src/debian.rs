@@ -1,0 +1,131 @@
+//! Debian packages unpacked into a cache folder, without root and without changing the system.
+//!
+//! APT only ever simulates and downloads here, and keeps its lists in a folder of ours.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+use anyhow::{Context, Result, ensure};
+
+/// Whether a package comes alone.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Dependencies {
+    /// Only the package itself.
+    Skip,
+    /// Also whatever it depends on that this machine lacks.
+    Missing,
+}
+
+/// Whether this machine has APT, as Debian and Ubuntu do.
+pub fn is_available() -> bool {
+    let runs = |tool| Command::new(tool).arg("--version").output().is_ok();
+    runs("apt-get") && runs("dpkg-deb")
+}
+
+/// The folder that holds the files of `package` as `/` would. The first call fetches them into
+/// `cache_dir`.
+pub fn unpack(cache_dir: &Path, package: &str, dependencies: Dependencies) -> Result<PathBuf> {
+    let home = cache_dir.join("debian");
+    let root = home.join(package);
+    if root.exists() {
+        return Ok(root);
+    }
+    ensure!(is_available(), "fetching {package} needs apt-get and dpkg-deb (Debian or Ubuntu)");
+    fs::create_dir_all(&home).with_context(|| format!("cannot create {}", home.display()))?;
+    let lock = File::create(home.join("lock"))?;
+    lock.lock()?;
+    if !root.exists() {
+        eprintln!("Unpacking {package} into {} (once; nothing is installed)", root.display());
+        fetch(package, dependencies, &home.join("scratch"), &root)
+            .with_context(|| format!("cannot fetch the Debian package {package}"))?;
+    }
+    Ok(root)
+}
+
+/// Works in `scratch`, so that `root` appears whole or not at all.
+fn fetch(package: &str, dependencies: Dependencies, scratch: &Path, root: &Path) -> Result<()> {
+    let apt = Apt::new(scratch)?;
+    apt.update()?;
+    let mut packages = vec![package.to_owned()];
+    if dependencies == Dependencies::Missing {
+        packages.extend(apt.would_install(package)?.into_iter().filter(|name| name != package));
+    }
+    let archives = apt.download(&packages)?;
+    let files = scratch.join("files");
+    eprintln!("  extracting");
+    for archive in archives {
+        output(Command::new("dpkg-deb").arg("--extract").arg(archive).arg(&files))?;
+    }
+    fs::rename(files, root)?;
+    Ok(fs::remove_dir_all(scratch)?)
+}
+
+/// `apt-get`, with the system's sources and a state of its own.
+struct Apt<'a> {
+    scratch: &'a Path,
+}
+
+impl<'a> Apt<'a> {
+    /// The system's hooks would clean its caches and wake its daemons.
+    const CONFIG: &'static str = "\
+        #clear APT::Update::Pre-Invoke;\n\
+        #clear APT::Update::Post-Invoke;\n\
+        #clear APT::Update::Post-Invoke-Success;\n\
+        Acquire::Languages \"none\";\n\
+        Acquire::Retries \"3\";\n\
+        Debug::NoLocking \"true\";\n\
+        Dir::Log::Planner \"\";\n";
+
+    fn new(scratch: &'a Path) -> Result<Self> {
+        if scratch.exists() {
+            fs::remove_dir_all(scratch)?;
+        }
+        for folder in ["lists/partial", "cache/archives/partial", "debs"] {
+            fs::create_dir_all(scratch.join(folder))?;
+        }
+        fs::write(scratch.join("apt.conf"), Self::CONFIG)?;
+        Ok(Self { scratch })
+    }
+
+    fn command(&self) -> Command {
+        let mut apt = Command::new("apt-get");
+        apt.env("LC_ALL", "C").arg("--config-file").arg(self.scratch.join("apt.conf"));
+        for (option, folder) in [("Dir::State::Lists", "lists"), ("Dir::Cache", "cache")] {
+            apt.arg("-o").arg(format!("{option}={}", self.scratch.join(folder).display()));
+        }
+        apt
+    }
+
+    /// One unreachable source fails the update, though the package may well be in another.
+    fn update(&self) -> Result<()> {
+        eprintln!("  reading the package lists");
+        if !self.command().arg("update").stdin(Stdio::null()).output()?.status.success() {
+            eprintln!("  warning: `apt-get update` could not read every source");
+        }
+        Ok(())
+    }
+
+    fn would_install(&self, package: &str) -> Result<Vec<String>> {
+        let simulate = ["install", "--simulate", "--no-install-recommends", package];
+        let plan = output(self.command().args(simulate))?;
+        let names = plan.lines().filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next());
+        Ok(names.map(str::to_owned).collect())
+    }
+
+    fn download(&self, packages: &[String]) -> Result<Vec<PathBuf>> {
+        eprintln!("  downloading {}", packages.join(", "));
+        let debs = self.scratch.join("debs");
+        output(self.command().arg("download").args(packages).current_dir(&debs))?;
+        fs::read_dir(debs)?.map(|entry| Ok(entry?.path())).collect()
+    }
+}
+
+/// What `command` prints; its complaints become the error if it fails.
+fn output(command: &mut Command) -> Result<String> {
+    let name = command.get_program().display().to_string();
+    let output = command.stdin(Stdio::null()).output().context(format!("cannot run {name}"))?;
+    let complaints = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "{name} failed:\n{}", complaints.trim_end());
+    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}

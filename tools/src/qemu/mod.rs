@@ -1,0 +1,18 @@
+//! Booting kernels in QEMU: any kernel by [`command`] and [`Process`], and ours by [`Guest`].
+
+mod backtrace;
+mod cli;
+mod gdb;
+mod guest;
+mod install;
+pub mod machine;
+mod process;
+mod replay;
+mod script;
+pub mod spelling;
+
+pub use cli::{Args, run};
+pub use guest::{Guest, seconds};
+pub use install::command;
+pub use process::Process;
+pub use spelling::{Mebibytes, double_dashes};

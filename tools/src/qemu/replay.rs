@@ -1,0 +1,100 @@
+//! The main job, from the host's side: a trace goes in, and an export may come out.
+
+use std::io::{self, ErrorKind, Write};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::Result;
+use lab::export::{LINE_MARK, PATH_MARK};
+use lab::job::Job;
+use lab::printable;
+use lab::trace::Trace;
+
+use super::guest::Guest;
+use super::spelling::Mebibytes;
+use crate::export::Destination;
+use crate::installation::{DEFAULT_TRACE, Installation};
+use crate::trace;
+
+/// The most that a step takes in the initrd and in the table of live objects.
+const BYTES_PER_STEP: u64 = 32;
+/// Generous bounds under emulation, where the serial port is slow.
+const TIME_PER_STEP: Duration = Duration::from_micros(50);
+const TIME_PER_PRINTED_STEP: Duration = Duration::from_millis(5);
+
+/// The main job's flags, which no other job takes.
+#[derive(clap::Args)]
+#[group(id = "main_job", conflicts_with = "job")]
+pub struct Args {
+    /// Replay this trace of Linux's kmem events, in place of the shipped `forks`
+    #[arg(long, value_name = "FILE")]
+    replay: Option<PathBuf>,
+    /// Print the heap's allocations and frees during the replay, as Linux's tracefs would
+    #[arg(long)]
+    trace_events: bool,
+    /// Write proc/slabinfo, proc/buddyinfo and sys/kernel/slab under DIR
+    #[arg(long, value_name = "DIR")]
+    export: Option<PathBuf>,
+}
+
+pub fn run(args: Args, mut guest: Guest, installation: &dyn Installation) -> Result<()> {
+    let destination = args.export.as_deref().map(Destination::new).transpose()?;
+    let (input, file) = match args.replay {
+        Some(file) => (installation.open(&file, trace::LIMITS)?, file),
+        None => (installation.default_trace(trace::LIMITS)?, DEFAULT_TRACE.into()),
+    };
+    let name = printable(&file.file_name().unwrap_or_default().to_string_lossy());
+    let (print_events, export) = (args.trace_events, destination.is_some());
+    let trace = trace::read(input)?;
+    make_room(&mut guest, &trace, print_events);
+    let job = Job::Replay { name: &name, trace: &trace.encode(), print_events, export };
+
+    let mut output = ArchiveFilter { rest: io::stdout(), line: Vec::new(), archive: String::new() };
+    guest.run(installation, &job, &mut output)?;
+    destination.map_or(Ok(()), |destination| destination.write(&output.archive))
+}
+
+/// Raises the memory and the time that the user has left open to what a large trace needs.
+fn make_room(guest: &mut Guest, trace: &Trace<'_>, print_events: bool) {
+    let steps = trace.steps.len() as u32;
+    let objects = trace::memory_to_hold(trace, guest.machine.smp().cpus());
+    let needed = (u64::from(steps) * BYTES_PER_STEP + objects) >> 20;
+    let usual = guest.machine.memory();
+    if needed > usual.0 / 2 {
+        guest.machine.memory.get_or_insert(Mebibytes(usual.0 + needed));
+    }
+    guest.busy_for = steps * if print_events { TIME_PER_PRINTED_STEP } else { TIME_PER_STEP };
+}
+
+/// Takes an archive out of the guest's output, and passes the other lines on.
+struct ArchiveFilter<W> {
+    rest: W,
+    line: Vec<u8>,
+    archive: String,
+}
+
+impl<W: Write> Write for ArchiveFilter<W> {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        for piece in bytes.split_inclusive(|&byte| byte == b'\n') {
+            self.line.extend(piece);
+            if piece.ends_with(b"\n") {
+                let line = std::mem::take(&mut self.line);
+                if [PATH_MARK, LINE_MARK].iter().any(|mark| line.starts_with(mark.as_bytes())) {
+                    self.archive += &String::from_utf8_lossy(&line);
+                } else {
+                    unless_closed(self.rest.write_all(&line))?;
+                }
+            }
+        }
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        unless_closed(self.rest.flush())
+    }
+}
+
+/// A reader that has seen enough, such as `head`, must not cut the archive short.
+fn unless_closed(outcome: io::Result<()>) -> io::Result<()> {
+    outcome.or_else(|error| if error.kind() == ErrorKind::BrokenPipe { Ok(()) } else { Err(error) })
+}

@@ -1,0 +1,56 @@
+//! `qemu --script` and `qemu --shell`.
+
+use std::io::{self, IsTerminal};
+use std::path::Path;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, ensure};
+use lab::job::Job;
+use lab::script::Script;
+
+use super::guest::Guest;
+use super::spelling::Mebibytes;
+use crate::installation::Installation;
+use crate::script::Source;
+
+/// The time that each line may add, generous enough for a change of CPU on a busy host.
+const LINE_TIME: Duration = Duration::from_millis(10);
+
+/// Boots the script's machine, and prints its transcript.
+pub fn run(file: &Path, mut guest: Guest, installation: &dyn Installation) -> Result<()> {
+    let source = Source::read(file, installation)?;
+    fit(&mut guest, source.parse()?).with_context(|| source.name.clone())?;
+    guest.run(
+        installation,
+        &Job::Script { name: &source.name, text: &source.text },
+        &mut io::stdout(),
+    )
+}
+
+/// Makes `guest` the machine of `script`. A flag that disagrees is a mistake.
+fn fit(guest: &mut Guest, script: Script<'_>) -> Result<()> {
+    let (shape, machine) = (script.shape(), &mut guest.machine);
+    let (cpus, nodes) = (shape.cpus(), shape.nodes());
+    let smp =
+        cpus.to_string().parse().map_err(|cause| anyhow!("`machine cpus={cpus}`: {cause}"))?;
+    let given = machine.smp.get_or_insert(smp).cpus();
+    ensure!(given == cpus, "the script is for `machine cpus={cpus}`, and -smp gives {given}");
+    let given = usize::from(*machine.nodes.get_or_insert(nodes.try_into()?));
+    ensure!(given == nodes, "the script is for `machine nodes={nodes}`, and --nodes gives {given}");
+    machine.memory.get_or_insert(Mebibytes((nodes * shape.node_mebibytes()) as u64));
+    guest.busy_for = LINE_TIME * script.lines().count().try_into()?;
+    Ok(())
+}
+
+/// Connects our standard input and output to the kernel's shell.
+pub fn shell(guest: Guest, installation: &dyn Installation) -> Result<()> {
+    const USUAL_COLUMNS: u16 = 80;
+    let size = rustix::termios::tcgetwinsize(io::stdin());
+    let width = size.ok().map(|size| size.ws_col).filter(|&columns| columns > 0);
+    let columns = io::stdin().is_terminal().then(|| width.unwrap_or(USUAL_COLUMNS));
+    Guest { interactive: true, ..guest }.run(
+        installation,
+        &Job::Shell { columns },
+        &mut io::stdout(),
+    )
+}

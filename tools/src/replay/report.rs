@@ -1,0 +1,128 @@
+//! What `slub replay` prints for people.
+
+use std::fmt::{self, Display, Formatter};
+
+use super::experiment::{Cost, Outcome};
+use super::ledger::Account;
+
+/// How many caches and call sites are listed, unless all are asked for.
+const LARGEST: usize = 12;
+
+const REPLAY_KEY: &str = "\
+live: objects still allocated. active: what slabinfo says, which includes the CPUs' stock.
+requested, held: each at its own peak. A cache holds whole slabs, and a call site its slots.
+fast: calls that stayed on the fast path. remote: frees on another CPU than the allocation.";
+
+const COMPARISON_KEY: &str = "\
+Less is better in every column. Changes are from the first row.
+slow calls: those that left the fast path. locked instr.: locks, and atomic updates of slabs.";
+
+/// A column's heading, and its cell in a row.
+type Column<'a, T> = (&'a str, &'a dyn Fn(&T) -> String);
+
+pub fn replay(outcome: &Outcome, all: bool) -> impl Display {
+    fmt::from_fn(move |f| {
+        let Outcome { figures, cost, caches, call_sites } = outcome;
+        let (cpus, nodes) = (counted(cost.cpus, "CPU"), counted(cost.nodes, "node"));
+        writeln!(f, "Replayed in file order on {cpus} and {nodes}; settings: {}", cost.settings)?;
+        writeln!(f, "{figures}")?;
+        writeln!(
+            f,
+            "The heap held at most {}. Of {}, {} stayed on the fast path, and they took {}.",
+            bytes(cost.peak_held_bytes),
+            counted(cost.calls, "call"),
+            percent(cost.fast_calls, cost.calls),
+            counted(cost.locks, "lock")
+        )?;
+        let limit = if all { usize::MAX } else { LARGEST };
+        accounts(f, "cache", caches, limit)?;
+        accounts(f, "call site", call_sites, limit)?;
+        writeln!(f, "\n{REPLAY_KEY}")
+    })
+}
+
+fn accounts(f: &mut Formatter<'_>, kind: &str, accounts: &[Account], limit: usize) -> fmt::Result {
+    let (listed, rest) = accounts.split_at(limit.min(accounts.len()));
+    let columns: [Column<'_, Account>; _] = [
+        (kind, &|row| row.name.clone()),
+        ("allocs", &|row| row.allocations.to_string()),
+        ("live", &|row| row.live_objects.to_string()),
+        ("active", &|row| row.active_objects.map(|active| active.to_string()).unwrap_or_default()),
+        ("requested", &|row| bytes(row.requested.peak)),
+        ("held", &|row| bytes(row.held.peak)),
+        ("used", &|row| percent(row.requested.peak, row.held.peak)),
+        ("fast", &|row| percent(row.fast_calls, row.calls())),
+        ("remote", &|row| percent(row.remote_frees, row.frees)),
+        ("locks", &|row| row.locks.to_string()),
+    ];
+    writeln!(f)?;
+    table(f, &columns, listed.iter())?;
+    if rest.is_empty() { Ok(()) } else { writeln!(f, "and {} more (--all lists them)", rest.len()) }
+}
+
+pub fn comparison(usual: &Cost, others: &[Cost]) -> impl Display {
+    fmt::from_fn(move |f| {
+        let slow = |cost: &Cost| cost.calls - cost.fast_calls;
+        let count = |count: usize, usual: usize| format!("{count} {}", change(count, usual));
+        let columns: [Column<'_, Cost>; _] = [
+            ("settings", &|row| row.settings.clone()),
+            ("peak held", &|row| {
+                let held = row.peak_held_bytes;
+                format!("{} {}", bytes(held), change(held, usual.peak_held_bytes))
+            }),
+            ("slow calls", &|row| count(slow(row), slow(usual))),
+            ("locks", &|row| count(row.locks, usual.locks)),
+            ("locked instr.", &|row| count(row.locked_instructions, usual.locked_instructions)),
+            ("slabs made", &|row| count(row.slabs_made, usual.slabs_made)),
+        ];
+        let (calls, cpus) = (counted(usual.calls, "call"), counted(usual.cpus, "CPU"));
+        writeln!(f, "{calls}, recorded on {cpus}, replayed in file order\n")?;
+        table(f, &columns, [usual].into_iter().chain(others))?;
+        writeln!(f, "\n{COMPARISON_KEY}")
+    })
+}
+
+/// The first column is set to the left and the others to the right. An empty one is left out.
+fn table<'a, T: 'a>(
+    f: &mut Formatter<'_>,
+    columns: &[Column<'_, T>],
+    rows: impl Iterator<Item = &'a T> + Clone,
+) -> fmt::Result {
+    let mut lines = vec![String::new(); rows.clone().count() + 1];
+    for (index, (heading, cell)) in columns.iter().enumerate() {
+        let cells: Vec<_> =
+            [heading.to_string()].into_iter().chain(rows.clone().map(cell)).collect();
+        if cells[1..].iter().all(String::is_empty) {
+            continue;
+        }
+        let width = cells.iter().map(|cell| cell.chars().count()).max().unwrap_or(0);
+        for (line, cell) in lines.iter_mut().zip(cells) {
+            *line +=
+                &if index == 0 { format!("{cell:width$}") } else { format!("  {cell:>width$}") };
+        }
+    }
+    lines.iter().try_for_each(|line| writeln!(f, "{}", line.trim_end()))
+}
+
+fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
+}
+
+fn bytes(bytes: usize) -> String {
+    match bytes {
+        0..10_240 => format!("{bytes} B"),
+        10_240..10_485_760 => format!("{} KiB", bytes.div_ceil(1 << 10)),
+        _ => format!("{} MiB", bytes.div_ceil(1 << 20)),
+    }
+}
+
+fn percent(part: usize, whole: usize) -> String {
+    if whole == 0 { "-".to_owned() } else { format!("{:.0}%", 100.0 * part as f64 / whole as f64) }
+}
+
+/// How `value` differs from `usual`, in a field of one width.
+fn change(value: usize, usual: usize) -> String {
+    let differs = value != usual && usual > 0;
+    let change = differs.then(|| format!("{:+.0}%", 100.0 * (value as f64 / usual as f64 - 1.0)));
+    format!("{:>6}", change.unwrap_or_default())
+}

@@ -1,0 +1,260 @@
+//! Copies the heap's state into [`Lists`], through the inspection API.
+//!
+//! A step's events say which CPUs, nodes and slabs may have changed, and only those are read again.
+//! A node's partial list is read only as far as [`FRONT`]; each slab behind that says for itself that
+//! it is listed. So a step costs the same however large the heap has grown.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::rc::Rc;
+
+use lab::host::{Host, HostHeap};
+use lab::observer::Observer;
+use slub::inspect::{CpuView, NodeView, SheafView, SlabPlace, SlabView};
+use slub::{CacheId, CacheView, CpuId, Platform, Stat};
+
+use crate::activity::{Activity, Depth};
+use crate::facts::{CacheFacts, SlabFacts};
+use crate::lists::{CacheNo, Cell, Holder, Lists, ObjectNo, SlabNo, Splice};
+
+/// How many slabs of a node's partial list are recorded in order.
+pub const FRONT: usize = 16;
+const PAGE_SIZE: usize = <HostHeap>::PAGE_SIZE;
+
+type View<'h> = CacheView<'h, Host, Observer>;
+
+/// How much of a cache to read again.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    /// What the events point to.
+    Events,
+    /// Also the slab at this address, which has been written to.
+    Slab(usize),
+    /// All of it, after a call that can change slabs without an event.
+    Whole,
+}
+
+/// A cache that is being followed.
+struct Followed<'h> {
+    /// `None` once it is destroyed.
+    view: Option<Rc<View<'h>>>,
+    slabs: BTreeSet<SlabNo>,
+    /// How many slabs it has by its events.
+    expected: usize,
+    held: usize,
+}
+
+pub struct Mirror<'h> {
+    heap: &'h HostHeap,
+    pub lists: Lists,
+    pub caches: Vec<CacheFacts>,
+    pub slabs: Vec<SlabFacts>,
+    followed: Vec<Followed<'h>>,
+    by_id: HashMap<CacheId, CacheNo>,
+    by_serial: HashMap<(CacheNo, usize), SlabNo>,
+    by_page: BTreeMap<usize, SlabNo>,
+    /// The slabs that this step may have changed, and that are still to be read.
+    suspects: BTreeSet<SlabNo>,
+}
+
+impl<'h> Mirror<'h> {
+    pub fn new(heap: &'h HostHeap) -> Self {
+        let (lists, caches, slabs, followed, by_id, by_serial, by_page, suspects) =
+            Default::default();
+        let mut mirror =
+            Self { heap, lists, caches, slabs, followed, by_id, by_serial, by_page, suspects };
+        let host = heap.platform();
+        mirror.lists.set(Cell::Home, CpuId::all(host.cpus()).map(|cpu| host.node_of(cpu).index()));
+        mirror.read_pages();
+        mirror
+    }
+
+    /// The bytes in a cache's slabs, or `None` once it is destroyed.
+    pub fn held(&self, cache: CacheNo) -> Option<usize> {
+        let followed = &self.followed[cache.0];
+        followed.view.as_ref().map(|_| followed.held)
+    }
+
+    /// The slab that held `address` when it was last read.
+    fn slab_at(&self, address: usize) -> Option<SlabNo> {
+        let (&page, &slab) = self.by_page.range(..=address / PAGE_SIZE).next_back()?;
+        (address / PAGE_SIZE - page < 1 << self.slabs[slab.0].order).then_some(slab)
+    }
+
+    /// The object that holds `address`, in a slab as it was last read.
+    pub fn object_at(&self, address: usize) -> Option<ObjectNo> {
+        let slab = self.slab_at(address)?;
+        let facts = &self.slabs[slab.0];
+        let index = (address - facts.page * PAGE_SIZE) / self.caches[facts.cache.0].size;
+        (index < facts.objects).then_some(ObjectNo { slab, index })
+    }
+
+    pub fn read_pages(&mut self) {
+        let memory = self.heap.memory();
+        self.lists.set(Cell::Pages, [memory.used, memory.cached]);
+        for zone in self.heap.zones().filter(|zone| zone.total > 0) {
+            self.lists.set(Cell::Buddy(zone.node), zone.free_blocks);
+        }
+    }
+
+    /// Reads a cache again after `activity`. It is `None` if the heap has no such cache.
+    pub fn read(&mut self, id: CacheId, activity: &Activity, reach: Reach) -> Option<CacheNo> {
+        let known = self.by_id.get(&id).copied();
+        let (cache, reach) = match known {
+            Some(cache) => (cache, reach),
+            None => (self.follow(id)?, Reach::Whole),
+        };
+        let (view, whole) = (self.followed[cache.0].view.clone()?, reach == Reach::Whole);
+        let freed = Vec::from_iter(activity.frees.iter().filter_map(|&at| self.slab_at(at)));
+        self.suspects.extend(freed);
+        let written = if let Reach::Slab(address) = reach { Some(address) } else { None };
+        for address in activity.allocations.iter().map(|new| new.address).chain(written) {
+            let slab = view.slab_at(address).map(|slab| self.number(cache, slab));
+            self.suspects.extend(slab);
+        }
+        let cpus = view.cpus().filter(|cpu| whole || activity.cpus.contains(&cpu.id()));
+        cpus.for_each(|cpu| self.read_cpu(cache, &view, cpu));
+        if whole || activity.locked || activity.took(Stat::SheafFlush) {
+            view.nodes().for_each(|node| self.read_node(cache, &view, node));
+        }
+
+        let followed = &mut self.followed[cache.0];
+        if whole {
+            followed.expected = view.usage().slabs;
+            self.suspects.extend(&followed.slabs);
+            self.caches[cache.0] = CacheFacts::of(&view);
+        } else if activity.depth() == Depth::Fast {
+            self.suspects.clear();
+        } else {
+            followed.expected += activity.blocks_taken;
+            followed.expected -= activity.blocks_returned;
+        }
+        self.read_suspects(cache, &view);
+        self.find_strays(cache, &view);
+        Some(cache)
+    }
+
+    /// Lets go of a cache that has been destroyed.
+    pub fn forget_if_destroyed(&mut self, id: CacheId) {
+        if let Some(cache) = self.by_id.get(&id)
+            && self.heap.caches().all(|view| view.id() != id)
+        {
+            self.followed[cache.0].view = None;
+        }
+    }
+
+    fn follow(&mut self, id: CacheId) -> Option<CacheNo> {
+        let view = self.heap.caches().find(|view| view.id() == id)?;
+        let cache = CacheNo(self.caches.len());
+        self.by_id.insert(id, cache);
+        self.caches.push(CacheFacts::of(&view));
+        let view = Some(Rc::new(view));
+        self.followed.push(Followed { view, slabs: BTreeSet::new(), expected: 0, held: 0 });
+        Some(cache)
+    }
+
+    /// The number of a slab, which it gets when it is first seen.
+    fn number(&mut self, cache: CacheNo, slab: SlabView<'_, Host, Observer>) -> SlabNo {
+        *self.by_serial.entry((cache, slab.serial())).or_insert_with(|| {
+            let (number, order) = (SlabNo(self.slabs.len()), slab.order().get());
+            let (serial, node, objects) = (slab.serial(), slab.node().index(), slab.objects());
+            let page = slab.address().addr().get() / PAGE_SIZE;
+            self.slabs.push(SlabFacts { cache, serial, node, objects, order, page });
+            self.by_page.insert(page, number);
+            self.followed[cache.0].slabs.insert(number);
+            self.followed[cache.0].held += PAGE_SIZE << order;
+            self.suspects.insert(number);
+            number
+        })
+    }
+
+    fn read_cpu(&mut self, cache: CacheNo, view: &View<'h>, cpu: CpuView<'_, Host, Observer>) {
+        let id = cpu.id();
+        self.lists.set(Cell::Tid(cache, id), [cpu.tid()]);
+        self.lists.set(Cell::CpuFree(cache, id), cpu.free_list());
+        self.set_slabs(Cell::Active(cache, id), cache, cpu.slab().into_iter());
+        self.suspects.extend(self.lists.after(Cell::Active(cache, id)).first().map(|&n| SlabNo(n)));
+        self.set_slabs(Cell::CpuPartial(cache, id), cache, cpu.partial());
+        if view.sheaf_capacity() > 0 {
+            let [main, spare] = cpu.sheaves();
+            self.set_objects(Cell::Main(cache, id), cache, view, main.into_iter());
+            self.set_objects(Cell::Spare(cache, id), cache, view, spare.into_iter());
+        }
+    }
+
+    fn read_node(&mut self, cache: CacheNo, view: &View<'h>, node: NodeView<'_, Host, Observer>) {
+        let id = node.id();
+        self.set_slabs(Cell::NodePartial(cache, id), cache, node.partial().take(FRONT));
+        self.set_objects(Cell::Barn(cache, id), cache, view, node.barn());
+        let lengths = node.barn().map(|sheaf| sheaf.objects().len());
+        self.lists.set(Cell::BarnSheaves(cache, id), lengths);
+    }
+
+    fn set_slabs<'s>(
+        &mut self,
+        cell: Cell,
+        cache: CacheNo,
+        slabs: impl Iterator<Item = SlabView<'s, Host, Observer>>,
+    ) {
+        let numbers = slabs.map(|slab| self.number(cache, slab).0).collect();
+        self.set_and_suspect(cell, numbers, SlabNo);
+    }
+
+    fn set_objects(
+        &mut self,
+        cell: Cell,
+        cache: CacheNo,
+        view: &View<'h>,
+        sheaves: impl Iterator<Item = SheafView>,
+    ) {
+        let objects = sheaves.flat_map(SheafView::objects).filter_map(|address| {
+            let slab = view.slab_at(address)?;
+            Some(ObjectNo { slab: self.number(cache, slab), index: slab.slot_of(address) }.pack())
+        });
+        let objects = objects.collect();
+        self.set_and_suspect(cell, objects, |object| ObjectNo::unpack(object).slab);
+    }
+
+    /// Sets a list. The slabs of what left it or joined it are read again.
+    fn set_and_suspect(&mut self, cell: Cell, list: Vec<usize>, slab_of: fn(usize) -> SlabNo) {
+        let Splice { removed, inserted, .. } = Splice::between(self.lists.after(cell), &list);
+        self.suspects.extend(removed.iter().chain(inserted).copied().map(slab_of));
+        self.lists.set(cell, list);
+    }
+
+    fn read_suspects(&mut self, cache: CacheNo, view: &View<'h>) {
+        while let Some(number) = self.suspects.pop_first() {
+            let SlabFacts { serial, page, order, .. } = self.slabs[number.0];
+            let slab = view.slab_at(page * PAGE_SIZE).filter(|slab| slab.serial() == serial);
+            let state = slab.map(|slab| holder(slab.place()).pack(slab.inuse()));
+            self.lists.set(Cell::Slab(number), state.unwrap_or_default());
+            self.lists.set(Cell::SlabFree(number), slab.into_iter().flat_map(SlabView::free_list));
+            let followed = &mut self.followed[cache.0];
+            if slab.is_none() && followed.slabs.remove(&number) {
+                followed.held -= PAGE_SIZE << order;
+                if self.by_page.get(&page) == Some(&number) {
+                    self.by_page.remove(&page);
+                }
+            }
+        }
+    }
+
+    /// A bulk allocation that fails can leave new slabs where no event points.
+    fn find_strays(&mut self, cache: CacheNo, view: &View<'h>) {
+        let followed = &self.followed[cache.0];
+        if followed.slabs.len() != followed.expected {
+            self.suspects.extend(&followed.slabs);
+            view.all_slabs().for_each(|slab| _ = self.number(cache, slab));
+            self.read_suspects(cache, view);
+        }
+    }
+}
+
+fn holder(place: SlabPlace) -> Holder {
+    match place {
+        SlabPlace::Cpu(cpu) => Holder::Cpu(cpu),
+        SlabPlace::CpuPartial(cpu) => Holder::CpuPartial(cpu),
+        SlabPlace::NodePartial => Holder::NodePartial,
+        SlabPlace::Fenced => Holder::Fenced,
+        _ => Holder::Full,
+    }
+}

@@ -1,0 +1,25 @@
+//! Puts the files of this folder and a recording into one page that needs nothing else.
+
+use base64::prelude::{BASE64_STANDARD, Engine};
+
+const HTML: &str = include_str!("index.html");
+
+const STYLE: &str =
+    concat!(include_str!("page.css"), include_str!("machine.css"), include_str!("panels.css"),);
+
+/// These share one scope, and each uses only those before it.
+const SCRIPT: &str = concat!(
+    include_str!("dom.js"),
+    include_str!("recording.js"),
+    include_str!("slab.js"),
+    include_str!("machine.js"),
+    include_str!("panels.js"),
+    include_str!("overview.js"),
+    include_str!("main.js"),
+);
+
+/// All that comes from the user's file is in `recording`, so none of it is ever parsed as HTML.
+pub fn assemble(recording: &[u8]) -> String {
+    let page = HTML.replace("/*STYLE*/", STYLE).replace("/*SCRIPT*/", SCRIPT);
+    page.replace("/*RECORDING*/", &BASE64_STANDARD.encode(recording))
+}

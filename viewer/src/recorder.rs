@@ -1,0 +1,174 @@
+//! Turns each call into a [`Step`]: it reads what changed, keeps the accounts and has the story told.
+
+use std::collections::HashMap;
+
+use lab::host::HostHeap;
+use slub::{CacheId, CpuId, Stat};
+
+use crate::activity::{Activity, Allocation, Depth, Log};
+use crate::lists::{CacheNo, Cell, ObjectNo};
+use crate::mirror::{FRONT, Mirror, Reach};
+use crate::story::{self, Scene};
+use crate::touch::{Touch, Verb};
+
+/// What is known of a call besides its events.
+#[derive(Clone, Copy)]
+pub struct Call<'a> {
+    pub cpu: CpuId,
+    /// A cache to read even if it has no events.
+    pub subject: Option<CacheId>,
+    pub reach: Reach,
+    pub bulk: bool,
+    /// The titles of the bugs that it met.
+    pub bugs: &'a [String],
+}
+
+/// One call, as a reader meets it. What it changed is in the mirror's lists.
+#[derive(Default)]
+pub struct Step {
+    pub cpu: CpuId,
+    pub cache: Option<CacheNo>,
+    pub depth: Depth,
+    /// Whether it met a bug or lost a race.
+    pub alarm: bool,
+    pub counters: Vec<(Stat, usize)>,
+    pub touches: Vec<Touch>,
+    pub sentences: Vec<String>,
+}
+
+/// The memory of one cache, or of all.
+#[derive(Clone, Copy, Default)]
+pub struct Usage {
+    live: usize,
+    pub requested: usize,
+    pub held: usize,
+}
+
+pub struct Recorder<'h> {
+    pub mirror: Mirror<'h>,
+    log: &'h Log,
+    /// The caches of the heap's own records, which are left out.
+    internal: Vec<CacheId>,
+    live: HashMap<usize, Allocation>,
+    /// `None` stands for large `kmalloc`s.
+    usage: HashMap<Option<CacheNo>, Usage>,
+    pub total: Usage,
+}
+
+impl<'h> Recorder<'h> {
+    /// `heap` has started and has no caches of a user's yet. `log` will have its events.
+    pub fn new(heap: &'h HostHeap, log: &'h Log) -> Self {
+        let internal =
+            heap.caches().filter(|cache| !cache.is_kmalloc()).map(|cache| cache.id()).collect();
+        let (live, usage, total) = Default::default();
+        Self { mirror: Mirror::new(heap), log, internal, live, usage, total }
+    }
+
+    pub fn is_live(&self, address: usize) -> bool {
+        self.live.contains_key(&address)
+    }
+
+    /// Accounts for all that has happened since the last step.
+    pub fn step(&mut self, call: Call<'_>) -> Step {
+        let mut all = self.log.take();
+        if all.iter().any(|activity| activity.depth() == Depth::Pages) {
+            self.mirror.read_pages();
+        }
+        all.retain(|activity| match activity.cache {
+            Some(id) => !self.internal.contains(&id),
+            None => activity.has_objects(),
+        });
+        if call.subject.is_some() && all.iter().all(|activity| activity.cache != call.subject) {
+            all.push(Activity::of(call.subject));
+        }
+        let mut step = Step { cpu: call.cpu, alarm: !call.bugs.is_empty(), ..Step::default() };
+        for activity in &all {
+            match activity.cache {
+                Some(id) => self.cache_step(id, activity, call, &mut step),
+                None => self.large_step(activity, &mut step),
+            }
+            step.depth = step.depth.max(activity.depth());
+            step.alarm |= activity.took(Stat::CmpxchgDoubleCpuFail);
+        }
+        step.sentences.extend(story::bugs(call.bugs, &step.touches));
+        step
+    }
+
+    /// Takes a cache off the page if it has been destroyed.
+    pub fn forget_if_destroyed(&mut self, id: CacheId, cache: CacheNo) {
+        self.mirror.forget_if_destroyed(id);
+        if self.mirror.held(cache).is_none() {
+            self.mirror.lists.set(Cell::Usage(cache), []);
+        }
+    }
+
+    fn cache_step(&mut self, id: CacheId, activity: &Activity, call: Call<'_>, step: &mut Step) {
+        let touch = |mirror: &Mirror<'_>, address, verb| {
+            mirror.object_at(address).map(|object| Touch { object, address, verb })
+        };
+        // The slab of a freed object may be gone once the cache has been read again.
+        let freed = activity.frees.iter().filter_map(|&at| touch(&self.mirror, at, Verb::Freed));
+        let mut touches = Vec::from_iter(freed);
+        // Each bug can take one slab off the front of a node's list.
+        let reach = if call.bugs.len() < FRONT { call.reach } else { Reach::Whole };
+        let Some(cache) = self.mirror.read(id, activity, reach) else { return };
+        for touch in touches.iter_mut().filter(|_| !call.bugs.is_empty()) {
+            if !self.has_taken_back(touch.object) {
+                touch.verb = Verb::Refused;
+            }
+        }
+        let gone = touches.iter().filter(|touch| touch.verb == Verb::Freed);
+        let usage = self.post(Some(cache), &activity.allocations, gone.map(|touch| touch.address));
+        self.mirror.lists.set(Cell::Usage(cache), [usage.live, usage.requested, usage.held]);
+        let new = activity.allocations.iter();
+        touches.extend(new.filter_map(|new| touch(&self.mirror, new.address, Verb::Allocated)));
+
+        if activity.has_objects() || call.subject == Some(id) {
+            let (mirror, Call { cpu, bulk, .. }) = (&self.mirror, call);
+            step.sentences
+                .extend(Scene { mirror, cache, cpu, activity, touches: &touches, bulk }.tell());
+            step.cache.get_or_insert(cache);
+            step.counters.extend(activity.branches());
+            step.touches.append(&mut touches);
+        }
+    }
+
+    /// Whether this step put `object` on its slab's free list, or discarded the slab.
+    fn has_taken_back(&self, ObjectNo { slab, index }: ObjectNo) -> bool {
+        let (lists, free) = (&self.mirror.lists, Cell::SlabFree(slab));
+        lists.after(Cell::Slab(slab)).is_empty()
+            || lists.after(free).contains(&index) && !lists.before(free).contains(&index)
+    }
+
+    fn large_step(&mut self, activity: &Activity, step: &mut Step) {
+        let usage = self.post(None, &activity.allocations, activity.frees.iter().copied());
+        self.mirror.lists.set(Cell::Large, [usage.live]);
+        step.sentences.extend(story::large(activity));
+    }
+
+    /// Enters allocations and frees in a cache's account, and gives its new state.
+    fn post(
+        &mut self,
+        cache: Option<CacheNo>,
+        allocations: &[Allocation],
+        frees: impl Iterator<Item = usize>,
+    ) -> Usage {
+        let usage = self.usage.entry(cache).or_default();
+        let old = *usage;
+        for gone in frees.filter_map(|address| self.live.remove(&address)) {
+            usage.live -= 1;
+            usage.requested -= gone.requested;
+            usage.held = usage.held.saturating_sub(gone.allocated);
+        }
+        for &new in allocations {
+            self.live.insert(new.address, new);
+            usage.live += 1;
+            usage.requested += new.requested;
+            usage.held += new.allocated;
+        }
+        usage.held = cache.and_then(|cache| self.mirror.held(cache)).unwrap_or(usage.held);
+        self.total.requested = self.total.requested + usage.requested - old.requested;
+        self.total.held = self.total.held + usage.held - old.held;
+        *usage
+    }
+}

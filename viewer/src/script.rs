@@ -1,0 +1,196 @@
+//! Follows a script, line by line, for a page or for `run --explain`.
+
+use std::collections::HashMap;
+use std::io::Write;
+
+use anyhow::{Context, Result, ensure};
+use lab::host::{Host, HostHeap};
+use lab::script::{Command, Played, Script, Session, host_heap};
+use slub::inspect::Located;
+use slub::{CacheId, Options, PairValue};
+
+use crate::activity::Log;
+use crate::format::Tape;
+use crate::lists::{Cell, ObjectNo};
+use crate::mirror::Reach;
+use crate::recorder::{Call, Recorder, Step};
+use crate::story::command::{Race, opening};
+
+/// The most commands of a script that goes on a page.
+const MOST_COMMANDS: usize = 100_000;
+/// The columns of an explanation.
+const WIDTH: usize = 96;
+
+/// Writes the transcript, with each line's story in comments below it.
+pub fn explain(script: Script<'_>, to: &mut (dyn Write + Send)) -> Result<()> {
+    follow(&started_heap(script)?, &Log::default(), script, |_, played, step| {
+        writeln!(to, "{}{}", played.line.echo, played.outcome)?;
+        let story = step.map(|step| step.sentences.join(" ")).unwrap_or_default();
+        let style = textwrap::Options::new(WIDTH).initial_indent("#   ").subsequent_indent("#   ");
+        if !story.is_empty() && played.outcome.lists.is_empty() {
+            writeln!(to, "{}", textwrap::fill(&story, style))?;
+        }
+        Ok(())
+    })
+    .map(drop)
+}
+
+/// The recording of a script.
+pub fn record(title: &str, script: Script<'_>) -> Result<Vec<u8>> {
+    ensure!(
+        script.commands().nth(MOST_COMMANDS).is_none(),
+        "the script has more than the limit of {MOST_COMMANDS} commands; view a part of it"
+    );
+    let (heap, log, mut tape) = (started_heap(script)?, Log::default(), Tape::default());
+    let follower = follow(&heap, &log, script, |follower, played, step| {
+        tape.list(format!("{}{}", played.line.echo, played.outcome))?;
+        let Some(step) = step else { return Ok(()) };
+        let heading = format!("CPU {}: {}", step.cpu, played.line.echo);
+        let variables = &follower.variables;
+        tape.push(&follower.recorder, step, &heading, |touch| {
+            variables.get(&touch.address).map_or("", String::as_str)
+        })
+    })?;
+    ensure!(tape.steps() > 0, "it has neither commands of a script nor events of a trace");
+    tape.finish(title, heap.platform(), follower.recorder.mirror)
+}
+
+pub(super) fn started_heap(script: Script<'_>) -> Result<HostHeap> {
+    let heap =
+        host_heap(script.shape()).context("the host has no room for the script's machine")?;
+    heap.start(Options::default())?;
+    Ok(heap)
+}
+
+/// Runs `script`, and shows `watch` each line with its step, if it is one.
+pub(super) fn follow<'h>(
+    heap: &'h HostHeap,
+    log: &'h Log,
+    script: Script<'_>,
+    mut watch: impl FnMut(&mut Follower<'h>, &Played<'_>, Option<&Step>) -> Result<()>,
+) -> Result<Follower<'h>> {
+    let recorder = Recorder::new(heap, log);
+    let (caches, variables, waiting) = Default::default();
+    let mut follower = Follower { recorder, caches, variables, waiting };
+    let mut session = Session::new(heap, heap.platform());
+    log.listening(heap, || {
+        session.play(script, |session, played| {
+            let step = follower.step(session, &played);
+            watch(&mut follower, &played, step.as_ref())?;
+            step.inspect(|_| follower.recorder.mirror.lists.begin_step());
+            anyhow::Ok(())
+        })
+    })?;
+    Ok(follower)
+}
+
+pub(super) struct Follower<'h> {
+    pub recorder: Recorder<'h>,
+    /// Every name that a cache has had, as the session forgets those that are destroyed.
+    caches: HashMap<String, CacheId>,
+    /// The variable that each address was last given to.
+    variables: HashMap<usize, String>,
+    waiting: Option<Waiting>,
+}
+
+/// A preempted allocation.
+struct Waiting {
+    race: Race,
+    cache: CacheId,
+    var: String,
+    /// The address that it would make the head.
+    next: usize,
+}
+
+impl Follower<'_> {
+    fn step(&mut self, session: &Session<'_, Host>, played: &Played<'_>) -> Option<Step> {
+        let command = played.line.command.as_ref().filter(|c| !matches!(c, Command::Cpu(_)))?;
+        let (subject, reach) = self.subject(session, command);
+        let failed = played.outcome.answer.as_deref() == Some("fail");
+        let bulk = matches!(command, Command::AllocBulk { .. } | Command::FreeBulk { .. });
+        let reach = if failed && bulk { Reach::Whole } else { reach };
+        let next_is_live = self.waiting.as_ref().is_some_and(|w| self.recorder.is_live(w.next));
+        let bugs = &played.outcome.bugs.titles;
+        let mut step = self.recorder.step(Call { cpu: session.cpu(), subject, reach, bulk, bugs });
+
+        let facts = step.cache.map(|cache| &self.recorder.mirror.caches[cache.0]);
+        let mut first = opening(command, played.outcome, facts, !step.sentences.is_empty());
+        match (command, subject.zip(step.cache)) {
+            (Command::Destroy { .. }, Some((id, cache))) => {
+                self.recorder.forget_if_destroyed(id, cache)
+            }
+            (Command::Preempt { var, .. }, Some((id, _))) => {
+                first = self.preempt(&step, id, var, played.swap?);
+                step.alarm = true;
+            }
+            (Command::Resume, _) => {
+                let Waiting { race, var, .. } = self.waiting.take()?;
+                self.name(session, &[&var]);
+                self.recorder.mirror.lists.set(Cell::Preempted, []);
+                first = Some(race.resumed(&self.recorder.mirror, step.cpu, next_is_live));
+            }
+            (Command::AllocBulk { vars, .. }, _) if !failed => self.name(session, vars),
+            (Command::Alloc { var, .. } | Command::Kmalloc { var, .. }, _)
+            | (Command::Krealloc { var, .. }, _) => self.name(session, &[var]),
+            _ => {}
+        }
+        step.sentences.splice(..0, first);
+        Some(step)
+    }
+
+    /// The cache that `command` is about, where its events may not say, and how much it can change.
+    fn subject(
+        &mut self,
+        session: &Session<'_, Host>,
+        command: &Command<'_>,
+    ) -> (Option<CacheId>, Reach) {
+        match *command {
+            Command::Cache { name, .. } => {
+                let id = session.cache(name).map(|cache| cache.id());
+                self.caches.extend(id.map(|id| (name.to_owned(), id)));
+                (id, Reach::Whole)
+            }
+            Command::Shrink { cache }
+            | Command::Validate { cache }
+            | Command::Destroy { cache } => (self.caches.get(cache).copied(), Reach::Whole),
+            Command::Alloc { cache, .. }
+            | Command::AllocBulk { cache, .. }
+            | Command::Preempt { cache, .. }
+            | Command::Show { cache } => (self.caches.get(cache).copied(), Reach::Events),
+            Command::Resume => (self.waiting.as_ref().map(|waiting| waiting.cache), Reach::Events),
+            Command::Poke { var, .. } => {
+                let address = address_of(session, var).unwrap_or_default();
+                match session.heap().locate(address) {
+                    Some(Located::Slab(cache)) => (Some(cache.id()), Reach::Slab(address)),
+                    _ => (None, Reach::Events),
+                }
+            }
+            _ => (None, Reach::Events),
+        }
+    }
+
+    fn preempt(
+        &mut self,
+        step: &Step,
+        cache: CacheId,
+        var: &str,
+        [old, new]: [PairValue; 2],
+    ) -> Option<String> {
+        let mirror = &mut self.recorder.mirror;
+        let [head, next] = [old, new].map(|pair| mirror.object_at(pair.head.addr()));
+        let race = Race { cpu: step.cpu, cache: step.cache?, tid: old.tag, head, next };
+        let plus_one = |object: Option<ObjectNo>| object.map_or(0, |object| object.pack() + 1);
+        mirror.lists.set(Cell::Preempted, [race.cache.0, race.tid, plus_one(head), plus_one(next)]);
+        self.waiting = Some(Waiting { race, cache, var: var.to_owned(), next: new.head.addr() });
+        Some(race.preempted(mirror))
+    }
+
+    fn name(&mut self, session: &Session<'_, Host>, vars: &[&str]) {
+        let named = vars.iter().filter_map(|&var| Some((address_of(session, var)?, var.into())));
+        self.variables.extend(named);
+    }
+}
+
+fn address_of(session: &Session<'_, Host>, var: &str) -> Option<usize> {
+    Some(session.variable(var)?.object?.addr().get())
+}

@@ -1,0 +1,134 @@
+//! What a script's commands do that no event tells, and the two halves of a preempted call.
+
+use lab::script::{Command, Outcome};
+use slub::{CpuId, Order};
+
+use super::{counted, place};
+use crate::facts::CacheFacts;
+use crate::lists::{CacheNo, Cell, ObjectNo, SlabNo};
+use crate::mirror::Mirror;
+
+pub const ZERO_SIZE: &str = "Zero bytes need no memory: the pointer is `ZERO_SIZE_PTR`.";
+
+/// The sentence that comes before those of the events. `eventful` says whether there are any.
+pub fn opening(
+    command: &Command<'_>,
+    outcome: &Outcome,
+    cache: Option<&CacheFacts>,
+    eventful: bool,
+) -> Option<String> {
+    let answer = outcome.answer.as_deref().unwrap_or_default();
+    let fixed = match *command {
+        Command::Machine(shape) => {
+            let (cpus, nodes) = (counted(shape.cpus(), "CPU"), counted(shape.nodes(), "node"));
+            return Some(format!("The machine has {cpus} on {nodes}."));
+        }
+        Command::Cache { .. } => return Some(creation(cache, answer.starts_with("alias="))),
+        Command::Pages { max_order: Some(order) } if order < Order::MAX => {
+            return Some(format!(
+                "From here on, `alloc_slab_page` gets no block above order {order}."
+            ));
+        }
+        Command::Pages { max_order: Some(_) } => "The page allocator serves any order again.",
+        Command::Pages { max_order: None } => "From here on, `alloc_slab_page` gets nothing.",
+        Command::Poke { .. } => "This write is no call, so the allocator cannot notice it yet.",
+        Command::Show { .. } => "This only reads the lists.",
+        Command::Shrink { .. } => {
+            "`kmem_cache_shrink` takes back what each CPU holds, frees the empty slabs, and puts the \
+             fullest partial ones first."
+        }
+        Command::Validate { .. } if cache.is_some_and(|cache| cache.debug) => {
+            "`validate_slab_cache` checks every object of every listed slab."
+        }
+        Command::Validate { .. } => "Without debugging, validation only flushes the CPUs.",
+        Command::Destroy { .. } if answer == "busy" => {
+            "`kmem_cache_destroy` flushes the CPUs and finds live objects, so their slabs must stay."
+        }
+        Command::Destroy { .. } => {
+            "`kmem_cache_destroy` gives up this name. The cache goes with its last name."
+        }
+        _ if eventful => return None,
+        Command::Krealloc { .. } if answer.ends_with("in-place") => {
+            "The object has room for the new size, so `krealloc` leaves it where it is."
+        }
+        Command::Kmalloc { .. } | Command::Krealloc { .. } if answer == "fail" => {
+            "The page allocator has no block that large, so the call fails."
+        }
+        Command::Kmalloc { .. } | Command::Krealloc { .. } => ZERO_SIZE,
+        Command::Kfree { .. } => "The pointer is to no memory, so `kfree` does nothing.",
+        _ => return None,
+    };
+    Some(fixed.into())
+}
+
+fn creation(cache: Option<&CacheFacts>, merged: bool) -> String {
+    match cache {
+        None => "No slab can hold such an object, so `kmem_cache_create` fails.".into(),
+        Some(cache) if merged => format!(
+            "`find_mergeable` finds a cache with slots of {} bytes, so this name shares its slabs.",
+            cache.size
+        ),
+        Some(cache) => format!(
+            "`calculate_sizes` gives each object a slot of {} bytes, and `calculate_order` puts {} \
+             in a slab of {}. No slab is made until one is needed.",
+            cache.size,
+            cache.objects,
+            counted(1 << cache.order, "page")
+        ),
+    }
+}
+
+/// What a fast path had read when it was preempted.
+#[derive(Clone, Copy)]
+pub struct Race {
+    pub cpu: CpuId,
+    pub cache: CacheNo,
+    pub tid: usize,
+    pub head: Option<ObjectNo>,
+    pub next: Option<ObjectNo>,
+}
+
+impl Race {
+    pub fn preempted(self, mirror: &Mirror<'_>) -> String {
+        let [head, next] = [self.head, self.next].map(|object| name(mirror, object));
+        format!(
+            "`slab_alloc_node` reads `tid` {}, the head {head}, and behind it {next}. Before its \
+             cmpxchg can make {next} the head, the task is preempted.",
+            self.tid
+        )
+    }
+
+    /// How the swap went on `cpu`. `next_is_live` is about the moment before it.
+    pub fn resumed(self, mirror: &Mirror<'_>, cpu: CpuId, next_is_live: bool) -> String {
+        let had = |list: fn(CacheNo, CpuId) -> Cell| mirror.lists.before(list(self.cache, cpu));
+        let now = had(Cell::Active).first().zip(had(Cell::CpuFree).first());
+        let now = now.map(|(&slab, &index)| ObjectNo { slab: SlabNo(slab), index });
+        let (old, tid) = (self.tid, had(Cell::Tid)[0]);
+        let [head, next] = [self.head, self.next].map(|object| name(mirror, object));
+        if tid == old {
+            return "The task resumes. `tid` has not moved, so all that it read is still true."
+                .into();
+        }
+        let found = if cpu != self.cpu {
+            format!("The task resumes on CPU {cpu}, and no two CPUs ever have the same `tid`")
+        } else if now == self.head {
+            format!("The task resumes. The head is {head} again, but `tid` is {tid} and not {old}")
+        } else {
+            format!(
+                "The task resumes. The head is no longer {head}, and `tid` is {tid} and not {old}"
+            )
+        };
+        let danger = if now == self.head && next_is_live {
+            format!(
+                " Had it compared the head alone, it would have put the live {next} on the list."
+            )
+        } else {
+            String::new()
+        };
+        format!("{found}, so `__update_cpu_freelist_fast` fails.{danger}")
+    }
+}
+
+fn name(mirror: &Mirror<'_>, object: Option<ObjectNo>) -> String {
+    object.map_or("null".into(), |object| place(mirror, object))
+}

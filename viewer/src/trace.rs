@@ -1,0 +1,56 @@
+//! Follows a trace in file order, for a page.
+
+use anyhow::{Result, ensure};
+use lab::host::HostHeap;
+use lab::replay::{Done, Replay};
+use lab::trace::{Action, Trace};
+
+use crate::activity::Log;
+use crate::format::Tape;
+use crate::mirror::Reach;
+use crate::recorder::{Call, Recorder};
+use crate::story::command::ZERO_SIZE;
+
+/// The most events of a trace that goes on a page.
+pub const MOST_EVENTS: u32 = 1_000_000;
+
+const UNTRACED: &str = "The trace has no event for this free: the address is about to be reused.";
+
+/// The recording of a trace.
+pub fn record(title: &str, trace: &Trace<'_>, heap: &HostHeap) -> Result<Vec<u8>> {
+    ensure!(!trace.steps.is_empty(), "the trace has no allocation to show");
+    let (log, mut tape) = (Log::default(), Tape::default());
+    let mut recorder = Recorder::new(heap, &log);
+    let replay = Replay::new(heap, trace)?;
+    recorder.mirror.read_pages();
+    log.listening(heap, || {
+        replay.in_order(heap.platform()).try_for_each(|done| {
+            let done = done?;
+            let call =
+                Call { cpu: done.cpu, subject: None, reach: Reach::Events, bulk: false, bugs: &[] };
+            let mut step = recorder.step(call);
+            if step.sentences.is_empty() {
+                step.sentences.push(ZERO_SIZE.into());
+            }
+            if done.step.action == Action::UntracedFree {
+                step.sentences.push(UNTRACED.into());
+            }
+            let site = trace.sites.get(done.object.site);
+            let who = if done.step.action == Action::Alloc { site } else { "" };
+            tape.push(&recorder, &step, &heading(trace, done), |_| who)?;
+            recorder.mirror.lists.begin_step();
+            anyhow::Ok(())
+        })
+    })?;
+    tape.finish(title, heap.platform(), recorder.mirror)
+}
+
+fn heading(trace: &Trace<'_>, Done { step, object, cpu, .. }: Done) -> String {
+    let (size, site) = (object.size, trace.sites.get(object.site));
+    match (step.action, object.cache.map(|cache| trace.cache_names.get(cache))) {
+        (Action::Alloc, Some(cache)) => format!("CPU {cpu}: kmem_cache_alloc({cache}) in {site}"),
+        (Action::Alloc, None) => format!("CPU {cpu}: kmalloc({size}) in {site}"),
+        (_, Some(cache)) => format!("CPU {cpu}: kmem_cache_free({cache})"),
+        (_, None) => format!("CPU {cpu}: kfree of {size} bytes"),
+    }
+}

@@ -1,0 +1,45 @@
+//! The flags of `cargo xtask bench`.
+
+use std::path::PathBuf;
+
+use anyhow::Context;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::value_parser;
+use lab::bench::Contender;
+
+use super::mode::Mode;
+
+/// What to measure. An operation is one allocation and its free.
+#[derive(clap::Args)]
+pub struct Args {
+    /// What to measure
+    #[arg(long, value_enum, default_value = "icount")]
+    pub mode: Mode,
+    /// Only these workloads. `fill-drain` and `trace` name families, and `fill-drain-N` takes any size
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
+    pub workload: Vec<String>,
+    /// Only these allocators
+    #[arg(long, value_name = "NAME,...", value_delimiter = ',', value_parser = contender())]
+    pub allocator: Vec<Contender>,
+    /// Numbers of CPUs or threads, up to 64 (also spelt -smp)
+    #[arg(long, value_name = "N,...", value_delimiter = ',', value_parser = value_parser!(u8).range(1..=64))]
+    pub smp: Vec<u8>,
+    /// Replay this kmem trace in place of the usual workloads
+    #[arg(long, value_name = "FILE")]
+    pub trace: Option<PathBuf>,
+    /// How many times each allocator takes its turn, where time is measured
+    #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u16).range(1..=1000))]
+    pub passes: u16,
+    /// Where to save the tables and charts [default: target/bench/MODE]
+    #[arg(long, value_name = "DIR")]
+    pub out: Option<PathBuf>,
+    /// Print only the cost per operation, as an array of JSON rows
+    #[arg(long)]
+    pub json: bool,
+}
+
+fn contender() -> impl TypedValueParser<Value = Contender> {
+    let named = |name: String| Contender::ALL.iter().copied().find(|c| c.name() == name);
+    PossibleValuesParser::new(Contender::ALL.iter().map(|contender| contender.name()))
+        .try_map(move |name| named(name).context("no such allocator"))
+}
