@@ -1,5 +1,7 @@
 //! What the integration tests share: the repository's files, and its command line.
 
+pub mod outside;
+
 use std::path::{Path, PathBuf};
 use std::process::Command;
 

@@ -3,6 +3,7 @@
 mod bench;
 mod checkout;
 mod conform;
+mod dist;
 mod faults;
 mod kernel;
 mod linux;
@@ -35,6 +36,8 @@ enum Command {
     Bench(bench::Args),
     /// Print the transcript that real Linux 6.12 gives for a slab script
     Linux(script::File),
+    /// Write an archive of the `slub` command, with its manual and completions, to target/dist
+    Dist,
 }
 
 fn parse() -> Command {
@@ -54,5 +57,6 @@ fn main() -> ExitCode {
         Command::Faults(args) => faults::run(args),
         Command::Bench(args) => bench::run(args),
         Command::Linux(file) => linux::run(file),
+        Command::Dist => dist::run(),
     })
 }

@@ -5,20 +5,8 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
+use slub_tests::outside::{cargo, output_of, snapshot};
 use slub_tests::{repo, xtask};
-
-/// The standard output of `command`, which must succeed.
-fn output_of(command: &mut Command) -> String {
-    let output = command.output().unwrap();
-    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8(output.stdout).unwrap()
-}
-
-fn cargo(folder: &Path, arguments: &str) -> Command {
-    let mut cargo = Command::new(env!("CARGO"));
-    cargo.current_dir(folder).args(arguments.split(' '));
-    cargo
-}
 
 /// Makes `folder` a project of the one file `source`, with `slub-alloc` as `dependency` gives it.
 fn new_project(folder: &Path, source: &Path, target: &str, dependency: &str) {
@@ -29,17 +17,6 @@ fn new_project(folder: &Path, source: &Path, target: &str, dependency: &str) {
     fs::create_dir_all(folder.join("src")).unwrap();
     fs::write(folder.join("Cargo.toml"), manifest).unwrap();
     fs::copy(source, folder.join("src").join(target)).unwrap();
-}
-
-/// Commits the checkout, as it is now, to a new repository.
-fn snapshot(repository: &Path) {
-    output_of(Command::new("git").args(["init", "--bare"]).arg(repository));
-    for step in ["add --all", "commit --no-verify --no-gpg-sign --message snapshot"] {
-        let mut git = Command::new("git");
-        git.current_dir(repo("")).env("GIT_INDEX_FILE", repository.join("index"));
-        git.args(["-c", "user.name=test", "-c", "user.email=test", "--work-tree=.", "--git-dir"]);
-        output_of(git.arg(repository).args(step.split(' ')));
-    }
 }
 
 #[test]
