@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 /// A hosted target, which every toolchain for this machine has. The flags make it freestanding.
-const TARGET: &str = "x86_64-unknown-linux-gnu";
+pub const TARGET: &str = "x86_64-unknown-linux-gnu";
 
 const RUSTFLAGS: [&str; 6] = [
     "-Clinker=rust-lld",

@@ -24,8 +24,8 @@ use checkout::Checkout;
 enum Command {
     #[command(flatten)]
     Tools(Box<slub_tools::Command>),
-    /// Check the format, lint everything, and run every test
-    Test,
+    /// Check the format, lint everything, and run the tests
+    Test(suite::Args),
     /// Boot the minimal kernel of the porting guide
     Minimal,
     /// Compare our transcripts with Linux's
@@ -51,7 +51,7 @@ fn parse() -> Command {
 fn main() -> ExitCode {
     exit_code(match parse() {
         Command::Tools(command) => command.run(&Checkout),
-        Command::Test => suite::run(),
+        Command::Test(args) => suite::run(args),
         Command::Minimal => minimal::run(),
         Command::Conform(args) => conform::run(args),
         Command::Faults(args) => faults::run(args),

@@ -1,61 +1,70 @@
 //! `cargo xtask test`: every check that a change must pass, cheapest first.
 
-use std::process::{Command, Stdio};
+mod lints;
+mod quick;
+mod step;
+
+use std::path::PathBuf;
+use std::process::Command;
 use std::time::Instant;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result};
 use slub_tools::freestanding::Variant;
 use slub_tools::qemu;
 
 use crate::checkout::Checkout;
-use crate::{kernel, minimal, workspace};
+use crate::kernel;
+use step::{announce, cargo, step};
 
-fn cargo(args: &str) -> Command {
-    let mut cargo = workspace::cargo();
-    cargo.args(args.split(' '));
-    cargo
+/// How much to test.
+#[derive(clap::Args)]
+pub struct Args {
+    /// Only the format, the workspace's lints, and the short tests on the host
+    #[arg(long, conflicts_with = "all")]
+    quick: bool,
+    /// Also the long builds: both ways of installing, and the planted faults
+    #[arg(long)]
+    all: bool,
 }
 
-fn deny_warnings(mut clippy: Command) -> Command {
-    clippy.args(["--", "--deny", "warnings"]);
-    clippy
-}
-
-fn step(title: &str, mut command: Command) -> Result<()> {
-    eprintln!("\n==> {title}");
-    let status = command.stdin(Stdio::null()).status().context("cannot run Cargo")?;
-    ensure!(status.success(), "this step failed: {title}");
+pub fn run(Args { quick, all }: Args) -> Result<()> {
+    let began = Instant::now();
+    lints::workspace()?;
+    if quick {
+        test("the short tests on the host", quick::tests()?)?;
+    } else {
+        lints::other_builds()?;
+        usual_tests()?;
+    }
+    if all {
+        long_builds()?;
+    }
+    let what = if quick { "The quick checks" } else { "Everything" };
+    eprintln!("\n{what} passed, in {} s.", began.elapsed().as_secs());
     Ok(())
 }
 
-pub fn run() -> Result<()> {
-    let began = Instant::now();
-    step("format", cargo("fmt --all --check"))?;
-    step("clippy", deny_warnings(cargo("clippy --workspace --all-targets")))?;
-    // The kernels link only with their own flags, so a workspace build leaves them out.
-    step(
-        "clippy on the kernel",
-        deny_warnings(Variant::Plain.recipe().command(workspace::cargo(), "clippy")),
-    )?;
-    step(
-        "clippy on the minimal kernel",
-        deny_warnings(minimal::RECIPE.command(workspace::cargo(), "clippy")),
-    )?;
-    step("the allocator alone, without features", cargo("check --package slub-alloc"))?;
-
-    let mut doc = cargo("doc --package slub-alloc --all-features --no-deps");
-    doc.env("RUSTDOCFLAGS", "--deny warnings");
-    step("documentation", doc)?;
-
+fn usual_tests() -> Result<()> {
     // Done here, these show their progress, and no test has to wait for another's build.
-    eprintln!("\n==> QEMU and the kernel");
+    announce("QEMU and the kernel");
     qemu::command(&Checkout)?;
     kernel::build(Variant::Plain)?;
+    test("host, model, doc and QEMU tests", cargo("test --workspace --no-fail-fast"))
+}
 
-    let mut tests = cargo("test --workspace --no-fail-fast");
-    tests.env("SLUB_XTASK", std::env::current_exe().context("cannot find xtask's own binary")?);
-    step("host, model, doc and QEMU tests", tests)?;
+fn long_builds() -> Result<()> {
+    let install = "test --workspace --test install -- --ignored --test-threads 1";
+    test("both ways of installing", cargo(install))?;
+    let mut faults = Command::new(own_binary()?);
+    faults.arg("faults");
+    step("planted faults", faults)
+}
 
-    eprintln!("\nEverything passed, in {} s.", began.elapsed().as_secs());
-    Ok(())
+fn test(title: &str, mut tests: Command) -> Result<()> {
+    tests.env("SLUB_XTASK", own_binary()?);
+    step(title, tests)
+}
+
+fn own_binary() -> Result<PathBuf> {
+    std::env::current_exe().context("cannot find xtask's own binary")
 }

@@ -1,0 +1,48 @@
+//! The format, clippy and rustdoc, with every warning an error.
+
+use std::process::Command;
+
+use anyhow::Result;
+use slub_tools::freestanding::{Recipe, TARGET, Variant};
+
+use super::step::{cargo, step};
+use crate::{minimal, workspace};
+
+/// The `links` names of the C peers' libraries.
+const C_LIBRARIES: [&str; 2] = ["jemalloc", "mimalloc"];
+
+/// What a plain build of the workspace compiles.
+pub fn workspace() -> Result<()> {
+    step("format", cargo("fmt --all --check"))?;
+    clippy("the workspace", cargo("clippy --workspace --all-targets"))
+}
+
+/// What needs flags or features of its own.
+pub fn other_builds() -> Result<()> {
+    let bare_metal = |recipe: Recipe| recipe.command(workspace::cargo(), "clippy");
+    clippy("the kernel", bare_metal(Variant::Plain.recipe()))?;
+    // In the plain kernel's profile, the dependencies are checked already.
+    let profile = Variant::Plain.recipe().profile;
+    clippy("the hardened kernel", bare_metal(Recipe { profile, ..Variant::Hardened.recipe() }))?;
+    clippy("the minimal kernel", bare_metal(minimal::RECIPE))?;
+    clippy("the benchmark, with its C peers and hardened heaps", whole_benchmark())?;
+    clippy("the allocator alone, without features", cargo("clippy --package slub-alloc"))?;
+
+    let mut doc = cargo("doc --package slub-alloc --all-features --no-deps");
+    doc.env("RUSTDOCFLAGS", "--deny warnings");
+    step("documentation", doc)
+}
+
+/// Clippy links nothing, so the build scripts that spend minutes compiling C are overridden.
+fn whole_benchmark() -> Command {
+    let mut clippy = cargo("clippy --package slub-bench --all-targets --all-features");
+    for library in C_LIBRARIES {
+        clippy.arg(format!("--config=target.{TARGET}.{library}.rustc-link-lib=[]"));
+    }
+    clippy
+}
+
+fn clippy(subject: &str, mut clippy: Command) -> Result<()> {
+    clippy.args(["--", "--deny", "warnings"]);
+    step(&format!("clippy on {subject}"), clippy)
+}
