@@ -5,8 +5,13 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
+use std::thread;
+use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use indicatif::DecimalBytes;
+
+use crate::progress;
 
 /// Whether a package comes alone.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -54,7 +59,8 @@ fn fetch(package: &str, dependencies: Dependencies, scratch: &Path, root: &Path)
     let archives = apt.download(&packages)?;
     let files = scratch.join("files");
     eprintln!("  extracting");
-    for archive in archives {
+    let bar = progress::steps(archives.len() as u64, "packages extracted");
+    for archive in bar.wrap_iter(archives.into_iter()) {
         output(Command::new("dpkg-deb").arg("--extract").arg(archive).arg(&files))?;
     }
     fs::rename(files, root)?;
@@ -100,7 +106,15 @@ impl<'a> Apt<'a> {
     /// One unreachable source fails the update, though the package may well be in another.
     fn update(&self) -> Result<()> {
         eprintln!("  reading the package lists");
-        if !self.command().arg("update").stdin(Stdio::null()).output()?.status.success() {
+        let spinner = progress::spinner("apt-get update");
+        let update = self.command().arg("update").stdin(Stdio::null()).output()?;
+        drop(spinner);
+        // APT learns the size of the lists only as it fetches them.
+        let log = String::from_utf8_lossy(&update.stdout);
+        if let Some(amount) = log.lines().find_map(|line| line.strip_prefix("Fetched ")) {
+            eprintln!("  fetched {amount}");
+        }
+        if !update.status.success() {
             eprintln!("  warning: `apt-get update` could not read every source");
         }
         Ok(())
@@ -114,11 +128,34 @@ impl<'a> Apt<'a> {
     }
 
     fn download(&self, packages: &[String]) -> Result<Vec<PathBuf>> {
-        eprintln!("  downloading {}", packages.join(", "));
         let debs = self.scratch.join("debs");
-        output(self.command().arg("download").args(packages).current_dir(&debs))?;
+        let download = |flags: &[&str]| {
+            output(self.command().arg("download").args(flags).args(packages).current_dir(&debs))
+        };
+        let size = total_size(&download(&["--print-uris"])?);
+        eprintln!("  downloading {}: {}", DecimalBytes(size), packages.join(", "));
+        let bar = progress::bytes(size, "downloaded");
+        thread::scope(|scope| {
+            let apt = scope.spawn(|| download(&[]));
+            while !apt.is_finished() {
+                bar.set_position(bytes_in(&debs));
+                thread::sleep(Duration::from_millis(100));
+            }
+            apt.join().expect("downloading does not panic")
+        })?;
         fs::read_dir(debs)?.map(|entry| Ok(entry?.path())).collect()
     }
+}
+
+/// Adds up the lines of `--print-uris`, which are `'URI' FILE SIZE HASH`.
+fn total_size(uris: &str) -> u64 {
+    let size = |line: &str| line.rsplit_once("' ")?.1.split(' ').nth(1)?.parse::<u64>().ok();
+    uris.lines().filter_map(size).sum()
+}
+
+fn bytes_in(folder: &Path) -> u64 {
+    let files = fs::read_dir(folder).into_iter().flatten().flatten();
+    files.filter_map(|file| file.metadata().ok()).map(|metadata| metadata.len()).sum()
 }
 
 /// What `command` prints; its complaints become the error if it fails.
@@ -128,4 +165,15 @@ fn output(command: &mut Command) -> Result<String> {
     let complaints = String::from_utf8_lossy(&output.stderr);
     ensure!(output.status.success(), "{name} failed:\n{}", complaints.trim_end());
     Ok(String::from_utf8_lossy(&output.stdout).into_owned())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_size_of_a_download_is_that_of_its_files() {
+        let uris = "'file:/a b/x.deb' x_1%3a7_amd64.deb 6100 SHA256:00\n'file:/y.deb' y.deb 23 \n";
+        assert_eq!(total_size(uris), 6123);
+    }
 }

@@ -11,7 +11,7 @@ use lab::script::{Line, Script};
 
 use crate::input::{Input, Limits};
 use crate::installation::Installation;
-use crate::{replay, script, trace};
+use crate::{progress, replay, script, trace};
 
 /// How large a script or a trace for a page may be.
 pub const LIMITS: Limits = Limits { line: 1 << 20, total: 1 << 30 };
@@ -49,6 +49,7 @@ pub fn page_of(title: &str, mut input: Input<'_>) -> Result<String> {
     let name = input.name().to_owned();
     let page = if is_trace(&input.preview()?) {
         let trace = trace::read_at_most(input, slub_viewer::MOST_EVENTS)?;
+        let _spinner = progress::spinner("recording the trace");
         replay::usual_heap(&trace).and_then(|heap| slub_viewer::trace_page(title, &trace, &heap))
     } else {
         let text = input.limited_to(script::LIMITS).into_string()?;

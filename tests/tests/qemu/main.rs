@@ -3,6 +3,7 @@
 mod failures;
 mod machines;
 mod supervision;
+mod terminal;
 mod torture;
 
 /// What a command printed.

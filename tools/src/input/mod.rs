@@ -17,9 +17,12 @@ use anyhow::{Context, Result, bail, ensure};
 use flate2::read::MultiGzDecoder;
 use lab::printable;
 
+use crate::progress;
 use utf16::Utf16;
 
 const BOM: &[u8] = "\u{feff}".as_bytes();
+/// A file of this many bytes takes long enough to read for a progress bar.
+const LARGE_FILE: u64 = 4 << 20;
 const GZIP: &[u8] = b"\x1f\x8b";
 
 /// Files that users mistake for text: how each begins, and what to do with it.
@@ -76,7 +79,10 @@ impl<'a> Input<'a> {
         let file = File::open(path).with_context(|| format!("cannot open {name}"))?;
         let size = file.metadata().map_or(0, |metadata| metadata.len());
         ensure!(size <= limits.total, too_large(&name, limits));
-        Self::new(&name, file, limits)
+        if size < LARGE_FILE {
+            return Self::new(&name, file, limits);
+        }
+        Self::new(&name, progress::bytes(size, format!("reading {name}")).wrap_read(file), limits)
     }
 
     /// Reads `bytes`, which messages call `name`.

@@ -7,6 +7,8 @@ use std::path::Path;
 use addr2line::{Loader, Location};
 use lab::job::{FAILURE_MARK, FRAME_MARK};
 
+use crate::progress;
+
 /// The frames in which a panic is raised and reported, which say nothing of its cause.
 const PANIC_MACHINERY: [&str; 3] = ["kernel::crash::", "core::panicking::", "rust_begin_unwind"];
 
@@ -23,7 +25,7 @@ pub fn relay(log: impl Read, image: &Path) -> Option<String> {
             line.strip_prefix(FRAME_MARK).and_then(|hex| u64::from_str_radix(hex, 16).ok());
         let frames = address.and_then(|address| describe(symbols.as_ref()?, address));
         // With nobody to read it, the log must still be drained.
-        let _ = write!(io::stderr(), "{}", frames.unwrap_or(line + "\n"));
+        let _ = progress::suspend(|| write!(io::stderr(), "{}", frames.unwrap_or(line + "\n")));
     }
     None
 }

@@ -10,6 +10,7 @@ mod process;
 mod replay;
 mod script;
 pub mod spelling;
+mod verdict;
 
 pub use cli::{Args, run};
 pub use guest::{Guest, seconds};

@@ -1,6 +1,6 @@
 //! The main job, from the host's side: a trace goes in, and an export may come out.
 
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind, IsTerminal, Write};
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -12,6 +12,7 @@ use lab::trace::Trace;
 
 use super::guest::Guest;
 use super::spelling::Mebibytes;
+use super::verdict::HeldReport;
 use crate::export::Destination;
 use crate::installation::{DEFAULT_TRACE, Installation};
 use crate::trace;
@@ -35,6 +36,9 @@ pub struct Args {
     /// Write proc/slabinfo, proc/buddyinfo and sys/kernel/slab under DIR
     #[arg(long, value_name = "DIR")]
     export: Option<PathBuf>,
+    /// Print the whole report on a terminal too, where only the verdict is usual
+    #[arg(long)]
+    full: bool,
 }
 
 pub fn run(args: Args, mut guest: Guest, installation: &dyn Installation) -> Result<()> {
@@ -49,9 +53,22 @@ pub fn run(args: Args, mut guest: Guest, installation: &dyn Installation) -> Res
     make_room(&mut guest, &trace, print_events);
     let job = Job::Replay { name: &name, trace: &trace.encode(), print_events, export };
 
-    let mut output = ArchiveFilter { rest: io::stdout(), line: Vec::new(), archive: String::new() };
-    guest.run(installation, &job, &mut output)?;
-    destination.map_or(Ok(()), |destination| destination.write(&output.archive))
+    let boot = |rest: &mut (dyn Write + Send)| {
+        let mut output = ArchiveFilter { rest, line: Vec::new(), archive: String::new() };
+        guest.run(installation, &job, &mut output).map(|()| output.archive)
+    };
+    // Events and a debugger are watched as they go.
+    let is_brief = io::stdout().is_terminal() && !(args.full || print_events || guest.gdb);
+    let archive = if is_brief {
+        let mut report = HeldReport::default();
+        let archive = boot(&mut report);
+        let text = report.finish(archive.is_ok());
+        io::stdout().write_all(text.as_bytes())?;
+        archive
+    } else {
+        boot(&mut io::stdout())
+    }?;
+    destination.map_or(Ok(()), |destination| destination.write(&archive))
 }
 
 /// Raises the memory and the time that the user has left open to what a large trace needs.

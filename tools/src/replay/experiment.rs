@@ -11,7 +11,10 @@ use slub::{CpuId, NodeId, Platform, Stat, ZoneKind};
 
 use super::ledger::{Account, Ledger};
 use super::settings::Settings;
-use crate::trace;
+use crate::{progress, trace};
+
+/// A trace of this many steps takes long enough to replay for a progress bar.
+const MANY_STEPS: usize = 200_000;
 
 /// All that a replay showed.
 pub struct Outcome {
@@ -57,8 +60,13 @@ pub fn run(
     observer.reset_peak();
     let ledger = Mutex::new(Ledger::new(trace));
     let locked = || ledger.lock().expect("the ledger does not panic");
+    let bar = match trace.steps.len() {
+        steps @ MANY_STEPS.. => progress::steps(steps as u64, "replaying"),
+        _ => progress::ProgressBar::hidden(),
+    };
     observer.listening(&|event| locked().note(event), || {
-        replay.in_order(host).try_for_each(|done| done.map(|done| locked().post(&done)))
+        bar.wrap_iter(replay.in_order(host))
+            .try_for_each(|done| done.map(|done| locked().post(&done)))
     })?;
     let [locks, locked_instructions, slabs_made] =
         std::array::from_fn(|index| counters()[index] - before[index]);

@@ -1,31 +1,28 @@
 //! How far a run has got.
 
-use std::io::{self, IsTerminal};
+use slub_tools::progress::{self, ProgressBar};
 
 use super::figure;
 
-/// Says on standard error what is being measured: in place on a terminal, and by lines in a log.
+/// Says on standard error what is being measured: by a bar on a terminal, and by lines in a log.
 pub struct Progress {
-    done: usize,
+    bar: ProgressBar,
+    begun: usize,
     total: usize,
 }
 
 impl Progress {
     pub fn new(total: usize) -> Self {
-        Self { done: 0, total }
+        Self { bar: progress::steps(total as u64, ""), begun: 0, total }
     }
 
     pub fn step(&mut self, what: &str, cpus: usize) {
-        self.done += 1;
-        let line = format!("[{}/{}] {what}, {}", self.done, self.total, figure::cpus(cpus));
-        if io::stderr().is_terminal() { eprint!("\r\x1b[K{line}") } else { eprintln!("{line}") }
-    }
-}
-
-impl Drop for Progress {
-    fn drop(&mut self) {
-        if io::stderr().is_terminal() {
-            eprint!("\r\x1b[K");
+        let what = format!("{what}, {}", figure::cpus(cpus));
+        self.bar.set_position(self.begun as u64);
+        self.begun += 1;
+        if self.bar.is_hidden() {
+            eprintln!("[{}/{}] {what}", self.begun, self.total);
         }
+        self.bar.set_message(what);
     }
 }

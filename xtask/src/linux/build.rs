@@ -1,12 +1,13 @@
 //! Builds Linux once, under `target/linux`, and again only when its inputs change.
 
 use std::fs::{self, File};
-use std::io::{self, BufRead, BufReader, IsTerminal};
+use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 use std::thread;
 
 use anyhow::{Context, Result, ensure};
+use slub_tools::progress;
 
 use super::source;
 use crate::workspace;
@@ -24,7 +25,7 @@ const TOOLS: [(&str, &str); 8] = [
 ];
 
 /// Roughly how many files a whole build compiles.
-const FILES_TO_COMPILE: usize = 900;
+const FILES_TO_COMPILE: u64 = 900;
 
 /// Which of the two kernels.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -126,12 +127,16 @@ impl Kernel {
     }
 }
 
-/// Counts the files that `make` compiles: in place on a terminal, and now and then in a log.
+/// Counts the files that `make` compiles: by a bar on a terminal, and now and then in a log.
 fn show_progress(make: impl BufRead) {
-    let (every, ending) = if io::stderr().is_terminal() { (1, '\r') } else { (100, '\n') };
+    let bar = progress::steps(FILES_TO_COMPILE, "files compiled, roughly");
     let compiled = make.lines().map_while(Result::ok).filter(|line| line.starts_with("  CC "));
-    for (count, _) in (1_usize..).zip(compiled).filter(|(count, _)| count % every == 0) {
-        eprint!("  {count} of about {FILES_TO_COMPILE}{ending}");
+    for (count, _) in (1..).zip(compiled) {
+        bar.set_length(count.max(FILES_TO_COMPILE));
+        bar.set_position(count);
+        if bar.is_hidden() && count % 100 == 0 {
+            eprintln!("  {count} of about {FILES_TO_COMPILE}");
+        }
     }
 }
 

@@ -6,6 +6,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 use slub_tools::debian::{self, Dependencies};
+use slub_tools::progress;
 
 use crate::workspace;
 
@@ -37,6 +38,7 @@ pub fn fetch(dir: &Path) -> Result<PathBuf> {
     let package = debian::unpack(&workspace::target_dir(), PACKAGE, Dependencies::Skip)?;
     let archive = package.join(format!("usr/src/{PACKAGE}.tar.xz"));
     eprintln!("Unpacking Linux's source into {} (1.6 GB)", source.display());
+    let _spinner = progress::spinner("unpacking");
     let status = Command::new("tar").arg("-xf").arg(archive).current_dir(&scratch).status()?;
     ensure!(status.success(), "tar cannot unpack {PACKAGE}; is the disk full?");
 
