@@ -5,8 +5,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use slub_tools::debian::{self, Dependencies};
+use slub_tools::progress;
 
-use crate::debian::{self, Dependencies};
 use crate::workspace;
 
 const PACKAGE: &str = "linux-source-6.12";
@@ -34,9 +35,10 @@ pub fn fetch(dir: &Path) -> Result<PathBuf> {
     }
     // The tree gets its name last, so an interrupted run leaves nothing that looks finished.
     let scratch = tempfile::tempdir_in(dir)?;
-    let package = debian::unpack(PACKAGE, Dependencies::Skip)?;
+    let package = debian::unpack(&workspace::target_dir(), PACKAGE, Dependencies::Skip)?;
     let archive = package.join(format!("usr/src/{PACKAGE}.tar.xz"));
     eprintln!("Unpacking Linux's source into {} (1.6 GB)", source.display());
+    let _spinner = progress::spinner("unpacking");
     let status = Command::new("tar").arg("-xf").arg(archive).current_dir(&scratch).status()?;
     ensure!(status.success(), "tar cannot unpack {PACKAGE}; is the disk full?");
 
