@@ -1,4 +1,4 @@
-//! No module of the allocator uses one of a layer above it, the kernel's modules form no cycle, and
+//! No module of the allocator uses one of a layer above it, the programs' modules form no cycle, and
 //! `unsafe` is forbidden where it can be.
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -102,9 +102,11 @@ fn cyclic_modules(sources: &BTreeMap<String, String>) -> Vec<&str> {
 }
 
 #[test]
-fn the_kernels_modules_form_no_cycle() {
+fn no_programs_modules_form_a_cycle() {
+    for folder in ["kernel/src", "tools/src", "xtask/src"] {
+        assert_eq!(cyclic_modules(&sources(&repo(folder))), [""; 0], "{folder}");
+    }
     let mut sources = sources(&repo("kernel/src"));
-    assert_eq!(cyclic_modules(&sources), [""; 0]);
     sources.get_mut("memory/mod.rs").unwrap().push_str("use crate::sched;");
     assert!(cyclic_modules(&sources).contains(&"sched"));
 }
