@@ -22,7 +22,7 @@ fn the_host_reproduces_linux_in_odd_corners() {
 
 #[test]
 fn the_manuals_example_is_true() {
-    let manual = include_str!("../../../docs/scripts.md");
+    let manual = include_str!("../../docs/scripts.md");
     let (example, _) = manual.split_once("```text\n").unwrap().1.split_once("```").unwrap();
     assert_same(&run(example).unwrap(), example);
 }
