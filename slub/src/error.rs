@@ -19,7 +19,7 @@ impl Error for AllocError {}
 
 /// Why no pages were found. Only a shortage is worth reclaiming for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(crate) enum Miss {
+pub(crate) enum PageError {
     Shortage,
     /// No zone that the request may use could serve it, even if all its pages were free.
     TooLarge,

@@ -58,6 +58,8 @@
 //! A layer that must call upwards, as for reclaim, declares that in a trait, which the heap implements.
 
 #![no_std]
+// A file that touches raw memory allows it. The others forbid it, unless they contain such a file.
+#![deny(unsafe_code)]
 #![warn(missing_debug_implementations)]
 
 #[cfg(any(feature = "std", test))]
@@ -72,6 +74,7 @@ mod heap;
 mod ids;
 mod inject;
 mod kmalloc;
+mod macros;
 mod mempool;
 mod options;
 mod page;
@@ -99,6 +102,7 @@ pub use inject::{Failures, FaultInjector};
 pub use kmalloc::ZERO_SIZE_PTR;
 pub use mempool::Mempool;
 pub use options::{OptionError, Options};
+pub use page::FrameSource;
 #[cfg(feature = "std")]
 pub use platform::Hosted;
 #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
@@ -106,7 +110,9 @@ pub use platform::x86_64;
 pub use platform::{
     Breach, Context, Coverage, CpuPair, GracePeriods, OneCpu, PER_CPU_STRIDE, Platform, SelfTest,
 };
-pub use region::{FrameSource, Region, ZoneKind};
+#[doc(hidden)]
+pub use random::SplitMix64;
+pub use region::{Region, ZoneKind};
 pub use stat::Stat;
 pub use sync::PairValue;
 pub use typed::{Cache, CacheBox, Constructed, ConstructedCache, PageBlock, TemplateCache};

@@ -3,6 +3,8 @@
 //! The reserve is an array of pointers, so it never writes to an element, and a constructed object
 //! stays constructed.
 
+#![allow(unsafe_code)]
+
 use core::fmt;
 use core::ptr::NonNull;
 

@@ -1,4 +1,4 @@
-//! Stretches a seed into as many numbers as a shuffle needs.
+//! SplitMix64: a hash of one word, and the pseudorandom numbers that a shuffle needs.
 
 #![forbid(unsafe_code)]
 
@@ -10,16 +10,25 @@ pub(crate) const fn mix(x: u64) -> u64 {
     x ^ (x >> 31)
 }
 
-pub(crate) struct Random(u64);
+/// The generator. It is public for this repository's workloads, and is no part of the API.
+#[derive(Clone, Debug)]
+pub struct SplitMix64(u64);
 
-impl Random {
-    pub fn new(seed: u64) -> Self {
+impl SplitMix64 {
+    /// The sequence for `seed`.
+    pub const fn new(seed: u64) -> Self {
         Self(seed)
     }
 
-    /// A number in `0..bound`, or zero if that is empty. `bound` must fit in 32 bits.
-    pub fn below(&mut self, bound: usize) -> usize {
+    /// The next 64 bits.
+    #[inline]
+    pub fn bits(&mut self) -> u64 {
         self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
-        (((mix(self.0) >> 32) * bound as u64) >> 32) as usize
+        mix(self.0)
+    }
+
+    /// A number in `0..bound`, or zero if that is empty. `bound` must fit in 32 bits.
+    pub(crate) fn below(&mut self, bound: usize) -> usize {
+        (((self.bits() >> 32) * bound as u64) >> 32) as usize
     }
 }

@@ -1,8 +1,8 @@
 //! Memory, as a kernel describes it to a heap.
 
-use core::ptr::NonNull;
+#![forbid(unsafe_code)]
 
-use crate::{NodeId, Order};
+use crate::NodeId;
 
 /// Which devices can reach some memory. A request for one kind can be served from any below it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -64,23 +64,4 @@ impl Region {
     pub const fn as_extension(self) -> Self {
         Self { is_extension: true, ..self }
     }
-}
-
-/// A kernel's own frame allocator, for a heap to use in place of its buddy allocator. See
-/// [`Heap::add_frames`](crate::Heap::add_frames).
-///
-/// It is called with interrupts masked, and must not use the heap.
-///
-/// # Safety
-/// A block must be aligned to its size, lie in the span that was given with the source, and be the
-/// heap's alone until it is freed. It must stay mapped even after that.
-pub unsafe trait FrameSource: Sync {
-    /// A block of `order`, if there is one.
-    fn alloc(&self, order: Order) -> Option<NonNull<u8>>;
-
-    /// Takes a block back.
-    ///
-    /// # Safety
-    /// `block` must be live, and from [`alloc`](Self::alloc) with this `order`.
-    unsafe fn free(&self, block: NonNull<u8>, order: Order);
 }

@@ -145,7 +145,7 @@ mod tests {
     use std::boxed::Box;
 
     use super::*;
-    use crate::random::Random;
+    use crate::random::SplitMix64;
 
     fn depth(tree: &Subtree<'_, ()>) -> usize {
         tree.as_ref().map_or(0, |node| 1 + depth(&node.left).max(depth(&node.right)))
@@ -153,7 +153,7 @@ mod tests {
 
     #[test]
     fn the_lowest_gap_is_the_one_that_a_bitmap_gives() {
-        let (mut tree, mut taken, mut random) = (Tree::new(), [false; 500], Random::new(1));
+        let (mut tree, mut taken, mut random) = (Tree::new(), [false; 500], SplitMix64::new(1));
         for _ in 0..20_000 {
             let (address, len) = (random.below(taken.len()), 1 + random.below(12));
             let found = tree.find(address).map(|node| node.span());

@@ -9,7 +9,7 @@ use slub_tests::repo;
 
 /// The allocator's top-level modules, lowest layer first.
 const LAYERS: [&str; 7] = [
-    "error flags gfp ids options random region stat sync tree unwind",
+    "error flags gfp ids macros options random region stat sync tree unwind",
     "inject platform",
     "page",
     "cache debug sheaf",
@@ -141,4 +141,11 @@ fn a_module_without_unsafe_code_forbids_it() {
         let has_unsafe = parts.any(|(_, code)| words(code).any(|word| word == "unsafe"));
         assert!(has_unsafe || code.contains("#![forbid(unsafe_code)]"), "{path}");
     }
+}
+
+#[test]
+fn at_most_a_third_of_the_files_have_unsafe_code() {
+    let sources = sources(&repo("slub/src"));
+    let raw = sources.values().filter(|code| words(code).any(|word| word == "unsafe")).count();
+    assert!(raw * 3 <= sources.len(), "{raw} of {} files", sources.len());
 }

@@ -3,7 +3,7 @@
 #![forbid(unsafe_code)]
 
 use super::{CacheEnv, CpuSlab, Object, Request, Slab, Slabs};
-use crate::error::Miss;
+use crate::error::PageError;
 use crate::page::PageSource;
 use crate::platform::IrqGuard;
 use crate::random::mix;
@@ -81,7 +81,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Takes a node's partial slab, or else makes one.
     #[inline]
-    fn take_or_grow(self, request: Request) -> Result<Object, Miss> {
+    fn take_or_grow(self, request: Request) -> Result<Object, PageError> {
         let attempt =
             |request| self.take_node_partial(request).map_or_else(|| self.grow(request), Ok);
         // A new slab on the node that was asked for is better than a partial one elsewhere.
@@ -156,7 +156,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Makes a slab, and allocates from it. A constructor may be slow, so interrupts stay on meanwhile.
-    fn grow(self, request: Request) -> Result<Object, Miss> {
+    fn grow(self, request: Request) -> Result<Object, PageError> {
         loop {
             let (slab, head) = self.new_slab(request.gfp, request.node)?;
             let irq = self.env.enter_critical();

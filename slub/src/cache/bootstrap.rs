@@ -5,12 +5,13 @@
 //! described on the stack, which is enough to make slabs. Then their own records and nodes are cut
 //! from those slabs by hand, and the slabs join the lists that they now contain.
 
+#![forbid(unsafe_code)]
+
 use core::panic::Location;
 use core::ptr::NonNull;
 
-use super::create::{add_node, place_record};
-use super::{CacheEnv, Caches, NodeSlabs, Owned, Request, Slab, Slabs};
-use crate::error::Miss;
+use super::{CacheEnv, Caches, Owned, Request, Slab, Slabs};
+use crate::error::PageError;
 use crate::page::PageList;
 use crate::sheaf::SHEAF_BYTES;
 use crate::{CacheFlags, CacheSpec, Gfp, KmemCache, NodeId, Options, Platform};
@@ -35,44 +36,12 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         Some(())
     }
 
-    /// Makes both caches, or leaves nothing behind.
-    #[doc(alias("kmem_cache_init", "early_kmem_cache_node_alloc"))]
-    fn bootstrap(self, options: &Options) -> Result<(), Miss> {
-        let describe = |name, size| {
-            let flags = CacheFlags::HWCACHE_ALIGN | CacheFlags::NO_MERGE;
-            let plan = self.plan(CacheSpec::new(name, size).flags(flags).sheaves(0), options);
-            self.new_record(&plan.map_err(|_| Miss::Shortage)?)
-        };
-        // SAFETY: this is called only on a record that is then dropped unused.
-        let abandon = |record: &KmemCache| unsafe { self.free_cpu_slabs(record.cpus) };
-        let records = describe("kmem_cache", self.record_bytes())?;
-        let nodes = describe("kmem_cache_node", size_of::<NodeSlabs>())
-            .inspect_err(|_| abandon(&records))?;
-
-        let slabs = self
-            .first_slabs(&records, &nodes)
-            .inspect_err(|_| [&records, &nodes].into_iter().for_each(abandon))?;
-        let (record_slab, node_slabs) = slabs;
-
-        // SAFETY: each object is fresh from a slab of the right cache, and nothing is shared yet.
-        let [records, nodes] = unsafe {
-            let places = Slabs { env: self.env, cache: &records }.cut_two(record_slab);
-            let caches = [place_record(records, places[0]), place_record(nodes, places[1])];
-            for slab in node_slabs.iter() {
-                let places = Slabs { env: self.env, cache: caches[1].as_ref() }.cut_two(Slab(slab));
-                caches.into_iter().zip(places).for_each(|(cache, place)| add_node(cache, place));
-            }
-            caches.map(|cache| self.register(cache))
-        };
-        records.slabs().adopt(record_slab);
-        node_slabs.iter().for_each(|slab| nodes.slabs().adopt(Slab(slab)));
-        self.set().records.set(Some(records.leak()));
-        self.set().nodes.set(Some(nodes.leak()));
-        Ok(())
-    }
-
     /// One slab for records, and one for nodes on each node.
-    fn first_slabs(self, records: &KmemCache, nodes: &KmemCache) -> Result<(Slab, PageList), Miss> {
+    pub(super) fn first_slabs(
+        self,
+        records: &KmemCache,
+        nodes: &KmemCache,
+    ) -> Result<(Slab, PageList), PageError> {
         let mut made = PageList::new();
         let wanted = NodeId::all(self.env.platform().nodes()).map(|node| (nodes, Some(node)));
         let outcome = wanted.chain([(records, None)]).try_fold(None, |_, (cache, node)| {
@@ -80,17 +49,17 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
             made.push_back(slab.0);
             Ok(Some(slab))
         });
-        match outcome.and_then(|last| last.ok_or(Miss::Shortage)) {
+        match outcome.and_then(|last| last.ok_or(PageError::Shortage)) {
             Ok(record_slab) => {
                 made.remove(record_slab.0);
                 Ok((record_slab, made))
             }
-            Err(miss) => {
+            Err(error) => {
                 for block in made.iter() {
                     block.pages().for_each(|page| page.set_cache(None));
                     self.env.give_pages(block, None);
                 }
-                Err(miss)
+                Err(error)
             }
         }
     }
@@ -98,7 +67,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
 
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Allocates two objects from a new slab. Even one page has room for more than that.
-    fn cut_two(self, slab: Slab) -> [NonNull<u8>; 2] {
+    pub(super) fn cut_two(self, slab: Slab) -> [NonNull<u8>; 2] {
         let size = self.cache.layout.object_size;
         let request = Request { gfp: Gfp::NOWAIT, node: None, size, caller: Location::caller() };
         [(); 2].map(|()| {
@@ -110,8 +79,8 @@ impl<E: CacheEnv> Slabs<'_, E> {
         })
     }
 
-    /// Takes in a slab that was made while this cache was still on the stack.
-    fn adopt(self, slab: Slab) {
+    /// Counts and lists a slab that was made while this cache was still on the stack.
+    pub(super) fn list_first_slab(self, slab: Slab) {
         self.claim_pages(slab);
         self.count_slab(slab, 1);
         self.lock_node(slab.0.node(), &self.env.enter_critical()).add_to_head(slab);

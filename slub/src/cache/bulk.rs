@@ -1,5 +1,7 @@
 //! Many objects in one call: interrupts are masked once, and each slab is updated once.
 
+#![allow(unsafe_code)]
+
 use core::mem::MaybeUninit;
 
 use super::{CacheEnv, Chain, Object, Request, Slab, Slabs};

@@ -4,14 +4,16 @@
 //! other. So a bit for each object says whether its free is to be uncharged. The bits are kept in
 //! pages that exist only while one of them is set.
 
-use core::ptr::{self, NonNull};
+#![forbid(unsafe_code)]
+
+use core::mem::MaybeUninit;
 
 use super::{CacheEnv, Object, Slabs};
-use crate::page::{Page, Role};
+use crate::page::Page;
 use crate::platform::Lock;
 use crate::sync::Word;
 use crate::tree::{Node, Tree};
-use crate::{CacheFlags, Gfp, Order};
+use crate::{CacheFlags, Gfp};
 
 /// No two of `kmalloc`'s objects lie closer together.
 const GRAIN: usize = 8;
@@ -26,8 +28,6 @@ struct Bitmap {
 }
 
 type Record = Node<'static, Bitmap>;
-
-static_assertions::const_assert!(size_of::<Record>() <= 1 << 12);
 
 #[doc(alias = "obj_exts")]
 pub(crate) struct Charges {
@@ -60,11 +60,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[cold]
     pub(super) fn charge_singly(self, object: Object, gfp: Gfp) -> bool {
         let (env, gfp) = (self.env, gfp.urgency());
-        let new_page = || {
-            env.reclaiming(gfp, || {
-                env.take_pages(Order::ZERO, env.resolve_context(gfp), None, None)
-            })
-        };
+        let new_page = || env.reclaiming(gfp, || env.take_table(env.resolve_context(gfp)));
         let noted = self.note_charge(object, None)
             || new_page().is_some_and(|page| self.note_charge(object, Some(page)));
         let charged = noted && env.charge(object.as_ptr(), self.cache.layout.size);
@@ -75,20 +71,18 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Sets the object's bit. It fails if that needs a new bitmap, and there is no `spare` page.
-    fn note_charge(self, object: Object, mut spare: Option<Page>) -> bool {
+    fn note_charge(
+        self,
+        object: Object,
+        mut spare: Option<(Page, &'static mut MaybeUninit<Record>)>,
+    ) -> bool {
         let ((start, word, bit), charges) = (place(object), &self.caches().set().charges);
         let noted = {
             let irq = self.env.mask();
             let mut bitmaps = charges.bitmaps.lock(&irq);
-            if let Some(page) = spare.take_if(|_| bitmaps.find(start).is_none()) {
-                page.set_role(Role::Metadata);
-                let mut record: NonNull<Record> = page.address().cast();
+            if let Some((page, room)) = spare.take_if(|_| bitmaps.find(start).is_none()) {
                 let bitmap = Bitmap { page, set: 0, words: [0; _] };
-                // SAFETY: the page is new, fits a record, and is freed only once the tree returns it.
-                bitmaps.insert(unsafe {
-                    ptr::write(record.as_ptr(), Node::new(start..start + (SPAN - 1), bitmap));
-                    record.as_mut()
-                });
+                bitmaps.insert(room.write(Node::new(start..start + (SPAN - 1), bitmap)));
                 charges.count.add_unlocked(1);
             }
             bitmaps.find(start).map(|record| &mut record.value).is_some_and(|bitmap| {
@@ -97,7 +91,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
                 true
             })
         };
-        spare.into_iter().for_each(|page| self.env.give_pages(page, None));
+        spare.into_iter().for_each(|(page, _)| self.env.give_pages(page, None));
         noted
     }
 

@@ -1,9 +1,14 @@
 //! What one CPU holds of one cache.
 
-use super::{Object, Slab};
-use crate::page::PageStack;
+#![allow(unsafe_code)]
+
+use super::{CacheEnv, Caches, CpuStats, Object, Slab, Slabs};
+use crate::error::PageError;
+use crate::page::{PageSource, PageStack};
+use crate::platform::PerCpu;
+use crate::sheaf::CpuSheaves;
 use crate::sync::{Link, Pair, Word};
-use crate::{CpuId, PairValue};
+use crate::{CpuId, CpuPair, PairValue};
 
 /// A CPU's `tid` starts at its own number and rises by this, so no two CPUs ever have the same one.
 pub(super) const TID_STEP: usize = CpuId::LIMIT;
@@ -81,5 +86,44 @@ impl CpuSlab {
         self.slab.set(None);
         self.bytes.set(0);
         self.set_head(None);
+    }
+}
+
+impl<E: CacheEnv> Caches<'_, E> {
+    /// A slot of per-CPU data, with each CPU's `tid` at its start.
+    pub(super) fn alloc_cpu_slabs(self) -> Result<PerCpu<CpuSlab>, PageError> {
+        // SAFETY: the slot has the room, and zeros are a CPU with no slab, no sheaves and no counts.
+        let cpus = unsafe { self.env.source().alloc_per_cpu()?.beside::<CpuSlab>(0) };
+        self.env.cpu_ids().for_each(|cpu| cpus.of_cpu(self.env, cpu).free.tag.set(cpu.index()));
+        Ok(cpus)
+    }
+
+    /// # Safety
+    /// The slot must be from [`alloc_cpu_slabs`](Self::alloc_cpu_slabs), and never be used again.
+    pub(super) unsafe fn free_cpu_slabs(self, cpus: PerCpu<CpuSlab>) {
+        // SAFETY: it is the slot that the source gave.
+        unsafe { self.env.source().free_per_cpu(cpus.beside(0)) }
+    }
+}
+
+impl<'a, E: CacheEnv> Slabs<'a, E> {
+    /// Each CPU's free list and `tid`.
+    #[inline(always)]
+    pub(super) fn cpu_pair(self) -> CpuPair<'a, E::Platform> {
+        // SAFETY: the pair is the first field of the cache's slot, which lasts as long as the cache.
+        unsafe { CpuPair::new(self.env.platform(), self.cache.cpus.offset().cast()) }
+    }
+
+    #[inline(always)]
+    pub fn sheaves(self) -> PerCpu<CpuSheaves> {
+        assert!(E::SHEAVES);
+        // SAFETY: with `SHEAVES`, every cache's slot has them there.
+        unsafe { self.cache.cpus.beside(E::SHEAVES_AT) }
+    }
+
+    #[inline(always)]
+    pub fn stats(self) -> Option<PerCpu<CpuStats>> {
+        // SAFETY: with `STATS`, every cache's slot has its counters there.
+        E::STATS.then(|| unsafe { self.cache.cpus.beside(E::STATS_AT) })
     }
 }

@@ -56,7 +56,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     fn alloc_missed(self, gfp: Gfp, size: usize, caller: Caller) -> Option<Object> {
         let request = Request { gfp, node: None, size, caller };
         if self.has_sheaves()
-            && let Some(object) = self.restock_sheaves(request)
+            && let Some(object) = self.refill_sheaves(request)
         {
             return Some(object);
         }

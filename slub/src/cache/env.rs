@@ -1,12 +1,13 @@
-//! What caches need of their surroundings, and the only places where [`Hooks`] are called.
+//! What caches need of their environment, and the only places where [`Hooks`] are called.
 
 #![forbid(unsafe_code)]
 
+use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
 use super::{CacheSet, CpuSlab, CpuStats, Slab};
-use crate::error::Miss;
-use crate::page::{Page, PageSource};
+use crate::error::PageError;
+use crate::page::{Page, PageSource, take_table_page};
 use crate::platform::{Env, Guard, IrqGuard, Lock};
 use crate::sheaf::CpuSheaves;
 use crate::unwind::{abort_unwinding, on_unwind};
@@ -39,11 +40,11 @@ pub(crate) trait CacheEnv: Env {
 
     /// Runs `attempt`. If memory is short and `gfp` allows, reclaims some and runs it again.
     #[inline(always)]
-    fn reclaiming<T>(&self, gfp: Gfp, attempt: impl Fn() -> Result<T, Miss>) -> Option<T> {
+    fn reclaiming<T>(&self, gfp: Gfp, attempt: impl Fn() -> Result<T, PageError>) -> Option<T> {
         match attempt() {
             Ok(found) => Some(found),
-            Err(Miss::Shortage) => self.reclaim_for(gfp, &|| attempt().ok()),
-            Err(Miss::TooLarge | Miss::Injected) => None,
+            Err(PageError::Shortage) => self.reclaim_for(gfp, &|| attempt().ok()),
+            Err(PageError::TooLarge | PageError::Injected) => None,
         }
     }
 
@@ -55,13 +56,24 @@ pub(crate) trait CacheEnv: Env {
         gfp: Gfp,
         node: Option<NodeId>,
         cache: Option<&KmemCache>,
-    ) -> Result<Page, Miss> {
+    ) -> Result<Page, PageError> {
         if self.fail_pages(order, cache) {
-            return Err(Miss::Injected);
+            return Err(PageError::Injected);
         }
         let block = self.source().take(order, gfp, node)?;
         self.event(Event::PagesTaken { order, node: block.node(), cache });
         Ok(block)
+    }
+
+    /// A page for a table of the caches' own, if the hooks allow it.
+    fn take_table<T>(&self, gfp: Gfp) -> Result<(Page, &'static mut MaybeUninit<T>), PageError> {
+        let (order, cache) = (Order::ZERO, None);
+        if self.fail_pages(order, cache) {
+            return Err(PageError::Injected);
+        }
+        let (page, room) = take_table_page(self.source(), gfp)?;
+        self.event(Event::PagesTaken { order, node: page.node(), cache });
+        Ok((page, room))
     }
 
     #[inline(always)]

@@ -13,9 +13,10 @@
 //! With `tid`, task 2 has advanced it three times, so task 1 fails and starts again. A task that has
 //! moved fails too, because its swap runs on the new CPU's pair, and `tid`s differ between CPUs.
 
+#![forbid(unsafe_code)]
+
 use super::cpu::TID_STEP;
 use super::{CacheEnv, Chain, CpuSlab, Object, Slab, Slabs};
-use crate::platform::PerCpu;
 use crate::{CpuPair, NodeId, PairValue, Platform, Stat};
 
 impl<'a, E: CacheEnv> Slabs<'a, E> {
@@ -24,7 +25,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     #[inline(always)]
     pub(super) fn pop(self, node: Option<NodeId>) -> Option<Object> {
         loop {
-            let (cpus, cpu) = self.this_cpu();
+            let (pair, cpu) = self.this_cpu();
             let tid = cpu.tid();
             let object = cpu.head()?;
             if let Some(node) = node
@@ -33,7 +34,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
                 return None;
             }
             let next = self.next(object);
-            if self.commit(cpus, tid, Some(object), next) {
+            if self.commit(pair, tid, Some(object), next) {
                 self.count(Stat::AllocFastpath);
                 return Some(object);
             }
@@ -46,7 +47,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     #[inline(always)]
     pub(super) fn push(self, chain: Chain, slab: Option<Slab>) -> bool {
         loop {
-            let (cpus, cpu) = self.this_cpu();
+            let (pair, cpu) = self.this_cpu();
             let tid = cpu.tid();
             if !slab.map_or_else(|| cpu.owns(chain.head), |slab| cpu.slab.get() == Some(slab)) {
                 return false;
@@ -56,7 +57,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
                 return true;
             }
             self.set_next(chain.tail, head);
-            if self.commit(cpus, tid, head, Some(chain.head)) {
+            if self.commit(pair, tid, head, Some(chain.head)) {
                 self.count_many(Stat::FreeFastpath, chain.len);
                 return true;
             }
@@ -66,8 +67,8 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     /// One attempt reads everything through this one reference. If it asked for its CPU again, it
     /// could mix one CPU's `tid` with another's slab, and then move back in time for the swap.
     #[inline(always)]
-    fn this_cpu(self) -> (PerCpu<CpuSlab>, &'a CpuSlab) {
-        (self.cache.cpus, self.cache.cpus.current(self.env.platform()))
+    fn this_cpu(self) -> (CpuPair<'a, E::Platform>, &'a CpuSlab) {
+        (self.cpu_pair(), self.cache.cpus.current(self.env.platform()))
     }
 
     /// Changes the head from `old` to `new`, if nothing has happened since `tid` was read.
@@ -75,17 +76,14 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     #[inline(always)]
     fn commit(
         self,
-        cpus: PerCpu<CpuSlab>,
+        pair: CpuPair<'_, E::Platform>,
         tid: usize,
         old: Option<Object>,
         new: Option<Object>,
     ) -> bool {
-        let platform = self.env.platform();
-        // SAFETY: the pair is the first field of the cache's slot, which outlives this call.
-        let pair = unsafe { CpuPair::new(platform, cpus.offset().cast()) };
         let old = PairValue { head: Object::to_head(old), tag: tid };
         let new = PairValue { head: Object::to_head(new), tag: tid.wrapping_add(TID_STEP) };
-        let swapped = platform.compare_exchange_on_cpu(pair, old, new);
+        let swapped = self.env.platform().compare_exchange_on_cpu(pair, old, new);
         if !swapped {
             self.count(Stat::CmpxchgDoubleCpuFail);
         }

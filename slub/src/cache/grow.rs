@@ -1,16 +1,23 @@
 //! Making slabs from pages, and giving the pages back.
 
+#![allow(unsafe_code)]
+
+use core::ptr::NonNull;
+
 use super::{CacheEnv, Object, Owned, Slab, SlabState, Slabs};
-use crate::error::Miss;
+use crate::error::PageError;
 use crate::page::{Page, Role};
-use crate::random::Random;
+use crate::random::SplitMix64;
 use crate::unwind::on_unwind;
 use crate::{CacheFlags, Gfp, Hardening, NodeId, Platform, Stat};
+
+/// A constructor or destructor. It is given the address of an object that nothing else is using.
+pub(crate) type ObjectFn = unsafe fn(NonNull<u8>);
 
 impl<E: CacheEnv> Slabs<'_, E> {
     /// A slab that is on no list and in no count, and the head of its free list.
     #[doc(alias = "allocate_slab")]
-    pub fn new_slab(self, gfp: Gfp, node: Option<NodeId>) -> Result<(Slab, Object), Miss> {
+    pub fn new_slab(self, gfp: Gfp, node: Option<NodeId>) -> Result<(Slab, Object), PageError> {
         let slab = Slab(self.take_slab_pages(gfp, node)?);
         if E::STATS {
             let serial = self.cache.slabs_made.raise(1).and_then(|made| made.try_into().ok());
@@ -27,7 +34,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
             on_unwind(|| self.objects(slab).for_each(construct), give_back);
         }
         slab.0.set_role(Role::Slab);
-        let head = self.link_objects(slab).ok_or(Miss::Shortage)?;
+        let head = self.link_objects(slab).ok_or(PageError::Shortage)?;
         slab.set_state(SlabState::new(Some(head), 0, self.capacity(slab)));
         self.claim_pages(slab);
         Ok((slab, head))
@@ -43,7 +50,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// A block of the preferred order, or else of the smallest that holds an object.
     #[doc(alias = "alloc_slab_page")]
-    fn take_slab_pages(self, gfp: Gfp, node: Option<NodeId>) -> Result<Page, Miss> {
+    fn take_slab_pages(self, gfp: Gfp, node: Option<NodeId>) -> Result<Page, PageError> {
         let gfp = self.env.resolve_context(gfp).difference(Gfp::ZONES) | self.cache.flags.zone();
         let take = |order| self.env.take_pages(order, gfp, node, Some(self.cache));
         take(self.cache.layout.order).or_else(|_| {
@@ -71,7 +78,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// place. Every order is as likely as any other, and no table is needed.
     #[doc(alias = "shuffle_freelist")]
     fn link_shuffled(self, slab: Slab) -> Option<Object> {
-        let mut random = Random::new(self.env.platform().entropy().unwrap_or_default());
+        let mut random = SplitMix64::new(self.env.platform().entropy().unwrap_or_default());
         let mut any_of_first = |count| self.object_at(slab, random.below(count));
         for (index, object) in self.objects(slab).enumerate() {
             self.set_next(object, Some(object));

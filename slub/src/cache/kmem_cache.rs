@@ -1,10 +1,13 @@
 //! A cache's own record: its shape, its settings, and the way to its CPUs and nodes.
 
+#![forbid(unsafe_code)]
+
 use core::fmt;
 use core::ptr::{self, NonNull};
 
+use super::grow::ObjectFn;
+use super::record::Nodes;
 use super::registry::Entry;
-use super::spec::ObjectFn;
 use super::{CpuSlab, NodeSlabs, WORD};
 use crate::platform::PerCpu;
 use crate::sync::Word;
@@ -35,16 +38,12 @@ pub struct KmemCache {
     pub(super) slabs_made: Word,
     pub(crate) constructor: Option<ObjectFn>,
     pub(crate) destructor: Option<ObjectFn>,
-    /// One for each node. The array lies behind this record, in the same object.
-    pub(crate) nodes: NonNull<[NonNull<NodeSlabs>]>,
+    pub(crate) nodes: Nodes,
     pub(super) entry: Entry,
     id: CacheId,
     name: [u8; CacheSpec::NAME_LIMIT],
     name_len: u8,
 }
-
-// SAFETY: its pointers lead to the cache's own shared state, and what changes here is atomic.
-unsafe impl Sync for KmemCache {}
 
 impl KmemCache {
     /// A record without nodes. `spec` must be resolved, and its name checked.
@@ -71,7 +70,7 @@ impl KmemCache {
             slabs_made: Word::new(0),
             constructor: spec.constructor,
             destructor: spec.destructor,
-            nodes: NonNull::slice_from_raw_parts(NonNull::dangling(), 0),
+            nodes: Nodes::NONE,
             entry: Entry::new(),
             id,
             name,
@@ -215,8 +214,7 @@ impl KmemCache {
     #[doc(alias = "get_node")]
     #[inline]
     pub(crate) fn node(&self, node: NodeId) -> &NodeSlabs {
-        // SAFETY: the array and the nodes are freed only with the record.
-        unsafe { self.nodes.as_ref()[node.index()].as_ref() }
+        self.nodes.get(node)
     }
 
     pub(crate) fn all_nodes(&self) -> impl Iterator<Item = (NodeId, &NodeSlabs)> {

@@ -50,10 +50,12 @@ mod kmem_cache;
 mod layout;
 mod node;
 mod object;
+mod record;
 mod registry;
 mod shrink;
 mod slab;
 mod spec;
+mod state;
 
 use charges::Charges;
 pub(crate) use cpu::CpuSlab;
@@ -64,30 +66,34 @@ pub use layout::CacheLayout;
 pub(crate) use layout::{MAX_OBJECTS, WORD};
 pub(crate) use node::{LockedNode, NodeSlabs};
 pub(crate) use object::{Chain, Object};
+use registry::Newest;
 pub(crate) use registry::{CachePtr, CacheRef};
-pub(crate) use slab::{Owned, Slab, SlabState};
+pub(crate) use slab::{Owned, Slab};
 pub use spec::CacheSpec;
+pub(crate) use state::SlabState;
 
 use crate::ids::Caller;
-use crate::platform::{Lock, PerCpu, copy_whatever_the_env};
+use crate::platform::{Lock, PerCpu};
 use crate::sync::{Link, Word};
 use crate::{Gfp, NodeId, Stat};
 
 /// One CPU's counters for one cache.
 pub(crate) type CpuStats = [Word; Stat::ALL.len()];
 
+/// One of the heap's own caches, once it is made. These are never destroyed.
+pub(crate) type OwnCache = Link<&'static KmemCache>;
+
 /// The state that all caches share.
 pub(crate) struct CacheSet {
-    /// The newest cache.
     #[doc(alias = "slab_caches")]
-    list: Lock<Option<CachePtr>>,
+    list: Lock<Newest>,
     #[doc(alias("slab_mutex", "flush_lock"))]
     maintenance: Lock<()>,
     next_id: Word,
     /// The caches of [`KmemCache`]s, of [`NodeSlabs`] and of sheaves.
-    records: Link<CachePtr>,
-    nodes: Link<CachePtr>,
-    sheaves: Link<CachePtr>,
+    records: OwnCache,
+    nodes: OwnCache,
+    sheaves: OwnCache,
     /// Per-CPU data that never has a slab, for every cache that could not get its own.
     idle: Link<PerCpu<CpuSlab>>,
     charges: Charges,
@@ -96,7 +102,7 @@ pub(crate) struct CacheSet {
 impl CacheSet {
     pub const fn new() -> Self {
         Self {
-            list: Lock::new(None),
+            list: Lock::new(Newest::NONE),
             maintenance: Lock::new(()),
             next_id: Word::new(0),
             records: Link::none(),
@@ -107,23 +113,23 @@ impl CacheSet {
         }
     }
 
-    pub fn sheaves(&self) -> &Link<CachePtr> {
+    pub fn sheaves(&self) -> &OwnCache {
         &self.sheaves
     }
 
     /// Whether `cache` holds this layer's own records.
     pub fn is_internal(&self, cache: &KmemCache) -> bool {
         let own = [&self.records, &self.nodes, &self.sheaves];
-        own.iter().any(|link| link.get().is_some_and(|own| cache.is(own)))
+        own.iter().any(|link| link.get().is_some_and(|own| cache.is(own.into())))
     }
 }
 
-/// All caches, in their surroundings: making, finding and destroying them.
+/// All caches, in their environment: making, finding and destroying them.
 pub(crate) struct Caches<'a, E> {
     env: &'a E,
 }
 
-copy_whatever_the_env!(Caches);
+crate::macros::impl_copy!([E] Caches<'_, E>);
 
 impl<'a, E: CacheEnv> Caches<'a, E> {
     #[inline(always)]
@@ -135,15 +141,20 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
     fn set(self) -> &'a CacheSet {
         self.env.cache_set()
     }
+
+    #[inline(always)]
+    pub fn own_cache(self, link: &OwnCache) -> Option<Slabs<'a, E>> {
+        link.get().map(|cache| Slabs { env: self.env, cache })
+    }
 }
 
-/// One cache, in its surroundings. Every step of an allocation or a free is a method of this pair.
+/// One cache, in its environment. Every step of an allocation or a free is a method of this pair.
 pub(crate) struct Slabs<'a, E> {
     pub env: &'a E,
     pub cache: &'a KmemCache,
 }
 
-copy_whatever_the_env!(Slabs);
+crate::macros::impl_copy!([E] Slabs<'_, E>);
 
 /// One allocation, as its caller put it.
 #[derive(Clone, Copy)]
@@ -178,12 +189,6 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
             stats.current(self.env.platform())[stat as usize].raise(count);
         }
         self.env.event(Event::Step { cache: self.cache, stat, count });
-    }
-
-    #[inline(always)]
-    pub fn stats(self) -> Option<PerCpu<CpuStats>> {
-        // SAFETY: with `STATS`, every cache's slot has its counters there.
-        E::STATS.then(|| unsafe { self.cache.cpus.beside(E::STATS_AT) })
     }
 
     /// Whether a heap without callbacks is being called from its report, which may hold a node's lock.

@@ -1,5 +1,7 @@
 //! Free objects, and the pointers inside them that make a free list.
 
+#![allow(unsafe_code)]
+
 use core::iter;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::Relaxed;

@@ -4,6 +4,8 @@
 //! [`CacheRef`]. When the last user destroys it, it is dead: nothing new can find it. When the last
 //! pin goes, it leaves the list and is freed. So the list can be walked without holding its lock.
 
+#![allow(unsafe_code)]
+
 use core::iter;
 use core::ptr::NonNull;
 
@@ -16,6 +18,16 @@ pub(crate) type CachePtr = NonNull<KmemCache>;
 
 /// The most caches that a search looks at for one taking of the lock.
 const BATCH: usize = 64;
+
+/// The head of the list.
+pub(super) struct Newest(Option<CachePtr>);
+
+// SAFETY: it stands for a shared reference to a record, which is `Sync`.
+unsafe impl Send for Newest {}
+
+impl Newest {
+    pub const NONE: Self = Self(None);
+}
 
 /// A cache's place in the list. It changes only under the list's lock.
 pub(super) struct Entry {
@@ -58,9 +70,10 @@ impl<'a, E: CacheEnv> CacheRef<'a, E> {
         Slabs { env: self.env, cache: self }
     }
 
-    /// Keeps the cache for good.
-    pub fn leak(self) -> CachePtr {
-        core::mem::ManuallyDrop::new(self).cache
+    /// Keeps the cache for as long as its heap, through which alone it is reached.
+    pub fn leak(self) -> &'static KmemCache {
+        // SAFETY: the pin is never dropped, so the record is never freed.
+        unsafe { core::mem::ManuallyDrop::new(self).cache.as_ref() }
     }
 }
 
@@ -121,13 +134,6 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         }
     }
 
-    /// One of the heap's own caches, which are never destroyed.
-    #[inline(always)]
-    pub fn own_cache(self, link: &Link<CachePtr>) -> Option<Slabs<'a, E>> {
-        // SAFETY: these links are only given caches whose handles are leaked.
-        link.get().map(|cache| Slabs { env: self.env, cache: unsafe { cache.as_ref() } })
-    }
-
     /// The newest live cache that is older than `after`, and `wanted`.
     fn search(
         self,
@@ -153,7 +159,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         let newest = self.set().list.lock(&irq);
         // SAFETY: we hold the lock, and `after` is pinned by its view, so it is listed.
         let follow = |link: Option<CachePtr>| link.map(|cache| unsafe { listed(cache) });
-        let first = follow(after.map_or(*newest, |cache| cache.entry.older.get()));
+        let first = follow(after.map_or(newest.0, |cache| cache.entry.older.get()));
         let (_, (cache, found)) = iter::successors(first, |cache| follow(cache.entry.older.get()))
             .map(|cache| (cache, cache.entry.users.get() > 0 && wanted(cache)))
             .enumerate()
@@ -183,9 +189,9 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         let mut newest = self.set().list.lock(&irq);
         // SAFETY: we hold the lock. The new cache is listed from here on, and its view has its pin.
         unsafe {
-            listed(cache).entry.older.set(*newest);
+            listed(cache).entry.older.set(newest.0);
             listed(cache).entry.pins.set(1);
-            if let Some(older) = newest.replace(cache) {
+            if let Some(older) = newest.0.replace(cache) {
                 listed(older).entry.newer.set(Some(cache));
             }
             CacheRef { env: self.env, cache }
@@ -222,7 +228,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         }
         match newer.get() {
             Some(newer) => entry(newer).older.set(older.get()),
-            None => *newest = older.get(),
+            None => newest.0 = older.get(),
         }
         if let Some(older) = older.get() {
             entry(older).newer.set(newer.get());

@@ -18,7 +18,7 @@ const BATCH: usize = 64;
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Whether a flush would find anything on `cpu`.
     pub fn has_cached(self, cpu: CpuId) -> bool {
-        self.env.copy_of(self.cache.cpus, cpu).holds_slabs() || self.holds_sheaves(cpu)
+        self.cache.cpus.of_cpu(self.env, cpu).holds_slabs() || self.holds_sheaves(cpu)
     }
 
     /// Sends this CPU's sheaves, its slab and a batch of its partial slabs back to the nodes.
@@ -37,7 +37,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Sends all that `cpu` holds back to the nodes. `run` runs each batch on that CPU.
     pub fn flush_cpu(self, cpu: CpuId, run: impl Fn(&(dyn Fn() + Sync))) {
-        let partial = self.env.copy_of(self.cache.cpus, cpu).partial.len();
+        let partial = self.cache.cpus.of_cpu(self.env, cpu).partial.len();
         (0..=partial / BATCH).for_each(|_| run(&move || self.flush_batch()));
     }
 

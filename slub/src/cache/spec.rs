@@ -1,11 +1,11 @@
 //! What a caller asks of a new cache.
 
+#![forbid(unsafe_code)]
+
 use core::ptr::NonNull;
 
+use super::grow::ObjectFn;
 use crate::CacheFlags;
-
-/// A constructor or destructor. It is given the address of an object that nothing else is using.
-pub(crate) type ObjectFn = unsafe fn(NonNull<u8>);
 
 /// The description of a cache, for [`Heap::create_cache`](crate::Heap::create_cache).
 ///

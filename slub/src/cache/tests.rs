@@ -1,5 +1,7 @@
 //! Caches with nothing above them, on a page allocator that is not ours.
 
+#![allow(unsafe_code)]
+
 use core::cell::{Cell, RefCell};
 use core::panic::Location;
 use core::ptr::NonNull;
@@ -7,7 +9,7 @@ use std::alloc::{self, Layout};
 use std::vec::Vec;
 
 use super::{CacheEnv, CacheSet, Caches, Object, Request, Slab};
-use crate::error::Miss;
+use crate::error::PageError;
 use crate::page::{Descriptor, Page, PageSource, Role};
 use crate::platform::{CpuState, Env, IrqGuard, PerCpu};
 use crate::sync::Handle;
@@ -42,11 +44,11 @@ unsafe impl Sync for Foreign {}
 // SAFETY: blocks are aligned parts of one leaked allocation, each given once, with descriptors in one
 // leaked array. A slot is a zeroed page, for the one CPU, whose base is zero.
 unsafe impl PageSource for &Foreign {
-    fn take(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, Miss> {
+    fn take(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, PageError> {
         self.asked.borrow_mut().push((gfp, node));
         let first = self.used.get().next_multiple_of(order.pages());
         let address = self.memory.map_addr(|start| start.saturating_add(first * PAGE));
-        let block = self.page_at(address.addr().get()).ok_or(Miss::Shortage)?;
+        let block = self.page_at(address.addr().get()).ok_or(PageError::Shortage)?;
         self.used.set(first + order.pages());
         block.start_block(address, order, NodeId::new(0), 0);
         block.set_role(Role::Pages);
@@ -75,7 +77,7 @@ unsafe impl PageSource for &Foreign {
         [from].into_iter()
     }
 
-    fn alloc_per_cpu(self) -> Result<PerCpu<u8>, Miss> {
+    fn alloc_per_cpu(self) -> Result<PerCpu<u8>, PageError> {
         // SAFETY: the page is the one CPU's copy, and is never freed.
         Ok(unsafe { PerCpu::from_copy(zeroed(PAGE).as_ptr(), 0) })
     }

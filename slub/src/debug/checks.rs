@@ -3,7 +3,7 @@
 
 #![forbid(unsafe_code)]
 
-use super::paint::{Life, Pattern};
+use super::paint::{Liveness, Pattern};
 use crate::cache::{CacheEnv, MAX_OBJECTS, Object, Slab, SlabState, Slabs, WORD};
 use crate::ids::Caller;
 use crate::{Fault, Report};
@@ -113,13 +113,13 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
         self,
         site: Site,
         object: Object,
-        life: Life,
+        liveness: Liveness,
         and_pointer: bool,
     ) -> bool {
         let has_pointer =
-            and_pointer && (life == Life::Free || self.cache.layout.pointer_is_outside());
+            and_pointer && (liveness == Liveness::Free || self.cache.layout.pointer_is_outside());
         let bad_pointer = has_pointer && !self.may_be_listed(site.slab, self.next(object));
-        let damage = self.patterns(object, life).filter_map(Pattern::damage);
+        let damage = self.patterns(object, liveness).filter_map(Pattern::damage);
         if self.pass(
             site,
             Some(object),
@@ -127,7 +127,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
         ) {
             return true;
         }
-        self.patterns(object, life).for_each(Pattern::paint);
+        self.patterns(object, liveness).for_each(Pattern::paint);
         if bad_pointer {
             self.set_next(object, None);
         }
@@ -184,7 +184,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
         let site = Site { slab, caller: None };
         self.check_slab_padding(site);
         for object in self.objects(slab) {
-            self.check_object(site, object, Life::Free, true);
+            self.check_object(site, object, Liveness::Free, true);
         }
     }
 }

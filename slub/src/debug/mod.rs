@@ -3,7 +3,9 @@
 //! A debug cache never gives a slab to a CPU, so the fast paths always miss and need no test for it.
 //! Each call checks and updates its slab under the node's lock.
 
+mod bytes;
 mod checks;
+mod fault;
 mod paint;
 mod paths;
 mod report;
@@ -11,8 +13,9 @@ mod track;
 
 use core::ptr::NonNull;
 
+pub use fault::{Area, Fault};
 pub(crate) use paths::Freed;
-pub use report::{Area, Fault, Report};
+pub use report::Report;
 pub(crate) use track::TRACK_BYTES;
 pub use track::Track;
 

@@ -3,7 +3,7 @@
 #![forbid(unsafe_code)]
 
 use super::checks::Site;
-use super::paint::{Life, Pattern};
+use super::paint::{Liveness, Pattern};
 use super::track::Side;
 use crate::cache::{CacheEnv, LockedNode, Object, Request, Slab, SlabState, Slabs};
 use crate::ids::Caller;
@@ -45,9 +45,9 @@ impl<E: CacheEnv> Slabs<'_, E> {
         slab.set_state(state);
         let sound = (!self.checks_everything() || self.check_slab(site))
             && self.pass(site, None, (!valid).then_some(Fault::BadFreeListHead))
-            && (!self.checks_everything() || self.check_object(site, object, Life::Free, true));
+            && (!self.checks_everything() || self.check_object(site, object, Liveness::Free, true));
         if !sound {
-            self.fence(node, slab);
+            self.fence_off(node, slab);
             return None;
         }
         self.mark_allocated(object, request);
@@ -60,7 +60,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     pub fn mark_allocated(self, object: Object, request: Request) {
         self.set_requested_size(object, request.size);
-        self.paint(object, Life::Live);
+        self.paint(object, Liveness::Live);
         self.record(object, Side::Alloc, request.caller);
     }
 
@@ -78,7 +78,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Takes a slab that cannot be trusted out of use for good. Its live objects stay valid.
-    fn fence(self, node: &mut LockedNode<'_>, slab: Slab) {
+    fn fence_off(self, node: &mut LockedNode<'_>, slab: Slab) {
         let capacity = self.capacity(slab);
         slab.set_state(SlabState::new(None, capacity, capacity).frozen(true));
         node.remove(slab);
@@ -128,7 +128,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
             return false;
         }
         if self.checks_everything() && !self.check_slab(site) {
-            self.fence(node, site.slab);
+            self.fence_off(node, site.slab);
             return false;
         }
         let too_many = Fault::TooManyFreed { inuse: state.inuse(), freed: group.len() };
@@ -147,7 +147,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
         if self.checks_everything() {
             let twice = self.search_free_list(site, Some(object)) || earlier.contains(&object);
             if !unless(twice, Fault::AlreadyFree)
-                || !self.check_object(site, object, Life::Live, how == Freed::Alone)
+                || !self.check_object(site, object, Liveness::Live, how == Freed::Alone)
             {
                 return false;
             }
@@ -156,7 +156,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
             self.zero(object, self.cache.object_size());
         }
         site.caller.into_iter().for_each(|caller| self.record(object, Side::Free, caller));
-        self.paint(object, Life::Free);
+        self.paint(object, Liveness::Free);
         true
     }
 
@@ -164,14 +164,14 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[doc(alias = "validate_slab")]
     fn validate(self, node: &mut LockedNode<'_>, site: Site) {
         if !self.check_slab(site) {
-            return self.fence(node, site.slab);
+            return self.fence_off(node, site.slab);
         }
         self.search_free_list(site, None);
         let free = self.free_objects(site.slab);
         for (index, object) in self.objects(site.slab).enumerate() {
-            let life = if free.contains(index) { Life::Free } else { Life::Live };
-            if life == Life::Live && self.adopt_stray(object)
-                || !self.check_object(site, object, life, true)
+            let liveness = if free.contains(index) { Liveness::Free } else { Liveness::Live };
+            if liveness == Liveness::Live && self.mark_stray_live(object)
+                || !self.check_object(site, object, liveness, true)
             {
                 break;
             }
@@ -195,13 +195,14 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Deals with an object that is painted as free but is on no list, which only a repair or a
     /// refused bulk free leaves behind. From now on it counts as live.
-    fn adopt_stray(self, object: Object) -> bool {
-        let damage = |life| self.patterns(object, life).filter_map(Pattern::damage);
-        let is_stray = damage(Life::Live).next().is_some() && damage(Life::Free).next().is_none();
+    fn mark_stray_live(self, object: Object) -> bool {
+        let damage = |liveness| self.patterns(object, liveness).filter_map(Pattern::damage);
+        let is_stray =
+            damage(Liveness::Live).next().is_some() && damage(Liveness::Free).next().is_none();
         if is_stray {
-            damage(Life::Live)
+            damage(Liveness::Live)
                 .for_each(|fault| self.env.event(Event::Aftermath { cache: self.cache, fault }));
-            self.patterns(object, Life::Live).for_each(Pattern::paint);
+            self.patterns(object, Liveness::Live).for_each(Pattern::paint);
         }
         is_stray
     }

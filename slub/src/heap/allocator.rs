@@ -1,5 +1,7 @@
 //! A heap, a node and flags, as the allocator of one collection.
 
+#![allow(unsafe_code)]
+
 use core::alloc::Layout;
 use core::fmt;
 use core::panic::Location;
@@ -128,13 +130,7 @@ macro_rules! implement_allocator {
 
 implement_allocator!(allocator_api2, allocator_api2_0_4);
 
-impl<P, H> Clone for HeapAllocator<'_, P, H> {
-    fn clone(&self) -> Self {
-        *self
-    }
-}
-
-impl<P, H> Copy for HeapAllocator<'_, P, H> {}
+crate::macros::impl_copy!([P, H] HeapAllocator<'_, P, H>);
 
 impl<P, H> fmt::Debug for HeapAllocator<'_, P, H> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {

@@ -1,4 +1,4 @@
-//! A heap as the surroundings of each of its layers.
+//! A heap as the environment of each of its layers.
 
 #![forbid(unsafe_code)]
 

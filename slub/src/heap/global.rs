@@ -1,5 +1,7 @@
 //! A heap as Rust's global allocator.
 
+#![allow(unsafe_code)]
+
 use core::alloc::{GlobalAlloc, Layout};
 use core::panic::Location;
 use core::ptr::{self, NonNull};

@@ -1,5 +1,7 @@
 //! The `kmalloc` family.
 
+#![allow(unsafe_code)]
+
 use core::panic::Location;
 use core::ptr::NonNull;
 

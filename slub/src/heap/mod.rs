@@ -5,13 +5,15 @@
 
 #[cfg(feature = "allocator-api2")]
 mod allocator;
-mod cache_handle;
+mod cache_view;
 mod caches;
+mod destroy;
 mod env;
 mod global;
 pub mod inspect;
 mod kmalloc;
 mod pages;
+mod raw_cache;
 mod rcu;
 mod reclaim;
 mod shrinker;
@@ -22,7 +24,9 @@ use core::marker::PhantomData;
 
 #[cfg(feature = "allocator-api2")]
 pub use allocator::HeapAllocator;
-pub use cache_handle::{CacheBusy, CacheView, RawCache};
+pub use cache_view::CacheView;
+pub use destroy::CacheBusy;
+pub use raw_cache::RawCache;
 use rcu::Deferred;
 pub use rcu::RcuHead;
 use shrinker::Shrinkers;
@@ -63,13 +67,6 @@ pub struct Heap<P, H = ()> {
     /// A subtype can have other [`Hooks`], whose constants would give this memory another layout.
     invariant: PhantomData<fn(H) -> H>,
 }
-
-// SAFETY: the heap's pointers lead to memory that was given to it for good, and all that changes
-// there is atomic, behind a lock, or one CPU's own. Of a user's values it holds only shrinkers, which
-// are `Sync`, and constructed objects, which are `Send`.
-unsafe impl<P: Send, H: Send> Send for Heap<P, H> {}
-// SAFETY: as for `Send`.
-unsafe impl<P: Sync, H: Sync> Sync for Heap<P, H> {}
 
 impl<P: Platform> Heap<P> {
     /// A heap with no hooks and Linux's default options.

@@ -1,5 +1,7 @@
 //! Giving a heap memory, and taking whole pages from it.
 
+#![allow(unsafe_code)]
+
 use core::mem::MaybeUninit;
 use core::panic::Location;
 use core::ptr::NonNull;

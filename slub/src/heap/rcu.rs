@@ -3,6 +3,8 @@
 //! Both wait in queues, oldest first, each with the name of its period. The heap polls the
 //! platform, so it needs no callback, and no fixed address.
 
+#![allow(unsafe_code)]
+
 use core::fmt;
 use core::panic::Location;
 use core::ptr::NonNull;
@@ -41,6 +43,9 @@ struct Queues {
     oldest: Option<NonNull<RcuHead>>,
     newest: Option<NonNull<RcuHead>>,
 }
+
+// SAFETY: the heads were given up to the heap, and any CPU may free their objects.
+unsafe impl Send for Queues {}
 
 pub(crate) struct Deferred {
     queues: Lock<Queues>,
@@ -145,14 +150,14 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         while Caches::of(self).maintain(|_| self.reap_one()) {}
     }
 
-    /// Frees one object or slab, if any is ripe.
+    /// Frees one object or slab, if the grace period of any has ended.
     fn reap_one(&self) -> bool {
-        if let Some(object) = self.next_ripe_object() {
+        if let Some(object) = self.next_expired_object() {
             // SAFETY: it was given up to `kfree_rcu`, and its readers are gone.
             unsafe { Kmalloc::of(self).free_by_address(object.as_ptr(), Location::caller()) };
             return true;
         }
-        let Some(slab) = self.next_ripe_slab() else { return false };
+        let Some(slab) = self.next_expired_slab() else { return false };
         if let Some(cache) = slab.0.cache() {
             // SAFETY: the slab is still counted, and a destroy waits for this batch.
             Slabs { env: self, cache: unsafe { cache.as_ref() } }.release(slab);
@@ -160,7 +165,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         true
     }
 
-    fn next_ripe_object(&self) -> Option<NonNull<u8>> {
+    fn next_expired_object(&self) -> Option<NonNull<u8>> {
         let (periods, irq) = (self.platform.grace_periods()?, self.mask());
         let mut queues = self.deferred.queues.lock(&irq);
         // SAFETY: a queued head is live until its object is freed.
@@ -171,7 +176,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         head.object.get()
     }
 
-    fn next_ripe_slab(&self) -> Option<Slab> {
+    fn next_expired_slab(&self) -> Option<Slab> {
         let (periods, irq) = (self.platform.grace_periods()?, self.mask());
         let mut queues = self.deferred.queues.lock(&irq);
         let page = queues.slabs.first().filter(|page| periods.has_ended(page.pair.tag.get()))?;

@@ -46,7 +46,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let (mut fruitless, mut calls) = (0, 1_usize);
         let (mut used, mut held) = (usize::MAX, usize::MAX);
         while fruitless < ROUNDS {
-            self.give_back_stock();
+            self.drain_all();
             if let Some(found) = attempt() {
                 return Some(found);
             }
@@ -94,13 +94,13 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if self.is_reentered() {
             return;
         }
-        self.give_back_stock();
+        self.drain_all();
         if P::RELEASES_PAGES {
             Pages::of(self).release_free_pages();
         }
     }
 
-    fn give_back_stock(&self) {
+    fn drain_all(&self) {
         self.rcu_barrier();
         self.for_each_cache(|cache| cache.empty_barns());
         for cpu in self.cpu_ids() {
@@ -139,11 +139,6 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                 return;
             }
         }
-    }
-
-    /// Runs `work` on each CPU that is `wanted`, as soon as it has interrupts on.
-    pub(crate) fn on_cpus(&self, wanted: impl Fn(CpuId) -> bool, work: &(dyn Fn() + Sync)) {
-        self.cpu_ids().filter(|&cpu| wanted(cpu)).for_each(|cpu| self.platform.run_on(cpu, work));
     }
 
     /// Gives back this CPU's sheaves, slabs and pages. It does not block.

@@ -10,6 +10,8 @@
 //! | a vanished task's | takes it |
 //! | unknown, as the platform has no [`task`](Platform::task) | waits a bounded time |
 
+#![allow(unsafe_code)]
+
 use core::fmt;
 use core::mem::{self, ManuallyDrop};
 use core::ptr::NonNull;
@@ -18,9 +20,9 @@ use crate::platform::{Env, Lock};
 use crate::sync::{Link, Word};
 use crate::{AllocError, Gfp, Heap, Hooks, Platform, TaskId};
 
-/// The bounds of how often a task looks at a turn that may be its own. Each wait in vain halves it.
-const MOST_PATIENCE: usize = 1 << 20;
-const LEAST_PATIENCE: usize = 1 << 6;
+/// The bounds of how long a task spins for a turn that may be its own. Each timeout halves the limit.
+const MAX_SPINS: usize = 1 << 20;
+const MIN_SPINS: usize = 1 << 6;
 
 /// Something that holds memory which it could do without, such as a cache of file names.
 ///
@@ -74,17 +76,17 @@ struct List {
     turn: Option<Turn>,
 }
 
+// SAFETY: the nodes are the list's, and a shrinker is `Sync`.
+unsafe impl Send for List {}
+
 pub(crate) struct Shrinkers {
     list: Lock<List>,
-    patience: Word,
+    spin_limit: Word,
 }
 
 impl Shrinkers {
     pub const fn new() -> Self {
-        Self {
-            list: Lock::new(List { first: None, turn: None }),
-            patience: Word::new(MOST_PATIENCE),
-        }
+        Self { list: Lock::new(List { first: None, turn: None }), spin_limit: Word::new(MAX_SPINS) }
     }
 }
 
@@ -182,7 +184,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         unsafe { self.list_shrinker(shrinker, Lifetime::Static) }
     }
 
-    /// Has a shrinker that borrows its surroundings registered while `body` runs.
+    /// Has a shrinker that borrows its environment registered while `body` runs.
     pub fn with_shrinker<R>(
         &self,
         shrinker: &dyn Shrinker,
@@ -250,7 +252,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// Waits until `is_done`, and says so, unless the turn is or may be the caller's own.
     fn wait_for_shrinkers(&self, is_done: impl Fn(&mut List) -> bool) -> bool {
-        let (me, patience) = (self.platform.task(), self.shrinkers.patience.get());
+        let (me, spin_limit) = (self.platform.task(), self.shrinkers.spin_limit.get());
         let mut looks = 0;
         loop {
             let look = |list: &mut List| (is_done(list), list.turn.as_ref().and_then(|it| it.task));
@@ -258,16 +260,16 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                 (true, _) => break,
                 (false, Some(holder)) if me == Some(holder) => return false,
                 (false, Some(_)) if me.is_some() => {}
-                _ if looks < patience => looks += 1,
+                _ if looks < spin_limit => looks += 1,
                 _ => {
-                    self.shrinkers.patience.set((patience / 2).max(LEAST_PATIENCE));
+                    self.shrinkers.spin_limit.set((spin_limit / 2).max(MIN_SPINS));
                     return false;
                 }
             }
             self.platform.relax();
         }
         if looks > 0 {
-            self.shrinkers.patience.set(MOST_PATIENCE);
+            self.shrinkers.spin_limit.set(MAX_SPINS);
         }
         true
     }

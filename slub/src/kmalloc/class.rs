@@ -1,15 +1,17 @@
 //! Which cache serves a size.
 
+#![forbid(unsafe_code)]
+
 use core::fmt;
 
 use crate::{CacheFlags, Gfp};
 
-/// The largest size that [`Class::of_small`] takes.
+/// The largest size whose class is looked up in a table.
 pub(crate) const SMALL: usize = 8192;
 
 /// A size class, numbered as in Linux: 1 is 96 bytes, 2 is 192, and from 3 on, `n` is `1 << n`.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Class(u8);
+pub(crate) struct Class(pub(super) u8);
 
 impl Class {
     /// Enough for two pages of 64 KiB.
@@ -25,24 +27,6 @@ impl Class {
             129..=192 => 2,
             _ => (size - 1).ilog2() as u8 + 1,
         })
-    }
-
-    /// The same by table, from the offset of the last byte. For a constant, the compiler looks it up.
-    #[doc(alias = "kmalloc_size_index")]
-    #[inline(always)]
-    pub fn of_small(last_byte: usize) -> Self {
-        const TABLE: [Class; SMALL / 8] = {
-            let (mut table, mut index) = ([Class(0); SMALL / 8], 0);
-            while index < table.len() {
-                table[index] = Class::of(8 * (index + 1));
-                index += 1;
-            }
-            table
-        };
-        let class = TABLE[last_byte / 8];
-        // SAFETY: the table was built by `of`, whose largest result here is 13.
-        unsafe { core::hint::assert_unchecked(class.index() < Self::COUNT) };
-        class
     }
 
     /// Every class up to `largest` bytes, in the order that Linux makes them.

@@ -1,34 +1,19 @@
 //! Allocations that are whole pages. Each is a [recorded](Run::record) run.
 
+#![forbid(unsafe_code)]
+
 use core::cell::Cell;
-use core::panic::Location;
 use core::ptr::NonNull;
 
 use super::{Kmalloc, KmallocEnv};
 use crate::cache::Request;
 use crate::debug::{check_context, report_pointer};
-use crate::error::Miss;
+use crate::error::PageError;
 use crate::ids::Caller;
-use crate::page::{Page, PageSource, Pages, Role, Run, Want};
-use crate::{AllocError, Event, Fault, Gfp, Hardening, NodeId, Order, Platform};
+use crate::page::{Page, PageLayout, PageSource, Pages, Role, Run};
+use crate::{AllocError, Event, Fault, Gfp, Hardening, NodeId, Order};
 
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
-    /// # Safety
-    /// As for [`Heap::free_pages`](crate::Heap::free_pages).
-    #[track_caller]
-    pub unsafe fn free_pages(self, block: NonNull<u8>) {
-        match self.block_at(block).filter(|block| block.is(Role::Pages)) {
-            Some(block) => self.free_block(block),
-            None => report_pointer(
-                self.env,
-                Fault::NotSlabMemory,
-                None,
-                block,
-                Some(Location::caller()),
-            ),
-        }
-    }
-
     #[inline]
     pub fn alloc_block(
         self,
@@ -43,7 +28,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         check_context(self.env, gfp, None, caller);
         let block = match self.take_recorded_block(order, self.env.resolve_context(gfp), node) {
             Ok(block) => block,
-            Err(miss) => self.alloc_block_again(miss, order, gfp, node)?,
+            Err(error) => self.alloc_block_again(error, order, gfp, node)?,
         };
         self.zero_if_wanted(block, gfp);
         Ok(block)
@@ -55,36 +40,36 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         order: Order,
         gfp: Gfp,
         node: Option<NodeId>,
-    ) -> Result<Page, Miss> {
+    ) -> Result<Page, PageError> {
         self.pages().take_block(order, gfp, node).inspect(|&block| Run::record_block(block))
     }
 
     pub(super) fn take_recorded_run(
         self,
-        want: Want,
+        want: PageLayout,
         gfp: Gfp,
         node: Option<NodeId>,
-    ) -> Result<Page, Miss> {
+    ) -> Result<Page, PageError> {
         self.pages().take_run(want, gfp, node).inspect(|run| run.record()).map(|run| run.first)
     }
 
-    /// After a `miss`: looks across the seams of extensions, and reclaims.
+    /// After an `error`: looks across the seams of extensions, and reclaims.
     #[cold]
     #[inline(never)]
     fn alloc_block_again(
         self,
-        miss: Miss,
+        error: PageError,
         order: Order,
         gfp: Gfp,
         node: Option<NodeId>,
     ) -> Result<Page, AllocError> {
-        let first_miss = Cell::new(Some(miss));
+        let first_error = Cell::new(Some(error));
         let attempt = || {
             let gfp = self.env.resolve_context(gfp);
-            match first_miss.take().map_or_else(|| self.take_recorded_block(order, gfp, node), Err)
+            match first_error.take().map_or_else(|| self.take_recorded_block(order, gfp, node), Err)
             {
-                Err(Miss::Shortage | Miss::TooLarge) if self.pages().has_seams() => {
-                    self.take_recorded_run(Want::block(order), gfp, node)
+                Err(PageError::Shortage | PageError::TooLarge) if self.pages().has_seams() => {
+                    self.take_recorded_run(PageLayout::block(order), gfp, node)
                 }
                 outcome => outcome,
             }
@@ -95,7 +80,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     #[inline(always)]
     pub(super) fn zero_if_wanted(self, first: Page, gfp: Gfp) {
         if gfp.contains(Gfp::ZERO) || E::HARDENING.contains(Hardening::INIT_ON_ALLOC) {
-            self.zero_run(Run::recorded(first), 0);
+            self.pages().zero_run(Run::recorded(first), 0);
         }
     }
 
@@ -103,7 +88,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     #[inline(always)]
     pub fn free_block(self, first: Page) {
         if E::HARDENING.contains(Hardening::INIT_ON_FREE) {
-            self.zero_run(Run::recorded(first), 0);
+            self.pages().zero_run(Run::recorded(first), 0);
         }
         if self.env.refuses_call() {
             self.pages().give_run_to_zone(Run::recorded(first));
@@ -114,21 +99,9 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         }
     }
 
-    /// Zeroes a run from its page number `from` on.
-    pub(super) fn zero_run(self, run: Run, from: usize) {
-        let (bytes, skipped) = (Pages::<E>::run_bytes(run), from.min(run.pages) << E::PAGE_SHIFT);
-        // SAFETY: the holder of a run owns its pages, and these are among them.
-        unsafe {
-            let start = bytes.cast::<u8>().add(skipped);
-            self.env
-                .platform()
-                .zero_pages(NonNull::slice_from_raw_parts(start, bytes.len() - skipped));
-        }
-    }
-
     /// The descriptor of the page that starts at `address`, if it is or was the first of a block.
     #[inline]
-    fn block_at(self, address: NonNull<u8>) -> Option<Page> {
+    pub(super) fn block_at(self, address: NonNull<u8>) -> Option<Page> {
         self.pages().page_at(address.addr().get()).filter(|block| block.address() == address)
     }
 

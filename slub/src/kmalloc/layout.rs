@@ -10,16 +10,18 @@
 //! | up to the largest block | a run | |
 //! | more | the platform | a run |
 
+#![forbid(unsafe_code)]
+
 use core::alloc::Layout;
 use core::ptr::NonNull;
 
 use super::class::Class;
 use super::{Kmalloc, KmallocEnv};
-use crate::cache::{Object, Request, Slabs};
+use crate::cache::{Request, Slabs};
 use crate::debug::check_context;
-use crate::error::Miss;
+use crate::error::PageError;
 use crate::ids::Caller;
-use crate::page::Want;
+use crate::page::PageLayout;
 use crate::{AllocError, Gfp, NodeId, Order};
 
 /// Up to this order a whole block is taken. Cutting it to size would cost more time than it saves room.
@@ -139,19 +141,19 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             return Err(AllocError);
         }
         let pages = (last_byte(layout) >> E::PAGE_SHIFT) + 1;
-        let want = Want { pages, align: layout.align().div_ceil(E::PAGE_SIZE) };
+        let want = PageLayout { pages, align: layout.align().div_ceil(E::PAGE_SIZE) };
         // A hook's CPU may be in the middle of changing its stock.
         let is_uncut = |order: Order| order <= UNCUT && !self.env.refuses_call();
         let take_rounded = |gfp: Gfp| match Order::for_pages(pages) {
             Some(order) if is_uncut(order) => self.take_recorded_block(order, gfp, node),
-            _ if fit == Fit::Exact => Err(Miss::Shortage),
+            _ if fit == Fit::Exact => Err(PageError::Shortage),
             order => {
                 let pages = order.map_or(pages + pages / 4, Order::pages);
-                self.take_recorded_run(Want { pages, ..want }, gfp - Gfp::ATOMIC, node)
+                self.take_recorded_run(PageLayout { pages, ..want }, gfp - Gfp::ATOMIC, node)
             }
         };
         let attempt = || match take_rounded(self.env.resolve_context(gfp)) {
-            Err(Miss::Shortage | Miss::TooLarge) => {
+            Err(PageError::Shortage | PageError::TooLarge) => {
                 self.take_recorded_run(want, self.env.resolve_context(gfp), node)
             }
             outcome => outcome,
@@ -160,33 +162,5 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         let first = self.env.reclaiming(gfp, attempt).ok_or(AllocError)?;
         self.zero_if_wanted(first, gfp);
         self.post_alloc_large(first, Request { gfp, node, size: layout.size(), caller })
-    }
-
-    /// Frees by layout, which names the cache without a look at the page's descriptor.
-    ///
-    /// # Safety
-    /// As for [`free_any_layout`](Self::free_any_layout), and no flag may have picked a kind of cache.
-    #[inline(always)]
-    pub unsafe fn free_layout(self, object: NonNull<u8>, layout: Layout, caller: Caller) {
-        // SAFETY: the caller gives the object up, and vouches for how it was allocated.
-        unsafe {
-            match self.cache_by_size(last_byte(layout)).filter(|_| !self.env.refuses_call()) {
-                Some(cache) => cache.free(Object::new(object), caller),
-                None => self.free_any_layout(object, layout, caller),
-            }
-        }
-    }
-
-    /// # Safety
-    /// `object` must be live, and from [`alloc_layout`](Self::alloc_layout) or
-    /// [`realloc_layout`](Self::realloc_layout) with this layout. It is not used again.
-    #[inline(never)]
-    pub unsafe fn free_any_layout(self, object: NonNull<u8>, layout: Layout, caller: Caller) {
-        // SAFETY: the caller gives the object up. What is not the platform's is `kmalloc`'s.
-        unsafe {
-            if layout.size() > 0 && !self.free_oversize(object, layout) {
-                self.kfree_other(object.as_ptr(), caller);
-            }
-        }
     }
 }

@@ -1,30 +1,29 @@
 //! `kmalloc`: memory of any size, from the smallest cache that fits, or else from whole pages.
 
+mod by_address;
+mod by_layout;
 mod class;
 mod large;
 mod layout;
 mod oversize;
-mod realloc;
-mod resize;
 mod table;
 
 use core::num::NonZero;
-use core::panic::Location;
 use core::ptr::NonNull;
 
 use class::Class;
 use oversize::Stranded;
 use table::KmallocCaches;
 
-use crate::cache::{CacheEnv, Caches, Object, Owned, Request, Slabs};
+use crate::cache::{CacheEnv, Caches, Request};
 use crate::ids::Caller;
-use crate::page::{PageEnv, PageSource, Pages};
+use crate::page::{PageEnv, Pages};
 use crate::{AllocError, Gfp, NodeId, Order};
 
 /// What `kmalloc` gives for a size of zero. It can be freed, but not read or written.
 pub const ZERO_SIZE_PTR: NonNull<u8> = NonNull::without_provenance(NonZero::new(16).unwrap());
 
-/// What `kmalloc` needs of its surroundings.
+/// What `kmalloc` needs of its environment.
 pub(crate) trait KmallocEnv: CacheEnv + PageEnv {
     fn kmalloc_state(&self) -> &KmallocState;
 
@@ -43,12 +42,12 @@ impl KmallocState {
     }
 }
 
-/// `kmalloc` in its surroundings.
+/// `kmalloc` in its environment.
 pub(crate) struct Kmalloc<'a, E> {
     env: &'a E,
 }
 
-crate::platform::copy_whatever_the_env!(Kmalloc);
+crate::macros::impl_copy!([E] Kmalloc<'_, E>);
 
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     #[inline(always)]
@@ -120,69 +119,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         }
         let cache = self.class_cache(Class::of(size), gfp, caller).ok_or(AllocError)?;
         cache.alloc(Request { gfp: Self::with_charging(gfp), ..request })
-    }
-
-    /// # Safety
-    /// As for [`Heap::kfree`](crate::Heap::kfree).
-    #[inline(always)]
-    #[track_caller]
-    pub unsafe fn kfree(self, object: *mut u8) {
-        match self.caches().guess_owner(object.addr()) {
-            Some(_) if self.env.refuses_call() => {}
-            // SAFETY: no page holds null. A live object keeps its cache, and the caller gives it up.
-            Some((cache, slab)) => unsafe {
-                let object = Object::new(NonNull::new_unchecked(object));
-                Slabs { env: self.env, cache: cache.as_ref() }.free_in(
-                    slab,
-                    object,
-                    Location::caller(),
-                );
-            },
-            // SAFETY: the caller's promise is passed on.
-            None => unsafe { self.kfree_other(object, Location::caller()) },
-        }
-    }
-
-    /// Everything but an object of a slab in the region that was guessed.
-    ///
-    /// # Safety
-    /// As for [`kfree`](Self::kfree).
-    #[cold]
-    #[inline(never)]
-    unsafe fn kfree_other(self, object: *mut u8, caller: Caller) {
-        if !(self.env.refuses_call() && self.caches().slab_at(object.addr()).is_some()) {
-            // SAFETY: the caller's promise is passed on.
-            unsafe { self.free_by_address(object, caller) };
-        }
-    }
-
-    /// # Safety
-    /// As for [`kfree`](Self::kfree). If the object is in a slab, the caller must not be a hook.
-    #[inline(always)]
-    pub unsafe fn free_by_address(self, object: *mut u8, caller: Caller) {
-        let Some(object) = NonNull::new(object).filter(|&object| object != ZERO_SIZE_PTR) else {
-            return;
-        };
-        let page = self.pages().page_at(object.addr().get());
-        match page.and_then(|page| page.cache()) {
-            // SAFETY: a live object keeps its cache, and the caller gives it up.
-            Some(cache) => unsafe {
-                Slabs { env: self.env, cache: cache.as_ref() }.free(Object::new(object), caller);
-            },
-            None => self.kfree_large(page, object, caller),
-        }
-    }
-
-    /// The cache of `object`, unless it is not in a slab.
-    ///
-    /// # Safety
-    /// If it is in a slab, it must be a live object that the caller owns.
-    #[doc(alias = "virt_to_cache")]
-    #[inline]
-    unsafe fn owner_of(self, object: NonNull<u8>) -> Option<(Slabs<'a, E>, Object)> {
-        let cache = self.pages().page_at(object.addr().get())?.cache()?;
-        // SAFETY: a cache with a live object cannot be destroyed.
-        Some(unsafe { (Slabs { env: self.env, cache: cache.as_ref() }, Object::new(object)) })
     }
 }
 

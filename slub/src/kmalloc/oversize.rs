@@ -4,6 +4,8 @@
 //! shrink, and could neither move nor be resized, is *stranded*: its caller has another layout by
 //! now. The true one is kept in the block's own tail, which the caller has given up.
 
+#![allow(unsafe_code)]
+
 use core::alloc::Layout;
 use core::ptr::NonNull;
 

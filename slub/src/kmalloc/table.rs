@@ -1,14 +1,16 @@
 //! `kmalloc`'s caches: making them, and finding the one for a request.
 
+#![allow(unsafe_code)]
+
 use core::fmt::{self, Write};
 
 use super::class::{Class, Kind, SMALL};
 use super::{Kmalloc, KmallocEnv};
-use crate::cache::{CachePtr, Slabs};
+use crate::cache::{OwnCache, Slabs};
 use crate::ids::Caller;
 use crate::random::mix;
 use crate::sync::{Link, Word};
-use crate::{AllocError, CacheFlags, CacheSpec, Gfp, Hardening, Options, Platform};
+use crate::{AllocError, CacheFlags, CacheSpec, Gfp, Hardening, KmemCache, Options, Platform};
 
 #[doc(alias = "kmalloc_caches")]
 pub(crate) struct KmallocCaches {
@@ -20,7 +22,7 @@ pub(crate) struct KmallocCaches {
     sized_frees: Word,
     #[doc(alias = "random_kmalloc_seed")]
     seed: Word,
-    caches: [[Link<CachePtr>; Class::COUNT]; Kind::COUNT],
+    caches: [[OwnCache; Class::COUNT]; Kind::COUNT],
 }
 
 impl KmallocCaches {
@@ -31,6 +33,26 @@ impl KmallocCaches {
             seed: Word::new(0),
             caches: [const { [const { Link::none() }; _] }; _],
         }
+    }
+}
+
+impl Class {
+    /// [`Class::of`] by table, from the offset of the last byte. For a constant, the compiler looks it up.
+    #[doc(alias = "kmalloc_size_index")]
+    #[inline(always)]
+    fn of_small(last_byte: usize) -> Self {
+        const TABLE: [Class; SMALL / 8] = {
+            let (mut table, mut index) = ([Class(0); SMALL / 8], 0);
+            while index < table.len() {
+                table[index] = Class::of(8 * (index + 1));
+                index += 1;
+            }
+            table
+        };
+        let class = TABLE[last_byte / 8];
+        // SAFETY: the table was built by `of`, whose largest result here is 13.
+        unsafe { core::hint::assert_unchecked(class.index() < Self::COUNT) };
+        class
     }
 }
 
@@ -58,7 +80,12 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         Some(())
     }
 
-    fn make_kmalloc_cache(self, kind: Kind, class: Class, options: &Options) -> Option<CachePtr> {
+    fn make_kmalloc_cache(
+        self,
+        kind: Kind,
+        class: Class,
+        options: &Options,
+    ) -> Option<&'static KmemCache> {
         let mut name = Name { bytes: [0; _], len: 0 };
         write!(name, "{kind}-{class}").ok()?;
         // Each object is aligned to the largest power of two that divides its size.

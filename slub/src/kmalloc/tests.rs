@@ -1,17 +1,16 @@
 //! `kmalloc` with nothing above it: no reclaim, and no start on demand.
 
+#![forbid(unsafe_code)]
+
 use core::panic::Location;
 
 use super::{Kmalloc, KmallocEnv, KmallocState};
 use crate::cache::{CacheEnv, CacheSet, Caches, Request, Slab};
 use crate::page::{PageAllocator, PageEnv, PageSource, Pages};
 use crate::platform::{CpuState, Env};
-use crate::{AllocError, Gfp, NodeId, OneCpu, Options, Order, Region};
+use crate::{AllocError, Gfp, NodeId, OneCpu, Options, Order};
 
 struct Alone(CpuState, PageAllocator, CacheSet, KmallocState);
-
-// SAFETY: one thread uses it.
-unsafe impl Sync for Alone {}
 
 impl Env for Alone {
     type Platform = OneCpu;
@@ -80,22 +79,18 @@ impl KmallocEnv for Alone {
 #[test]
 fn each_size_gets_its_class_once_the_layers_have_started() {
     let env = Alone(CpuState::new(), PageAllocator::new(), CacheSet::new(), KmallocState::new());
-    let (kmalloc, memory) = (Kmalloc::of(&env), std::vec![0_u8; 1 << 20].leak());
+    let kmalloc = Kmalloc::of(&env);
     let serve = |size| {
         kmalloc.serve(Request { gfp: Gfp::KERNEL, node: None, size, caller: Location::caller() })
     };
-    // SAFETY: the memory is leaked.
-    unsafe { Pages::of(&env).add_region(Region::new(memory.as_mut_ptr(), memory.len())) }.unwrap();
+    Pages::of(&env).add_leaked_memory(1 << 20);
     assert_eq!(serve(1), Err(AllocError));
 
     Pages::of(&env).start().unwrap();
     Caches::of(&env).start(&Options::new()).and_then(|()| kmalloc.start(&Options::new())).unwrap();
-    for (size, class) in [(1, 8), (65, 96), (193, 256), (8192, 8192), (8193, 16384)] {
-        let object = serve(size).unwrap().as_ptr();
-        // SAFETY: it is live, and freed once.
-        unsafe {
-            assert_eq!(kmalloc.ksize(object), class);
-            kmalloc.kfree(object);
-        }
+    for (size, class) in [(1, 8), (65, 96), (193, 256), (8192, 8192)] {
+        let (_, owner) = Caches::of(&env).slab_at(serve(size).unwrap().addr().get()).unwrap();
+        assert_eq!(Caches::of(&env).find_cache(owner).unwrap().object_size(), class);
     }
+    assert_eq!(kmalloc.large_at(serve(8193).unwrap()).unwrap().order().pages(), 4);
 }

@@ -3,11 +3,11 @@
 #![forbid(unsafe_code)]
 
 mod debug;
+mod error;
 mod words;
 
-use core::fmt;
-
 use debug::DebugOption;
+pub use error::OptionError;
 use words::spells;
 
 use crate::{CacheFlags, Order};
@@ -35,45 +35,6 @@ pub struct Options {
     /// `slab_sheaves`: `kmalloc`, and every cache that does not choose for itself, has sheaves.
     pub sheaves: bool,
     debug: DebugOption,
-}
-
-/// A boot option that is not understood.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct OptionError {
-    word: &'static str,
-    cause: &'static str,
-}
-
-impl fmt::Display for OptionError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "boot option {:?}: {}", self.word, self.cause)
-    }
-}
-
-impl core::error::Error for OptionError {}
-
-impl OptionError {
-    /// Panics with the cause and the word. A `const` cannot format, so this joins them by hand.
-    #[track_caller]
-    const fn panic(self) -> ! {
-        let (mut message, mut len) = ([0; 512], 0);
-        let mut parts: &[&str] = &["bad boot option: ", self.cause, ": ", self.word];
-        while let [part, rest @ ..] = parts {
-            let mut at = 0;
-            while at < part.len() && len < message.len() {
-                message[len] = part.as_bytes()[at];
-                (at, len) = (at + 1, len + 1);
-            }
-            parts = rest;
-        }
-        loop {
-            match core::str::from_utf8(message.split_at(len).0) {
-                Ok(message) => panic!("{}", message),
-                // A long word was cut inside a character.
-                Err(error) => len = error.valid_up_to(),
-            }
-        }
-    }
 }
 
 impl Default for Options {
@@ -269,7 +230,7 @@ mod tests {
     }
 
     #[test]
-    fn mistakes_are_refused() {
+    fn bad_options_are_refused() {
         for line in
             ["slab_debug=X", "slab_max_order=two", "slab_max_order", "slab_nomerg", "slab_merge=0"]
         {

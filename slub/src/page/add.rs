@@ -1,13 +1,14 @@
 //! Giving memory to a heap.
 
+#![allow(unsafe_code)]
+
 use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::ptr::NonNull;
 
 use super::region_map::RegionMap;
-use super::zone::RESERVE_SHARE;
-use super::{Descriptor, PageEnv, PageSource, Pages, RegionRef, Want, Zone};
-use crate::{FrameSource, Gfp, NodeId, Platform, Region, RegionError};
+use super::{Descriptor, PageEnv, Pages, RegionRef, Zone};
+use crate::{FrameSource, NodeId, Platform, Region, RegionError};
 
 /// What stands in front of a region's descriptors. Only a zone's first region fills in `zone`.
 #[repr(C)]
@@ -17,7 +18,7 @@ struct Header {
 }
 
 /// The most bytes that a header takes, with the gap that aligns it.
-const HEADER_BYTES: usize = size_of::<Header>() + align_of::<Header>();
+pub(super) const HEADER_BYTES: usize = size_of::<Header>() + align_of::<Header>();
 
 /// Where the parts of a new region go.
 pub(super) struct Placement {
@@ -31,7 +32,7 @@ pub(super) struct Placement {
     pub source: Option<&'static dyn FrameSource>,
 }
 
-impl<'a, E: PageEnv> Pages<'a, E> {
+impl<E: PageEnv> Pages<'_, E> {
     /// # Safety
     /// As for [`Heap::add_region`](crate::Heap::add_region).
     pub unsafe fn add_region(self, region: Region) -> Result<(), RegionError> {
@@ -44,7 +45,21 @@ impl<'a, E: PageEnv> Pages<'a, E> {
         let (extent, metadata) = (start..end, region.start);
         let placement = Placement { pages, extent, metadata, continues: None, source: None };
         // SAFETY: the header and descriptors end before the pages, and the caller vouches for both.
-        unsafe { self.adopt(region, placement) }
+        unsafe { self.install_region(region, placement) }
+    }
+
+    /// # Safety
+    /// As for [`Heap::extend_region`](crate::Heap::extend_region).
+    pub unsafe fn extend_region(self, region: Region) -> Result<(), RegionError> {
+        let (placement, metadata) = self.place_extension(region)?;
+        // SAFETY: the caller vouches for the pages. The metadata is new from the heap or lies behind
+        // them, and has the room.
+        let outcome = unsafe { self.install_region(region, placement) };
+        match outcome {
+            Ok(()) => self.state().has_seams.set(1),
+            Err(_) => metadata.into_iter().for_each(|run| self.give_run_to_zone(run)),
+        }
+        outcome
     }
 
     /// The bytes of the pages that fit in `room` together with their header and descriptors.
@@ -74,7 +89,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
         let placement =
             Placement { pages, extent, metadata, continues: None, source: Some(source) };
         // SAFETY: `descriptors` is ours for good, and large enough.
-        unsafe { self.adopt(span, placement) }
+        unsafe { self.install_region(span, placement) }
     }
 
     /// The pages that lie whole in `region`. The page at address zero is never one.
@@ -87,7 +102,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     /// # Safety
     /// If the pages are not empty and overlap no region, they and the metadata must be the heap's for
     /// good, and the metadata must have room for a header and the descriptors.
-    pub(super) unsafe fn adopt(
+    unsafe fn install_region(
         self,
         region: Region,
         placement: Placement,
@@ -117,8 +132,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
         // SAFETY: the header is aligned, and the caller vouches for the room behind it.
         let (map, zone) = unsafe { self.publish_region(header, map) }?;
         if source.is_some() {
-            // SAFETY: only this call describes a frame source's span.
-            unsafe { map.describe(pages.end, E::PAGE_SHIFT) };
+            map.describe(pages.end, E::PAGE_SHIFT);
         }
         self.lock_zone_unobserved(zone, &self.env.mask()).add(map);
         Ok(())
@@ -132,7 +146,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
         self,
         header: NonNull<Header>,
         map: RegionMap,
-    ) -> Result<(RegionRef, &'a Zone), RegionError> {
+    ) -> Result<(RegionRef, &'static Zone), RegionError> {
         let irq = self.env.mask();
         let _adding = self.state().adding.lock(&irq);
         let overlaps =
@@ -151,59 +165,27 @@ impl<'a, E: PageEnv> Pages<'a, E> {
         let (zone, map) = unsafe {
             let zone = slot.get().unwrap_or_else(|| {
                 header.cast().write(Zone::new(map.node, map.zone));
-                header.cast()
+                header.cast().as_ref()
             });
             (zone, RegionRef::write(header.byte_add(size_of::<Zone>()).cast(), map))
         };
         slot.set(Some(zone));
         self.state().regions.publish(map);
-        Ok((map, self.zone_at(zone)))
+        Ok((map, zone))
     }
 
-    /// Asks the platform for memory, and runs `attempt`, for as long as asking again could help.
-    pub(super) fn with_more_memory<T>(
-        self,
-        node: NodeId,
-        want: Want,
-        gfp: Gfp,
-        attempt: impl Fn() -> Option<T>,
-    ) -> Option<T> {
-        // What the platform finds is unlikely to suit a request for a scarce zone.
-        if gfp.intersects(Gfp::ZONES) {
-            return None;
-        }
-        loop {
-            let bytes = self.region_bytes_for(node, want)?;
-            let region = self.env.platform().more_memory_for(node, bytes)?;
-            // SAFETY: `Platform` promises that the region meets these terms.
-            unsafe { self.add_region(region) }.ok()?;
-            let is_of_use = region.node == node && (region.is_extension || region.len >= bytes);
-            match attempt() {
-                None if is_of_use => {}
-                outcome => return outcome,
-            }
-        }
+    /// Asks the platform for a region of `bytes` on `node`, and adds what it gives.
+    pub(super) fn add_more_memory(self, node: NodeId, bytes: usize) -> Option<Region> {
+        let region = self.env.platform().more_memory_for(node, bytes)?;
+        // SAFETY: `Platform` promises that the region meets these terms.
+        unsafe { self.add_region(region) }.ok().map(|()| region)
     }
 
-    /// The size of a region that serves `want` wherever it lies, and leaves the zone its reserve.
-    fn region_bytes_for(self, node: NodeId, want: Want) -> Option<usize> {
-        let zone = self.zones_for(node, Gfp::THISNODE).next();
-        let owed = zone.map_or(0, |zone| zone.reserve.get().saturating_sub(zone.free.get()));
-        let pages = want.pages + want.align + owed;
-        let pages = pages + pages / (RESERVE_SHARE - 1) + 2;
-        pages.checked_mul(E::PAGE_SIZE + size_of::<Descriptor>())?.checked_add(HEADER_BYTES)
-    }
-
-    /// Whether the heap has `pages` pages, used or not, or the platform can bring it up to that.
-    pub fn could_hold(self, pages: usize) -> bool {
-        let missing = || pages.saturating_sub(self.all_zones().map(|it| it.spanned.get()).sum());
-        let home = self.home_node(&self.env.mask());
-        while let missing @ 1.. = missing() {
-            if self.with_more_memory(home, Want::run(missing), Gfp::NOWAIT, || Some(())).is_none() {
-                return false;
-            }
-        }
-        true
+    #[cfg(test)]
+    pub fn add_leaked_memory(self, bytes: usize) {
+        let memory = std::vec![0_u8; bytes].leak();
+        // SAFETY: the memory is leaked.
+        unsafe { self.add_region(Region::new(memory.as_mut_ptr(), bytes)) }.unwrap();
     }
 }
 

@@ -4,8 +4,7 @@
 
 #![forbid(unsafe_code)]
 
-use core::iter;
-use core::ptr::NonNull;
+use core::{iter, ptr};
 
 use super::{Page, PageEnv, PageStack, Pages, Role, Zone};
 use crate::platform::IrqGuard;
@@ -25,7 +24,7 @@ const MOST_STOCKED: usize = 4096;
 #[doc(alias = "per_cpu_pages")]
 #[repr(C)]
 pub(crate) struct CpuPages {
-    zone: Link<NonNull<Zone>>,
+    zone: Link<&'static Zone>,
     /// The most pages that the lists may hold between them.
     high: Word,
     /// The pages that they do hold.
@@ -51,6 +50,11 @@ impl CpuPages {
         self.pages.get()
     }
 
+    #[inline(always)]
+    fn stocks(&self, zone: &Zone) -> bool {
+        self.zone.get().is_some_and(|own| ptr::eq(own, zone))
+    }
+
     /// Counts `blocks` of `order` into the lists, or out of them if it is negative.
     #[inline(always)]
     fn count_blocks(&self, order: Order, blocks: isize) {
@@ -64,7 +68,7 @@ impl CpuPages {
     }
 }
 
-impl<'a, E: PageEnv> Pages<'a, E> {
+impl<E: PageEnv> Pages<'_, E> {
     #[inline(always)]
     fn cpu_pages<'g>(self, irq: &'g IrqGuard<'_, E::Platform>) -> Option<&'g CpuPages> {
         self.state().cpu_data.get().map(|data| &data.local(irq).pages)
@@ -85,7 +89,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
         if list.len() == 0 {
             self.restock(irq, cpu, order, gfp, node);
         }
-        let zone = self.stocked_zone(cpu).filter(|zone| zone.suits(gfp, node))?;
+        let zone = cpu.zone.get().filter(|zone| zone.suits(gfp, node))?;
         let block = list.pop()?;
         block.set_role(Role::Pages);
         let stocked = cpu.pages() - order.pages();
@@ -97,26 +101,21 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     /// Notes the use of `zone`, from which pages have just been taken directly.
     pub(super) fn note_use(self, zone: &Zone) {
         let irq = self.env.mask();
-        let cpu = self.cpu_pages(&irq).filter(|cpu| cpu.zone.get() == Some(zone.into()));
+        let cpu = self.cpu_pages(&irq).filter(|cpu| cpu.stocks(zone));
         zone.note_use(cpu.map_or(0, CpuPages::pages));
-    }
-
-    #[inline(always)]
-    fn stocked_zone(self, cpu: &CpuPages) -> Option<&'a Zone> {
-        cpu.zone.get().map(|zone| self.zone_at(zone))
     }
 
     /// Points this CPU at its best zone, which can change when memory is added.
     #[inline(never)]
-    fn choose_zone(self, irq: &IrqGuard<'_, E::Platform>, cpu: &CpuPages) -> Option<&'a Zone> {
+    fn choose_zone(self, irq: &IrqGuard<'_, E::Platform>, cpu: &CpuPages) -> Option<&'static Zone> {
         let zone = self.zones_for(irq.node(), Gfp::NOWAIT).next()?;
-        if cpu.zone.get() != Some(zone.into()) {
+        if !cpu.stocks(zone) {
             // The old zone's stock goes back first, a batch for each call.
             self.drain_batch(irq);
             if cpu.pages() > 0 {
                 return None;
             }
-            cpu.zone.set(Some(zone.into()));
+            cpu.zone.set(Some(zone));
         }
         // All CPUs together hold at most an eighth of the zone, and nothing of a tiny one.
         let share = zone.spanned.get() / (8 * self.env.platform().cpus());
@@ -158,7 +157,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
         let order = block.order();
         let Some(cpu) = self.cpu_pages(irq) else { return false };
         let Some(list) = cpu.lists.get(order.get()) else { return false };
-        let Some(zone) = self.stocked_zone(cpu).or_else(|| self.choose_zone(irq, cpu)) else {
+        let Some(zone) = cpu.zone.get().or_else(|| self.choose_zone(irq, cpu)) else {
             return false;
         };
         if !zone.has(block) || zone.free.get() < zone.reserve.get() {
@@ -202,7 +201,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     /// Returns a batch of this CPU's stock to its zone, and says whether there was any.
     pub fn drain_batch(self, irq: &IrqGuard<'_, E::Platform>) -> bool {
         let Some(cpu) = self.cpu_pages(irq) else { return false };
-        let stocked = cpu.by_order().find(|(_, list)| list.len() > 0).zip(self.stocked_zone(cpu));
+        let stocked = cpu.by_order().find(|(_, list)| list.len() > 0).zip(cpu.zone.get());
         let spill = |((order, _), zone): ((Order, _), _)| {
             self.spill(irq, cpu, zone, order, DRAIN_BATCH >> order.get());
         };

@@ -4,6 +4,8 @@
 //! and the others stay [`Role::Interior`]. Descriptors are never freed and all their fields are
 //! atomic, so reading a stale one is safe, if not always useful.
 
+#![allow(unsafe_code)]
+
 use core::ops::Deref;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
@@ -84,6 +86,11 @@ static_assertions::assert_eq_size!(Descriptor, [u8; 64]);
 /// A page, by way of its descriptor.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Page(NonNull<Descriptor>);
+
+// SAFETY: it stands for a shared reference to a descriptor, whose fields are all atomic.
+unsafe impl Send for Page {}
+// SAFETY: sharing it shares only that reference.
+unsafe impl Sync for Page {}
 
 impl Handle for Page {
     #[inline(always)]

@@ -8,14 +8,18 @@
 //! An extension is a region of its own, in the same stretch. Its descriptors must not stand at the
 //! seam, nor at its end, which is the next seam. So they go in the zone's lowest free pages.
 
+#![forbid(unsafe_code)]
+
 use super::add::Placement;
-use super::{PageEnv, Pages, Role, Run, Want};
+use super::{PageEnv, PageLayout, Pages, Role, Run};
 use crate::{Region, RegionError};
 
-impl<'a, E: PageEnv> Pages<'a, E> {
-    /// # Safety
-    /// As for [`Heap::extend_region`](crate::Heap::extend_region).
-    pub unsafe fn extend_region(self, region: Region) -> Result<(), RegionError> {
+impl<E: PageEnv> Pages<'_, E> {
+    /// Where the parts of an extension go, and the run that was taken for its descriptors, if any.
+    pub(super) fn place_extension(
+        self,
+        region: Region,
+    ) -> Result<(Placement, Option<Run>), RegionError> {
         let (start, whole) = (region.start.addr(), Self::whole_pages(region)?);
         let earlier = start.checked_sub(1).and_then(|last| self.state().regions.at_or_below(last));
         let earlier = earlier.filter(|earlier| {
@@ -31,22 +35,15 @@ impl<'a, E: PageEnv> Pages<'a, E> {
             return Err(RegionError::TooSmall);
         }
 
-        let lent = self.take_metadata(region, Self::descriptor_bytes(extent.len()));
-        let (pages, metadata) = match lent {
+        let taken = self.take_metadata(region, Self::descriptor_bytes(extent.len()));
+        let (pages, metadata) = match taken {
             Some(run) => (extent.clone(), run.first.address().as_ptr()),
             None => {
                 let end = first + Self::pages_with_metadata(extent.len());
                 (first..end, region.start.with_addr(end))
             }
         };
-        let placement = Placement { pages, extent, metadata, continues, source: None };
-        // SAFETY: the metadata is new from the heap or lies behind the pages, and has the room.
-        let outcome = unsafe { self.adopt(region, placement) };
-        match outcome {
-            Ok(()) => self.state().has_seams.set(1),
-            Err(_) => lent.into_iter().for_each(|run| self.give_run_to_zone(run)),
-        }
-        outcome
+        Ok((Placement { pages, extent, metadata, continues, source: None }, taken))
     }
 
     /// The lowest free pages of the region's zone that hold `bytes`. They may be of the reserve,
@@ -54,7 +51,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     fn take_metadata(self, region: Region, bytes: usize) -> Option<Run> {
         let zone = self.zone_with(region.node, region.zone as usize)?;
         let pages = bytes.div_ceil(E::PAGE_SIZE);
-        let first = self.take_lowest(zone, Want::run(pages), 0)?;
+        let first = self.take_lowest(zone, PageLayout::run(pages), 0)?;
         first.set_role(Role::Metadata);
         self.note_use(zone);
         self.announce_taken(first.start()..first.start() + bytes);

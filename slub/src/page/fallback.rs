@@ -1,26 +1,23 @@
 //! The order in which nodes and zones are tried.
 
-use core::ptr::NonNull;
-use core::slice;
+#![forbid(unsafe_code)]
 
-use super::{PageEnv, PageSource, Pages, Role, Zone};
-use crate::error::Miss;
+use super::{PageEnv, PageSource, Pages, Zone, take_table_page};
+use crate::error::PageError;
 use crate::{Gfp, NodeId, Order, Platform};
 
 /// For each node, every node in the order that it falls back on them.
 pub(super) type NodeOrder = [[NodeId; NodeId::LIMIT]; NodeId::LIMIT];
-
-static_assertions::const_assert!(size_of::<NodeOrder>() <= 1 << 12);
 
 /// Ties go round from `from` upwards, so that not every node falls back on the same one.
 fn rank(from: NodeId, to: NodeId, distance: u8) -> (bool, u8, bool, NodeId) {
     (to != from, distance, to < from, to)
 }
 
-impl<'a, E: PageEnv> Pages<'a, E> {
+impl<E: PageEnv> Pages<'_, E> {
     /// The zones that may serve a request, best first: by distance, then sparing the scarcer kinds.
     #[doc(alias = "zonelist")]
-    pub fn zones_for(self, node: NodeId, gfp: Gfp) -> impl Iterator<Item = &'a Zone> {
+    pub fn zones_for(self, node: NodeId, gfp: Gfp) -> impl Iterator<Item = &'static Zone> {
         let nodes = if gfp.contains(Gfp::THISNODE) { 1 } else { NodeId::LIMIT };
         self.fallback_order(node)
             .take(nodes)
@@ -29,8 +26,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
 
     /// `from`, then the other nodes, nearest first.
     pub(super) fn fallback_order(self, from: NodeId) -> impl Iterator<Item = NodeId> {
-        // SAFETY: the table is written before it is published, and its page is never freed.
-        let table = self.state().node_order.get().map(|table| unsafe { table.as_ref() });
+        let table = self.state().node_order.get();
         let mut last = from;
         (0..self.env.platform().nodes()).map(move |place| {
             last = match table {
@@ -59,28 +55,26 @@ impl<'a, E: PageEnv> Pages<'a, E> {
 
     /// Sorts the nodes once and for all. Two nodes are not worth a page.
     #[doc(alias = "build_zonelists")]
-    pub fn make_node_order(self) -> Result<(), Miss> {
+    pub fn make_node_order(self) -> Result<(), PageError> {
         let nodes = self.env.platform().nodes();
         if nodes <= 2 || self.state().node_order.get().is_some() {
             return Ok(());
         }
-        let page = self.take_block(Order::ZERO, Gfp::NOWAIT, None)?;
-        page.set_role(Role::Metadata);
-        let table: NonNull<NodeOrder> = page.address().cast();
-        // SAFETY: the page is new and large enough, and zeros are node 0.
-        let rows = unsafe {
-            table.write_bytes(0, 1);
-            slice::from_raw_parts_mut(table.cast::<[NodeId; NodeId::LIMIT]>().as_ptr(), nodes)
-        };
-        for (from, row) in NodeId::all(nodes).zip(rows) {
-            let distances = NodeId::all(nodes).map(|to| self.env.platform().distance(from, to));
-            // Each node's place is the number of nodes that rank before it.
-            let mut ranks = [rank(from, from, 0); NodeId::LIMIT];
-            NodeId::all(nodes)
-                .zip(distances)
-                .for_each(|(to, far)| ranks[to.index()] = rank(from, to, far));
+        if self.env.fail_block(Order::ZERO) {
+            return Err(PageError::Injected);
+        }
+        let (page, room) = take_table_page(self, Gfp::NOWAIT)?;
+        self.env.block_taken(Order::ZERO, page.node());
+        let table = room.write(const { [[NodeId::new(0); _]; _] });
+        for (from, row) in NodeId::all(nodes).zip(&mut *table) {
+            let mut distances = [0; NodeId::LIMIT];
             for to in NodeId::all(nodes) {
-                row[ranks[..nodes].iter().filter(|&&other| other < ranks[to.index()]).count()] = to;
+                distances[to.index()] = self.env.platform().distance(from, to);
+            }
+            // Each node's place is the number of nodes that rank before it. A sort would be more code.
+            let rank = |to: NodeId| rank(from, to, distances[to.index()]);
+            for to in NodeId::all(nodes) {
+                row[NodeId::all(nodes).filter(|&other| rank(other) < rank(to)).count()] = to;
             }
         }
         self.state().node_order.set(Some(table));

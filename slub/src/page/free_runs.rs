@@ -4,12 +4,14 @@
 //! each place first, and on meeting a block in use goes on behind that block. So it reads about one
 //! descriptor for each run's length of used memory.
 
+#![forbid(unsafe_code)]
+
 use core::ops::Range;
 
-use super::{Page, PageEnv, Pages, RegionRef, Role, Want, Zone};
-use crate::{Order, Platform};
+use super::{Page, PageEnv, PageLayout, Pages, RegionRef, Role, Zone};
+use crate::Order;
 
-impl<'a, E: PageEnv> Pages<'a, E> {
+impl<E: PageEnv> Pages<'_, E> {
     /// The first region of each of the zone's stretches.
     fn stretches(self, zone: &Zone) -> impl Iterator<Item = RegionRef> {
         self.state().regions.iter().filter(|region| {
@@ -70,7 +72,13 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     }
 
     /// The lowest place for `want` in `stretch`, from the address `from` on.
-    fn find_in(self, zone: &Zone, stretch: RegionRef, from: usize, want: Want) -> Option<usize> {
+    fn find_in(
+        self,
+        zone: &Zone,
+        stretch: RegionRef,
+        from: usize,
+        want: PageLayout,
+    ) -> Option<usize> {
         let (bytes, align) = (want.pages << E::PAGE_SHIFT, want.align << E::PAGE_SHIFT);
         let mut from = from;
         loop {
@@ -83,7 +91,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     }
 
     /// The lowest place for `want` in `zone`, and its stretch.
-    pub(super) fn find_free_run(self, zone: &Zone, want: Want) -> Option<(RegionRef, usize)> {
+    pub(super) fn find_free_run(self, zone: &Zone, want: PageLayout) -> Option<(RegionRef, usize)> {
         self.stretches(zone)
             .find_map(|stretch| Some((stretch, self.find_in(zone, stretch, stretch.origin, want)?)))
     }
@@ -105,7 +113,8 @@ impl<'a, E: PageEnv> Pages<'a, E> {
             for stretch in self.stretches(zone) {
                 let mut from = stretch.origin;
                 while longest < zone.free.get()
-                    && let Some(start) = self.find_in(zone, stretch, from, Want::run(longest + 1))
+                    && let Some(start) =
+                        self.find_in(zone, stretch, from, PageLayout::run(longest + 1))
                 {
                     from = start + ((longest + 1) << E::PAGE_SHIFT);
                     while let Some((block, true)) = self.probe(zone, stretch, from) {
@@ -122,13 +131,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     pub fn release_free_pages(self) {
         for (_, block) in self.blocks().filter(|(_, block)| block.is(Role::Free)) {
             let (Some(zone), irq) = (self.zone_of(block), self.env.mask()) else { continue };
-            let _locked = self.lock_zone_unobserved(zone, &irq);
-            if block.is(Role::Free) {
-                // SAFETY: the block is free, and the lock keeps it so.
-                unsafe {
-                    self.env.platform().release_pages(Self::run_bytes(super::Run::of_block(block)))
-                };
-            }
+            self.release_if_free(&self.lock_zone_unobserved(zone, &irq), block);
         }
     }
 }

@@ -8,6 +8,8 @@ mod extend;
 mod fallback;
 mod free_runs;
 mod list;
+mod memory;
+mod more_memory;
 mod per_cpu;
 mod region_map;
 mod regions;
@@ -17,7 +19,6 @@ mod undescribed;
 mod zone;
 
 use core::iter;
-use core::ptr::NonNull;
 
 use buddy::Buddy;
 pub(crate) use buddy::free_buddy;
@@ -25,19 +26,21 @@ pub(crate) use cpu_lists::CpuPages;
 pub(crate) use descriptor::{Descriptor, Page, Role};
 use fallback::NodeOrder;
 pub(crate) use list::{ListSnapshot, PageList, PageStack};
+pub(crate) use memory::take_table_page;
 use per_cpu::CpuData;
 pub(crate) use region_map::{RegionRef, blocks_of, first_order};
 use regions::Regions;
 pub(crate) use run::Run;
+pub use source::FrameSource;
 pub(crate) use source::PageSource;
 pub(crate) use zone::Zone;
 
-use crate::error::Miss;
+use crate::error::PageError;
 use crate::platform::{Env, IrqGuard, Lock, PerCpu};
 use crate::sync::{Link, Word};
 use crate::{Gfp, NodeId, Order, Platform, ZoneKind};
 
-/// What the page allocator needs of its surroundings.
+/// What the page allocator needs of its environment.
 pub(crate) trait PageEnv: Env {
     /// The bytes of a slot of per-CPU data: a multiple of 128, and at least that.
     const SLOT_BYTES: usize;
@@ -56,10 +59,10 @@ pub(crate) trait PageEnv: Env {
 /// The page allocator's state.
 pub(crate) struct PageAllocator {
     regions: Regions,
-    zones: [[Link<NonNull<Zone>>; ZoneKind::ALL.len()]; NodeId::LIMIT],
+    zones: [[Link<&'static Zone>; ZoneKind::ALL.len()]; NodeId::LIMIT],
     /// Both are absent until [`Pages::start`].
     cpu_data: Link<PerCpu<CpuData>>,
-    node_order: Link<NonNull<NodeOrder>>,
+    node_order: Link<&'static NodeOrder>,
     /// The chunks of per-CPU data. Those with a free slot come first.
     chunks: Lock<PageList>,
     /// Not zero once a region continues another, so that a free block may lie across a seam.
@@ -68,12 +71,12 @@ pub(crate) struct PageAllocator {
     adding: Lock<()>,
 }
 
-/// The page allocator in its surroundings. Every step of this layer is a method of this.
+/// The page allocator in its environment. Every step of this layer is a method of this.
 pub(crate) struct Pages<'a, E> {
     env: &'a E,
 }
 
-crate::platform::copy_whatever_the_env!(Pages);
+crate::macros::impl_copy!([E] Pages<'_, E>);
 
 impl PageAllocator {
     pub const fn new() -> Self {
@@ -91,12 +94,12 @@ impl PageAllocator {
 
 /// A request for contiguous pages. Both numbers are in pages, and their bytes fit in an `isize`.
 #[derive(Clone, Copy)]
-pub(crate) struct Want {
+pub(crate) struct PageLayout {
     pub pages: usize,
     pub align: usize,
 }
 
-impl Want {
+impl PageLayout {
     #[inline(always)]
     pub fn block(order: Order) -> Self {
         Self { pages: order.pages(), align: order.pages() }
@@ -148,9 +151,14 @@ impl<'a, E: PageEnv> Pages<'a, E> {
 
     /// Takes a block for anything but a slab, without waiting.
     #[inline]
-    pub fn take_block(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, Miss> {
+    pub fn take_block(
+        self,
+        order: Order,
+        gfp: Gfp,
+        node: Option<NodeId>,
+    ) -> Result<Page, PageError> {
         if self.env.fail_block(order) {
-            return Err(Miss::Injected);
+            return Err(PageError::Injected);
         }
         self.take(order, gfp, node).inspect(|block| self.env.block_taken(order, block.node()))
     }
@@ -163,8 +171,13 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     }
 
     #[inline(never)]
-    fn take_uncached(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, Miss> {
-        self.search_zones(Want::block(order), gfp, node, |zone, floor| {
+    fn take_uncached(
+        self,
+        order: Order,
+        gfp: Gfp,
+        node: Option<NodeId>,
+    ) -> Result<Page, PageError> {
+        self.search_zones(PageLayout::block(order), gfp, node, |zone, floor| {
             self.lock_zone(zone, &self.env.enter_critical()).take(order, floor)
         })
     }
@@ -175,11 +188,11 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     #[inline]
     fn search_zones(
         self,
-        want: Want,
+        want: PageLayout,
         gfp: Gfp,
         node: Option<NodeId>,
         take: impl Fn(&Zone, usize) -> Option<Page>,
-    ) -> Result<Page, Miss> {
+    ) -> Result<Page, PageError> {
         let node = node.filter(|node| node.index() < self.env.platform().nodes());
         let node = node.unwrap_or_else(|| self.home_node(&self.env.mask()));
         self.search_from(node, want, gfp, &take)
@@ -188,10 +201,10 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     fn search_from(
         self,
         node: NodeId,
-        want: Want,
+        want: PageLayout,
         gfp: Gfp,
         take: &dyn Fn(&Zone, usize) -> Option<Page>,
-    ) -> Result<Page, Miss> {
+    ) -> Result<Page, PageError> {
         let floor = |zone: &Zone, use_reserve| if use_reserve { 0 } else { zone.reserve.get() };
         let from_zones = |use_reserve: bool| {
             self.zones_for(node, gfp).find_map(|zone| {
@@ -206,7 +219,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
         found.ok_or_else(|| {
             let mut zones = self.zones_for(node, gfp);
             let could = zones.any(|zone| zone.could_serve(want, floor(zone, is_atomic)));
-            if could { Miss::Shortage } else { Miss::TooLarge }
+            if could { PageError::Shortage } else { PageError::TooLarge }
         })
     }
 

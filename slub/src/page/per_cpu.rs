@@ -8,10 +8,10 @@
 //! No two CPUs share a cache line. A chunk is a run of pages, and its first descriptor holds the map
 //! of the slots in use.
 
-use core::mem::offset_of;
+#![forbid(unsafe_code)]
 
-use super::{CpuPages, ListSnapshot, Page, PageEnv, PageSource, Pages, Role, Run, Want};
-use crate::error::Miss;
+use super::{CpuPages, ListSnapshot, Page, PageEnv, PageLayout, PageSource, Pages, Role, Run};
+use crate::error::PageError;
 use crate::platform::{Mark, PerCpu};
 use crate::{CpuId, Gfp, PER_CPU_STRIDE, Platform};
 
@@ -19,7 +19,7 @@ use crate::{CpuId, Gfp, PER_CPU_STRIDE, Platform};
 #[repr(C)]
 pub(super) struct CpuData {
     pub pages: CpuPages,
-    mark: Mark,
+    pub mark: Mark,
 }
 
 static_assertions::const_assert!(size_of::<CpuData>() <= 128);
@@ -30,20 +30,17 @@ impl<'a, E: PageEnv> Pages<'a, E> {
 
     /// Gives each CPU its lists, and sorts the nodes. It returns a mark for each CPU. After a failure
     /// it can be called again. Callers exclude each other.
-    pub fn start(self) -> Result<PerCpu<Mark>, Miss> {
+    pub fn start(self) -> Result<PerCpu<Mark>, PageError> {
         self.env.cpu_state().find_bases(&self.env.mask());
-        // SAFETY: zeros are a CPU with no pages and no mark, and the slot has the room.
-        let new = || self.alloc_slot().map(|slot| unsafe { slot.beside::<CpuData>(0) });
-        let data = self.state().cpu_data.get().map_or_else(new, Ok)?;
+        let data = self.state().cpu_data.get().map_or_else(|| self.alloc_cpu_data(), Ok)?;
         self.state().cpu_data.set(Some(data));
         self.make_node_order()?;
-        // SAFETY: that field is a mark.
-        Ok(unsafe { data.beside(offset_of!(CpuData, mark)) })
+        Ok(data.marks())
     }
 
     /// The free pages that `cpu` keeps.
-    pub fn stock_of(self, cpu: CpuId) -> Option<&'a CpuPages> {
-        self.state().cpu_data.get().map(|data| &self.env.copy_of(data, cpu).pages)
+    pub fn cpu_lists_of(self, cpu: CpuId) -> Option<&'a CpuPages> {
+        self.state().cpu_data.get().map(|data| &data.of_cpu(self.env, cpu).pages)
     }
 
     pub fn chunks(self) -> ListSnapshot {
@@ -55,31 +52,23 @@ impl<'a, E: PageEnv> Pages<'a, E> {
         (self.env.platform().cpus() * PER_CPU_STRIDE).div_ceil(E::PAGE_SIZE)
     }
 
-    /// Takes a slot, and zeroes every copy.
-    #[doc(alias = "alloc_percpu")]
-    pub(super) fn alloc_slot(self) -> Result<PerCpu<u8>, Miss> {
-        let first_copy = match self.take_slot(None) {
-            Some(first_copy) => first_copy,
-            None => self.take_slot(Some(self.new_chunk()?)).ok_or(Miss::Shortage)?,
-        };
-        // SAFETY: the slot was free, and the chunk has a stride for each CPU.
-        unsafe {
-            for cpu in self.env.cpu_ids() {
-                first_copy.add(cpu.index() * PER_CPU_STRIDE).write_bytes(0, E::SLOT_BYTES);
-            }
-            Ok(PerCpu::from_copy(first_copy, self.env.cpu_state().base_of(CpuId::new(0))))
+    /// Takes a slot, and returns CPU 0's copy.
+    pub(super) fn take_slot(self) -> Result<*mut u8, PageError> {
+        match self.take_listed_slot(None) {
+            Some(first_copy) => Ok(first_copy),
+            None => self.take_listed_slot(Some(self.new_chunk()?)).ok_or(PageError::Shortage),
         }
     }
 
-    fn new_chunk(self) -> Result<Page, Miss> {
-        let chunk = self.take_run(Want::run(self.chunk_pages()), Gfp::NOWAIT, None)?.first;
+    fn new_chunk(self) -> Result<Page, PageError> {
+        let chunk = self.take_run(PageLayout::run(self.chunk_pages()), Gfp::NOWAIT, None)?.first;
         chunk.set_role(Role::PerCpu);
         chunk.pair.tag.set(0);
         Ok(chunk)
     }
 
     /// Takes a slot of a `new` chunk, or else of a listed one, and returns CPU 0's copy.
-    fn take_slot(self, new: Option<Page>) -> Option<*mut u8> {
+    fn take_listed_slot(self, new: Option<Page>) -> Option<*mut u8> {
         let irq = self.env.mask();
         let mut chunks = self.state().chunks.lock(&irq);
         new.into_iter().for_each(|chunk| chunks.push_front(chunk));
@@ -93,13 +82,8 @@ impl<'a, E: PageEnv> Pages<'a, E> {
         Some(chunk.address().as_ptr().wrapping_add(index * E::SLOT_BYTES))
     }
 
-    /// Frees a slot, and its chunk if that was the last.
-    ///
-    /// # Safety
-    /// The slot must be from [`alloc_slot`](Self::alloc_slot), and never be used again.
-    #[doc(alias = "free_percpu")]
-    pub(super) unsafe fn free_slot(self, slot: PerCpu<u8>) {
-        let address = slot.at(self.env.cpu_state().base_of(CpuId::new(0))).addr();
+    /// Frees the slot whose copy for CPU 0 is at `address`, and its chunk if that was the last.
+    pub(super) fn give_slot(self, address: usize) {
         let Some(chunk) = self.page_at(address) else { return };
         let irq = self.env.mask();
         let mut chunks = self.state().chunks.lock(&irq);

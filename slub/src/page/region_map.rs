@@ -8,9 +8,14 @@
 //! Descriptors are written as they are needed, from the low end, a largest block at a time. The
 //! pages beyond `described` are free, and on no list.
 
+#![allow(unsafe_code)]
+
 use core::iter;
 use core::ops::{Deref, Range};
 use core::ptr::{self, NonNull};
+use core::sync::atomic::Ordering::{Acquire, Release};
+
+use portable_atomic::AtomicPtr;
 
 use super::{Descriptor, Page, Role};
 use crate::sync::{Handle, Link, Word};
@@ -43,6 +48,8 @@ pub(crate) struct RegionMap {
     /// Its neighbours on its zone's list of frame sources, or of regions not yet fully described.
     pub(super) next_in_zone: Link<RegionRef>,
     pub(super) prev_in_zone: Link<RegionRef>,
+    /// As `described`, but raised before the descriptors are written.
+    pub(super) claimed: Word,
     /// The next region by address, on each level of the skip list.
     pub(super) above: [Link<RegionRef>; LEVELS],
 }
@@ -66,6 +73,7 @@ impl RegionMap {
             source: None,
             next_in_zone: Link::none(),
             prev_in_zone: Link::none(),
+            claimed: Word::new(0),
             above: [const { Link::none() }; LEVELS],
         }
     }
@@ -74,6 +82,9 @@ impl RegionMap {
 /// A region's header, with the right to reach the descriptors behind it.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) struct RegionRef(NonNull<RegionMap>);
+
+// SAFETY: it stands for shared references to a header and to descriptors, which are `Sync`.
+unsafe impl Send for RegionRef {}
 
 impl Handle for RegionRef {
     #[inline(always)]
@@ -109,14 +120,11 @@ impl RegionRef {
     }
 
     /// Writes blank descriptors for the pages up to the address `end`.
-    ///
-    /// # Safety
-    /// No other call for this region may run meanwhile.
-    pub(super) unsafe fn describe(self, end: usize, page_shift: u32) {
+    pub(super) fn describe(self, end: usize, page_shift: u32) {
         let (from, to) = (self.described.get(), end - self.start.addr());
-        assert!(from <= to && to <= self.len);
-        // SAFETY: there is room for these descriptors, nothing reads them until `described` says so,
-        // and zeros are a valid one.
+        assert!(from <= to && to <= self.len && self.claimed.compare_exchange(from, to));
+        // SAFETY: there is room for these descriptors, and zeros are a valid one. The swap has made
+        // them this call's alone, and nothing reads them until `described` says so.
         unsafe {
             let first = self.0.add(1).cast::<Descriptor>().add(from >> page_shift);
             first.write_bytes(0, (to - from) >> page_shift);
@@ -162,6 +170,26 @@ impl RegionRef {
     /// The pages that have no descriptors yet.
     pub fn undescribed(self) -> Range<usize> {
         self.start.addr() + self.described.get()..self.addresses().end
+    }
+}
+
+/// A shared [`RegionRef`]. It starts as a region with no pages, so that a reader needs no test for null.
+pub(super) struct RegionCell(AtomicPtr<RegionMap>);
+
+impl RegionCell {
+    pub const fn new() -> Self {
+        static NOWHERE: RegionMap = RegionMap::empty();
+        Self(AtomicPtr::new(ptr::from_ref(&NOWHERE).cast_mut()))
+    }
+
+    #[inline(always)]
+    pub fn get(&self) -> RegionRef {
+        // SAFETY: it holds a published header, or `NOWHERE`, which describes no page.
+        RegionRef(unsafe { NonNull::new_unchecked(self.0.load(Acquire)) })
+    }
+
+    pub fn set(&self, region: RegionRef) {
+        self.0.store(region.0.as_ptr(), Release);
     }
 }
 

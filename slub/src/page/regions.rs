@@ -5,48 +5,34 @@
 //! the guess, and also turns away null and foreign pointers. Where the guess is wrong, a skip list
 //! finds the region in logarithmic time. Regions are never removed, so readers take no lock.
 
+#![forbid(unsafe_code)]
+
 use core::iter;
 use core::ops::Range;
-use core::ptr::{self, NonNull};
-use core::sync::atomic::Ordering::{Acquire, Release};
-
-use portable_atomic::AtomicPtr;
 
 use super::Page;
-use super::region_map::{LEVELS, RegionMap, RegionRef};
+use super::region_map::{LEVELS, RegionCell, RegionRef};
 use crate::random::mix;
-use crate::sync::{Handle, Link};
+use crate::sync::Link;
 
 const SECTION_SHIFT: u32 = 26;
 const SECTIONS: usize = 256;
 
-/// Fills the table's unused entries.
-static NOWHERE: RegionMap = RegionMap::empty();
-
 #[doc(alias = "mem_section")]
 pub(crate) struct Regions {
-    sections: [AtomicPtr<u8>; SECTIONS],
+    sections: [RegionCell; SECTIONS],
     lowest: [Link<RegionRef>; LEVELS],
 }
 
 impl Regions {
     pub const fn new() -> Self {
-        Self {
-            sections: [const { AtomicPtr::new(ptr::from_ref(&NOWHERE).cast_mut().cast()) }; _],
-            lowest: [const { Link::none() }; _],
-        }
-    }
-
-    #[inline(always)]
-    fn load(entry: &AtomicPtr<u8>) -> RegionRef {
-        // SAFETY: an entry is always a published header, or `NOWHERE`, which describes no page.
-        unsafe { RegionRef::from_raw(NonNull::new_unchecked(entry.load(Acquire))) }
+        Self { sections: [const { RegionCell::new() }; _], lowest: [const { Link::none() }; _] }
     }
 
     /// The region that most likely has `address`.
     #[inline(always)]
     pub fn guess(&self, address: usize) -> RegionRef {
-        Self::load(&self.sections[(address >> SECTION_SHIFT) % SECTIONS])
+        self.sections[(address >> SECTION_SHIFT) % SECTIONS].get()
     }
 
     /// The region that has `address`.
@@ -117,8 +103,8 @@ impl Regions {
         for section in (start >> SECTION_SHIFT..=(end - 1) >> SECTION_SHIFT).take(SECTIONS) {
             // Of two regions that want one entry, the larger will be asked for more often.
             let entry = &self.sections[section % SECTIONS];
-            if Self::load(entry).len < region.len {
-                entry.store(region.into_raw().as_ptr(), Release);
+            if entry.get().len < region.len {
+                entry.set(region);
             }
         }
     }

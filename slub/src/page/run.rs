@@ -14,8 +14,8 @@ use core::iter;
 use core::ops::Range;
 use core::ptr::NonNull;
 
-use super::{Page, PageEnv, PageSource, Pages, RegionRef, Role, Want, Zone, blocks_of};
-use crate::error::Miss;
+use super::{Page, PageEnv, PageLayout, PageSource, Pages, RegionRef, Role, Zone, blocks_of};
+use crate::error::PageError;
 use crate::{Gfp, NodeId, Order};
 
 /// Contiguous pages that the holder owns.
@@ -58,7 +58,7 @@ impl Run {
     }
 }
 
-impl<'a, E: PageEnv> Pages<'a, E> {
+impl<E: PageEnv> Pages<'_, E> {
     #[inline(always)]
     pub fn run_bytes(run: Run) -> NonNull<[u8]> {
         NonNull::slice_from_raw_parts(run.first.address(), run.pages << E::PAGE_SHIFT)
@@ -80,13 +80,18 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     /// Takes a run without waiting, as [`Role::Pages`], from the zones themselves. A frame source
     /// gives a whole block, of which the run has only the pages that were wanted.
     #[doc(alias("alloc_pages_exact", "alloc_contig_pages"))]
-    pub fn take_run(self, want: Want, gfp: Gfp, node: Option<NodeId>) -> Result<Run, Miss> {
+    pub fn take_run(
+        self,
+        want: PageLayout,
+        gfp: Gfp,
+        node: Option<NodeId>,
+    ) -> Result<Run, PageError> {
         let order = Order::for_pages(want.pages.max(want.align));
         if self.env.fail_block(order.unwrap_or(Order::MAX)) {
-            return Err(Miss::Injected);
+            return Err(PageError::Injected);
         }
         let from_block = |order| {
-            self.search_zones(Want::block(order), gfp, node, |zone, floor| {
+            self.search_zones(PageLayout::block(order), gfp, node, |zone, floor| {
                 let irq = self.env.enter_critical();
                 let mut locked = self.lock_zone(zone, &irq);
                 let first = locked.take(order, floor)?;
@@ -96,7 +101,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
                 Some(first)
             })
         };
-        let first = order.map_or(Err(Miss::TooLarge), from_block).or_else(|_| {
+        let first = order.map_or(Err(PageError::TooLarge), from_block).or_else(|_| {
             self.search_zones(want, gfp, node, |zone, floor| self.take_lowest(zone, want, floor))
         })?;
         let run = Run { first, pages: want.pages };
@@ -105,7 +110,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     }
 
     /// Takes the lowest free run of `zone`, whatever blocks it is made of.
-    pub(super) fn take_lowest(self, zone: &Zone, want: Want, floor: usize) -> Option<Page> {
+    pub(super) fn take_lowest(self, zone: &Zone, want: PageLayout, floor: usize) -> Option<Page> {
         // A claim fails only because another caller has taken a page of the run since it was found.
         while zone.free.get() >= want.pages + floor && zone.could_serve(want, floor) {
             let (stretch, start) = self.find_free_run(zone, want)?;

@@ -1,9 +1,13 @@
-//! All that caches ask of a page allocator.
+//! Where pages come from: what caches ask of a page allocator, and what ours asks of a kernel's.
+
+#![allow(unsafe_code)]
+
+use core::ptr::NonNull;
 
 use super::{Page, PageEnv, Pages};
-use crate::error::Miss;
+use crate::error::PageError;
 use crate::platform::{IrqGuard, PerCpu};
-use crate::{Gfp, NodeId, Order, Platform, ZoneKind};
+use crate::{CpuId, Gfp, NodeId, Order, PER_CPU_STRIDE, Platform, ZoneKind};
 
 /// Where slabs and per-CPU data come from. Another kernel's page allocator can stand behind it.
 ///
@@ -15,7 +19,7 @@ use crate::{Gfp, NodeId, Order, Platform, ZoneKind};
 pub(crate) unsafe trait PageSource: Copy {
     /// A block for a caller with `gfp`, from `node` if it can be. It has the role of plain pages.
     #[doc(alias = "__alloc_pages")]
-    fn take(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, Miss>;
+    fn take(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, PageError>;
 
     /// Frees a block.
     #[doc(alias = "__free_pages")]
@@ -41,21 +45,42 @@ pub(crate) unsafe trait PageSource: Copy {
     fn nodes_by_distance(self, from: NodeId) -> impl Iterator<Item = NodeId>;
 
     /// A slot of per-CPU data. It does not wait.
-    fn alloc_per_cpu(self) -> Result<PerCpu<u8>, Miss>;
+    #[doc(alias = "alloc_percpu")]
+    fn alloc_per_cpu(self) -> Result<PerCpu<u8>, PageError>;
 
     /// # Safety
     /// The slot must be from [`alloc_per_cpu`](Self::alloc_per_cpu), and never be used again.
+    #[doc(alias = "free_percpu")]
     unsafe fn free_per_cpu(self, slot: PerCpu<u8>);
 
     /// Whether there are enough free pages for more per-CPU data, contiguous or not.
     fn has_pages_for_per_cpu(self) -> bool;
 }
 
+/// A kernel's own frame allocator, for a heap to use in place of its buddy allocator. See
+/// [`Heap::add_frames`](crate::Heap::add_frames).
+///
+/// It is called with interrupts masked, and must not use the heap.
+///
+/// # Safety
+/// A block must be aligned to its size, lie in the span that was given with the source, and be the
+/// heap's alone until it is freed. It must stay mapped even after that.
+pub unsafe trait FrameSource: Sync {
+    /// A block of `order`, if there is one.
+    fn alloc(&self, order: Order) -> Option<NonNull<u8>>;
+
+    /// Takes a block back.
+    ///
+    /// # Safety
+    /// `block` must be live, and from [`alloc`](Self::alloc) with this `order`.
+    unsafe fn free(&self, block: NonNull<u8>, order: Order);
+}
+
 // SAFETY: buddy blocks are aligned, and lie in one region, which is never taken away. A slot has
 // `E::SLOT_BYTES`, at a multiple of that in its page.
 unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
     #[inline]
-    fn take(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, Miss> {
+    fn take(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, PageError> {
         let cached = self.take_cached(&self.env.enter_critical(), order, gfp, node);
         cached.map_or_else(|| self.take_uncached(order, gfp, node), Ok)
     }
@@ -96,13 +121,19 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
         self.fallback_order(from)
     }
 
-    fn alloc_per_cpu(self) -> Result<PerCpu<u8>, Miss> {
-        self.alloc_slot()
+    fn alloc_per_cpu(self) -> Result<PerCpu<u8>, PageError> {
+        let first_copy = self.take_slot()?;
+        // SAFETY: the slot was free, and its chunk has a stride for each CPU.
+        unsafe {
+            for cpu in self.env.cpu_ids() {
+                first_copy.add(cpu.index() * PER_CPU_STRIDE).write_bytes(0, E::SLOT_BYTES);
+            }
+            Ok(PerCpu::from_copy(first_copy, self.env.cpu_state().base_of(CpuId::new(0))))
+        }
     }
 
     unsafe fn free_per_cpu(self, slot: PerCpu<u8>) {
-        // SAFETY: the caller's promise is passed on.
-        unsafe { self.free_slot(slot) }
+        self.give_slot(slot.at(self.env.cpu_state().base_of(CpuId::new(0))).addr());
     }
 
     fn has_pages_for_per_cpu(self) -> bool {

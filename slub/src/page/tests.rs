@@ -1,21 +1,20 @@
 //! The page allocator with nothing above it.
 
+#![forbid(unsafe_code)]
+
 use std::vec::Vec;
 
-use super::{PageAllocator, PageEnv, PageSource, Pages, Want};
-use crate::error::Miss;
+use super::{PageAllocator, PageEnv, PageLayout, PageSource, Pages};
+use crate::error::PageError;
 use crate::platform::{CpuState, Env};
 use crate::sync::Word;
-use crate::{Gfp, NodeId, OneCpu, Order, Region};
+use crate::{Gfp, NodeId, OneCpu, Order};
 
 struct Alone {
     cpus: CpuState,
     pages: PageAllocator,
     taken: Word,
 }
-
-// SAFETY: one thread uses it.
-unsafe impl Sync for Alone {}
 
 impl Env for Alone {
     type Platform = OneCpu;
@@ -56,18 +55,20 @@ impl PageEnv for Alone {
 #[test]
 fn blocks_and_runs_are_served_and_merged_again() {
     let env = Alone { cpus: CpuState::new(), pages: PageAllocator::new(), taken: Word::new(0) };
-    let (pages, memory) = (Pages::of(&env), std::vec![0_u8; 2 << 20].leak());
-    // SAFETY: the memory is leaked.
-    unsafe { pages.add_region(Region::new(memory.as_mut_ptr(), memory.len())) }.unwrap();
+    let pages = Pages::of(&env);
+    pages.add_leaked_memory(2 << 20);
     pages.start().unwrap();
     let before = (env.taken.get(), pages.longest_free_run());
 
     let take = |order| pages.take_block(Order(order), Gfp::NOWAIT, None);
     let blocks: Vec<_> = (0..5).map(|order| take(order).unwrap()).collect();
-    let run = pages.take_run(Want::run(201), Gfp::NOWAIT, None).unwrap();
+    let run = pages.take_run(PageLayout::run(201), Gfp::NOWAIT, None).unwrap();
     assert!(blocks.iter().all(|&block| pages.page_at(block.start()) == Some(block)));
     assert_eq!(env.taken.get(), before.0 + 31 + 201);
-    assert_eq!([7, 10].map(|order| take(order).err()), [Miss::Injected, Miss::TooLarge].map(Some));
+    assert_eq!(
+        [7, 10].map(|order| take(order).err()),
+        [PageError::Injected, PageError::TooLarge].map(Some)
+    );
 
     blocks.into_iter().for_each(|block| pages.give_block(block));
     pages.give_run(run);

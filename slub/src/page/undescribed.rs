@@ -1,5 +1,7 @@
 //! The free pages of a zone whose descriptors have not been written yet.
 
+#![forbid(unsafe_code)]
+
 use super::{Buddy, RegionRef};
 use crate::Order;
 
@@ -22,10 +24,7 @@ impl Undescribed {
 
     /// Describes `region` up to the end of its next largest block, and frees those pages into `buddy`.
     /// If no largest block is left after that, it describes the rest too.
-    ///
-    /// # Safety
-    /// Both must be those of the region's zone.
-    pub(super) unsafe fn advance(&mut self, region: RegionRef, buddy: &mut Buddy, page_shift: u32) {
+    pub(super) fn advance(&mut self, region: RegionRef, buddy: &mut Buddy, page_shift: u32) {
         let (left, largest) = (region.undescribed(), Order::MAX.pages() << page_shift);
         if left.is_empty() {
             return;
@@ -35,8 +34,7 @@ impl Undescribed {
         }
         let boundary = (left.start | (largest - 1)).saturating_add(1);
         let end = if left.end.saturating_sub(boundary) < largest { left.end } else { boundary };
-        // SAFETY: the zone's lock, which these two are behind, keeps out other calls.
-        unsafe { region.describe(end, page_shift) };
+        region.describe(end, page_shift);
         buddy.give_range(region, left.start..end, page_shift);
         if end < left.end {
             self.insert(region, page_shift);

@@ -1,13 +1,14 @@
 //! The memory of one kind on one node.
 
+#![forbid(unsafe_code)]
+
 use core::iter;
 use core::ops::Range;
-use core::ptr::NonNull;
 
 use crossbeam_utils::CachePadded;
 
 use super::undescribed::Undescribed;
-use super::{Buddy, Page, PageEnv, Pages, RegionRef, Role, Want, blocks_of};
+use super::{Buddy, Page, PageEnv, PageLayout, Pages, RegionRef, Role, blocks_of};
 use crate::platform::{Guard, IrqGuard, Lock};
 use crate::sync::{Link, Word};
 use crate::{Gfp, NodeId, Order, Platform, ZoneKind};
@@ -78,7 +79,7 @@ impl Zone {
     }
 
     /// Whether it could serve `want` and leave `floor` pages, if all its pages were free.
-    pub(super) fn could_serve(&self, want: Want, floor: usize) -> bool {
+    pub(super) fn could_serve(&self, want: PageLayout, floor: usize) -> bool {
         let is_block = want.pages == want.align;
         let most = if is_block { &self.largest_block } else { &self.longest_run };
         want.pages <= most.get() && want.pages + floor <= self.spanned.get()
@@ -113,6 +114,10 @@ pub(super) struct LockedZone<'a, E> {
 }
 
 impl<E: PageEnv> LockedZone<'_, E> {
+    pub fn has(&self, block: Page) -> bool {
+        self.zone.has(block)
+    }
+
     /// Takes in a new region of this zone.
     pub fn add(&mut self, region: RegionRef) {
         let (zone, pages) = (self.zone, (region.len >> E::PAGE_SHIFT) as isize);
@@ -137,8 +142,7 @@ impl<E: PageEnv> LockedZone<'_, E> {
     pub fn describe_more(&mut self, region: RegionRef) {
         assert!((region.node, region.zone) == (self.zone.node, self.zone.kind));
         let FreePages { buddy, undescribed } = &mut *self.pages;
-        // SAFETY: this is the region's zone.
-        unsafe { undescribed.advance(region, buddy, E::PAGE_SHIFT) };
+        undescribed.advance(region, buddy, E::PAGE_SHIFT);
     }
 
     /// Takes a block, if that leaves `floor` pages free.
@@ -206,9 +210,7 @@ impl<E: PageEnv> LockedZone<'_, E> {
             return;
         };
         block.set_role(Role::Interior);
-        if let Some(source) = region.source {
-            // SAFETY: every block of such a region came from its source, with this order.
-            unsafe { source.free(address, order) };
+        if region.return_to_source(address, order) {
             self.zone.total.add_unlocked(-(order.pages() as isize));
         } else {
             self.pages.buddy.give(region, address.addr().get(), order, E::PAGE_SHIFT);
@@ -216,21 +218,18 @@ impl<E: PageEnv> LockedZone<'_, E> {
         }
     }
 
-    /// Frees the part of `block` from the address `at` on, and returns where that ended. A frame
-    /// source's block stays whole.
-    pub fn cut(&mut self, block: Page, at: usize) -> Option<usize> {
+    /// Frees the part of `block` from the address `at` on. A frame source's block stays whole.
+    pub fn cut(&mut self, block: Page, at: usize) {
         let (start, shift) = (block.start(), E::PAGE_SHIFT);
         let end = start + E::block_bytes(block.order());
-        let region = self.allocator.state().regions.find(start).filter(|it| it.source.is_none())?;
-        for (address, order) in blocks_of(start..at, shift) {
-            let kept = region.start_block(address, order, shift)?;
-            if kept != block {
-                kept.set_role(Role::Continued);
-            }
-        }
+        let region = self.allocator.state().regions.find(start);
+        let Some(region) = region.filter(|region| region.source.is_none()) else { return };
+        blocks_of(start..at, shift)
+            .filter_map(|(address, order)| region.start_block(address, order, shift))
+            .filter(|&kept| kept != block)
+            .for_each(|kept| kept.set_role(Role::Continued));
         self.pages.buddy.give_range(region, at..end, shift);
         self.zone.free.add_unlocked(((end - at) >> shift) as isize);
-        Some(end)
     }
 }
 
@@ -261,19 +260,13 @@ impl<'a, E: PageEnv> Pages<'a, E> {
         LockedZone { allocator: self, zone, pages: zone.pages.lock(irq) }
     }
 
-    #[inline(always)]
-    pub(super) fn zone_at(self, zone: NonNull<Zone>) -> &'a Zone {
-        // SAFETY: pointers to zones come only from this heap's table, and zones are never freed.
-        unsafe { zone.as_ref() }
+    #[inline]
+    pub(super) fn zone_with(self, node: NodeId, kind: usize) -> Option<&'static Zone> {
+        self.state().zones[node.index()].get(kind)?.get()
     }
 
     #[inline]
-    pub(super) fn zone_with(self, node: NodeId, kind: usize) -> Option<&'a Zone> {
-        self.state().zones[node.index()].get(kind)?.get().map(|zone| self.zone_at(zone))
-    }
-
-    #[inline]
-    pub fn zone_of(self, block: Page) -> Option<&'a Zone> {
+    pub fn zone_of(self, block: Page) -> Option<&'static Zone> {
         self.zone_with(block.node(), block.zone().into())
     }
 
@@ -283,9 +276,9 @@ impl<'a, E: PageEnv> Pages<'a, E> {
         self,
         node: NodeId,
         highest: ZoneKind,
-    ) -> impl DoubleEndedIterator<Item = &'a Zone> {
+    ) -> impl DoubleEndedIterator<Item = &'static Zone> {
         let zones = self.state().zones[node.index()][..=highest as usize].iter();
-        zones.filter_map(move |zone| zone.get().map(|zone| self.zone_at(zone)))
+        zones.filter_map(Link::get)
     }
 
     /// Whether any zone that a request may use has a free block of `order`.
@@ -298,7 +291,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     }
 
     /// By node, and then lowest first.
-    pub fn all_zones(self) -> impl Iterator<Item = &'a Zone> {
+    pub fn all_zones(self) -> impl Iterator<Item = &'static Zone> {
         NodeId::all(self.env.platform().nodes())
             .flat_map(move |node| self.zones_on(node, ZoneKind::Normal))
     }

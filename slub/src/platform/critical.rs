@@ -13,15 +13,14 @@
 //!
 //! Until the heap has started there is no per-CPU data, so one CPU at a time has a shared mark.
 
-use core::mem::MaybeUninit;
-use core::ops::Deref;
-use core::ptr;
-use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+#![forbid(unsafe_code)]
 
-use portable_atomic::{AtomicPtr, AtomicU8};
+use core::sync::atomic::Ordering::Relaxed;
+
+use portable_atomic::AtomicU8;
 
 use super::{Env, IrqGuard, PerCpu, Platform};
-use crate::sync::{Handle, Word};
+use crate::sync::{Link, Word};
 
 pub(super) const INSIDE: u8 = 1;
 pub(super) const DESTRUCTING: u8 = 2;
@@ -30,8 +29,8 @@ pub(super) const DESTRUCTING: u8 = 2;
 pub(crate) type Mark = AtomicU8;
 
 pub(crate) struct Marks {
-    /// A `PerCpu<Mark>`, once the heap has started.
-    per_cpu: AtomicPtr<u8>,
+    /// Absent until the heap has started.
+    per_cpu: Link<PerCpu<Mark>>,
     /// One more than the number of the CPU that has `shared`, or zero.
     holder: Word,
     shared: Mark,
@@ -39,23 +38,17 @@ pub(crate) struct Marks {
 
 impl Marks {
     pub const fn new() -> Self {
-        Self {
-            per_cpu: AtomicPtr::new(ptr::null_mut()),
-            holder: Word::new(0),
-            shared: Mark::new(0),
-        }
+        Self { per_cpu: Link::none(), holder: Word::new(0), shared: Mark::new(0) }
     }
 
     /// Gives each CPU a mark of its own. The caller's critical section must call no hook after this.
     pub fn publish(&self, marks: PerCpu<Mark>) {
-        self.per_cpu.store(marks.into_raw().as_ptr(), Release);
+        self.per_cpu.set(Some(marks));
     }
 
     #[inline(always)]
     fn own(&self, platform: &impl Platform) -> Option<&Mark> {
-        let raw = ptr::NonNull::new(self.per_cpu.load(Acquire))?;
-        // SAFETY: `publish` is the only source of a pointer that is not null.
-        Some(unsafe { PerCpu::<Mark>::from_raw(raw) }.current(platform))
+        Some(self.per_cpu.get_without_step()?.current(platform))
     }
 
     #[inline(always)]
@@ -88,7 +81,12 @@ impl Marks {
     }
 
     #[inline(always)]
-    fn change(&self, irq: &IrqGuard<'_, impl Platform>, clear: u8, set: u8) -> Restore<'_> {
+    pub(super) fn change(
+        &self,
+        irq: &IrqGuard<'_, impl Platform>,
+        clear: u8,
+        set: u8,
+    ) -> Restore<'_> {
         let (mark, holder) = match self.own(irq.platform()) {
             Some(mark) => (mark, None),
             None => self.take_shared(irq),
@@ -114,7 +112,7 @@ impl Marks {
 }
 
 /// Puts a mark back as it was.
-struct Restore<'a> {
+pub(super) struct Restore<'a> {
     mark: &'a Mark,
     old: u8,
     holder: Option<&'a Word>,
@@ -134,43 +132,6 @@ impl Drop for Restore<'_> {
 pub(crate) struct Marked<'a, P: Platform> {
     _mark: Restore<'a>,
     _irq: IrqGuard<'a, P>,
-}
-
-/// Masked interrupts, and in a heap with callbacks the mark that tells them of it. Without
-/// callbacks the mark is not even written, where an `Option` would cost each section a store.
-pub(crate) struct CriticalSection<'a, E: Env> {
-    mark: MaybeUninit<Restore<'a>>,
-    irq: IrqGuard<'a, E::Platform>,
-}
-
-impl<E: Env> Drop for CriticalSection<'_, E> {
-    #[inline(always)]
-    fn drop(&mut self) {
-        if E::CALLBACKS {
-            // SAFETY: with callbacks, `enter` has written it, and only this drops it.
-            unsafe { self.mark.assume_init_drop() };
-        }
-    }
-}
-
-impl<'a, E: Env> Deref for CriticalSection<'a, E> {
-    type Target = IrqGuard<'a, E::Platform>;
-
-    #[inline(always)]
-    fn deref(&self) -> &Self::Target {
-        &self.irq
-    }
-}
-
-impl<'a, E: Env> CriticalSection<'a, E> {
-    #[inline(always)]
-    pub(super) fn enter(env: &'a E) -> Self {
-        let (irq, mut mark) = (env.mask(), MaybeUninit::uninit());
-        if E::CALLBACKS {
-            mark.write(env.cpu_state().marks.change(&irq, 0, INSIDE));
-        }
-        Self { mark, irq }
-    }
 }
 
 impl<'a, P: Platform> Marked<'a, P> {

@@ -1,5 +1,7 @@
 //! What every layer is handed: the platform, and the state of its CPUs.
 
+#![forbid(unsafe_code)]
+
 use super::critical::{DESTRUCTING, INSIDE, Marks};
 use super::{Context, CriticalSection, IrqGuard, Mark, Marked, PER_CPU_STRIDE, PerCpu, Platform};
 use crate::sync::Word;
@@ -18,7 +20,7 @@ impl CpuState {
 
     /// Finds the CPUs' bases. It comes before any per-CPU data is allocated.
     pub fn find_bases(&self, irq: &IrqGuard<'_, impl Platform>) {
-        self.origin.set(irq.platform().cpu_base().wrapping_sub(irq.cpu().index() * PER_CPU_STRIDE));
+        self.origin.set(irq.base_of_first_cpu());
     }
 
     pub fn base_of(&self, cpu: CpuId) -> usize {
@@ -31,7 +33,7 @@ impl CpuState {
     }
 }
 
-/// The surroundings of a layer. Each layer extends this trait by its own state, and by what it must
+/// The environment of a layer. Each layer extends this trait by its own state, and by what it must
 /// call above itself. So a layer names none above it, and still reaches everything through one pointer.
 pub(crate) trait Env: Sync + Sized {
     type Platform: Platform;
@@ -60,14 +62,6 @@ pub(crate) trait Env: Sync + Sized {
 
     fn cpu_ids(&self) -> impl Iterator<Item = CpuId> + Clone {
         CpuId::all(self.platform().cpus())
-    }
-
-    /// The copy of `cpu`, which its owner may be changing.
-    #[doc(alias = "per_cpu_ptr")]
-    fn copy_of<T: Sync>(&self, slot: PerCpu<T>, cpu: CpuId) -> &T {
-        assert!(cpu.index() < self.platform().cpus(), "there is no CPU {cpu}");
-        // SAFETY: the slot has a copy for each of the platform's CPUs.
-        unsafe { &*slot.at(self.cpu_state().base_of(cpu)) }
     }
 
     /// Adds `KERNEL` or `ATOMIC` to a request that has no flags of its own, as the context allows.
@@ -133,18 +127,3 @@ pub(crate) trait Env: Sync + Sized {
         self.platform().context() != Context::Atomic && !self.is_reentered()
     }
 }
-
-/// Makes a handle `Copy`, which a derive would do only where its surroundings are.
-macro_rules! copy_whatever_the_env {
-    ($handle:ident) => {
-        impl<E> Clone for $handle<'_, E> {
-            #[inline(always)]
-            fn clone(&self) -> Self {
-                *self
-            }
-        }
-
-        impl<E> Copy for $handle<'_, E> {}
-    };
-}
-pub(crate) use copy_whatever_the_env;

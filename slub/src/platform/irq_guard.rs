@@ -1,11 +1,14 @@
-//! Two ways to be alone with a CPU's data: mask its interrupts, or swap in one step.
+//! The guards that keep interrupts masked.
 
-use core::fmt;
+#![allow(unsafe_code)]
+
 use core::marker::PhantomData;
+use core::mem::MaybeUninit;
+use core::ops::Deref;
 
-use super::Platform;
-use crate::sync::Pair;
-use crate::{CpuId, NodeId, PairValue};
+use super::critical::{INSIDE, Restore};
+use super::{Env, PER_CPU_STRIDE, Platform};
+use crate::{CpuId, NodeId};
 
 /// Proof that interrupts are masked: the holder stays on its CPU, and has that CPU's data to itself.
 #[doc(alias = "local_lock_irqsave")]
@@ -31,6 +34,11 @@ impl<'a, P: Platform + ?Sized> IrqGuard<'a, P> {
         self.platform.cpu()
     }
 
+    /// CPU 0's [`cpu_base`](Platform::cpu_base), worked out from this CPU's.
+    pub fn base_of_first_cpu(&self) -> usize {
+        self.platform.cpu_base().wrapping_sub(self.cpu().index() * PER_CPU_STRIDE)
+    }
+
     #[inline]
     pub fn node(&self) -> NodeId {
         self.platform.node_of(self.cpu())
@@ -46,44 +54,39 @@ impl<P: Platform + ?Sized> Drop for IrqGuard<'_, P> {
     }
 }
 
-/// A cache's free list and `tid`, of which each CPU has a copy. See
-/// [`Platform::compare_exchange_on_cpu`].
-pub struct CpuPair<'a, P: ?Sized> {
-    platform: &'a P,
-    offset: *const Pair,
+/// Masked interrupts, and in a heap with callbacks the mark that tells them of it. Without
+/// callbacks the mark is not even written, where an `Option` would cost each section a store.
+pub(crate) struct CriticalSection<'a, E: Env> {
+    mark: MaybeUninit<Restore<'a>>,
+    irq: IrqGuard<'a, E::Platform>,
 }
 
-impl<'a, P: Platform + ?Sized> CpuPair<'a, P> {
-    /// # Safety
-    /// For `'a`, `offset` plus any CPU's base must be that CPU's pair.
+impl<E: Env> Drop for CriticalSection<'_, E> {
     #[inline(always)]
-    pub(crate) unsafe fn new(platform: &'a P, offset: *const Pair) -> Self {
-        Self { platform, offset }
-    }
-
-    /// Added to a CPU's [`cpu_base`](Platform::cpu_base), with wrapping, this is the address of that
-    /// CPU's copy: a [`PairValue`], aligned to 16 bytes.
-    #[inline(always)]
-    pub fn offset(&self) -> *mut PairValue {
-        self.offset.cast_mut().cast()
-    }
-
-    /// The compare-and-swap that works on any machine: plain loads and stores, interrupts masked.
-    #[inline(always)]
-    pub fn compare_exchange_masked(self, old: PairValue, new: PairValue) -> bool {
-        let _irq = IrqGuard::new(self.platform);
-        // SAFETY: this is the address that `new` was promised.
-        let pair = unsafe { &*self.offset.wrapping_byte_add(self.platform.cpu_base()) };
-        let unchanged = pair.get() == old;
-        if unchanged {
-            pair.set(new);
+    fn drop(&mut self) {
+        if E::CALLBACKS {
+            // SAFETY: with callbacks, `enter` has written it, and only this drops it.
+            unsafe { self.mark.assume_init_drop() };
         }
-        unchanged
     }
 }
 
-impl<P: ?Sized> fmt::Debug for CpuPair<'_, P> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("CpuPair").field("offset", &self.offset).finish_non_exhaustive()
+impl<'a, E: Env> Deref for CriticalSection<'a, E> {
+    type Target = IrqGuard<'a, E::Platform>;
+
+    #[inline(always)]
+    fn deref(&self) -> &Self::Target {
+        &self.irq
+    }
+}
+
+impl<'a, E: Env> CriticalSection<'a, E> {
+    #[inline(always)]
+    pub(super) fn enter(env: &'a E) -> Self {
+        let (irq, mut mark) = (env.mask(), MaybeUninit::uninit());
+        if E::CALLBACKS {
+            mark.write(env.cpu_state().marks.change(&irq, 0, INSIDE));
+        }
+        Self { mark, irq }
     }
 }

@@ -1,5 +1,7 @@
 //! All that the allocator knows of the machine.
 
+#![allow(unsafe_code)]
+
 mod critical;
 mod env;
 #[cfg(feature = "std")]
@@ -15,14 +17,14 @@ pub mod x86_64;
 use core::alloc::Layout;
 use core::ptr::NonNull;
 
-pub(crate) use critical::{CriticalSection, Mark, Marked};
-pub(crate) use env::{CpuState, Env, copy_whatever_the_env};
+pub(crate) use critical::{Mark, Marked};
+pub(crate) use env::{CpuState, Env};
 #[cfg(feature = "std")]
 pub use hosted::Hosted;
-pub use irq_guard::CpuPair;
-pub(crate) use irq_guard::IrqGuard;
+pub(crate) use irq_guard::{CriticalSection, IrqGuard};
 pub(crate) use lock::{Guard, Lock};
 pub use one_cpu::OneCpu;
+pub use per_cpu::CpuPair;
 pub(crate) use per_cpu::PerCpu;
 pub use self_test::{Breach, Coverage, SelfTest};
 

@@ -1,5 +1,7 @@
 //! A platform for a machine with one CPU, which needs only a way to mask interrupts.
 
+#![allow(unsafe_code)]
+
 use critical_section::RestoreState;
 
 use crate::{CpuId, Platform};

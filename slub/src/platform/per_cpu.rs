@@ -1,24 +1,27 @@
 //! A value of which each CPU has its own copy.
 //!
-//! The copies lie [`PER_CPU_STRIDE`](super::PER_CPU_STRIDE) apart, as the CPUs' bases do. So one
+//! The copies lie [`PER_CPU_STRIDE`] apart, as the CPUs' bases do. So one
 //! number, added to any CPU's base, finds that CPU's copy.
 
+#![allow(unsafe_code)]
+
+use core::fmt;
 use core::ptr::NonNull;
 
-use super::{IrqGuard, Platform};
-use crate::sync::Handle;
+use super::{Env, IrqGuard, PER_CPU_STRIDE, Platform};
+use crate::sync::{Handle, Pair};
+use crate::{CpuId, PairValue};
 
 /// A `T` on each CPU, as the number to add to a CPU's base. It is valid until its slot is freed.
 #[doc(alias = "__percpu")]
 pub(crate) struct PerCpu<T>(*const T);
 
-impl<T> Clone for PerCpu<T> {
-    fn clone(&self) -> Self {
-        *self
-    }
-}
+// SAFETY: it gives out only shared references to the copies.
+unsafe impl<T: Sync> Send for PerCpu<T> {}
+// SAFETY: it gives out only shared references to the copies.
+unsafe impl<T: Sync> Sync for PerCpu<T> {}
 
-impl<T> Copy for PerCpu<T> {}
+crate::macros::impl_copy!([T] PerCpu<T>);
 
 /// The offset itself can be zero, but never odd, so a [`Link`](crate::sync::Link) holds it plus one.
 impl<T> Handle for PerCpu<T> {
@@ -44,7 +47,7 @@ impl<T: Sync> PerCpu<T> {
     #[inline(always)]
     pub fn current<'a>(self, platform: &impl Platform) -> &'a T {
         // SAFETY: the sum is in the slot, which its owner keeps for as long as it uses `self`.
-        unsafe { &*self.0.wrapping_byte_add(platform.cpu_base()) }
+        unsafe { &*self.at(platform.cpu_base()) }
     }
 
     /// The copy that only the caller may change.
@@ -52,6 +55,14 @@ impl<T: Sync> PerCpu<T> {
     #[inline(always)]
     pub fn local<'a>(self, irq: &'a IrqGuard<'_, impl Platform>) -> &'a T {
         self.current(irq.platform())
+    }
+
+    /// The copy of `cpu`, which its owner may be changing.
+    #[doc(alias = "per_cpu_ptr")]
+    pub fn of_cpu(self, env: &impl Env, cpu: CpuId) -> &T {
+        assert!(cpu.index() < env.platform().cpus(), "there is no CPU {cpu}");
+        // SAFETY: the slot has a copy for each of the platform's CPUs.
+        unsafe { &*self.at(env.cpu_state().base_of(cpu)) }
     }
 
     /// The slot whose copy for the CPU with this `base` is at `copy`.
@@ -75,5 +86,62 @@ impl<T: Sync> PerCpu<T> {
     #[inline(always)]
     pub unsafe fn beside<U>(self, bytes: usize) -> PerCpu<U> {
         PerCpu(self.0.wrapping_byte_add(bytes).cast())
+    }
+}
+
+/// A pair and a `T`, in an array whose elements lie as far apart as the CPUs' bases.
+#[repr(C, align(4096))]
+pub(super) struct PerCpuEntry<T> {
+    pub pair: Pair,
+    pub rest: T,
+}
+
+/// A cache's free list and `tid`, of which each CPU has a copy. See
+/// [`Platform::compare_exchange_on_cpu`].
+pub struct CpuPair<'a, P: ?Sized> {
+    platform: &'a P,
+    offset: *const Pair,
+}
+
+impl<'a, P: Platform + ?Sized> CpuPair<'a, P> {
+    /// # Safety
+    /// For `'a`, `offset` plus any CPU's base must be that CPU's pair.
+    #[inline(always)]
+    pub(crate) unsafe fn new(platform: &'a P, offset: *const Pair) -> Self {
+        Self { platform, offset }
+    }
+
+    /// The pairs of `entries`, which has one for each CPU.
+    pub(super) fn in_array<T>(platform: &'a P, entries: &'a [PerCpuEntry<T>]) -> Self {
+        assert!(size_of::<PerCpuEntry<T>>() == PER_CPU_STRIDE && entries.len() >= platform.cpus());
+        let first_base = IrqGuard::new(platform).base_of_first_cpu();
+        // SAFETY: an entry starts with its pair, and each CPU's base leads to its own entry.
+        unsafe { Self::new(platform, entries.as_ptr().wrapping_byte_sub(first_base).cast()) }
+    }
+
+    /// Added to a CPU's [`cpu_base`](Platform::cpu_base), with wrapping, this is the address of that
+    /// CPU's copy: a [`PairValue`], aligned to 16 bytes.
+    #[inline(always)]
+    pub fn offset(&self) -> *mut PairValue {
+        self.offset.cast_mut().cast()
+    }
+
+    /// The compare-and-swap that works on any machine: plain loads and stores, interrupts masked.
+    #[inline(always)]
+    pub fn compare_exchange_masked(self, old: PairValue, new: PairValue) -> bool {
+        let _irq = IrqGuard::new(self.platform);
+        // SAFETY: this is the address that `new` was promised.
+        let pair = unsafe { &*self.offset.wrapping_byte_add(self.platform.cpu_base()) };
+        let unchanged = pair.get() == old;
+        if unchanged {
+            pair.set(new);
+        }
+        unchanged
+    }
+}
+
+impl<P: ?Sized> fmt::Debug for CpuPair<'_, P> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CpuPair").field("offset", &self.offset).finish_non_exhaustive()
     }
 }

@@ -26,6 +26,8 @@
 //! # }
 //! ```
 
+#![allow(unsafe_code)]
+
 use core::arch::asm;
 
 use crate::{CpuPair, PairValue, Platform};

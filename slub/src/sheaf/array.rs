@@ -1,12 +1,14 @@
 //! A sheaf itself, and the pair that a CPU holds.
 
+#![allow(unsafe_code)]
+
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 use core::{fmt, slice};
 
-use crate::CacheSpec;
-use crate::cache::{Object, WORD};
+use crate::cache::{CacheEnv, Object, Request, Slabs, WORD};
 use crate::sync::{self, Link, Word};
+use crate::{CacheSpec, Gfp};
 
 const LIMIT: usize = CacheSpec::SHEAF_LIMIT;
 
@@ -23,20 +25,10 @@ pub(crate) const SHEAF_BYTES: usize = size_of::<Array>();
 #[doc(alias = "slab_sheaf")]
 pub(crate) struct Sheaf(NonNull<Array>);
 
+// SAFETY: it owns its array, and any CPU may use or free the objects there.
+unsafe impl Send for Sheaf {}
+
 impl Sheaf {
-    /// # Safety
-    /// `place` must be an unused object of [`SHEAF_BYTES`], which the sheaf takes over.
-    pub unsafe fn new(place: NonNull<u8>) -> Self {
-        let array = place.cast::<Array>();
-        // SAFETY: the caller vouches for the room.
-        unsafe { array.write(Array { objects: [MaybeUninit::uninit(); _], len: 0, next: None }) };
-        Self(array)
-    }
-
-    pub fn into_place(self) -> NonNull<u8> {
-        self.0.cast()
-    }
-
     #[inline(always)]
     fn array(&mut self) -> &mut Array {
         // SAFETY: a `Sheaf` owns its array.
@@ -57,20 +49,6 @@ impl Sheaf {
         Some(unsafe { array.objects[array.len].assume_init() })
     }
 
-    /// Fills an empty sheaf, up to `capacity`.
-    ///
-    /// # Safety
-    /// `fill` must return how many slots it wrote, from the first on.
-    #[inline]
-    pub unsafe fn fill_with(
-        &mut self,
-        capacity: usize,
-        fill: impl FnOnce(&mut [MaybeUninit<Object>]) -> usize,
-    ) {
-        let array = self.array();
-        array.len = fill(&mut array.objects[..capacity]);
-    }
-
     /// Empties the sheaf. The objects are the caller's.
     #[inline]
     pub fn take_all(&mut self) -> &mut [Object] {
@@ -83,6 +61,29 @@ impl Sheaf {
     pub fn view(&self) -> SheafView {
         // SAFETY: a `Sheaf` owns its array.
         unsafe { SheafView::copy_of(self.0, self.len()) }
+    }
+}
+
+impl<E: CacheEnv> Slabs<'_, E> {
+    /// An empty sheaf. The cache of sheaves has none itself, so this does not recurse.
+    pub(super) fn new_sheaf(self) -> Option<Sheaf> {
+        let place = self.caches().alloc_own(self.env.cache_set().sheaves(), Gfp::NOWAIT, None);
+        let array = place.ok()?.cast::<Array>();
+        // SAFETY: the object is new, and that cache's objects have `SHEAF_BYTES`.
+        unsafe { array.write(Array { objects: [MaybeUninit::uninit(); _], len: 0, next: None }) };
+        Some(Sheaf(array))
+    }
+
+    /// Fills an empty sheaf from the slabs, as far as memory lasts.
+    #[inline]
+    pub(super) fn fill_sheaf(self, sheaf: &mut Sheaf, request: Request) {
+        let array = sheaf.array();
+        array.len = self.fill(request, &mut array.objects[..self.cache.sheaf_capacity]);
+    }
+
+    pub(super) fn free_array(self, sheaf: Sheaf) {
+        // SAFETY: `new_sheaf` got the array there, and the sheaf is its only owner.
+        unsafe { self.caches().free_own(self.env.cache_set().sheaves(), sheaf.0.cast()) };
     }
 }
 

@@ -26,20 +26,13 @@ use barn::LockedBarn;
 use crate::cache::{CacheEnv, Chain, Object, Request, Slab, Slabs};
 use crate::ids::Caller;
 use crate::page::PageSource;
-use crate::platform::{IrqGuard, PerCpu};
+use crate::platform::IrqGuard;
 use crate::{CpuId, Gfp, NodeId, Stat};
 
 impl<'a, E: CacheEnv> Slabs<'a, E> {
     #[inline(always)]
     pub fn has_sheaves(self) -> bool {
         E::SHEAVES && self.cache.sheaf_capacity > 0
-    }
-
-    #[inline(always)]
-    fn sheaves(self) -> PerCpu<CpuSheaves> {
-        assert!(E::SHEAVES);
-        // SAFETY: with `SHEAVES`, every cache's slot has them there.
-        unsafe { self.cache.cpus.beside(E::SHEAVES_AT) }
     }
 
     #[doc(alias = "alloc_from_pcs")]
@@ -99,7 +92,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
 
     /// Allocates when the main sheaf is empty: from the spare, the barn, or a sheaf filled afresh.
     #[doc(alias = "__pcs_replace_empty_main")]
-    pub fn restock_sheaves(self, request: Request) -> Option<Object> {
+    pub fn refill_sheaves(self, request: Request) -> Option<Object> {
         let empty = {
             let irq = self.env.enter_critical();
             let cpu = self.sheaves().local(&irq);
@@ -111,8 +104,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
         let mut sheaf = empty.or_else(|| self.new_sheaf())?;
         // Stocking up is never worth reclaiming, or the reserve. The caller can still try those.
         let request = Request { gfp: request.gfp & Gfp::THISNODE, ..request };
-        // SAFETY: `fill` says how many slots it wrote.
-        unsafe { sheaf.fill_with(self.cache.sheaf_capacity, |slots| self.fill(request, slots)) };
+        self.fill_sheaf(&mut sheaf, request);
         self.count_many(Stat::SheafRefill, sheaf.len());
         let object = sheaf.pop().inspect(|_| self.count(Stat::AllocCpuSheaf));
         self.install(sheaf);
@@ -247,14 +239,6 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
         }
     }
 
-    /// The cache of sheaves has none itself, so this does not recurse.
-    fn new_sheaf(self) -> Option<Sheaf> {
-        let place =
-            self.caches().alloc_own(self.env.cache_set().sheaves(), Gfp::NOWAIT, None).ok()?;
-        // SAFETY: that cache's objects have `SHEAF_BYTES`.
-        Some(unsafe { Sheaf::new(place) })
-    }
-
     #[doc(alias = "sheaf_flush_unused")]
     fn empty_sheaf(self, sheaf: &mut Sheaf) {
         self.count_many(Stat::SheafFlush, sheaf.len());
@@ -263,17 +247,16 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
 
     fn free_sheaf(self, mut sheaf: Sheaf) {
         self.empty_sheaf(&mut sheaf);
-        // SAFETY: `new_sheaf` got it there.
-        unsafe { self.caches().free_own(self.env.cache_set().sheaves(), sheaf.into_place()) };
+        self.free_array(sheaf);
     }
 
     /// The main sheaf and the spare of `cpu`.
     pub fn sheaves_of(self, cpu: CpuId) -> [Option<SheafView>; 2] {
-        if self.has_sheaves() { self.env.copy_of(self.sheaves(), cpu).views() } else { [None; 2] }
+        if self.has_sheaves() { self.sheaves().of_cpu(self.env, cpu).views() } else { [None; 2] }
     }
 
     pub fn holds_sheaves(self, cpu: CpuId) -> bool {
-        self.has_sheaves() && self.env.copy_of(self.sheaves(), cpu).has_any()
+        self.has_sheaves() && self.sheaves().of_cpu(self.env, cpu).has_any()
     }
 
     #[doc(alias = "pcs_flush_all")]

@@ -1,12 +1,26 @@
 //! Single words that are shared between CPUs, and the one read that may race.
 
+#![allow(unsafe_code)]
+
 use core::marker::PhantomData;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 
 use portable_atomic::{AtomicPtr, AtomicU8, AtomicUsize};
 
-use super::step;
+/// A point where a task may be interrupted, preempted or moved. It is nothing in a normal build.
+#[inline(always)]
+pub(crate) fn step() {
+    #[cfg(slub_model)]
+    {
+        // SAFETY: only the model checker sets this `cfg`, and it defines a safe function of this
+        // name and type.
+        unsafe extern "Rust" {
+            safe fn slub_model_step();
+        }
+        slub_model_step();
+    }
+}
 
 macro_rules! shared_number {
     ($(#[$doc:meta])* $name:ident, $atomic:ty, $number:ty) => {
@@ -16,8 +30,6 @@ macro_rules! shared_number {
         pub(crate) struct $name($atomic);
 
         impl $name {
-
-
             #[inline(always)]
             pub fn get(&self) -> $number {
                 step();
@@ -110,6 +122,20 @@ impl<T> Handle for NonNull<T> {
     }
 }
 
+/// What the heap never frees is `'static` inside it: such a reference is reached only through the heap.
+impl<T: Sync> Handle for &'static T {
+    #[inline(always)]
+    fn into_raw(self) -> NonNull<u8> {
+        NonNull::from(self).cast()
+    }
+
+    #[inline(always)]
+    unsafe fn from_raw(raw: NonNull<u8>) -> Self {
+        // SAFETY: `raw` came from a reference of this type.
+        unsafe { raw.cast().as_ref() }
+    }
+}
+
 /// A shared `Option<T>`. All zeros is `None`.
 #[repr(transparent)]
 pub(crate) struct Link<T>(AtomicPtr<u8>, PhantomData<fn() -> T>);
@@ -122,6 +148,13 @@ impl<T: Handle + Copy> Link<T> {
     #[inline(always)]
     pub fn get(&self) -> Option<T> {
         step();
+        self.get_without_step()
+    }
+
+    /// For a link that is set once and read by every call, where a [`step`] would only multiply the
+    /// model checker's schedules.
+    #[inline(always)]
+    pub fn get_without_step(&self) -> Option<T> {
         // SAFETY: `set` is the only source of a pointer that is not null.
         NonNull::new(self.0.load(Acquire)).map(|raw| unsafe { T::from_raw(raw) })
     }

@@ -13,20 +13,6 @@ mod atomic;
 mod count;
 mod pair;
 
-pub(crate) use atomic::{Byte, Handle, Link, Word, peek};
+pub(crate) use atomic::{Byte, Handle, Link, Word, peek, step};
 pub(crate) use pair::Pair;
 pub use pair::PairValue;
-
-/// A point where a task may be interrupted, preempted or moved. It is nothing in a normal build.
-#[inline(always)]
-pub(crate) fn step() {
-    #[cfg(slub_model)]
-    {
-        // SAFETY: only the model checker sets this `cfg`, and it defines a safe function of this
-        // name and type.
-        unsafe extern "Rust" {
-            safe fn slub_model_step();
-        }
-        slub_model_step();
-    }
-}

@@ -1,5 +1,7 @@
 //! A pointer and a word that change together.
 
+#![allow(unsafe_code)]
+
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::{AcqRel, Acquire};
 

@@ -1,5 +1,7 @@
 //! A value that lives in an object of a cache.
 
+#![allow(unsafe_code)]
+
 use core::fmt;
 use core::marker::PhantomData;
 use core::mem::{ManuallyDrop, MaybeUninit};

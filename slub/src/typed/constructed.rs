@@ -4,6 +4,8 @@
 //! the value, so a user's constructor never runs inside the heap: it may allocate, block, fail or
 //! panic. Only the destructor runs there, when the slab is freed.
 
+#![allow(unsafe_code)]
+
 use core::fmt;
 use core::marker::PhantomData;
 use core::ops::{Deref, DerefMut};

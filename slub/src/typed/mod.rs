@@ -7,8 +7,10 @@ mod boxed;
 mod cache;
 mod constructed;
 mod pages;
+mod template;
 
 pub use boxed::CacheBox;
-pub use cache::{Cache, TemplateCache};
+pub use cache::Cache;
 pub use constructed::{Constructed, ConstructedCache};
 pub use pages::PageBlock;
+pub use template::TemplateCache;

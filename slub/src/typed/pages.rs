@@ -1,5 +1,7 @@
 //! Blocks of pages that free themselves.
 
+#![allow(unsafe_code)]
+
 use core::fmt;
 use core::mem::{ManuallyDrop, MaybeUninit};
 use core::ops::{Deref, DerefMut};

@@ -1,5 +1,7 @@
 //! `kvmalloc`: contiguous memory if it is at hand, and mapped pages if not.
 
+#![forbid(unsafe_code)]
+
 use core::ptr::NonNull;
 
 use super::{Mapper, Vmalloc};
@@ -18,21 +20,6 @@ impl<M: Mapper, P: Platform, H: Hooks> Vmalloc<'_, M, P, H> {
         match self.heap.kmalloc(size, gfp - Gfp::KERNEL) {
             Err(AllocError) => self.vmalloc(size, gfp),
             contiguous => contiguous,
-        }
-    }
-
-    /// Frees what [`kvmalloc`](Self::kvmalloc), `kmalloc` or `vmalloc` gave. Null is ignored.
-    ///
-    /// # Safety
-    /// As for [`kfree`](crate::Heap::kfree) or [`vfree`](Self::vfree), whichever it needs.
-    #[track_caller]
-    pub unsafe fn kvfree(&self, block: *mut u8) {
-        // SAFETY: the caller gives it up, and only `vmalloc` hands out addresses of the window.
-        unsafe {
-            match NonNull::new(block).filter(|block| self.contains(block.addr().get())) {
-                Some(block) => self.vfree(block),
-                None => self.heap.kfree(block),
-            }
         }
     }
 }

@@ -1,9 +1,17 @@
-//! What `vmalloc` needs from the kernel's page tables.
+//! What `vmalloc` needs from the kernel's page tables, and its calls to them.
+
+#![allow(unsafe_code)]
 
 use core::ops::Range;
 use core::ptr::NonNull;
 
-use crate::{AllocError, Gfp};
+use super::{Backing, Vmalloc};
+use crate::cache::CacheEnv;
+use crate::ids::Caller;
+use crate::kmalloc::Kmalloc;
+use crate::page::Pages;
+use crate::platform::Env;
+use crate::{AllocError, Gfp, Hooks, NodeId, Order, Platform};
 
 /// The page tables behind a [`Vmalloc`](super::Vmalloc)'s window.
 ///
@@ -34,4 +42,52 @@ pub unsafe trait Mapper: Sync {
     /// [`Context::Atomic`](crate::Context).
     #[doc(alias = "flush_tlb_kernel_range")]
     fn flush(&self, addresses: Range<usize>);
+}
+
+impl<M: Mapper, P: Platform, H: Hooks> Vmalloc<'_, M, P, H> {
+    /// Maps a new page at each address of `area`. On failure, `backing` holds those that it did.
+    #[doc(alias = "__vmalloc_area_node")]
+    pub(super) fn fill(
+        &self,
+        area: Range<usize>,
+        backing: &mut Backing,
+        gfp: Gfp,
+        node: Option<NodeId>,
+        caller: Caller,
+    ) -> Result<(), AllocError> {
+        // A request that cannot succeed must not empty the heap on its way to finding out.
+        if !Pages::of(self.heap).could_hold(area.len() / Self::PAGE_SIZE) {
+            return Err(AllocError);
+        }
+        if gfp.contains(Gfp::ACCOUNT) {
+            backing.charged = self.heap.charge(self.pointer(area.start), area.len());
+            backing.charged.then_some(()).ok_or(AllocError)?;
+        }
+        let for_tables = self.heap.resolve_context(gfp) & (Gfp::KERNEL | Gfp::ATOMIC);
+        area.step_by(Self::PAGE_SIZE).try_for_each(|address| {
+            let frame = Kmalloc::of(self.heap).alloc_block(Order::ZERO, gfp, node, caller)?;
+            // SAFETY: the area and the frame are this call's, and the area was flushed when freed.
+            unsafe { self.mapper.map(address, frame.address(), for_tables) }
+                .inspect(|()| backing.frames.push_back(frame))
+                .inspect_err(|_| Kmalloc::of(self.heap).free_block(frame))
+        })
+    }
+
+    /// Unmaps and frees all but the first `kept` pages of the busy area at `start`. It waits.
+    pub(super) fn unmap_from(&self, start: usize, backing: &mut Backing, kept: usize) {
+        let frames = &mut backing.frames;
+        let mapped = start + kept * Self::PAGE_SIZE..start + frames.len() * Self::PAGE_SIZE;
+        if mapped.is_empty() {
+            return;
+        }
+        for address in mapped.clone().step_by(Self::PAGE_SIZE) {
+            // SAFETY: the area has a page for each frame, and its owner has given these up.
+            unsafe { self.mapper.unmap(address) };
+        }
+        self.mapper.flush(mapped);
+        while let Some(frame) = frames.last().filter(|_| frames.len() > kept) {
+            frames.remove(frame);
+            Kmalloc::of(self.heap).free_block(frame);
+        }
+    }
 }

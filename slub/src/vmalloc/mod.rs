@@ -4,6 +4,8 @@
 //! its pages and its addresses. A flush waits for other CPUs, so a caller who cannot wait leaves all
 //! of that to the next one who can. No lock is held while the heap or the mapper is called.
 
+#![allow(unsafe_code)]
+
 mod areas;
 mod inspect;
 mod kv;
@@ -22,12 +24,10 @@ pub use mapper::Mapper;
 
 use crate::cache::CacheEnv;
 use crate::debug::report_pointer;
-use crate::ids::Caller;
-use crate::kmalloc::Kmalloc;
-use crate::page::{PageList, Pages};
+use crate::page::PageList;
 use crate::platform::{Env, Lock};
 use crate::sync::Word;
-use crate::{AllocError, Fault, Gfp, Heap, Hooks, NodeId, Order, Platform, Shrinker};
+use crate::{AllocError, Fault, Gfp, Heap, Hooks, NodeId, Platform, Shrinker};
 
 /// Large allocations that need no contiguous memory, each between two guard pages.
 ///
@@ -152,6 +152,32 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
         self.free(block, false);
     }
 
+    /// Frees what [`kvmalloc`](Self::kvmalloc), `kmalloc` or `vmalloc` gave. Null is ignored.
+    ///
+    /// # Safety
+    /// As for [`kfree`](crate::Heap::kfree) or [`vfree`](Self::vfree), whichever it needs.
+    #[track_caller]
+    pub unsafe fn kvfree(&self, block: *mut u8) {
+        // SAFETY: the caller gives it up, and only `vmalloc` hands out addresses of the window.
+        unsafe {
+            match NonNull::new(block).filter(|block| self.contains(block.addr().get())) {
+                Some(block) => self.vfree(block),
+                None => self.heap.kfree(block),
+            }
+        }
+    }
+
+    /// What [`Platform::resize_oversize`] should call. The block does not move, so it grows only if
+    /// the addresses behind it are free. A caller that may not block changes no page.
+    ///
+    /// # Safety
+    /// `block` must be live, the caller's, and from [`alloc_oversize`](Self::alloc_oversize). On
+    /// success, only its first `size` bytes may be used.
+    #[doc(alias = "vrealloc")]
+    pub unsafe fn resize_oversize(&self, block: NonNull<u8>, size: usize) -> Option<NonNull<u8>> {
+        self.resize(block, size)
+    }
+
     /// Finishes the frees that could not wait, and says how many there were. It may block, so in
     /// atomic context it does nothing.
     ///
@@ -200,34 +226,6 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
         area.ok_or(AllocError).inspect_err(|_| unsafe { self.heap.kfree(record.as_ptr()) })
     }
 
-    /// Maps a new page at each address of `area`. On failure, `backing` holds those that it did.
-    #[doc(alias = "__vmalloc_area_node")]
-    fn fill(
-        &self,
-        area: Range<usize>,
-        backing: &mut Backing,
-        gfp: Gfp,
-        node: Option<NodeId>,
-        caller: Caller,
-    ) -> Result<(), AllocError> {
-        // A request that cannot succeed must not empty the heap on its way to finding out.
-        if !Pages::of(self.heap).could_hold(area.len() / Self::PAGE_SIZE) {
-            return Err(AllocError);
-        }
-        if gfp.contains(Gfp::ACCOUNT) {
-            backing.charged = self.heap.charge(self.pointer(area.start), area.len());
-            backing.charged.then_some(()).ok_or(AllocError)?;
-        }
-        let for_tables = self.heap.resolve_context(gfp) & (Gfp::KERNEL | Gfp::ATOMIC);
-        area.step_by(Self::PAGE_SIZE).try_for_each(|address| {
-            let frame = Kmalloc::of(self.heap).alloc_block(Order::ZERO, gfp, node, caller)?;
-            // SAFETY: the area and the frame are this call's, and the area was flushed when freed.
-            unsafe { self.mapper.map(address, frame.address(), for_tables) }
-                .inspect(|()| backing.frames.push_back(frame))
-                .inspect_err(|_| Kmalloc::of(self.heap).free_block(frame))
-        })
-    }
-
     /// Frees a busy area, now or later.
     #[doc(alias = "remove_vm_area")]
     fn release(&self, area: Range<usize>, mut backing: Backing, may_wait: bool) {
@@ -241,24 +239,6 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
         if let Some(record) = self.with_areas(|areas| areas.give(area)) {
             // SAFETY: `reserve` allocated it, and the tree has let go of it.
             unsafe { self.heap.kfree(core::ptr::from_mut(record).cast()) };
-        }
-    }
-
-    /// Unmaps and frees all but the first `kept` pages of the busy area at `start`. It waits.
-    fn unmap_from(&self, start: usize, backing: &mut Backing, kept: usize) {
-        let frames = &mut backing.frames;
-        let mapped = start + kept * Self::PAGE_SIZE..start + frames.len() * Self::PAGE_SIZE;
-        if mapped.is_empty() {
-            return;
-        }
-        for address in mapped.clone().step_by(Self::PAGE_SIZE) {
-            // SAFETY: the area has a page for each frame, and its owner has given these up.
-            unsafe { self.mapper.unmap(address) };
-        }
-        self.mapper.flush(mapped);
-        while let Some(frame) = frames.last().filter(|_| frames.len() > kept) {
-            frames.remove(frame);
-            Kmalloc::of(self.heap).free_block(frame);
         }
     }
 

@@ -1,5 +1,7 @@
 //! The calls behind a platform's oversize blocks.
 
+#![forbid(unsafe_code)]
+
 use core::alloc::Layout;
 use core::panic::Location;
 use core::ptr::NonNull;
@@ -16,14 +18,8 @@ impl<M: Mapper, P: Platform, H: Hooks> Vmalloc<'_, M, P, H> {
         self.vmalloc_node(layout, Gfp::BY_CONTEXT, None).ok()
     }
 
-    /// What [`Platform::resize_oversize`] should call. The block does not move, so it grows only if
-    /// the addresses behind it are free. A caller that may not block changes no page.
-    ///
-    /// # Safety
-    /// `block` must be live, the caller's, and from [`alloc_oversize`](Self::alloc_oversize). On
-    /// success, only its first `size` bytes may be used.
-    #[doc(alias = "vrealloc")]
-    pub unsafe fn resize_oversize(&self, block: NonNull<u8>, size: usize) -> Option<NonNull<u8>> {
+    /// Moves the end of the area at `block`, if it is live.
+    pub(super) fn resize(&self, block: NonNull<u8>, size: usize) -> Option<NonNull<u8>> {
         let start = block.addr().get();
         let end = start.checked_add(size.max(1).checked_next_multiple_of(Self::PAGE_SIZE)?)?;
         let (area, mut backing) = self.with_areas(|areas| areas.claim(start))?;

@@ -41,7 +41,8 @@ impl Fault {
 const BARGE: Edit = Edit(
     "platform/lock.rs",
     "#![forbid(unsafe_code)]",
-    "impl<T> Lock<T> {
+    "#![allow(unsafe_code)]
+    impl<T> Lock<T> {
         pub fn barge(&self) -> Guard<'_, T> {
             unsafe { self.0.force_unlock() };
             self.0.lock()
@@ -65,7 +66,7 @@ pub const FAULTS: &[Fault] = &[
         what: "every CPU has the same sequence of tids",
         test: "fast_paths::a_free_is_moved",
         edits: &[
-            Edit("cache/create.rs", "free.tag.set(cpu.index())", "free.tag.set(0)"),
+            Edit("cache/cpu.rs", "free.tag.set(cpu.index())", "free.tag.set(0)"),
             // The invariant checker would see this at once, and the race is what is on trial.
             Edit("heap/inspect/check.rs", "cpu.tid() % CpuId::LIMIT == cpu.id().index()", "true"),
         ],
@@ -190,7 +191,7 @@ pub const FAULTS: &[Fault] = &[
         name: "unawaited-cpu",
         what: "destroying a cache does not wait for a CPU that is flushing itself",
         test: "caches::destruction_meets_a_cpu_going_offline",
-        edits: &[Edit("heap/cache_handle.rs", "|_| patient", "|_| false")],
+        edits: &[Edit("heap/destroy.rs", "heap.platform().run_on(cpu, &|| ())", "_ = cpu")],
     },
     Fault {
         name: "unlocked-resize",

@@ -182,7 +182,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             require(free == zone.free.get(), "a zone counts its free pages")?;
             seen.pages += zone.total.get();
         }
-        let lists_of = |cpu| Pages::of(self).stock_of(cpu);
+        let lists_of = |cpu| Pages::of(self).cpu_lists_of(cpu);
         for lists in self.cpu_ids().filter_map(lists_of) {
             let mut pages = 0;
             for (order, block) in lists.blocks() {

@@ -94,6 +94,6 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Panics
     /// If there is no such CPU.
     pub fn cached_pages(&self, cpu: CpuId) -> usize {
-        Pages::of(self).stock_of(cpu).map_or(0, |stock| stock.pages())
+        Pages::of(self).cpu_lists_of(cpu).map_or(0, |stock| stock.pages())
     }
 }

@@ -9,13 +9,19 @@
 
 mod cache;
 mod check;
+mod cpu;
 mod locate;
 mod memory;
+mod node;
+mod slab;
 mod text;
 
-pub use cache::{CacheUsage, CpuView, NodeView, SlabPlace, SlabView};
+pub use cache::CacheUsage;
 pub use check::Violation;
+pub use cpu::CpuView;
 pub use locate::{BlockUse, Located, ObjectState};
 pub use memory::{MemoryUsage, ZoneUsage};
+pub use node::NodeView;
+pub use slab::{SlabPlace, SlabView};
 
 pub use crate::sheaf::SheafView;

@@ -3,13 +3,15 @@
 //! A heap's spin locks are held only while interrupts are masked. So the forking thread waits until
 //! no other is masked, and keeps it so until it has forked. That covers every hosted heap at once.
 
+#![forbid(unsafe_code)]
+
 use core::cell::Cell;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use core::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::{Duration, Instant};
 
+use super::primitives::with_task;
 use super::task::Task;
-use super::thread::with_task;
 use super::{ids, os};
 
 /// How long a thread that forks while it is masked waits for the others.
@@ -27,19 +29,9 @@ std::thread_local!(static OTHERS_ARE_UNMASKED: Cell<bool> = const { Cell::new(tr
 pub(super) extern "C" fn watch() {
     static WATCHING: AtomicBool = AtomicBool::new(false);
     if !WATCHING.load(Acquire) {
-        // SAFETY: the handlers are safe functions.
-        let error = unsafe { libc::pthread_atfork(Some(prepare), Some(in_parent), Some(in_child)) };
-        WATCHING.fetch_or(error == 0, Release);
+        WATCHING.fetch_or(os::at_fork(prepare, in_parent, in_child), Release);
     }
 }
-
-/// The first handler to be registered prepares last and resumes first. Registered at load time,
-/// ours lock the heap inside every lock that the program's own handlers take.
-#[cfg(any(target_os = "linux", target_os = "android"))]
-#[used]
-// SAFETY: the section holds pointers to functions, which may ignore their arguments.
-#[unsafe(link_section = ".init_array.00101")]
-static AT_LOAD: extern "C" fn() = watch;
 
 /// A number that differs between a process and each of its children.
 pub(super) fn child_id() -> u32 {

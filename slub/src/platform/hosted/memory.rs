@@ -4,6 +4,8 @@
 //! the heap's table of regions. And as descriptors go at a region's start, even a small chunk ends
 //! in blocks of the largest order that it has room for.
 
+#![allow(unsafe_code)]
+
 use core::iter;
 use core::ops::Range;
 use core::ptr::{self, NonNull};

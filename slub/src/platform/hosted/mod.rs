@@ -1,5 +1,7 @@
 //! A heap inside an ordinary process.
 
+#![allow(unsafe_code)]
+
 #[cfg(unix)]
 mod environment;
 #[cfg(unix)]
@@ -13,7 +15,6 @@ mod pool;
 mod primitives;
 #[cfg_attr(not(unix), allow(dead_code, reason = "only Unix forks"))]
 mod task;
-mod thread;
 
 /// There is no `fork` here.
 #[cfg(not(unix))]
@@ -33,8 +34,9 @@ use std::sync::OnceLock;
 use std::time::Instant;
 
 use memory::Chunks;
+use oversize::mapping_for;
+use primitives::with_task;
 use task::{Masking, Task};
-use thread::with_task;
 
 use super::IrqGuard;
 use crate::{Context, CpuId, NodeId, PER_CPU_STRIDE, Platform, Region, TaskId};
@@ -200,11 +202,11 @@ unsafe impl Platform for Hosted {
     }
 
     fn alloc_oversize(&self, layout: Layout) -> Option<NonNull<u8>> {
-        oversize::alloc(layout)
+        os::map(mapping_for(layout)?)
     }
 
     fn alloc_oversize_zeroed(&self, layout: Layout) -> Option<NonNull<u8>> {
-        oversize::alloc(layout)
+        os::map(mapping_for(layout)?)
     }
 
     unsafe fn resize_oversize(
@@ -213,13 +215,17 @@ unsafe impl Platform for Hosted {
         layout: Layout,
         new_size: usize,
     ) -> Option<NonNull<u8>> {
-        // SAFETY: the caller says that it is a live oversize block, with this layout.
-        unsafe { oversize::resize(block, layout, new_size) }
+        let old = mapping_for(layout)?;
+        let new = mapping_for(Layout::from_size_align(new_size, layout.align()).ok()?)?;
+        // SAFETY: the caller's block is live and was mapped with `old`, and `new` is never empty.
+        if new == old { Some(block) } else { unsafe { os::remap(block, old, new) } }
     }
 
     unsafe fn free_oversize(&self, block: NonNull<u8>, layout: Layout) {
-        // SAFETY: the caller gives up a live oversize block, with this layout.
-        unsafe { oversize::free(block, layout) };
+        if let Some(mapping) = mapping_for(layout) {
+            // SAFETY: the caller gives up a live block, and this is what it was mapped with.
+            unsafe { os::unmap(block, mapping) };
+        }
     }
 
     #[inline(always)]

@@ -1,5 +1,7 @@
 //! All that the lending of CPUs needs from outside. The model checker has its own version of this.
 
+#![allow(unsafe_code)]
+
 use core::alloc::Layout;
 use core::cell::Cell;
 use core::sync::atomic::AtomicUsize;
@@ -9,13 +11,26 @@ pub(super) use core::sync::atomic::{AtomicU8, fence};
 pub(super) use spin::mutex::{SpinMutex as Mutex, SpinMutexGuard as Guard};
 
 pub(super) use super::os::{barrier_on_every_thread, enable_barrier};
+use super::pool::Pool;
 use super::task::Task;
-use super::thread::with_task;
 use super::{fork, os};
 use crate::CpuId;
 pub(super) use crate::PER_CPU_STRIDE;
 
 pub(super) const CPU_LIMIT: usize = CpuId::LIMIT;
+
+static POOL: Mutex<Pool> = Mutex::new(Pool::new());
+
+std::thread_local!(static TASK: Task = const { Task::new(&POOL) });
+
+static_assertions::const_assert!(!core::mem::needs_drop::<Task>());
+
+/// Runs `body` with the running thread's task.
+#[inline(always)]
+pub(super) fn with_task<R>(body: impl FnOnce(&Task) -> R) -> R {
+    // SAFETY: the task has no destructor, so it lasts as long as its thread.
+    body(unsafe { &*TASK.with(core::ptr::from_ref) })
+}
 
 /// Enough CPUs that threads seldom have to take one from another.
 #[inline]

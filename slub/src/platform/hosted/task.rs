@@ -16,6 +16,8 @@
 //! This file and `pool.rs` reach the system only through `primitives`, so the model checker can
 //! compile them with its own.
 
+#![allow(unsafe_code)]
+
 use core::cell::Cell;
 use core::mem::ManuallyDrop;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release, SeqCst};

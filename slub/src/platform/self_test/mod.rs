@@ -2,6 +2,8 @@
 //!
 //! Nothing here takes a lock, because a lock is only as good as the masking that is on trial.
 
+#![forbid(unsafe_code)]
+
 mod alone;
 mod breach;
 
@@ -11,7 +13,8 @@ use core::ptr;
 pub use breach::Breach;
 use breach::{FirstBreach, require};
 
-use super::{CpuPair, IrqGuard, PER_CPU_STRIDE};
+use super::per_cpu::PerCpuEntry;
+use super::{CpuPair, IrqGuard};
 use crate::sync::{Pair, Word};
 use crate::{CpuId, PairValue, Platform};
 
@@ -25,17 +28,15 @@ const OUTSIDE: usize = 0;
 const MASKED: usize = 1;
 const MASKED_AFTER_NESTING: usize = 2;
 
-/// One CPU's part of a test, laid out as the heap's per-CPU data is.
-#[repr(C, align(4096))]
-struct Slot {
-    /// Its tag counts the swaps that took effect, in steps that keep the CPUs' tags apart.
-    pair: Pair,
-    /// The swaps that claim to have taken effect.
+/// One CPU's part of a test. Its pair's tag counts the swaps that took effect, in steps that keep the
+/// CPUs' tags apart.
+type Slot = PerCpuEntry<Progress>;
+
+struct Progress {
+    /// The swaps that were reported to have taken effect.
     wins: Word,
     phase: Word,
 }
-
-static_assertions::const_assert_eq!(size_of::<Slot>(), PER_CPU_STRIDE);
 
 /// How much a [`SelfTest`] has seen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -76,9 +77,10 @@ pub struct SelfTest<const CPUS: usize> {
 impl<const CPUS: usize> SelfTest<CPUS> {
     /// A test that has seen nothing. It serves one platform.
     pub const fn new() -> Self {
-        let mut slots =
-            [const { Slot { pair: Pair::new(0), wins: Word::new(0), phase: Word::new(OUTSIDE) } };
-                CPUS];
+        let mut slots = [const {
+            let rest = Progress { wins: Word::new(0), phase: Word::new(OUTSIDE) };
+            Slot { pair: Pair::new(0), rest }
+        }; CPUS];
         let mut cpu = 0;
         while cpu < CPUS {
             slots[cpu].pair = Pair::new(cpu);
@@ -92,12 +94,12 @@ impl<const CPUS: usize> SelfTest<CPUS> {
     pub fn run<P: Platform>(&self, platform: &P) -> Result<Coverage, Breach> {
         alone::check(platform)?;
         require(platform.cpus() <= CPUS, Breach::TestTooSmall)?;
-        let base = origin(platform);
+        let base = IrqGuard::new(platform).base_of_first_cpu();
         let mut cpus = 0;
         for cpu in CpuId::all(platform.cpus()) {
             let is_there = || {
                 require(platform.cpu() == cpu, Breach::RunsThere)?;
-                require(origin(platform) == base, Breach::CpuBase)
+                require(IrqGuard::new(platform).base_of_first_cpu() == base, Breach::CpuBase)
             };
             cpus += usize::from(self.call(platform, cpu, is_there)?);
         }
@@ -151,7 +153,7 @@ impl<const CPUS: usize> SelfTest<CPUS> {
         self.probe_masking(&IrqGuard::new(platform))?;
         let slot = self.slot(platform)?;
         self.advance(platform, slot);
-        let wins = slot.wins.get();
+        let wins = slot.rest.wins.get();
         let lead = slot.pair.tag.get().wrapping_sub(wins.wrapping_mul(CpuId::LIMIT));
         require(lead.cast_signed() >= 0, Breach::SwapsAtomically)
     }
@@ -159,18 +161,18 @@ impl<const CPUS: usize> SelfTest<CPUS> {
     fn probe_masking<P: Platform>(&self, irq: &IrqGuard<'_, P>) -> Result<(), Breach> {
         let (platform, cpu) = (irq.platform(), irq.cpu());
         let slot = self.slot(platform)?;
-        match slot.phase.get() {
-            OUTSIDE => slot.phase.set(MASKED),
+        match slot.rest.phase.get() {
+            OUTSIDE => slot.rest.phase.set(MASKED),
             MASKED => return Err(Breach::Masks),
             _ => return Err(Breach::Nests),
         }
         platform.relax();
-        slot.phase.set(MASKED_AFTER_NESTING);
+        slot.rest.phase.set(MASKED_AFTER_NESTING);
         drop(IrqGuard::new(platform));
         platform.relax();
         let swapped =
             require(irq.cpu() == cpu, Breach::Stays).and_then(|()| self.probe_swap(platform, slot));
-        slot.phase.set(OUTSIDE);
+        slot.rest.phase.set(OUTSIDE);
         swapped
     }
 
@@ -190,26 +192,18 @@ impl<const CPUS: usize> SelfTest<CPUS> {
     fn advance(&self, platform: &impl Platform, slot: &Slot) -> bool {
         let old = slot.pair.get();
         let won = self.swap(platform, old, successor(old));
-        slot.wins.add(won.into());
+        slot.rest.wins.add(won.into());
         won
     }
 
     fn swap(&self, platform: &impl Platform, old: PairValue, new: PairValue) -> bool {
-        let offset = self.slots.as_ptr().wrapping_byte_sub(origin(platform)).cast();
-        // SAFETY: a slot starts with its pair, and the slots lie as far apart as the CPUs' bases.
-        platform.compare_exchange_on_cpu(unsafe { CpuPair::new(platform, offset) }, old, new)
+        platform.compare_exchange_on_cpu(CpuPair::in_array(platform, &self.slots), old, new)
     }
 
     fn slot(&self, platform: &impl Platform) -> Result<&Slot, Breach> {
         require(platform.cpus() <= CPUS, Breach::TestTooSmall)?;
         self.slots[..platform.cpus()].get(platform.cpu().index()).ok_or(Breach::CpuNumber)
     }
-}
-
-/// CPU 0's base, going by this CPU's.
-fn origin(platform: &impl Platform) -> usize {
-    let irq = IrqGuard::new(platform);
-    platform.cpu_base().wrapping_sub(irq.cpu().index() * PER_CPU_STRIDE)
 }
 
 /// The next value of a slot's pair. Both halves change.

@@ -1,5 +1,7 @@
 //! Anonymous memory on Unix. A mapping is whole pages of the system, which may be above 4 KiB.
 
+#![allow(unsafe_code)]
+
 use core::alloc::Layout;
 use core::ptr::{self, NonNull};
 

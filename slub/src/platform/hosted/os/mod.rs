@@ -1,19 +1,15 @@
 //! What [`Hosted`](crate::Hosted) asks of the operating system. None of it uses the global allocator.
 
 #[cfg(unix)]
-mod barrier;
-#[cfg(unix)]
 mod mapping;
 #[cfg(not(unix))]
 mod portable;
 #[cfg(unix)]
-mod stderr;
+mod process;
 #[cfg(unix)]
 mod threads;
-#[cfg(unix)]
-mod variables;
 
 #[cfg(not(unix))]
 pub(super) use portable::*;
 #[cfg(unix)]
-pub(super) use {barrier::*, mapping::*, stderr::*, threads::*, variables::*};
+pub(super) use {mapping::*, process::*, threads::*};

@@ -1,6 +1,8 @@
 //! The same services with nothing but `std`. Memory comes from the system's allocator.
 //! Each function has the contract of its namesake for Unix.
 
+#![allow(unsafe_code)]
+
 use core::alloc::{GlobalAlloc, Layout};
 use core::cell::Cell;
 use core::fmt;

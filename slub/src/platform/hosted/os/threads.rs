@@ -1,4 +1,6 @@
-//! Threads on Unix: how many can run at once, and when one ends.
+//! Threads on Unix: how many can run at once, a barrier on all of them, and when one ends.
+
+#![allow(unsafe_code)]
 
 use core::ffi::c_void;
 use core::sync::atomic::AtomicUsize;
@@ -8,6 +10,28 @@ use core::sync::atomic::Ordering::{AcqRel, Acquire};
 pub fn cores() -> usize {
     // SAFETY: `sysconf` takes no pointer.
     usize::try_from(unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) }).unwrap_or(1)
+}
+
+/// Says whether [`barrier_on_every_thread`] may be called. Only Linux has one.
+pub fn enable_barrier() -> bool {
+    #[cfg(target_os = "linux")]
+    return membarrier(libc::MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED);
+    #[cfg(not(target_os = "linux"))]
+    return false;
+}
+
+pub fn barrier_on_every_thread() {
+    #[cfg(target_os = "linux")]
+    if membarrier(libc::MEMBARRIER_CMD_PRIVATE_EXPEDITED) {
+        return;
+    }
+    super::stop(format_args!("the system refuses membarrier, on which other threads rely"));
+}
+
+#[cfg(target_os = "linux")]
+fn membarrier(command: libc::c_int) -> bool {
+    // SAFETY: this system call takes no pointer.
+    unsafe { libc::syscall(libc::SYS_membarrier, command, 0, 0) == 0 }
 }
 
 /// The key whose value is the function to call when a thread ends, or one of the two values below.

@@ -1,16 +1,99 @@
-//! The calls that need to know how large a live allocation is.
+//! Freeing, measuring and resizing an allocation that is known only by its address.
+
+#![allow(unsafe_code)]
 
 use core::panic::Location;
 use core::ptr::NonNull;
 use core::sync::atomic::{Ordering, compiler_fence};
 
 use super::{Kmalloc, KmallocEnv, ZERO_SIZE_PTR};
-use crate::cache::Request;
-use crate::page::{Pages, Run};
+use crate::cache::{Object, Owned, Request, Slabs};
+use crate::debug::report_pointer;
+use crate::ids::Caller;
+use crate::page::{PageSource, Pages, Role, Run};
 use crate::unwind::no_unwind;
-use crate::{AllocError, CacheFlags, Gfp, Hardening};
+use crate::{AllocError, CacheFlags, Fault, Gfp, Hardening};
 
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
+    /// # Safety
+    /// As for [`Heap::kfree`](crate::Heap::kfree).
+    #[inline(always)]
+    #[track_caller]
+    pub unsafe fn kfree(self, object: *mut u8) {
+        match self.caches().guess_owner(object.addr()) {
+            Some(_) if self.env.refuses_call() => {}
+            // SAFETY: no page holds null. A live object keeps its cache, and the caller gives it up.
+            Some((cache, slab)) => unsafe {
+                let object = Object::new(NonNull::new_unchecked(object));
+                Slabs { env: self.env, cache: cache.as_ref() }.free_in(
+                    slab,
+                    object,
+                    Location::caller(),
+                );
+            },
+            // SAFETY: the caller's promise is passed on.
+            None => unsafe { self.kfree_other(object, Location::caller()) },
+        }
+    }
+
+    /// Everything but an object of a slab in the region that was guessed.
+    ///
+    /// # Safety
+    /// As for [`kfree`](Self::kfree).
+    #[cold]
+    #[inline(never)]
+    pub(super) unsafe fn kfree_other(self, object: *mut u8, caller: Caller) {
+        if !(self.env.refuses_call() && self.caches().slab_at(object.addr()).is_some()) {
+            // SAFETY: the caller's promise is passed on.
+            unsafe { self.free_by_address(object, caller) };
+        }
+    }
+
+    /// # Safety
+    /// As for [`kfree`](Self::kfree). If the object is in a slab, the caller must not be a hook.
+    #[inline(always)]
+    pub unsafe fn free_by_address(self, object: *mut u8, caller: Caller) {
+        let Some(object) = NonNull::new(object).filter(|&object| object != ZERO_SIZE_PTR) else {
+            return;
+        };
+        let page = self.pages().page_at(object.addr().get());
+        match page.and_then(|page| page.cache()) {
+            // SAFETY: a live object keeps its cache, and the caller gives it up.
+            Some(cache) => unsafe {
+                Slabs { env: self.env, cache: cache.as_ref() }.free(Object::new(object), caller);
+            },
+            None => self.kfree_large(page, object, caller),
+        }
+    }
+
+    /// The cache of `object`, unless it is not in a slab.
+    ///
+    /// # Safety
+    /// If it is in a slab, it must be a live object that the caller owns.
+    #[doc(alias = "virt_to_cache")]
+    #[inline]
+    unsafe fn owner_of(self, object: NonNull<u8>) -> Option<(Slabs<'a, E>, Object)> {
+        let cache = self.pages().page_at(object.addr().get())?.cache()?;
+        // SAFETY: a cache with a live object cannot be destroyed.
+        Some(unsafe { (Slabs { env: self.env, cache: cache.as_ref() }, Object::new(object)) })
+    }
+
+    /// # Safety
+    /// As for [`Heap::free_pages`](crate::Heap::free_pages).
+    #[track_caller]
+    pub unsafe fn free_pages(self, block: NonNull<u8>) {
+        match self.block_at(block).filter(|block| block.is(Role::Pages)) {
+            Some(block) => self.free_block(block),
+            None => report_pointer(
+                self.env,
+                Fault::NotSlabMemory,
+                None,
+                block,
+                Some(Location::caller()),
+            ),
+        }
+    }
+
     /// # Safety
     /// As for [`Heap::ksize`](crate::Heap::ksize).
     pub unsafe fn ksize(self, object: *mut u8) -> usize {

@@ -1,4 +1,6 @@
-//! Changing an allocation's [`Layout`]: in place if it can be, and else by a copy.
+//! Freeing and resizing an allocation whose [`Layout`] is known. It is resized in place if it can be.
+
+#![allow(unsafe_code)]
 
 use core::alloc::Layout;
 use core::panic::Location;
@@ -7,6 +9,8 @@ use core::ptr::NonNull;
 use super::class::Class;
 use super::layout::{Fit, last_byte};
 use super::{Kmalloc, KmallocEnv};
+use crate::cache::Object;
+use crate::ids::Caller;
 use crate::page::{Role, Run};
 use crate::unwind::no_unwind;
 use crate::{AllocError, Gfp, Hardening, NodeId};
@@ -18,6 +22,34 @@ fn can_stay(old: Layout, new: Layout) -> bool {
 }
 
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
+    /// Frees by layout, which names the cache without a look at the page's descriptor.
+    ///
+    /// # Safety
+    /// As for [`free_any_layout`](Self::free_any_layout), and no flag may have picked a kind of cache.
+    #[inline(always)]
+    pub unsafe fn free_layout(self, object: NonNull<u8>, layout: Layout, caller: Caller) {
+        // SAFETY: the caller gives the object up, and vouches for how it was allocated.
+        unsafe {
+            match self.cache_by_size(last_byte(layout)).filter(|_| !self.env.refuses_call()) {
+                Some(cache) => cache.free(Object::new(object), caller),
+                None => self.free_any_layout(object, layout, caller),
+            }
+        }
+    }
+
+    /// # Safety
+    /// `object` must be live, and from [`alloc_layout`](Self::alloc_layout) or
+    /// [`realloc_layout`](Self::realloc_layout) with this layout. It is not used again.
+    #[inline(never)]
+    pub unsafe fn free_any_layout(self, object: NonNull<u8>, layout: Layout, caller: Caller) {
+        // SAFETY: the caller gives the object up. What is not the platform's is `kmalloc`'s.
+        unsafe {
+            if layout.size() > 0 && !self.free_oversize(object, layout) {
+                self.kfree_other(object.as_ptr(), caller);
+            }
+        }
+    }
+
     /// Gives an allocation the layout `new`, and keeps its contents. With [`Gfp::ZERO`] the new part
     /// is zero. A smaller size at the same alignment never fails.
     ///
@@ -146,14 +178,14 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         }
         if pages < run.pages {
             if E::HARDENING.contains(Hardening::INIT_ON_FREE) {
-                self.zero_run(run, pages);
+                self.pages().zero_run(run, pages);
             }
             self.pages().shrink_run(run, pages);
             return true;
         }
         let grown = self.pages().grow_run(run, pages, self.env.resolve_context(gfp));
         if let Some(grown) = grown.filter(|_| E::HARDENING.contains(Hardening::INIT_ON_ALLOC)) {
-            self.zero_run(grown, run.pages);
+            self.pages().zero_run(grown, run.pages);
         }
         grown.is_some()
     }

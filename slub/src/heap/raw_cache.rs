@@ -1,4 +1,6 @@
-//! What users hold of a cache.
+//! The handle to a cache that allocates and frees.
+
+#![allow(unsafe_code)]
 
 use core::fmt;
 use core::mem::{self, MaybeUninit};
@@ -6,87 +8,11 @@ use core::ops::Deref;
 use core::panic::Location;
 use core::ptr::{self, NonNull};
 
-use crate::cache::{CacheRef, Caches, Object, Request, Slabs};
-use crate::page::Role;
+use crate::cache::{Object, Request};
 use crate::platform::Env;
-use crate::{AllocError, CacheFlags, Gfp, Heap, Hooks, KmemCache, NodeId, Platform, TuneError};
+use crate::{AllocError, CacheBusy, CacheView, Gfp, Hooks, NodeId, Platform};
 
-/// A cache to inspect, tune and shrink, but not to allocate from. See [`Heap::caches`].
-///
-/// It stays valid, and empty, if the cache is destroyed meanwhile.
-///
-/// ```
-/// # let heap = slub::Heap::new(slub::Hosted::new());
-/// heap.start(slub::Options::new())?;
-/// let cache = heap.caches().find(|cache| cache.name() == "kmalloc-64").unwrap();
-/// cache.set_min_partial(2);
-/// cache.shrink();
-/// assert_eq!((cache.object_size(), cache.usage().slabs), (64, 0));
-/// # Ok::<(), Box<dyn core::error::Error>>(())
-/// ```
-pub struct CacheView<'h, P: Platform, H: Hooks = ()>(pub(crate) CacheRef<'h, Heap<P, H>>);
-
-impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
-    #[inline(always)]
-    pub(crate) fn slabs(&self) -> Slabs<'_, Heap<P, H>> {
-        self.0.slabs()
-    }
-
-    /// The heap that the cache is in.
-    #[inline(always)]
-    pub fn heap(&self) -> &'h Heap<P, H> {
-        self.0.env()
-    }
-
-    /// Sends every CPU's slabs and sheaves back to the nodes. It may block.
-    #[doc(alias = "flush_all")]
-    pub fn flush(&self) {
-        if !self.heap().is_reentered() {
-            self.slabs().flush();
-        }
-    }
-
-    /// Flushes the cache, frees its empty slabs, and sorts the rest, fullest first. It may block.
-    #[doc(alias = "kmem_cache_shrink")]
-    pub fn shrink(&self) {
-        if !self.heap().is_reentered() {
-            self.slabs().flush();
-            self.slabs().shrink_nodes();
-        }
-    }
-
-    /// Sets [`min_partial`](KmemCache::min_partial).
-    pub fn set_min_partial(&self, slabs: usize) {
-        self.store_min_partial(slabs);
-    }
-
-    /// Sets [`cpu_partial`](KmemCache::cpu_partial), and flushes the cache. It may block.
-    pub fn set_cpu_partial(&self, objects: usize) -> Result<(), TuneError> {
-        if objects > 0 && self.is_debug() {
-            return Err(TuneError::DebugCache);
-        }
-        self.store_cpu_partial(objects);
-        self.flush();
-        Ok(())
-    }
-
-    /// Sets [`remote_node_defrag_ratio`](KmemCache::remote_node_defrag_ratio): 0 is never, and
-    /// 1,024 always. It starts at 1,000.
-    pub fn set_remote_node_defrag_ratio(&self, ratio: usize) {
-        self.store_defrag_ratio(ratio.min(1024));
-    }
-}
-
-impl<P: Platform, H: Hooks> Deref for CacheView<'_, P, H> {
-    type Target = KmemCache;
-
-    #[inline(always)]
-    fn deref(&self) -> &KmemCache {
-        &self.0
-    }
-}
-
-/// A cache of untyped objects, from [`Heap::create_cache`].
+/// A cache of untyped objects, from [`Heap::create_cache`](crate::Heap::create_cache).
 ///
 /// Dropping it [destroys](Self::destroy) it, which may block. If objects are still live then, the
 /// cache is left in the heap, so that they stay valid.
@@ -211,7 +137,7 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     /// ```
     #[doc(alias = "kmem_cache_destroy")]
     pub fn destroy(self) -> Result<(), CacheBusy<Self>> {
-        if !self.give_up() {
+        if !self.shut_down() {
             self.reopen();
             return Err(CacheBusy(self));
         }
@@ -219,33 +145,6 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
         let _view = unsafe { ptr::read(&raw const self.0) };
         mem::forget(self);
         Ok(())
-    }
-
-    /// Ends this handle's use of the cache, unless it is the last and objects are live. The cache is
-    /// then left closed.
-    #[doc(alias = "__kmem_cache_shutdown")]
-    fn give_up(&self) -> bool {
-        let (heap, slabs) = (self.heap(), self.slabs());
-        if Caches::of(heap).drop_user(self, || false) {
-            return true;
-        }
-        // A cache only seems busy while an object waits in `kfree_rcu`, or while a CPU that is being
-        // flushed has a slab in transit. A second try waits for both.
-        !heap.is_reentered()
-            && [false, true].into_iter().any(|patient| {
-                if patient {
-                    heap.rcu_barrier();
-                }
-                slabs.flush();
-                heap.on_cpus(|_| patient, &|| ());
-                slabs.shrink_nodes();
-                if self.has(CacheFlags::TYPESAFE_BY_RCU) {
-                    // Another CPU's shrink may be about to retire a slab.
-                    Caches::of(heap).maintain(|_| ());
-                    heap.rcu_barrier();
-                }
-                Caches::of(heap).maintain(|_| Caches::of(heap).drop_user(self, || slabs.is_empty()))
-            })
     }
 }
 
@@ -260,50 +159,12 @@ impl<'h, P: Platform, H: Hooks> Deref for RawCache<'h, P, H> {
 
 impl<P: Platform, H: Hooks> Drop for RawCache<'_, P, H> {
     fn drop(&mut self) {
-        self.give_up();
-    }
-}
-
-impl<P: Platform, H: Hooks> fmt::Debug for CacheView<'_, P, H> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        KmemCache::fmt(self, f)
+        self.shut_down();
     }
 }
 
 impl<P: Platform, H: Hooks> fmt::Debug for RawCache<'_, P, H> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
-    }
-}
-
-/// A cache was not destroyed, because it has live objects. Here it is, still working.
-#[derive(Debug)]
-pub struct CacheBusy<C>(pub C);
-
-impl<C> fmt::Display for CacheBusy<C> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("the cache still has live objects")
-    }
-}
-
-impl<C: fmt::Debug> core::error::Error for CacheBusy<C> {}
-
-impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
-    /// Flushes the cache, then checks its partial slabs, and with [`CacheFlags::STORE_USER`] its full
-    /// ones. Bugs go to [`Hooks::report`]. It returns the number of slabs checked, and may block.
-    ///
-    /// Other CPUs free to a cache without debugging with no lock, so there it checks nothing.
-    #[doc(alias = "validate_slab_cache")]
-    #[track_caller]
-    pub fn validate(&self) -> usize {
-        if self.heap().is_reentered() {
-            return 0;
-        }
-        self.flush();
-        let (slabs, caller) = (self.slabs(), Location::caller());
-        let nodes = self.all_nodes().filter(|_| self.is_debug());
-        let lists =
-            nodes.flat_map(|(node, _)| [Role::NodePartial, Role::NodeFull].map(|it| (node, it)));
-        lists.map(|(node, role)| slabs.validate_list(node, role, caller)).sum()
     }
 }

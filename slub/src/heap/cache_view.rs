@@ -1,0 +1,111 @@
+//! The handle to a cache that inspects and tunes it.
+
+#![forbid(unsafe_code)]
+
+use core::fmt;
+use core::ops::Deref;
+use core::panic::Location;
+
+use crate::cache::{CacheRef, Slabs};
+use crate::page::Role;
+use crate::platform::Env;
+use crate::{Heap, Hooks, KmemCache, Platform, TuneError};
+
+/// A cache to inspect, tune and shrink, but not to allocate from. See [`Heap::caches`].
+///
+/// It stays valid, and empty, if the cache is destroyed meanwhile.
+///
+/// ```
+/// # let heap = slub::Heap::new(slub::Hosted::new());
+/// heap.start(slub::Options::new())?;
+/// let cache = heap.caches().find(|cache| cache.name() == "kmalloc-64").unwrap();
+/// cache.set_min_partial(2);
+/// cache.shrink();
+/// assert_eq!((cache.object_size(), cache.usage().slabs), (64, 0));
+/// # Ok::<(), Box<dyn core::error::Error>>(())
+/// ```
+pub struct CacheView<'h, P: Platform, H: Hooks = ()>(pub(crate) CacheRef<'h, Heap<P, H>>);
+
+impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
+    #[inline(always)]
+    pub(crate) fn slabs(&self) -> Slabs<'_, Heap<P, H>> {
+        self.0.slabs()
+    }
+
+    /// The heap that the cache is in.
+    #[inline(always)]
+    pub fn heap(&self) -> &'h Heap<P, H> {
+        self.0.env()
+    }
+
+    /// Sends every CPU's slabs and sheaves back to the nodes. It may block.
+    #[doc(alias = "flush_all")]
+    pub fn flush(&self) {
+        if !self.heap().is_reentered() {
+            self.slabs().flush();
+        }
+    }
+
+    /// Flushes the cache, frees its empty slabs, and sorts the rest, fullest first. It may block.
+    #[doc(alias = "kmem_cache_shrink")]
+    pub fn shrink(&self) {
+        if !self.heap().is_reentered() {
+            self.slabs().flush();
+            self.slabs().shrink_nodes();
+        }
+    }
+
+    /// Sets [`min_partial`](KmemCache::min_partial).
+    pub fn set_min_partial(&self, slabs: usize) {
+        self.store_min_partial(slabs);
+    }
+
+    /// Sets [`cpu_partial`](KmemCache::cpu_partial), and flushes the cache. It may block.
+    pub fn set_cpu_partial(&self, objects: usize) -> Result<(), TuneError> {
+        if objects > 0 && self.is_debug() {
+            return Err(TuneError::DebugCache);
+        }
+        self.store_cpu_partial(objects);
+        self.flush();
+        Ok(())
+    }
+
+    /// Sets [`remote_node_defrag_ratio`](KmemCache::remote_node_defrag_ratio): 0 is never, and
+    /// 1,024 always. It starts at 1,000.
+    pub fn set_remote_node_defrag_ratio(&self, ratio: usize) {
+        self.store_defrag_ratio(ratio.min(1024));
+    }
+
+    /// Flushes the cache, then checks its partial slabs, and with [`STORE_USER`](crate::CacheFlags::STORE_USER) its full
+    /// ones. Bugs go to [`Hooks::report`]. It returns the number of slabs checked, and may block.
+    ///
+    /// Other CPUs free to a cache without debugging with no lock, so there it checks nothing.
+    #[doc(alias = "validate_slab_cache")]
+    #[track_caller]
+    pub fn validate(&self) -> usize {
+        if self.heap().is_reentered() {
+            return 0;
+        }
+        self.flush();
+        let (slabs, caller) = (self.slabs(), Location::caller());
+        let nodes = self.all_nodes().filter(|_| self.is_debug());
+        let lists =
+            nodes.flat_map(|(node, _)| [Role::NodePartial, Role::NodeFull].map(|it| (node, it)));
+        lists.map(|(node, role)| slabs.validate_list(node, role, caller)).sum()
+    }
+}
+
+impl<P: Platform, H: Hooks> Deref for CacheView<'_, P, H> {
+    type Target = KmemCache;
+
+    #[inline(always)]
+    fn deref(&self) -> &KmemCache {
+        &self.0
+    }
+}
+
+impl<P: Platform, H: Hooks> fmt::Debug for CacheView<'_, P, H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        KmemCache::fmt(self, f)
+    }
+}

@@ -1,0 +1,65 @@
+//! One CPU's part of a cache.
+
+#![forbid(unsafe_code)]
+
+use core::fmt;
+
+use super::{SheafView, SlabView};
+use crate::cache::{CpuSlab, Slab, Slabs};
+use crate::macros::impl_copy;
+use crate::{CpuId, Heap, Hooks, Platform, Stat};
+
+/// What one CPU holds of a cache.
+pub struct CpuView<'a, P, H> {
+    pub(super) slabs: Slabs<'a, Heap<P, H>>,
+    pub(super) id: CpuId,
+    pub(super) cpu: &'a CpuSlab,
+}
+
+impl<'a, P: Platform, H: Hooks> CpuView<'a, P, H> {
+    /// The CPU.
+    pub fn id(self) -> CpuId {
+        self.id
+    }
+
+    /// Its `tid`: its own number, plus [`CpuId::LIMIT`] for each change to its free list.
+    pub fn tid(self) -> usize {
+        self.cpu.tid()
+    }
+
+    /// The slab that it allocates from.
+    pub fn slab(self) -> Option<SlabView<'a, P, H>> {
+        self.cpu.slab.get().map(|slab| SlabView { slabs: self.slabs, slab })
+    }
+
+    /// Its lockless free list, as indices into its slab, in order.
+    pub fn free_list(self) -> impl Iterator<Item = usize> + use<'a, P, H> {
+        self.slab().into_iter().flat_map(move |slab| slab.indices(self.cpu.head()))
+    }
+
+    /// Its partial list, in order.
+    pub fn partial(self) -> impl Iterator<Item = SlabView<'a, P, H>> {
+        self.cpu.partial.iter().map(move |page| SlabView { slabs: self.slabs, slab: Slab(page) })
+    }
+
+    /// Its main sheaf and its spare.
+    pub fn sheaves(self) -> [Option<SheafView>; 2] {
+        self.slabs.sheaves_of(self.id)
+    }
+
+    /// How often it took a branch. It is zero without [`Hooks::STATS`].
+    pub fn stat(self, stat: Stat) -> usize {
+        self.slabs
+            .stats()
+            .filter(|_| self.slabs.cache.has_per_cpu_data())
+            .map_or(0, |stats| stats.of_cpu(self.slabs.env, self.id)[stat as usize].get())
+    }
+}
+
+impl_copy!([P, H] CpuView<'_, P, H>);
+
+impl<P, H> fmt::Debug for CpuView<'_, P, H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("CpuView").field("id", &self.id).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,162 @@
+//! One slab of a cache.
+
+#![forbid(unsafe_code)]
+
+use core::fmt;
+use core::ptr::NonNull;
+
+use crate::cache::{Object, Slab, Slabs};
+use crate::macros::impl_copy;
+use crate::page::Role;
+use crate::platform::Env;
+use crate::sync::Handle;
+use crate::{CpuId, Heap, Hooks, NodeId, Order, Platform, Track};
+
+/// Who has a slab.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum SlabPlace {
+    /// A CPU allocates from it.
+    Cpu(CpuId),
+    /// It is on a CPU's partial list.
+    CpuPartial(CpuId),
+    /// It is on its node's partial list.
+    NodePartial,
+    /// It is full.
+    Full,
+    /// It was taken out of use after a bug.
+    Fenced,
+    /// It is empty, and waits for a grace period.
+    Retired,
+    /// Its pages have gone back to the page allocator since the view was made.
+    Freed,
+}
+
+/// One slab. A view does not keep its slab: once that is freed it has no objects, and if the cache
+/// makes another at the same address, the view shows that.
+pub struct SlabView<'a, P, H> {
+    pub(super) slabs: Slabs<'a, Heap<P, H>>,
+    pub(super) slab: Slab,
+}
+
+impl<'a, P: Platform, H: Hooks> SlabView<'a, P, H> {
+    /// How many slabs its cache had made before it. It is meaningful only with [`Hooks::STATS`].
+    pub fn serial(self) -> usize {
+        self.slab.0.serial() as usize
+    }
+
+    /// Where it starts.
+    pub fn address(self) -> NonNull<u8> {
+        self.slab.0.address()
+    }
+
+    /// Where its descriptor is, for a look in a debugger.
+    pub fn descriptor(self) -> NonNull<u8> {
+        self.slab.into_raw()
+    }
+
+    /// Its size.
+    pub fn order(self) -> Order {
+        self.slab.0.order()
+    }
+
+    /// Its node.
+    pub fn node(self) -> NodeId {
+        self.slab.0.node()
+    }
+
+    /// How many objects it has.
+    pub fn objects(self) -> usize {
+        if self.exists() { self.slabs.capacity(self.slab) } else { 0 }
+    }
+
+    /// How many are not on its own free list. Those on a CPU's count as in use.
+    pub fn inuse(self) -> usize {
+        if self.slab.0.is(Role::Retired) || !self.exists() { 0 } else { self.slab.state().inuse() }
+    }
+
+    /// Its own free list, as indices, in order. A damaged list ends early.
+    pub fn free_list(self) -> impl Iterator<Item = usize> + use<'a, P, H> {
+        self.indices(self.slab.state().free)
+    }
+
+    pub(super) fn indices(
+        self,
+        head: Option<Object>,
+    ) -> impl Iterator<Item = usize> + use<'a, P, H> {
+        let objects = self.slabs.follow_with_care(self.slab, head);
+        objects.take_while(move |_| self.exists()).map(move |object| self.slot_of(object.addr()))
+    }
+
+    /// The index of the slot that holds `address`. In the slab's padding, that is past the last.
+    pub fn slot_of(self, address: usize) -> usize {
+        address.wrapping_sub(self.address().addr().get()) / self.slabs.cache.layout.size
+    }
+
+    /// The object with this index.
+    pub fn object(self, index: usize) -> Option<NonNull<u8>> {
+        let layout = &self.slabs.cache.layout;
+        let offset = (index < self.objects()).then(|| layout.red_left_pad + index * layout.size)?;
+        NonNull::new(self.address().as_ptr().wrapping_add(offset))
+    }
+
+    /// Who last allocated that object and who last freed it, with
+    /// [`CacheFlags::STORE_USER`](crate::CacheFlags).
+    pub fn tracks(self, index: usize) -> [Option<Track>; 2] {
+        self.read_object(index, |object| self.slabs.tracks(object)).unwrap_or_default()
+    }
+
+    fn exists(self) -> bool {
+        self.slabs.has_slab(self.slab)
+    }
+
+    /// Runs `read` if the slab keeps tracks and still exists, and meanwhile keeps it from being freed.
+    pub(super) fn while_locked<R>(self, read: impl FnOnce() -> R) -> Option<R> {
+        let Slabs { env: heap, cache } = self.slabs;
+        cache.layout.tracks?;
+        heap.assert_outside();
+        let irq = heap.mask();
+        let _lists = cache.node(self.node()).lists.lock(&irq);
+        self.exists().then(read)
+    }
+
+    /// [`while_locked`](Self::while_locked), for the object with this index.
+    pub(super) fn read_object<R>(self, index: usize, read: impl FnOnce(Object) -> R) -> Option<R> {
+        let Self { slabs, slab } = self;
+        self.while_locked(|| {
+            (index < slabs.capacity(slab)).then(|| read(slabs.object_at(slab, index)))
+        })?
+    }
+
+    /// Who has it.
+    pub fn place(self) -> SlabPlace {
+        if !self.exists() {
+            return SlabPlace::Freed;
+        }
+        let Slabs { env: heap, cache } = self.slabs;
+        let with_cpu = heap.cpu_ids().find_map(|id| {
+            let cpu = cache.cpus.of_cpu(heap, id);
+            let active = (cpu.slab.get() == Some(self.slab)).then_some(SlabPlace::Cpu(id));
+            active.or_else(|| {
+                cpu.partial
+                    .iter()
+                    .any(|page| page == self.slab.0)
+                    .then_some(SlabPlace::CpuPartial(id))
+            })
+        });
+        with_cpu.unwrap_or(match self.slab.0.role() {
+            Role::NodePartial => SlabPlace::NodePartial,
+            Role::Retired => SlabPlace::Retired,
+            _ if cache.is_debug() && self.slab.state().is_frozen() => SlabPlace::Fenced,
+            _ => SlabPlace::Full,
+        })
+    }
+}
+
+impl_copy!([P, H] SlabView<'_, P, H>);
+
+impl<P, H> fmt::Debug for SlabView<'_, P, H> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("SlabView").field("address", &self.slab.0.address()).finish_non_exhaustive()
+    }
+}

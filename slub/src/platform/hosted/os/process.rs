@@ -1,0 +1,97 @@
+//! The process on Unix: its environment, its standard error and its `fork` handlers.
+
+#![allow(unsafe_code)]
+
+use core::alloc::Layout;
+use core::ffi::{CStr, c_char};
+use core::fmt::{self, Write};
+use core::ptr;
+use core::sync::atomic::AtomicPtr;
+use core::sync::atomic::Ordering::{Acquire, Release};
+
+/// Writes `message` to standard error, and aborts: an allocator must not unwind.
+#[cold]
+pub fn stop(message: fmt::Arguments<'_>) -> ! {
+    /// Unlike `std`'s, it has no lock that a thread could hold while it waits for the heap.
+    struct Stderr;
+    impl Write for Stderr {
+        fn write_str(&mut self, text: &str) -> fmt::Result {
+            // SAFETY: the pointer and the length are a slice's.
+            unsafe { libc::write(libc::STDERR_FILENO, text.as_ptr().cast(), text.len()) };
+            Ok(())
+        }
+    }
+    _ = writeln!(Stderr, "slub: {message}");
+    std::process::abort()
+}
+
+/// A copy of an environment variable, if it is set and the program's caller can be trusted.
+pub fn trusted_variable(name: &CStr) -> Option<&'static CStr> {
+    if has_raised_privileges() {
+        return None;
+    }
+    // SAFETY: `getenv` gives null or a C string, which lasts until the environment changes. As for
+    // every reader in libc, that must not happen on another thread meanwhile, which is why `set_var`
+    // is unsafe from edition 2024 on. A global allocator reads it before there is a second thread.
+    unsafe {
+        let value = libc::getenv(name.as_ptr());
+        (!value.is_null()).then(|| lasting_copy(CStr::from_ptr(value)))
+    }
+}
+
+/// Whether the program is setuid or setgid, or was given capabilities.
+fn has_raised_privileges() -> bool {
+    // SAFETY: none of these takes a pointer.
+    unsafe {
+        #[cfg(target_os = "linux")]
+        if libc::getauxval(libc::AT_SECURE) != 0 {
+            return true;
+        }
+        #[cfg(any(
+            target_vendor = "apple",
+            target_os = "dragonfly",
+            target_os = "freebsd",
+            target_os = "netbsd",
+            target_os = "openbsd"
+        ))]
+        if libc::issetugid() != 0 {
+            return true;
+        }
+        libc::getuid() != libc::geteuid() || libc::getgid() != libc::getegid()
+    }
+}
+
+/// The environment's own text can be changed or freed.
+fn lasting_copy(text: &CStr) -> &'static CStr {
+    static LAST_COPY: AtomicPtr<c_char> = AtomicPtr::new(ptr::from_ref(c"").cast_mut().cast());
+    // SAFETY: it always points to a C string that is never changed or freed.
+    let last = unsafe { CStr::from_ptr(LAST_COPY.load(Acquire)) };
+    if last == text {
+        return last;
+    }
+    let bytes = text.to_bytes_with_nul();
+    let Some(copy) = super::map(Layout::for_value(bytes)) else {
+        stop(format_args!("there is no memory to copy an environment variable to"));
+    };
+    // SAFETY: the mapping is new, has room for the string and its end, and is never unmapped.
+    let copy = unsafe {
+        copy.as_ptr().copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
+        CStr::from_ptr(copy.as_ptr().cast())
+    };
+    LAST_COPY.store(copy.as_ptr().cast_mut(), Release);
+    copy
+}
+
+/// Registers handlers for `fork`, and says whether that worked.
+pub fn at_fork(prepare: extern "C" fn(), parent: extern "C" fn(), child: extern "C" fn()) -> bool {
+    // SAFETY: the handlers are safe functions.
+    unsafe { libc::pthread_atfork(Some(prepare), Some(parent), Some(child)) == 0 }
+}
+
+/// The first handler to be registered prepares last and resumes first. Registered at load time,
+/// ours lock the heap inside every lock that the program's own handlers take.
+#[cfg(any(target_os = "linux", target_os = "android"))]
+#[used]
+// SAFETY: the section holds pointers to functions, which may ignore their arguments.
+#[unsafe(link_section = ".init_array.00101")]
+static AT_LOAD: extern "C" fn() = crate::platform::hosted::fork::watch;
