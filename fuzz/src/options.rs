@@ -45,8 +45,7 @@ fn settings(options: &Options) -> (Order, Order, usize, bool, bool) {
 }
 
 fn use_a_heap_with(options: Options) {
-    let heap = Heap::with_hooks(<Host>::new(1, 1), Observer::new());
-    host::add_memory(&heap, NodeId::new(0), ZoneKind::Normal, 64 << 20).unwrap();
+    let heap = HeapBuilder::new(1, 1).node_bytes(64 << 20).build(Observer::new()).unwrap();
     heap.start(options).unwrap();
     let cache = heap.create_cache(CacheSpec::new("dentry", 192)).unwrap();
     let order = cache.layout().order;

@@ -32,10 +32,41 @@ pub const NODE_BYTES: usize = 512 << 20;
 
 /// An observed heap on `cpus` CPUs and `nodes` nodes of [`NODE_BYTES`], which starts on first use.
 pub fn heap(cpus: usize, nodes: usize, options: Options) -> Result<HostHeap, AllocError> {
-    let heap = Heap::with_options(Host::new(cpus, nodes), Observer::new(), options);
-    NodeId::all(nodes)
-        .try_for_each(|node| add_memory(&heap, node, ZoneKind::Normal, NODE_BYTES))?;
-    Ok(heap)
+    HeapBuilder::new(cpus, nodes).options(options).build(Observer::new())
+}
+
+/// Builds a heap on a [`Host`] whose nodes all have the same amount of normal memory.
+#[derive(Clone, Copy, Debug)]
+pub struct HeapBuilder {
+    cpus: usize,
+    nodes: usize,
+    node_bytes: usize,
+    options: Options,
+}
+
+impl HeapBuilder {
+    /// `cpus` CPUs and `nodes` nodes of [`NODE_BYTES`], with the default options.
+    pub fn new(cpus: usize, nodes: usize) -> Self {
+        Self { cpus, nodes, node_bytes: NODE_BYTES, options: Options::new() }
+    }
+
+    /// Sets the memory of each node.
+    pub fn node_bytes(self, node_bytes: usize) -> Self {
+        Self { node_bytes, ..self }
+    }
+
+    /// Sets the options with which the heap starts on first use.
+    pub fn options(self, options: Options) -> Self {
+        Self { options, ..self }
+    }
+
+    /// The heap, which has not started yet.
+    pub fn build<H: Hooks>(self, hooks: H) -> Result<HostHeap<H>, AllocError> {
+        let heap = Heap::with_options(Host::new(self.cpus, self.nodes), hooks, self.options);
+        NodeId::all(self.nodes)
+            .try_for_each(|node| add_memory(&heap, node, ZoneKind::Normal, self.node_bytes))?;
+        Ok(heap)
+    }
 }
 
 /// Gives `heap` a new region of `bytes`, which is freed with it.

@@ -12,8 +12,7 @@ pub const MIB: usize = 1 << 20;
 
 /// A started heap of `bytes`, with two CPUs.
 pub fn heap_of(bytes: usize) -> HostHeap {
-    let heap = Heap::with_hooks(Host::new(2, 1), Observer::new());
-    host::add_memory(&heap, NodeId::new(0), ZoneKind::Normal, bytes).unwrap();
+    let heap = HeapBuilder::new(2, 1).node_bytes(bytes).build(Observer::new()).unwrap();
     heap.start(Options::new()).unwrap();
     heap
 }

@@ -78,8 +78,8 @@ fn nodes_are_sorted_by_distance_only_once() {
 #[test]
 fn per_cpu_data_takes_a_page_for_each_cpu_and_no_more() {
     let [eight, nine] = [8, 9].map(|cpus| {
-        let heap = Heap::with_hooks(Host::new(cpus, 1), Scripted::default());
-        host::add_memory(&heap, NodeId::new(0), ZoneKind::Normal, 4 * MIB).unwrap();
+        let heap =
+            HeapBuilder::new(cpus, 1).node_bytes(4 * MIB).build(Scripted::default()).unwrap();
         heap.start(heap.options()).unwrap();
         used(&heap)
     });
@@ -88,8 +88,7 @@ fn per_cpu_data_takes_a_page_for_each_cpu_and_no_more() {
 
 #[test]
 fn caches_can_be_made_when_no_run_has_a_page_for_each_cpu() {
-    let heap = Heap::with_hooks(Host::new(64, 1), Scripted::default());
-    host::add_memory(&heap, NodeId::new(0), ZoneKind::Normal, 16 * MIB).unwrap();
+    let heap = HeapBuilder::new(64, 1).node_bytes(16 * MIB).build(Scripted::default()).unwrap();
     heap.start(heap.options()).unwrap();
     let before = used(&heap);
     let mut pins = hoard(&heap, Gfp::ATOMIC);

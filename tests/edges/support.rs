@@ -98,8 +98,8 @@ pub fn scripted<R>(script: impl Fn(Event<'_>) + 'static, body: impl FnOnce() -> 
 
 /// A started heap of `bytes` on two CPUs, which hooks can refer to.
 pub fn heap_of(bytes: usize, options: &'static str) -> &'static TestHeap {
-    let heap = Box::leak(Box::new(Heap::with_hooks(Host::new(2, 1), Scripted::default())));
-    host::add_memory(heap, NodeId::new(0), ZoneKind::Normal, bytes).unwrap();
+    let heap = HeapBuilder::new(2, 1).node_bytes(bytes).build(Scripted::default()).unwrap();
+    let heap = Box::leak(Box::new(heap));
     heap.start(Options::parse(options).unwrap()).unwrap();
     heap
 }

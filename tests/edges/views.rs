@@ -11,8 +11,7 @@ use crate::support::{MIB, Scripted, assert_sound, heap_of};
 
 #[test]
 fn a_view_of_a_sheaf_outlives_its_heap() {
-    let heap = Heap::with_hooks(lab::host::Host::<12>::new(1, 1), Scripted::default());
-    lab::host::add_memory(&heap, slub::NodeId::new(0), slub::ZoneKind::Normal, 64 * MIB).unwrap();
+    let heap = HeapBuilder::new(1, 1).node_bytes(64 * MIB).build(Scripted::default()).unwrap();
     let cache = Cache::with_spec(&heap, CacheSpec::new("sheaved", 64).sheaves(8)).unwrap();
     let address = std::ptr::from_ref(&*cache.alloc(0_u8, Gfp::KERNEL).unwrap()).addr();
     let view = cache.view().cpus().next().unwrap().sheaves()[0].unwrap();

@@ -93,9 +93,7 @@ fn krealloc() {
 #[test]
 fn starting_goes_on_from_where_it_failed() {
     let used_after = |nth| {
-        let heap: HostHeap = Heap::with_hooks(Host::new(2, 2), Observer::new());
-        NodeId::all(2)
-            .for_each(|node| host::add_memory(&heap, node, ZoneKind::Normal, 2 * MIB).unwrap());
+        let heap = HeapBuilder::new(2, 2).node_bytes(2 * MIB).build(Observer::new()).unwrap();
         heap.hooks().fail_alloc.arm(Failures::Nth(nth));
         heap.hooks().fail_pages.arm(Failures::Nth(nth));
         let failed = (0..3)

@@ -26,10 +26,7 @@ fn heap_with<H: Hooks>(
     mib: usize,
     options: &'static str,
 ) -> HostHeap<H> {
-    let heap = Heap::with_hooks(Host::new(cpus, nodes), hooks);
-    for node in NodeId::all(nodes) {
-        host::add_memory(&heap, node, ZoneKind::Normal, mib * MIB).unwrap();
-    }
+    let heap = HeapBuilder::new(cpus, nodes).node_bytes(mib * MIB).build(hooks).unwrap();
     heap.start(Options::parse(options).unwrap()).unwrap();
     heap
 }

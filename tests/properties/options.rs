@@ -37,8 +37,7 @@ fn word() -> impl Strategy<Value = String> {
 }
 
 fn use_a_heap_with(options: Options) {
-    let heap = Heap::with_hooks(<Host>::new(1, 1), Observer::new());
-    host::add_memory(&heap, NodeId::new(0), ZoneKind::Normal, 64 << 20).unwrap();
+    let heap = HeapBuilder::new(1, 1).node_bytes(64 << 20).build(Observer::new()).unwrap();
     heap.start(options).unwrap();
     let object = heap.kmalloc(1000, Gfp::KERNEL).unwrap();
     // SAFETY: it has just been allocated.

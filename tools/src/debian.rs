@@ -12,6 +12,7 @@ use anyhow::{Context, Result, ensure};
 use indicatif::DecimalBytes;
 
 use crate::progress;
+use crate::subprocess::output;
 
 /// Whether a package comes alone.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -156,15 +157,6 @@ fn total_size(uris: &str) -> u64 {
 fn bytes_in(folder: &Path) -> u64 {
     let files = fs::read_dir(folder).into_iter().flatten().flatten();
     files.filter_map(|file| file.metadata().ok()).map(|metadata| metadata.len()).sum()
-}
-
-/// What `command` prints; its complaints become the error if it fails.
-fn output(command: &mut Command) -> Result<String> {
-    let name = command.get_program().display().to_string();
-    let output = command.stdin(Stdio::null()).output().context(format!("cannot run {name}"))?;
-    let complaints = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "{name} failed:\n{}", complaints.trim_end());
-    Ok(String::from_utf8_lossy(&output.stdout).into_owned())
 }
 
 #[cfg(test)]

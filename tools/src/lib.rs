@@ -22,6 +22,8 @@ pub mod qemu;
 pub mod replay;
 pub mod script;
 mod standalone;
+pub mod subprocess;
+pub mod table;
 pub mod torture;
 pub mod trace;
 pub mod view;

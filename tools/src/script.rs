@@ -64,6 +64,5 @@ pub fn run(Run { script, explain }: Run, installation: &dyn Installation) -> Res
 pub fn write_transcript(script: Script<'_>, to: &mut (dyn Write + Send)) -> Result<()> {
     let heap =
         host_heap(script.shape()).context("the host has no room for the script's machine")?;
-    Session::new(&heap, heap.platform())
-        .play(script, |_, played| Ok(writeln!(to, "{}{}", played.line.echo, played.outcome)?))
+    Session::new(&heap, heap.platform()).play(script, |_, played| Ok(writeln!(to, "{played}")?))
 }

@@ -24,7 +24,7 @@ const WIDTH: usize = 96;
 /// Writes the transcript, with each line's story in comments below it.
 pub fn explain(script: Script<'_>, to: &mut (dyn Write + Send)) -> Result<()> {
     follow(&started_heap(script)?, &Log::default(), script, |_, played, step| {
-        writeln!(to, "{}{}", played.line.echo, played.outcome)?;
+        writeln!(to, "{played}")?;
         let story = step.map(|step| step.sentences.join(" ")).unwrap_or_default();
         let style = textwrap::Options::new(WIDTH).initial_indent("#   ").subsequent_indent("#   ");
         if !story.is_empty() && played.outcome.lists.is_empty() {
@@ -43,7 +43,7 @@ pub fn record(title: &str, script: Script<'_>) -> Result<Vec<u8>> {
     );
     let (heap, log, mut tape) = (started_heap(script)?, Log::default(), Tape::default());
     let follower = follow(&heap, &log, script, |follower, played, step| {
-        tape.list(format!("{}{}", played.line.echo, played.outcome))?;
+        tape.list(played.to_string())?;
         let Some(step) = step else { return Ok(()) };
         let heading = format!("CPU {}: {}", step.cpu, played.line.echo);
         let variables = &follower.variables;

@@ -30,7 +30,7 @@ fn assert_nothing_is_missed(text: &str) {
         }
         mirror.read_pages();
         let missed = Vec::from_iter(mirror.lists.changes().map(|(_, cell, _)| cell));
-        assert_eq!(missed, [], "after `{}{}`", played.line.echo, played.outcome);
+        assert_eq!(missed, [], "after `{played}`");
         Ok(())
     })
     .unwrap();

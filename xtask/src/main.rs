@@ -5,6 +5,7 @@ mod checkout;
 mod conform;
 mod dist;
 mod faults;
+mod host;
 mod kernel;
 mod linux;
 mod minimal;

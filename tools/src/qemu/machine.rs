@@ -22,6 +22,9 @@ pub enum Accel {
     Kvm,
     /// Emulation on one thread, where the time-stamp counter counts instructions
     Icount,
+    /// Emulation on one thread, which suits a guest whose CPUs spin while they wait
+    #[value(skip)]
+    SingleThread,
 }
 
 /// CPUs, memory and nodes.
@@ -94,6 +97,7 @@ impl Machine {
     pub fn describe(&self, qemu: &mut Command) {
         qemu.args(match self.accel {
             Accel::Tcg => &["-accel", "tcg,thread=multi"][..],
+            Accel::SingleThread => &["-accel", "tcg,thread=single"],
             Accel::Kvm => &["-accel", "kvm"],
             Accel::Icount => &["-accel", "tcg,thread=single", "-icount", "shift=0"],
         });

@@ -4,6 +4,7 @@ use std::fmt::{self, Display, Formatter};
 
 use super::experiment::{Cost, Outcome};
 use super::ledger::Account;
+use crate::table::{self, Style};
 
 /// How many caches and call sites are listed, unless all are asked for.
 const LARGEST: usize = 12;
@@ -56,7 +57,7 @@ fn accounts(f: &mut Formatter<'_>, kind: &str, accounts: &[Account], limit: usiz
         ("locks", &|row| row.locks.to_string()),
     ];
     writeln!(f)?;
-    table(f, &columns, listed.iter())?;
+    write_table(f, &columns, listed.iter())?;
     if rest.is_empty() { Ok(()) } else { writeln!(f, "and {} more (--all lists them)", rest.len()) }
 }
 
@@ -77,31 +78,22 @@ pub fn comparison(usual: &Cost, others: &[Cost]) -> impl Display {
         ];
         let (calls, cpus) = (counted(usual.calls, "call"), counted(usual.cpus, "CPU"));
         writeln!(f, "{calls}, recorded on {cpus}, replayed in file order\n")?;
-        table(f, &columns, [usual].into_iter().chain(others))?;
+        write_table(f, &columns, [usual].into_iter().chain(others))?;
         writeln!(f, "\n{COMPARISON_KEY}")
     })
 }
 
-/// The first column is set to the left and the others to the right. An empty one is left out.
-fn table<'a, T: 'a>(
+/// Prints a row for each of `items`. A column whose cells are all empty is left out.
+fn write_table<'a, T: 'a>(
     f: &mut Formatter<'_>,
     columns: &[Column<'_, T>],
-    rows: impl Iterator<Item = &'a T> + Clone,
+    items: impl Iterator<Item = &'a T> + Clone,
 ) -> fmt::Result {
-    let mut lines = vec![String::new(); rows.clone().count() + 1];
-    for (index, (heading, cell)) in columns.iter().enumerate() {
-        let cells: Vec<_> =
-            [heading.to_string()].into_iter().chain(rows.clone().map(cell)).collect();
-        if cells[1..].iter().all(String::is_empty) {
-            continue;
-        }
-        let width = cells.iter().map(|cell| cell.chars().count()).max().unwrap_or(0);
-        for (line, cell) in lines.iter_mut().zip(cells) {
-            *line +=
-                &if index == 0 { format!("{cell:width$}") } else { format!("  {cell:>width$}") };
-        }
-    }
-    lines.iter().try_for_each(|line| writeln!(f, "{}", line.trim_end()))
+    let is_used = |(_, cell): &&Column<'_, T>| items.clone().any(|item| !cell(item).is_empty());
+    let columns = Vec::from_iter(columns.iter().filter(is_used));
+    let mut rows = vec![columns.iter().map(|(heading, _)| heading.to_string()).collect()];
+    rows.extend(items.map(|item| columns.iter().map(|(_, cell)| cell(item)).collect()));
+    write!(f, "{}", table::draw(&rows, Style::Plain))
 }
 
 fn counted(count: usize, noun: &str) -> String {

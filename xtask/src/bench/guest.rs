@@ -10,11 +10,12 @@ use slub_tools::qemu::{Guest, Mebibytes};
 
 use super::catalog::Case;
 use super::figure::{Figure, Outcome, Quantity};
-use super::host::cores;
-use super::linux::{Linux, TIMEOUT};
+use super::linux::Linux;
 use super::progress::Progress;
 use super::selection::{Selection, in_turn};
 use crate::checkout::Checkout;
+use crate::host::cores;
+use crate::linux::TIMEOUT;
 
 /// How long a timed sample lasts.
 const SAMPLE: Duration = Duration::from_millis(10);
@@ -98,23 +99,22 @@ fn measure(selection: &Selection, meter: &Meter) -> Result<Outcome> {
     let mut figure = Figure::new(meter.quantity);
     let mut boots = boots(&contenders, &selection.cpu_counts, meter.passes);
     boots.retain(|&(cpus, contender)| {
-    // Their CPUs spin on a lock whose holder the host is not running.
-let spins = matches!(contender, Contender::Linux | Contender::Slob);
-let crawls = selection.is_usual && spins && cpus > 2 * cores();
-    if crawls {
-        eprintln!("warning: leaving out {contender} on {cpus} CPUs, which is too slow on {} cores; name a --workload to run it", cores());
-    }
-    !crawls
-});
+        let is_skipped = selection.is_usual() && selection.cases_for(contender, cpus).is_empty();
+        if is_skipped {
+            eprintln!(
+                "warning: leaving out {contender} on {cpus} CPUs, which is too slow on {} cores; \
+                 name a --workload to run it",
+                cores()
+            );
+        }
+        !is_skipped
+    });
     let mut progress = Progress::new(boots.len());
     for (cpus, contender) in boots {
         progress.step(contender.name(), cpus);
         let arena = selection.cases.iter().map(|case| case.memory(cpus)).max().unwrap_or(0);
         let guest = guest(meter.accel, cpus, arena as u64);
-        // Linux spins while it waits, so each of a trace's remote frees would cost a host's time slice.
-        let crawls = |case: &Case| selection.is_usual && cpus > cores() && case.is_recorded();
-        let is_due = |case: &&Case| selection.includes(contender, case) && !crawls(case);
-        let cases: Vec<_> = selection.cases.iter().filter(is_due).collect();
+        let cases = selection.cases_for(contender, cpus);
         let workloads = cases.iter().map(|case| case.workload(cpus)).collect();
         let plan = Plan { contender, effort: meter.effort, workloads };
         let output = match (contender, &linux) {
@@ -138,8 +138,8 @@ let crawls = selection.is_usual && spins && cpus > 2 * cores();
     Ok(Outcome { setting, figures: vec![figure] })
 }
 
-/// Who boots on how many CPUs, in order. Only what a target rests on is worth every pass: not the
-/// baselines, which are slow, nor more CPUs than the host has cores.
+/// The CPU count and the allocator of each boot, in order. No target depends on the baselines or on
+/// more CPUs than the host has cores, and both are slow, so those get only one pass.
 fn boots(contenders: &[Contender], cpu_counts: &[usize], passes: usize) -> Vec<(usize, Contender)> {
     let mut boots = Vec::new();
     for &cpus in cpu_counts {

@@ -1,22 +1,16 @@
 //! Runs a plan on real Linux: `linux/bench` as a module, loaded by a tiny `init`.
 
-use std::fs::{self, File};
+use std::fs;
 use std::io::Cursor;
-use std::path::Path;
-use std::process::{Command, Stdio};
-use std::time::Duration;
+use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Result, ensure};
 use lab::bench::{Action, Plan, Step, Workload};
-use slub_tools::qemu::machine::{Accel, Machine};
-use slub_tools::qemu::{self, Process};
+use slub_tools::qemu::machine::Machine;
+use slub_tools::subprocess;
 
-use crate::checkout::Checkout;
-use crate::linux::{Flavour, Kernel, last_words};
+use crate::linux::{Boot, Flavour, Kernel, boot};
 use crate::workspace;
-
-/// The longest that one boot may take, of Linux or of our kernel.
-pub const TIMEOUT: Duration = Duration::from_secs(15 * 60);
 
 /// The lean kernel, and the benchmark built for it.
 pub struct Linux {
@@ -35,11 +29,11 @@ impl Linux {
             fs::copy(file.path(), dir.path().join(file.file_name()))?;
         }
         let module = format!("M={}", dir.path().display());
-        run(Command::new("make")
-            .args(["-s", "-j2", &module, "modules"])
-            .current_dir(kernel.tree()))?;
+        subprocess::output(
+            Command::new("make").args(["-s", "-j2", &module, "modules"]).current_dir(kernel.tree()),
+        )?;
         let flags = ["-O2", "-static", "-nostdlib", "-fno-stack-protector", "-o", "init", "init.c"];
-        run(Command::new("gcc").args(flags).current_dir(&dir))?;
+        subprocess::output(Command::new("gcc").args(flags).current_dir(&dir))?;
         let read = |name| fs::read(dir.path().join(name));
         Ok(Self { kernel, module: read("bench.ko")?, init: read("init")? })
     }
@@ -50,45 +44,21 @@ impl Linux {
 
     /// Boots, and returns the samples that the module printed.
     pub fn run(&self, machine: &Machine, plan: &Plan) -> Result<String> {
-        let dir = tempfile::tempdir()?;
-        self.write_initrd(&dir.path().join("initrd"), plan)?;
-        let mut qemu = qemu::command(&Checkout)?;
-        qemu.current_dir(&dir).stdin(Stdio::null()).stdout(Stdio::null());
-        machine.describe(&mut qemu);
-        qemu.arg("-kernel").arg(self.kernel.image()).args(["-initrd", "initrd"]);
-        // On a clock that counts instructions, Linux spends long on the APIC's timer, then rejects it.
-        let timer = if machine.accel == Accel::Icount { " noapictimer" } else { "" };
-        qemu.args(["-append", &format!("console=ttyS0 loglevel=1 panic=-1 no_timer_check{timer}")]);
-        qemu.args(["-serial", "file:console", "-debugcon", "file:samples"]);
-        let status = Process::spawn(&mut qemu)?.wait(Some(TIMEOUT))?;
-        let status = status.with_context(|| format!("Linux did not finish in {TIMEOUT:?}"))?;
+        let Boot { status, output, crash_note } = boot(&self.kernel, machine, &self.initrd(plan)?)?;
         ensure!(status.success(), "QEMU failed ({status})");
-        let words = last_words(&fs::read(dir.path().join("console"))?);
-        ensure!(words.is_empty(), "Linux stopped{words}");
-        Ok(fs::read_to_string(dir.path().join("samples"))?)
+        ensure!(crash_note.is_empty(), "Linux stopped{crash_note}");
+        Ok(output)
     }
 
-    fn write_initrd(&self, path: &Path, plan: &Plan) -> Result<()> {
+    fn initrd(&self, plan: &Plan) -> Result<Vec<u8>> {
         const EXECUTABLE_FILE: u32 = 0o100_755;
         let plan: Vec<u8> = encode(plan).into_iter().flat_map(u32::to_le_bytes).collect();
         let files = [("init", &self.init), ("bench.ko", &self.module), ("plan", &plan)];
         let entry = |(name, bytes)| {
             (cpio::NewcBuilder::new(name).mode(EXECUTABLE_FILE), Cursor::new(bytes))
         };
-        cpio::write_cpio(files.into_iter().map(entry), File::create(path)?)?;
-        Ok(())
+        Ok(cpio::write_cpio(files.into_iter().map(entry), Vec::new())?)
     }
-}
-
-fn run(command: &mut Command) -> Result<()> {
-    let program = command.get_program().display().to_string();
-    let output = command.output().with_context(|| format!("cannot run {program}"))?;
-    ensure!(
-        output.status.success(),
-        "{program} failed:\n{}",
-        String::from_utf8_lossy(&output.stderr)
-    );
-    Ok(())
 }
 
 /// The plan as `linux/bench/measure.c` reads it.

@@ -5,7 +5,6 @@ mod catalog;
 mod chart;
 mod figure;
 mod guest;
-mod host;
 mod linux;
 mod mode;
 mod native;
@@ -22,10 +21,10 @@ use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::host::{cores, processor};
 use crate::workspace;
 pub use args::Args;
 use figure::{Figure, Outcome};
-use host::{cores, processor};
 use mode::Mode;
 use selection::Selection;
 

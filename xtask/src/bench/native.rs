@@ -36,8 +36,9 @@ pub fn measure(selection: &Selection, only_time: bool) -> Result<Outcome> {
         // Time is the noisy one, so it alone is measured in every pass.
         let due = metrics.iter().zip(&mut figures).take(if pass == 0 { metrics.len() } else { 1 });
         for (&(metric, _, effort), figure) in due {
-            let runs =
-                |&c: &Contender| selection.includes(c, case) && can_run(c, &workload, metric);
+            let runs = |&c: &Contender| {
+                !selection.is_too_slow(c, case, threads) && can_run(c, &workload, metric)
+            };
             for contender in in_turn(contenders, pass).filter(runs) {
                 let workload = workload.clone();
                 let request = NativeRequest { contender, workload, threads, arena, effort, metric };

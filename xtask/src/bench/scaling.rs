@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 use lab::bench::{Contender, Effort, Sample, Stage, measure};
-use lab::host::{self, Host};
+use lab::host::HeapBuilder;
 use lab::observer::Observer;
-use slub::{Heap, NodeId, Options, ZoneKind};
+use slub::Options;
 
 use super::catalog::Case;
 use super::figure::{Figure, Outcome, Quantity};
@@ -54,9 +54,10 @@ fn samples(
     } else {
         Options::new()
     };
-    let heap = Heap::with_options(<Host>::new(cpus, 1), Observer::new(), options);
     // A CPU's stock of pages depends on the memory for each CPU, which must therefore stay the same.
-    host::add_memory(&heap, NodeId::new(0), ZoneKind::Normal, (cpus * case.memory(1)) << 20)?;
+    let bytes = (cpus * case.memory(1)) << 20;
+    let heap =
+        HeapBuilder::new(cpus, 1).node_bytes(bytes).options(options).build(Observer::new())?;
     let stage = Stage { machine: heap.platform(), cpus, clock: &|| counter(heap.hooks()) as u64 };
     Ok(measure(&heap, &case.workload(cpus), stage, Effort { samples: 3, ticks: 0 })?)
 }

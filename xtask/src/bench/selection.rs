@@ -6,6 +6,7 @@ use lab::bench::Contender;
 use super::args::Args;
 use super::catalog::{self, Case};
 use super::mode::Mode;
+use crate::host;
 
 /// What a run measures: every workload, on every allocator, at every number of CPUs.
 pub struct Selection {
@@ -13,10 +14,10 @@ pub struct Selection {
     pub contenders: Vec<Contender>,
     pub cpu_counts: Vec<usize>,
     pub passes: usize,
-    /// Whether the user named both allocators and workloads.
-    pub is_explicit: bool,
-    /// Whether the workloads are the mode's own, as the user named none.
-    pub is_usual: bool,
+    mode: Mode,
+    host_cores: usize,
+    named_workloads: bool,
+    named_allocators: bool,
 }
 
 impl Selection {
@@ -48,25 +49,87 @@ impl Selection {
         );
 
         let cases = catalog::select(mode, &args.workload, args.trace.as_deref())?;
-        let is_usual = args.workload.is_empty() && args.trace.is_none();
-        let is_explicit = !args.allocator.is_empty() && !is_usual;
         Ok(Self {
             cases,
             contenders,
             cpu_counts,
             passes: args.passes.into(),
-            is_explicit,
-            is_usual,
+            mode,
+            host_cores: host::cores(),
+            named_workloads: !args.workload.is_empty() || args.trace.is_some(),
+            named_allocators: !args.allocator.is_empty(),
         })
     }
 
-    /// `slob` walks a long list for minutes, so it gets such a workload only if asked.
-    pub fn includes(&self, contender: Contender, case: &Case) -> bool {
-        self.is_explicit || contender != Contender::Slob || !case.leaves_many_holes()
+    /// Whether the workloads are the mode's defaults.
+    pub fn is_usual(&self) -> bool {
+        !self.named_workloads
+    }
+
+    /// The workloads that `contender` runs on `cpus` CPUs.
+    pub fn cases_for(&self, contender: Contender, cpus: usize) -> Vec<&Case> {
+        self.cases.iter().filter(|case| !self.is_too_slow(contender, case, cpus)).collect()
+    }
+
+    /// Whether a measurement is skipped, because it takes minutes and the user did not name it.
+    pub fn is_too_slow(&self, contender: Contender, case: &Case, cpus: usize) -> bool {
+        // `slob` walks its whole free list for each call.
+        if contender == Contender::Slob && case.leaves_many_holes() {
+            return !(self.named_workloads && self.named_allocators);
+        }
+        // With more CPUs than cores, a guest's CPU spins for a whole time slice of the host when it
+        // waits for one that is not running: at a trace's remote frees, or for a contended lock.
+        let spins_on_locks = matches!(contender, Contender::Linux | Contender::Slob);
+        let stalls = case.is_recorded() && cpus > self.host_cores
+            || spins_on_locks && cpus > 2 * self.host_cores;
+        matches!(self.mode, Mode::Icount | Mode::Qemu) && self.is_usual() && stalls
     }
 }
 
 /// The order of one pass. Each starts with another allocator, so that none always runs first.
 pub fn in_turn(contenders: &[Contender], pass: usize) -> impl Iterator<Item = Contender> {
     contenders.iter().copied().cycle().skip(pass).take(contenders.len())
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::{Args as _, Command, FromArgMatches};
+    use lab::bench::Contender::{Linux, Slob, Slub};
+
+    use super::*;
+
+    /// The selection that `flags` make on a host of two cores.
+    fn select(flags: &str) -> Selection {
+        let command = Args::augment_args(Command::new("bench").no_binary_name(true));
+        let args = Args::from_arg_matches(&command.get_matches_from(flags.split(' '))).unwrap();
+        Selection { host_cores: 2, ..Selection::new(&args).unwrap() }
+    }
+
+    fn skipped(selection: &Selection, contender: Contender, cpus: usize) -> Vec<&str> {
+        let cases = selection.cases.iter();
+        let slow = cases.filter(|case| selection.is_too_slow(contender, case, cpus));
+        slow.map(|case| &*case.name).collect()
+    }
+
+    #[test]
+    fn a_guest_with_more_cpus_than_cores_skips_traces_and_then_spinning_allocators() {
+        let usual = select("--mode qemu");
+        assert!(skipped(&usual, Linux, 2).is_empty());
+        for (contender, cpus) in [(Slub, 4), (Slub, 8), (Linux, 4)] {
+            assert_eq!(
+                skipped(&usual, contender, cpus),
+                ["trace-forks", "trace-web", "trace-files"]
+            );
+        }
+        assert!(usual.cases_for(Linux, 8).is_empty() && usual.cases_for(Slob, 8).is_empty());
+        assert!(skipped(&Selection { mode: Mode::Native, ..usual }, Slub, 8).is_empty());
+        assert!(skipped(&select("--mode qemu --workload pair,trace-web"), Linux, 8).is_empty());
+    }
+
+    #[test]
+    fn slob_runs_a_fragmenting_workload_only_if_both_are_named() {
+        let flags = "--mode native --workload larson,larson-x10";
+        assert_eq!(skipped(&select(flags), Slob, 1), ["larson-x10"]);
+        assert!(skipped(&select(&format!("{flags} --allocator slob")), Slob, 1).is_empty());
+    }
 }

@@ -1,9 +1,10 @@
-//! Tables in aligned Markdown, which reads well in a terminal and pastes into a page.
+//! The report's tables: which allocators, ratios and workloads each one has.
 
 use std::fmt;
 use std::iter::once;
 
 use lab::bench::Contender::{self, *};
+use slub_tools::table::{self, Style};
 
 use super::figure::{self, Figure, Quantity, Ratio, Row, geometric_mean, number};
 
@@ -16,24 +17,7 @@ pub struct Table {
 
 impl fmt::Display for Table {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let width = |column: usize| {
-            self.lines.iter().map(|line| line[column].chars().count()).fold(3, usize::max)
-        };
-        let widths: Vec<_> = (0..self.lines[0].len()).map(width).collect();
-        let rule = widths.iter().enumerate().map(|(column, &width)| match column {
-            0 => "-".repeat(width),
-            _ => format!("{:->width$}", ':'),
-        });
-        let rule: Vec<_> = rule.collect();
-        writeln!(f, "{}\n", self.caption)?;
-        for line in [&self.lines[0], &rule].into_iter().chain(&self.lines[1..]) {
-            write!(f, "| {:<1$} |", line[0], widths[0])?;
-            for (cell, &width) in line.iter().zip(&widths).skip(1) {
-                write!(f, " {cell:>width$} |")?;
-            }
-            writeln!(f)?;
-        }
-        Ok(())
+        write!(f, "{}\n\n{}", self.caption, table::draw(&self.lines, Style::Markdown))
     }
 }
 
@@ -71,7 +55,7 @@ pub fn tables(figure: &Figure, cores: usize) -> Vec<Table> {
         Quantity::Instructions | Quantity::GuestTime => vec![IN_GUEST],
         _ => vec![BESIDE_MALLOCS, BESIDE_NO_STD, HARDENED],
     };
-    // `slub` is in every group, so it earns one a table only when it is alone.
+    // `slub` is in every group, so it gets a table of its own only if nothing else was measured.
     if measured == [Slub] {
         groups.truncate(1);
     } else {

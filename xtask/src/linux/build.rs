@@ -4,13 +4,12 @@ use std::fs::{self, File};
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
-use std::thread;
 
 use anyhow::{Context, Result, ensure};
 use slub_tools::progress;
 
 use super::source;
-use crate::workspace;
+use crate::{host, workspace};
 
 /// The programs that the build runs, and the Debian package of each.
 const TOOLS: [(&str, &str); 8] = [
@@ -106,8 +105,7 @@ impl Kernel {
         let config = self.tree.join("wanted.config");
         fs::write(&config, flavour.config()?)?;
         self.make(source, &[&format!("KCONFIG_ALLCONFIG={}", config.display()), "allnoconfig"])?;
-        let jobs = thread::available_parallelism().map_or(1, usize::from);
-        self.make(source, &[&format!("-j{jobs}"), "bzImage", "modules"])?;
+        self.make(source, &[&format!("-j{}", host::cores()), "bzImage", "modules"])?;
         eprintln!("Built Linux {}", self.release()?);
         Ok(())
     }

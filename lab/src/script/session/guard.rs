@@ -23,8 +23,8 @@ use slub::{CacheFlags, Heap, Platform, ZERO_SIZE_PTR};
 
 use super::{Cache, Handle, Session, Variable};
 use crate::observer::Observer;
-use crate::script::Mistake;
 use crate::script::mistake::refuse;
+use crate::script::{Command, Mistake};
 
 /// A script leaves one part in this many of memory free. The kernel lives on that, and Linux would
 /// not fail an allocation but kill something.
@@ -53,6 +53,18 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
             refuse!("this would take more than the {mebibytes} MiB that the machine can spare");
         }
         Ok(())
+    }
+
+    /// Refuses a command that would destroy a preempted call's cache, or change its page limit.
+    pub(super) fn check_while_preempted(&self, command: &Command<'_>) -> Result<(), Mistake> {
+        let Some(preempted) = self.preempted else { return Ok(()) };
+        match *command {
+            Command::Pages { .. } => refuse!("`pages` must wait for `resume`"),
+            Command::Destroy { cache } if self.named_cache(cache)?.id() == preempted => {
+                refuse!("a preempted task is still in `{cache}`; `resume` it first")
+            }
+            _ => Ok(()),
+        }
     }
 
     /// The cache and the pointer for `free`.

@@ -26,6 +26,9 @@ use crate::observer::Observer;
 #[cfg(feature = "std")]
 pub use preempt::Played;
 
+const CANNOT_PREEMPT: &str =
+    "only a simulated machine can preempt at a chosen point; use `xtask run`";
+
 type Handle<'h, P, const H: u32> = RawCache<'h, P, Observer<H>>;
 
 /// A script's state: its CPU, its caches and its variables.
@@ -38,6 +41,8 @@ pub struct Session<'h, P: Platform, const H: u32 = 0> {
     cpu: CpuId,
     /// The largest slab that the script's caches may have, if any.
     max_order: Option<Order>,
+    /// The cache in whose fast path a task waits for `resume`.
+    preempted: Option<CacheId>,
     names: BTreeMap<String, CacheId>,
     caches: BTreeMap<CacheId, Cache<'h, P, H>>,
     variables: BTreeMap<String, Variable>,
@@ -67,6 +72,17 @@ pub struct Variable {
 // SAFETY: the pointer is to the heap's memory, which every CPU may use.
 unsafe impl Send for Variable {}
 
+/// Why [`Session::run_lines`] returned.
+enum Pause<'s> {
+    /// There are no more lines.
+    End,
+    /// The session is now on another CPU.
+    Moved,
+    /// The next line, with this number, is a `preempt` or a `resume`. It has not run.
+    #[cfg_attr(not(feature = "std"), expect(dead_code, reason = "only the host can run the line"))]
+    Preemption(usize, Line<'s>),
+}
+
 /// Why a script did not run to its end.
 #[derive(Debug)]
 pub enum Stopped {
@@ -87,16 +103,17 @@ impl fmt::Display for Stopped {
 
 impl error::Error for Stopped {}
 
+impl From<ScriptError> for Stopped {
+    fn from(error: ScriptError) -> Self {
+        Self::Refused(error)
+    }
+}
+
 /// A heap on a simulated machine of this shape.
 #[cfg(feature = "std")]
 pub fn host_heap(shape: super::Shape) -> Result<crate::host::HostHeap, slub::AllocError> {
-    use crate::host::{Host, add_memory};
-
-    let heap = Heap::with_hooks(Host::new(shape.cpus(), shape.nodes()), Observer::new());
-    for node in slub::NodeId::all(shape.nodes()) {
-        add_memory(&heap, node, slub::ZoneKind::Normal, shape.node_mebibytes() << 20)?;
-    }
-    Ok(heap)
+    let builder = crate::host::HeapBuilder::new(shape.cpus(), shape.nodes());
+    builder.node_bytes(shape.node_mebibytes() << 20).build(Observer::new())
 }
 
 impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
@@ -104,7 +121,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     pub fn new(heap: &'h Heap<P, Observer<H>>, machine: &'h dyn Machine) -> Self {
         let (names, caches, variables) = Default::default();
         let (cpu, max_order) = (CpuId::new(0), Some(Order::MAX));
-        Self { heap, machine, cpu, max_order, names, caches, variables }
+        Self { heap, machine, cpu, max_order, preempted: None, names, caches, variables }
     }
 
     /// The heap that it uses.
@@ -149,26 +166,44 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
         transcript: &mut (dyn fmt::Write + Send),
     ) -> Result<(), Stopped> {
         let mut lines = script.lines();
-        while self.on_own_cpu(|session| session.run_until_moved(&mut lines, transcript))? {}
-        Ok(())
-    }
-
-    /// Runs lines until one moves the session to another CPU, and says whether one did.
-    fn run_until_moved<'a>(
-        &mut self,
-        lines: impl Iterator<Item = (usize, Line<'a>)>,
-        transcript: &mut dyn fmt::Write,
-    ) -> Result<bool, Stopped> {
-        let here = self.cpu;
-        for (number, Line { echo, command }) in lines {
-            let outcome = command.map_or(Ok(Outcome::default()), |call| self.execute_here(&call));
-            let outcome = outcome.map_err(|mistake| Stopped::Refused(mistake.at(number)))?;
-            writeln!(transcript, "{echo}{outcome}").map_err(|_| Stopped::Output)?;
-            if self.cpu != here {
-                return Ok(true);
+        let mut print = |_: &Self, line: &Line<'_>, outcome: &Outcome| {
+            writeln!(transcript, "{}{outcome}", line.echo).map_err(|_| Stopped::Output)
+        };
+        loop {
+            match self.on_own_cpu(|session| session.run_lines(&mut lines, &mut print))? {
+                Pause::End => return Ok(()),
+                Pause::Moved => {}
+                Pause::Preemption(number, _) => {
+                    return Err(Stopped::Refused(Mistake::new(CANNOT_PREEMPT).at(number)));
+                }
             }
         }
-        Ok(false)
+    }
+
+    /// Runs as many of `lines` as it can, and calls `watch` after each. The caller must be on the
+    /// session's CPU. Lines run in batches because a guest is slow to move a task.
+    fn run_lines<'s, E: From<ScriptError>>(
+        &mut self,
+        lines: impl Iterator<Item = (usize, Line<'s>)>,
+        mut watch: impl FnMut(&Self, &Line<'_>, &Outcome) -> Result<(), E>,
+    ) -> Result<Pause<'s>, E> {
+        let here = self.cpu;
+        for (number, line) in lines {
+            let outcome = match &line.command {
+                None => Outcome::default(),
+                Some(Command::Preempt { .. } | Command::Resume) => {
+                    return Ok(Pause::Preemption(number, line));
+                }
+                Some(command) => {
+                    self.execute_here(command).map_err(|mistake| mistake.at(number))?
+                }
+            };
+            watch(self, &line, &outcome)?;
+            if self.cpu != here {
+                return Ok(Pause::Moved);
+            }
+        }
+        Ok(Pause::End)
     }
 
     fn on_own_cpu<R: Send>(&mut self, mut work: impl FnMut(&mut Self) -> R + Send) -> R {
@@ -180,6 +215,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     fn execute_here(&mut self, command: &Command<'_>) -> Result<Outcome, Mistake> {
         let platform = self.heap.platform();
         command.check_machine(platform.cpus(), platform.nodes())?;
+        self.check_while_preempted(command)?;
         let outcome = self.dispatch(command)?;
         Ok(Outcome { bugs: self.heap.hooks().take_bugs(), ..outcome })
     }
@@ -203,9 +239,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
             Command::FreeBulk { ref vars } => return self.free_bulk(vars),
             Command::Shrink { cache } => return self.maintain(cache, CacheView::shrink),
             Command::Validate { cache } => return self.maintain(cache, |view| _ = view.validate()),
-            Command::Preempt { .. } | Command::Resume => {
-                refuse!("only a simulated machine can preempt at a chosen point; use `xtask run`")
-            }
+            Command::Preempt { .. } | Command::Resume => refuse!("{CANNOT_PREEMPT}"),
             Command::Show { cache } => {
                 let lists = outcome::lists(self.named_cache(cache)?);
                 return Ok(Outcome { lists, ..Outcome::default() });

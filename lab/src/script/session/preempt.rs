@@ -6,10 +6,11 @@
 use alloc::format;
 use alloc::string::{String, ToString};
 use alloc::sync::Arc;
+use core::fmt;
 
-use slub::{CacheId, Gfp, Order, PairValue, RawCache};
+use slub::{Gfp, Order, PairValue, RawCache};
 
-use super::{Session, counting};
+use super::{Pause, Session, counting};
 use crate::host::Host;
 use crate::observer::Observer;
 use crate::script::mistake::refuse;
@@ -23,6 +24,13 @@ pub struct Played<'a> {
     pub outcome: &'a Outcome,
     /// For `preempt`, what the compare-and-swap expects to find, and what it would store.
     pub swap: Option<[PairValue; 2]>,
+}
+
+/// The line as a transcript has it, with its result.
+impl fmt::Display for Played<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}{}", self.line.echo, self.outcome)
+    }
 }
 
 type Watch<'w, 'h, E> = dyn FnMut(&Session<'h, Host>, Played<'_>) -> Result<(), E> + 'w;
@@ -41,33 +49,30 @@ impl<'h> Session<'h, Host> {
         mut watch: impl FnMut(&Self, Played<'_>) -> Result<(), E>,
     ) -> Result<(), E> {
         let playing = &mut Playing { lines: &mut script.lines(), watch: &mut watch };
-        self.play_until_resume(playing, None).map(drop)
+        self.play_until_resume(playing).map(drop)
     }
 
-    /// Gives the `resume` line, if that is where it stopped. A task is `waiting` in that cache.
+    /// Returns the `resume` line, if that is where it stopped.
     fn play_until_resume<'s, E: From<ScriptError>>(
         &mut self,
         playing: &mut Playing<'_, 's, 'h, E>,
-        waiting: Option<CacheId>,
     ) -> Result<Option<Line<'s>>, E> {
-        while let Some((number, mut line)) = playing.lines.next() {
-            let outcome = match line.command {
-                None => Outcome::default(),
-                Some(Command::Resume) => return Ok(Some(line)),
-                Some(Command::Preempt { cache, var }) => {
-                    let cache = self.admit_preempt(cache).map_err(|mistake| mistake.at(number))?;
-                    let (resume, outcome) = self.preempt(playing, &line, &cache, var)?;
-                    line = resume;
-                    outcome
-                }
-                Some(ref command) => self
-                    .admit_meanwhile(command, waiting)
-                    .and_then(|()| self.execute(command))
-                    .map_err(|mistake| mistake.at(number))?,
+        let host = self.heap.platform();
+        loop {
+            let watch = |session: &Self, line: &Line<'_>, outcome: &Outcome| {
+                (playing.watch)(session, Played { line, outcome, swap: None })
             };
-            (playing.watch)(self, Played { line: &line, outcome: &outcome, swap: None })?;
+            let (number, line) =
+                match host.on(self.cpu, || self.run_lines(&mut playing.lines, watch))? {
+                    Pause::End => return Ok(None),
+                    Pause::Moved => continue,
+                    Pause::Preemption(number, line) => (number, line),
+                };
+            let Some(Command::Preempt { cache, var }) = line.command else { return Ok(Some(line)) };
+            let cache = self.admit_preempt(cache).map_err(|mistake| mistake.at(number))?;
+            let (resume, outcome) = self.preempt(playing, &line, &cache, var)?;
+            (playing.watch)(self, Played { line: &resume, outcome: &outcome, swap: None })?;
         }
-        Ok(None)
     }
 
     /// Allocates, with the lines up to `resume` in the middle. Gives that line and its outcome.
@@ -82,10 +87,12 @@ impl<'h> Session<'h, Host> {
         let (mut resume, mut meanwhile) = (Ok(None), Outcome::default());
         let mut preemption = |old, new| {
             let outcome = &Outcome::answering(describe(cache, old, new));
+            self.preempted = Some(cache.id());
             (resume, meanwhile) = counting(cache, || {
                 (playing.watch)(self, Played { line, outcome, swap: Some([old, new]) })?;
-                self.play_until_resume(playing, Some(cache.id()))
+                self.play_until_resume(playing)
             });
+            self.preempted = None;
             host.move_to(self.cpu);
         };
         let alloc = || host.preempting(&mut preemption, || cache.alloc(Gfp::KERNEL));
@@ -114,20 +121,6 @@ impl<'h> Session<'h, Host> {
             refuse!("`preempt` needs `pages any`");
         }
         Ok(Arc::clone(cache))
-    }
-
-    fn admit_meanwhile(
-        &self,
-        command: &Command<'_>,
-        waiting: Option<CacheId>,
-    ) -> Result<(), Mistake> {
-        match *command {
-            Command::Pages { .. } if waiting.is_some() => refuse!("`pages` must wait for `resume`"),
-            Command::Destroy { cache } if Some(self.named_cache(cache)?.id()) == waiting => {
-                refuse!("a preempted task is still in `{cache}`; `resume` it first")
-            }
-            _ => Ok(()),
-        }
     }
 }
 

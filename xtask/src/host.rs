@@ -1,4 +1,4 @@
-//! The computer that measures.
+//! The host: its cores and its processor.
 
 use std::{fs, thread};
 
