@@ -2,9 +2,9 @@
 
 use std::ptr;
 
-use lab::host::{self, Host};
+use lab::host::HeapBuilder;
 use lab::observer::Observer;
-use slub::{CacheSpec, Gfp, Heap, NodeId, Options, Order, ZoneKind};
+use slub::{CacheSpec, Gfp, Options, Order};
 
 use crate::{Verdict, assert_printable};
 

@@ -5,8 +5,8 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use slub_tests::outside::{cargo, output_of, snapshot};
-use slub_tests::{repo, xtask};
+use slub_tests::outside::{cargo, snapshot};
+use slub_tests::{output_of, repo, xtask};
 
 /// Makes `folder` a project of the one file `source`, with `slub-alloc` as `dependency` gives it.
 fn new_project(folder: &Path, source: &Path, target: &str, dependency: &str) {

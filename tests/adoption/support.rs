@@ -3,9 +3,9 @@
 use std::iter;
 use std::ptr::NonNull;
 
-use lab::host::{self, Host, HostHeap};
+use lab::host::{HeapBuilder, HostHeap};
 use lab::observer::Observer;
-use slub::{Gfp, Heap, NodeId, Options, Order, Platform, ZoneKind};
+use slub::{Gfp, Heap, Options, Order, Platform};
 
 pub const PAGE: usize = 4096;
 pub const MIB: usize = 1 << 20;

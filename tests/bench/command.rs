@@ -1,23 +1,21 @@
 //! `cargo xtask bench`, in the modes that count. Time is never a test.
 
 use std::fs;
-use std::process::Output;
 
 use serde_json::Value;
-use slub_tests::xtask;
+use slub_tests::{Run, xtask};
 use tempfile::TempDir;
 
-fn bench(arguments: &str) -> (Output, TempDir) {
+fn bench(arguments: &str) -> (Run, TempDir) {
     let dir = tempfile::tempdir().unwrap();
     let mut command = xtask();
     command.arg("bench").args(arguments.split(' ')).arg("--out").arg(dir.path());
-    (command.output().unwrap(), dir)
+    (Run::of(&mut command), dir)
 }
 
 fn rows(arguments: &str) -> Vec<Value> {
-    let (output, _) = bench(&format!("{arguments} --json"));
-    assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
-    serde_json::from_slice(&output.stdout).unwrap()
+    let (run, _) = bench(&format!("{arguments} --json"));
+    serde_json::from_str(&run.success()).unwrap()
 }
 
 /// The counts include the loop and its write to the object. If a change lowers one, lower it here
@@ -65,8 +63,8 @@ fn a_remote_free_costs_a_locked_instruction() {
 
 #[test]
 fn a_users_trace_gets_a_report_and_charts() {
-    let (output, dir) = bench("--mode scaling --trace traces/web.trace.gz -smp 1,2");
-    let report = String::from_utf8(output.stdout).unwrap();
+    let (run, dir) = bench("--mode scaling --trace traces/web.trace.gz -smp 1,2");
+    let report = run.success();
     assert_eq!(report.matches("\n| trace ").count(), 4, "{report}");
     assert_eq!(fs::read_to_string(dir.path().join("report.md")).unwrap(), report);
     assert!(fs::read_to_string(dir.path().join("locks-slub.svg")).unwrap().starts_with("<svg"));
@@ -84,8 +82,7 @@ fn what_cannot_be_measured_is_refused_with_the_cause() {
         ("--mode qemu -smp 65", "1..=64"),
         ("--trace no-such-file", "no-such-file"),
     ] {
-        let (output, _) = bench(arguments);
-        let message = String::from_utf8_lossy(&output.stderr);
-        assert!(!output.status.success() && message.contains(cause), "{arguments}: {message}");
+        let (run, _) = bench(arguments);
+        assert_ne!(run.logs(cause).code, Some(0), "{arguments}");
     }
 }

@@ -2,11 +2,9 @@
 
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
-use lab::host::{self, Host};
+use lab::host::{HeapBuilder, Host};
 use slub::inspect::{BlockUse, Located};
-use slub::{
-    Cache, CacheFlags, CacheSpec, CpuId, Gfp, Heap, NodeId, Order, Platform, Region, ZoneKind,
-};
+use slub::{Cache, CacheFlags, CacheSpec, CpuId, Gfp, Heap, NodeId, Order, Platform, Region};
 
 use crate::support::{MIB, PAGE, Scripted, assert_sound, hoard, mapping, used};
 

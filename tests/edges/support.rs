@@ -10,8 +10,8 @@ use std::sync::Mutex;
 use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 use std::{env, iter, thread};
 
-use lab::host::{self, Host};
-use slub::{Event, Gfp, Heap, Hooks, NodeId, Options, Order, PageBlock, Report, ZoneKind};
+use lab::host::{HeapBuilder, Host};
+use slub::{Event, Gfp, Heap, Hooks, Options, Order, PageBlock, Report};
 
 pub const PAGE: usize = 4096;
 pub const MIB: usize = 1 << 20;

@@ -4,8 +4,9 @@
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use allocator_api2::vec::Vec as HeapVec;
+use lab::host::HeapBuilder;
 use slub::inspect::SlabPlace;
-use slub::{Cache, CacheFlags, CacheSpec, Gfp, Heap, Order, PageBlock};
+use slub::{Cache, CacheFlags, CacheSpec, Gfp, Order, PageBlock};
 
 use crate::support::{MIB, Scripted, assert_sound, heap_of};
 

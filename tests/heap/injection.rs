@@ -2,9 +2,9 @@
 
 use std::mem::MaybeUninit;
 
-use lab::host::{self, Host, HostHeap};
+use lab::host::{HeapBuilder, HostHeap};
 use lab::observer::Observer;
-use slub::{Failures, FaultInjector, Gfp, Heap, NodeId, Options, StartError, ZoneKind};
+use slub::{Failures, FaultInjector, Gfp, Options, StartError};
 
 use crate::{MIB, bytes, heap, heap_with, kfree_all, scribble, settled, unmerged};
 

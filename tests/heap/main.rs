@@ -12,9 +12,9 @@ mod threads;
 
 use std::ptr::NonNull;
 
-use lab::host::{self, Host, HostHeap};
+use lab::host::{HeapBuilder, HostHeap};
 use lab::observer::Observer;
-use slub::{CacheFlags, CacheSpec, Heap, Hooks, NodeId, Options, ZoneKind};
+use slub::{CacheFlags, CacheSpec, Hooks, Options};
 
 const MIB: usize = 1 << 20;
 

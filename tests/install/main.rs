@@ -4,8 +4,8 @@ use std::fs;
 use std::path::Path;
 use std::process::Command;
 
-use slub_tests::outside::{cargo, output_of, snapshot};
-use slub_tests::{repo, xtask};
+use slub_tests::outside::{cargo, snapshot};
+use slub_tests::{output_of, repo, xtask};
 use tempfile::TempDir;
 
 /// Runs the binary as a new user would: in an empty folder, with an empty cache.

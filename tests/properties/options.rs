@@ -2,12 +2,12 @@
 
 use std::cell::Cell;
 
-use lab::host::{self, Host};
+use lab::host::HeapBuilder;
 use lab::observer::Observer;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
-use slub::{Gfp, Heap, NodeId, Options, ZoneKind};
+use slub::{Gfp, Options};
 
 const KEYS: &[&str] = &[
     "slab_debug",

@@ -1,10 +1,12 @@
 //! Each way of going wrong has its own message, and a failing exit.
 
-use crate::Run;
+use slub_tests::Run;
+
+use crate::exiting;
 
 #[track_caller]
 fn crash(how: &str) -> Run {
-    Run::exiting(1, &format!("qemu -smp 3 --crash {how}"))
+    exiting(1, &format!("qemu -smp 3 --crash {how}"))
 }
 
 #[test]
@@ -48,17 +50,17 @@ fn a_heap_bug_fails_the_run_and_is_reported() {
 
 #[test]
 fn too_little_memory_is_named_before_boot_and_after() {
-    Run::exiting(1, "qemu -m 1M").logs("error: too little memory: -m 1M");
-    Run::exiting(1, "qemu -smp 64 -m 16M").logs("error: too little memory");
+    exiting(1, "qemu -m 1M").logs("error: too little memory: -m 1M");
+    exiting(1, "qemu -smp 64 -m 16M").logs("error: too little memory");
 }
 
 #[test]
 fn a_machine_that_cannot_be_is_refused() {
-    Run::exiting(2, "qemu --fast").logs("unexpected argument '--fast'");
-    Run::exiting(2, "qemu -smp 65").logs("1 to 64 CPUs");
-    Run::exiting(2, "qemu -m lots").logs("expected a size");
-    Run::exiting(2, "torture --seconds nan").logs("expected a number of seconds");
-    Run::exiting(1, "qemu --append slab_debug=Q").logs("boot option \"slab_debug=Q\"");
-    Run::exiting(1, "qemu --nodes 2 --memoryless 0,1").logs("no node with memory");
-    Run::exiting(1, "qemu -- -no-such-option").logs("-no-such-option").logs("error: QEMU failed");
+    exiting(2, "qemu --fast").logs("unexpected argument '--fast'");
+    exiting(2, "qemu -smp 65").logs("1 to 64 CPUs");
+    exiting(2, "qemu -m lots").logs("expected a size");
+    exiting(2, "torture --seconds nan").logs("expected a number of seconds");
+    exiting(1, "qemu --append slab_debug=Q").logs("boot option \"slab_debug=Q\"");
+    exiting(1, "qemu --nodes 2 --memoryless 0,1").logs("no node with memory");
+    exiting(1, "qemu -- -no-such-option").logs("-no-such-option").logs("error: QEMU failed");
 }

@@ -1,10 +1,12 @@
 //! The main job, on machines of many shapes.
 
-use crate::Run;
+use slub_tests::Run;
+
+use crate::clean;
 
 #[track_caller]
 fn main_job(machine: &str) -> Run {
-    let run = Run::clean(&format!("qemu {machine}"));
+    let run = clean(&format!("qemu {machine}"));
     assert_eq!((run.figure("allocations"), run.figure("remote_frees")), (6422, 3676));
     run.counts_some(&["tid mismatches", "allocated in timer interrupts"]);
     run
@@ -47,6 +49,6 @@ fn memory_above_four_gibibytes_and_distances_are_found() {
 
 #[test]
 fn kvmalloc_finds_64_mebibytes_where_kmalloc_fails() {
-    let run = Run::clean("qemu --kvmalloc");
+    let run = clean("qemu --kvmalloc");
     run.prints("kmalloc of 64 KiB fails").prints("kvmalloc of 64 MiB succeeds");
 }

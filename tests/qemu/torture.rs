@@ -1,10 +1,12 @@
 //! Short tortures. What they count depends on the host's speed, so only what is certain is asserted.
 
-use crate::Run;
+use slub_tests::Run;
+
+use crate::clean;
 
 #[track_caller]
 fn torture(options: &str) -> Run {
-    let run = Run::clean(&format!("torture -smp 8 --nodes 2 -m 64M --seconds 1 --seed 7{options}"));
+    let run = clean(&format!("torture -smp 8 --nodes 2 -m 64M --seconds 1 --seed 7{options}"));
     run.prints("keeps its contract on 8 CPUs").prints("with seed 7");
     // Enabled, with the timer and errors unmasked, and both pins masked with a legal vector.
     run.prints("APIC has spurious 0x1ff, timer 0xf0, error 0x41, LINT0 0x100ff, LINT1 0x100ff.");

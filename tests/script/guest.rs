@@ -1,10 +1,10 @@
 //! Scripts in our kernel.
 
-use crate::{assert_same, pipe, shipped};
+use crate::{assert_same, linux_transcripts, pipe};
 
 #[test]
 fn the_guest_reproduces_every_transcript() {
-    for (path, linux) in shipped() {
+    for (path, linux) in linux_transcripts() {
         println!("{}", path.display());
         assert_same(&pipe(&["qemu", "--script", path.to_str().unwrap()], "").success(), &linux);
     }

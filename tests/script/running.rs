@@ -3,11 +3,11 @@
 use lab::script::{Session, Shape, generate, host_heap};
 use slub::Stat;
 
-use crate::{assert_same, run, shipped};
+use crate::{assert_same, linux_transcripts, run};
 
 #[test]
 fn the_host_reproduces_every_transcript() {
-    for (path, linux) in shipped() {
+    for (path, linux) in linux_transcripts() {
         println!("{}", path.display());
         assert_same(&run(&linux).unwrap(), &linux);
     }

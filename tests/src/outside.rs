@@ -3,14 +3,7 @@
 use std::path::Path;
 use std::process::Command;
 
-use crate::repo;
-
-/// The standard output of `command`, which must succeed.
-pub fn output_of(command: &mut Command) -> String {
-    let output = command.output().unwrap();
-    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8(output.stdout).unwrap()
-}
+use crate::{output_of, repo};
 
 /// Cargo in `folder`, with the words of `arguments`.
 pub fn cargo(folder: &Path, arguments: &str) -> Command {

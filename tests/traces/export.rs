@@ -8,7 +8,7 @@ use std::process::Command;
 use slub_tests::xtask;
 use tempfile::tempdir;
 
-use crate::{FORKS, SMALL, output, refusal, replay, trace_file};
+use crate::{FORKS, SMALL, output_of, refusal, replay, trace_file};
 
 fn export(trace: &str, folder: &Path) -> Command {
     let mut command = replay(&[trace, "--export"]);
@@ -66,7 +66,7 @@ fn assert_consistent(folder: &Path) {
 #[test]
 fn the_host_exports_its_heap_by_node_and_cpu() {
     let folder = tempdir().unwrap();
-    output(export(FORKS, folder.path()).arg("nodes=2"));
+    output_of(export(FORKS, folder.path()).arg("nodes=2"));
     assert_consistent(folder.path());
     assert_eq!(read(folder.path(), "sys/kernel/slab/filp/cpu_slabs"), "8 N0=4 N1=4\n");
     assert!(read(folder.path(), "sys/kernel/slab/filp/alloc_slab").starts_with("8 C0=1 C1=1 "));
@@ -76,7 +76,7 @@ fn the_host_exports_its_heap_by_node_and_cpu() {
 #[test]
 fn the_guest_exports_its_heap() {
     let folder = tempdir().unwrap();
-    let printed = output(xtask().args(["qemu", "-smp", "2", "--export"]).arg(folder.path()));
+    let printed = output_of(xtask().args(["qemu", "-smp", "2", "--export"]).arg(folder.path()));
     assert_consistent(folder.path());
     assert!(!printed.contains("sys/kernel/slab"));
 }
@@ -89,7 +89,7 @@ fn ctor_is_empty_without_a_constructor_as_are_the_files_for_commands() {
     });
     let (trace, folder) = (trace_file(events), tempdir().unwrap());
     for _ in 0..2 {
-        output(&mut export(trace.path().to_str().unwrap(), folder.path()));
+        output_of(&mut export(trace.path().to_str().unwrap(), folder.path()));
     }
     for (cache, ctor) in [("plain", ""), ("built", "constructor\n")] {
         let files = ["ctor", "trace", "shrink", "validate"];
@@ -107,7 +107,7 @@ fn cache_names_stay_inside_the_tree() {
     });
     let (trace, parent) = (trace_file(events), tempdir().unwrap());
     let folder = parent.path().join("export");
-    output(&mut export(trace.path().to_str().unwrap(), &folder));
+    output_of(&mut export(trace.path().to_str().unwrap(), &folder));
     assert_eq!(listing(parent.path()), ["export"]);
     assert_eq!(listing(&folder.join("sys/kernel")), ["slab"]);
     let caches = listing(&folder.join("sys/kernel/slab"));
@@ -118,10 +118,10 @@ fn cache_names_stay_inside_the_tree() {
 #[test]
 fn a_later_export_replaces_an_earlier_one_and_nothing_else() {
     let (folder, fresh) = (tempdir().unwrap(), tempdir().unwrap());
-    output(&mut export(FORKS, folder.path()));
+    output_of(&mut export(FORKS, folder.path()));
     fs::write(folder.path().join("proc/notes"), "mine").unwrap();
     for folder in [&folder, &fresh] {
-        output(&mut export(SMALL, folder.path()));
+        output_of(&mut export(SMALL, folder.path()));
     }
     let caches = |folder: &Path| listing(&folder.join("sys/kernel/slab"));
     assert_eq!(caches(folder.path()), caches(fresh.path()));
@@ -133,7 +133,7 @@ fn a_users_file_in_the_way_is_kept_and_named() {
     let paths = ["proc/slabinfo", "sys/kernel/slab/filp/order", "sys/kernel/slab/filp/notes"];
     for path in paths.into_iter().chain([".slub-export"]) {
         let folder = tempdir().unwrap();
-        output(&mut export(SMALL, folder.path()));
+        output_of(&mut export(SMALL, folder.path()));
         fs::write(folder.path().join(path), "mine").unwrap();
         let before = read(folder.path(), "proc/buddyinfo");
         assert!(refusal(&mut export(FORKS, folder.path())).contains(path));

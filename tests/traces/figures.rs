@@ -5,7 +5,7 @@ use std::fs::{self, File};
 use serde_json::Value;
 use slub_tests::{repo, xtask};
 
-use crate::{SMALL, json, output, refusal, replay, trace_file};
+use crate::{SMALL, json, output_of, refusal, replay, trace_file};
 
 const KEYS: [&str; 7] = [
     "events",
@@ -53,7 +53,7 @@ fn the_host_gives_each_traces_figures() {
 fn the_guest_gives_each_traces_figures_on_any_cpus_in_64_mib() {
     for ((name, figures), cpus) in SHIPPED.into_iter().zip(["8", "3", "8", "1", "2", "4"]) {
         let args = ["qemu", "-smp", cpus, "-m", "64M", "--replay", &path(name)];
-        assert_eq!(as_printed(&output(xtask().args(args))), figures, "{name}");
+        assert_eq!(as_printed(&output_of(xtask().args(args))), figures, "{name}");
     }
 }
 
@@ -61,7 +61,7 @@ fn the_guest_gives_each_traces_figures_on_any_cpus_in_64_mib() {
 fn settings_change_no_figure() {
     let (name, figures) = SHIPPED[0];
     for settings in ["cpus=3 nodes=2", "slab_debug=FZPU cpu_partial=9", "merge sheaves"] {
-        assert_eq!(as_printed(&output(&mut replay(&[&path(name), settings]))), figures);
+        assert_eq!(as_printed(&output_of(&mut replay(&[&path(name), settings]))), figures);
     }
 }
 
@@ -127,7 +127,8 @@ fn a_trace_that_needs_too_much_memory_is_refused() {
 
 #[test]
 fn the_guests_own_events_are_read_back() {
-    let printed = output(xtask().args(["qemu", "-smp", "8", "--trace-events", "--replay", SMALL]));
+    let printed =
+        output_of(xtask().args(["qemu", "-smp", "8", "--trace-events", "--replay", SMALL]));
     let file = tempfile::NamedTempFile::new().unwrap();
     fs::write(&file, &printed).unwrap();
     let (original, again) =

@@ -10,25 +10,17 @@ use std::io::Write;
 use std::process::Command;
 
 use serde_json::Value;
-use slub_tests::xtask;
+use slub_tests::{Run, output_of, xtask};
 use tempfile::NamedTempFile;
 
 const FORKS: &str = "traces/forks.trace.gz";
 const SMALL: &str = "traces/trace-cmd.trace.gz";
 
-/// The output of a command that must succeed.
-fn output(command: &mut Command) -> String {
-    let output = command.output().unwrap();
-    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
-    String::from_utf8(output.stdout).unwrap()
-}
-
 /// The message of a command that must refuse, without a panic and without any result.
 fn refusal(command: &mut Command) -> String {
-    let output = command.output().unwrap();
-    let message = String::from_utf8(output.stderr).unwrap();
-    assert_eq!((output.status.code(), &output.stdout[..]), (Some(1), &[][..]), "{message}");
-    message
+    let run = Run::of(command).exits(1);
+    assert_eq!(run.stdout, "", "{}", run.stderr);
+    run.stderr
 }
 
 fn replay(args: &[&str]) -> Command {
@@ -38,7 +30,7 @@ fn replay(args: &[&str]) -> Command {
 }
 
 fn json(command: &mut Command) -> Value {
-    serde_json::from_str(&output(command.arg("--json"))).unwrap()
+    serde_json::from_str(&output_of(command.arg("--json"))).unwrap()
 }
 
 /// A trace of these events, each with its CPU.

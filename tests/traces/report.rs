@@ -5,7 +5,7 @@ use std::fs;
 use serde_json::{Value, json};
 use slub_tests::repo;
 
-use crate::{FORKS, json, output, refusal, replay, trace_file};
+use crate::{FORKS, json, output_of, refusal, replay, trace_file};
 
 #[test]
 fn a_small_trace_is_accounted_for_exactly() {
@@ -87,7 +87,7 @@ fn the_manual_shows_real_output() {
     assert!(!examples.is_empty());
     for example in examples {
         let mut lines = example.lines().take_while(|line| *line != "```");
-        let printed = output(replay(&[]).args(lines.next().unwrap().split(' ')));
+        let printed = output_of(replay(&[]).args(lines.next().unwrap().split(' ')));
         for line in lines.filter(|line| *line != "...") {
             assert!(printed.lines().any(|real| real == line), "{line}\nis not in\n{printed}");
         }

@@ -1,6 +1,7 @@
 //! The made-up lines of `traces/spellings`, each in a form that some tool prints.
 
 use serde_json::Value;
+use slub_tests::Run;
 
 use crate::replay;
 
@@ -8,10 +9,9 @@ use crate::replay;
 /// and the warnings.
 fn one_object(name: &str) -> (String, [u64; 2], String) {
     let path = format!("traces/spellings/{name}.trace");
-    let output = replay(&[&path, "--json", "--all"]).output().unwrap();
-    let warnings = String::from_utf8(output.stderr).unwrap();
-    assert!(output.status.success(), "{warnings}");
-    let report: Value = serde_json::from_slice(&output.stdout).unwrap();
+    let Run { stdout, stderr: warnings, .. } =
+        Run::of(&mut replay(&[&path, "--json", "--all"])).exits(0);
+    let report: Value = serde_json::from_str(&stdout).unwrap();
     assert_eq!((&report["allocations"], &report["unmatched_frees"]), (&1.into(), &0.into()));
     let cache = report["caches"].as_array().unwrap().iter().find(|cache| cache["allocations"] == 1);
     let frees = ["frees", "remote_frees"].map(|key| report[key].as_u64().unwrap());

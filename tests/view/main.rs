@@ -2,23 +2,20 @@
 
 use std::fs;
 use std::path::Path;
-use std::process::Output;
 
-use slub_tests::{repo, xtask};
+use slub_tests::{Run, output_of, repo, xtask};
 use tempfile::TempDir;
 
 const RACE: &str = "lessons/5-tid-race.slab";
 
+#[track_caller]
 fn stdout(args: &[&str]) -> String {
-    let Output { status, stdout, stderr } = xtask().args(args).output().unwrap();
-    assert!(status.success(), "{args:?}: {}", String::from_utf8_lossy(&stderr));
-    String::from_utf8(stdout).unwrap()
+    output_of(xtask().args(args))
 }
 
+#[track_caller]
 fn assert_refused(args: &[&str], cause: &str) {
-    let Output { status, stderr, .. } = xtask().args(args).output().unwrap();
-    let stderr = String::from_utf8_lossy(&stderr);
-    assert!(status.code() == Some(1) && stderr.contains(cause), "{args:?}: {status}: {stderr}");
+    Run::of(xtask().args(args)).fails_with(cause);
 }
 
 fn write(folder: &TempDir, name: &str, text: &str) -> String {

@@ -9,9 +9,9 @@ use crate::activity::{Activity, Log};
 use crate::mirror::Reach;
 use crate::script::{explain, follow, record, started_heap};
 
-fn shipped(path: &str) -> String {
-    let file = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path);
-    fs::read_to_string(file).expect("the repository has the file")
+fn linux_transcript(name: &str) -> String {
+    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../tests/transcripts");
+    fs::read_to_string(folder.join(format!("{name}.slab"))).expect("the repository has the file")
 }
 
 /// Runs a script, and after each step reads its cache again in full.
@@ -40,14 +40,14 @@ fn assert_nothing_is_missed(text: &str) {
 fn reading_only_what_the_events_point_to_misses_nothing() {
     let names = ["bugs", "kmalloc", "merge", "geometry-8cpu", "random-all", "random-bulk"];
     for name in names.into_iter().chain(["random-debug", "random-low-memory", "random-numa"]) {
-        assert_nothing_is_missed(&shipped(&format!("tests/transcripts/{name}.slab")));
+        assert_nothing_is_missed(&linux_transcript(name));
     }
 }
 
 #[test]
 fn nothing_is_missed_with_sheaves() {
     for name in ["random-bulk", "random-numa"] {
-        let text = shipped(&format!("tests/transcripts/{name}.slab"));
+        let text = linux_transcript(name);
         let lines = text.lines().map(|line| match line.split_once(" =>") {
             Some((call, _)) if call.starts_with("cache ") => format!("{call} sheaves=2\n"),
             _ => format!("{line}\n"),
@@ -68,7 +68,7 @@ fn nothing_is_missed_behind_the_front_of_a_long_partial_list() {
 
 #[test]
 fn the_same_script_gives_the_same_recording() {
-    let text = shipped("tests/transcripts/numa.slab");
+    let text = linux_transcript("numa");
     let recording = || record("numa", Script::parse(&text).unwrap()).unwrap();
     assert_eq!(recording(), recording());
 }

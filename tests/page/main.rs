@@ -2,12 +2,10 @@
 
 mod browser;
 
-use std::fs;
-use std::path::Path;
-
 use lab::replay::Replay;
 use serde_json::json;
 use slub::inspect::Located;
+use slub_tests::read;
 use slub_tools::input::Input;
 use slub_tools::replay::usual_heap;
 use slub_tools::view::{LIMITS, page_of};
@@ -17,11 +15,6 @@ use browser::Browser;
 
 const WIDE: u32 = 1400;
 const NARROW: u32 = 380;
-
-fn shipped(path: &str) -> String {
-    let file = Path::new(env!("CARGO_MANIFEST_DIR")).join("..").join(path);
-    fs::read_to_string(file).expect("the repository has the file")
-}
 
 fn page(title: &str, text: &str) -> String {
     page_of(title, Input::new(title, text.as_bytes(), LIMITS).unwrap()).unwrap()
@@ -47,7 +40,7 @@ fn as_drawn(line: &str) -> String {
 fn the_picture_is_what_linux_showed_going_either_way() {
     let mut browser = Browser::start();
     for name in ["remote-free", "partial-lists", "numa", "bulk"] {
-        let text = shipped(&format!("tests/transcripts/{name}.slab"));
+        let text = read(&format!("tests/transcripts/{name}.slab"));
         let mut steps: Vec<Vec<String>> = Vec::new();
         for line in text.lines() {
             match line.split(' ').next() {
@@ -69,7 +62,7 @@ fn the_picture_is_what_linux_showed_going_either_way() {
 #[test]
 fn keys_and_clicks_walk_through_the_race() {
     let mut browser = Browser::start();
-    browser.open(&page("race", &shipped("lessons/5-tid-race.slab")), NARROW);
+    browser.open(&page("race", &read("lessons/5-tid-race.slab")), NARROW);
     for call in ["alloc cred first", "preempt alloc cred mine", "resume"] {
         browser.press("ArrowRight", true);
         assert_eq!(browser.text(".call > code"), format!("CPU 0: {call}"));
