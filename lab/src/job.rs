@@ -4,7 +4,6 @@
 //! with an [`Exit`].
 
 use alloc::vec::Vec;
-use core::fmt;
 use core::time::Duration;
 
 use serde::{Deserialize, Serialize};
@@ -112,16 +111,9 @@ impl Exit {
 }
 
 /// The initrd was not made by [`Job::encode`].
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, thiserror::Error)]
+#[error("the initrd holds no job; boot this kernel with `cargo xtask qemu`")]
 pub struct NoJob;
-
-impl fmt::Display for NoJob {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("the initrd holds no job; boot this kernel with `cargo xtask qemu`")
-    }
-}
-
-impl core::error::Error for NoJob {}
 
 impl Setup {
     /// The start of `initrd`, and the rest for [`Job::decode`]. It allocates nothing.

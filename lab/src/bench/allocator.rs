@@ -1,7 +1,6 @@
 //! What a workload asks of an allocator.
 
 use core::alloc::{GlobalAlloc, Layout};
-use core::fmt;
 use core::num::NonZeroU32;
 use core::ptr::NonNull;
 
@@ -15,16 +14,9 @@ pub type Size = NonZeroU32;
 pub const ALIGN: usize = 8;
 
 /// The allocator under test had no memory left.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("the allocator under test ran out of memory")]
 pub struct OutOfMemory;
-
-impl fmt::Display for OutOfMemory {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("the allocator under test ran out of memory")
-    }
-}
-
-impl core::error::Error for OutOfMemory {}
 
 /// The calls of a kernel's allocator. It is a handle, such as a reference, for a loop to keep in a
 /// register.

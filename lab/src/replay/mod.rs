@@ -29,32 +29,27 @@ use slots::Slots;
 const LAP: usize = 1 << 18;
 
 /// Why a replay stopped.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum ReplayError {
     /// The cache of this name could not be made.
+    #[error(fmt = cannot_create)]
     Create(String, CreateError),
     /// An allocation of so many bytes failed.
+    #[error("too little memory for this trace: an allocation of {0} bytes failed")]
     OutOfMemory(u32),
     /// The cache of this name still had live objects after all of them were freed.
+    #[error("the cache {0} is busy with every object freed")]
     Busy(String),
 }
 
-impl fmt::Display for ReplayError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Create(name, CreateError::OutOfMemory) => {
-                write!(f, "too little memory for this trace: its cache {name} could not be made")
-            }
-            Self::Create(name, cause) => write!(f, "cannot make the cache {name}: {cause}"),
-            Self::OutOfMemory(size) => {
-                write!(f, "too little memory for this trace: an allocation of {size} bytes failed")
-            }
-            Self::Busy(name) => write!(f, "the cache {name} is busy with every object freed"),
+fn cannot_create(name: &str, cause: &CreateError, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    match cause {
+        CreateError::OutOfMemory => {
+            write!(f, "too little memory for this trace: its cache {name} could not be made")
         }
+        _ => write!(f, "cannot make the cache {name}: {cause}"),
     }
 }
-
-impl core::error::Error for ReplayError {}
 
 /// A step that has been taken.
 #[derive(Clone, Copy, Debug)]

@@ -1,10 +1,10 @@
 //! What is wrong with a script, in words for the person who typed it.
 
 use alloc::string::String;
-use core::{error, fmt};
 
 /// Why a command was refused. A refused command has changed nothing.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{0}")]
 pub struct Mistake(String);
 
 impl Mistake {
@@ -19,30 +19,15 @@ impl Mistake {
     }
 }
 
-impl fmt::Display for Mistake {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(&self.0)
-    }
-}
-
-impl error::Error for Mistake {}
-
 /// A mistake, and where it is.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("line {line}: {mistake}")]
 pub struct ScriptError {
     /// Counted from one.
     pub line: usize,
     /// The cause.
     pub mistake: Mistake,
 }
-
-impl fmt::Display for ScriptError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "line {}: {}", self.line, self.mistake)
-    }
-}
-
-impl error::Error for ScriptError {}
 
 /// Returns a [`Mistake`] with a formatted cause.
 macro_rules! refuse {

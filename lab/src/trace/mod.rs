@@ -8,7 +8,6 @@ mod records;
 mod table;
 
 use alloc::vec::Vec;
-use core::fmt;
 
 pub use table::{Id, Names, Record, Table};
 
@@ -116,16 +115,9 @@ pub struct Trace<'a> {
 }
 
 /// The bytes are not the whole of what [`Trace::encode`] wrote.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("not an encoded trace, or only part of one")]
 pub struct DecodeError;
-
-impl fmt::Display for DecodeError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("not an encoded trace, or only part of one")
-    }
-}
-
-impl core::error::Error for DecodeError {}
 
 impl<'a> Trace<'a> {
     const MAGIC: &'static [u8] = b"slub trace\n";

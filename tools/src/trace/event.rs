@@ -3,7 +3,6 @@
 //! Kernels add fields and leave them empty, so they are taken by name, in any order. Only `ptr`
 //! and an allocation's `bytes_req` have to be there.
 
-use std::fmt;
 use std::num::NonZeroU64;
 
 use lab::printable;
@@ -34,26 +33,17 @@ pub struct Request<'a> {
 }
 
 /// Why an event cannot be read.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
 pub enum FieldError {
+    #[error(
+        "the kernel withheld its pointers (they read `ptrval`), so frees cannot be matched with \
+         allocations"
+    )]
     Withheld,
+    #[error("the event has no `{0}`")]
     Missing(&'static str),
+    #[error("`{key}={value:.40}` is not a 64-bit number", key = .0, value = printable(.1))]
     NotANumber(&'static str, String),
-}
-
-impl fmt::Display for FieldError {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Withheld => f.write_str(
-                "the kernel withheld its pointers (they read `ptrval`), so frees cannot be \
-                 matched with allocations",
-            ),
-            Self::Missing(key) => write!(f, "the event has no `{key}`"),
-            Self::NotANumber(key, value) => {
-                write!(f, "`{key}={:.40}` is not a 64-bit number", printable(value))
-            }
-        }
-    }
 }
 
 /// The outline of an event, by which one that was cut short differs from others of its kind.

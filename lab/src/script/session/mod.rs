@@ -14,8 +14,8 @@ use alloc::collections::BTreeMap;
 use alloc::string::String;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
+use core::fmt;
 use core::ptr::NonNull;
-use core::{error, fmt};
 
 use slub::{CacheId, CacheView, CpuId, Heap, Hooks, Order, Platform, RawCache, Stat};
 
@@ -84,29 +84,14 @@ enum Pause<'s> {
 }
 
 /// Why a script did not run to its end.
-#[derive(Debug)]
+#[derive(Debug, thiserror::Error)]
 pub enum Stopped {
     /// A command was refused.
-    Refused(ScriptError),
+    #[error(transparent)]
+    Refused(#[from] ScriptError),
     /// The transcript could not be written.
+    #[error("cannot write the transcript")]
     Output,
-}
-
-impl fmt::Display for Stopped {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Refused(error) => error.fmt(f),
-            Self::Output => f.write_str("cannot write the transcript"),
-        }
-    }
-}
-
-impl error::Error for Stopped {}
-
-impl From<ScriptError> for Stopped {
-    fn from(error: ScriptError) -> Self {
-        Self::Refused(error)
-    }
 }
 
 /// A heap on a simulated machine of this shape.
