@@ -3,17 +3,16 @@
 use std::iter;
 use std::ptr::NonNull;
 
-use lab::host::{self, Host, HostHeap};
+use lab::host::{HeapBuilder, HostHeap};
 use lab::observer::Observer;
-use slub::{Gfp, Heap, NodeId, Options, Order, Platform, ZoneKind};
+use slub::{Gfp, Heap, Options, Order, Platform};
 
 pub const PAGE: usize = 4096;
 pub const MIB: usize = 1 << 20;
 
 /// A started heap of `bytes`, with two CPUs.
 pub fn heap_of(bytes: usize) -> HostHeap {
-    let heap = Heap::with_hooks(Host::new(2, 1), Observer::new());
-    host::add_memory(&heap, NodeId::new(0), ZoneKind::Normal, bytes).unwrap();
+    let heap = HeapBuilder::new(2, 1).node_bytes(bytes).build(Observer::new()).unwrap();
     heap.start(Options::new()).unwrap();
     heap
 }
