@@ -7,7 +7,7 @@ use std::ptr::{self, NonNull};
 
 use slub::{AllocError, CacheFlags, CacheSpec, Gfp, Heap, Mapper, Order, RcuHead, Region, Vmalloc};
 
-use crate::rig::{Model, ModelHeap, PAGE, Swap, Watch, machine};
+use crate::harness::{Model, ModelHeap, PAGE, Swap, Watch, machine};
 
 const MIB: usize = 1 << 20;
 

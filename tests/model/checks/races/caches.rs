@@ -5,7 +5,7 @@
 use slub::Stat::*;
 use slub::{CacheFlags, CacheSpec, RcuHead};
 
-use crate::rig::{Race, Setup, World};
+use crate::harness::{Race, Setup, World};
 
 /// Makes a cache, or joins its twin, then uses it and destroys it.
 pub fn use_a_cache(world: &World) {

@@ -2,7 +2,7 @@
 
 use slub::Stat::*;
 
-use crate::rig::{Race, Setup, Swap, World};
+use crate::harness::{Race, Setup, Swap, World};
 
 /// Runs `case` with each kind of per-CPU swap.
 fn with_each_swap(case: impl Fn(Race)) {

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use slub::{AllocError, Gfp, Mapper, Mempool, Order, Vmalloc, VmallocUsage};
 
 use super::pages::exhaust;
-use crate::rig::{PAGE, Race, Setup, World, machine};
+use crate::harness::{PAGE, Race, Setup, World, machine};
 
 const SETUP: Setup = Setup { spare_pages: 1, ..Setup::SMALL };
 

@@ -1,6 +1,6 @@
 //! `Hosted`'s threads, as they take CPUs from each other, end, and fork.
 
-use crate::rig::lending::{System, Thread, explore};
+use crate::harness::lending::{System, Thread, explore};
 
 const ONE_CPU: System = System::with_cpus(1);
 const TWO_CPUS: System = System::with_cpus(2);

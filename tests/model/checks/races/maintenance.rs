@@ -3,7 +3,7 @@
 use slub::Stat::*;
 use slub::{CacheFlags, Gfp};
 
-use crate::rig::{Object, PAGE, Race, Setup, World, machine};
+use crate::harness::{Object, PAGE, Race, Setup, World, machine};
 
 /// A false report is a panic, and a false repair spoils the object's stamp.
 #[test]

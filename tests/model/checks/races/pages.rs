@@ -3,7 +3,7 @@
 use slub::Gfp;
 use slub::Stat::*;
 
-use crate::rig::{Object, Race, Setup, World};
+use crate::harness::{Object, Race, Setup, World};
 
 pub fn page(world: &World) -> Object {
     world.alloc_pages(0, world.gfp()).unwrap()

@@ -5,7 +5,7 @@ use shuttle::rand::{Rng, thread_rng};
 use slub::Stat::{self, *};
 
 use super::caches::use_a_cache;
-use crate::rig::{Object, Race, Setup, World};
+use crate::harness::{Object, Race, Setup, World};
 
 const LARGE: Setup =
     Setup { cpus: 3, nodes: 2, pages_per_node: 64, min_partial: 1, ..Setup::SMALL };

@@ -8,7 +8,7 @@ use std::rc::Rc;
 use slub::{Region, RegionError};
 
 use super::pages::{exhaust, page};
-use crate::rig::{PAGE, Race, Setup, World};
+use crate::harness::{PAGE, Race, Setup, World};
 
 const SETUP: Setup = Setup { spare_pages: 24, ..Setup::SMALL };
 
@@ -23,7 +23,7 @@ fn use_a_run(world: &World, pages: usize) -> bool {
     // SAFETY: the size is not zero.
     let Some(run) = NonNull::new(unsafe { world.heap.alloc(layout) }) else { return false };
     let run = world.adopt_other(run, layout.size());
-    crate::rig::machine().step();
+    crate::harness::machine().step();
     // SAFETY: it was live, and the ledger has let go of it.
     unsafe { world.heap.dealloc(world.release(run).as_ptr(), layout) };
     true

@@ -3,7 +3,7 @@
 
 use slub::Stat::*;
 
-use crate::rig::{Object, Race, Setup, World};
+use crate::harness::{Object, Race, Setup, World};
 
 const SHEAVES: Setup = Setup { sheaf_capacity: 2, ..Setup::SMALL };
 

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, AtomicPtr};
 use slub::{Gfp, Order, Platform};
 
 use super::pages::{exhaust, page};
-use crate::rig::{Race, Setup, machine};
+use crate::harness::{Race, Setup, machine};
 
 const SETUP: Setup = Setup { spare_pages: 1, ..Setup::SMALL };
 

@@ -3,7 +3,7 @@
 use slub::CacheFlags;
 use slub::Stat::*;
 
-use crate::rig::{Object, Race, Setup, World};
+use crate::harness::{Object, Race, Setup, World};
 
 /// Leaves a slab on its node's partial list, with `N` live objects.
 pub fn partial_slab<const N: usize>(world: &World) -> [Object; N] {

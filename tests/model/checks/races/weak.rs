@@ -12,7 +12,7 @@ use slub::{CacheFlags, CacheSpec, Gfp, Heap, Options, Region};
 
 use super::caches::use_a_cache;
 use super::slabs::{partial_slab, two_overflows};
-use crate::rig::{Model, Race, Setup, Swap, Watch, World, note_read};
+use crate::harness::{Model, Race, Setup, Swap, Watch, World, note_read};
 
 /// Which answers a question has had, over all schedules.
 #[derive(Clone, Default)]

@@ -2,7 +2,7 @@
 
 use slub::CpuId;
 
-use crate::rig::machine::CPUS;
+use crate::harness::machine::CPUS;
 
 /// A stretch of one CPU's run, between two of its releases. The first is 1.
 pub type Epoch = u32;

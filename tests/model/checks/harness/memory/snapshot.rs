@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::ptr::NonNull;
 
-use crate::rig::arena::Arena;
+use crate::harness::arena::Arena;
 
 /// Ranges are offsets into the arena.
 pub struct Snapshot {

@@ -14,8 +14,8 @@ use super::clock::Clock;
 use super::history::{History, Store};
 use super::log::{DataRace, Kind, Log};
 use super::snapshot::Snapshot;
-use crate::rig::arena::Arena;
-use crate::rig::machine::CPUS;
+use crate::harness::arena::Arena;
+use crate::harness::machine::CPUS;
 
 const WORD: usize = size_of::<usize>();
 

@@ -1,4 +1,4 @@
-//! The rig itself: it runs exactly the schedules that it should, and notices what it should.
+//! The harness itself: it runs exactly the schedules that it should, and notices what it should.
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -14,7 +14,7 @@ fn take_steps(steps: usize) {
 }
 
 fn schedules(race: Race, bound: usize) -> usize {
-    race.run("a test of the rig", Exhaustive::new(bound)).schedules
+    race.run("a test of the harness", Exhaustive::new(bound)).schedules
 }
 
 #[test]

@@ -7,7 +7,7 @@ use std::ops::Range;
 use slub::CpuId;
 
 use super::clock::{Clock, Epoch};
-use crate::rig::machine::CPUS;
+use crate::harness::machine::CPUS;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Kind {

@@ -10,8 +10,8 @@ use slub::{CpuId, Platform};
 use spin::mutex::SpinMutex;
 
 use super::note_read;
-use crate::rig::machine::machine;
-use crate::rig::{Race, Setup, World};
+use crate::harness::machine::machine;
+use crate::harness::{Race, Setup, World};
 
 /// The variables, which start as zeros.
 #[repr(C, align(16))]
