@@ -1,4 +1,4 @@
-/* The kernel runs where it is loaded, just above the firmware's first mebibyte. */
+/* The kernel runs where it is loaded, just above the first MiB, which is the firmware's. */
 
 ENTRY(pvh_entry)
 

@@ -12,7 +12,7 @@ struct probe_var {
 #define PROBE_GFP	(GFP_KERNEL | __GFP_NOWARN)
 /* An optional number that the script leaves out. */
 #define PROBE_UNSET	(-1)
-/* No roll of Linux's die is above this, so a remote node is always searched. */
+/* Linux's random draw never exceeds this, so remote nodes are always searched. */
 #define PROBE_ALWAYS_DEFRAG	1024
 
 static struct probe_cache *probe_caches;

@@ -82,7 +82,7 @@ static void probe_bug(const char *fmt, va_list args)
 	vscnprintf(title, sizeof(title), fmt, copy);
 	va_end(copy);
 
-	/* Only the heading of what probe_overwritten() has just noted. */
+	/* Skip the generic title of a bug that probe_overwritten() has noted. */
 	if (!strcmp(title, "Object corrupt"))
 		return;
 	cut = strstr(title, ". 0x") ?: strstr(title, " 0x") ?: strchr(title, '\n');

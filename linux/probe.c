@@ -69,7 +69,7 @@ static void probe_run_line(void)
 
 static char *probe_input;
 
-/* The initrd is no archive, so copy it before Linux tries it and frees it. */
+/* Copy the initrd before Linux fails to unpack it as an archive and frees it. */
 static int __init probe_keep_input(void)
 {
 	size_t size = initrd_end - initrd_start;

@@ -1,4 +1,4 @@
-//! Two streams to the host, so that a job's output stays free of the kernel's remarks.
+//! Two streams to the host, so that a job's output is not mixed with the kernel's log.
 //!
 //! [`Output`] is the serial port, which the command passes to its standard output. [`Log`] is QEMU's
 //! debug console, which goes to standard error.
@@ -63,16 +63,16 @@ pub fn print(text: fmt::Arguments<'_>) {
 
 /// Writes a whole line, unmixed with those of other CPUs.
 pub fn log(line: fmt::Arguments<'_>) {
-    static TURN: SpinLock<()> = SpinLock::new(());
-    TURN.with(|()| writeln!(Log, "{line}")).expect("only a `Display` can have failed");
+    static LOCK: SpinLock<()> = SpinLock::new(());
+    LOCK.with(|()| writeln!(Log, "{line}")).expect("only a `Display` can have failed");
 }
 
 /// Waits for the next byte of the command's standard input.
 pub fn read_byte() -> u8 {
-    let mut pause = Duration::from_micros(20);
+    let mut delay = Duration::from_micros(20);
     while read(SERIAL_STATUS) & HAS_INPUT == 0 {
-        smp::timer::nap(pause);
-        pause = (pause * 2).min(Duration::from_millis(10));
+        smp::timer::nap(delay);
+        delay = (delay * 2).min(Duration::from_millis(10));
     }
     read(SERIAL_DATA)
 }

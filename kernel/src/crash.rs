@@ -15,10 +15,10 @@ use crate::console::Log;
 use crate::{exit, memory};
 
 const FRAME_LIMIT: usize = 32;
-const NOBODY: usize = usize::MAX;
+const NO_CPU: usize = usize::MAX;
 
 /// The first CPU to crash.
-static REPORTER: AtomicUsize = AtomicUsize::new(NOBODY);
+static REPORTER: AtomicUsize = AtomicUsize::new(NO_CPU);
 
 #[panic_handler]
 fn panic(info: &PanicInfo<'_>) -> ! {
@@ -38,15 +38,16 @@ fn is_allocation_failure(info: &PanicInfo<'_>) -> bool {
     write!(start, "{}", info.message()).is_ok() && start.starts_with("memory allocation of ")
 }
 
-/// Prints what this CPU did and where, and ends the run.
-pub fn report(what: fmt::Arguments<'_>, places: impl Iterator<Item = usize>) -> ! {
+/// Prints the cause of the crash and a backtrace, and ends the run. Only the first CPU to crash
+/// prints.
+pub fn report(what: fmt::Arguments<'_>, frames: impl Iterator<Item = usize>) -> ! {
     let cpu = Cpu::current_or_boot();
-    match REPORTER.compare_exchange(NOBODY, cpu.index(), SeqCst, SeqCst) {
+    match REPORTER.compare_exchange(NO_CPU, cpu.index(), SeqCst, SeqCst) {
         Ok(_) => {
-            // A `Display` that fails must not cost the backtrace.
+            // Print the backtrace even if formatting the cause fails.
             let _ = writeln!(Log, "CPU {cpu} {what}");
-            let _ = (places.take(FRAME_LIMIT))
-                .try_for_each(|place| writeln!(Log, "{FRAME_MARK}{place:x}"));
+            let _ = (frames.take(FRAME_LIMIT))
+                .try_for_each(|address| writeln!(Log, "{FRAME_MARK}{address:x}"));
         }
         Err(reporter) if reporter != cpu.index() => exit::halt(),
         // The report itself has crashed.

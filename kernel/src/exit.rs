@@ -19,7 +19,7 @@ pub fn fail(exit: Exit, cause: impl Display) -> ! {
     with(exit)
 }
 
-/// Stops this CPU for good.
+/// Halts this CPU permanently.
 pub fn halt() -> ! {
     interrupts::disable();
     loop {

@@ -1,4 +1,4 @@
-//! This kernel, as the machine that `lab`'s experiments run on.
+//! Implements `lab`'s machine traits, so that its workloads run on this kernel's threads.
 
 use core::iter;
 use core::time::Duration;

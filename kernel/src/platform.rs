@@ -1,4 +1,4 @@
-//! This kernel, as the machine that a heap runs on. It is all that joins `smp` to `slub`.
+//! The port: this kernel's implementation of `slub::Platform`, on top of `smp`.
 
 use core::alloc::Layout;
 use core::ptr::NonNull;
@@ -102,7 +102,7 @@ unsafe impl Platform for Kernel {
         _: Layout,
         size: usize,
     ) -> Option<NonNull<u8>> {
-        // SAFETY: it is from `alloc_oversize`, and the caller's.
+        // SAFETY: the caller owns the block, which `alloc_oversize` got from `VMALLOC`.
         unsafe { VMALLOC.resize_oversize(block, size) }
     }
 
@@ -113,7 +113,7 @@ unsafe impl Platform for Kernel {
 
     #[inline(always)]
     fn cpu_base(&self) -> usize {
-        // SAFETY: `smp` has put the GS base in the first word behind it.
+        // SAFETY: `smp` has put the GS base at `gs:[0]`.
         unsafe { slub::x86_64::cpu_base() }
     }
 

@@ -1,4 +1,4 @@
-//! The least kernel that can adopt `slub-alloc`: one CPU, and one mebibyte for the heap.
+//! The smallest kernel that uses `slub-alloc`: one CPU, and one mebibyte for the heap.
 //!
 //! `cargo xtask minimal` boots it, and `docs/porting.md` follows it.
 

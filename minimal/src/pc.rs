@@ -1,4 +1,4 @@
-//! What this kernel has with or without a heap: a way in, a way to print, and a way out.
+//! The parts of this kernel that do not involve the heap: boot code, a console, and exit.
 
 use core::arch::global_asm;
 use core::fmt::{self, Write};
@@ -10,7 +10,7 @@ use x86_64::instructions::port::Port;
 global_asm!(include_str!("../../kernel/src/boot/entry.s"), main = sym crate::main, options(att_syntax));
 global_asm!(include_str!("../../kernel/src/boot/runtime.s"));
 
-/// The first byte of the free memory behind the kernel.
+/// The first byte of the free memory above the kernel's image.
 pub fn end_of_kernel() -> *mut u8 {
     unsafe extern "C" {
         static image_end: u8;

@@ -1,4 +1,4 @@
-//! Running a function on other CPUs, in an interrupt.
+//! Cross-CPU calls: running a function on other CPUs, from an IPI.
 //!
 //! A call lives on its caller's stack. Each target has a lock-free list of links to the calls that
 //! it has yet to serve.
@@ -27,7 +27,7 @@ static PENDING: PerCpu<AtomicPtr<Link<'static>>> = per_cpu!(AtomicPtr::new(ptr::
 
 /// Runs `function` on `cpu` with interrupts masked, and waits for it.
 ///
-/// Two CPUs that call each other with interrupts masked wait for ever.
+/// Two CPUs that call each other with interrupts masked deadlock.
 pub fn call_on(cpu: Cpu, function: &(dyn Fn() + Sync)) {
     call([cpu].into_iter(), function);
 }

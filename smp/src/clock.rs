@@ -54,20 +54,20 @@ struct Sample {
     acpi: u32,
     apic: u32,
     /// How long the reading took, in cycles.
-    blur: u64,
+    latency: u64,
 }
 
 impl Sample {
-    /// The host may stop this CPU in the middle of a reading, so this is the sharpest of several.
+    /// The host may deschedule this CPU during a reading, so this keeps the quickest of several.
     fn take() -> Self {
         let read = |_| {
             let before = cycles();
             // SAFETY: the firmware names this port as the timer, and reading it has no effect.
             let acpi = unsafe { Port::<u32>::new(topology().acpi_timer_port()).read() };
             let apic = apic::ticks_left();
-            Self { cycles: before, acpi, apic, blur: cycles() - before }
+            Self { cycles: before, acpi, apic, latency: cycles() - before }
         };
-        (0..8).map(read).min_by_key(|sample| sample.blur).expect("eight readings")
+        (0..8).map(read).min_by_key(|sample| sample.latency).expect("eight readings")
     }
 
     fn nanos_since(&self, earlier: &Self) -> u64 {
@@ -78,7 +78,7 @@ impl Sample {
 
 pub(crate) fn calibrate() {
     const SPAN_NANOS: u64 = 5_000_000;
-    apic::count_down(u32::MAX);
+    apic::set_timer(u32::MAX);
     let start = Sample::take();
     let mut end = Sample::take();
     while end.nanos_since(&start) < SPAN_NANOS {
@@ -88,7 +88,7 @@ pub(crate) fn calibrate() {
         }
         end = Sample::take();
     }
-    apic::count_down(0);
+    apic::set_timer(0);
     let nanos = end.nanos_since(&start);
     RATES.call_once(|| Rates {
         boot_cycles: start.cycles,

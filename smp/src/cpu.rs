@@ -102,7 +102,8 @@ impl CpuSet {
     }
 }
 
-/// One `T` for each CPU, on cache lines of its own. [`per_cpu!`](crate::per_cpu) makes one.
+/// One `T` for each CPU, padded to cache lines against false sharing. [`per_cpu!`](crate::per_cpu)
+/// makes one.
 pub struct PerCpu<T>(#[doc(hidden)] pub [CachePadded<T>; Cpu::LIMIT]);
 
 /// A [`PerCpu`] in which each CPU starts with the constant `$value`.

@@ -4,8 +4,8 @@
 //! of use is [`Topology::discover`], [`init`] and [`start`]. The kernel owns the interrupt table,
 //! and hands the [`Vector`]s to [`handle_interrupt`].
 //!
-//! Virtual CPUs may far outnumber the host's cores, so whoever is waited for may not be running.
-//! Every wait here therefore halts: see [`relax`].
+//! Virtual CPUs may far outnumber the host's cores, so a lock's holder may not be running. Every
+//! spin loop here therefore halts now and then: see [`relax`].
 
 #![no_std]
 
@@ -49,7 +49,7 @@ pub unsafe fn init(discovered: Topology) {
 /// Acknowledges an interrupt and serves it. True means that this CPU's [`timer`] has expired.
 pub fn handle_interrupt(vector: Vector) -> bool {
     if vector != Vector::Spurious {
-        // At once, because what follows may nap, or switch to another thread.
+        // Acknowledge first, because the handler may nap, or switch to another thread.
         apic::end_of_interrupt();
     }
     match vector {

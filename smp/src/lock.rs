@@ -7,7 +7,8 @@ use crate::interrupts::without_interrupts;
 
 /// A spin lock that is held with interrupts masked.
 ///
-/// It is not fair: in a queue of waiters, all would wait for one that the host has put aside.
+/// It is not fair: with a ticket lock, every waiter would stall behind one whose virtual CPU the
+/// host has descheduled.
 pub struct SpinLock<T>(SpinMutex<T, Relax>);
 
 impl<T> SpinLock<T> {

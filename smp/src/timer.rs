@@ -1,4 +1,4 @@
-//! Each CPU's one-shot timer, which the kernel's tick shares with naps.
+//! Each CPU's one-shot timer, which drives both the kernel's tick and *naps*: short, timed halts.
 //!
 //! A periodic timer would wake idle CPUs for nothing, and on a busy host it could fire again before
 //! its handler had returned.
@@ -13,7 +13,7 @@ use crate::{PerCpu, Vector, apic, clock, per_cpu};
 struct Timer {
     /// The kernel waits for an expiry.
     armed: AtomicBool,
-    /// A nap has borrowed the timer.
+    /// A nap is using the timer.
     napping: AtomicBool,
 }
 
@@ -24,7 +24,7 @@ static TIMERS: PerCpu<Timer> =
 pub fn arm(delay: Duration) {
     without_interrupts(|| {
         TIMERS.local().armed.store(true, Relaxed);
-        apic::count_down(clock::apic_ticks(delay));
+        apic::set_timer(clock::apic_ticks(delay));
     });
 }
 
@@ -32,12 +32,12 @@ pub fn arm(delay: Duration) {
 pub fn disarm() {
     without_interrupts(|| {
         if TIMERS.local().armed.swap(false, Relaxed) {
-            apic::count_down(0);
+            apic::set_timer(0);
         }
     });
 }
 
-/// Whether the timer interrupt in hand is one that the kernel asked for.
+/// Whether the current timer interrupt is one that the kernel asked for.
 pub(crate) fn take_expiry() -> bool {
     let timer = TIMERS.local();
     !timer.napping.load(Relaxed) && timer.armed.swap(false, Relaxed)
@@ -45,21 +45,22 @@ pub(crate) fn take_expiry() -> bool {
 
 /// Halts this CPU for `length`, or until it is woken.
 ///
-/// This is fit for code that has masked interrupts. The priority register holds back every vector
-/// but [`Vector::Timer`] and [`Vector::Wake`], and during a nap those do nothing. A tick that falls
-/// due comes late.
+/// It may be called with interrupts masked. The priority register holds back every vector but
+/// [`Vector::Timer`] and [`Vector::Wake`], and during a nap those do nothing. A tick that expires
+/// meanwhile is delayed.
 pub fn nap(length: Duration) {
     without_interrupts(|| {
         let timer = TIMERS.local();
         let (ticks, ticks_left) = (clock::apic_ticks(length), apic::ticks_left());
         timer.napping.store(true, Relaxed);
         set_priority((Vector::Timer as u8 >> 4) - 1);
-        apic::count_down(ticks);
+        apic::set_timer(ticks);
         interrupts::enable_and_hlt();
         interrupts::disable();
-        // Were a tick to fire at once, it would stay pending and cut every later nap short.
+        // Leave the tick at least one nap's length. If it fired at once with interrupts masked, it
+        // would stay pending, and end every later nap early.
         let resumed = ticks_left.saturating_sub(ticks).max(ticks);
-        apic::count_down(if timer.armed.load(Relaxed) { resumed } else { 0 });
+        apic::set_timer(if timer.armed.load(Relaxed) { resumed } else { 0 });
         set_priority(0);
         timer.napping.store(false, Relaxed);
     });

@@ -1,5 +1,5 @@
 // Takes a CPU from real mode straight to long mode. It runs from a copy at the address BASE, and
-// finds a `Handover` at the address HANDOVER.
+// finds a `StartupArgs` at the address ARGS.
 
 .pushsection .rodata.trampoline, "a"
 .global smp_trampoline, smp_trampoline_end
@@ -15,24 +15,24 @@ smp_trampoline:
     lgdtl {BASE} + (.Lgdt_pointer - smp_trampoline)
 
     // Adopt the boot CPU's modes and page tables. Setting CR0 turns them all on.
-    movl {HANDOVER} + {CR4}, %eax
+    movl {ARGS} + {CR4}, %eax
     movl %eax, %cr4
-    movl {HANDOVER} + {CR3}, %eax
+    movl {ARGS} + {CR3}, %eax
     movl %eax, %cr3
     movl $0xc0000080, %ecx
-    movl {HANDOVER} + {EFER}, %eax
+    movl {ARGS} + {EFER}, %eax
     xorl %edx, %edx
     wrmsr
-    movl {HANDOVER} + {CR0}, %eax
+    movl {ARGS} + {CR0}, %eax
     movl %eax, %cr0
     ljmpl $8, ${BASE} + (.Llong_mode - smp_trampoline)
 
 .code64
 .Llong_mode:
-    movq {HANDOVER} + {STACK}, %rsp
-    movl ${HANDOVER}, %edi
+    movq {ARGS} + {STACK}, %rsp
+    movl ${ARGS}, %edi
     xorl %ebp, %ebp
-    callq *{HANDOVER} + {ARRIVE}
+    callq *{ARGS} + {AP_MAIN}
 
 .balign 8
 .Lgdt:

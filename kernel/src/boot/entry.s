@@ -38,7 +38,7 @@ pvh_entry:
     addl $1 << 21, %eax
     jnc 1b
 
-    // Compiled code uses SSE anywhere, so that goes on with paging.
+    // Enable paging and long mode. Enable SSE too, because compiled code may use it anywhere.
     movl $boot_level4, %eax
     movl %eax, %cr3
     movl $CR4_ON, %eax

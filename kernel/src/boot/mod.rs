@@ -1,4 +1,4 @@
-//! Brings up the machine, in the order in which its parts need each other.
+//! Brings up the machine, in dependency order.
 
 mod pvh;
 
@@ -30,7 +30,7 @@ extern "C" fn boot_cpu(info: &'static StartInfo) -> ! {
     JOB.call_once(|| job);
     let options = require(Options::parse(command_line(info)));
 
-    // SAFETY: this is the memory map, and of it only the kernel and the initrd are in use.
+    // SAFETY: this is the loader's memory map. Above the kernel's image, only the initrd is in use.
     let mut ram = unsafe { BootMemory::new(info.usable_memory(), info.initrd()) };
     interrupts::prepare(Cpu::BOOT, &mut ram);
     interrupts::load(Cpu::BOOT);
@@ -44,7 +44,8 @@ extern "C" fn boot_cpu(info: &'static StartInfo) -> ! {
         // table is part of the kernel's image.
         require(unsafe { smp::start(cpu, ram.take_stack(CPU_STACK_BYTES), other_cpu) });
     }
-    // From here on this code may block, as far as a heap is concerned. No timer is running yet.
+    // With interrupts on, the heap treats this code as a task that may block. No timer is running
+    // yet.
     smp::interrupts::enable();
     memory::start_heap(ram, setup, options);
     sched::start(|| jobs::run(JOB.wait()))
@@ -55,7 +56,7 @@ fn other_cpu() -> ! {
     sched::run()
 }
 
-/// A copy that lasts, as the heap keeps referring to its options.
+/// A static copy of the command line, because the heap's options borrow from it.
 fn command_line(info: &StartInfo) -> &'static str {
     let copy = ArrayString::from(info.command_line()).map_err(|_| "the command line is too long");
     COMMAND_LINE.call_once(|| require(copy))

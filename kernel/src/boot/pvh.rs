@@ -1,4 +1,4 @@
-//! What the loader says of the machine, by the PVH protocol of `qemu -kernel`.
+//! The boot information that `qemu -kernel` passes by the PVH protocol.
 
 use core::ffi::CStr;
 use core::ops::Range;

@@ -1,5 +1,5 @@
-// What compiled code expects of a C library and an unwinder, on a target that assumes both.
-// In Rust, the compiler would turn these loops back into calls to themselves.
+// The C library and unwinder symbols that compiled code needs on this target. In Rust, the compiler
+// would turn these loops back into calls to themselves.
 
 .macro function name
     .global \name

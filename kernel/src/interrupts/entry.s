@@ -1,5 +1,6 @@
 // Every vector arrives on a stack from the interrupt stack table. The precompiled `core` keeps data
-// in the 128 bytes below the stack pointer, which the CPU would otherwise overwrite.
+// in the ABI's red zone, the 128 bytes below the stack pointer, which the CPU would otherwise
+// overwrite.
 
 .pushsection .text.interrupts, "ax"
 
@@ -23,7 +24,7 @@ interrupt_stubs:
     .set vector, vector + 1
 .endr
 
-// An exception is fatal, so it can stay on its own stack. That one is good even if the thread's is not.
+// An exception is fatal, so it can stay on its own stack. That works even after a stack overflow.
 exception_entry:
     pushq %rbp
     movq %rsp, %rdi
@@ -31,13 +32,13 @@ exception_entry:
     cld
     call {exception}
 
-// An interrupt may switch threads, so it moves to the interrupted stack, below those 128 bytes.
+// An interrupt may switch threads, so it moves to the interrupted stack, below the red zone.
 interrupt_entry:
     pushq %rax
     movq %rsp, %rax // rax, vector, rip, cs, rflags, rsp, ss
 
-    // Just after a cmpxchg16b, QEMU 7.2 can push stray flags, such as those for single steps and for
-    // copying backwards. This kernel never sets any but the arithmetic flags and the interrupt flag.
+    // Just after a cmpxchg16b, QEMU 7.2 can push stray flags, such as the trap flag and the
+    // direction flag. This kernel never sets any but the arithmetic flags and the interrupt flag.
     andq $0xad7, 32(%rax)
 
     movq 40(%rax), %rsp

@@ -1,4 +1,4 @@
-//! What happens on an interrupt or an exception.
+//! The handlers of interrupts and exceptions.
 
 mod tables;
 
@@ -13,7 +13,7 @@ pub use self::tables::{load, prepare};
 use crate::memory::HEAP;
 use crate::{crash, sched};
 
-/// The vectors below this are the CPU's own.
+/// The vectors below this are CPU exceptions.
 const EXCEPTIONS: usize = 32;
 /// The distance from one vector's entry point to the next.
 const STUB_BYTES: usize = 16;
@@ -47,22 +47,22 @@ struct Exception {
 }
 
 extern "C" fn exception(frame: &Exception) -> ! {
-    let places = iter::once(frame.instruction).chain(crash::callers(frame.frame_pointer));
+    let frames = iter::once(frame.instruction).chain(crash::callers(frame.frame_pointer));
     let Exception { vector, error_code, .. } = *frame;
     let address = Cr2::read_raw() as usize;
     match ExceptionVector::try_from(vector as u8) {
         Ok(ExceptionVector::Page) if sched::is_stack_guard(address) => {
-            crash::report(format_args!("had a stack overflow, at {address:#x}"), places)
+            crash::report(format_args!("had a stack overflow, at {address:#x}"), frames)
         }
         Ok(ExceptionVector::Page) => {
             let access = access(PageFaultErrorCode::from_bits_retain(error_code));
-            crash::report(format_args!("had a page fault, {access} {address:#x}"), places)
+            crash::report(format_args!("had a page fault, {access} {address:#x}"), frames)
         }
         Ok(name) => crash::report(
             format_args!("had exception {vector} ({name:?}), error code {error_code:#x}"),
-            places,
+            frames,
         ),
-        Err(_) => crash::report(format_args!("had exception {vector}"), places),
+        Err(_) => crash::report(format_args!("had exception {vector}"), frames),
     }
 }
 

@@ -33,7 +33,7 @@ unsafe extern "C" {
     static interrupt_stubs: u8;
 }
 
-/// Sets aside the entry stacks of `cpu`.
+/// Allocates the entry stacks of `cpu`.
 pub fn prepare(cpu: Cpu, ram: &mut BootMemory) {
     let mut tss = TaskStateSegment::new();
     for stack in [INTERRUPT_STACK, EXCEPTION_STACK] {
@@ -42,7 +42,7 @@ pub fn prepare(cpu: Cpu, ram: &mut BootMemory) {
     TSS[cpu].call_once(|| tss);
 }
 
-/// Loads the tables on `cpu`, which is the caller's own, once.
+/// Loads the tables. Each CPU calls this once, with its own number.
 pub fn load(cpu: Cpu) {
     let mut gdt = GlobalDescriptorTable::new();
     let code = gdt.append(Descriptor::kernel_code_segment());
@@ -67,8 +67,8 @@ fn gate(vector: usize) -> Entry<HandlerFunc> {
     let stub = VirtAddr::from_ptr((&raw const interrupt_stubs).wrapping_add(vector * STUB_BYTES));
     let stack = if vector < EXCEPTIONS { EXCEPTION_STACK } else { INTERRUPT_STACK };
     let mut gate = Entry::missing();
-    // SAFETY: the stub is this vector's. An interrupt leaves its stack before it unmasks another,
-    // and an exception never returns.
+    // SAFETY: the stub is this vector's. A handler leaves the entry stack before it enables
+    // interrupts, and an exception never returns.
     unsafe { gate.set_handler_addr(stub).set_stack_index(stack.slot) };
     gate
 }

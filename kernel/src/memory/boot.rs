@@ -1,4 +1,4 @@
-//! The RAM that nothing uses yet, from which boot allocates until the heap gets the rest.
+//! The boot allocator, like Linux's memblock. What it has not handed out goes to the heap.
 
 use core::ops::Range;
 use core::{iter, ptr};
@@ -48,12 +48,12 @@ impl BootMemory {
         self.free = self.free.drain(..).flat_map(around).filter(|ram| !ram.is_empty()).collect();
     }
 
-    /// The address above all of it.
+    /// The end of the highest free range.
     pub fn end(&self) -> u64 {
         self.free.last().map_or(0, |ram| ram.end)
     }
 
-    /// Takes whole pages, as high below 4 GiB as it can, where they are mapped from the start.
+    /// Takes whole pages from the top of the memory below 4 GiB, which `entry.s` has mapped.
     pub fn take(&mut self, bytes: u64) -> Range<u64> {
         let fits = |ram: &&mut Range<u64>| ram.end <= DMA32_END && ram.end - ram.start >= bytes;
         let Some(ram) = self.free.iter_mut().rfind(fits) else { exit::with(Exit::OutOfMemory) };
@@ -68,38 +68,38 @@ impl BootMemory {
 
     /// Whether any of it is on `node`.
     pub fn has_node(&self, node: NodeId) -> bool {
-        self.stretches().any(|stretch| stretch.node == node)
+        self.zone_ranges().any(|range| range.node == node)
     }
 
     /// Takes `bytes` in one piece from `node`, above the DMA zone, if it has them.
     pub fn take_region(&mut self, node: NodeId, bytes: u64) -> Option<Region> {
-        let fits = |it: &Stretch| {
+        let fits = |it: &ZoneRange| {
             it.node == node && it.zone != ZoneKind::Dma && it.ram.end - it.ram.start >= bytes
         };
-        let mut stretch = self.stretches().filter(fits).last()?;
-        stretch.ram.start = stretch.ram.end - bytes;
-        self.remove(stretch.ram.clone());
-        Some(stretch.into())
+        let mut range = self.zone_ranges().filter(fits).last()?;
+        range.ram.start = range.ram.end - bytes;
+        self.remove(range.ram.clone());
+        Some(range.into())
     }
 
     /// All that is left.
     pub fn into_regions(self) -> impl Iterator<Item = Region> {
-        self.free.into_iter().flat_map(Stretch::split).map(Region::from)
+        self.free.into_iter().flat_map(ZoneRange::split).map(Region::from)
     }
 
-    fn stretches(&self) -> impl Iterator<Item = Stretch> {
-        self.free.iter().cloned().flat_map(Stretch::split)
+    fn zone_ranges(&self) -> impl Iterator<Item = ZoneRange> {
+        self.free.iter().cloned().flat_map(ZoneRange::split)
     }
 }
 
 /// RAM that lies within one node and one zone.
-struct Stretch {
+struct ZoneRange {
     ram: Range<u64>,
     node: NodeId,
     zone: ZoneKind,
 }
 
-impl Stretch {
+impl ZoneRange {
     fn split(mut ram: Range<u64>) -> impl Iterator<Item = Self> {
         iter::from_fn(move || {
             let first = (!ram.is_empty()).then(|| Self::first_of(&ram))?;
@@ -119,8 +119,8 @@ impl Stretch {
     }
 }
 
-impl From<Stretch> for Region {
-    fn from(Stretch { ram, node, zone }: Stretch) -> Self {
+impl From<ZoneRange> for Region {
+    fn from(ZoneRange { ram, node, zone }: ZoneRange) -> Self {
         let start = ptr::with_exposed_provenance_mut(ram.start as usize);
         Self::new(start, (ram.end - ram.start) as usize).on_node(node).in_zone(zone)
     }

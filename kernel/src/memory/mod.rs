@@ -45,7 +45,7 @@ pub fn map_all(ram: &mut BootMemory) {
     vmalloc::make_tables(ram);
 }
 
-/// Gives the heap all of `ram` that `setup` does not ask to spare.
+/// Gives the heap all of `ram`, except what `setup` reserves for a job's own heap.
 pub fn start_heap(mut ram: BootMemory, setup: Setup, options: Options) {
     for node in NodeId::all(Kernel.nodes()) {
         if setup.spare_bytes > 0 && ram.has_node(node) {

@@ -1,4 +1,4 @@
-//! The page tables, which all CPUs share. Their shape is fixed before the other CPUs start.
+//! The page tables, which all CPUs share. Every table is allocated before the other CPUs start.
 
 use core::sync::atomic::AtomicU64;
 use core::{ptr, slice};
@@ -26,10 +26,10 @@ fn table_at(address: PhysAddr) -> *mut PageTable {
     ptr::with_exposed_provenance_mut(address.as_u64() as usize)
 }
 
-/// The first of `count` empty tables that lie side by side.
+/// Allocates `count` contiguous empty tables, and returns the first.
 fn new_tables(count: u64, ram: &mut BootMemory) -> PhysAddr {
     let first = PhysAddr::new(ram.take(count * PAGE_BYTES).start);
-    // SAFETY: the memory is ours, and mapped.
+    // SAFETY: `take` has just allocated these pages, below 4 GiB, where memory is mapped.
     unsafe { table_at(first).write_bytes(0, count as usize) };
     first
 }
@@ -87,7 +87,7 @@ pub(super) fn make_window(
     unsafe { slice::from_raw_parts(table_at(first).cast(), entries) }
 }
 
-/// Whether `address` can be read. It takes no lock, so that a crash can ask.
+/// Whether `address` can be read. It takes no lock, so the crash handler can call it.
 pub fn is_mapped(address: usize) -> bool {
     let Ok(address) = VirtAddr::try_new(address as u64) else { return false };
     let (mut table, mut level) = (top(), PageTableLevel::Four);

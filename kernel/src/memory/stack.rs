@@ -1,4 +1,4 @@
-//! A thread's stack. It comes from `vmalloc`, so an overflow faults, and damages nothing.
+//! A thread's stack. It comes from `vmalloc`, so an overflow hits a guard page and faults.
 
 use core::ops::Range;
 use core::ptr::NonNull;
@@ -15,18 +15,18 @@ pub struct Stack {
 }
 
 impl Stack {
-    /// A stack of whole pages. Without the memory for it, the kernel cannot go on.
+    /// A stack of whole pages. If memory is out, the run ends.
     pub fn new(bytes: usize) -> Self {
         let bottom = VMALLOC.vmalloc(bytes, Gfp::KERNEL);
         Self { bottom: bottom.unwrap_or_else(|_| exit::with(Exit::OutOfMemory)), bytes }
     }
 
-    /// The address above it.
+    /// The address just past its highest byte.
     pub fn top(&self) -> *mut u8 {
         self.bottom.as_ptr().wrapping_add(self.bytes)
     }
 
-    /// The unmapped page below it. A large frame is probed page by page, so it cannot jump this.
+    /// The guard page below it. Stack probes touch each page of a large frame, so none can skip it.
     pub fn guard(&self) -> Range<usize> {
         let bottom = self.bottom.addr().get();
         bottom - PAGE_BYTES as usize..bottom

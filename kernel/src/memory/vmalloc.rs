@@ -1,7 +1,7 @@
 //! The window of addresses that `vmalloc` maps pages in.
 //!
-//! Its page tables are made at boot, side by side, for twice the size of RAM. So mapping a page is
-//! one store, which takes no lock and cannot run out of memory.
+//! Its page tables are allocated contiguously at boot, for twice the size of RAM. So mapping a page
+//! is one store, which takes no lock and cannot run out of memory.
 
 use core::ops::Range;
 use core::ptr::{self, NonNull};
@@ -26,7 +26,7 @@ const FLUSH_ALL_PAGES: usize = 32;
 pub static VMALLOC: Vmalloc<'static, Window, Kernel, KernelHooks> =
     unsafe { Vmalloc::new(&HEAP, Window, ptr::with_exposed_provenance_mut(START), LIMIT as usize) };
 
-/// One for each page of the window, as far as it has tables.
+/// The page table entries of the window, which may cover less than `LIMIT`.
 static ENTRIES: Once<&[AtomicU64]> = Once::new();
 
 pub(super) fn make_tables(ram: &mut BootMemory) {

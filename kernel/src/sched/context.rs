@@ -7,7 +7,8 @@ use core::ptr;
 /// The registers that a function must preserve.
 const SAVED_REGISTERS: usize = 6;
 
-/// Where some code has stopped: its stack pointer, with its registers on top of that stack.
+/// A saved execution context: a stack pointer, with the callee-saved registers on top of that
+/// stack.
 pub struct Context(Cell<*mut usize>);
 
 impl Context {
@@ -24,7 +25,8 @@ impl Context {
         // The null frame pointer and return address end a backtrace.
         let mut frame = [0; SAVED_REGISTERS + 2];
         frame[SAVED_REGISTERS] = entry as usize;
-        // SAFETY: the caller gives us the stack.
+        // SAFETY: the caller guarantees an unused stack below `stack_top`, which the frame is
+        // written to.
         unsafe {
             let stack_pointer = stack_top.cast::<usize>().sub(frame.len());
             stack_pointer.copy_from(frame.as_ptr(), frame.len());
@@ -32,12 +34,13 @@ impl Context {
         }
     }
 
-    /// Stops here and resumes `other`. It returns when a CPU, perhaps another, resumes `self`.
+    /// Saves the running context in `self`, and resumes `other`. It returns when a CPU, perhaps
+    /// another, resumes `self`.
     ///
     /// # Safety
     /// Interrupts must be masked. `other` must have been made or saved, and not resumed since.
     pub unsafe fn switch_to(&self, other: &Self) {
-        // SAFETY: the caller vouches for the stack that this moves to.
+        // SAFETY: the caller guarantees that `other` holds a saved frame that has not been resumed.
         unsafe { switch(self.0.as_ptr(), other.0.get()) }
     }
 }

@@ -1,7 +1,7 @@
 //! Kernel threads, round robin on each CPU.
 //!
-//! A thread never switches straight to another. It pauses into its CPU's [`run`] loop, which is then
-//! off the thread's stack, and so can hand the thread to another CPU at once.
+//! A thread never switches straight to another. It switches to its CPU's [`run`] loop, which has a
+//! stack of its own, and so can queue the thread on another CPU at once.
 
 mod context;
 mod queue;
@@ -20,7 +20,7 @@ pub use self::tick::{migrations, tick, ticks, with_ticks};
 
 /// Why a thread gives up its CPU.
 #[derive(Clone, Copy)]
-enum Pause {
+enum SwitchReason {
     Yield,
     MoveTo(Cpu),
     /// It waits for its children.
@@ -29,7 +29,7 @@ enum Pause {
 }
 
 struct Scheduler {
-    /// Where [`run`] has stopped while a thread runs.
+    /// The saved context of [`run`], while a thread runs.
     context: Context,
     running: Cell<Option<&'static Thread>>,
 }
@@ -58,44 +58,44 @@ pub fn run() -> ! {
         };
         scheduler.running.set(Some(thread));
         tick::start_slice();
-        // SAFETY: a queued thread is new or paused, and taking it from the queue made it ours.
+        // SAFETY: a queued thread is new or switched out, and this CPU alone has dequeued it.
         unsafe { scheduler.context.switch_to(&thread.context) };
         scheduler.running.set(None);
-        put_away(thread);
+        finish_switch(thread);
     }
 }
 
-/// Does what a thread has paused for.
-fn put_away(thread: &'static Thread) {
+/// Requeues a thread that has just switched out, or counts it towards a join.
+fn finish_switch(thread: &'static Thread) {
     let here = Cpu::current();
     let count_down = |waiter: &'static Thread| {
         if waiter.count_down() {
             queue::push(here, waiter);
         }
     };
-    match thread.pause.get() {
-        Pause::Yield => queue::push(here, thread),
-        Pause::MoveTo(cpu) => queue::push(cpu, thread),
-        Pause::Join => count_down(thread),
-        Pause::Exit => count_down(thread.parent.expect("the first thread never ends")),
+    match thread.switch_reason.get() {
+        SwitchReason::Yield => queue::push(here, thread),
+        SwitchReason::MoveTo(cpu) => queue::push(cpu, thread),
+        SwitchReason::Join => count_down(thread),
+        SwitchReason::Exit => count_down(thread.parent.expect("the first thread never ends")),
     }
 }
 
-/// The thread that this code runs in, or that its interrupt came to.
+/// The thread that this code runs in, or that the running handler interrupted.
 fn current() -> Option<&'static Thread> {
     without_interrupts(|| SCHEDULERS[Cpu::current_or_boot()].running.get())
 }
 
-/// Where the running thread's control block is, which tells it from every other.
+/// The address of the running thread's control block, which serves as its id.
 pub fn current_address() -> Option<core::num::NonZero<usize>> {
     current().map(|thread| core::ptr::NonNull::from(thread).addr())
 }
 
-fn pause(why: Pause) {
+fn switch_out(why: SwitchReason) {
     without_interrupts(|| {
         let scheduler = SCHEDULERS.local();
-        let thread = scheduler.running.get().expect("only a thread can pause");
-        thread.pause.set(why);
+        let thread = scheduler.running.get().expect("only a thread can switch out");
+        thread.switch_reason.set(why);
         // SAFETY: this CPU's loop saved its context when it resumed this thread.
         unsafe { thread.context.switch_to(&scheduler.context) };
     });
@@ -107,15 +107,15 @@ pub fn may_block() -> bool {
     interrupts::are_enabled()
 }
 
-/// One turn of a waiting loop. It lets this CPU's other threads run, if the caller may block.
+/// One iteration of a spin loop. It lets this CPU's other threads run, if the caller may block.
 pub fn relax() {
-    if may_block() && queue::has_waiters() {
-        pause(Pause::Yield);
+    if may_block() && queue::has_runnable() {
+        switch_out(SwitchReason::Yield);
     }
     smp::relax();
 }
 
-/// Takes the calling thread to `cpu`, and keeps it there while it runs `work`.
+/// Migrates the calling thread to `cpu`, and pins it there while it runs `work`.
 pub fn pinned_to<R>(cpu: Cpu, work: impl FnOnce() -> R) -> R {
     let usual = set_affinity(Affinity::Pinned(cpu));
     let result = work();
@@ -123,23 +123,24 @@ pub fn pinned_to<R>(cpu: Cpu, work: impl FnOnce() -> R) -> R {
     result
 }
 
-/// Sends the threads of `cpu` elsewhere, has it run `last_words` with interrupts masked, and leaves
-/// it halted while `work` runs. It still answers calls. No thread may be pinned to it.
-pub fn while_offline(cpu: Cpu, last_words: impl FnOnce(), work: impl FnOnce()) {
+/// Takes `cpu` offline while `work` runs: migrates its threads away, runs `teardown` on it with
+/// interrupts masked, and leaves it idle. It still serves cross-CPU calls. No thread may be pinned
+/// to it.
+pub fn while_offline(cpu: Cpu, teardown: impl FnOnce(), work: impl FnOnce()) {
     assert!(cpu != Cpu::BOOT, "the boot CPU stays online, so that threads have somewhere to go");
     without_interrupts(|| {
         pinned_to(cpu, || {
-            queue::set_open(cpu, false);
-            // Each of the others runs once more, and then finds the queue closed.
-            while queue::has_waiters() {
-                pause(Pause::Yield);
+            queue::set_online(cpu, false);
+            // Each other thread runs here once more, and is then queued on an online CPU.
+            while queue::has_runnable() {
+                switch_out(SwitchReason::Yield);
             }
-            last_words();
+            teardown();
         });
-        pause(Pause::Yield);
+        switch_out(SwitchReason::Yield);
     });
     work();
-    queue::set_open(cpu, true);
+    queue::set_online(cpu, true);
 }
 
 /// Returns the affinity that it replaces.
@@ -147,13 +148,13 @@ fn set_affinity(affinity: Affinity) -> Affinity {
     without_interrupts(|| {
         let earlier = current().expect("only a thread can move").affinity.replace(affinity);
         if matches!(affinity, Affinity::Pinned(cpu) if cpu != Cpu::current()) {
-            pause(Pause::Yield);
+            switch_out(SwitchReason::Yield);
         }
         earlier
     })
 }
 
-/// Whether `address` is in the unmapped page below the running thread's stack.
+/// Whether `address` is in the guard page below the running thread's stack.
 pub fn is_stack_guard(address: usize) -> bool {
     current().is_some_and(|thread| thread.stack.guard().contains(&address))
 }

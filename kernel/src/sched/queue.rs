@@ -1,4 +1,4 @@
-//! Each CPU's threads that are ready to run.
+//! The per-CPU run queues.
 
 use arrayvec::ArrayVec;
 use smp::{Cpu, PerCpu, SpinLock, per_cpu};
@@ -6,14 +6,14 @@ use smp::{Cpu, PerCpu, SpinLock, per_cpu};
 use super::Affinity;
 use super::thread::Thread;
 
-/// All of a machine's threads may meet on one CPU.
+/// One queue must be able to hold all of the machine's threads.
 const THREAD_LIMIT: usize = 4 * Cpu::LIMIT;
 
 struct Queue {
     ready: ArrayVec<&'static Thread, THREAD_LIMIT>,
     /// The CPU has found nothing to run, and has not been woken since.
     is_idle: bool,
-    is_open: bool,
+    is_online: bool,
 }
 
 impl Queue {
@@ -24,17 +24,20 @@ impl Queue {
     }
 }
 
-static QUEUES: PerCpu<SpinLock<Queue>> =
-    per_cpu!(SpinLock::new(Queue { ready: ArrayVec::new_const(), is_idle: false, is_open: true }));
+static QUEUES: PerCpu<SpinLock<Queue>> = per_cpu!(SpinLock::new(Queue {
+    ready: ArrayVec::new_const(),
+    is_idle: false,
+    is_online: true
+}));
 
-/// Queues `thread` where it is pinned, or else on the first open CPU from `preferred` on.
+/// Queues `thread` where it is pinned, or else on the first online CPU from `preferred` on.
 pub(super) fn push(preferred: Cpu, thread: &'static Thread) {
     let (first, is_pinned) = match thread.affinity.get() {
         Affinity::Pinned(cpu) => (cpu, true),
-        Affinity::Settled | Affinity::Roaming => (preferred, false),
+        Affinity::Any | Affinity::Roaming => (preferred, false),
     };
     for cpu in Cpu::all().cycle().skip(first.index()) {
-        let offer = |queue: &mut Queue| (is_pinned || queue.is_open).then(|| queue.push(thread));
+        let offer = |queue: &mut Queue| (is_pinned || queue.is_online).then(|| queue.push(thread));
         match QUEUES[cpu].with(offer) {
             Some(true) => return smp::wake(cpu),
             Some(false) => return,
@@ -43,9 +46,9 @@ pub(super) fn push(preferred: Cpu, thread: &'static Thread) {
     }
 }
 
-/// Says whether `cpu` takes threads that are not pinned to it.
-pub(super) fn set_open(cpu: Cpu, is_open: bool) {
-    QUEUES[cpu].with(|queue| queue.is_open = is_open);
+/// Marks `cpu` as online or offline. An offline CPU takes only threads that are pinned to it.
+pub(super) fn set_online(cpu: Cpu, is_online: bool) {
+    QUEUES[cpu].with(|queue| queue.is_online = is_online);
 }
 
 /// This CPU's next thread. If there is none, the next [`push`] wakes the CPU.
@@ -56,7 +59,7 @@ pub(super) fn pop() -> Option<&'static Thread> {
     })
 }
 
-/// Whether a thread is waiting for this CPU.
-pub(super) fn has_waiters() -> bool {
+/// Whether this CPU's run queue has a thread in it.
+pub(super) fn has_runnable() -> bool {
     QUEUES.local().with(|queue| !queue.ready.is_empty())
 }

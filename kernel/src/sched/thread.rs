@@ -13,7 +13,7 @@ use smp::Cpu;
 use smp::interrupts;
 
 use super::context::Context;
-use super::{Pause, current, pause, queue};
+use super::{SwitchReason, current, queue, switch_out};
 use crate::memory::Stack;
 
 const STACK_BYTES: usize = 64 << 10;
@@ -22,11 +22,11 @@ const FIRST_STACK_BYTES: usize = 256 << 10;
 /// Where a thread may run.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Affinity {
-    /// Only there.
+    /// Only on this CPU.
     Pinned(Cpu),
-    /// Anywhere, and it is left where it is.
-    Settled,
-    /// Anywhere, and it is moved often, for no reason but to try the heap.
+    /// On any CPU. The tick does not migrate it.
+    Any,
+    /// On any CPU. The tick migrates it often, to test the heap under migration.
     Roaming,
 }
 
@@ -34,16 +34,17 @@ pub(super) struct Thread {
     pub context: Context,
     pub affinity: Cell<Affinity>,
     /// Why it last gave up its CPU.
-    pub pause: Cell<Pause>,
+    pub switch_reason: Cell<SwitchReason>,
     pub stack: Stack,
     pub parent: Option<&'static Thread>,
-    /// Its children that have not ended, and one more until it has paused to wait for them.
-    awaited: AtomicUsize,
+    /// The number of its children that have not exited, plus one until it has switched out to join
+    /// them.
+    join_count: AtomicUsize,
     body: Box<dyn Fn() + Sync>,
 }
 
 // SAFETY: the cells are used only by the CPU that holds the thread, and a run queue's lock or
-// `awaited` orders one holder before the next.
+// `join_count` orders one holder before the next.
 unsafe impl Sync for Thread {}
 
 impl Thread {
@@ -53,22 +54,22 @@ impl Thread {
             // SAFETY: the stack is new, and ends on a page boundary.
             context: unsafe { Context::new(stack.top(), begin) },
             affinity: Cell::new(affinity),
-            pause: Cell::new(Pause::Yield),
+            switch_reason: Cell::new(SwitchReason::Yield),
             stack,
             parent,
-            awaited: AtomicUsize::new(0),
+            join_count: AtomicUsize::new(0),
             body,
         }
     }
 
     /// The thread that all others descend from.
     pub fn first(body: fn() -> !) -> &'static Self {
-        Box::leak(Box::new(Self::new(Affinity::Settled, None, Box::new(move || body()))))
+        Box::leak(Box::new(Self::new(Affinity::Any, None, Box::new(move || body()))))
     }
 
-    /// Notes one of the things that this thread waits for. True means that it was the last.
+    /// Decrements `join_count`. True means that it reached zero, so the thread can run again.
     pub fn count_down(&self) -> bool {
-        self.awaited.fetch_sub(1, AcqRel) == 1
+        self.join_count.fetch_sub(1, AcqRel) == 1
     }
 }
 
@@ -76,7 +77,7 @@ extern "C" fn begin() -> ! {
     let thread = current().expect("a thread is current while it runs");
     interrupts::enable();
     (thread.body)();
-    pause(Pause::Exit);
+    switch_out(SwitchReason::Exit);
     unreachable!("a thread was resumed after its end");
 }
 
@@ -88,10 +89,11 @@ pub fn run_threads(affinities: impl Iterator<Item = Affinity>, body: &(dyn Fn(us
     let children: Vec<Thread> = (affinities.enumerate())
         .map(|(n, affinity)| Thread::new(affinity, Some(parent), Box::new(move || body(n))))
         .collect();
-    parent.awaited.swap(children.len() + 1, AcqRel);
+    parent.join_count.swap(children.len() + 1, AcqRel);
     for (child, cpu) in children.iter().zip(Cpu::all().cycle()) {
-        // SAFETY: the scheduler has let go of a child by the time that it counts it as ended.
+        // SAFETY: `children` outlives the join below, and the scheduler does not use a child after
+        // it has counted its exit.
         queue::push(cpu, unsafe { &*core::ptr::from_ref(child) });
     }
-    pause(Pause::Join);
+    switch_out(SwitchReason::Join);
 }

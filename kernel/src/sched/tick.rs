@@ -7,15 +7,16 @@ use core::time::Duration;
 
 use smp::{Cpu, PerCpu, per_cpu};
 
-use super::{Affinity, Pause, current, pause, queue};
+use super::{Affinity, SwitchReason, current, queue, switch_out};
 
-/// A roaming thread moves on at one tick in this many. The others interrupt or preempt it in place.
+/// A roaming thread migrates at one tick in this many. The other ticks interrupt or preempt it in
+/// place.
 const TICKS_PER_MIGRATION: u64 = 3;
 
-type Hook<'a> = &'a (dyn Fn() + Sync);
+type Callback<'a> = &'a (dyn Fn() + Sync);
 
 static SLICE_NANOS: AtomicU64 = AtomicU64::new(1_000_000);
-static HOOK: AtomicPtr<Hook<'static>> = AtomicPtr::new(ptr::null_mut());
+static CALLBACK: AtomicPtr<Callback<'static>> = AtomicPtr::new(ptr::null_mut());
 
 struct Counts {
     ticks: AtomicU64,
@@ -35,20 +36,20 @@ pub fn migrations() -> u64 {
     Cpu::all().map(|cpu| COUNTS[cpu].migrations.load(Relaxed)).sum()
 }
 
-/// Gives the thread that is about to run on this CPU its time.
+/// Starts the time slice of the thread that is about to run on this CPU.
 pub(super) fn start_slice() {
     smp::timer::arm(Duration::from_nanos(SLICE_NANOS.load(Relaxed)));
 }
 
-/// Runs `work` with a tick every `slice`, each of which calls `hook` from its interrupt.
-pub fn with_ticks<R>(slice: Duration, hook: Hook<'_>, work: impl FnOnce() -> R) -> R {
-    let earlier = HOOK.swap(ptr::from_ref(&hook).cast_mut().cast(), Release);
-    assert!(earlier.is_null(), "there is room for one hook");
+/// Runs `work` with a tick every `slice`, each of which calls `callback` from its interrupt.
+pub fn with_ticks<R>(slice: Duration, callback: Callback<'_>, work: impl FnOnce() -> R) -> R {
+    let earlier = CALLBACK.swap(ptr::from_ref(&callback).cast_mut().cast(), Release);
+    assert!(earlier.is_null(), "there is room for one callback");
     let usual_slice = SLICE_NANOS.swap(slice.as_nanos() as u64, Relaxed);
     let result = work();
     SLICE_NANOS.store(usual_slice, Relaxed);
-    HOOK.store(ptr::null_mut(), Release);
-    // A CPU answers a call only when it is not in a tick.
+    CALLBACK.store(ptr::null_mut(), Release);
+    // Wait for callbacks that are still running: a CPU serves no call while it is in one.
     smp::call_on_all(&|| {});
     result
 }
@@ -56,18 +57,18 @@ pub fn with_ticks<R>(slice: Duration, hook: Hook<'_>, work: impl FnOnce() -> R) 
 /// Serves the timer's interrupt.
 pub fn tick() {
     let Some(thread) = current() else { return };
-    // SAFETY: `with_ticks` waits for every tick that may have seen its hook.
-    if let Some(hook) = unsafe { HOOK.load(Acquire).as_ref() } {
-        hook();
+    // SAFETY: `with_ticks` waits for every tick that may have seen its callback.
+    if let Some(callback) = unsafe { CALLBACK.load(Acquire).as_ref() } {
+        callback();
     }
     let counts = COUNTS.local();
     let is_time_to_move = counts.ticks.fetch_add(1, Relaxed).is_multiple_of(TICKS_PER_MIGRATION);
     let next = Cpu::new((Cpu::current().index() + 1) % smp::topology().cpus());
     if is_time_to_move && thread.affinity.get() == Affinity::Roaming && next != Cpu::current() {
         counts.migrations.fetch_add(1, Relaxed);
-        pause(Pause::MoveTo(next));
-    } else if queue::has_waiters() {
-        pause(Pause::Yield);
+        switch_out(SwitchReason::MoveTo(next));
+    } else if queue::has_runnable() {
+        switch_out(SwitchReason::Yield);
     } else {
         start_slice();
     }

@@ -73,7 +73,7 @@ fn with_apic<R>(use_apic: impl FnOnce(&mut Apic) -> R) -> R {
     })
 }
 
-/// Silences the two 8259 controllers, through which the firmware's timer would go on firing.
+/// Masks the two 8259 controllers, through which the firmware's timer would go on firing.
 ///
 /// # Safety
 /// Nothing may depend on their interrupts.
@@ -126,7 +126,7 @@ pub(crate) fn take_errors() -> ErrorFlags {
 }
 
 /// Raises [`Vector::Timer`] after `ticks`. Zero stops the timer.
-pub(crate) fn count_down(ticks: u32) {
+pub(crate) fn set_timer(ticks: u32) {
     // SAFETY: the kernel handles every `Vector`.
     with_apic(|apic| unsafe { apic.registers.set_timer_initial(ticks) });
 }
@@ -164,15 +164,16 @@ pub fn wake(cpu: Cpu) {
 /// # Safety
 /// `cpu` must not be running the kernel.
 pub(crate) unsafe fn send_init(cpu: Cpu) {
-    // SAFETY: the caller says that nothing is lost.
+    // SAFETY: the caller guarantees that `cpu` is not running the kernel, so a reset loses no
+    // state.
     send_with(cpu, |apic, to| unsafe { apic.send_init_ipi(to) });
 }
 
 /// Starts a waiting `cpu` in real mode, at the page with this number.
 ///
 /// # Safety
-/// That page must hold code fit to start it.
+/// That page must hold real-mode start-up code.
 pub(crate) unsafe fn send_startup(cpu: Cpu, page: u8) {
-    // SAFETY: the caller vouches for the code.
+    // SAFETY: the caller guarantees that the page holds start-up code.
     send_with(cpu, |apic, to| unsafe { apic.send_sipi(page, to) });
 }

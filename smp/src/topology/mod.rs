@@ -1,4 +1,5 @@
-//! The machine's shape, from ACPI: CPUs (MADT), their nodes and memory's (SRAT), distances (SLIT).
+//! The machine's topology, from ACPI: the CPUs (MADT), the node of each CPU and memory range
+//! (SRAT), and the distances between nodes (SLIT).
 
 mod entries;
 mod madt;
@@ -97,7 +98,8 @@ impl Topology {
     /// # Safety
     /// `rsdp` must be the address of ACPI's root pointer, and the tables mapped one to one.
     pub unsafe fn discover(rsdp: usize) -> Result<Self, TopologyError> {
-        // SAFETY: passed on from the caller.
+        // SAFETY: the caller guarantees that `rsdp` is the root pointer, and that the tables are
+        // mapped.
         let tables = unsafe { Tables::new(rsdp) }?;
         let numa = Numa::parse(tables.srat(), tables.slit())?;
         let mode = Mode::of_this_cpu();

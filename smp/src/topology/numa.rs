@@ -87,7 +87,7 @@ fn domains(srat: &[u8]) -> Result<ArrayVec<Domain, { Node::LIMIT }>, TopologyErr
     Ok(domains)
 }
 
-/// The enabled entries, up to the first that is malformed.
+/// The enabled entries, up to the first whose length is impossible.
 fn entries(srat: &[u8]) -> impl Iterator<Item = (Domain, Member)> {
     const RESERVED: usize = 12;
     entries::split(srat, RESERVED).filter_map(entry)

@@ -19,7 +19,8 @@ impl Tables {
         if rsdp == 0 {
             return Err(acpi::AcpiError::NoValidRsdp.into());
         }
-        // SAFETY: passed on from the caller.
+        // SAFETY: the caller guarantees that `rsdp` is the root pointer, and the mapping that
+        // `OneToOne` assumes.
         Ok(Self(unsafe { AcpiTables::from_rsdp(OneToOne, rsdp) }?))
     }
 
@@ -52,7 +53,7 @@ impl Tables {
     }
 }
 
-/// Declares a table that the `acpi` crate finds and checks, and leaves to us to read.
+/// Declares a table that the `acpi` crate finds and checks, but does not parse.
 macro_rules! opaque_table {
     ($name:ident, $signature:expr) => {
         #[repr(transparent)]

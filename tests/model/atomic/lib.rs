@@ -1,4 +1,4 @@
-//! What the model checker's build of the allocator has in place of `portable-atomic`.
+//! The replacement for `portable-atomic` in the model checker's build of the allocator.
 //!
 //! Each operation is the real one, but is first shown to this thread's [`Observer`], with the
 //! ordering that its caller wrote. With no observer, nothing else happens.

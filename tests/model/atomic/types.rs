@@ -48,7 +48,8 @@ macro_rules! atomic {
             /// For `'a`, `place` must be valid, and aligned for this type.
             #[inline]
             pub unsafe fn from_ptr<'a>(place: *mut $value) -> &'a Self {
-                // SAFETY: the caller vouches for the place, and the two types have one size.
+                // SAFETY: the caller guarantees that `place` is valid and aligned, and `Self` has
+                // the value's size.
                 unsafe { &*place.cast() }
             }
 

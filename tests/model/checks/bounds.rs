@@ -7,7 +7,7 @@ use std::ptr::{self, NonNull};
 
 use slub::{AllocError, CacheFlags, CacheSpec, Gfp, Heap, Mapper, Order, RcuHead, Region, Vmalloc};
 
-use crate::harness::{Model, ModelHeap, PAGE, Swap, Watch, machine};
+use crate::harness::{Model, ModelHeap, ModelHooks, PAGE, Swap, machine};
 
 const MIB: usize = 1 << 20;
 
@@ -22,7 +22,7 @@ fn memory(bytes: usize) -> *mut u8 {
 
 fn empty_heap() -> ModelHeap {
     machine().reset();
-    Heap::with_hooks(Model { cpus: 2, nodes: 1, swap: Swap::Masked }, Watch::default())
+    Heap::with_hooks(Model { cpus: 2, nodes: 1, swap: Swap::Masked }, ModelHooks::default())
 }
 
 struct NoTables;
@@ -104,10 +104,10 @@ fn no_critical_section_grows_with_the_heap() {
     let [small, large] = [80 * MIB, 320 * MIB].map(longest_sections);
     for ((call, small), (_, large)) in small.into_iter().zip(large) {
         println!("{call}: {small} steps, then {large}");
-        // Whether an allocation meets a whole batch of pages is a matter of chance.
-        let may_restock = ["alloc", "kfree_rcu", "vmalloc"].contains(&call);
+        // These calls may or may not refill a per-CPU page list, so only the fixed bound applies.
+        let may_refill = ["alloc", "kfree_rcu", "vmalloc"].contains(&call);
         let bound =
-            if may_restock { u64::MAX } else { small + small / 2 + 100 }.min(MOST_MASKED_STEPS);
+            if may_refill { u64::MAX } else { small + small / 2 + 100 }.min(MOST_MASKED_STEPS);
         assert!(large <= bound, "{call} masked interrupts for {small} steps, then for {large}");
     }
 }

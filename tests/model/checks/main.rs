@@ -1,6 +1,7 @@
 //! The real allocator, under every schedule up to a bound, and under random ones beyond it.
 //!
-//! `races` holds the cases, and `harness` runs them. `bounds` counts steps. `docs/testing.md` says what that shows.
+//! `races` holds the cases, and `harness` runs them. `bounds` counts steps. `docs/testing.md` says
+//! what they show, and their limits.
 
 extern crate slub_model as slub;
 

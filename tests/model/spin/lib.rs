@@ -1,4 +1,4 @@
-//! What the model checker's build of the allocator has in place of `spin`.
+//! The replacement for `spin` in the model checker's build of the allocator.
 //!
 //! [`mutex`] is that crate's own source. The rest is what that source imports, so its lock word is
 //! an observed atomic, and each use of its data is an observed write.
@@ -17,7 +17,7 @@ pub mod mutex {
 
 /// What `SpinMutex::lock` does while it waits.
 pub trait RelaxStrategy {
-    /// One turn of the loop.
+    /// One iteration of the spin loop.
     fn relax();
 }
 

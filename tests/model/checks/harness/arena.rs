@@ -1,4 +1,4 @@
-//! Memory that can be put back as it was, so that a heap is set up once for all its schedules.
+//! Memory that can be saved and restored, so that a heap is set up once for all its schedules.
 
 use std::alloc::{self, Layout};
 use std::hash::Hasher;
@@ -29,7 +29,8 @@ impl Arena {
     }
 
     pub fn bytes(&self) -> &[u8] {
-        // SAFETY: it is this arena's, and only the referee looks, while no actor runs.
+        // SAFETY: the arena owns this memory, and only the main thread calls this, while no actor
+        // runs.
         unsafe { slice::from_raw_parts(self.start.as_ptr(), self.layout.size()) }
     }
 
@@ -49,7 +50,7 @@ impl Arena {
     /// Undoes all that has changed since [`save`](Self::save).
     ///
     /// # Safety
-    /// Whatever points into the arena must be put back too, or not used again.
+    /// Whatever points into the arena must be restored too, or not used again.
     pub unsafe fn restore(&self) {
         // SAFETY: the copy is empty, or as long as the arena.
         unsafe { self.start.as_ptr().copy_from(self.saved.as_ptr(), self.saved.len()) };
@@ -58,7 +59,7 @@ impl Arena {
 
 impl Drop for Arena {
     fn drop(&mut self) {
-        // SAFETY: `new` allocated it so.
+        // SAFETY: `new` allocated it with this layout.
         unsafe { alloc::dealloc(self.start.as_ptr(), self.layout) };
     }
 }

@@ -1,4 +1,4 @@
-//! Who is on which CPU, and who may take the next step.
+//! The simulated machine: which actor is on which CPU, and which may take the next step.
 //!
 //! Tasks, interrupts and migrations are all *actors*, each a `shuttle` thread. The only rule of the
 //! machine is that an actor with interrupts masked has its CPU to itself. So an interrupt is an
@@ -24,18 +24,18 @@ const STEP_LIMIT: u64 = 1_000_000;
 pub struct ActorId(pub usize);
 
 impl ActorId {
-    /// Sets up each race and checks its outcome. It always runs alone.
-    pub const REFEREE: Self = Self(0);
+    /// The main thread, which sets up each race and checks its outcome. It always runs alone.
+    pub const MAIN: Self = Self(0);
 }
 
 /// What an actor needs before its next step.
 #[derive(Clone, Copy)]
 pub enum Need {
-    /// That no other actor has masked its CPU.
+    /// No other actor has masked interrupts on its CPU.
     Cpu,
-    /// That too, and a step by somebody else after this time. It is spinning.
+    /// It is spinning: it needs its CPU, and a step by another actor after this time.
     Change { since: u64 },
-    /// That this task has interrupts on, so that it can be moved.
+    /// This task has interrupts on, so it can be migrated.
     Movable(ActorId),
     /// Nothing: it has ended.
     Nothing,
@@ -45,17 +45,17 @@ pub enum Need {
 struct Actor {
     home: CpuId,
     /// The CPU that is running its cross-CPU call.
-    visiting: Option<CpuId>,
+    call_target: Option<CpuId>,
     need: Need,
 }
 
 impl Actor {
     const fn on(home: CpuId, need: Need) -> Cell<Self> {
-        Cell::new(Self { home, visiting: None, need })
+        Cell::new(Self { home, call_target: None, need })
     }
 
     fn cpu(self) -> CpuId {
-        self.visiting.unwrap_or(self.home)
+        self.call_target.unwrap_or(self.home)
     }
 }
 
@@ -77,7 +77,7 @@ thread_local! {
         Machine {
             actors: [const { Actor::on(CpuId::new(0), Need::Nothing) }; ACTORS],
             masked_by: [const { Cell::new(None) }; CPUS],
-            running: Cell::new(ActorId::REFEREE),
+            running: Cell::new(ActorId::MAIN),
             clock: Cell::new(0),
             masked_at: Cell::new(0),
             longest_masked: Cell::new(0),
@@ -102,16 +102,16 @@ fn slub_model_step() {
 }
 
 impl Machine {
-    /// Leaves the referee alone on CPU 0, with every interrupt on.
+    /// Leaves the main thread alone on CPU 0, with every interrupt on.
     pub fn reset(&self) {
         memory::end();
         self.masked_by.iter().for_each(|owner| owner.set(None));
-        self.place(ActorId::REFEREE, CpuId::new(0), Need::Nothing);
-        self.running.set(ActorId::REFEREE);
+        self.place(ActorId::MAIN, CpuId::new(0), Need::Nothing);
+        self.running.set(ActorId::MAIN);
         self.clock.set(0);
     }
 
-    /// Runs `body` as the referee, for any number of steps. It returns how many there were, and the
+    /// Runs `body` as the main thread, for any number of steps. It returns how many there were, and the
     /// most in one critical section.
     pub fn measure(&self, body: impl FnOnce()) -> (u64, u64) {
         self.clock.set(STEP_LIMIT);
@@ -149,7 +149,7 @@ impl Machine {
     }
 
     /// Runs the whole of the running actor.
-    pub fn act(&self, body: impl FnOnce()) {
+    pub fn run_actor(&self, body: impl FnOnce()) {
         body();
         self.clock.set(self.clock.get() + 1);
         self.change(self.running(), |actor| actor.need = Need::Nothing);
@@ -170,10 +170,10 @@ impl Machine {
         }
     }
 
-    /// Lets anything happen that the machine allows.
+    /// A scheduling point: any runnable actor may run before the caller goes on.
     #[inline]
     pub fn step(&self) {
-        if self.running() != ActorId::REFEREE && !std::thread::panicking() {
+        if self.running() != ActorId::MAIN && !std::thread::panicking() {
             self.wait_for(Need::Cpu);
             memory::assert_no_data_race();
         }
@@ -181,10 +181,10 @@ impl Machine {
         assert!(self.clock.get() != STEP_LIMIT, "a loop does not end");
     }
 
-    /// One turn of a loop that waits for another actor. Turning again before any of them has
-    /// moved would show nothing new, and would make the number of schedules endless.
+    /// One iteration of a spin loop. It blocks until another actor has taken a step, since an
+    /// earlier retry would read the same values, and make the number of schedules infinite.
     pub fn spin(&self) {
-        assert!(self.running() != ActorId::REFEREE, "a lock was left held");
+        assert!(self.running() != ActorId::MAIN, "a lock was left held");
         self.contended.set(true);
         if !memory::take_staleness() {
             self.wait_for(Need::Change { since: self.clock.get() });
@@ -220,7 +220,7 @@ impl Machine {
         self.masked_by[self.cpu().index()].set(masked.then(|| self.running()));
     }
 
-    /// Runs `work` with interrupts masked, from this very step on.
+    /// Runs `work` with interrupts masked, with no scheduling point before the masking.
     pub fn masked(&self, work: impl FnOnce()) {
         self.set_masked(true);
         work();
@@ -232,12 +232,12 @@ impl Machine {
         let me = self.running();
         assert!(!self.has_masked(me), "a cross-CPU call with interrupts masked can deadlock");
         let call = memory::release(self.cpu());
-        self.change(me, |actor| actor.visiting = Some(cpu));
+        self.change(me, |actor| actor.call_target = Some(cpu));
         self.step();
         memory::acquire(cpu, call);
         self.masked(work);
         let reply = memory::release(cpu);
-        self.change(me, |actor| actor.visiting = None);
+        self.change(me, |actor| actor.call_target = None);
         memory::acquire(self.cpu(), reply);
     }
 

@@ -1,6 +1,8 @@
-//! What runs a race: a machine whose every step is the scheduler's to give, and a heap on it.
+//! The harness that runs a race: a simulated machine on which a scheduler picks every step, and a
+//! heap on that machine.
 
 mod arena;
+mod fixture;
 pub mod lending;
 mod machine;
 mod memory;
@@ -8,10 +10,9 @@ mod platform;
 mod race;
 mod schedulers;
 mod tests;
-mod world;
 
+pub use fixture::{Fixture, ModelHeap, Object, PAGE, Setup};
 pub use machine::machine;
 pub use memory::note_read;
-pub use platform::{Model, Swap, Watch};
+pub use platform::{Model, ModelHooks, Swap};
 pub use race::Race;
-pub use world::{ModelHeap, Object, PAGE, Setup, World};

@@ -1,4 +1,4 @@
-//! The machine as the allocator sees it, and the hooks that watch it work.
+//! The machine as the allocator sees it, and the hooks that observe the heap.
 
 use std::cell::Cell;
 use std::num::NonZero;
@@ -13,7 +13,7 @@ use super::machine::{ActorId, machine};
 /// How a fast path swaps its CPU's free list and `tid`.
 #[derive(Clone, Copy, Debug)]
 pub enum Swap {
-    /// In one step, with interrupts on, on whichever CPU the task is by then. So does x86-64.
+    /// In one step, with interrupts on, on whichever CPU the task is by then, as on x86-64.
     Instruction,
     /// By the default that any platform gets: loads and stores, with interrupts masked.
     Masked,
@@ -39,7 +39,7 @@ unsafe impl Platform for Model {
         machine().cpu()
     }
 
-    /// Masking is a step, so that there is a gap between any two masked stretches.
+    /// Masking is a step, so that another actor can run between any two critical sections.
     fn mask_interrupts(&self) -> bool {
         let were_on = self.context() == Context::Task;
         if were_on {
@@ -127,10 +127,10 @@ pub fn take_branches() -> Vec<Stat> {
     Stat::ALL.iter().copied().filter(|&stat| taken & 1 << stat as u32 != 0).collect()
 }
 
-/// Notes the branches of one cache, and sees to it that nothing uses that cache once it is gone.
-/// Any bug report is a panic.
+/// Notes the branches of one cache, and detects any use of that cache after it is freed. Any bug
+/// report is a panic.
 #[derive(Default)]
-pub struct Watch {
+pub struct ModelHooks {
     cache: Cell<Option<CacheId>>,
     /// The address of the cache's own record, until that is freed.
     record: Cell<Option<usize>>,
@@ -138,7 +138,7 @@ pub struct Watch {
     pub used_after_free: Cell<bool>,
 }
 
-impl Watch {
+impl ModelHooks {
     pub fn follow(&self, cache: &KmemCache) {
         self.cache.set(Some(cache.id()));
         self.record.set(Some(std::ptr::from_ref(cache).addr()));
@@ -146,11 +146,12 @@ impl Watch {
 }
 
 // SAFETY: all actors run on one host thread.
-unsafe impl Sync for Watch {}
+unsafe impl Sync for ModelHooks {}
 
-impl Hooks for Watch {
+impl Hooks for ModelHooks {
     const SHEAVES: bool = true;
-    /// This only adds steps, and its check for double frees reads a list that may be changing.
+    /// Encoding removes no step, and adds a check for double frees that reads a list that may be
+    /// changing.
     const HARDENING: Hardening = Hardening::ENCODE_POINTERS;
     const CHECK_CONTEXT: bool = true;
 
@@ -163,7 +164,7 @@ impl Hooks for Watch {
             }
             _ => return,
         };
-        if self.cache.get() == Some(cache.id()) && machine().running() != ActorId::REFEREE {
+        if self.cache.get() == Some(cache.id()) && machine().running() != ActorId::MAIN {
             self.used_after_free.update(|earlier| earlier || self.record.get().is_none());
             TAKEN.set(TAKEN.get() | stat.map_or(0, |stat| 1 << stat as u32));
         }

@@ -10,11 +10,11 @@ use shuttle::scheduler::{PctScheduler, RandomScheduler, Scheduler};
 use shuttle::{Config, FailurePersistence, MaxSteps, Runner};
 use slub::{CpuId, Stat};
 
+use super::fixture::{Fixture, Setup};
 use super::machine::{ActorId, Need, machine};
 use super::memory::{self, Memory};
 use super::platform::{Swap, take_branches};
-use super::schedulers::{Bursts, Exhaustive, Legal, Shared, Turns};
-use super::world::{Setup, World};
+use super::schedulers::{Bursts, Exhaustive, RunnableOnly, ScheduleLog, Shared};
 
 /// How much further than usual to look: each level is one more preemption, and ten times the
 /// random schedules.
@@ -23,7 +23,7 @@ fn extra_depth() -> u32 {
     depth.expect("SLUB_MODEL_DEEPER must be a whole number")
 }
 
-type Body = Box<dyn Fn(&World)>;
+type Body = Box<dyn Fn(&Fixture)>;
 
 struct Actor {
     name: String,
@@ -33,15 +33,15 @@ struct Actor {
 }
 
 pub struct Race {
-    world: World,
+    fixture: Fixture,
     actors: Vec<Actor>,
-    /// What the referee runs after each schedule, last first.
-    endings: Vec<Body>,
+    /// What the main thread runs after each schedule, last first.
+    finalizers: Vec<Body>,
     /// The spare bytes that [`keep`](Self::keep) has used.
     kept: usize,
     /// The fingerprints of the states that schedules have ended in.
     outcomes: RefCell<HashSet<u64>>,
-    turns: Turns,
+    schedule: ScheduleLog,
     /// If memory is weak: the search that makes its choices, and the bound on reorderings.
     weak: Option<(Rc<RefCell<Exhaustive>>, usize)>,
     /// Whether any schedule has had a reordering.
@@ -49,7 +49,8 @@ pub struct Race {
 }
 
 thread_local! {
-    /// `shuttle` wants closures that could go to another thread, though they never do.
+    /// `shuttle` requires `Send` closures, though it runs them all on this thread. So they find the
+    /// race here, and do not capture it.
     static RACE: RefCell<Option<Rc<Race>>> = const { RefCell::new(None) };
 }
 
@@ -60,25 +61,34 @@ fn current_race() -> Rc<Race> {
 impl Race {
     pub fn new(setup: Setup) -> Self {
         machine().reset();
-        let (actors, endings, kept, outcomes, turns, weak, reordered) = Default::default();
-        Self { world: World::new(setup), actors, endings, kept, outcomes, turns, weak, reordered }
+        let (actors, finalizers, kept, outcomes, schedule, weak, reordered) = Default::default();
+        Self {
+            fixture: Fixture::new(setup),
+            actors,
+            finalizers,
+            kept,
+            outcomes,
+            schedule,
+            weak,
+            reordered,
+        }
     }
 
     /// Prepares the heap, as a task on `cpu` with nothing else running.
-    pub fn prepare<R>(&self, cpu: usize, body: impl FnOnce(&World) -> R) -> R {
-        machine().migrate(ActorId::REFEREE, CpuId::new(cpu));
-        body(&self.world)
+    pub fn prepare<R>(&self, cpu: usize, body: impl FnOnce(&Fixture) -> R) -> R {
+        machine().migrate(ActorId::MAIN, CpuId::new(cpu));
+        body(&self.fixture)
     }
 
-    /// Has the referee run `body` at the end of each schedule, before any that was added earlier.
-    pub fn finally(&mut self, body: impl Fn(&World) + 'static) {
-        self.endings.push(Box::new(body));
+    /// Has the main thread run `body` at the end of each schedule, before any that was added earlier.
+    pub fn finally(&mut self, body: impl Fn(&Fixture) + 'static) {
+        self.finalizers.push(Box::new(body));
     }
 
     /// Moves `value` into the spare pages. Each schedule finds it as it is when the race starts, and
     /// drops it at its end.
     pub fn keep<T: 'static>(&mut self, value: T) -> &'static T {
-        let (spare, offset) = (self.world.spare(), self.kept.next_multiple_of(align_of::<T>()));
+        let (spare, offset) = (self.fixture.spare(), self.kept.next_multiple_of(align_of::<T>()));
         self.kept = offset + size_of::<T>();
         assert!(self.kept <= spare.len(), "the race has too few spare pages");
         // SAFETY: these spare bytes are unused, and last as long as the actors that are given them.
@@ -92,19 +102,19 @@ impl Race {
         }
     }
 
-    /// Says that every schedule leaves the heap with so many more pages of its own.
+    /// Declares that every schedule leaves the heap with `pages` more pages of metadata.
     pub fn adds_metadata(&mut self, pages: usize) {
-        self.world.own_pages += pages;
+        self.fixture.own_pages += pages;
     }
 
     /// Adds a task that starts on `cpu`.
-    pub fn task<R>(&mut self, cpu: usize, body: impl Fn(&World) -> R + 'static) -> ActorId {
-        self.add(format!("task from CPU {cpu}"), cpu, Need::Cpu, move |world| _ = body(world))
+    pub fn task<R>(&mut self, cpu: usize, body: impl Fn(&Fixture) -> R + 'static) -> ActorId {
+        self.add(format!("task from CPU {cpu}"), cpu, Need::Cpu, move |fixture| _ = body(fixture))
     }
 
     /// Adds an interrupt of `cpu`, which can come at any step that the CPU has not masked.
-    pub fn interrupt<R>(&mut self, cpu: usize, handler: impl Fn(&World) -> R + 'static) {
-        let body = move |world: &World| machine().masked(|| _ = handler(world));
+    pub fn interrupt<R>(&mut self, cpu: usize, handler: impl Fn(&Fixture) -> R + 'static) {
+        let body = move |fixture: &Fixture| machine().masked(|| _ = handler(fixture));
         self.add(format!("interrupt on CPU {cpu}"), cpu, Need::Cpu, body);
     }
 
@@ -119,7 +129,7 @@ impl Race {
         name: String,
         cpu: usize,
         need: Need,
-        body: impl Fn(&World) + 'static,
+        body: impl Fn(&Fixture) + 'static,
     ) -> ActorId {
         self.actors.push(Actor { name, cpu: CpuId::new(cpu), need, body: Box::new(body) });
         ActorId(self.actors.len())
@@ -134,7 +144,7 @@ impl Race {
     /// The same with weak memory, in which at most `reorderings` accesses of a schedule load a
     /// stale value, or store out of order. A data race fails the test.
     pub fn explore_weak(mut self, preemptions: usize, reorderings: usize) -> Explored {
-        assert!(matches!(self.world.setup.swap, Swap::Masked), "only x86-64 has the other swap");
+        assert!(matches!(self.fixture.setup.swap, Swap::Masked), "only x86-64 has the other swap");
         let bound = preemptions + extra_depth() as usize;
         let search = Rc::new(RefCell::new(Exhaustive::new(bound)));
         self.weak = Some((search.clone(), reorderings));
@@ -157,12 +167,13 @@ impl Race {
     }
 
     pub(super) fn run(mut self, method: &str, choose: impl Scheduler + 'static) -> Explored {
-        self.world.save();
+        self.fixture.save();
         machine().contended.set(false);
         print_schedule_on_panic();
         let race = Rc::new(self);
         RACE.set(Some(race.clone()));
-        let runner = Runner::new(Legal { choose, turns: race.turns.clone() }, config());
+        let runner =
+            Runner::new(RunnableOnly { choose, schedule: race.schedule.clone() }, config());
         let schedules = runner.run(|| current_race().run_one_schedule());
         RACE.set(None);
         let outcomes = race.outcomes.borrow().len();
@@ -175,18 +186,18 @@ impl Race {
 
     fn run_one_schedule(&self) {
         machine().reset();
-        self.world.restore();
+        self.fixture.restore();
         if let Some((search, bound)) = self.weak.clone() {
             let choose = Box::new(move |of| search.borrow_mut().choose(of));
             // SAFETY: every actor runs on this host thread. `memory::end` removes the model
             // below, or after a panic in the machine's next reset, before any actor runs.
-            memory::begin(unsafe { Memory::new(&self.world.arena, bound, choose) });
+            memory::begin(unsafe { Memory::new(&self.fixture.arena, bound, choose) });
         }
         let spawn = |(index, actor): (usize, &Actor)| {
             machine().place(ActorId(index + 1), actor.cpu, actor.need);
             shuttle::thread::spawn(move || {
                 let race = current_race();
-                machine().act(|| (race.actors[index].body)(&race.world));
+                machine().run_actor(|| (race.actors[index].body)(&race.fixture));
             })
         };
         let threads: Vec<_> = self.actors.iter().enumerate().map(spawn).collect();
@@ -195,24 +206,24 @@ impl Race {
         if memory::end().is_some_and(|memory| !memory.reorderings().is_empty()) {
             self.reordered.set(true);
         }
-        self.endings.iter().rev().for_each(|ending| ending(&self.world));
+        self.finalizers.iter().rev().for_each(|finalizer| finalizer(&self.fixture));
         // Most schedules end in a state that another has ended in, byte for byte.
-        if self.outcomes.borrow_mut().insert(self.world.fingerprint()) {
-            self.world.audit();
+        if self.outcomes.borrow_mut().insert(self.fixture.fingerprint()) {
+            self.fixture.audit();
         }
     }
 
     fn print_schedule(&self) {
-        let Ok(turns) = self.turns.try_borrow() else { return };
+        let Ok(schedule) = self.schedule.try_borrow() else { return };
         println!("the schedule was:");
-        for &(ActorId(id), steps) in turns.iter() {
+        for &(ActorId(id), steps) in schedule.iter() {
             println!("{steps:6} steps of {id}, {}", self.actors[id - 1].name);
         }
         memory::print_reorderings();
     }
 }
 
-/// This cannot wait for the unwinding, which may run into the damage again, and abort.
+/// Prints from the panic hook, because unwinding may hit the corrupt heap again, and abort.
 fn print_schedule_on_panic() {
     static HOOKED: Once = Once::new();
     HOOKED.call_once(|| {
@@ -227,14 +238,15 @@ fn print_schedule_on_panic() {
 fn config() -> Config {
     let mut config = Config::new();
     config.failure_persistence = FailurePersistence::None;
-    // The machine has a limit of its own, which also covers the referee.
+    // The machine has a limit of its own, which also covers the main thread.
     config.max_steps = MaxSteps::None;
     // An actor that unwinds may need a lock that a stopped one holds.
     config.ungraceful_shutdown_config.immediately_return_on_panic = true;
     config
 }
 
-/// What the schedules of a race did between them. A race that missed its point proves nothing.
+/// The coverage of all the schedules of a race. A test asserts on it, to show that the race reached
+/// the code that it is meant to check.
 #[must_use = "say what the race must have reached"]
 pub struct Explored {
     pub schedules: usize,
@@ -262,7 +274,7 @@ impl Explored {
     /// Asserts that some actor had to wait for a lock, in some schedule.
     #[track_caller]
     pub fn contended(&self) -> &Self {
-        assert!(self.contended, "no schedule had two actors meet at a lock");
+        assert!(self.contended, "no schedule had two actors contend for a lock");
         self
     }
 }

@@ -1,4 +1,4 @@
-//! Who takes the next step: each choice in turn, or one at random.
+//! The schedulers that pick the next actor: exhaustive, or random.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -12,44 +12,44 @@ fn actor_of(task: &Task) -> ActorId {
 }
 
 /// The current schedule, as runs of steps.
-pub type Turns = Rc<RefCell<Vec<(ActorId, usize)>>>;
+pub type ScheduleLog = Rc<RefCell<Vec<(ActorId, usize)>>>;
 
 /// Offers `S` only the actors that the machine lets run.
-pub struct Legal<S> {
+pub struct RunnableOnly<S> {
     pub choose: S,
-    pub turns: Turns,
+    pub schedule: ScheduleLog,
 }
 
-impl<S: Scheduler> Legal<S> {
+impl<S: Scheduler> RunnableOnly<S> {
     fn choose_actor(&mut self, tasks: &[&Task]) -> Option<TaskId> {
         let ready: Vec<_> =
             tasks.iter().copied().filter(|task| machine().can_run(actor_of(task))).collect();
-        let mut turns = self.turns.borrow_mut();
-        let last = turns.last().map_or(ActorId::REFEREE, |&(actor, _)| actor);
+        let mut schedule = self.schedule.borrow_mut();
+        let last = schedule.last().map_or(ActorId::MAIN, |&(actor, _)| actor);
         let next = if ready.is_empty() {
             // It will find that it cannot run, and report the deadlock.
             tasks[0].id()
         } else {
             self.choose.next_task(&ready, Some(last.0.into()), false)?
         };
-        match turns.last_mut() {
+        match schedule.last_mut() {
             Some((actor, steps)) if actor.0 == next.into() => *steps += 1,
-            _ => turns.push((ActorId(next.into()), 1)),
+            _ => schedule.push((ActorId(next.into()), 1)),
         }
         Some(next)
     }
 }
 
-impl<S: Scheduler> Scheduler for Legal<S> {
+impl<S: Scheduler> Scheduler for RunnableOnly<S> {
     fn new_execution(&mut self) -> Option<Schedule> {
-        self.turns.borrow_mut().clear();
+        self.schedule.borrow_mut().clear();
         self.choose.new_execution()
     }
 
     fn next_task(&mut self, tasks: &[&Task], _: Option<TaskId>, _: bool) -> Option<TaskId> {
         // Spawning, exiting and joining are no part of the race, so they are never a choice.
-        let chore = tasks.iter().find(|task| machine().has_ended(actor_of(task)));
-        let next = chore.map(|task| task.id()).or_else(|| self.choose_actor(tasks))?;
+        let ended = tasks.iter().find(|task| machine().has_ended(actor_of(task)));
+        let next = ended.map(|task| task.id()).or_else(|| self.choose_actor(tasks))?;
         machine().switch_to(ActorId(next.into()));
         Some(next)
     }
@@ -67,7 +67,7 @@ struct Choice {
 /// Every schedule with at most `bound` preemptions, depth first.
 ///
 /// A preemption is a switch away from an actor that could have gone on. When an actor ends or
-/// waits, each choice of the next is free.
+/// waits, the choice of the next does not count as one.
 pub struct Exhaustive {
     bound: usize,
     /// The choices of the current schedule. It is `None` before the first.
@@ -137,7 +137,7 @@ impl Scheduler for Shared {
 }
 
 /// Random schedules in which an actor takes `steps` steps in a row, on average. With a switch at
-/// every step, no actor would stay inside a window for long enough to have much happen around it.
+/// every step, no actor would stay inside a race window while another takes many steps.
 pub struct Bursts {
     pub random: RandomScheduler,
     pub steps: u64,

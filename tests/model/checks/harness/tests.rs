@@ -1,4 +1,4 @@
-//! The harness itself: it runs exactly the schedules that it should, and notices what it should.
+//! Tests of the harness: it runs exactly the expected schedules, and detects deadlocks and leaks.
 
 use std::cell::Cell;
 use std::rc::Rc;
@@ -63,7 +63,7 @@ fn a_migration_moves_a_task_between_two_steps() {
 #[should_panic = "deadlock"]
 fn waiting_for_what_nobody_will_do_is_a_deadlock() {
     let mut race = Race::new(Setup::SMALL);
-    race.task(0, |world| world.heap.platform().relax());
+    race.task(0, |fixture| fixture.heap.platform().relax());
     schedules(race, 0);
 }
 
@@ -71,6 +71,6 @@ fn waiting_for_what_nobody_will_do_is_a_deadlock() {
 #[should_panic = "objects were lost"]
 fn an_object_that_is_neither_live_nor_free_is_noticed() {
     let mut race = Race::new(Setup::SMALL);
-    race.task(0, |world| world.release(world.alloc()));
+    race.task(0, |fixture| fixture.unregister(fixture.alloc()));
     schedules(race, 0);
 }

@@ -8,11 +8,11 @@ use std::sync::atomic::Ordering::Relaxed;
 use slub::{AllocError, Gfp, Mapper, Mempool, Order, Vmalloc, VmallocUsage};
 
 use super::pages::exhaust;
-use crate::harness::{PAGE, Race, Setup, World, machine};
+use crate::harness::{Fixture, PAGE, Race, Setup, machine};
 
 const SETUP: Setup = Setup { spare_pages: 1, ..Setup::SMALL };
 
-/// What each address of the window is.
+/// Mock page tables: the state of each page of the window.
 struct Tables([AtomicU8; 16]);
 
 const ABSENT: u8 = 0;
@@ -45,7 +45,7 @@ unsafe impl Mapper for Tables {
 #[test]
 fn an_area_is_allocated_while_others_are_freed() {
     let mut race = Race::new(SETUP);
-    let heap = race.prepare(0, |world| world.heap);
+    let heap = race.prepare(0, |fixture| fixture.heap);
     // SAFETY: no race reads or writes through the window.
     let window =
         unsafe { Vmalloc::new(heap, Tables(Default::default()), ptr::null_mut(), 16 * PAGE) };
@@ -65,20 +65,20 @@ fn an_area_is_allocated_while_others_are_freed() {
 }
 
 /// A full heap, and a pool with one page in reserve.
-fn last_element() -> (Race, impl Fn(&World) + Copy) {
+fn last_element() -> (Race, impl Fn(&Fixture) + Copy) {
     let mut race = Race::new(SETUP);
-    let heap = race.prepare(0, |world| world.heap);
+    let heap = race.prepare(0, |fixture| fixture.heap);
     let pool = race.keep(Mempool::of_pages(heap, Order::ZERO, 1, Gfp::KERNEL).unwrap());
     race.prepare(0, exhaust);
     race.finally(move |_| assert_eq!(pool.reserved(), 1));
-    let borrow = move |world: &World| {
-        let Ok(element) = pool.alloc(world.gfp()) else {
-            return assert_eq!(world.gfp(), Gfp::ATOMIC, "a blocking call failed");
+    let borrow = move |fixture: &Fixture| {
+        let Ok(element) = pool.alloc(fixture.gfp()) else {
+            return assert_eq!(fixture.gfp(), Gfp::ATOMIC, "a blocking call failed");
         };
-        let element = world.adopt_other(element, PAGE);
+        let element = fixture.register_other(element, PAGE);
         machine().step();
-        // SAFETY: it was live, and the ledger has let go of it.
-        unsafe { pool.free(world.release(element)) };
+        // SAFETY: `unregister` checks that it is live, and removes it from the live set.
+        unsafe { pool.free(fixture.unregister(element)) };
     };
     (race, borrow)
 }

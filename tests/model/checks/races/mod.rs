@@ -1,4 +1,4 @@
-//! The cases. Each prepares a heap so that its actors start close to the race that it is about.
+//! The cases. Each prepares a heap so that its actors reach the racing code in few steps.
 //!
 //! Unless a case says otherwise, a slab has four objects and is discarded once it is empty.
 

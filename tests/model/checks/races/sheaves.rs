@@ -1,26 +1,26 @@
-//! The same races with sheaves. One that is being filled or emptied is out of its CPU's hands, so
-//! anything may have happened to that CPU by the time it is put back.
+//! The same races with sheaves. A sheaf is detached from its CPU while it is refilled or flushed,
+//! with interrupts on, so the CPU's other sheaves may have changed by the time it is put back.
 
 use slub::Stat::*;
 
-use crate::harness::{Object, Race, Setup, World};
+use crate::harness::{Fixture, Object, Race, Setup};
 
 const SHEAVES: Setup = Setup { sheaf_capacity: 2, ..Setup::SMALL };
 
 /// Fills both of this CPU's sheaves, and leaves two objects live.
-fn fill_sheaves(world: &World) -> [Object; 2] {
-    let [a, b, rest @ ..] = world.alloc_bulk::<6>();
-    world.free_each(&rest);
+fn fill_sheaves(fixture: &Fixture) -> [Object; 2] {
+    let [a, b, rest @ ..] = fixture.alloc_bulk::<6>();
+    fixture.free_each(&rest);
     [a, b]
 }
 
 #[test]
 fn a_hit_is_preempted_interrupted_and_moved() {
     let mut race = Race::new(SHEAVES);
-    let [a, b] = [0, 1].map(|cpu| race.prepare(cpu, World::alloc));
-    let task = race.task(0, move |world| (world.alloc(), world.free(a)));
-    race.task(0, move |world| world.free(b));
-    race.interrupt(0, |world| world.free(world.alloc()));
+    let [a, b] = [0, 1].map(|cpu| race.prepare(cpu, Fixture::alloc));
+    let task = race.task(0, move |fixture| (fixture.alloc(), fixture.free(a)));
+    race.task(0, move |fixture| fixture.free(b));
+    race.interrupt(0, |fixture| fixture.free(fixture.alloc()));
     race.migration(task, 1);
     race.explore(2).reached(&[AllocCpuSheaf, FreeCpuSheaf]);
 }
@@ -28,10 +28,10 @@ fn a_hit_is_preempted_interrupted_and_moved() {
 #[test]
 fn a_refill_is_interrupted_and_moved() {
     let mut race = Race::new(SHEAVES);
-    race.prepare(0, World::alloc_each::<2>);
+    race.prepare(0, Fixture::alloc_each::<2>);
     race.prepare(1, fill_sheaves);
-    let task = race.task(0, World::alloc);
-    race.interrupt(0, World::alloc);
+    let task = race.task(0, Fixture::alloc);
+    race.interrupt(0, Fixture::alloc);
     race.migration(task, 1);
     race.explore(2).reached(&[SheafRefill, AllocCpuSheaf, AllocSlab]);
 }
@@ -41,8 +41,8 @@ fn a_free_to_full_sheaves_is_interrupted_and_moved() {
     let mut race = Race::new(SHEAVES);
     race.prepare(1, fill_sheaves);
     let [a, b] = race.prepare(0, fill_sheaves);
-    let task = race.task(0, move |world| world.free(a));
-    race.interrupt(0, move |world| (world.free(b), world.alloc_each::<2>()));
+    let task = race.task(0, move |fixture| fixture.free(a));
+    race.interrupt(0, move |fixture| (fixture.free(b), fixture.alloc_each::<2>()));
     race.migration(task, 1);
     race.explore(2).reached(&[BarnPut, FreeCpuSheaf, AllocCpuSheaf]);
 }
@@ -51,10 +51,10 @@ fn a_free_to_full_sheaves_is_interrupted_and_moved() {
 #[test]
 fn a_free_to_a_full_barn_is_interrupted_and_moved() {
     let mut race = Race::new(Setup { pages_per_node: 48, ..SHEAVES });
-    let [a, b, rest @ ..] = race.prepare(0, World::alloc_bulk::<26>);
-    race.prepare(0, |world| world.free_each(&rest));
-    let task = race.task(0, move |world| world.free(a));
-    race.interrupt(0, move |world| (world.free(b), world.alloc_each::<4>()));
+    let [a, b, rest @ ..] = race.prepare(0, Fixture::alloc_bulk::<26>);
+    race.prepare(0, |fixture| fixture.free_each(&rest));
+    let task = race.task(0, move |fixture| fixture.free(a));
+    race.interrupt(0, move |fixture| (fixture.free(b), fixture.alloc_each::<4>()));
     race.migration(task, 1);
     race.explore(2).reached(&[SheafFlush, BarnGet, FreeSlowpath]);
 }
@@ -63,8 +63,8 @@ fn a_free_to_a_full_barn_is_interrupted_and_moved() {
 fn two_cpus_trade_through_the_barn() {
     let mut race = Race::new(SHEAVES);
     let [a, _] = race.prepare(0, fill_sheaves);
-    race.task(0, move |world| (world.free(a), world.alloc_bulk::<4>()));
-    race.task(1, World::alloc);
+    race.task(0, move |fixture| (fixture.free(a), fixture.alloc_bulk::<4>()));
+    race.task(1, Fixture::alloc);
     race.explore(2).reached(&[BarnPut, BarnGet, SheafRefill]).contended();
 }
 
@@ -72,17 +72,17 @@ fn two_cpus_trade_through_the_barn() {
 fn a_shrink_meets_a_free_and_an_allocation() {
     let mut race = Race::new(SHEAVES);
     let [a, _] = race.prepare(0, fill_sheaves);
-    race.task(0, move |world| (world.free(a), world.alloc()));
-    race.task(1, |world| world.cache.shrink());
+    race.task(0, move |fixture| (fixture.free(a), fixture.alloc()));
+    race.task(1, |fixture| fixture.cache.shrink());
     race.explore(2).reached(&[BarnPut, SheafFlush, SheafRefill, CpuslabFlush]).contended();
 }
 
-/// An object of another node goes past the sheaves, to a slab that a refill is drawing on.
+/// An object of another node bypasses the sheaves, and is freed to the slab that a refill is using.
 #[test]
 fn a_free_from_another_node_meets_a_refill() {
     let mut race = Race::new(Setup { nodes: 2, ..SHEAVES });
-    let [a, b, ..] = race.prepare(0, World::alloc_each::<4>);
-    race.task(0, World::alloc);
-    race.task(1, move |world| world.free_each(&[a, b]));
+    let [a, b, ..] = race.prepare(0, Fixture::alloc_each::<4>);
+    race.task(0, Fixture::alloc);
+    race.task(1, move |fixture| fixture.free_each(&[a, b]));
     race.explore(2).reached(&[CmpxchgDoubleFail, AllocRefill, DeactivateBypass, SheafRefill]);
 }

@@ -14,8 +14,8 @@ const SETUP: Setup = Setup { spare_pages: 1, ..Setup::SMALL };
 #[test]
 fn a_borrowed_shrinker_is_removed_while_it_runs() {
     let mut race = Race::new(SETUP);
-    // This leaves a slab from which the shrinker's node can be had.
-    let heap = race.prepare(0, |world| world.heap);
+    // Registering one shrinker now leaves a slab for the next one's record, once memory is out.
+    let heap = race.prepare(0, |fixture| fixture.heap);
     race.keep(heap.register_shrinker(&|| 0).unwrap());
     race.prepare(0, exhaust);
     let [may_return, has_returned] = race.keep([const { AtomicBool::new(false) }; 2]);
@@ -35,19 +35,20 @@ fn a_borrowed_shrinker_is_removed_while_it_runs() {
         heap.with_shrinker(&shrinker, wait).unwrap();
         has_returned.store(true, Relaxed);
     });
-    race.task(1, move |world| {
-        assert!(world.alloc_pages(1, Gfp::KERNEL).is_err());
+    race.task(1, move |fixture| {
+        assert!(fixture.alloc_pages(1, Gfp::KERNEL).is_err());
         may_return.store(true, Relaxed);
     });
     race.explore(1).contended();
     assert!(was_called.load(Relaxed));
 }
 
-/// The shrinker has a page for each, so the one that finds the turn taken must not fail.
+/// The shrinker can free a page for each task, so the task that finds it running must wait, not
+/// fail.
 #[test]
 fn two_allocations_need_one_shrinker() {
     let mut race = Race::new(SETUP);
-    let heap = race.prepare(0, |world| world.heap);
+    let heap = race.prepare(0, |fixture| fixture.heap);
     let spare =
         || AtomicPtr::new(heap.alloc_pages(Order::ZERO, Gfp::KERNEL, None).unwrap().as_ptr());
     let (pages, is_running) = race.keep(([spare(), spare()], AtomicBool::new(false)));
@@ -61,7 +62,7 @@ fn two_allocations_need_one_shrinker() {
         freed.iter().len()
     }));
     race.keep(heap.register_shrinker(&**shrinker).unwrap());
-    race.prepare(0, |world| while world.alloc_pages(0, Gfp::NOWAIT).is_ok() {});
+    race.prepare(0, |fixture| while fixture.alloc_pages(0, Gfp::NOWAIT).is_ok() {});
     race.task(0, page);
     race.task(1, page);
     race.finally(move |_| assert_eq!(shrinker(), 0, "the heap had a page that it did not give"));

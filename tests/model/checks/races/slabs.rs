@@ -3,21 +3,21 @@
 use slub::CacheFlags;
 use slub::Stat::*;
 
-use crate::harness::{Object, Race, Setup, World};
+use crate::harness::{Fixture, Object, Race, Setup};
 
 /// Leaves a slab on its node's partial list, with `N` live objects.
-pub fn partial_slab<const N: usize>(world: &World) -> [Object; N] {
-    let objects = world.alloc_each();
-    world.cache.flush();
+pub fn partial_slab<const N: usize>(fixture: &Fixture) -> [Object; N] {
+    let objects = fixture.alloc_each();
+    fixture.cache.flush();
     objects
 }
 
 #[test]
 fn a_remote_free_meets_a_refill() {
     let mut race = Race::new(Setup::SMALL);
-    let [a, b, ..] = race.prepare(0, World::alloc_each::<4>);
-    race.task(0, World::alloc_each::<2>);
-    race.task(1, move |world| world.free_each(&[a, b]));
+    let [a, b, ..] = race.prepare(0, Fixture::alloc_each::<4>);
+    race.task(0, Fixture::alloc_each::<2>);
+    race.task(1, move |fixture| fixture.free_each(&[a, b]));
     let explored = race.explore(3);
     explored.reached(&[CmpxchgDoubleFail, AllocRefill, DeactivateBypass, CpuPartialFree]);
 }
@@ -25,9 +25,9 @@ fn a_remote_free_meets_a_refill() {
 #[test]
 fn a_remote_free_meets_a_deactivation() {
     let mut race = Race::new(Setup { nodes: 2, ..Setup::SMALL });
-    let [a, b] = race.prepare(0, World::alloc_each);
-    race.task(0, |world| world.alloc_on(1));
-    race.task(1, move |world| world.free_each(&[a, b]));
+    let [a, b] = race.prepare(0, Fixture::alloc_each);
+    race.task(0, |fixture| fixture.alloc_on(1));
+    race.task(1, move |fixture| fixture.free_each(&[a, b]));
     race.explore(2).reached(&[CmpxchgDoubleFail, AllocNodeMismatch, FreeRemovePartial]).reached(&[
         DeactivateToHead,
         DeactivateToTail,
@@ -38,9 +38,9 @@ fn a_remote_free_meets_a_deactivation() {
 #[test]
 fn a_remote_free_meets_a_flush() {
     let mut race = Race::new(Setup::SMALL);
-    let [a, b, c, d] = race.prepare(0, World::alloc_each);
-    race.task(0, |world| world.cache.flush());
-    race.task(1, move |world| (world.free(a), world.free_bulk(&[b, c, d])));
+    let [a, b, c, d] = race.prepare(0, Fixture::alloc_each);
+    race.task(0, |fixture| fixture.cache.flush());
+    race.task(1, move |fixture| (fixture.free(a), fixture.free_bulk(&[b, c, d])));
     race.explore(2)
         .reached(&[CmpxchgDoubleFail, FreeFrozen, CpuPartialFree, FreeRemovePartial])
         .reached(&[DeactivateFull, DeactivateToTail, DeactivateEmpty]);
@@ -50,10 +50,10 @@ fn a_remote_free_meets_a_flush() {
 fn a_remote_free_meets_a_shrink() {
     for min_partial in [0, 5] {
         let mut race = Race::new(Setup { min_partial, ..Setup::SMALL });
-        let [a, b] = race.prepare(0, World::alloc_each);
+        let [a, b] = race.prepare(0, Fixture::alloc_each);
         race.prepare(1, partial_slab::<3>);
-        race.task(0, |world| world.cache.shrink());
-        race.task(1, move |world| world.free_each(&[a, b]));
+        race.task(0, |fixture| fixture.cache.shrink());
+        race.task(1, move |fixture| fixture.free_each(&[a, b]));
         race.explore(2).reached(&[FreeSlowpath]).contended();
     }
 }
@@ -62,10 +62,10 @@ fn a_remote_free_meets_a_shrink() {
 #[test]
 fn a_remote_free_meets_a_discard() {
     let mut race = Race::new(Setup::SMALL);
-    let [a, b, c, last, other, ..] = race.prepare(0, World::alloc_each::<9>);
-    race.prepare(0, |world| world.free_each(&[a, b, c]));
-    race.task(0, move |world| world.free(other));
-    race.task(1, move |world| world.free(last));
+    let [a, b, c, last, other, ..] = race.prepare(0, Fixture::alloc_each::<9>);
+    race.prepare(0, |fixture| fixture.free_each(&[a, b, c]));
+    race.task(0, move |fixture| fixture.free(other));
+    race.task(1, move |fixture| fixture.free(last));
     race.explore(3).reached(&[CpuPartialDrain, DeactivateEmpty, FreeRemovePartial]).contended();
 }
 
@@ -73,20 +73,20 @@ fn a_remote_free_meets_a_discard() {
 fn the_last_free_of_a_slab_meets_its_reuse() {
     let mut race = Race::new(Setup::SMALL);
     let [last] = race.prepare(0, partial_slab);
-    race.task(0, move |world| world.free(last));
-    race.task(1, World::alloc);
+    race.task(0, move |fixture| fixture.free(last));
+    race.task(1, Fixture::alloc);
     race.explore(3)
         .reached(&[CmpxchgDoubleFail, FreeRemovePartial, FreeFrozen, AllocFromPartial, AllocSlab])
         .contended();
 }
 
-/// While the free is held up, its slab is taken, used and put back with the very same free list.
+/// ABA: while the free is preempted, its slab is taken, used and put back with the same free list.
 #[test]
 fn the_last_free_of_a_slab_meets_its_reuse_and_return() {
     let mut race = Race::new(Setup::SMALL);
     let [last] = race.prepare(0, partial_slab);
-    race.task(0, move |world| world.free(last));
-    race.task(1, |world| (world.free(world.alloc()), world.cache.shrink()));
+    race.task(0, move |fixture| fixture.free(last));
+    race.task(1, |fixture| (fixture.free(fixture.alloc()), fixture.cache.shrink()));
     race.explore(2).reached(&[FreeRemovePartial, DeactivateToHead, DeactivateEmpty]).contended();
 }
 
@@ -94,8 +94,8 @@ fn the_last_free_of_a_slab_meets_its_reuse_and_return() {
 fn the_last_free_of_a_slab_meets_the_reuse_of_its_page() {
     let mut race = Race::new(Setup::SMALL);
     let [a, b] = race.prepare(0, partial_slab);
-    race.task(0, move |world| (world.free(a), world.alloc_pages(0, world.gfp()).unwrap()));
-    race.task(1, move |world| (world.free(b), world.alloc_pages(0, world.gfp()).unwrap()));
+    race.task(0, move |fixture| (fixture.free(a), fixture.alloc_pages(0, fixture.gfp()).unwrap()));
+    race.task(1, move |fixture| (fixture.free(b), fixture.alloc_pages(0, fixture.gfp()).unwrap()));
     race.explore(2).reached(&[CmpxchgDoubleFail, FreeRemovePartial]);
 }
 
@@ -103,20 +103,20 @@ fn the_last_free_of_a_slab_meets_the_reuse_of_its_page() {
 #[test]
 fn three_cpus_free_to_one_full_slab() {
     let mut race = Race::new(Setup { cpus: 3, ..Setup::SMALL });
-    let [a, b, c, d, _] = race.prepare(0, World::alloc_each);
-    race.task(0, move |world| world.free(a));
-    race.task(1, move |world| world.free(b));
-    race.task(2, move |world| world.free_bulk(&[c, d]));
+    let [a, b, c, d, _] = race.prepare(0, Fixture::alloc_each);
+    race.task(0, move |fixture| fixture.free(a));
+    race.task(1, move |fixture| fixture.free(b));
+    race.task(2, move |fixture| fixture.free_bulk(&[c, d]));
     race.explore(2).reached(&[CmpxchgDoubleFail, CpuPartialFree]);
 }
 
 /// Each of two CPUs frees an object, which overflows its partial list.
 pub fn two_overflows(setup: Setup) -> Race {
     let mut race = Race::new(setup);
-    let objects = race.prepare(0, World::alloc_each::<17>);
+    let objects = race.prepare(0, Fixture::alloc_each::<17>);
     for cpu in 0..2 {
-        race.prepare(cpu, |world| world.free(objects[8 * cpu]));
-        race.task(cpu, move |world| world.free(objects[8 * cpu + 4]));
+        race.prepare(cpu, |fixture| fixture.free(objects[8 * cpu]));
+        race.task(cpu, move |fixture| fixture.free(objects[8 * cpu + 4]));
     }
     race
 }
@@ -130,13 +130,13 @@ fn two_cpus_return_slabs_to_one_node() {
 #[test]
 fn two_cpus_take_slabs_from_one_node() {
     let mut race = Race::new(Setup::SMALL);
-    let objects = race.prepare(0, World::alloc_each::<12>);
-    race.prepare(0, |world| {
-        objects.iter().step_by(4).for_each(|&object| world.free(object));
-        world.cache.flush();
+    let objects = race.prepare(0, Fixture::alloc_each::<12>);
+    race.prepare(0, |fixture| {
+        objects.iter().step_by(4).for_each(|&object| fixture.free(object));
+        fixture.cache.flush();
     });
-    race.task(0, World::alloc_each::<2>);
-    race.task(1, World::alloc);
+    race.task(0, Fixture::alloc_each::<2>);
+    race.task(1, Fixture::alloc);
     race.explore(2).reached(&[AllocFromPartial, CpuPartialNode, CpuPartialAlloc]).contended();
 }
 
@@ -144,8 +144,8 @@ fn two_cpus_take_slabs_from_one_node() {
 fn a_debug_cache_is_used_and_validated_at_once() {
     let setup = Setup { flags: CacheFlags::DEBUG, object_size: 1500, ..Setup::SMALL };
     let mut race = Race::new(setup);
-    let last = race.prepare(0, World::alloc);
-    race.task(0, move |world| (world.free(last), world.cache.validate()));
-    race.task(1, |world| world.free(world.alloc_each::<2>()[0]));
+    let last = race.prepare(0, Fixture::alloc);
+    race.task(0, move |fixture| (fixture.free(last), fixture.cache.validate()));
+    race.task(1, |fixture| fixture.free(fixture.alloc_each::<2>()[0]));
     race.explore(2).reached(&[FreeRemovePartial, FreeAddPartial, AllocSlab]).contended();
 }

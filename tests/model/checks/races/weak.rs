@@ -12,9 +12,9 @@ use slub::{CacheFlags, CacheSpec, Gfp, Heap, Options, Region};
 
 use super::caches::use_a_cache;
 use super::slabs::{partial_slab, two_overflows};
-use crate::harness::{Model, Race, Setup, Swap, Watch, World, note_read};
+use crate::harness::{Fixture, Model, ModelHooks, Race, Setup, Swap, note_read};
 
-/// Which answers a question has had, over all schedules.
+/// The values that a condition has had, over all schedules.
 #[derive(Clone, Default)]
 struct Answers(Rc<RefCell<BTreeSet<bool>>>);
 
@@ -35,9 +35,9 @@ impl Answers {
 #[test]
 fn a_remote_free_meets_a_refill() {
     let mut race = Race::new(Setup::WEAK);
-    let [a, b, ..] = race.prepare(0, World::alloc_each::<4>);
-    race.task(0, World::alloc_each::<2>);
-    race.task(1, move |world| world.free_each(&[a, b]));
+    let [a, b, ..] = race.prepare(0, Fixture::alloc_each::<4>);
+    race.task(0, Fixture::alloc_each::<2>);
+    race.task(1, move |fixture| fixture.free_each(&[a, b]));
     race.explore_weak(2, 1).reached(&[FreeFrozen, AllocRefill, CmpxchgDoubleFail]).reordered();
 }
 
@@ -45,32 +45,32 @@ fn a_remote_free_meets_a_refill() {
 #[test]
 fn two_remote_frees_reach_a_third_cpu() {
     let mut race = Race::new(Setup { cpus: 3, ..Setup::WEAK });
-    let [a, b, ..] = race.prepare(0, World::alloc_each::<4>);
-    race.task(0, World::alloc_each::<2>);
-    race.task(1, move |world| world.free(a));
-    race.task(2, move |world| world.free(b));
+    let [a, b, ..] = race.prepare(0, Fixture::alloc_each::<4>);
+    race.task(0, Fixture::alloc_each::<2>);
+    race.task(1, move |fixture| fixture.free(a));
+    race.task(2, move |fixture| fixture.free(b));
     race.explore_weak(1, 1).reached(&[FreeFrozen, AllocRefill, CpuPartialFree]).reordered();
 }
 
 #[test]
 fn a_remote_free_meets_a_flush() {
     let mut race = Race::new(Setup::WEAK);
-    let [a, b] = race.prepare(0, World::alloc_each);
-    race.task(0, |world| (world.cache.flush(), world.alloc()));
-    race.task(1, move |world| world.free_each(&[a, b]));
+    let [a, b] = race.prepare(0, Fixture::alloc_each);
+    race.task(0, |fixture| (fixture.cache.flush(), fixture.alloc()));
+    race.task(1, move |fixture| fixture.free_each(&[a, b]));
     race.explore_weak(1, 2).reached(&[DeactivateToTail, DeactivateEmpty]).reordered();
 }
 
-/// The slab's state is the same before and after (ABA), so the held-up swap succeeds. It alone can
-/// acquire what CPU 1 did to the slab's descriptor meanwhile.
+/// The slab's state is the same before and after (ABA), so the delayed compare-and-swap succeeds.
+/// Only that swap can acquire what CPU 1 did to the slab's descriptor meanwhile.
 #[test]
 fn a_full_slab_is_reused_while_a_free_to_it_is_held_up() {
     let mut race = Race::new(Setup { cpus: 3, ..Setup::WEAK });
-    let [a, b, _, _, other, ..] = race.prepare(2, World::alloc_each::<9>);
+    let [a, b, _, _, other, ..] = race.prepare(2, Fixture::alloc_each::<9>);
     // CPU 0 will link the slab to another, where CPU 1 linked it to none.
-    race.prepare(0, |world| (world.cache.set_cpu_partial(4).unwrap(), world.free(other)));
-    race.task(0, move |world| world.free(a));
-    race.task(1, move |world| (world.free(b), world.alloc_each::<2>()));
+    race.prepare(0, |fixture| (fixture.cache.set_cpu_partial(4).unwrap(), fixture.free(other)));
+    race.task(0, move |fixture| fixture.free(a));
+    race.task(1, move |fixture| (fixture.free(b), fixture.alloc_each::<2>()));
     let explored = race.explore_weak(1, 2);
     explored.reached(&[CpuPartialFree, CpuPartialAlloc, DeactivateBypass]).reordered();
 }
@@ -79,8 +79,8 @@ fn a_full_slab_is_reused_while_a_free_to_it_is_held_up() {
 fn the_last_free_of_a_slab_meets_the_reuse_of_its_page() {
     let mut race = Race::new(Setup::WEAK);
     let [a, b] = race.prepare(0, partial_slab);
-    race.task(0, move |world| (world.free(a), world.alloc_pages(0, world.gfp()).unwrap()));
-    race.task(1, move |world| (world.free(b), world.alloc_pages(0, world.gfp()).unwrap()));
+    race.task(0, move |fixture| (fixture.free(a), fixture.alloc_pages(0, fixture.gfp()).unwrap()));
+    race.task(1, move |fixture| (fixture.free(b), fixture.alloc_pages(0, fixture.gfp()).unwrap()));
     race.explore_weak(1, 2).reached(&[CmpxchgDoubleFail, FreeRemovePartial]).reordered();
 }
 
@@ -89,8 +89,8 @@ fn the_last_free_of_a_slab_meets_the_reuse_of_its_page() {
 #[test]
 fn a_new_slab_reaches_another_cpu_by_way_of_its_node() {
     let mut race = Race::new(Setup::WEAK);
-    race.task(0, |world| (world.alloc(), world.cache.flush()));
-    race.task(1, World::alloc_each::<2>);
+    race.task(0, |fixture| (fixture.alloc(), fixture.cache.flush()));
+    race.task(1, Fixture::alloc_each::<2>);
     race.explore_weak(1, 1).reached(&[AllocSlab, AllocFromPartial]).reordered();
 }
 
@@ -99,19 +99,19 @@ fn a_new_slab_reaches_another_cpu_by_way_of_its_node() {
 fn a_new_slab_is_found_by_its_address() {
     let mut race = Race::new(Setup::WEAK);
     // The page that a CPU freed last is the one that it takes next.
-    let page = race.prepare(0, |world| {
-        let page = world.alloc_pages(0, world.gfp()).unwrap();
-        world.free(page);
+    let page = race.prepare(0, |fixture| {
+        let page = fixture.alloc_pages(0, fixture.gfp()).unwrap();
+        fixture.free(page);
         page.address()
     });
     let found = Answers::default();
     let answers = found.clone();
-    race.task(0, World::alloc);
-    race.task(1, move |world| {
-        let Some(Located::Slab(cache)) = world.heap.locate(page) else {
+    race.task(0, Fixture::alloc);
+    race.task(1, move |fixture| {
+        let Some(Located::Slab(cache)) = fixture.heap.locate(page) else {
             return answers.note(false);
         };
-        assert_eq!(cache.id(), world.cache.id());
+        assert_eq!(cache.id(), fixture.cache.id());
         answers.note(true);
     });
     race.explore_weak(1, 2).reached(&[AllocSlab]).reordered();
@@ -122,9 +122,9 @@ fn a_new_slab_is_found_by_its_address() {
 #[test]
 fn a_task_that_was_moved_reads_its_old_cpus_new_slab() {
     let mut race = Race::new(Setup::WEAK);
-    let task = race.task(0, |world| world.alloc_on(0));
+    let task = race.task(0, |fixture| fixture.alloc_on(0));
     race.migration(task, 1);
-    race.interrupt(0, World::alloc);
+    race.interrupt(0, Fixture::alloc);
     race.explore_weak(1, 1).reached(&[AllocSlab, CmpxchgDoubleCpuFail]).reordered();
 }
 
@@ -136,8 +136,8 @@ fn a_new_cache_is_found_by_a_walk() {
     let found = Answers::default();
     let answers = found.clone();
     race.task(0, use_a_cache);
-    race.task(1, move |world| {
-        let newest = world.heap.caches().next().unwrap();
+    race.task(1, move |fixture| {
+        let newest = fixture.heap.caches().next().unwrap();
         note_read(newest.name());
         answers.note((newest.name(), newest.object_size()) == ("passing", 1600));
     });
@@ -151,8 +151,8 @@ fn a_new_cache_is_merged_into() {
     let merged = Answers::default();
     for (cpu, name) in ["first", "second"].into_iter().enumerate() {
         let answers = merged.clone();
-        race.task(cpu, move |world| {
-            let cache = world.heap.create_cache(CacheSpec::new(name, 1600)).unwrap();
+        race.task(cpu, move |fixture| {
+            let cache = fixture.heap.create_cache(CacheSpec::new(name, 1600)).unwrap();
             note_read(cache.name());
             answers.note(cache.name() != name);
         });
@@ -164,17 +164,17 @@ fn a_new_cache_is_merged_into() {
 /// `kmalloc` finds its caches with no lock, while another CPU may be making them.
 #[test]
 fn the_caches_of_kmalloc_are_used_as_soon_as_they_exist() {
-    type Unstarted = Heap<Model, Watch>;
+    type Unstarted = Heap<Model, ModelHooks>;
     let mut race = Race::new(Setup { spare_pages: 32, ..Setup::WEAK });
-    let heap = race.prepare(0, |world| {
-        let (place, taken) = (world.spare().cast::<Unstarted>(), size_of::<Unstarted>());
+    let heap = race.prepare(0, |fixture| {
+        let (place, taken) = (fixture.spare().cast::<Unstarted>(), size_of::<Unstarted>());
         let platform = Model { cpus: 2, nodes: 1, swap: Swap::Masked };
         let options = Options::parse("slab_max_order=0").unwrap();
         // SAFETY: the spare pages last as long as the race. The heap has the first of them, and its
         // region the rest.
         unsafe {
-            place.write(Heap::with_options(platform, Watch::default(), options));
-            let region = Region::new(place.add(1).as_ptr().cast(), world.spare().len() - taken);
+            place.write(Heap::with_options(platform, ModelHooks::default(), options));
+            let region = Region::new(place.add(1).as_ptr().cast(), fixture.spare().len() - taken);
             place.as_ref().add_region(region).unwrap();
             place.as_ref()
         }
@@ -182,8 +182,8 @@ fn the_caches_of_kmalloc_are_used_as_soon_as_they_exist() {
     let started = Answers::default();
     let answers = started.clone();
     race.task(0, move |_| answers.note(heap.start(heap.options()).is_ok()));
-    race.task(1, move |world| {
-        world.release(world.adopt_other(heap.kmalloc(64, Gfp::KERNEL).unwrap(), 64))
+    race.task(1, move |fixture| {
+        fixture.unregister(fixture.register_other(heap.kmalloc(64, Gfp::KERNEL).unwrap(), 64))
     });
     // With no preemption at all, a load can still see the heap as it was at any point of its start.
     race.explore_weak(0, 2).reordered();
@@ -201,22 +201,25 @@ fn a_nodes_lock_orders_its_partial_list() {
 #[test]
 fn a_zones_lock_orders_the_reuse_of_pages() {
     let mut race = Race::new(Setup { pages_per_node: 64, ..Setup::WEAK });
-    let block = race.prepare(0, |world| world.alloc_pages(4, world.gfp()).unwrap());
+    let block = race.prepare(0, |fixture| fixture.alloc_pages(4, fixture.gfp()).unwrap());
     let reused = Answers::default();
     let answers = reused.clone();
-    race.task(0, move |world| world.free(block));
-    race.task(1, move |world| answers.note(world.alloc_pages(4, world.gfp()).unwrap() == block));
+    race.task(0, move |fixture| fixture.free(block));
+    race.task(1, move |fixture| {
+        answers.note(fixture.alloc_pages(4, fixture.gfp()).unwrap() == block)
+    });
     race.explore_weak(1, 1).contended();
     reused.assert_both();
 }
 
-/// An object in a sheaf has no free pointer and passes no swap, so the lock alone hands it over.
+/// An object in a sheaf passes through no compare-and-swap, so only the barn's lock orders its
+/// uses.
 #[test]
 fn a_barns_lock_orders_the_objects_in_its_sheaves() {
     let mut race = Race::new(Setup { sheaf_capacity: 2, ..Setup::WEAK });
-    let objects = race.prepare(0, World::alloc_each::<8>);
-    race.task(0, move |world| world.free_each(&objects));
-    race.task(1, World::alloc);
+    let objects = race.prepare(0, Fixture::alloc_each::<8>);
+    race.task(0, move |fixture| fixture.free_each(&objects));
+    race.task(1, Fixture::alloc);
     race.explore_weak(1, 1).reached(&[BarnPut, BarnGet]).contended().reordered();
 }
 
@@ -224,8 +227,8 @@ fn a_barns_lock_orders_the_objects_in_its_sheaves() {
 #[test]
 fn a_nodes_lock_orders_a_debug_caches_objects() {
     let mut race = Race::new(Setup { flags: CacheFlags::DEBUG, object_size: 1500, ..Setup::WEAK });
-    let [a, _] = race.prepare(0, World::alloc_each);
-    race.task(0, move |world| world.free(a));
-    race.task(1, |world| world.free(world.alloc()));
+    let [a, _] = race.prepare(0, Fixture::alloc_each);
+    race.task(0, move |fixture| fixture.free(a));
+    race.task(1, |fixture| fixture.free(fixture.alloc()));
     race.explore_weak(1, 1).reached(&[FreeAddPartial, AllocSlab]).contended().reordered();
 }

@@ -1,4 +1,5 @@
-//! What runs a race of `Hosted`'s lending of CPUs: its own source, on a simulated process.
+//! The harness for `Hosted`'s lending of CPUs to threads. It runs the real source in a simulated
+//! process.
 //!
 //! Each thread is an actor with one of the machine's CPUs to itself. The CPUs that the threads
 //! borrow exist only in `pool.rs`.

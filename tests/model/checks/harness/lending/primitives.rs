@@ -1,4 +1,4 @@
-//! What the lending has here in place of `slub/src/platform/hosted/primitives.rs`.
+//! The model's replacement for `slub/src/platform/hosted/primitives.rs`.
 
 use std::any::Any;
 use std::cell::UnsafeCell;
@@ -32,7 +32,7 @@ impl AtomicU8 {
 }
 
 /// # Safety
-/// None is needed. It is `unsafe` as the real one is.
+/// There is no requirement. It is `unsafe` only to match the real function's signature.
 pub unsafe fn load_unshared(byte: &AtomicU8) -> u8 {
     process::load(&byte.0, Relaxed)
 }
@@ -114,5 +114,5 @@ pub fn leak_some<T: Any>(make: impl Fn() -> T) -> &'static [T] {
 
 pub fn before_borrowing() {}
 
-/// A race says for itself whether a thread's end is noticed.
+/// Does nothing: a race that wants the thread-exit destructor calls `Thread::end`.
 pub fn notify_at_exit() {}

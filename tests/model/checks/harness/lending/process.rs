@@ -1,8 +1,8 @@
 //! The simulated process: its memory, and what each of its threads can see of it.
 //!
-//! A thread's latest store can wait in a buffer, as on x86-64. That shows a missing barrier. Each
-//! thread also has a clock of the critical sections that it is ordered after, which only a release
-//! and an acquire pass on. That shows an ordering that is too weak.
+//! A thread's latest store can wait in a store buffer, as on x86-64, which exposes a missing
+//! barrier. Each thread also has a vector clock of the critical sections that happen before it.
+//! Only a release and an acquire propagate it, which exposes an ordering that is too weak.
 
 use std::any::Any;
 use std::cell::RefCell;
@@ -129,7 +129,8 @@ pub fn wait_until(condition: impl Fn() -> bool) {
     }
 }
 
-/// Waits until another try for what the pool has just refused could succeed.
+/// Waits until the state has changed, so that a request that the pool has just refused could
+/// succeed.
 pub fn wait_for_change() {
     wait_until(|| STATE.with_borrow_mut(|state| state.changes != state.view().changes_seen));
 }
@@ -138,7 +139,7 @@ pub fn note_changes_seen() {
     STATE.with_borrow_mut(|state| state.view().changes_seen = state.changes);
 }
 
-/// Ends a call to the lending, which may have changed the pool.
+/// Ends a call into `Hosted`, which may have changed the pool.
 pub fn end_call() {
     step();
     drain_own_buffer();
@@ -172,7 +173,8 @@ pub fn store(place: &AtomicU8, value: u8, ordering: Ordering) {
     }
 }
 
-/// A store to the lock. It is seen at once, and is nothing that the pool's callers wait for.
+/// A store to the lock word. It is visible at once, and does not count as a change that wakes
+/// waiters.
 pub fn store_lock(place: &AtomicU8, value: u8, ordering: Ordering) {
     drain_own_buffer();
     let changes = STATE.with_borrow(|state| state.changes);

@@ -9,7 +9,8 @@ use super::task::Task;
 pub struct Thread(Task);
 
 impl Thread {
-    /// Runs `body` as a new thread, which ends without notice unless it calls [`end`](Self::end).
+    /// Runs `body` as a new thread, which exits without running the heap's destructor unless it
+    /// calls [`end`](Self::end).
     pub(super) fn run(body: impl FnOnce(&Self)) {
         body(&Self(Task::new(process::pool())));
     }
@@ -69,7 +70,7 @@ impl Thread {
         end_call();
     }
 
-    /// Forks, with a fork handler that uses the heap, and tries out the child.
+    /// Forks, with a fork handler that uses the heap, and checks that the child can use it too.
     pub fn fork(&self) {
         let was_masked = self.0.is_masked();
         assert!(self.0.before_fork(|| false) && self.0.is_forking());

@@ -4,7 +4,7 @@ use slub::CpuId;
 
 use crate::harness::machine::CPUS;
 
-/// A stretch of one CPU's run, between two of its releases. The first is 1.
+/// An interval of one CPU's execution, between two of its releases. The first is 1.
 pub type Epoch = u32;
 
 /// For each CPU, the last of its epochs that happens before the clock's owner.
@@ -27,9 +27,9 @@ impl Clock {
 
 /// For each CPU, the epoch in which it first read or wrote one store.
 #[derive(Default)]
-pub struct Sightings([Option<Epoch>; CPUS]);
+pub struct FirstAccesses([Option<Epoch>; CPUS]);
 
-impl Sightings {
+impl FirstAccesses {
     pub fn add(&mut self, cpu: CpuId, clock: Clock) {
         self.0[cpu.index()].get_or_insert(clock.epoch(cpu));
     }

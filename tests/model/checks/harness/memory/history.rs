@@ -1,24 +1,22 @@
 //! The stores to one atomic location, in modification order.
 //!
-//! ```text
-//! stores:   0   1   2   3   4
-//!                   ^ the last that was read or written before this CPU's present
-//! ```
+//! ```text stores:   0   1   2   3   4                   ^ the last one whose read or write happens before this access ```
 //!
 //! Coherence lets a load read 2, 3 or 4, and lets a store take effect right after any of them.
 
 use slub::CpuId;
 
-use super::clock::{Clock, Sightings};
+use super::clock::{Clock, FirstAccesses};
 
 #[derive(Default)]
 pub struct Store {
     pub value: usize,
-    /// What a load that acquires this store comes after.
+    /// The clock that an acquire load of this store joins into its own.
     pub released: Clock,
-    /// Whether it is a read-modify-write, which nothing may part from the store before it.
+    /// Whether it is a read-modify-write, so that no store may come between it and the one that it
+    /// read.
     pub is_update: bool,
-    pub seen: Sightings,
+    pub seen: FirstAccesses,
 }
 
 pub struct History {

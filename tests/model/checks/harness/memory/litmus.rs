@@ -11,7 +11,7 @@ use spin::mutex::SpinMutex;
 
 use super::note_read;
 use crate::harness::machine::machine;
-use crate::harness::{Race, Setup, World};
+use crate::harness::{Fixture, Race, Setup};
 
 /// The variables, which start as zeros.
 #[repr(C, align(16))]
@@ -42,15 +42,15 @@ impl Variable {
 }
 
 /// One CPU's code, which returns what it read.
-type Program = Box<dyn Fn(&Shared, &World) -> Vec<usize>>;
+type Program = Box<dyn Fn(&Shared, &Fixture) -> Vec<usize>>;
 
 fn cpu<const N: usize>(code: impl Fn(&Shared) -> [usize; N] + 'static) -> Program {
     Box::new(move |shared, _| code(shared).into())
 }
 
-fn shared(world: &World) -> &Shared {
+fn shared(fixture: &Fixture) -> &Shared {
     // SAFETY: the spare page is aligned, starts as zeros, and has no other use in these tests.
-    unsafe { world.spare().cast().as_ref() }
+    unsafe { fixture.spare().cast().as_ref() }
 }
 
 fn new_race() -> Race {
@@ -63,8 +63,8 @@ fn outcomes<const N: usize>(programs: [Program; N]) -> Vec<String> {
     let (found, results) = (Rc::new(RefCell::new(BTreeSet::new())), Rc::new(RefCell::default()));
     for (index, program) in programs.into_iter().enumerate() {
         let (found, results): (_, Rc<RefCell<Vec<_>>>) = (found.clone(), results.clone());
-        race.task(index, move |world| {
-            let read = program(shared(world), world);
+        race.task(index, move |fixture| {
+            let read = program(shared(fixture), fixture);
             results.borrow_mut().push((index, read));
             if results.borrow().len() == N {
                 let mut all = results.take();
@@ -169,9 +169,9 @@ fn a_double_width_swap_is_a_store_to_each_word() {
 
 #[test]
 fn a_wait_outlasts_stale_values() {
-    let waiter: Program = Box::new(|s, world| {
+    let waiter: Program = Box::new(|s, fixture| {
         while s.y.load(Acquire) == 0 {
-            world.heap.platform().relax();
+            fixture.heap.platform().relax();
         }
         vec![s.x.load(Relaxed)]
     });
@@ -192,10 +192,10 @@ fn a_cross_cpu_call_orders_both_ways() {
 fn a_task_that_is_moved_sees_its_own_stores() {
     let (mut race, moved) = (new_race(), Rc::new(Cell::new(false)));
     let seen = moved.clone();
-    let task = race.task(0, move |world| {
-        shared(world).x.store(1, Relaxed);
+    let task = race.task(0, move |fixture| {
+        shared(fixture).x.store(1, Relaxed);
         let before = machine().cpu();
-        assert_eq!(shared(world).x.load(Relaxed), 1);
+        assert_eq!(shared(fixture).x.load(Relaxed), 1);
         seen.update(|moved| moved || machine().cpu() != before);
     });
     race.migration(task, 1);

@@ -39,7 +39,7 @@ fn access(access: Access) -> Option<u128> {
     with(|memory, cpu| memory.access(cpu, access))?
 }
 
-/// Puts `memory` in charge of one schedule.
+/// Sends every access of one schedule through `memory`.
 pub fn begin(memory: Memory) {
     MEMORY.set(Some(memory));
     WEAK.set(true);
@@ -53,7 +53,7 @@ pub fn end() -> Option<Memory> {
     MEMORY.take()
 }
 
-/// A race may be found where a panic cannot unwind, so it is reported at the next step.
+/// A data race may be found where a panic cannot unwind, so it is reported at the next step.
 #[inline]
 pub fn assert_no_data_race() {
     if let Some(race) = with(|memory, _| memory.data_race()).flatten() {
@@ -61,7 +61,8 @@ pub fn assert_no_data_race() {
     }
 }
 
-/// Notes a plain read of `value`. Unlike a write, it leaves no trace by which it could be found.
+/// Notes a plain read of `value`. Unlike a write, it cannot be detected by comparing memory with
+/// the snapshot.
 pub fn note_read<T: ?Sized>(value: &T) {
     observe(value, Operation::Read);
 }
@@ -89,8 +90,8 @@ pub fn acquire(cpu: CpuId, released: Clock) {
     with(|memory, _| memory.acquire(cpu, released));
 }
 
-/// Whether this CPU has read a stale value since it last asked. If so, a loop that waits may see
-/// something new in its next turn, though no other actor has moved.
+/// Whether this CPU has read a stale value since it last asked. If so, a spin loop may see a newer
+/// value in its next iteration, though no other actor has taken a step.
 pub fn take_staleness() -> bool {
     with(Memory::take_staleness).unwrap_or(false)
 }

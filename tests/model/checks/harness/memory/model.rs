@@ -43,7 +43,7 @@ pub struct Memory {
     clocks: [Clock; CPUS],
     histories: BTreeMap<usize, History>,
     log: Log,
-    /// Picks one of so many alternatives.
+    /// Given a number of alternatives, picks one.
     choose: Box<dyn Fn(usize) -> usize>,
     bound: usize,
     reorderings: Vec<Reordering>,
@@ -59,7 +59,8 @@ impl Memory {
         let mut clocks = [Clock::default(); CPUS];
         clocks.iter_mut().enumerate().for_each(|(cpu, clock)| clock.tick(CpuId::new(cpu)));
         let (histories, log, reorderings) = Default::default();
-        // SAFETY: the caller's duties are those of a snapshot's.
+        // SAFETY: the caller guarantees that the arena outlives the snapshot, and stays on this
+        // thread.
         let snapshot = unsafe { Snapshot::new(arena) };
         let is_stale = array::repeat(false);
         Self { snapshot, clocks, histories, log, choose, bound, reorderings, is_stale }
@@ -116,7 +117,8 @@ impl Memory {
         self.log.add(cpu, self.clocks[cpu.index()], kind, range);
     }
 
-    /// A CPU that could still read what a plain write replaced races with it, so that is forgotten.
+    /// A plain write drops the histories that it overlaps. A load of an older value would be a data
+    /// race with it, which the log reports.
     fn write(&mut self, cpu: CpuId, range: Range<usize>) {
         let near = range.start.saturating_sub(WORD)..range.end;
         self.histories

@@ -20,7 +20,8 @@ impl Snapshot {
     }
 
     fn actual(&self) -> &[u8] {
-        // SAFETY: the arena is there, and the one thread that could write to it is in this module.
+        // SAFETY: `new` requires that the arena outlive `self`, and that only this thread use it.
+        // No actor runs while this module holds the slice.
         unsafe { self.arena.as_ref() }
     }
 

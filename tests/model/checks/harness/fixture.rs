@@ -1,4 +1,4 @@
-//! A heap with one small cache, and a ledger of what is live, against which every call is checked.
+//! A heap with one small cache, and the set of live objects, against which every call is checked.
 
 use std::cell::{Cell, RefCell};
 use std::hash::{DefaultHasher, Hash, Hasher};
@@ -13,10 +13,10 @@ use slub::{
 
 use super::arena::Arena;
 use super::memory::{note_read, note_write};
-use super::platform::{Model, Swap, Watch};
+use super::platform::{Model, ModelHooks, Swap};
 
-pub type ModelHeap = Heap<Model, Watch>;
-type ModelCache = RawCache<'static, Model, Watch>;
+pub type ModelHeap = Heap<Model, ModelHooks>;
+type ModelCache = RawCache<'static, Model, ModelHooks>;
 
 pub const PAGE: usize = ModelHeap::PAGE_SIZE;
 
@@ -32,7 +32,7 @@ pub struct Setup {
     pub sheaf_capacity: usize,
     pub min_partial: usize,
     pub options: &'static str,
-    /// Zeroed pages that the heap is not given. See [`World::spare`].
+    /// Zeroed pages that the heap is not given. See [`Fixture::spare`].
     pub spare_pages: usize,
 }
 
@@ -76,8 +76,8 @@ impl Object {
         ours < theirs + other.len && theirs < ours + self.len
     }
 
-    /// What every byte holds while it is live. No pointer is made of eight of these.
-    fn stamp(self) -> u8 {
+    /// What every byte holds while it is live. Eight of these bytes never form a valid pointer.
+    fn pattern(self) -> u8 {
         (self.start.addr().get() >> 10) as u8 & 0x3f | 0x80
     }
 
@@ -86,19 +86,19 @@ impl Object {
     }
 
     fn bytes(&self) -> &[u8] {
-        // SAFETY: only the ledger calls this, for an object that is live, so these bytes are ours.
+        // SAFETY: it is called only for an object in the live set, whose bytes the test owns.
         unsafe { slice::from_raw_parts(self.start.as_ptr(), self.len) }
     }
 
     fn assert_intact(self) {
         let bytes = self.bytes();
         note_read(bytes);
-        let intact = bytes[0] == self.stamp() && bytes[1..] == bytes[..self.len - 1];
+        let intact = bytes[0] == self.pattern() && bytes[1..] == bytes[..self.len - 1];
         assert!(intact, "a live object was overwritten");
     }
 }
 
-pub struct World {
+pub struct Fixture {
     /// It lies in the arena.
     pub heap: &'static ModelHeap,
     /// Every schedule destroys a copy of this, and restoring the arena brings the cache back.
@@ -112,7 +112,7 @@ pub struct World {
     pub(super) arena: Arena,
 }
 
-impl World {
+impl Fixture {
     pub fn new(setup: Setup) -> Self {
         let node_bytes = setup.pages_per_node * PAGE;
         let heap_at = setup.nodes * node_bytes + setup.spare_pages * PAGE;
@@ -121,7 +121,7 @@ impl World {
         // SAFETY: the arena has room for the nodes, spare pages and heap, and is dropped last.
         let heap = unsafe {
             let place = arena.start().add(heap_at).cast();
-            place.write(Heap::with_hooks(platform, Watch::default()));
+            place.write(Heap::with_hooks(platform, ModelHooks::default()));
             let heap: &ModelHeap = place.as_ref();
             for node in NodeId::all(setup.nodes) {
                 let start = arena.start().add(node.index() * node_bytes).as_ptr();
@@ -156,28 +156,28 @@ impl World {
         if self.heap.platform().context() == Context::Task { Gfp::KERNEL } else { Gfp::ATOMIC }
     }
 
-    fn enter(&self, object: Object) -> Object {
+    fn insert_live(&self, object: Object) -> Object {
         let mut live = self.live.borrow_mut();
         assert!(!live.iter().any(|other| other.overlaps(object)), "memory was handed out twice");
         // SAFETY: it has just been allocated.
-        unsafe { object.start.write_bytes(object.stamp(), object.len) };
+        unsafe { object.start.write_bytes(object.pattern(), object.len) };
         note_write(object.bytes());
         let place = live.partition_point(|&other| other < object);
         live.insert(place, object);
         object
     }
 
-    fn adopt(&self, start: NonNull<u8>) -> Object {
-        self.enter(Object { start, len: self.setup.object_size, source: Source::Cache })
+    fn register(&self, start: NonNull<u8>) -> Object {
+        self.insert_live(Object { start, len: self.setup.object_size, source: Source::Cache })
     }
 
-    /// Puts a new object of another cache in the ledger. Its actor must release it.
-    pub fn adopt_other(&self, start: NonNull<u8>, len: usize) -> Object {
-        self.enter(Object { start, len, source: Source::OtherCache })
+    /// Adds a new object of another cache to the live set. Its actor must unregister it.
+    pub fn register_other(&self, start: NonNull<u8>, len: usize) -> Object {
+        self.insert_live(Object { start, len, source: Source::OtherCache })
     }
 
-    /// Takes `object` out of the ledger, for the caller to free.
-    pub fn release(&self, object: Object) -> NonNull<u8> {
+    /// Takes `object` out of the live set, for the caller to free.
+    pub fn unregister(&self, object: Object) -> NonNull<u8> {
         let mut live = self.live.borrow_mut();
         let place = live.binary_search(&object).expect("the race frees only what is live");
         live.remove(place).assert_intact();
@@ -190,7 +190,7 @@ impl World {
     }
 
     pub fn alloc(&self) -> Object {
-        self.adopt(self.cache.alloc(self.gfp()).unwrap())
+        self.register(self.cache.alloc(self.gfp()).unwrap())
     }
 
     pub fn alloc_each<const N: usize>(&self) -> [Object; N] {
@@ -199,7 +199,7 @@ impl World {
 
     pub fn alloc_on(&self, node: usize) -> Object {
         let (gfp, node) = (self.gfp() | Gfp::THISNODE, NodeId::new(node));
-        let object = self.adopt(self.cache.alloc_node(gfp, node).unwrap());
+        let object = self.register(self.cache.alloc_node(gfp, node).unwrap());
         let offset = object.start.addr().get() - self.arena.start().addr().get();
         let found = offset / (self.setup.pages_per_node * PAGE);
         assert_eq!(found, node.index(), "an object came from the wrong node");
@@ -209,17 +209,17 @@ impl World {
     pub fn alloc_bulk<const N: usize>(&self) -> [Object; N] {
         let mut slots = [MaybeUninit::uninit(); N];
         let objects = self.cache.alloc_bulk(self.gfp(), &mut slots).unwrap();
-        std::array::from_fn(|index| self.adopt(objects[index]))
+        std::array::from_fn(|index| self.register(objects[index]))
     }
 
     pub fn alloc_pages(&self, order: usize, gfp: Gfp) -> Result<Object, AllocError> {
         let start = self.heap.alloc_pages(Order::new(order).unwrap(), gfp, None)?;
-        Ok(self.enter(Object { start, len: PAGE << order, source: Source::Pages }))
+        Ok(self.insert_live(Object { start, len: PAGE << order, source: Source::Pages }))
     }
 
     pub fn free(&self, object: Object) {
-        let start = self.release(object);
-        // SAFETY: it was live, and the ledger has let go of it.
+        let start = self.unregister(object);
+        // SAFETY: `unregister` checks that it is live, and removes it from the live set.
         unsafe {
             if object.source == Source::Pages {
                 self.heap.free_pages(start)
@@ -234,8 +234,8 @@ impl World {
     }
 
     pub fn free_bulk(&self, objects: &[Object]) {
-        let mut objects: Vec<_> = objects.iter().map(|&object| self.release(object)).collect();
-        // SAFETY: they were live, and the ledger has let go of them.
+        let mut objects: Vec<_> = objects.iter().map(|&object| self.unregister(object)).collect();
+        // SAFETY: `unregister` has checked that each was live, and removed it from the live set.
         unsafe { self.cache.free_bulk(&mut objects) };
     }
 
@@ -255,14 +255,14 @@ impl World {
     }
 
     pub(super) fn restore(&self) {
-        // SAFETY: only the cache's handle and the ledger point into the arena. The handle has not
-        // changed, and the ledger goes back too.
+        // SAFETY: only the cache's handle and the live set point into the arena. The handle has not
+        // changed, and the live set goes back too.
         unsafe { self.arena.restore() };
         self.destroyed.set(false);
         self.live.borrow_mut().clone_from(&self.saved_live);
     }
 
-    /// A hash of every byte of the heap, and of the ledger.
+    /// A hash of every byte of the heap, and of the live set.
     pub(super) fn fingerprint(&self) -> u64 {
         let mut hasher = DefaultHasher::new();
         self.arena.hash_changes(&mut hasher);
