@@ -7,16 +7,20 @@ use std::time::Instant;
 use anyhow::Result;
 use crossbeam_utils::CachePadded;
 use lab::bench::{
-    Allocator, NativeRequest, Object, OutOfMemory, Size, Stage, WARM_ROUNDS, measure,
+    Allocator, NativeRequest, Object, OutOfMemory, Size, Testbed, WARM_ROUNDS, measure,
 };
 
 use crate::threads;
 
 /// The nanoseconds that 99.9% of calls stay under, the reading of the clock included.
-pub fn tail(allocator: impl Allocator, request: &NativeRequest, stage: Stage<'_>) -> Result<f64> {
-    let timed = Timed { allocator, logs: (0..stage.cpus).map(|_| Default::default()).collect() };
+pub fn tail(
+    allocator: impl Allocator,
+    request: &NativeRequest,
+    testbed: Testbed<'_>,
+) -> Result<f64> {
+    let timed = Timed { allocator, logs: (0..testbed.cpus).map(|_| Default::default()).collect() };
     let start = (Instant::now(), ticks());
-    measure(&timed, &request.workload, stage, request.effort)?;
+    measure(&timed, &request.workload, testbed, request.effort)?;
     let nanoseconds_per_tick = start.0.elapsed().as_nanos() as f64 / (ticks() - start.1) as f64;
 
     let mut calls = Vec::new();

@@ -76,10 +76,10 @@ fn run(allocator: impl Allocator, request: &NativeRequest) -> Result<Vec<f64>> {
     let threads = Threads::new(request.threads);
     match request.metric {
         Metric::Time => {
-            let samples = measure(allocator, &request.workload, threads.stage(), request.effort)?;
+            let samples = measure(allocator, &request.workload, threads.testbed(), request.effort)?;
             Ok(samples.iter().map(|sample| sample.cost(request.threads)).collect())
         }
-        Metric::Latency => Ok(vec![latency::tail(allocator, request, threads.stage())?]),
-        Metric::Memory => Ok(vec![memory::peak(allocator, request, threads.stage())?]),
+        Metric::Latency => Ok(vec![latency::tail(allocator, request, threads.testbed())?]),
+        Metric::Memory => Ok(vec![memory::peak(allocator, request, threads.testbed())?]),
     }
 }

@@ -5,7 +5,7 @@ use std::sync::OnceLock;
 use std::{fs, ptr, slice};
 
 use anyhow::{Context, Result, anyhow};
-use lab::bench::{Allocator, NativeRequest, Object, OutOfMemory, Size, Stage, measure};
+use lab::bench::{Allocator, NativeRequest, Object, OutOfMemory, Size, Testbed, measure};
 use lab::machine::Machine;
 use rustix::mm::{Advice, MapFlags, ProtFlags, madvise, mmap_anonymous};
 use slub::CpuId;
@@ -32,10 +32,14 @@ pub fn forbid_huge_pages() -> Result<()> {
 }
 
 /// The KiB by which resident memory grows at most, when every object is written in full.
-pub fn peak(allocator: impl Allocator, request: &NativeRequest, stage: Stage<'_>) -> Result<f64> {
-    let machine = Weighed { machine: stage.machine, growth: OnceLock::new() };
-    let stage = Stage { machine: &machine, ..stage };
-    measure(Filled(allocator), &request.workload, stage, request.effort)?;
+pub fn peak(
+    allocator: impl Allocator,
+    request: &NativeRequest,
+    testbed: Testbed<'_>,
+) -> Result<f64> {
+    let machine = Weighed { machine: testbed.machine, growth: OnceLock::new() };
+    let testbed = Testbed { machine: &machine, ..testbed };
+    measure(Filled(allocator), &request.workload, testbed, request.effort)?;
     machine.growth.into_inner().context("the workload did not run")?
 }
 

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use std::thread;
 use std::time::Instant;
 
-use lab::bench::Stage;
+use lab::bench::Testbed;
 use lab::machine::Machine;
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use slub::CpuId;
@@ -37,9 +37,9 @@ impl Threads {
     }
 
     /// These threads, with a clock in nanoseconds.
-    pub fn stage(&self) -> Stage<'_> {
+    pub fn testbed(&self) -> Testbed<'_> {
         static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-        Stage { machine: self, cpus: self.count, clock: &|| START.elapsed().as_nanos() as u64 }
+        Testbed { machine: self, cpus: self.count, clock: &|| START.elapsed().as_nanos() as u64 }
     }
 
     fn become_cpu(&self, cpu: CpuId) {

@@ -9,7 +9,7 @@
 /* The plan is 32-bit words, as xtask/src/bench/linux.rs writes them. */
 enum kind { PAIR, KMALLOC_PAIR, BULK, FILL_DRAIN, PRODUCER_CONSUMER, LARSON, REPLAY, KINDS };
 
-struct rig {
+struct fixture {
 	unsigned int cpus;
 	struct kmem_cache **caches;
 	/* The workload's own words of the plan. */
@@ -21,21 +21,21 @@ struct rig {
 
 /* enter() and leave() may be NULL. The others fail with -ENOMEM. */
 struct workload {
-	int (*prepare)(struct rig *rig);
-	int (*enter)(struct rig *rig, unsigned int cpu);
-	int (*round)(struct rig *rig, unsigned int cpu, unsigned long number);
-	void (*leave)(struct rig *rig, unsigned int cpu);
+	int (*prepare)(struct fixture *fixture);
+	int (*enter)(struct fixture *fixture, unsigned int cpu);
+	int (*round)(struct fixture *fixture, unsigned int cpu, unsigned long number);
+	void (*leave)(struct fixture *fixture, unsigned int cpu);
 };
 
 extern const struct workload workloads[KINDS];
 
 /* Waits for every CPU, and returns the time at which the last arrived. */
-u64 meet(void);
+u64 barrier_wait(void);
 
 #define SPINS 1000
 
 /* Polls without pausing, as the Rust does. A failure ends the machine, so none is watched for. */
-#define wait_for(condition)						\
+#define spin_until(condition)						\
 	do {								\
 		for (int spins = 1; unlikely(!(condition)); spins++)	\
 			if (spins % SPINS == 0)				\

@@ -21,16 +21,16 @@
 static struct {
 	u32 samples, ticks, index;
 	const struct workload *workload;
-	struct rig rig;
+	struct fixture fixture;
 	u64 *times;
 	unsigned long rounds;
 } job;
 
 static struct {
 	atomic_t arrived;
-	unsigned long meetings;
-	u64 met_at;
-} team __aligned(128);
+	unsigned long generation;
+	u64 released_at;
+} sync_point __aligned(128);
 
 static DECLARE_COMPLETION(finished);
 
@@ -50,26 +50,26 @@ static void must(bool succeeded)
 		panic("the benchmark ran out of memory");
 }
 
-u64 meet(void)
+u64 barrier_wait(void)
 {
-	unsigned long meeting = smp_load_acquire(&team.meetings);
+	unsigned long generation = smp_load_acquire(&sync_point.generation);
 
-	if (atomic_inc_return(&team.arrived) == job.rig.cpus) {
-		atomic_set(&team.arrived, 0);
-		WRITE_ONCE(team.met_at, rdtsc());
-		smp_store_release(&team.meetings, meeting + 1);
+	if (atomic_inc_return(&sync_point.arrived) == job.fixture.cpus) {
+		atomic_set(&sync_point.arrived, 0);
+		WRITE_ONCE(sync_point.released_at, rdtsc());
+		smp_store_release(&sync_point.generation, generation + 1);
 	}
-	wait_for(smp_load_acquire(&team.meetings) != meeting);
-	return READ_ONCE(team.met_at);
+	spin_until(smp_load_acquire(&sync_point.generation) != generation);
+	return READ_ONCE(sync_point.released_at);
 }
 
 static u64 time_rounds(unsigned int cpu, unsigned long *done, unsigned long count)
 {
-	u64 start = meet();
+	u64 start = barrier_wait();
 
 	while (count--)
-		must(!job.workload->round(&job.rig, cpu, (*done)++));
-	return meet() - start;
+		must(!job.workload->round(&job.fixture, cpu, (*done)++));
+	return barrier_wait() - start;
 }
 
 static int take_samples(void *argument)
@@ -78,7 +78,7 @@ static int take_samples(void *argument)
 	unsigned long done = 0, rounds;
 	u64 ticks;
 
-	must(!job.workload->enter || !job.workload->enter(&job.rig, cpu));
+	must(!job.workload->enter || !job.workload->enter(&job.fixture, cpu));
 	time_rounds(cpu, &done, 1);
 	ticks = time_rounds(cpu, &done, 1) ?: 1;
 	rounds = job.ticks / ticks ?: 1;
@@ -90,48 +90,48 @@ static int take_samples(void *argument)
 		}
 	}
 	if (job.workload->leave)
-		job.workload->leave(&job.rig, cpu);
+		job.workload->leave(&job.fixture, cpu);
 	kthread_complete_and_exit(&finished, 0);
 }
 
 static void run_on_all_cpus(void)
 {
-	for (unsigned long cpu = 0; cpu < job.rig.cpus; cpu++)
+	for (unsigned long cpu = 0; cpu < job.fixture.cpus; cpu++)
 		must(!IS_ERR(kthread_run_on_cpu(take_samples, (void *)cpu, cpu, "bench/%u")));
-	for (unsigned int cpu = 0; cpu < job.rig.cpus; cpu++)
+	for (unsigned int cpu = 0; cpu < job.fixture.cpus; cpu++)
 		wait_for_completion(&finished);
 }
 
 /* Measures the workload at @plan, and returns the next. */
 static const u32 *measure(const u32 *plan)
 {
-	struct rig *rig = &job.rig;
+	struct fixture *fixture = &job.fixture;
 	u32 caches = plan[1];
 	const u32 *sizes = plan + 2;
 
 	job.workload = &workloads[plan[0]];
-	*rig = (struct rig){ .cpus = num_online_cpus(), .words = sizes + caches + 1 };
-	rig->caches = kcalloc(caches, sizeof(*rig->caches), GFP_KERNEL);
-	must(rig->caches);
+	*fixture = (struct fixture){ .cpus = num_online_cpus(), .words = sizes + caches + 1 };
+	fixture->caches = kcalloc(caches, sizeof(*fixture->caches), GFP_KERNEL);
+	must(fixture->caches);
 	for (u32 i = 0; i < caches; i++) {
 		char name[32];
 
 		snprintf(name, sizeof(name), "bench-%u-%u", job.index, i);
 		/* A cache merged with one of Linux's own would start with its half-full slabs. */
-		rig->caches[i] = kmem_cache_create(name, sizes[i], ALIGNMENT, SLAB_NO_MERGE, NULL);
-		must(rig->caches[i]);
+		fixture->caches[i] = kmem_cache_create(name, sizes[i], ALIGNMENT, SLAB_NO_MERGE, NULL);
+		must(fixture->caches[i]);
 	}
-	must(!job.workload->prepare(rig));
+	must(!job.workload->prepare(fixture));
 
 	run_on_all_cpus();
 	for (u32 sample = 0; sample < job.samples; sample++)
-		say("%u %llu %llu\n", job.index, job.rounds * rig->operations, job.times[sample]);
+		say("%u %llu %llu\n", job.index, job.rounds * fixture->operations, job.times[sample]);
 
-	vfree(rig->scratch);
+	vfree(fixture->scratch);
 	for (u32 i = 0; i < caches; i++)
-		kmem_cache_destroy(rig->caches[i]);
-	kfree(rig->caches);
-	return rig->words + sizes[caches];
+		kmem_cache_destroy(fixture->caches[i]);
+	kfree(fixture->caches);
+	return fixture->words + sizes[caches];
 }
 
 static int __init bench_init(void)

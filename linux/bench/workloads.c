@@ -16,11 +16,11 @@ static __always_inline void *touch(void *object)
 	return object;
 }
 
-static int plan_for(struct rig *rig, u64 operations, size_t scratch)
+static int plan_for(struct fixture *fixture, u64 operations, size_t scratch)
 {
-	rig->operations = operations;
-	rig->scratch = vzalloc(scratch ?: 1);
-	return rig->scratch ? 0 : -ENOMEM;
+	fixture->operations = operations;
+	fixture->scratch = vzalloc(scratch ?: 1);
+	return fixture->scratch ? 0 : -ENOMEM;
 }
 
 /* Tables of different CPUs share no cache line. */
@@ -29,14 +29,14 @@ static size_t table_bytes(size_t entries, size_t entry)
 	return ALIGN(entries * entry, 128);
 }
 
-static int prepare_pairs(struct rig *rig)
+static int prepare_pairs(struct fixture *fixture)
 {
-	return plan_for(rig, ROUND * rig->cpus, 0);
+	return plan_for(fixture, ROUND * fixture->cpus, 0);
 }
 
-static int pair(struct rig *rig, unsigned int cpu, unsigned long number)
+static int pair(struct fixture *fixture, unsigned int cpu, unsigned long number)
 {
-	struct kmem_cache *cache = rig->caches[0];
+	struct kmem_cache *cache = fixture->caches[0];
 
 	for (int i = 0; i < ROUND; i++) {
 		void *object = kmem_cache_alloc(cache, GFP_KERNEL);
@@ -48,7 +48,7 @@ static int pair(struct rig *rig, unsigned int cpu, unsigned long number)
 	return 0;
 }
 
-static int kmalloc_pair(struct rig *rig, unsigned int cpu, unsigned long number)
+static int kmalloc_pair(struct fixture *fixture, unsigned int cpu, unsigned long number)
 {
 	size_t size = KMALLOC_SIZE;
 
@@ -64,9 +64,9 @@ static int kmalloc_pair(struct rig *rig, unsigned int cpu, unsigned long number)
 	return 0;
 }
 
-static int bulk(struct rig *rig, unsigned int cpu, unsigned long number)
+static int bulk(struct fixture *fixture, unsigned int cpu, unsigned long number)
 {
-	struct kmem_cache *cache = rig->caches[0];
+	struct kmem_cache *cache = fixture->caches[0];
 	void *objects[BULK_SIZE];
 
 	for (int i = 0; i < ROUND / BULK_SIZE; i++) {
@@ -83,17 +83,17 @@ static int bulk(struct rig *rig, unsigned int cpu, unsigned long number)
 
 /* fill-drain's words: size, live objects. */
 
-static int prepare_fill_drain(struct rig *rig)
+static int prepare_fill_drain(struct fixture *fixture)
 {
-	size_t live = rig->words[1];
+	size_t live = fixture->words[1];
 
-	return plan_for(rig, live * rig->cpus, rig->cpus * table_bytes(live, sizeof(void *)));
+	return plan_for(fixture, live * fixture->cpus, fixture->cpus * table_bytes(live, sizeof(void *)));
 }
 
-static int fill_drain(struct rig *rig, unsigned int cpu, unsigned long number)
+static int fill_drain(struct fixture *fixture, unsigned int cpu, unsigned long number)
 {
-	size_t size = rig->words[0], live = rig->words[1];
-	void **table = rig->scratch + cpu * table_bytes(live, sizeof(void *));
+	size_t size = fixture->words[0], live = fixture->words[1];
+	void **table = fixture->scratch + cpu * table_bytes(live, sizeof(void *));
 
 	for (void **slot = table; slot < table + live; slot++) {
 		void *object = kmalloc(size, GFP_KERNEL);
@@ -117,18 +117,18 @@ struct ring {
 	void *slots[DEPTH][BATCH] __aligned(128);
 };
 
-static int prepare_rings(struct rig *rig)
+static int prepare_rings(struct fixture *fixture)
 {
-	size_t rings = DIV_ROUND_UP(rig->cpus, 2);
+	size_t rings = DIV_ROUND_UP(fixture->cpus, 2);
 
-	return plan_for(rig, ROUND * rings, rings * sizeof(struct ring));
+	return plan_for(fixture, ROUND * rings, rings * sizeof(struct ring));
 }
 
 static int produce(struct kmem_cache *cache, struct ring *ring, unsigned long batch)
 {
 	void **slots = ring->slots[batch % DEPTH];
 
-	wait_for(batch < smp_load_acquire(&ring->consumed) + DEPTH);
+	spin_until(batch < smp_load_acquire(&ring->consumed) + DEPTH);
 	for (void **slot = slots; slot < slots + BATCH; slot++) {
 		void *object = kmem_cache_alloc(cache, GFP_KERNEL);
 
@@ -144,23 +144,23 @@ static void consume(struct kmem_cache *cache, struct ring *ring, unsigned long b
 {
 	void **slots = ring->slots[batch % DEPTH];
 
-	wait_for(batch < smp_load_acquire(&ring->produced));
+	spin_until(batch < smp_load_acquire(&ring->produced));
 	for (void **slot = slots; slot < slots + BATCH; slot++)
 		kmem_cache_free(cache, READ_ONCE(*slot));
 	smp_store_release(&ring->consumed, batch + 1);
 }
 
-static int producer_consumer(struct rig *rig, unsigned int cpu, unsigned long number)
+static int producer_consumer(struct fixture *fixture, unsigned int cpu, unsigned long number)
 {
-	struct ring *ring = (struct ring *)rig->scratch + cpu / 2;
+	struct ring *ring = (struct ring *)fixture->scratch + cpu / 2;
 	unsigned long first = number * BATCHES;
-	bool produces = cpu % 2 == 0, consumes = !produces || cpu + 1 == rig->cpus;
+	bool produces = cpu % 2 == 0, consumes = !produces || cpu + 1 == fixture->cpus;
 
 	for (int turn = 0; turn < BATCHES + DEPTH - 1; turn++) {
-		if (produces && turn < BATCHES && produce(rig->caches[0], ring, first + turn))
+		if (produces && turn < BATCHES && produce(fixture->caches[0], ring, first + turn))
 			return -ENOMEM;
 		if (consumes && turn >= DEPTH - 1)
-			consume(rig->caches[0], ring, first + turn - (DEPTH - 1));
+			consume(fixture->caches[0], ring, first + turn - (DEPTH - 1));
 	}
 	return 0;
 }
@@ -197,33 +197,33 @@ static __always_inline int fill(struct entry *entry, u64 bits)
 	return 0;
 }
 
-static struct entry *larson_table(struct rig *rig, unsigned long index)
+static struct entry *larson_table(struct fixture *fixture, unsigned long index)
 {
-	return rig->scratch + index * table_bytes(rig->words[0], sizeof(struct entry));
+	return fixture->scratch + index * table_bytes(fixture->words[0], sizeof(struct entry));
 }
 
-static int prepare_larson(struct rig *rig)
+static int prepare_larson(struct fixture *fixture)
 {
-	return plan_for(rig, ROUND * rig->cpus,
-			rig->cpus * table_bytes(rig->words[0], sizeof(struct entry)));
+	return plan_for(fixture, ROUND * fixture->cpus,
+			fixture->cpus * table_bytes(fixture->words[0], sizeof(struct entry)));
 }
 
-static int enter_larson(struct rig *rig, unsigned int cpu)
+static int enter_larson(struct fixture *fixture, unsigned int cpu)
 {
 	u64 state = cpu;
 
-	for (u32 i = 0; i < rig->words[0]; i++)
-		if (fill(larson_table(rig, cpu) + i, random_bits(&state)))
+	for (u32 i = 0; i < fixture->words[0]; i++)
+		if (fill(larson_table(fixture, cpu) + i, random_bits(&state)))
 			return -ENOMEM;
 	return 0;
 }
 
-static int larson(struct rig *rig, unsigned int cpu, unsigned long number)
+static int larson(struct fixture *fixture, unsigned int cpu, unsigned long number)
 {
-	struct entry *table = larson_table(rig, (cpu + number + 1) % rig->cpus);
-	u64 state = (number + 1) * rig->cpus + cpu, live = rig->words[0];
+	struct entry *table = larson_table(fixture, (cpu + number + 1) % fixture->cpus);
+	u64 state = (number + 1) * fixture->cpus + cpu, live = fixture->words[0];
 
-	meet();
+	barrier_wait();
 	for (int i = 0; i < ROUND; i++) {
 		u64 bits = random_bits(&state);
 		struct entry *entry = table + (((bits >> 32) * live) >> 32);
@@ -235,10 +235,10 @@ static int larson(struct rig *rig, unsigned int cpu, unsigned long number)
 	return 0;
 }
 
-static void leave_larson(struct rig *rig, unsigned int cpu)
+static void leave_larson(struct fixture *fixture, unsigned int cpu)
 {
-	for (u32 i = 0; i < rig->words[0]; i++)
-		kfree(larson_table(rig, cpu)[i].object);
+	for (u32 i = 0; i < fixture->words[0]; i++)
+		kfree(larson_table(fixture, cpu)[i].object);
 }
 
 /* replay's words: objects, where each CPU's steps start and where the last one's end, the steps. */
@@ -249,29 +249,29 @@ struct step {
 	u32 action, argument, object;
 };
 
-static int prepare_replay(struct rig *rig)
+static int prepare_replay(struct fixture *fixture)
 {
-	return plan_for(rig, rig->words[0], rig->words[0] * sizeof(void *));
+	return plan_for(fixture, fixture->words[0], fixture->words[0] * sizeof(void *));
 }
 
 static __always_inline void *take(void **slot)
 {
 	void *object;
 
-	wait_for((object = smp_load_acquire(slot)));
+	spin_until((object = smp_load_acquire(slot)));
 	WRITE_ONCE(*slot, NULL);
 	return object;
 }
 
-static int replay(struct rig *rig, unsigned int cpu, unsigned long number)
+static int replay(struct fixture *fixture, unsigned int cpu, unsigned long number)
 {
-	const u32 *starts = rig->words + 1;
-	const struct step *steps = (const void *)(starts + rig->cpus + 1);
+	const u32 *starts = fixture->words + 1;
+	const struct step *steps = (const void *)(starts + fixture->cpus + 1);
 	const struct step *end = steps + starts[cpu + 1];
-	struct kmem_cache **caches = rig->caches;
-	void **slots = rig->scratch;
+	struct kmem_cache **caches = fixture->caches;
+	void **slots = fixture->scratch;
 
-	meet();
+	barrier_wait();
 	for (const struct step *step = steps + starts[cpu]; step < end; step++) {
 		void **slot = slots + step->object;
 		void *object;

@@ -3,7 +3,7 @@
 use std::alloc::System;
 
 use lab::bench::{
-    Allocator, Effort, Global, OutOfMemory, Program, Sample, Size, Stage, WARM_ROUNDS, Workload,
+    Allocator, Effort, Global, OutOfMemory, Program, Sample, Size, Testbed, WARM_ROUNDS, Workload,
     measure,
 };
 use lab::host::Host;
@@ -20,8 +20,8 @@ pub fn run(
     cpus: usize,
 ) -> Result<Sample, OutOfMemory> {
     let machine = <Host>::new(cpus, 1);
-    let stage = Stage { machine: &machine, cpus, clock: &|| 0 };
-    Ok(measure(allocator, workload, stage, Effort { samples: 1, ticks: 0 })?[0])
+    let testbed = Testbed { machine: &machine, cpus, clock: &|| 0 };
+    Ok(measure(allocator, workload, testbed, Effort { samples: 1, ticks: 0 })?[0])
 }
 
 fn audit(workload: &Workload, cpus: usize) -> (Sample, Books) {

@@ -1,8 +1,8 @@
 //! Slab scripts: Linux's transcripts, what a script may say and do, and the shell.
 
 mod commands;
+mod errors;
 mod guest;
-mod mistakes;
 mod running;
 mod shell;
 mod spelling;
@@ -21,7 +21,7 @@ fn linux_transcripts() -> Vec<(PathBuf, String)> {
     all
 }
 
-/// The transcript of `text`, or its first mistake.
+/// The transcript of `text`, or its first error.
 fn run(text: &str) -> Result<String, String> {
     let script = Script::parse(text).map_err(|error| error.to_string())?;
     let heap = host_heap(script.shape()).unwrap();

@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::{iter, slice};
 
-use lab::bench::{self, Allocator, Contender, Global, Plan, Slab, Slob, Stage, WithSheaves};
+use lab::bench::{self, Allocator, Contender, Global, Plan, Slab, Slob, Testbed, WithSheaves};
 use slub::{Gfp, Heap, Hooks, Order, Platform};
 
 use super::Outcome;
@@ -47,9 +47,9 @@ fn slob() -> Result<Slob<'static>, &'static str> {
 fn measure(allocator: impl Allocator, plan: &Plan) -> Outcome {
     // SAFETY: reading the time-stamp counter has no effect.
     let clock = &|| unsafe { core::arch::x86_64::_rdtsc() };
-    let stage = Stage { machine: &Kernel, cpus: Kernel.cpus(), clock };
+    let testbed = Testbed { machine: &Kernel, cpus: Kernel.cpus(), clock };
     for (index, workload) in plan.workloads.iter().enumerate() {
-        for sample in bench::measure(allocator, workload, stage, plan.effort)? {
+        for sample in bench::measure(allocator, workload, testbed, plan.effort)? {
             println!("{index} {} {}", sample.operations, sample.ticks);
         }
     }

@@ -5,9 +5,9 @@ use serde::{Deserialize, Serialize};
 use slub::CpuId;
 use spin::Mutex;
 
-use super::team::Team;
-use super::workloads::{Rig, Rounds};
-use super::{Allocator, OutOfMemory, Stage, Workload};
+use super::barrier::Barrier;
+use super::workloads::{Fixture, Rounds};
+use super::{Allocator, OutOfMemory, Testbed, Workload};
 
 /// The rounds that [`measure`] runs before its first sample.
 pub const WARM_ROUNDS: usize = 2;
@@ -38,19 +38,19 @@ impl Sample {
     }
 }
 
-/// Runs `workload` on every CPU of `stage`: one round to warm up, one to learn how many rounds
+/// Runs `workload` on every CPU of `testbed`: one round to warm up, one to learn how many rounds
 /// fill a sample, and then the samples. Everything is freed afterwards, unless memory ran out.
 pub fn measure<A: Allocator>(
     allocator: A,
     workload: &Workload,
-    stage: Stage<'_>,
+    testbed: Testbed<'_>,
     effort: Effort,
 ) -> Result<Vec<Sample>, OutOfMemory> {
     let caches = workload.cache_sizes().iter().map(|&size| allocator.create_cache(size));
     let caches = caches.collect::<Result<Vec<_>, _>>()?;
-    let team = Team::new(stage);
-    let rig = Rig { allocator, caches: &caches, team: &team, cpus: stage.cpus };
-    let samples = take_samples(&*workload.prepare(rig), &team, effort)?;
+    let barrier = Barrier::new(testbed);
+    let fixture = Fixture { allocator, caches: &caches, barrier: &barrier, cpus: testbed.cpus };
+    let samples = take_samples(&*workload.prepare(fixture), &barrier, effort)?;
     for cache in caches {
         // SAFETY: the workload has freed all its objects, and is gone.
         unsafe { allocator.destroy_cache(cache) };
@@ -60,18 +60,18 @@ pub fn measure<A: Allocator>(
 
 fn take_samples(
     rounds: &dyn Rounds,
-    team: &Team<'_>,
+    barrier: &Barrier<'_>,
     effort: Effort,
 ) -> Result<Vec<Sample>, OutOfMemory> {
     let samples = Mutex::new(Vec::with_capacity(effort.samples as usize));
-    team.run(&|cpu| {
+    barrier.run(&|cpu| {
         let mut done = 0;
         // Every CPU is told the same times, so all choose the same number of rounds.
         let mut time = |count: usize| {
-            let start = team.meet()?;
+            let start = barrier.wait()?;
             (done..done + count).try_for_each(|number| rounds.round(cpu, number))?;
             done += count;
-            Ok(team.meet()?.saturating_sub(start))
+            Ok(barrier.wait()?.saturating_sub(start))
         };
         rounds.enter(cpu)?;
         time(WARM_ROUNDS - 1)?;

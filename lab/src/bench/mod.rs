@@ -1,17 +1,19 @@
 //! The benchmark: workloads that are written once for any allocator, and how they are measured.
 
 mod allocator;
+mod barrier;
 mod baselines;
 mod heap;
 mod measure;
 mod plan;
-mod team;
 mod workloads;
 
 pub use allocator::{ALIGN, Allocator, Global, Object, OutOfMemory, Size};
+pub use barrier::Testbed;
+#[doc(hidden)]
+pub use barrier::Testbed as Stage;
 pub use baselines::{Slab, Slob};
 pub use heap::{WithSheaves, heap};
 pub use measure::{Effort, Sample, WARM_ROUNDS, measure};
 pub use plan::{Contender, Metric, NativeRequest, Plan};
-pub use team::Stage;
 pub use workloads::{Action, LARGEST, Program, Step, Workload};

@@ -5,8 +5,8 @@ use core::ops::Range;
 
 use slub::{CacheFlags, CpuId, NodeId, Order};
 
-use super::Mistake;
-use super::mistake::refuse;
+use super::CommandError;
+use super::error::refuse;
 
 /// One line's call. `docs/scripts.md` says what each does.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -34,7 +34,7 @@ pub enum Command<'a> {
 
 impl Command<'_> {
     /// Refuses a command that needs another machine than one with these counts.
-    pub(super) fn check_machine(&self, cpus: usize, nodes: usize) -> Result<(), Mistake> {
+    pub(super) fn check_machine(&self, cpus: usize, nodes: usize) -> Result<(), CommandError> {
         match *self {
             Self::Machine(named) if named != (Shape { cpus, nodes }) => {
                 refuse!("this is `machine cpus={cpus} nodes={nodes}`")
@@ -81,7 +81,7 @@ impl Shape {
     pub const SMALLEST: Self = Self { cpus: 1, nodes: 1 };
 
     /// A machine with these counts, if a heap can serve it.
-    pub fn new(cpus: usize, nodes: usize) -> Result<Self, Mistake> {
+    pub fn new(cpus: usize, nodes: usize) -> Result<Self, CommandError> {
         if !(1..=CpuId::LIMIT).contains(&cpus) {
             refuse!("a machine has 1 to {} CPUs, not {cpus}", CpuId::LIMIT);
         }

@@ -6,9 +6,9 @@ use alloc::vec::Vec;
 
 use slub::{CacheFlags, CacheSpec, CpuId, NodeId, Order};
 
-use super::mistake::refuse;
+use super::error::refuse;
 use super::words::Words;
-use super::{CacheOptions, Command, Mistake, Shape};
+use super::{CacheOptions, Command, CommandError, Shape};
 
 /// How each command is written, and what it does.
 pub(crate) const USAGE: [(&str, &str); 18] = [
@@ -49,7 +49,7 @@ pub(crate) fn verb_of(usage: &str) -> &str {
 }
 
 /// Reads a command that has no comment or result. Gives its tidy spelling too.
-pub(super) fn parse(text: &str) -> Result<(Command<'_>, String), Mistake> {
+pub(super) fn parse(text: &str) -> Result<(Command<'_>, String), CommandError> {
     let mut words = Words::new(text)?;
     let verb = words.keyword("command")?;
     let verbs = USAGE.map(|(usage, _)| verb_of(usage));
@@ -58,10 +58,10 @@ pub(super) fn parse(text: &str) -> Result<(Command<'_>, String), Mistake> {
     };
     arguments(&verb, &mut words)
         .and_then(|command| Ok((command, words.finish()?)))
-        .map_err(|mistake| Mistake::new(format!("{mistake} (usage: {})", USAGE[known].0)))
+        .map_err(|mistake| CommandError::new(format!("{mistake} (usage: {})", USAGE[known].0)))
 }
 
-fn arguments<'a>(verb: &str, words: &mut Words<'a>) -> Result<Command<'a>, Mistake> {
+fn arguments<'a>(verb: &str, words: &mut Words<'a>) -> Result<Command<'a>, CommandError> {
     const OFFSET: isize = MOST_BYTES as isize;
     const KMALLOC: usize = isize::MAX as usize;
     Ok(match verb {
@@ -114,13 +114,13 @@ fn arguments<'a>(verb: &str, words: &mut Words<'a>) -> Result<Command<'a>, Mista
     })
 }
 
-fn shape(words: &mut Words<'_>) -> Result<Shape, Mistake> {
+fn shape(words: &mut Words<'_>) -> Result<Shape, CommandError> {
     let options = words.options(&["cpus=", "nodes="])?;
     let nodes = options.number("nodes=", 1..=NodeId::LIMIT)?.unwrap_or(1);
     Shape::new(options.number("cpus=", 1..=CpuId::LIMIT)?.unwrap_or(nodes), nodes)
 }
 
-fn bulk<'a>(words: &mut Words<'a>) -> Result<Vec<&'a str>, Mistake> {
+fn bulk<'a>(words: &mut Words<'a>) -> Result<Vec<&'a str>, CommandError> {
     let vars = words.names("variable")?;
     if vars.len() > MOST_BULK {
         refuse!("{} objects in one call are past the limit of {MOST_BULK}", vars.len());
@@ -128,7 +128,7 @@ fn bulk<'a>(words: &mut Words<'a>) -> Result<Vec<&'a str>, Mistake> {
     Ok(vars)
 }
 
-fn max_order(words: &mut Words<'_>) -> Result<Option<Order>, Mistake> {
+fn max_order(words: &mut Words<'_>) -> Result<Option<Order>, CommandError> {
     let options = words.options(&["max_order=", "none", "any"])?;
     if options.count() != 1 {
         refuse!("give exactly one limit");
@@ -137,7 +137,7 @@ fn max_order(words: &mut Words<'_>) -> Result<Option<Order>, Mistake> {
     Ok((!options.has("none")).then_some(order.unwrap_or(Order::MAX)))
 }
 
-fn cache_options(words: &mut Words<'_>) -> Result<CacheOptions, Mistake> {
+fn cache_options(words: &mut Words<'_>) -> Result<CacheOptions, CommandError> {
     const KNOWN: [&str; 9] = [
         "align=",
         "hwcache",
@@ -177,7 +177,7 @@ fn cache_options(words: &mut Words<'_>) -> Result<CacheOptions, Mistake> {
     })
 }
 
-fn debug_flags(letters: &str) -> Result<CacheFlags, Mistake> {
+fn debug_flags(letters: &str) -> Result<CacheFlags, CommandError> {
     let flag = |letter| match CacheFlags::from_letter(letter) {
         Some(flag) => Ok(flag),
         None => refuse!("`debug=` takes the letters F, Z, P and U, not `{letter}`"),

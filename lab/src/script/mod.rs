@@ -3,19 +3,21 @@
 //! `docs/scripts.md` gives the format. [`Script`] and [`Line`] read it, and a [`Session`] runs it.
 
 mod command;
+mod error;
 mod generate;
 mod grammar;
-mod mistake;
 pub(crate) mod outcome;
 mod session;
 mod text;
 mod words;
 
 pub use command::{CacheOptions, Command, Shape};
+#[doc(hidden)]
+pub use error::CommandError as Mistake;
+pub(crate) use error::refuse;
+pub use error::{CommandError, ScriptError};
 pub use generate::generate;
 pub(crate) use grammar::{USAGE, verb_of};
-pub(crate) use mistake::refuse;
-pub use mistake::{Mistake, ScriptError};
 pub use outcome::{Outcome, Place};
 #[cfg(feature = "std")]
 pub use session::{Played, host_heap};

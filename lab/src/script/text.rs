@@ -2,8 +2,8 @@
 
 use alloc::string::String;
 
-use super::mistake::refuse;
-use super::{Command, Mistake, ScriptError, Shape, grammar};
+use super::error::refuse;
+use super::{Command, CommandError, ScriptError, Shape, grammar};
 
 /// A line that a transcript repeats.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -16,7 +16,7 @@ pub struct Line<'a> {
 
 impl<'a> Line<'a> {
     /// Reads one line. A line that holds only an old result gives `None`.
-    pub fn parse(text: &'a str) -> Result<Option<Self>, Mistake> {
+    pub fn parse(text: &'a str) -> Result<Option<Self>, CommandError> {
         let text = text.trim();
         if text.is_empty() || text.starts_with('#') {
             return Ok(Some(Self { echo: escape_controls(text), command: None }));
@@ -60,7 +60,7 @@ pub struct Script<'a> {
 }
 
 impl<'a> Script<'a> {
-    /// Checks `text`, and gives its first mistake if it has one.
+    /// Checks `text`, and gives its first error if it has one.
     pub fn parse(text: &'a str) -> Result<Self, ScriptError> {
         let (mut shape, mut preempted) = (None, None);
         for (number, text) in (1..).zip(text.lines()) {
@@ -68,12 +68,12 @@ impl<'a> Script<'a> {
             command
                 .and_then(|command| {
                     pair_up(command.as_ref(), number, &mut preempted)?;
-                    admit(command, &mut shape)
+                    check_line(command, &mut shape)
                 })
                 .map_err(|mistake| mistake.at(number))?;
         }
         if let Some(number) = preempted {
-            return Err(Mistake::new("this `preempt` has no `resume`").at(number));
+            return Err(CommandError::new("this `preempt` has no `resume`").at(number));
         }
         Ok(Self { text, shape: shape.unwrap_or(Shape::SMALLEST) })
     }
@@ -96,7 +96,7 @@ impl<'a> Script<'a> {
 }
 
 /// Checks one line. The first command settles `shape`.
-fn admit(command: Option<Command<'_>>, shape: &mut Option<Shape>) -> Result<(), Mistake> {
+fn check_line(command: Option<Command<'_>>, shape: &mut Option<Shape>) -> Result<(), CommandError> {
     match (command, *shape) {
         (None, _) => {}
         (Some(Command::Machine(named)), None) => *shape = Some(named),
@@ -114,7 +114,7 @@ fn pair_up(
     command: Option<&Command<'_>>,
     number: usize,
     open: &mut Option<usize>,
-) -> Result<(), Mistake> {
+) -> Result<(), CommandError> {
     match (command, *open) {
         (Some(Command::Preempt { .. }), None) => *open = Some(number),
         (Some(Command::Preempt { .. }), Some(line)) => {

@@ -7,8 +7,8 @@ use core::fmt::Display;
 use core::ops::RangeInclusive;
 use core::str::SplitWhitespace;
 
-use super::Mistake;
-use super::mistake::refuse;
+use super::CommandError;
+use super::error::refuse;
 
 /// The longest word, in bytes. It also bounds what a message quotes.
 const LONGEST_WORD: usize = 128;
@@ -21,7 +21,7 @@ pub(super) struct Words<'a> {
 }
 
 impl<'a> Words<'a> {
-    pub fn new(text: &'a str) -> Result<Self, Mistake> {
+    pub fn new(text: &'a str) -> Result<Self, CommandError> {
         for word in text.split_whitespace() {
             if word.len() > LONGEST_WORD {
                 refuse!("a word of {} bytes is past the limit of {LONGEST_WORD}", word.len());
@@ -34,7 +34,7 @@ impl<'a> Words<'a> {
     }
 
     /// The echo of the whole command, which must have no word left.
-    pub fn finish(mut self) -> Result<String, Mistake> {
+    pub fn finish(mut self) -> Result<String, CommandError> {
         match self.rest.next() {
             Some(extra) => refuse!("`{extra}` is a word too many"),
             None => Ok(self.echo),
@@ -45,18 +45,18 @@ impl<'a> Words<'a> {
         self.echo.extend([if self.echo.is_empty() { "" } else { " " }, word]);
     }
 
-    fn word(&mut self, what: &str) -> Result<&'a str, Mistake> {
-        self.rest.next().ok_or_else(|| Mistake::new(format!("the {what} is missing")))
+    fn word(&mut self, what: &str) -> Result<&'a str, CommandError> {
+        self.rest.next().ok_or_else(|| CommandError::new(format!("the {what} is missing")))
     }
 
     /// The next word, in lower case.
-    pub fn keyword(&mut self, what: &str) -> Result<String, Mistake> {
+    pub fn keyword(&mut self, what: &str) -> Result<String, CommandError> {
         let word = self.word(what)?.to_ascii_lowercase();
         self.say(&word);
         Ok(word)
     }
 
-    pub fn name(&mut self, what: &str) -> Result<&'a str, Mistake> {
+    pub fn name(&mut self, what: &str) -> Result<&'a str, CommandError> {
         let word = self.word(what)?;
         if word.contains('=') {
             refuse!("`{word}` stands where the {what} should, and a name has no `=`");
@@ -66,7 +66,7 @@ impl<'a> Words<'a> {
     }
 
     /// All the words that are left, and at least one.
-    pub fn names(&mut self, what: &str) -> Result<Vec<&'a str>, Mistake> {
+    pub fn names(&mut self, what: &str) -> Result<Vec<&'a str>, CommandError> {
         (0..self.rest.clone().count().max(1)).map(|_| self.name(what)).collect()
     }
 
@@ -74,12 +74,12 @@ impl<'a> Words<'a> {
         &mut self,
         what: &str,
         range: RangeInclusive<T>,
-    ) -> Result<T, Mistake> {
+    ) -> Result<T, CommandError> {
         parse_number(&self.keyword(what)?, what, range)
     }
 
     /// All the words that are left, each `key` or `key=value` with a key from `known`.
-    pub fn options(&mut self, known: &[&'static str]) -> Result<Options, Mistake> {
+    pub fn options(&mut self, known: &[&'static str]) -> Result<Options, CommandError> {
         let mut options = Options(Vec::new());
         while let Some(word) = self.rest.next() {
             let mut word = word.to_ascii_lowercase();
@@ -97,7 +97,7 @@ impl<'a> Words<'a> {
 pub(super) struct Options(Vec<(&'static str, String)>);
 
 impl Options {
-    fn add(&mut self, word: &str, known: &[&'static str]) -> Result<(), Mistake> {
+    fn add(&mut self, word: &str, known: &[&'static str]) -> Result<(), CommandError> {
         let (typed, value) = word.split_at(word.find('=').map_or(word.len(), |at| at + 1));
         let Some(key) = known.iter().find(|key| **key == typed) else {
             match known.iter().find(|key| key.trim_end_matches('=') == typed.trim_end_matches('='))
@@ -130,7 +130,7 @@ impl Options {
         &self,
         key: &str,
         range: RangeInclusive<T>,
-    ) -> Result<Option<T>, Mistake> {
+    ) -> Result<Option<T>, CommandError> {
         let what = || format!("value of `{key}`");
         self.value(key).map(|word| parse_number(word, &what(), range)).transpose()
     }
@@ -142,7 +142,11 @@ pub(super) trait Number: TryFrom<i128> + PartialOrd + Display {}
 impl<T: TryFrom<i128> + PartialOrd + Display> Number for T {}
 
 /// Reads a word in lower case as a decimal number, or a hexadecimal one after `0x`.
-fn parse_number<T: Number>(word: &str, what: &str, range: RangeInclusive<T>) -> Result<T, Mistake> {
+fn parse_number<T: Number>(
+    word: &str,
+    what: &str,
+    range: RangeInclusive<T>,
+) -> Result<T, CommandError> {
     let unsigned = word.strip_prefix(['-', '+']).unwrap_or(word);
     let (digits, radix) = unsigned.strip_prefix("0x").map_or((unsigned, 10), |digits| (digits, 16));
     if digits.is_empty() || !digits.chars().all(|digit| digit.is_digit(radix)) {

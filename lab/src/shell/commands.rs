@@ -9,7 +9,7 @@ use slub::{CacheView, Platform, Stat};
 
 use super::Shell;
 use crate::observer::Observer;
-use crate::script::{self, Line, Mistake, Outcome, outcome, refuse, verb_of};
+use crate::script::{self, CommandError, Line, Outcome, outcome, refuse, verb_of};
 use crate::{export, stress};
 
 const USAGE: [(&str, &str); 10] = [
@@ -48,7 +48,7 @@ pub(super) fn verbs() -> impl Iterator<Item = &'static str> {
 }
 
 impl<'h, P: Platform, const H: u32> Shell<'h, P, H> {
-    pub(super) fn answer(&mut self, line: &str) -> Result<Reply, Mistake> {
+    pub(super) fn answer(&mut self, line: &str) -> Result<Reply, CommandError> {
         let mut words = script::without_comment(line).split_whitespace();
         let verb = words.next().unwrap_or_default().to_ascii_lowercase();
         let heap = self.session.heap();
@@ -76,7 +76,7 @@ impl<'h, P: Platform, const H: u32> Shell<'h, P, H> {
         }))
     }
 
-    fn answer_script_line(&mut self, verb: &str, line: &str) -> Result<Reply, Mistake> {
+    fn answer_script_line(&mut self, verb: &str, line: &str) -> Result<Reply, CommandError> {
         if !verb.is_empty() && !verb.starts_with(['#', '=']) {
             let usage = usage_of(verb)?;
             if USAGE.contains(&usage) {
@@ -95,7 +95,7 @@ impl<'h, P: Platform, const H: u32> Shell<'h, P, H> {
         &self,
         name: &str,
         look: impl FnOnce(&CacheView<'h, P, Observer<H>>) -> R,
-    ) -> Result<R, Mistake> {
+    ) -> Result<R, CommandError> {
         if let Some(cache) = self.session.cache(name) {
             return Ok(look(cache));
         }
@@ -105,7 +105,7 @@ impl<'h, P: Platform, const H: u32> Shell<'h, P, H> {
         }
     }
 
-    fn stress(&self, seconds: &str) -> Result<String, Mistake> {
+    fn stress(&self, seconds: &str) -> Result<String, CommandError> {
         let length = seconds.parse().ok().and_then(|time| Duration::try_from_secs_f64(time).ok());
         let Some(length) = length.filter(|length| *length <= LONGEST_STRESS) else {
             refuse!("the stress takes 0 to {} seconds", LONGEST_STRESS.as_secs());
@@ -117,7 +117,7 @@ impl<'h, P: Platform, const H: u32> Shell<'h, P, H> {
     }
 }
 
-fn usage_of(verb: &str) -> Result<(&'static str, &'static str), Mistake> {
+fn usage_of(verb: &str) -> Result<(&'static str, &'static str), CommandError> {
     match usages().find(|(usage, _)| verb_of(usage) == verb) {
         Some(usage) => Ok(usage),
         None => refuse!("unknown command `{}`; `help` lists them", verb.escape_debug()),

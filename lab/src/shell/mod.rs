@@ -16,12 +16,12 @@ use self::commands::Reply;
 use self::editor::{Editor, Entry};
 use crate::machine::Preemptive;
 use crate::observer::Observer;
-use crate::script::{Mistake, Session};
+use crate::script::{CommandError, Session};
 
 /// The longest line of piped input, in bytes.
 const LONGEST_LINE: usize = 64 * 1024;
 
-/// A shell on one heap. A mistake is answered with its cause, and the shell goes on.
+/// A shell on one heap. A bad command is answered with its cause, and the shell goes on.
 pub struct Shell<'h, P: Platform, const H: u32> {
     session: Session<'h, P, H>,
     machine: &'h dyn Preemptive,
@@ -99,13 +99,15 @@ impl<'h, P: Platform, const H: u32> Shell<'h, P, H> {
     }
 }
 
-fn next_line(input: &mut impl Iterator<Item = u8>) -> Option<Result<String, Mistake>> {
+fn next_line(input: &mut impl Iterator<Item = u8>) -> Option<Result<String, CommandError>> {
     let first = input.next()?;
     let mut bytes = [first].into_iter().chain(input).take_while(|&byte| byte != b'\n');
     let line = Vec::from_iter(bytes.by_ref().take(LONGEST_LINE + 1));
     if line.len() > LONGEST_LINE {
         bytes.for_each(drop);
-        return Some(Err(Mistake::new(format!("it is past the limit of {LONGEST_LINE} bytes"))));
+        return Some(Err(CommandError::new(format!(
+            "it is past the limit of {LONGEST_LINE} bytes"
+        ))));
     }
     Some(Ok(String::from_utf8_lossy(&line).into()))
 }

@@ -8,12 +8,12 @@ use slub::inspect::{BlockUse, Located, ObjectState, SlabPlace, SlabView};
 use slub::{CacheView, Hooks, Platform};
 
 use super::Shell;
-use crate::script::{Mistake, refuse};
+use crate::script::{CommandError, refuse};
 
 type Facts = Vec<(&'static str, String)>;
 
 impl<P: Platform, const H: u32> Shell<'_, P, H> {
-    pub(super) fn whatis(&self, word: &str) -> Result<String, Mistake> {
+    pub(super) fn whatis(&self, word: &str) -> Result<String, CommandError> {
         let address = self.address(word)?;
         let facts = match self.session.heap().locate(address) {
             Some(Located::Slab(cache)) => slab_facts(&cache, address),
@@ -28,7 +28,7 @@ impl<P: Platform, const H: u32> Shell<'_, P, H> {
     }
 
     /// A variable or a hexadecimal number, and perhaps a decimal or `0x` offset from it.
-    fn address(&self, word: &str) -> Result<usize, Mistake> {
+    fn address(&self, word: &str) -> Result<usize, CommandError> {
         let hex = |word: &str| usize::from_str_radix(word.trim_start_matches("0x"), 16).ok();
         let base = |word: &str| match self.session.variable(word) {
             Some(variable) => Some(variable.object.map_or(0, |object| object.addr().get())),

@@ -91,7 +91,7 @@ impl<const H: u32> Driver<'_, H> {
         Block { start, len, origin, cache, charge }
     }
 
-    fn admit(&mut self, block: Block, gfp: Gfp) {
+    fn track(&mut self, block: Block, gfp: Gfp) {
         if block.origin == (Origin::Cache { constructed: true }) {
             assert!(Block { len: 1, ..block }.is_all(CONSTRUCTED), "an object is not constructed");
         } else if gfp.contains(Gfp::ZERO) || Self::wipes_pages() && block.cache.is_none() {
@@ -107,7 +107,7 @@ impl<const H: u32> Driver<'_, H> {
     fn admit_object(&mut self, start: NonNull<u8>, spec: Spec, request: (Gfp, Option<NodeId>)) {
         let layout = Layout::from_size_align(spec.size, spec.align.max(8)).unwrap();
         let origin = Origin::Cache { constructed: spec.constructed };
-        self.admit(self.describe(start, layout, origin, request), request.0);
+        self.track(self.describe(start, layout, origin, request), request.0);
     }
 
     pub(super) fn alloc(&mut self, index: Index, wish: Wish) {
@@ -143,7 +143,7 @@ impl<const H: u32> Driver<'_, H> {
             Ok(start) => {
                 let block =
                     self.describe(start, kmalloc_layout(size), Origin::Kmalloc, (gfp, node));
-                self.admit(block, gfp);
+                self.track(block, gfp);
             }
             Err(_) => self.assert_kmalloc_shortage(size, gfp, node),
         }
@@ -164,7 +164,7 @@ impl<const H: u32> Driver<'_, H> {
         let gfp = self.plain_gfp() | if zero { Gfp::ZERO } else { Gfp::NOWAIT };
         match NonNull::new(start) {
             Some(start) => {
-                self.admit(self.describe(start, layout, Origin::Global(layout), (gfp, None)), gfp);
+                self.track(self.describe(start, layout, Origin::Global(layout), (gfp, None)), gfp);
             }
             None => self.assert_kmalloc_shortage(layout.pad_to_align().size(), gfp, None),
         }
@@ -174,7 +174,7 @@ impl<const H: u32> Driver<'_, H> {
         let (gfp, node) = self.resolve(wish);
         let layout = Layout::from_size_align(PAGE * order.pages(), PAGE * order.pages()).unwrap();
         match self.heap.alloc_pages(order, gfp, node) {
-            Ok(start) => self.admit(self.describe(start, layout, Origin::Pages, (gfp, node)), gfp),
+            Ok(start) => self.track(self.describe(start, layout, Origin::Pages, (gfp, node)), gfp),
             Err(_) => self.assert_shortage(order, gfp, node),
         }
     }

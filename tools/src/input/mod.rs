@@ -18,7 +18,6 @@ use flate2::read::MultiGzDecoder;
 use lab::printable;
 
 use crate::progress;
-use utf16::Utf16;
 
 const BOM: &[u8] = "\u{feff}".as_bytes();
 /// A file of this many bytes takes long enough to read for a progress bar.
@@ -190,8 +189,8 @@ fn decode<'a>(bytes: Box<dyn Read + 'a>) -> Result<(Vec<u8>, Box<dyn Read + 'a>)
     if let Some((_, advice)) = NOT_TEXT.iter().find(|(magic, _)| head.starts_with(magic)) {
         bail!("it is {advice}");
     }
-    Ok(match utf16::byte_order(&head) {
-        Some(order) => peek(Box::new(Utf16::new(BufReader::new(bytes), order)))?,
+    Ok(match utf16::detect(&head) {
+        Some(encoding) => peek(Box::new(utf16::decode(bytes, encoding)))?,
         None => (head, bytes),
     })
 }

@@ -27,7 +27,7 @@ pub fn run(file: &Path, mut guest: Guest, installation: &dyn Installation) -> Re
     )
 }
 
-/// Makes `guest` the machine of `script`. A flag that disagrees is a mistake.
+/// Makes `guest` the machine of `script`. A flag that disagrees is an error.
 fn fit(guest: &mut Guest, script: Script<'_>) -> Result<()> {
     let (shape, machine) = (script.shape(), &mut guest.machine);
     let (cpus, nodes) = (shape.cpus(), shape.nodes());

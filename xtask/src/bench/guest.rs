@@ -8,7 +8,6 @@ use lab::job::{Job, Setup};
 use slub_tools::qemu::machine::{Accel, Machine};
 use slub_tools::qemu::{Guest, Mebibytes};
 
-use super::catalog::Case;
 use super::figure::{Figure, Outcome, Quantity};
 use super::linux::Linux;
 use super::progress::Progress;

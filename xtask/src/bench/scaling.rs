@@ -1,7 +1,7 @@
 //! The mode that counts what CPUs contend for. Counts need no cores, so it reaches 64 CPUs on any host.
 
 use anyhow::Result;
-use lab::bench::{Contender, Effort, Sample, Stage, measure};
+use lab::bench::{Contender, Effort, Sample, Testbed, measure};
 use lab::host::HeapBuilder;
 use lab::observer::Observer;
 use slub::Options;
@@ -58,6 +58,7 @@ fn samples(
     let bytes = (cpus * case.memory(1)) << 20;
     let heap =
         HeapBuilder::new(cpus, 1).node_bytes(bytes).options(options).build(Observer::new())?;
-    let stage = Stage { machine: heap.platform(), cpus, clock: &|| counter(heap.hooks()) as u64 };
-    Ok(measure(&heap, &case.workload(cpus), stage, Effort { samples: 3, ticks: 0 })?)
+    let testbed =
+        Testbed { machine: heap.platform(), cpus, clock: &|| counter(heap.hooks()) as u64 };
+    Ok(measure(&heap, &case.workload(cpus), testbed, Effort { samples: 3, ticks: 0 })?)
 }

@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use slub::CpuId;
 
-use super::{Rig, Rounds, Slot, touch};
+use super::{Fixture, Rounds, Slot, touch};
 use crate::bench::{Allocator, OutOfMemory, Size};
 
 pub struct FillDrain<A> {
@@ -14,9 +14,9 @@ pub struct FillDrain<A> {
 }
 
 impl<A: Allocator> FillDrain<A> {
-    pub fn new(rig: Rig<'_, A>, size: Size, live: u32) -> Self {
-        let tables = (0..rig.cpus).map(|_| Slot::many(live as usize)).collect();
-        Self { allocator: rig.allocator, size, tables }
+    pub fn new(fixture: Fixture<'_, A>, size: Size, live: u32) -> Self {
+        let tables = (0..fixture.cpus).map(|_| Slot::many(live as usize)).collect();
+        Self { allocator: fixture.allocator, size, tables }
     }
 }
 

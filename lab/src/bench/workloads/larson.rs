@@ -7,7 +7,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use alloc::vec::Vec;
 use slub::CpuId;
 
-use super::{ROUND, Rig, Rounds, Slot, touch};
+use super::{Fixture, ROUND, Rounds, Slot, touch};
 use crate::bench::{Allocator, OutOfMemory, Size};
 use crate::rng::Rng;
 
@@ -41,39 +41,39 @@ impl Entry {
 }
 
 pub struct Larson<'a, A: Allocator> {
-    rig: Rig<'a, A>,
+    fixture: Fixture<'a, A>,
     /// One for each CPU. In each round they move on by one CPU.
     tables: Vec<Vec<Entry>>,
 }
 
 impl<'a, A: Allocator> Larson<'a, A> {
-    pub fn new(rig: Rig<'a, A>, live: u32) -> Self {
+    pub fn new(fixture: Fixture<'a, A>, live: u32) -> Self {
         let entry = |slot| Entry { slot, size: AtomicU32::new(0) };
         let table = |_| Slot::many(live.max(1) as usize).into_iter().map(entry).collect();
-        Self { tables: (0..rig.cpus).map(table).collect(), rig }
+        Self { tables: (0..fixture.cpus).map(table).collect(), fixture }
     }
 }
 
 impl<A: Allocator> Rounds for Larson<'_, A> {
     fn operations(&self) -> usize {
-        ROUND * self.rig.cpus
+        ROUND * self.fixture.cpus
     }
 
     fn enter(&self, cpu: CpuId) -> Result<(), OutOfMemory> {
         let mut rng = Rng::new(cpu.index() as u64);
         let table = &self.tables[cpu.index()];
-        table.iter().try_for_each(|entry| entry.fill(self.rig.allocator, rng.bits()))
+        table.iter().try_for_each(|entry| entry.fill(self.fixture.allocator, rng.bits()))
     }
 
     fn round(&self, cpu: CpuId, number: usize) -> Result<(), OutOfMemory> {
-        let Rig { allocator, team, cpus, .. } = self.rig;
-        team.meet()?;
+        let Fixture { allocator, barrier, cpus, .. } = self.fixture;
+        barrier.wait()?;
         let table = &self.tables[(cpu.index() + number + 1) % cpus][..];
         let mut rng = Rng::new(((number + 1) * cpus + cpu.index()) as u64);
         for _ in 0..ROUND {
             let bits = rng.bits();
             // SAFETY: a fraction of the table's length is an index into it. The table is full, and
-            // this CPU's alone from one meeting to the next.
+            // this CPU's alone from one barrier to the next.
             let entry = unsafe {
                 let entry = table.get_unchecked(((bits >> 32) as usize * table.len()) >> 32);
                 entry.empty(allocator);
@@ -87,7 +87,7 @@ impl<A: Allocator> Rounds for Larson<'_, A> {
     unsafe fn leave(&self, cpu: CpuId) {
         for entry in &self.tables[cpu.index()] {
             // SAFETY: `enter` filled the table, and every round left it full.
-            unsafe { entry.empty(self.rig.allocator) };
+            unsafe { entry.empty(self.fixture.allocator) };
         }
     }
 }

@@ -20,7 +20,7 @@ use slub::CpuId;
 
 pub use replay::{Action, LARGEST, Program, Step};
 
-use super::team::Team;
+use super::barrier::Barrier;
 use super::{Allocator, Object, OutOfMemory, Size};
 
 /// The operations of one CPU in one round, where a workload does not say otherwise.
@@ -79,15 +79,15 @@ pub(super) trait Rounds: Sync {
 }
 
 /// What every workload is given.
-pub(super) struct Rig<'a, A: Allocator> {
+pub(super) struct Fixture<'a, A: Allocator> {
     pub allocator: A,
     /// One for each of the workload's [`cache_sizes`](Workload::cache_sizes).
     pub caches: &'a [A::Cache],
-    pub team: &'a Team<'a>,
+    pub barrier: &'a Barrier<'a>,
     pub cpus: usize,
 }
 
-impl<'a, A: Allocator> Rig<'a, A> {
+impl<'a, A: Allocator> Fixture<'a, A> {
     /// The cache of a workload that has one.
     fn cache(&self) -> &'a A::Cache {
         &self.caches[0]
@@ -106,17 +106,19 @@ impl Workload {
 
     pub(super) fn prepare<'a, A: Allocator + 'a>(
         &'a self,
-        rig: Rig<'a, A>,
+        fixture: Fixture<'a, A>,
     ) -> Box<dyn Rounds + 'a> {
         match *self {
-            Self::Pair => Box::new(pair::Pair(rig)),
-            Self::PairCall => Box::new(pair::PairCall(rig)),
-            Self::KmallocPair => Box::new(pair::KmallocPair(rig)),
-            Self::Bulk => Box::new(pair::Bulk(rig)),
-            Self::FillDrain { size, live } => Box::new(fill_drain::FillDrain::new(rig, size, live)),
-            Self::ProducerConsumer => Box::new(producer_consumer::ProducerConsumer::new(rig)),
-            Self::Larson { live } => Box::new(larson::Larson::new(rig, live)),
-            Self::Replay(ref program) => Box::new(replay::Replay::new(rig, program)),
+            Self::Pair => Box::new(pair::Pair(fixture)),
+            Self::PairCall => Box::new(pair::PairCall(fixture)),
+            Self::KmallocPair => Box::new(pair::KmallocPair(fixture)),
+            Self::Bulk => Box::new(pair::Bulk(fixture)),
+            Self::FillDrain { size, live } => {
+                Box::new(fill_drain::FillDrain::new(fixture, size, live))
+            }
+            Self::ProducerConsumer => Box::new(producer_consumer::ProducerConsumer::new(fixture)),
+            Self::Larson { live } => Box::new(larson::Larson::new(fixture, live)),
+            Self::Replay(ref program) => Box::new(replay::Replay::new(fixture, program)),
         }
     }
 }

@@ -6,13 +6,13 @@ use core::ptr::NonNull;
 
 use slub::CpuId;
 
-use super::{ROUND, Rig, Rounds, touch};
+use super::{Fixture, ROUND, Rounds, touch};
 use crate::bench::{Allocator, Object, OutOfMemory, Size};
 
 const KMALLOC_SIZE: Size = Size::new(64).unwrap();
 const BULK: usize = 16;
 
-pub struct Pair<'a, A: Allocator>(pub Rig<'a, A>);
+pub struct Pair<'a, A: Allocator>(pub Fixture<'a, A>);
 
 impl<A: Allocator> Rounds for Pair<'_, A> {
     fn operations(&self) -> usize {
@@ -30,7 +30,7 @@ impl<A: Allocator> Rounds for Pair<'_, A> {
     }
 }
 
-pub struct PairCall<'a, A: Allocator>(pub Rig<'a, A>);
+pub struct PairCall<'a, A: Allocator>(pub Fixture<'a, A>);
 
 impl<A: Allocator> Rounds for PairCall<'_, A> {
     fn operations(&self) -> usize {
@@ -61,7 +61,7 @@ unsafe fn call_free<A: Allocator>(allocator: A, cache: &A::Cache, object: Object
     unsafe { allocator.free(cache, object) }
 }
 
-pub struct KmallocPair<'a, A: Allocator>(pub Rig<'a, A>);
+pub struct KmallocPair<'a, A: Allocator>(pub Fixture<'a, A>);
 
 impl<A: Allocator> Rounds for KmallocPair<'_, A> {
     fn operations(&self) -> usize {
@@ -92,7 +92,7 @@ fn hide(size: Size) -> Size {
     }
 }
 
-pub struct Bulk<'a, A: Allocator>(pub Rig<'a, A>);
+pub struct Bulk<'a, A: Allocator>(pub Fixture<'a, A>);
 
 impl<A: Allocator> Rounds for Bulk<'_, A> {
     fn operations(&self) -> usize {

@@ -10,7 +10,7 @@ use alloc::vec::Vec;
 use crossbeam_utils::CachePadded;
 use slub::CpuId;
 
-use super::{ROUND, Rig, Rounds, Slot, touch};
+use super::{Fixture, ROUND, Rounds, Slot, touch};
 use crate::bench::{Allocator, OutOfMemory};
 
 /// Objects handed over at once, so that the ring's own traffic hardly counts.
@@ -37,18 +37,20 @@ impl Ring {
 }
 
 pub struct ProducerConsumer<'a, A: Allocator> {
-    rig: Rig<'a, A>,
+    fixture: Fixture<'a, A>,
     rings: Vec<Ring>,
 }
 
 impl<'a, A: Allocator> ProducerConsumer<'a, A> {
-    pub fn new(rig: Rig<'a, A>) -> Self {
-        Self { rings: (0..rig.cpus.div_ceil(2)).map(|_| Ring::new()).collect(), rig }
+    pub fn new(fixture: Fixture<'a, A>) -> Self {
+        Self { rings: (0..fixture.cpus.div_ceil(2)).map(|_| Ring::new()).collect(), fixture }
     }
 
     fn produce(&self, ring: &Ring, batch: usize) -> Result<(), OutOfMemory> {
-        let (allocator, cache) = (self.rig.allocator, self.rig.cache());
-        self.rig.team.wait_for(|| (batch < ring.consumed.load(Acquire) + DEPTH).then_some(()))?;
+        let (allocator, cache) = (self.fixture.allocator, self.fixture.cache());
+        self.fixture
+            .barrier
+            .spin_until(|| (batch < ring.consumed.load(Acquire) + DEPTH).then_some(()))?;
         for slot in ring.batch(batch) {
             // SAFETY: the object is new.
             slot.put(unsafe { touch(allocator.alloc(cache)?) });
@@ -58,8 +60,8 @@ impl<'a, A: Allocator> ProducerConsumer<'a, A> {
     }
 
     fn consume(&self, ring: &Ring, batch: usize) -> Result<(), OutOfMemory> {
-        let (allocator, cache) = (self.rig.allocator, self.rig.cache());
-        self.rig.team.wait_for(|| (batch < ring.produced.load(Acquire)).then_some(()))?;
+        let (allocator, cache) = (self.fixture.allocator, self.fixture.cache());
+        self.fixture.barrier.spin_until(|| (batch < ring.produced.load(Acquire)).then_some(()))?;
         for slot in ring.batch(batch) {
             // SAFETY: the producer filled this batch from the cache, and each is consumed once.
             unsafe { allocator.free(cache, slot.get()) };
@@ -77,7 +79,7 @@ impl<A: Allocator> Rounds for ProducerConsumer<'_, A> {
     fn round(&self, cpu: CpuId, number: usize) -> Result<(), OutOfMemory> {
         let (ring, first) = (&self.rings[cpu.index() / 2], number * BATCHES);
         let produces = cpu.index().is_multiple_of(2);
-        let consumes = !produces || cpu.index() + 1 == self.rig.cpus;
+        let consumes = !produces || cpu.index() + 1 == self.fixture.cpus;
         for turn in 0..BATCHES + DEPTH - 1 {
             if produces && turn < BATCHES {
                 self.produce(ring, first + turn)?;

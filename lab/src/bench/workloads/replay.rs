@@ -10,7 +10,7 @@ use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 use slub::CpuId;
 
-use super::{Rig, Rounds, Slot, touch};
+use super::{Fixture, Rounds, Slot, touch};
 use crate::bench::{Allocator, OutOfMemory, Size};
 use crate::trace::{self, Trace};
 
@@ -106,16 +106,16 @@ fn first_numbers(trace: &Trace<'_>, cpus: usize) -> (Vec<u32>, usize) {
 }
 
 pub struct Replay<'a, A: Allocator> {
-    rig: Rig<'a, A>,
+    fixture: Fixture<'a, A>,
     program: &'a Program,
     /// One for each object, empty except between its allocation and its free.
     slots: Vec<Slot>,
 }
 
 impl<'a, A: Allocator> Replay<'a, A> {
-    pub fn new(rig: Rig<'a, A>, program: &'a Program) -> Self {
-        assert_eq!(program.lanes.len(), rig.cpus, "the trace was dealt out to other CPUs");
-        Self { rig, program, slots: Slot::many(program.objects) }
+    pub fn new(fixture: Fixture<'a, A>, program: &'a Program) -> Self {
+        assert_eq!(program.lanes.len(), fixture.cpus, "the trace was dealt out to other CPUs");
+        Self { fixture, program, slots: Slot::many(program.objects) }
     }
 }
 
@@ -125,9 +125,9 @@ impl<A: Allocator> Rounds for Replay<'_, A> {
     }
 
     fn round(&self, cpu: CpuId, _: usize) -> Result<(), OutOfMemory> {
-        let Rig { allocator, caches, team, .. } = self.rig;
+        let Fixture { allocator, caches, barrier, .. } = self.fixture;
         let slots = &self.slots[..];
-        team.meet()?;
+        barrier.wait()?;
         for step in &self.program.lanes[cpu.index()] {
             // SAFETY: a program names only its own objects and caches. It frees each object once,
             // by the call that matches its allocation, and `take` waits for that allocation.
@@ -136,7 +136,7 @@ impl<A: Allocator> Rounds for Replay<'_, A> {
                 let cache = |number: u32| caches.get_unchecked(number as usize);
                 let put = |object| slot.store(touch(object).as_ptr(), Release);
                 let take = || {
-                    let object = team.wait_for(move || NonNull::new(slot.load(Acquire)));
+                    let object = barrier.spin_until(move || NonNull::new(slot.load(Acquire)));
                     slot.store(ptr::null_mut(), Relaxed);
                     object
                 };

@@ -10,7 +10,7 @@ use slub::{CacheSpec, CacheView, CreateError, Hooks, Platform};
 use super::{Cache, Session, counting};
 use crate::observer::Observer;
 use crate::script::mistake::refuse;
-use crate::script::{CacheOptions, Mistake, Outcome, outcome};
+use crate::script::{CacheOptions, CommandError, Outcome, outcome};
 
 /// The most names of caches at one time.
 const MOST_CACHES: usize = 4096;
@@ -23,7 +23,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
         name: &str,
         size: usize,
         options: CacheOptions,
-    ) -> Result<Outcome, Mistake> {
+    ) -> Result<Outcome, CommandError> {
         if self.names.contains_key(name) {
             refuse!("there is a cache `{name}` already");
         }
@@ -57,7 +57,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     }
 
     /// The name goes even if the cache is busy. The cache then stays in the heap, with its objects.
-    pub(super) fn destroy(&mut self, name: &str) -> Result<Outcome, Mistake> {
+    pub(super) fn destroy(&mut self, name: &str) -> Result<Outcome, CommandError> {
         let id = self.named_cache(name)?.id();
         self.names.remove(name);
         let alias = self.caches.get_mut(&id).and_then(|cache| cache.aliases.pop());
@@ -73,7 +73,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
         &self,
         name: &str,
         work: impl FnOnce(&CacheView<'h, P, Observer<H>>),
-    ) -> Result<Outcome, Mistake> {
+    ) -> Result<Outcome, CommandError> {
         let cache = self.named_cache(name)?;
         Ok(counting(cache, || work(cache)).1)
     }
@@ -88,9 +88,9 @@ fn spec(name: &str, size: usize, options: CacheOptions) -> CacheSpec<'_> {
 fn tune(
     cache: &CacheView<'_, impl Platform, impl Hooks>,
     options: CacheOptions,
-) -> Result<(), Mistake> {
+) -> Result<(), CommandError> {
     cache.set_remote_node_defrag_ratio(if options.never_defrag { 0 } else { ALWAYS });
     options.min_partial.into_iter().for_each(|slabs| cache.set_min_partial(slabs));
     let tuned = options.cpu_partial.map_or(Ok(()), |objects| cache.set_cpu_partial(objects));
-    tuned.map_err(|error| Mistake::new(error.to_string()))
+    tuned.map_err(|error| CommandError::new(error.to_string()))
 }

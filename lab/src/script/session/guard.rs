@@ -24,7 +24,7 @@ use slub::{CacheFlags, Heap, Platform, ZERO_SIZE_PTR};
 use super::{Cache, Handle, Session, Variable};
 use crate::observer::Observer;
 use crate::script::mistake::refuse;
-use crate::script::{Command, Mistake};
+use crate::script::{Command, CommandError};
 
 /// A script leaves one part in this many of memory free. The kernel lives on that, and Linux would
 /// not fail an allocation but kill something.
@@ -45,7 +45,7 @@ struct Held<'s, 'h, P: Platform, const H: u32> {
 impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     const PAGE_SIZE: usize = Heap::<P, Observer<H>>::PAGE_SIZE;
 
-    pub(super) fn admit_allocation(&self, bytes: usize) -> Result<(), Mistake> {
+    pub(super) fn admit_allocation(&self, bytes: usize) -> Result<(), CommandError> {
         let memory = self.heap.memory();
         let limit = memory.total - memory.total / RESERVE;
         if memory.used + bytes.div_ceil(Self::PAGE_SIZE) > limit {
@@ -56,7 +56,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     }
 
     /// Refuses a command that would destroy a preempted call's cache, or change its page limit.
-    pub(super) fn check_while_preempted(&self, command: &Command<'_>) -> Result<(), Mistake> {
+    pub(super) fn check_while_preempted(&self, command: &Command<'_>) -> Result<(), CommandError> {
         let Some(preempted) = self.preempted else { return Ok(()) };
         match *command {
             Command::Pages { .. } => refuse!("`pages` must wait for `resume`"),
@@ -72,7 +72,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
         &self,
         var: &str,
         offset: isize,
-    ) -> Result<(&Handle<'h, P, H>, NonNull<u8>), Mistake> {
+    ) -> Result<(&Handle<'h, P, H>, NonNull<u8>), CommandError> {
         let held = self.held(var)?;
         if !held.is_checked() {
             if offset != 0 {
@@ -90,11 +90,11 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     pub(super) fn admit_bulk_free(
         &self,
         vars: &[&str],
-    ) -> Result<(&Handle<'h, P, H>, Vec<NonNull<u8>>), Mistake> {
+    ) -> Result<(&Handle<'h, P, H>, Vec<NonNull<u8>>), CommandError> {
         let Some(&first) = vars.first() else { refuse!("there is nothing to free") };
         let cache = &self.held(first)?.cache.handle;
         let mut seen = BTreeSet::new();
-        let admit = |&var| {
+        let checked = |&var| {
             let held = self.held(var)?;
             if held.cache.handle.id() != cache.id() {
                 refuse!("`{first}` and `{var}` are from different caches");
@@ -104,11 +104,11 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
             }
             Ok(held.object)
         };
-        Ok((cache, vars.iter().map(admit).collect::<Result<_, _>>()?))
+        Ok((cache, vars.iter().map(checked).collect::<Result<_, _>>()?))
     }
 
     /// The pointer for `kfree`, which takes any object, and also null.
-    pub(super) fn admit_kfree(&self, var: &str) -> Result<Option<NonNull<u8>>, Mistake> {
+    pub(super) fn admit_kfree(&self, var: &str) -> Result<Option<NonNull<u8>>, CommandError> {
         match self.named_variable(var)? {
             Variable { home: Some(_), .. } => Ok(Some(self.admit_free(var, 0)?.1)),
             Variable { object: Some(object), freed: true, .. } if object != ZERO_SIZE_PTR => {
@@ -119,7 +119,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     }
 
     /// The byte for `poke`.
-    pub(super) fn admit_poke(&self, var: &str, offset: isize) -> Result<NonNull<u8>, Mistake> {
+    pub(super) fn admit_poke(&self, var: &str, offset: isize) -> Result<NonNull<u8>, CommandError> {
         let variable = self.named_variable(var)?;
         if let Variable { object: Some(object), home: None, freed } = variable {
             return self.admit_shared_poke(var, object, freed, offset);
@@ -143,7 +143,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
         object: NonNull<u8>,
         freed: bool,
         offset: isize,
-    ) -> Result<NonNull<u8>, Mistake> {
+    ) -> Result<NonNull<u8>, CommandError> {
         if freed {
             refuse!("`{var}` is freed, and its memory may be someone else's by now");
         }
@@ -158,7 +158,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
         reach(var, object, offset, own, "own bytes")
     }
 
-    fn held(&self, var: &str) -> Result<Held<'_, 'h, P, H>, Mistake> {
+    fn held(&self, var: &str) -> Result<Held<'_, 'h, P, H>, CommandError> {
         let Variable { object, home, freed } = self.named_variable(var)?;
         let Some(object) = object else { refuse!("`{var}` holds nothing: its allocation failed") };
         let Some((id, place)) = home else { refuse!("`{var}` is from `kmalloc`; use `kfree`") };
@@ -217,7 +217,7 @@ fn reach(
     offset: isize,
     bounds: Range<usize>,
     what: &str,
-) -> Result<NonNull<u8>, Mistake> {
+) -> Result<NonNull<u8>, CommandError> {
     let from_object = |address: usize| address.wrapping_sub(object.addr().get()) as isize;
     let (first, last) = (from_object(bounds.start), from_object(bounds.end) - 1);
     if !(first..=last).contains(&offset) {

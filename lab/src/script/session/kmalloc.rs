@@ -10,17 +10,17 @@ use slub::{Gfp, Heap, Order, Platform};
 use super::{Session, Variable};
 use crate::observer::Observer;
 use crate::script::mistake::refuse;
-use crate::script::{Mistake, Outcome};
+use crate::script::{CommandError, Outcome};
 
 impl<P: Platform, const H: u32> Session<'_, P, H> {
-    pub(super) fn kmalloc(&mut self, var: &str, size: usize) -> Result<Outcome, Mistake> {
+    pub(super) fn kmalloc(&mut self, var: &str, size: usize) -> Result<Outcome, CommandError> {
         self.admit_kmalloc(size)?;
         let object = self.heap.kmalloc(size, Gfp::KERNEL).ok();
         self.variables.insert(var.into(), Variable { object, ..Variable::FAILED });
         Ok(Outcome::answering(object.map_or_else(|| "fail".into(), |object| self.class_of(object))))
     }
 
-    pub(super) fn krealloc(&mut self, var: &str, size: usize) -> Result<Outcome, Mistake> {
+    pub(super) fn krealloc(&mut self, var: &str, size: usize) -> Result<Outcome, CommandError> {
         if self.named_variable(var)?.home.is_some() {
             refuse!("`{var}` is from `alloc`, and `krealloc` takes what `kmalloc` gave");
         }
@@ -39,7 +39,7 @@ impl<P: Platform, const H: u32> Session<'_, P, H> {
         Ok(Outcome::answering(self.class_of(new) + journey))
     }
 
-    pub(super) fn kfree(&mut self, var: &str) -> Result<(), Mistake> {
+    pub(super) fn kfree(&mut self, var: &str) -> Result<(), CommandError> {
         let object = self.admit_kfree(var)?;
         // SAFETY: as in `krealloc`, or else its cache's checks will catch it.
         unsafe { self.heap.kfree(raw(object)) };
@@ -48,7 +48,7 @@ impl<P: Platform, const H: u32> Session<'_, P, H> {
     }
 
     /// A size that no block could hold needs no memory: it fails.
-    fn admit_kmalloc(&self, size: usize) -> Result<(), Mistake> {
+    fn admit_kmalloc(&self, size: usize) -> Result<(), CommandError> {
         let largest = Order::MAX.pages() * Heap::<P, Observer<H>>::PAGE_SIZE;
         self.admit_allocation(if size > largest { 0 } else { size })
     }

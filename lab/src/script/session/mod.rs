@@ -19,8 +19,8 @@ use core::ptr::NonNull;
 
 use slub::{CacheId, CacheView, CpuId, Heap, Hooks, Order, Platform, RawCache, Stat};
 
-use super::mistake::refuse;
-use super::{Command, Line, Mistake, Outcome, Place, Script, ScriptError, outcome};
+use super::error::refuse;
+use super::{Command, CommandError, Line, Outcome, Place, Script, ScriptError, outcome};
 use crate::machine::Machine;
 use crate::observer::Observer;
 #[cfg(feature = "std")]
@@ -140,7 +140,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     }
 
     /// Runs one command on the session's CPU, or refuses it.
-    pub fn execute(&mut self, command: &Command<'_>) -> Result<Outcome, Mistake> {
+    pub fn execute(&mut self, command: &Command<'_>) -> Result<Outcome, CommandError> {
         self.on_own_cpu(|session| session.execute_here(command))
     }
 
@@ -159,7 +159,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
                 Pause::End => return Ok(()),
                 Pause::Moved => {}
                 Pause::Preemption(number, _) => {
-                    return Err(Stopped::Refused(Mistake::new(CANNOT_PREEMPT).at(number)));
+                    return Err(Stopped::Refused(CommandError::new(CANNOT_PREEMPT).at(number)));
                 }
             }
         }
@@ -197,7 +197,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
         result.expect("the machine has run the task")
     }
 
-    fn execute_here(&mut self, command: &Command<'_>) -> Result<Outcome, Mistake> {
+    fn execute_here(&mut self, command: &Command<'_>) -> Result<Outcome, CommandError> {
         let platform = self.heap.platform();
         command.check_machine(platform.cpus(), platform.nodes())?;
         self.check_while_preempted(command)?;
@@ -205,7 +205,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
         Ok(Outcome { bugs: self.heap.hooks().take_bugs(), ..outcome })
     }
 
-    fn dispatch(&mut self, command: &Command<'_>) -> Result<Outcome, Mistake> {
+    fn dispatch(&mut self, command: &Command<'_>) -> Result<Outcome, CommandError> {
         match *command {
             Command::Machine(_) => {}
             Command::Cpu(cpu) => self.cpu = cpu,
@@ -233,12 +233,12 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
         Ok(Outcome::default())
     }
 
-    fn named_cache(&self, name: &str) -> Result<&Handle<'h, P, H>, Mistake> {
+    fn named_cache(&self, name: &str) -> Result<&Handle<'h, P, H>, CommandError> {
         let Some(cache) = self.cache(name) else { refuse!("there is no cache `{name}`") };
         Ok(cache)
     }
 
-    fn named_variable(&self, name: &str) -> Result<Variable, Mistake> {
+    fn named_variable(&self, name: &str) -> Result<Variable, CommandError> {
         let Some(variable) = self.variable(name) else { refuse!("there is no variable `{name}`") };
         Ok(variable)
     }

@@ -8,7 +8,7 @@ use core::ptr::NonNull;
 use slub::{AllocError, CacheId, Gfp, NodeId, Platform};
 
 use super::{Handle, Session, Variable, counting};
-use crate::script::{Mistake, Outcome, Place, outcome};
+use crate::script::{CommandError, Outcome, Place, outcome};
 
 impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     pub(super) fn alloc(
@@ -17,7 +17,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
         var: &str,
         node: Option<NodeId>,
         this_node: bool,
-    ) -> Result<Outcome, Mistake> {
+    ) -> Result<Outcome, CommandError> {
         let gfp = if this_node { Gfp::KERNEL | Gfp::THISNODE } else { Gfp::KERNEL };
         let (id, object, outcome) = self.allocating(cache, 1, |cache| match node {
             Some(node) => cache.alloc_node(gfp, node),
@@ -41,7 +41,11 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     }
 
     /// If it fails, the variables keep what they had.
-    pub(super) fn alloc_bulk(&mut self, cache: &str, vars: &[&str]) -> Result<Outcome, Mistake> {
+    pub(super) fn alloc_bulk(
+        &mut self,
+        cache: &str,
+        vars: &[&str],
+    ) -> Result<Outcome, CommandError> {
         let slots = &mut vec![MaybeUninit::uninit(); vars.len()];
         let (id, objects, outcome) =
             self.allocating(cache, vars.len(), |cache| cache.alloc_bulk(Gfp::KERNEL, slots))?;
@@ -63,7 +67,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
         name: &str,
         count: usize,
         call: impl FnOnce(&Handle<'h, P, H>) -> R,
-    ) -> Result<(CacheId, R, Outcome), Mistake> {
+    ) -> Result<(CacheId, R, Outcome), CommandError> {
         let cache = self.named_cache(name)?;
         self.admit_allocation(count.saturating_mul(cache.layout().size))?;
         let limited =
@@ -84,7 +88,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
         outcome::join(places, " ")
     }
 
-    pub(super) fn free(&mut self, var: &str, offset: isize) -> Result<Outcome, Mistake> {
+    pub(super) fn free(&mut self, var: &str, offset: isize) -> Result<Outcome, CommandError> {
         let (cache, object) = self.admit_free(var, offset)?;
         // SAFETY: the object is live and the script's, or else the cache's checks will catch it.
         let ((), outcome) = counting(cache, || unsafe { cache.free(object) });
@@ -94,7 +98,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
         Ok(outcome)
     }
 
-    pub(super) fn free_bulk(&mut self, vars: &[&str]) -> Result<Outcome, Mistake> {
+    pub(super) fn free_bulk(&mut self, vars: &[&str]) -> Result<Outcome, CommandError> {
         let (cache, mut objects) = self.admit_bulk_free(vars)?;
         // SAFETY: they are distinct, live, and the script's.
         let ((), outcome) = counting(cache, || unsafe { cache.free_bulk(&mut objects) });
@@ -102,7 +106,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
         Ok(outcome)
     }
 
-    pub(super) fn poke(&self, var: &str, offset: isize, byte: u8) -> Result<(), Mistake> {
+    pub(super) fn poke(&self, var: &str, offset: isize, byte: u8) -> Result<(), CommandError> {
         let target = self.admit_poke(var, offset)?;
         // SAFETY: the byte is the script's, and the heap either ignores it or checks it before use.
         unsafe { target.write_volatile(byte) };

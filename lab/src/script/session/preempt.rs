@@ -14,7 +14,7 @@ use super::{Pause, Session, counting};
 use crate::host::Host;
 use crate::observer::Observer;
 use crate::script::mistake::refuse;
-use crate::script::{Command, Line, Mistake, Outcome, Place, Script, ScriptError};
+use crate::script::{Command, CommandError, Line, Outcome, Place, Script, ScriptError};
 
 /// A line that has just run.
 pub struct Played<'a> {
@@ -109,7 +109,7 @@ impl<'h> Session<'h, Host> {
         Ok((resume, outcome))
     }
 
-    fn admit_preempt(&self, name: &str) -> Result<Arc<RawCache<'h, Host, Observer>>, Mistake> {
+    fn admit_preempt(&self, name: &str) -> Result<Arc<RawCache<'h, Host, Observer>>, CommandError> {
         let cache = &self.caches[&self.named_cache(name)?.id()].handle;
         if cache.is_debug() || cache.sheaf_capacity() > 0 {
             refuse!("`{name}` has debugging or sheaves, so it has no compare-and-swap to preempt");

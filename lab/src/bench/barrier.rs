@@ -8,12 +8,12 @@ use slub::CpuId;
 use super::OutOfMemory;
 use crate::machine::Machine;
 
-/// How often a waiter looks before it lets other tasks run.
+/// How many times a waiter polls before it lets other tasks run.
 const SPINS: usize = 1000;
 
 /// Where a benchmark runs.
 #[derive(Clone, Copy)]
-pub struct Stage<'a> {
+pub struct Testbed<'a> {
     /// The machine, all of whose CPUs take part.
     pub machine: &'a dyn Machine,
     /// How many CPUs it has.
@@ -24,18 +24,18 @@ pub struct Stage<'a> {
 
 /// A barrier, and a flag that keeps one CPU's failure from hanging the others.
 #[repr(align(128))]
-pub(super) struct Team<'a> {
-    stage: Stage<'a>,
+pub(super) struct Barrier<'a> {
+    testbed: Testbed<'a>,
     arrived: AtomicUsize,
-    meetings: AtomicUsize,
-    met_at: AtomicU64,
+    generation: AtomicUsize,
+    released_at: AtomicU64,
     failed: AtomicBool,
 }
 
-impl<'a> Team<'a> {
-    pub fn new(stage: Stage<'a>) -> Self {
-        let (arrived, meetings, met_at, failed) = Default::default();
-        Self { stage, arrived, meetings, met_at, failed }
+impl<'a> Barrier<'a> {
+    pub fn new(testbed: Testbed<'a>) -> Self {
+        let (arrived, generation, released_at, failed) = Default::default();
+        Self { testbed, arrived, generation, released_at, failed }
     }
 
     /// Runs `task` on every CPU, and fails if it failed on any.
@@ -43,7 +43,7 @@ impl<'a> Team<'a> {
         &self,
         task: &(dyn Fn(CpuId) -> Result<(), OutOfMemory> + Sync),
     ) -> Result<(), OutOfMemory> {
-        self.stage.machine.run_task_on_all(&|cpu| {
+        self.testbed.machine.run_task_on_all(&|cpu| {
             if task(cpu).is_err() {
                 self.failed.store(true, Relaxed);
             }
@@ -54,20 +54,20 @@ impl<'a> Team<'a> {
     /// Waits for every CPU, and tells each the time at which the last arrived.
     ///
     /// The last to arrive reads the clock, because it alone is known to be running.
-    pub fn meet(&self) -> Result<u64, OutOfMemory> {
-        let meeting = self.meetings.load(Acquire);
-        if self.arrived.fetch_add(1, AcqRel) + 1 == self.stage.cpus {
+    pub fn wait(&self) -> Result<u64, OutOfMemory> {
+        let generation = self.generation.load(Acquire);
+        if self.arrived.fetch_add(1, AcqRel) + 1 == self.testbed.cpus {
             self.arrived.store(0, Relaxed);
-            self.met_at.store((self.stage.clock)(), Relaxed);
-            self.meetings.store(meeting + 1, Release);
+            self.released_at.store((self.testbed.clock)(), Relaxed);
+            self.generation.store(generation + 1, Release);
         }
-        self.wait_for(|| (self.meetings.load(Acquire) != meeting).then_some(()))?;
-        Ok(self.met_at.load(Relaxed))
+        self.spin_until(|| (self.generation.load(Acquire) != generation).then_some(()))?;
+        Ok(self.released_at.load(Relaxed))
     }
 
     /// Polls until another CPU has made `poll` give something.
     #[inline(always)]
-    pub fn wait_for<T>(&self, poll: impl Fn() -> Option<T> + Copy) -> Result<T, OutOfMemory> {
+    pub fn spin_until<T>(&self, poll: impl Fn() -> Option<T> + Copy) -> Result<T, OutOfMemory> {
         poll().map_or_else(|| self.spin(poll), Ok)
     }
 
@@ -80,7 +80,7 @@ impl<'a> Team<'a> {
                 return Ok(found);
             }
             self.check()?;
-            self.stage.machine.yield_now();
+            self.testbed.machine.yield_now();
         }
     }
 

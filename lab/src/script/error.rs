@@ -5,34 +5,34 @@ use alloc::string::String;
 /// Why a command was refused. A refused command has changed nothing.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{0}")]
-pub struct Mistake(String);
+pub struct CommandError(String);
 
-impl Mistake {
-    /// A mistake with this cause.
+impl CommandError {
+    /// An error with this cause.
     pub fn new(cause: impl Into<String>) -> Self {
         Self(cause.into())
     }
 
-    /// This mistake, found on `line`.
+    /// This error, found on `line`.
     pub fn at(self, line: usize) -> ScriptError {
         ScriptError { line, mistake: self }
     }
 }
 
-/// A mistake, and where it is.
+/// An error, and the line that it is on.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("line {line}: {mistake}")]
 pub struct ScriptError {
     /// Counted from one.
     pub line: usize,
     /// The cause.
-    pub mistake: Mistake,
+    pub mistake: CommandError,
 }
 
-/// Returns a [`Mistake`] with a formatted cause.
+/// Returns a [`CommandError`] with a formatted cause.
 macro_rules! refuse {
     ($($cause:tt)*) => {
-        return Err($crate::script::Mistake::new(alloc::format!($($cause)*)))
+        return Err($crate::script::CommandError::new(alloc::format!($($cause)*)))
     };
 }
 

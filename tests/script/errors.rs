@@ -1,4 +1,4 @@
-//! Each mistake gives its line and its cause.
+//! Each error gives its line and its cause.
 
 use lab::script::{Line, Session, Shape, host_heap};
 
