@@ -58,7 +58,7 @@ pub(super) fn parse(text: &str) -> Result<(Command<'_>, String), CommandError> {
     };
     arguments(&verb, &mut words)
         .and_then(|command| Ok((command, words.finish()?)))
-        .map_err(|mistake| CommandError::new(format!("{mistake} (usage: {})", USAGE[known].0)))
+        .map_err(|error| CommandError::new(format!("{error} (usage: {})", USAGE[known].0)))
 }
 
 fn arguments<'a>(verb: &str, words: &mut Words<'a>) -> Result<Command<'a>, CommandError> {

@@ -70,7 +70,7 @@ impl<'a> Script<'a> {
                     pair_up(command.as_ref(), number, &mut preempted)?;
                     check_line(command, &mut shape)
                 })
-                .map_err(|mistake| mistake.at(number))?;
+                .map_err(|error| error.at(number))?;
         }
         if let Some(number) = preempted {
             return Err(CommandError::new("this `preempt` has no `resume`").at(number));

@@ -63,7 +63,7 @@ impl<'h, P: Platform, const H: u32> Shell<'h, P, H> {
                 },
                 Ok(Reply::Text(text)) => screen.write_str(&text)?,
                 Ok(Reply::Leave) => return Ok(()),
-                Err(mistake) => writeln!(screen, "error: {mistake}")?,
+                Err(error) => writeln!(screen, "error: {error}")?,
             }
         }
     }
@@ -80,7 +80,7 @@ impl<'h, P: Platform, const H: u32> Shell<'h, P, H> {
                 Ok(Reply::Step { echo, outcome }) => writeln!(output, "{echo}{outcome}")?,
                 Ok(Reply::Text(text)) => output.write_str(&text)?,
                 Ok(Reply::Leave) => break,
-                Err(mistake) => writeln!(output, "error: {}", mistake.at(number))?,
+                Err(error) => writeln!(output, "error: {}", error.at(number))?,
             }
         }
         Ok(())

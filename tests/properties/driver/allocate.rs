@@ -104,7 +104,7 @@ impl<const H: u32> Driver<'_, H> {
         Hardening::from_bits_truncate(H).contains(Hardening::INIT_ON_ALLOC)
     }
 
-    fn admit_object(&mut self, start: NonNull<u8>, spec: Spec, request: (Gfp, Option<NodeId>)) {
+    fn track_object(&mut self, start: NonNull<u8>, spec: Spec, request: (Gfp, Option<NodeId>)) {
         let layout = Layout::from_size_align(spec.size, spec.align.max(8)).unwrap();
         let origin = Origin::Cache { constructed: spec.constructed };
         self.track(self.describe(start, layout, origin, request), request.0);
@@ -114,7 +114,7 @@ impl<const H: u32> Driver<'_, H> {
         let Some(Handle { cache, spec }) = self.handle(index) else { return };
         let (gfp, node) = self.resolve(wish);
         match node.map_or_else(|| cache.alloc(gfp), |node| cache.alloc_node(gfp, node)) {
-            Ok(start) => self.admit_object(start, *spec, (gfp, node)),
+            Ok(start) => self.track_object(start, *spec, (gfp, node)),
             Err(_) => {
                 self.assert_shortage(cache.layout().min_order, with_zone_of(cache, gfp), node)
             }
@@ -128,7 +128,7 @@ impl<const H: u32> Driver<'_, H> {
         let mut slots = vec![MaybeUninit::uninit(); count];
         let Ok(objects) = cache.alloc_bulk(gfp, &mut slots) else { return };
         assert_eq!(objects.len(), count);
-        objects.iter().for_each(|&start| self.admit_object(start, spec, (gfp, None)));
+        objects.iter().for_each(|&start| self.track_object(start, spec, (gfp, None)));
     }
 
     pub(super) fn kmalloc(&mut self, size: usize, wish: Wish) {

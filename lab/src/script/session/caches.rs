@@ -9,7 +9,7 @@ use slub::{CacheSpec, CacheView, CreateError, Hooks, Platform};
 
 use super::{Cache, Session, counting};
 use crate::observer::Observer;
-use crate::script::mistake::refuse;
+use crate::script::error::refuse;
 use crate::script::{CacheOptions, CommandError, Outcome, outcome};
 
 /// The most names of caches at one time.
@@ -30,7 +30,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
         if self.names.len() == MOST_CACHES {
             refuse!("a script has at most {MOST_CACHES} caches at a time");
         }
-        self.admit_allocation(0)?;
+        self.check_allocation(0)?;
         let handle = match self.heap.create_cache(spec(name, size, options)) {
             Ok(handle) => handle,
             Err(CreateError::BadSize | CreateError::BadAlign) => {

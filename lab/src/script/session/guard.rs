@@ -23,7 +23,7 @@ use slub::{CacheFlags, Heap, Platform, ZERO_SIZE_PTR};
 
 use super::{Cache, Handle, Session, Variable};
 use crate::observer::Observer;
-use crate::script::mistake::refuse;
+use crate::script::error::refuse;
 use crate::script::{Command, CommandError};
 
 /// A script leaves one part in this many of memory free. The kernel lives on that, and Linux would
@@ -45,7 +45,7 @@ struct Held<'s, 'h, P: Platform, const H: u32> {
 impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     const PAGE_SIZE: usize = Heap::<P, Observer<H>>::PAGE_SIZE;
 
-    pub(super) fn admit_allocation(&self, bytes: usize) -> Result<(), CommandError> {
+    pub(super) fn check_allocation(&self, bytes: usize) -> Result<(), CommandError> {
         let memory = self.heap.memory();
         let limit = memory.total - memory.total / RESERVE;
         if memory.used + bytes.div_ceil(Self::PAGE_SIZE) > limit {
@@ -68,7 +68,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     }
 
     /// The cache and the pointer for `free`.
-    pub(super) fn admit_free(
+    pub(super) fn check_free(
         &self,
         var: &str,
         offset: isize,
@@ -87,7 +87,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     }
 
     /// The cache and the pointers for `free_bulk`.
-    pub(super) fn admit_bulk_free(
+    pub(super) fn check_bulk_free(
         &self,
         vars: &[&str],
     ) -> Result<(&Handle<'h, P, H>, Vec<NonNull<u8>>), CommandError> {
@@ -108,9 +108,9 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     }
 
     /// The pointer for `kfree`, which takes any object, and also null.
-    pub(super) fn admit_kfree(&self, var: &str) -> Result<Option<NonNull<u8>>, CommandError> {
+    pub(super) fn check_kfree(&self, var: &str) -> Result<Option<NonNull<u8>>, CommandError> {
         match self.named_variable(var)? {
-            Variable { home: Some(_), .. } => Ok(Some(self.admit_free(var, 0)?.1)),
+            Variable { home: Some(_), .. } => Ok(Some(self.check_free(var, 0)?.1)),
             Variable { object: Some(object), freed: true, .. } if object != ZERO_SIZE_PTR => {
                 refuse!("a double free of `{var}` would corrupt kmalloc's memory")
             }
@@ -119,14 +119,14 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     }
 
     /// The byte for `poke`.
-    pub(super) fn admit_poke(&self, var: &str, offset: isize) -> Result<NonNull<u8>, CommandError> {
+    pub(super) fn check_poke(&self, var: &str, offset: isize) -> Result<NonNull<u8>, CommandError> {
         let variable = self.named_variable(var)?;
         if let Variable { object: Some(object), home: None, freed } = variable {
-            return self.admit_shared_poke(var, object, freed, offset);
+            return self.check_shared_poke(var, object, freed, offset);
         }
         let held = self.held(var)?;
         if held.cache.shared {
-            return self.admit_shared_poke(var, held.object, held.freed, offset);
+            return self.check_shared_poke(var, held.object, held.freed, offset);
         }
         let target = reach(var, held.object, offset, held.slab_bytes(), "slab")?;
         if !held.is_checked() && held.is_in_free_list(target.addr().get()) {
@@ -137,7 +137,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     }
 
     /// Keeps a poke to the object's own bytes and red zones, as its neighbours are not the script's.
-    fn admit_shared_poke(
+    fn check_shared_poke(
         &self,
         var: &str,
         object: NonNull<u8>,

@@ -9,12 +9,12 @@ use slub::{Gfp, Heap, Order, Platform};
 
 use super::{Session, Variable};
 use crate::observer::Observer;
-use crate::script::mistake::refuse;
+use crate::script::error::refuse;
 use crate::script::{CommandError, Outcome};
 
 impl<P: Platform, const H: u32> Session<'_, P, H> {
     pub(super) fn kmalloc(&mut self, var: &str, size: usize) -> Result<Outcome, CommandError> {
-        self.admit_kmalloc(size)?;
+        self.check_kmalloc(size)?;
         let object = self.heap.kmalloc(size, Gfp::KERNEL).ok();
         self.variables.insert(var.into(), Variable { object, ..Variable::FAILED });
         Ok(Outcome::answering(object.map_or_else(|| "fail".into(), |object| self.class_of(object))))
@@ -24,8 +24,8 @@ impl<P: Platform, const H: u32> Session<'_, P, H> {
         if self.named_variable(var)?.home.is_some() {
             refuse!("`{var}` is from `alloc`, and `krealloc` takes what `kmalloc` gave");
         }
-        let old = self.admit_kfree(var)?;
-        self.admit_kmalloc(size)?;
+        let old = self.check_kfree(var)?;
+        self.check_kmalloc(size)?;
         // SAFETY: `old` is null, or of size zero, or live and the script's.
         let Ok(new) = (unsafe { self.heap.krealloc(raw(old), size, Gfp::KERNEL) }) else {
             return Ok(Outcome::answering("fail"));
@@ -40,7 +40,7 @@ impl<P: Platform, const H: u32> Session<'_, P, H> {
     }
 
     pub(super) fn kfree(&mut self, var: &str) -> Result<(), CommandError> {
-        let object = self.admit_kfree(var)?;
+        let object = self.check_kfree(var)?;
         // SAFETY: as in `krealloc`, or else its cache's checks will catch it.
         unsafe { self.heap.kfree(raw(object)) };
         self.mark_freed(var);
@@ -48,9 +48,9 @@ impl<P: Platform, const H: u32> Session<'_, P, H> {
     }
 
     /// A size that no block could hold needs no memory: it fails.
-    fn admit_kmalloc(&self, size: usize) -> Result<(), CommandError> {
+    fn check_kmalloc(&self, size: usize) -> Result<(), CommandError> {
         let largest = Order::MAX.pages() * Heap::<P, Observer<H>>::PAGE_SIZE;
-        self.admit_allocation(if size > largest { 0 } else { size })
+        self.check_allocation(if size > largest { 0 } else { size })
     }
 
     /// Where `kmalloc` found a new object. `ksize` itself would open the object's red zone.

@@ -179,9 +179,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
                 Some(Command::Preempt { .. } | Command::Resume) => {
                     return Ok(Pause::Preemption(number, line));
                 }
-                Some(command) => {
-                    self.execute_here(command).map_err(|mistake| mistake.at(number))?
-                }
+                Some(command) => self.execute_here(command).map_err(|error| error.at(number))?,
             };
             watch(self, &line, &outcome)?;
             if self.cpu != here {

@@ -69,7 +69,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
         call: impl FnOnce(&Handle<'h, P, H>) -> R,
     ) -> Result<(CacheId, R, Outcome), CommandError> {
         let cache = self.named_cache(name)?;
-        self.admit_allocation(count.saturating_mul(cache.layout().size))?;
+        self.check_allocation(count.saturating_mul(cache.layout().size))?;
         let limited =
             || self.heap.hooks().limiting_pages(cache.id(), self.max_order, || call(cache));
         let (result, outcome) = counting(cache, limited);
@@ -89,7 +89,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     }
 
     pub(super) fn free(&mut self, var: &str, offset: isize) -> Result<Outcome, CommandError> {
-        let (cache, object) = self.admit_free(var, offset)?;
+        let (cache, object) = self.check_free(var, offset)?;
         // SAFETY: the object is live and the script's, or else the cache's checks will catch it.
         let ((), outcome) = counting(cache, || unsafe { cache.free(object) });
         if offset == 0 {
@@ -99,7 +99,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     }
 
     pub(super) fn free_bulk(&mut self, vars: &[&str]) -> Result<Outcome, CommandError> {
-        let (cache, mut objects) = self.admit_bulk_free(vars)?;
+        let (cache, mut objects) = self.check_bulk_free(vars)?;
         // SAFETY: they are distinct, live, and the script's.
         let ((), outcome) = counting(cache, || unsafe { cache.free_bulk(&mut objects) });
         vars.iter().for_each(|var| self.mark_freed(var));
@@ -107,7 +107,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     }
 
     pub(super) fn poke(&self, var: &str, offset: isize, byte: u8) -> Result<(), CommandError> {
-        let target = self.admit_poke(var, offset)?;
+        let target = self.check_poke(var, offset)?;
         // SAFETY: the byte is the script's, and the heap either ignores it or checks it before use.
         unsafe { target.write_volatile(byte) };
         Ok(())

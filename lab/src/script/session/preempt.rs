@@ -13,7 +13,7 @@ use slub::{Gfp, Order, PairValue, RawCache};
 use super::{Pause, Session, counting};
 use crate::host::Host;
 use crate::observer::Observer;
-use crate::script::mistake::refuse;
+use crate::script::error::refuse;
 use crate::script::{Command, CommandError, Line, Outcome, Place, Script, ScriptError};
 
 /// A line that has just run.
@@ -69,7 +69,7 @@ impl<'h> Session<'h, Host> {
                     Pause::Preemption(number, line) => (number, line),
                 };
             let Some(Command::Preempt { cache, var }) = line.command else { return Ok(Some(line)) };
-            let cache = self.admit_preempt(cache).map_err(|mistake| mistake.at(number))?;
+            let cache = self.check_preempt(cache).map_err(|error| error.at(number))?;
             let (resume, outcome) = self.preempt(playing, &line, &cache, var)?;
             (playing.watch)(self, Played { line: &resume, outcome: &outcome, swap: None })?;
         }
@@ -109,7 +109,7 @@ impl<'h> Session<'h, Host> {
         Ok((resume, outcome))
     }
 
-    fn admit_preempt(&self, name: &str) -> Result<Arc<RawCache<'h, Host, Observer>>, CommandError> {
+    fn check_preempt(&self, name: &str) -> Result<Arc<RawCache<'h, Host, Observer>>, CommandError> {
         let cache = &self.caches[&self.named_cache(name)?.id()].handle;
         if cache.is_debug() || cache.sheaf_capacity() > 0 {
             refuse!("`{name}` has debugging or sheaves, so it has no compare-and-swap to preempt");
