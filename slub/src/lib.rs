@@ -42,8 +42,8 @@
 //!
 //! # Layers
 //!
-//! Each uses only those below it, and a test holds them to that. `cache/mod.rs` has the slab states
-//! and the lock order.
+//! Each uses only its own row and those below, and a test holds them to that. `cache/mod.rs` has the
+//! slab states and the lock order.
 //!
 //! | layer | what it is | source |
 //! |---|---|---|

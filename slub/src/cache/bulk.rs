@@ -47,6 +47,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Writes objects to `slots` from the first on, until memory runs out, and says how many.
+    /// Unsafe code reads that many.
     #[doc(alias = "__kmem_cache_alloc_bulk")]
     #[inline]
     pub fn fill(self, request: Request, slots: &mut [MaybeUninit<Object>]) -> usize {

@@ -6,10 +6,8 @@
 
 #![forbid(unsafe_code)]
 
-use core::mem::MaybeUninit;
-
 use super::{CacheEnv, Object, Slabs};
-use crate::page::Page;
+use crate::page::{Page, TablePage};
 use crate::platform::Lock;
 use crate::sync::Word;
 use crate::tree::{Node, Tree};
@@ -71,18 +69,14 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Sets the object's bit. It fails if that needs a new bitmap, and there is no `spare` page.
-    fn note_charge(
-        self,
-        object: Object,
-        mut spare: Option<(Page, &'static mut MaybeUninit<Record>)>,
-    ) -> bool {
+    fn note_charge(self, object: Object, mut spare: Option<TablePage<Record>>) -> bool {
         let ((start, word, bit), charges) = (place(object), &self.caches().set().charges);
         let noted = {
             let irq = self.env.mask();
             let mut bitmaps = charges.bitmaps.lock(&irq);
-            if let Some((page, room)) = spare.take_if(|_| bitmaps.find(start).is_none()) {
-                let bitmap = Bitmap { page, set: 0, words: [0; _] };
-                bitmaps.insert(room.write(Node::new(start..start + (SPAN - 1), bitmap)));
+            if let Some(table) = spare.take_if(|_| bitmaps.find(start).is_none()) {
+                let bitmap = Bitmap { page: table.page(), set: 0, words: [0; _] };
+                bitmaps.insert(table.fill(Node::new(start..start + (SPAN - 1), bitmap)));
                 charges.count.add_unlocked(1);
             }
             bitmaps.find(start).map(|record| &mut record.value).is_some_and(|bitmap| {
@@ -91,7 +85,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
                 true
             })
         };
-        spare.into_iter().for_each(|(page, _)| self.env.give_pages(page, None));
+        spare.into_iter().for_each(|table| self.env.give_pages(table.page(), None));
         noted
     }
 

@@ -2,12 +2,11 @@
 
 #![forbid(unsafe_code)]
 
-use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
 use super::{CacheSet, CpuSlab, CpuStats, Slab};
 use crate::error::PageError;
-use crate::page::{Page, PageSource, take_table_page};
+use crate::page::{Page, PageSource, TablePage};
 use crate::platform::{Env, Guard, IrqGuard, Lock};
 use crate::sheaf::CpuSheaves;
 use crate::unwind::{abort_unwinding, on_unwind};
@@ -66,14 +65,14 @@ pub(crate) trait CacheEnv: Env {
     }
 
     /// A page for a table of the caches' own, if the hooks allow it.
-    fn take_table<T>(&self, gfp: Gfp) -> Result<(Page, &'static mut MaybeUninit<T>), PageError> {
+    fn take_table<T>(&self, gfp: Gfp) -> Result<TablePage<T>, PageError> {
         let (order, cache) = (Order::ZERO, None);
         if self.fail_pages(order, cache) {
             return Err(PageError::Injected);
         }
-        let (page, room) = take_table_page(self.source(), gfp)?;
-        self.event(Event::PagesTaken { order, node: page.node(), cache });
-        Ok((page, room))
+        let table = TablePage::take(self.source(), gfp)?;
+        self.event(Event::PagesTaken { order, node: table.page().node(), cache });
+        Ok(table)
     }
 
     #[inline(always)]

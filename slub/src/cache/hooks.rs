@@ -2,121 +2,9 @@
 
 #![forbid(unsafe_code)]
 
-use core::panic::Location;
 use core::ptr::NonNull;
 
-use crate::{Fault, Gfp, KmemCache, NodeId, Order, Report, Stat};
-
-bitflags::bitflags! {
-    /// Defences against an attacker who can corrupt or read the heap. See [`Hooks::HARDENING`].
-    #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-    pub struct Hardening: u32 {
-        /// Free pointers are mixed with a secret and their own address, and freeing the object at
-        /// the head of a free list again is reported.
-        #[doc(alias = "SLAB_FREELIST_HARDENED")]
-        const ENCODE_POINTERS = 1 << 0;
-        /// A new slab hands out its objects in random order.
-        #[doc(alias = "SLAB_FREELIST_RANDOM")]
-        const SHUFFLE = 1 << 1;
-        /// Memory is zeroed when it is allocated.
-        const INIT_ON_ALLOC = 1 << 2;
-        /// Memory is zeroed when it is freed.
-        const INIT_ON_FREE = 1 << 3;
-        /// Each `kmalloc` class has 16 caches, and each call site is assigned one at random.
-        #[doc(alias = "RANDOM_KMALLOC_CACHES")]
-        const RANDOM_KMALLOC = 1 << 4;
-    }
-}
-
-impl Hardening {
-    pub(crate) const NEEDS_ENTROPY: Self =
-        Self::ENCODE_POINTERS.union(Self::SHUFFLE).union(Self::RANDOM_KMALLOC);
-}
-
-/// Something that a heap has just done. See [`Hooks::event`].
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub enum Event<'a> {
-    /// An object is being handed to its caller.
-    #[non_exhaustive]
-    Alloc {
-        /// Its cache. A large `kmalloc` has none.
-        cache: Option<&'a KmemCache>,
-        /// The object.
-        object: NonNull<u8>,
-        /// The bytes asked for.
-        requested: usize,
-        /// The bytes that it takes up.
-        allocated: usize,
-        /// The caller's flags.
-        gfp: Gfp,
-        /// The node asked for.
-        node: Option<NodeId>,
-        /// The call site.
-        caller: &'static Location<'static>,
-    },
-    /// An object is about to be freed.
-    #[non_exhaustive]
-    Free {
-        /// Its cache. A large `kmalloc` has none.
-        cache: Option<&'a KmemCache>,
-        /// The object.
-        object: NonNull<u8>,
-        /// The call site.
-        caller: &'static Location<'static>,
-    },
-    /// A branch was taken. This is sent whether or not [`Hooks::STATS`] counts it.
-    #[non_exhaustive]
-    Step {
-        /// The cache.
-        cache: &'a KmemCache,
-        /// The branch.
-        stat: Stat,
-        /// How often.
-        count: usize,
-    },
-    /// A block left the page allocator.
-    #[non_exhaustive]
-    PagesTaken {
-        /// Its size.
-        order: Order,
-        /// Its node.
-        node: NodeId,
-        /// The cache that makes it a slab, if any.
-        cache: Option<&'a KmemCache>,
-    },
-    /// A block went back to the page allocator.
-    #[non_exhaustive]
-    PagesReturned {
-        /// Its size.
-        order: Order,
-        /// Its node.
-        node: NodeId,
-        /// The cache whose slab it was, if any.
-        cache: Option<&'a KmemCache>,
-    },
-    /// A lock was taken, which costs one locked instruction.
-    #[non_exhaustive]
-    Locked {
-        /// The cache whose node or barn it guards. A zone's lock has none.
-        cache: Option<&'a KmemCache>,
-    },
-    /// A locked instruction ran that took no lock: a slab's compare-and-swap, or a shared count.
-    #[non_exhaustive]
-    LockedInstruction {
-        /// The cache.
-        cache: &'a KmemCache,
-    },
-    /// A check ran into what is left of a bug that was already reported: a fenced-off slab, or an
-    /// object that a repair cut off its free list. Linux would print another report here.
-    #[non_exhaustive]
-    Aftermath {
-        /// The cache.
-        cache: &'a KmemCache,
-        /// What that report would say.
-        fault: Fault,
-    },
-}
+use crate::{Event, Gfp, Hardening, KmemCache, Order, Report};
 
 /// Statistics, tracing, bug reports, fault injection, accounting and hardening for one heap.
 ///
@@ -167,7 +55,7 @@ pub enum Event<'a> {
 /// # Ok::<(), Box<dyn core::error::Error>>(())
 /// ```
 pub trait Hooks: Sync {
-    /// Count each [`Stat`] for each cache and CPU, and number each cache's slabs.
+    /// Count each [`Stat`](crate::Stat) for each cache and CPU, and number each cache's slabs.
     #[doc(alias = "CONFIG_SLUB_STATS")]
     const STATS: bool = false;
 

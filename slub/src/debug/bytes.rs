@@ -1,4 +1,4 @@
-//! Every read and write of a debug cache's slabs: patterns, requested sizes and tracks.
+//! Reads and writes of what a debug cache keeps in its slabs: patterns, requested sizes and tracks.
 
 #![allow(unsafe_code)]
 

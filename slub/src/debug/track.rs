@@ -20,7 +20,7 @@ pub struct Track {
     pub caller: &'static Location<'static>,
     /// The CPU.
     pub cpu: CpuId,
-    /// The platform's [`now`](Platform::now).
+    /// The platform's [`now`](crate::Platform::now).
     pub time: u64,
 }
 

@@ -200,3 +200,23 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         )
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::super::tests::Alone;
+    use super::*;
+
+    #[test]
+    fn an_address_alone_gives_the_size_and_frees_the_memory() {
+        let env = Alone::started();
+        for (size, class) in [(1, 8), (65, 96), (193, 256), (8192, 8192), (8193, 16384)] {
+            let object = env.kmalloc(size).unwrap();
+            // SAFETY: it is live, and freed once.
+            unsafe {
+                assert_eq!(Kmalloc::of(&env).ksize(object.as_ptr()), class);
+                Kmalloc::of(&env).kfree(object.as_ptr());
+            }
+            assert_eq!(env.kmalloc(size), Ok(object));
+        }
+    }
+}

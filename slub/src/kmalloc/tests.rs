@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 use core::panic::Location;
+use core::ptr::NonNull;
 
 use super::{Kmalloc, KmallocEnv, KmallocState};
 use crate::cache::{CacheEnv, CacheSet, Caches, Request, Slab};
@@ -10,7 +11,7 @@ use crate::page::{PageAllocator, PageEnv, PageSource, Pages};
 use crate::platform::{CpuState, Env};
 use crate::{AllocError, Gfp, NodeId, OneCpu, Options, Order};
 
-struct Alone(CpuState, PageAllocator, CacheSet, KmallocState);
+pub(super) struct Alone(CpuState, PageAllocator, CacheSet, KmallocState);
 
 impl Env for Alone {
     type Platform = OneCpu;
@@ -76,21 +77,33 @@ impl KmallocEnv for Alone {
     }
 }
 
+impl Alone {
+    fn new() -> Self {
+        let env = Self(CpuState::new(), PageAllocator::new(), CacheSet::new(), KmallocState::new());
+        Pages::of(&env).add_leaked_memory(1 << 20);
+        env
+    }
+
+    pub fn started() -> Self {
+        let (env, options) = (Self::new(), Options::new());
+        Pages::of(&env).start().unwrap();
+        Caches::of(&env).start(&options).and_then(|()| Kmalloc::of(&env).start(&options)).unwrap();
+        env
+    }
+
+    pub fn kmalloc(&self, size: usize) -> Result<NonNull<u8>, AllocError> {
+        let request = Request { gfp: Gfp::KERNEL, node: None, size, caller: Location::caller() };
+        Kmalloc::of(self).serve(request)
+    }
+}
+
 #[test]
 fn each_size_gets_its_class_once_the_layers_have_started() {
-    let env = Alone(CpuState::new(), PageAllocator::new(), CacheSet::new(), KmallocState::new());
-    let kmalloc = Kmalloc::of(&env);
-    let serve = |size| {
-        kmalloc.serve(Request { gfp: Gfp::KERNEL, node: None, size, caller: Location::caller() })
-    };
-    Pages::of(&env).add_leaked_memory(1 << 20);
-    assert_eq!(serve(1), Err(AllocError));
-
-    Pages::of(&env).start().unwrap();
-    Caches::of(&env).start(&Options::new()).and_then(|()| kmalloc.start(&Options::new())).unwrap();
+    assert_eq!(Alone::new().kmalloc(1), Err(AllocError));
+    let env = Alone::started();
     for (size, class) in [(1, 8), (65, 96), (193, 256), (8192, 8192)] {
-        let (_, owner) = Caches::of(&env).slab_at(serve(size).unwrap().addr().get()).unwrap();
+        let (_, owner) = Caches::of(&env).slab_at(env.kmalloc(size).unwrap().addr().get()).unwrap();
         assert_eq!(Caches::of(&env).find_cache(owner).unwrap().object_size(), class);
     }
-    assert_eq!(kmalloc.large_at(serve(8193).unwrap()).unwrap().order().pages(), 4);
+    assert_eq!(Kmalloc::of(&env).large_at(env.kmalloc(8193).unwrap()).unwrap().order().pages(), 4);
 }

@@ -2,7 +2,7 @@
 
 #![forbid(unsafe_code)]
 
-use super::{PageEnv, PageSource, Pages, Zone, take_table_page};
+use super::{PageEnv, PageSource, Pages, TablePage, Zone};
 use crate::error::PageError;
 use crate::{Gfp, NodeId, Order, Platform};
 
@@ -63,9 +63,9 @@ impl<E: PageEnv> Pages<'_, E> {
         if self.env.fail_block(Order::ZERO) {
             return Err(PageError::Injected);
         }
-        let (page, room) = take_table_page(self, Gfp::NOWAIT)?;
-        self.env.block_taken(Order::ZERO, page.node());
-        let table = room.write(const { [[NodeId::new(0); _]; _] });
+        let page = TablePage::<NodeOrder>::take(self, Gfp::NOWAIT)?;
+        self.env.block_taken(Order::ZERO, page.page().node());
+        let table = page.fill(const { [[NodeId::new(0); _]; _] });
         for (from, row) in NodeId::all(nodes).zip(&mut *table) {
             let mut distances = [0; NodeId::LIMIT];
             for to in NodeId::all(nodes) {

@@ -1,7 +1,8 @@
-//! Every use that the page allocator makes of the bytes in a page. The rest works on descriptors.
+//! The bytes in a page: tables, zeroing, and handing them back. The rest works on descriptors.
 
 #![allow(unsafe_code)]
 
+use core::marker::PhantomData;
 use core::mem::{MaybeUninit, offset_of};
 use core::ptr::NonNull;
 
@@ -12,16 +13,28 @@ use crate::error::PageError;
 use crate::platform::{Mark, PerCpu};
 use crate::{Gfp, Order, Platform};
 
-/// Takes a page of `source` for one of the heap's own tables. The room lasts until the page is freed.
-pub(crate) fn take_table_page<T>(
-    source: impl PageSource,
-    gfp: Gfp,
-) -> Result<(Page, &'static mut MaybeUninit<T>), PageError> {
-    const { assert!(size_of::<T>() <= 1 << 12 && align_of::<T>() <= 1 << 12) };
-    let page = source.take(Order::ZERO, gfp, None)?;
-    page.set_role(Role::Metadata);
-    // SAFETY: a source's page is aligned and the taker's alone, and none is smaller than 4 KiB.
-    Ok((page, unsafe { page.address().cast().as_mut() }))
+/// A page that is to hold one of the heap's own tables, a `T`.
+pub(crate) struct TablePage<T>(Page, PhantomData<T>);
+
+impl<T> TablePage<T> {
+    pub fn take(source: impl PageSource, gfp: Gfp) -> Result<Self, PageError> {
+        const { assert!(size_of::<T>() <= 1 << 12 && align_of::<T>() <= 1 << 12) };
+        let page = source.take(Order::ZERO, gfp, None)?;
+        page.set_role(Role::Metadata);
+        Ok(Self(page, PhantomData))
+    }
+
+    pub fn page(&self) -> Page {
+        self.0
+    }
+
+    /// Puts `table` in the page, where it lasts until the page is freed.
+    #[inline(always)]
+    pub fn fill(self, table: T) -> &'static mut T {
+        // SAFETY: a source's page is aligned and the taker's alone, and none is smaller than 4 KiB.
+        // This consumes the page's one `TablePage`.
+        unsafe { self.0.address().cast::<MaybeUninit<T>>().as_mut() }.write(table)
+    }
 }
 
 impl<E: PageEnv> Pages<'_, E> {
@@ -60,8 +73,8 @@ impl PerCpu<CpuData> {
 impl RegionRef {
     /// Frees a block of this region to its frame source, and says whether it has one.
     #[inline(always)]
-    pub(super) fn return_to_source(self, block: NonNull<u8>, order: Order) -> bool {
+    pub(super) fn return_to_source(self, block: Page) -> bool {
         // SAFETY: every block of such a region came from its source, with this order.
-        self.source.map(|source| unsafe { source.free(block, order) }).is_some()
+        self.source.map(|source| unsafe { source.free(block.address(), block.order()) }).is_some()
     }
 }

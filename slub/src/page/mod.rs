@@ -26,7 +26,7 @@ pub(crate) use cpu_lists::CpuPages;
 pub(crate) use descriptor::{Descriptor, Page, Role};
 use fallback::NodeOrder;
 pub(crate) use list::{ListSnapshot, PageList, PageStack};
-pub(crate) use memory::take_table_page;
+pub(crate) use memory::TablePage;
 use per_cpu::CpuData;
 pub(crate) use region_map::{RegionRef, blocks_of, first_order};
 use regions::Regions;

@@ -210,7 +210,7 @@ impl<E: PageEnv> LockedZone<'_, E> {
             return;
         };
         block.set_role(Role::Interior);
-        if region.return_to_source(address, order) {
+        if region.return_to_source(block) {
             self.zone.total.add_unlocked(-(order.pages() as isize));
         } else {
             self.pages.buddy.give(region, address.addr().get(), order, E::PAGE_SHIFT);

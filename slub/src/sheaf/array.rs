@@ -78,6 +78,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[inline]
     pub(super) fn fill_sheaf(self, sheaf: &mut Sheaf, request: Request) {
         let array = sheaf.array();
+        // The length vouches for the slots below it, and `fill` returns how many it has written.
         array.len = self.fill(request, &mut array.objects[..self.cache.sheaf_capacity]);
     }
 

@@ -10,7 +10,6 @@ mod areas;
 mod inspect;
 mod kv;
 mod mapper;
-mod oversize;
 
 use core::alloc::Layout;
 use core::fmt;
@@ -167,6 +166,14 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
         }
     }
 
+    /// What [`Platform::alloc_oversize`] should call. It blocks where the platform says that it may.
+    ///
+    /// [`Platform::free_oversize`] calls [`vfree`](Self::vfree), or if the platform cannot tell its
+    /// [`context`](Platform::context), [`vfree_atomic`](Self::vfree_atomic).
+    pub fn alloc_oversize(&self, layout: Layout) -> Option<NonNull<u8>> {
+        self.vmalloc_node(layout, Gfp::BY_CONTEXT, None).ok()
+    }
+
     /// What [`Platform::resize_oversize`] should call. The block does not move, so it grows only if
     /// the addresses behind it are free. A caller that may not block changes no page.
     ///
@@ -175,7 +182,29 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
     /// success, only its first `size` bytes may be used.
     #[doc(alias = "vrealloc")]
     pub unsafe fn resize_oversize(&self, block: NonNull<u8>, size: usize) -> Option<NonNull<u8>> {
-        self.resize(block, size)
+        let start = block.addr().get();
+        let end = start.checked_add(size.max(1).checked_next_multiple_of(Self::PAGE_SIZE)?)?;
+        let (area, mut backing) = self.with_areas(|areas| areas.claim(start))?;
+        let resize =
+            |from, to| self.with_areas(|areas| areas.resize(self.window(), start..from, to));
+        let resized = if !self.may_wait(Gfp::BY_CONTEXT) {
+            end <= area.end
+        } else if end <= area.end {
+            self.unmap_from(start, &mut backing, (end - start) / Self::PAGE_SIZE);
+            resize(area.end, end)
+        } else {
+            let (gfp, caller) = (Gfp::BY_CONTEXT, Location::caller());
+            resize(area.end, end)
+                && self
+                    .fill(area.end..end, &mut backing, gfp, None, caller)
+                    .inspect_err(|_| {
+                        self.unmap_from(start, &mut backing, area.len() / Self::PAGE_SIZE);
+                        resize(end, area.end);
+                    })
+                    .is_ok()
+        };
+        self.with_areas(|areas| areas.publish(start, backing));
+        resized.then_some(block)
     }
 
     /// Finishes the frees that could not wait, and says how many there were. It may block, so in
