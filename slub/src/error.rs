@@ -67,6 +67,7 @@ errors! {
         NoEntropy => "hardening is on, but the platform has no entropy",
         NoSheaves => "sheaves were asked for, but Hooks::SHEAVES is off",
         Reentered => "a hook cannot start its heap from inside a critical section",
+        BadPerCpuArea => "every CPU's per_cpu_area must have the same length, of 4 KiB or more, and be aligned to 16 bytes",
     }
 }
 

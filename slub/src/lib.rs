@@ -66,6 +66,7 @@
 extern crate std;
 
 mod cache;
+mod compat;
 mod debug;
 mod error;
 mod flags;

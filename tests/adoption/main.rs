@@ -1,6 +1,7 @@
 //! What a kernel that adopts the crate relies on, besides the caches themselves.
 
 mod collections;
+mod existing_kernel;
 mod machines;
 mod mempool;
 mod outside;

@@ -9,7 +9,7 @@ use slub_tests::repo;
 
 /// The allocator's top-level modules, lowest layer first.
 const LAYERS: [&str; 7] = [
-    "error flags gfp ids inject macros options random region stat sync tree unwind",
+    "compat error flags gfp ids inject macros options random region stat sync tree unwind",
     "platform",
     "page",
     "cache debug sheaf",

@@ -85,11 +85,9 @@ impl<E: CacheEnv> Slabs<'_, E> {
         let attempt =
             |request| self.take_node_partial(request).map_or_else(|| self.grow(request), Ok);
         // A new slab on the node that was asked for is better than a partial one elsewhere.
-        if request.node.is_some()
-            && !request.gfp.contains(Gfp::THISNODE)
-            && let Ok(object) = attempt(Request { gfp: Gfp::THISNODE, ..request })
-        {
-            return Ok(object);
+        if request.node.is_some() && !request.gfp.contains(Gfp::THISNODE) {
+            return attempt(Request { gfp: Gfp::THISNODE, ..request })
+                .or_else(|_| attempt(request));
         }
         attempt(request)
     }

@@ -29,7 +29,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
         let from_sheaves = if self.has_sheaves() { self.pop_sheaf_many(slots) } else { 0 };
         let filled = from_sheaves + self.fill(request, &mut slots[from_sheaves..]);
         // SAFETY: that many slots were written, from the first on.
-        let objects = unsafe { slots[..filled].assume_init_mut() };
+        let objects = unsafe { core::slice::from_raw_parts_mut(slots.as_mut_ptr().cast(), filled) };
 
         let charged = if filled == wanted {
             objects.iter().take_while(|&&object| self.charge(object, request.gfp)).count()

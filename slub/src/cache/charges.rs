@@ -75,7 +75,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
             let irq = self.env.mask();
             let mut bitmaps = charges.bitmaps.lock(&irq);
             if let Some(table) = spare.take_if(|_| bitmaps.find(start).is_none()) {
-                let bitmap = Bitmap { page: table.page(), set: 0, words: [0; _] };
+                let bitmap = Bitmap { page: table.page(), set: 0, words: [0; WORDS] };
                 bitmaps.insert(table.fill(Node::new(start..start + (SPAN - 1), bitmap)));
                 charges.count.add_unlocked(1);
             }

@@ -19,7 +19,7 @@ pub(super) const TID_STEP: usize = CpuId::LIMIT;
 /// with interrupts masked. **Every change ends by advancing `tid`.** So a task that read `tid` first
 /// and finds it unchanged knows that all it read in between is still true, and still its CPU's.
 #[doc(alias = "kmem_cache_cpu")]
-#[repr(C, align(64))]
+#[repr(C)]
 pub(crate) struct CpuSlab {
     /// The free list, and `tid`.
     pub free: Pair,
@@ -30,7 +30,7 @@ pub(crate) struct CpuSlab {
     pub partial: PageStack,
 }
 
-static_assertions::assert_eq_size!(CpuSlab, [u8; 64]);
+static_assertions::const_assert!(size_of::<CpuSlab>() <= 64);
 
 impl CpuSlab {
     #[inline(always)]

@@ -55,12 +55,8 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[inline(never)]
     fn alloc_missed(self, gfp: Gfp, size: usize, caller: Caller) -> Option<Object> {
         let request = Request { gfp, node: None, size, caller };
-        if self.has_sheaves()
-            && let Some(object) = self.refill_sheaves(request)
-        {
-            return Some(object);
-        }
-        self.alloc_slow(request)
+        let from_sheaves = if self.has_sheaves() { self.refill_sheaves(request) } else { None };
+        from_sheaves.or_else(|| self.alloc_slow(request))
     }
 
     #[cold]

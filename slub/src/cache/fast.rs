@@ -12,12 +12,25 @@
 //!
 //! With `tid`, task 2 has advanced it three times, so task 1 fails and starts again. A task that has
 //! moved fails too, because its swap runs on the new CPU's pair, and `tid`s differ between CPUs.
+//!
+//! A `tid` of 32 bits could come round while a task is preempted. So with such words an attempt runs
+//! with interrupts masked from its first read, which costs no more than masking only its swap.
 
 #![forbid(unsafe_code)]
 
 use super::cpu::TID_STEP;
 use super::{CacheEnv, Chain, CpuSlab, Object, Slab, Slabs};
+use crate::platform::IrqGuard;
 use crate::{CpuPair, NodeId, PairValue, Platform, Stat};
+
+/// Whether a `tid` is too wide ever to repeat.
+const WIDE_TID: bool = usize::BITS >= 64;
+
+/// One attempt's way to its CPU's free list and `tid`.
+struct Attempt<'a, P: Platform> {
+    pair: CpuPair<'a, P>,
+    irq: Option<IrqGuard<'a, P>>,
+}
 
 impl<'a, E: CacheEnv> Slabs<'a, E> {
     /// Takes the first object of this CPU's free list, if there is one and it is on `node`.
@@ -25,16 +38,14 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     #[inline(always)]
     pub(super) fn pop(self, node: Option<NodeId>) -> Option<Object> {
         loop {
-            let (pair, cpu) = self.this_cpu();
+            let (attempt, cpu) = self.this_cpu();
             let tid = cpu.tid();
             let object = cpu.head()?;
-            if let Some(node) = node
-                && cpu.slab.get()?.0.node() != node
-            {
+            if node.is_some() && cpu.slab.get().map(|slab| slab.0.node()) != node {
                 return None;
             }
             let next = self.next(object);
-            if self.commit(pair, tid, Some(object), next) {
+            if self.commit(attempt, tid, Some(object), next) {
                 self.count(Stat::AllocFastpath);
                 return Some(object);
             }
@@ -47,7 +58,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     #[inline(always)]
     pub(super) fn push(self, chain: Chain, slab: Option<Slab>) -> bool {
         loop {
-            let (pair, cpu) = self.this_cpu();
+            let (attempt, cpu) = self.this_cpu();
             let tid = cpu.tid();
             if !slab.map_or_else(|| cpu.owns(chain.head), |slab| cpu.slab.get() == Some(slab)) {
                 return false;
@@ -57,7 +68,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
                 return true;
             }
             self.set_next(chain.tail, head);
-            if self.commit(pair, tid, head, Some(chain.head)) {
+            if self.commit(attempt, tid, head, Some(chain.head)) {
                 self.count_many(Stat::FreeFastpath, chain.len);
                 return true;
             }
@@ -67,8 +78,9 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     /// One attempt reads everything through this one reference. If it asked for its CPU again, it
     /// could mix one CPU's `tid` with another's slab, and then move back in time for the swap.
     #[inline(always)]
-    fn this_cpu(self) -> (CpuPair<'a, E::Platform>, &'a CpuSlab) {
-        (self.cpu_pair(), self.cache.cpus.current(self.env.platform()))
+    fn this_cpu(self) -> (Attempt<'a, E::Platform>, &'a CpuSlab) {
+        let irq = if WIDE_TID { None } else { Some(self.env.mask()) };
+        (Attempt { pair: self.cpu_pair(), irq }, self.cache.cpus.current(self.env.platform()))
     }
 
     /// Changes the head from `old` to `new`, if nothing has happened since `tid` was read.
@@ -76,14 +88,17 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     #[inline(always)]
     fn commit(
         self,
-        pair: CpuPair<'_, E::Platform>,
+        Attempt { pair, irq }: Attempt<'_, E::Platform>,
         tid: usize,
         old: Option<Object>,
         new: Option<Object>,
     ) -> bool {
         let old = PairValue { head: Object::to_head(old), tag: tid };
         let new = PairValue { head: Object::to_head(new), tag: tid.wrapping_add(TID_STEP) };
-        let swapped = self.env.platform().compare_exchange_on_cpu(pair, old, new);
+        let swapped = match irq {
+            None => self.env.platform().compare_exchange_on_cpu(pair, old, new),
+            Some(irq) => pair.compare_exchange_under(&irq, old, new),
+        };
         if !swapped {
             self.count(Stat::CmpxchgDoubleCpuFail);
         }

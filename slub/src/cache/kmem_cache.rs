@@ -2,8 +2,8 @@
 
 #![forbid(unsafe_code)]
 
-use core::fmt;
 use core::ptr::{self, NonNull};
+use core::{fmt, str};
 
 use super::grow::ObjectFn;
 use super::record::Nodes;
@@ -106,7 +106,8 @@ impl KmemCache {
     }
 
     /// Whether it has data for each CPU. That takes a contiguous page for each CPU, shared by many
-    /// caches. A cache that is made when memory is too fragmented for it takes a lock in every call.
+    /// caches. A cache that is made when memory is too fragmented for it, or when the platform's
+    /// [`per_cpu_area`](crate::Platform::per_cpu_area) is full, takes a lock in every call.
     pub fn has_per_cpu_data(&self) -> bool {
         !self.has(CacheFlags::NO_PER_CPU)
     }

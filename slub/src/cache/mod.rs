@@ -32,7 +32,7 @@
 //! from taking the others again.
 //!
 //! Two things need no lock. A CPU's free list changes with its `tid`, and a slab's free list with
-//! its counters, each by one double-width compare-and-swap.
+//! its counters, each by one double-width compare-and-swap. [`update`] says what happens without one.
 
 mod alloc;
 mod bootstrap;
@@ -58,6 +58,7 @@ mod shrink;
 mod slab;
 mod spec;
 mod state;
+mod update;
 
 use charges::Charges;
 pub(crate) use cpu::CpuSlab;

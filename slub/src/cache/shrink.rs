@@ -6,7 +6,7 @@ use core::iter;
 
 use super::{CacheEnv, Slab, Slabs};
 use crate::page::Page;
-use crate::{CpuId, NodeId, Platform, Stat};
+use crate::{CpuId, NodeId, Stat};
 
 /// Slabs with up to this many free objects are sorted by a shrink.
 #[doc(alias = "SHRINK_PROMOTE_MAX")]
@@ -46,7 +46,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     pub fn flush(self) {
         self.empty_barns();
         for cpu in self.env.cpu_ids().filter(|&cpu| self.has_cached(cpu)) {
-            self.flush_cpu(cpu, |batch| self.env.platform().run_on(cpu, batch));
+            self.flush_cpu(cpu, |batch| self.env.run_on(cpu, batch));
         }
     }
 
@@ -84,7 +84,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// behind them have time to empty. The order is only a hint, so this stops if a slab is taken.
     fn sort_partial(self, node: NodeId) {
         // The last slab so far with one free object, with two, and so on.
-        let mut tails: [Option<Page>; SORTED] = [None; _];
+        let mut tails: [Option<Page>; SORTED] = [None; SORTED];
         let mut walk = None;
         loop {
             let irq = self.env.enter_critical();

@@ -7,7 +7,7 @@ use core::ptr::NonNull;
 use super::{CacheEnv, Caches, MAX_OBJECTS, Object, SlabState, Slabs};
 use crate::page::{Page, PageSource};
 use crate::sync::{Handle, Pair};
-use crate::{KmemCache, PairValue, Stat};
+use crate::{KmemCache, PairValue};
 
 /// A slab, by way of its first page's descriptor.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -56,6 +56,7 @@ impl Slab {
     #[inline(always)]
     pub fn state(self) -> SlabState {
         let PairValue { head, tag } = self.0.pair.get();
+        let tag = if Pair::can_swap() { tag } else { tag & !SlabState::LOCKED };
         // SAFETY: this is the head of the slab's free list.
         SlabState { free: unsafe { Object::from_head(head) }, counters: tag as u32 }
     }
@@ -83,36 +84,6 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
 }
 
 impl<E: CacheEnv> Slabs<'_, E> {
-    /// Replaces `old` by `new`, unless another CPU has changed the slab since `old` was read.
-    #[doc(alias = "slab_update_freelist")]
-    #[inline(always)]
-    pub(super) fn update(self, slab: Slab, old: SlabState, new: SlabState) -> bool {
-        let _irq = (!Pair::is_lock_free()).then(|| self.env.enter_critical());
-        self.note_locked_instruction();
-        let swapped = slab.0.pair.compare_exchange(old.pair(), new.pair());
-        if !swapped {
-            self.count(Stat::CmpxchgDoubleFail);
-        }
-        swapped
-    }
-
-    /// Takes the slab's whole free list for this CPU. The slab ends up frozen if there was one, and
-    /// otherwise full and nobody's.
-    #[doc(alias("get_freelist", "freeze_slab"))]
-    #[inline(always)]
-    pub(super) fn take_free_list(self, slab: Slab) -> Option<Object> {
-        loop {
-            let old = slab.state();
-            match old.free {
-                Some(head) if self.update(slab, old, old.emptied().frozen(true)) => {
-                    return Some(head);
-                }
-                None if self.update(slab, old, old.frozen(false)) => return None,
-                _ => {}
-            }
-        }
-    }
-
     #[inline(always)]
     pub fn slab_bytes(self, slab: Slab) -> usize {
         E::block_bytes(slab.0.order())
@@ -165,7 +136,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
         let layout = &self.cache.layout;
         let offset = address.wrapping_sub(slab.0.address().addr().get() + layout.red_left_pad);
         Some(offset / layout.size)
-            .filter(|&index| offset.is_multiple_of(layout.size) && index < self.capacity(slab))
+            .filter(|&index| offset % layout.size == 0 && index < self.capacity(slab))
     }
 
     /// A free list that may be damaged, or changing. The walk ends before a pointer that is not to

@@ -8,7 +8,7 @@ use crate::PairValue;
 /// A slab's free list and counters, which change together.
 ///
 /// ```text
-/// counters:  | frozen: 1 | objects: 15 | inuse: 16 |
+/// counters:  | frozen: 1 | objects: 15 | locked: 1 | inuse: 15 |
 /// ```
 #[derive(Clone, Copy)]
 pub(crate) struct SlabState {
@@ -19,6 +19,8 @@ pub(crate) struct SlabState {
 
 impl SlabState {
     const FROZEN: u32 = 1 << 31;
+    /// Set only in memory, and only on a machine without a double-width compare-and-swap.
+    pub(super) const LOCKED: usize = 1 << 15;
 
     #[inline(always)]
     pub fn new(free: Option<Object>, inuse: usize, objects: usize) -> Self {

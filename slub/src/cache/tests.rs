@@ -56,7 +56,7 @@ unsafe impl PageSource for &Foreign {
     }
 
     fn give(self, _: Page) {
-        self.returned.update(|blocks| blocks + 1);
+        self.returned.set(self.returned.get() + 1);
     }
 
     fn page_at(self, address: usize) -> Option<Page> {
@@ -119,7 +119,7 @@ impl CacheEnv for Foreign {
     }
 
     fn reclaim_for<T>(&self, _: Gfp, _: &dyn Fn() -> Option<T>) -> Option<T> {
-        self.reclaims.update(|count| count + 1);
+        self.reclaims.set(self.reclaims.get() + 1);
         None
     }
 

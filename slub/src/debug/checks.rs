@@ -20,7 +20,7 @@ impl ObjectSet {
 
 impl FromIterator<usize> for ObjectSet {
     fn from_iter<I: IntoIterator<Item = usize>>(indices: I) -> Self {
-        let mut set = Self([0; _]);
+        let mut set = Self([0; MAX_OBJECTS.div_ceil(64)]);
         indices.into_iter().for_each(|index| set.0[index / 64] |= 1 << (index % 64));
         set
     }
@@ -71,11 +71,9 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
             }
             None => {}
         }
-        if let Some(object) = object
-            && report
-                .faults()
-                .any(|fault| matches!(fault, Fault::FreePointerCorrupt | Fault::FreeChainCorrupt))
-        {
+        let is_pointer =
+            |fault| matches!(fault, Fault::FreePointerCorrupt | Fault::FreeChainCorrupt);
+        if let Some(object) = object.filter(|_| report.faults().any(is_pointer)) {
             let pointer = object.addr() + self.cache.layout.offset;
             report.bad_pointer = pointer..pointer + WORD;
         }
@@ -101,9 +99,8 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
 
     #[doc(alias = "slab_pad_check")]
     fn check_slab_padding(self, site: Site) {
-        if let Some(padding) = self.slab_padding(site.slab)
-            && !self.pass(site, None, padding.damage())
-        {
+        let Some(padding) = self.slab_padding(site.slab) else { return };
+        if !self.pass(site, None, padding.damage()) {
             padding.paint();
         }
     }

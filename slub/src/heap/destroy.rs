@@ -26,8 +26,8 @@ impl<P: Platform, H: Hooks> RawCache<'_, P, H> {
                 }
                 slabs.flush();
                 if is_retry {
-                    // A CPU answers only with interrupts on, and so with no slab in transit.
-                    heap.cpu_ids().for_each(|cpu| heap.platform().run_on(cpu, &|| ()));
+                    // A CPU answers only between critical sections, and so with no slab in transit.
+                    heap.cpu_ids().for_each(|cpu| heap.run_on(cpu, &|| ()));
                 }
                 slabs.shrink_nodes();
                 if self.has(CacheFlags::TYPESAFE_BY_RCU) {

@@ -100,7 +100,7 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
         let objects = unsafe { &mut *(ptr::from_mut(slots) as *mut [MaybeUninit<Object>]) };
         self.slabs().alloc_bulk(self.request(gfp, None)?, objects)?;
         // SAFETY: on success, every slot was written.
-        Ok(unsafe { slots.assume_init_mut() })
+        Ok(unsafe { core::slice::from_raw_parts_mut(slots.as_mut_ptr().cast(), slots.len()) })
     }
 
     /// Frees `objects`, in one step for each run of one slab's. It reorders the slice.

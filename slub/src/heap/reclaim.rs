@@ -59,9 +59,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             let mut made = 0;
             while made < calls && self.run_shrinkers() > 0 {
                 made += 1;
-                if made % calls.div_ceil(TRIES) == 0
-                    && let Some(found) = attempt()
-                {
+                if let Some(found) = (made % calls.div_ceil(TRIES) == 0).then(attempt).flatten() {
                     return Some(found);
                 }
             }
@@ -104,14 +102,13 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         self.rcu_barrier();
         self.for_each_cache(|cache| cache.empty_barns());
         for cpu in self.cpu_ids() {
-            self.flush_caches(cpu, |batch| self.platform.run_on(cpu, batch));
+            self.flush_caches(cpu, |batch| self.run_on(cpu, batch));
         }
         self.shrink_all();
         self.rcu_barrier();
         for cpu in self.cpu_ids() {
             for _ in (0..CpuPages::BATCHES).take_while(|_| self.cached_pages(cpu) > 0) {
-                self.platform
-                    .run_on(cpu, &|| _ = Pages::of(self).drain_batch(&self.enter_critical()));
+                self.run_on(cpu, &|| _ = Pages::of(self).drain_batch(&self.enter_critical()));
             }
         }
     }

@@ -5,7 +5,7 @@
 use crate::cache::Caches;
 use crate::kmalloc::Kmalloc;
 use crate::page::Pages;
-use crate::platform::{Env, Lock};
+use crate::platform::{Area, Env, Lock};
 use crate::{CpuId, Hardening, Heap, Hooks, NodeId, Options, Platform, StartError};
 
 pub(crate) struct Startup(Lock<State>);
@@ -77,6 +77,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         {
             return Err(StartError::BadMachine);
         }
+        Area::of(platform).map_err(|()| StartError::BadPerCpuArea)?;
         if H::HARDENING.intersects(Hardening::NEEDS_ENTROPY) && platform.entropy().is_none() {
             return Err(StartError::NoEntropy);
         }

@@ -116,9 +116,8 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         // SAFETY: the object is the caller's for `room` bytes, and a new one is larger than `used`.
         unsafe {
             let (used, room) = self.sizes(object);
-            if let Some(same) = NonNull::new(object).filter(|_| (1..=room).contains(&size))
-                && (size <= used || self.set_size(object, size))
-            {
+            let fits = (1..=room).contains(&size) && (size <= used || self.set_size(object, size));
+            if let Some(same) = NonNull::new(object).filter(|_| fits) {
                 // Zeroing what is given up keeps the promise for a later call that takes it back.
                 if gfp.contains(Gfp::ZERO) || E::HARDENING.contains(Hardening::INIT_ON_ALLOC) {
                     same.add(size.min(used)).write_bytes(0, size.abs_diff(used));

@@ -13,7 +13,7 @@
 #![forbid(unsafe_code)]
 
 use core::alloc::Layout;
-use core::ptr::NonNull;
+use core::ptr::{self, NonNull};
 
 use super::class::Class;
 use super::{Kmalloc, KmallocEnv};
@@ -92,7 +92,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
         if layout.size() == 0 {
-            return Ok(layout.dangling_ptr());
+            return NonNull::new(ptr::without_provenance_mut(layout.align())).ok_or(AllocError);
         }
         if last_byte(layout) < Self::LARGEST_CLASS {
             let size = last_byte(layout) + 1;

@@ -8,8 +8,7 @@ mod layout;
 mod oversize;
 mod table;
 
-use core::num::NonZero;
-use core::ptr::NonNull;
+use core::ptr::{self, NonNull};
 
 use class::Class;
 use oversize::Stranded;
@@ -21,7 +20,7 @@ use crate::page::{PageEnv, Pages};
 use crate::{AllocError, Gfp, NodeId, Order};
 
 /// What `kmalloc` gives for a size of zero. It can be freed, but not read or written.
-pub const ZERO_SIZE_PTR: NonNull<u8> = NonNull::without_provenance(NonZero::new(16).unwrap());
+pub const ZERO_SIZE_PTR: NonNull<u8> = NonNull::new(ptr::without_provenance_mut(16)).unwrap();
 
 /// What `kmalloc` needs of its environment.
 pub(crate) trait KmallocEnv: CacheEnv + PageEnv {

@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 use core::fmt::{self, Write};
+use core::str;
 
 use super::class::{Class, Kind, SMALL};
 use super::{Kmalloc, KmallocEnv};
@@ -31,7 +32,7 @@ impl KmallocCaches {
             limit: Word::new(0),
             sized_frees: Word::new(SMALL),
             seed: Word::new(0),
-            caches: [const { [const { Link::none() }; _] }; _],
+            caches: [const { [const { Link::none() }; Class::COUNT] }; Kind::COUNT],
         }
     }
 }
@@ -86,7 +87,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         class: Class,
         options: &Options,
     ) -> Option<&'static KmemCache> {
-        let mut name = Name { bytes: [0; _], len: 0 };
+        let mut name = Name { bytes: [0; 24], len: 0 };
         write!(name, "{kind}-{class}").ok()?;
         // Each object is aligned to the largest power of two that divides its size.
         let spec = CacheSpec::new(str::from_utf8(&name.bytes[..name.len]).ok()?, class.size());

@@ -138,9 +138,8 @@ impl<E: PageEnv> Pages<'_, E> {
         let (Some(zone), wanted @ 1..) = (zone, cpu.batch(order)) else { return };
         let (list, floor) = (&cpu.lists[order.get()], zone.reserve.get());
         let mut zone = self.lock_zone(zone, irq);
-        while list.len() < wanted
-            && let Some(run) = zone.take_adjacent(order, wanted - list.len(), floor)
-        {
+        while list.len() < wanted {
+            let Some(run) = zone.take_adjacent(order, wanted - list.len(), floor) else { break };
             // The lowest address ends up on top.
             for block in run.rev() {
                 block.set_role(Role::Cached);

@@ -65,7 +65,7 @@ impl<E: PageEnv> Pages<'_, E> {
         }
         let page = TablePage::<NodeOrder>::take(self, Gfp::NOWAIT)?;
         self.env.block_taken(Order::ZERO, page.page().node());
-        let table = page.fill(const { [[NodeId::new(0); _]; _] });
+        let table = page.fill(const { [[NodeId::new(0); NodeId::LIMIT]; NodeId::LIMIT] });
         for (from, row) in NodeId::all(nodes).zip(&mut *table) {
             let mut distances = [0; NodeId::LIMIT];
             for to in NodeId::all(nodes) {

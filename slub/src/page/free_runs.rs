@@ -112,10 +112,9 @@ impl<E: PageEnv> Pages<'_, E> {
         for zone in self.all_zones() {
             for stretch in self.stretches(zone) {
                 let mut from = stretch.origin;
-                while longest < zone.free.get()
-                    && let Some(start) =
-                        self.find_in(zone, stretch, from, PageLayout::run(longest + 1))
-                {
+                while longest < zone.free.get() {
+                    let longer = PageLayout::run(longest + 1);
+                    let Some(start) = self.find_in(zone, stretch, from, longer) else { break };
                     from = start + ((longest + 1) << E::PAGE_SHIFT);
                     while let Some((block, true)) = self.probe(zone, stretch, from) {
                         from = block.end;

@@ -12,7 +12,7 @@
 
 use super::{CpuPages, ListSnapshot, Page, PageEnv, PageLayout, PageSource, Pages, Role, Run};
 use crate::error::PageError;
-use crate::platform::{Mark, PerCpu};
+use crate::platform::{Area, Mark, PerCpu};
 use crate::{CpuId, Gfp, PER_CPU_STRIDE, Platform};
 
 /// What each CPU has of this layer and the one below. All zeros is a valid value.
@@ -45,6 +45,16 @@ impl<'a, E: PageEnv> Pages<'a, E> {
 
     pub fn chunks(self) -> ListSnapshot {
         self.state().chunks.lock(&self.env.mask()).snapshot()
+    }
+
+    /// Where slots come from in place of chunks, if the platform says so.
+    #[inline]
+    pub(super) fn area(self) -> Option<Area<'a, E::Platform>> {
+        Area::of(self.env.platform()).ok()?
+    }
+
+    pub(super) fn first_base(self) -> usize {
+        self.env.cpu_state().base_of(self.env.platform(), CpuId::new(0))
     }
 
     /// The pages in a chunk.

@@ -26,7 +26,10 @@ pub(crate) struct Regions {
 
 impl Regions {
     pub const fn new() -> Self {
-        Self { sections: [const { RegionCell::new() }; _], lowest: [const { Link::none() }; _] }
+        Self {
+            sections: [const { RegionCell::new() }; SECTIONS],
+            lowest: [const { Link::none() }; LEVELS],
+        }
     }
 
     /// The region that most likely has `address`.
@@ -68,9 +71,8 @@ impl Regions {
     fn below_on_each_level(&self, address: usize) -> [Option<RegionRef>; LEVELS] {
         let (mut found, mut below) = ([None; LEVELS], None);
         for level in (0..LEVELS).rev() {
-            while let Some(next) = self.links_after(&below)[level].get()
-                && next.extent.start <= address
-            {
+            let is_below = |next: &RegionRef| next.extent.start <= address;
+            while let Some(next) = self.links_after(&below)[level].get().filter(is_below) {
                 below = Some(next);
             }
             found[level] = below;

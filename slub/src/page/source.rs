@@ -7,15 +7,15 @@ use core::ptr::NonNull;
 use super::{Page, PageEnv, Pages};
 use crate::error::PageError;
 use crate::platform::{IrqGuard, PerCpu};
-use crate::{CpuId, Gfp, NodeId, Order, PER_CPU_STRIDE, Platform, ZoneKind};
+use crate::{Gfp, NodeId, Order, PER_CPU_STRIDE, Platform, ZoneKind};
 
 /// Where slabs and per-CPU data come from. Another kernel's page allocator can stand behind it.
 ///
 /// # Safety
 /// A block must be aligned to its size, and the taker's alone until it is given back. Each of its
 /// pages must have a descriptor, in one array, that [`page_at`](Self::page_at) finds. Blocks and
-/// descriptors must stay readable after that. Each copy of a slot must be zeroed, aligned to a cache
-/// line, and have room for what a cache keeps there.
+/// descriptors must stay readable after that. Each copy of a slot must be zeroed, aligned to 16
+/// bytes, and have room for what a cache keeps there.
 pub(crate) unsafe trait PageSource: Copy {
     /// A block for a caller with `gfp`, from `node` if it can be. It has the role of plain pages.
     #[doc(alias = "__alloc_pages")]
@@ -77,7 +77,7 @@ pub unsafe trait FrameSource: Sync {
 }
 
 // SAFETY: buddy blocks are aligned, and lie in one region, which is never taken away. A slot has
-// `E::SLOT_BYTES`, at a multiple of that in its page.
+// `E::SLOT_BYTES`, at a multiple of that in its page, or else is an area's.
 unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
     #[inline]
     fn take(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, PageError> {
@@ -122,18 +122,25 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
     }
 
     fn alloc_per_cpu(self) -> Result<PerCpu<u8>, PageError> {
+        if let Some(area) = self.area() {
+            return area.take(E::SLOT_BYTES).ok_or(PageError::TooLarge);
+        }
         let first_copy = self.take_slot()?;
         // SAFETY: the slot was free, and its chunk has a stride for each CPU.
         unsafe {
             for cpu in self.env.cpu_ids() {
                 first_copy.add(cpu.index() * PER_CPU_STRIDE).write_bytes(0, E::SLOT_BYTES);
             }
-            Ok(PerCpu::from_copy(first_copy, self.env.cpu_state().base_of(CpuId::new(0))))
+            Ok(PerCpu::from_copy(first_copy, self.first_base()))
         }
     }
 
     unsafe fn free_per_cpu(self, slot: PerCpu<u8>) {
-        self.give_slot(slot.at(self.env.cpu_state().base_of(CpuId::new(0))).addr());
+        match self.area() {
+            // SAFETY: the slot is from that area, and is given up.
+            Some(area) => unsafe { area.give(slot, E::SLOT_BYTES) },
+            None => self.give_slot(slot.at(self.first_base()).addr()),
+        }
     }
 
     fn has_pages_for_per_cpu(self) -> bool {

@@ -15,7 +15,7 @@ pub(crate) struct Undescribed {
 
 impl Undescribed {
     pub const fn new() -> Self {
-        Self { first: None, blocks: [0; _] }
+        Self { first: None, blocks: [0; Order::COUNT] }
     }
 
     pub fn first(&self) -> Option<RegionRef> {

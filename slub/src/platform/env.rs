@@ -2,14 +2,18 @@
 
 #![forbid(unsafe_code)]
 
+use core::sync::atomic::Ordering::Relaxed;
+
+use portable_atomic::AtomicU8;
+
 use super::critical::{DESTRUCTING, INSIDE, Marks};
-use super::{Context, CriticalSection, IrqGuard, Mark, Marked, PER_CPU_STRIDE, PerCpu, Platform};
+use super::{Context, CriticalSection, IrqGuard, Mark, Marked, PerCpu, Platform, position};
 use crate::sync::Word;
 use crate::{CpuId, Gfp, Order};
 
 pub(crate) struct CpuState {
     pub(super) marks: Marks,
-    /// CPU 0's base.
+    /// The constant in every CPU's base.
     origin: Word,
 }
 
@@ -20,11 +24,11 @@ impl CpuState {
 
     /// Finds the CPUs' bases. It comes before any per-CPU data is allocated.
     pub fn find_bases(&self, irq: &IrqGuard<'_, impl Platform>) {
-        self.origin.set(irq.base_of_first_cpu());
+        self.origin.set(irq.base_origin());
     }
 
-    pub fn base_of(&self, cpu: CpuId) -> usize {
-        self.origin.get().wrapping_add(cpu.index() * PER_CPU_STRIDE)
+    pub fn base_of(&self, platform: &impl Platform, cpu: CpuId) -> usize {
+        self.origin.get().wrapping_add(position(platform, cpu))
     }
 
     /// Gives each CPU a mark of its own. The caller's critical section must call no hook after this.
@@ -86,6 +90,22 @@ pub(crate) trait Env: Sync + Sized {
     #[inline(always)]
     fn enter_critical(&self) -> CriticalSection<'_, Self> {
         CriticalSection::enter(self)
+    }
+
+    /// Runs `work` on `cpu`, outside any of that CPU's critical sections, and waits for it.
+    fn run_on(&self, cpu: CpuId, work: &(dyn Fn() + Sync)) {
+        let (platform, put_off) = (self.platform(), AtomicU8::new(0));
+        loop {
+            platform.run_on(cpu, &|| match platform.interrupted_critical_section() {
+                true => put_off.store(1, Relaxed),
+                false => work(),
+            });
+            if put_off.load(Relaxed) == 0 {
+                return;
+            }
+            put_off.store(0, Relaxed);
+            platform.relax();
+        }
     }
 
     /// What a report needs where critical sections are not marked.

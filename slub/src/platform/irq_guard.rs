@@ -7,7 +7,7 @@ use core::mem::MaybeUninit;
 use core::ops::Deref;
 
 use super::critical::{INSIDE, Restore};
-use super::{Env, PER_CPU_STRIDE, Platform};
+use super::{Env, Platform, position};
 use crate::{CpuId, NodeId};
 
 /// Proof that interrupts are masked: the holder stays on its CPU, and has that CPU's data to itself.
@@ -34,9 +34,9 @@ impl<'a, P: Platform + ?Sized> IrqGuard<'a, P> {
         self.platform.cpu()
     }
 
-    /// CPU 0's [`cpu_base`](Platform::cpu_base), worked out from this CPU's.
-    pub fn base_of_first_cpu(&self) -> usize {
-        self.platform.cpu_base().wrapping_sub(self.cpu().index() * PER_CPU_STRIDE)
+    /// The constant in every CPU's [`cpu_base`](Platform::cpu_base), worked out from this CPU's.
+    pub fn base_origin(&self) -> usize {
+        self.platform.cpu_base().wrapping_sub(position(self.platform, self.cpu()))
     }
 
     #[inline]

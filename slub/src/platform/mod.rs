@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+mod area;
 mod critical;
 mod env;
 #[cfg(feature = "std")]
@@ -17,6 +18,7 @@ pub mod x86_64;
 use core::alloc::Layout;
 use core::ptr::NonNull;
 
+pub(crate) use area::Area;
 pub(crate) use critical::{Mark, Marked};
 pub(crate) use env::{CpuState, Env};
 #[cfg(feature = "std")]
@@ -30,7 +32,8 @@ pub use self_test::{Breach, Coverage, SelfTest};
 
 use crate::{CpuId, NodeId, Options, PairValue, Region, TaskId};
 
-/// The distance in bytes from one CPU's copy of the heap's per-CPU data to the next CPU's.
+/// The distance in bytes from one CPU's copy of the heap's per-CPU data to the next CPU's,
+/// unless the platform has a [`per_cpu_area`](Platform::per_cpu_area).
 pub const PER_CPU_STRIDE: usize = 4096;
 
 /// What the code that calls the heap is allowed to do.
@@ -98,6 +101,8 @@ pub unsafe trait GracePeriods {
 ///   [`restore_interrupts`](Self::restore_interrupts), the caller stays on one CPU, and nothing
 ///   else that uses the heap runs on that CPU. The pair nests, and no memory access moves across
 ///   either call. (So a handler that cannot be masked, such as an NMI's, must not use the heap.)
+///   The work of [`run_on`](Self::run_on) may break in, if
+///   [`interrupted_critical_section`](Self::interrupted_critical_section) tells it so.
 /// - [`cpu`](Self::cpu) is below [`cpus`](Self::cpus), and differs between any two CPUs.
 ///   [`node_of`](Self::node_of) is below [`nodes`](Self::nodes). Neither count changes once the
 ///   heap has started.
@@ -121,6 +126,9 @@ pub unsafe trait Platform: Sync {
     fn cpu(&self) -> CpuId;
 
     /// Masks this CPU's interrupts, and with them preemption and migration.
+    ///
+    /// If no interrupt handler uses the heap, it is enough to disable preemption. See
+    /// [`interrupted_critical_section`](Self::interrupted_critical_section).
     #[doc(alias = "local_irq_save")]
     fn mask_interrupts(&self) -> Self::InterruptState;
 
@@ -136,6 +144,17 @@ pub unsafe trait Platform: Sync {
     /// not block, so an interrupt handler may run it. If `cpu` is offline, it does nothing.
     #[doc(alias = "smp_call_function_single")]
     fn run_on(&self, cpu: CpuId, work: &(dyn Fn() + Sync));
+
+    /// Whether the caller is an interrupt handler that has broken in between a
+    /// [`mask_interrupts`](Self::mask_interrupts) and its restore. It may say so of any code that
+    /// runs with preemption disabled.
+    ///
+    /// A platform that only disables preemption needs this if a handler runs the work of
+    /// [`run_on`](Self::run_on). That work asks first, and if need be is sent again.
+    #[inline(always)]
+    fn interrupted_critical_section(&self) -> bool {
+        false
+    }
 
     /// How many NUMA nodes there are, with or without memory. At most [`NodeId::LIMIT`].
     fn nodes(&self) -> usize {
@@ -280,20 +299,41 @@ pub unsafe trait Platform: Sync {
         let _ = (block, layout);
     }
 
-    /// The base of this CPU's per-CPU data: CPU 0's, which can be any constant, plus
-    /// [`PER_CPU_STRIDE`] for each CPU before this one. The heap only adds it to pointers.
+    /// The part of the kernel's own per-CPU area that it sets aside for heaps on `cpu`. Without one,
+    /// a heap keeps its per-CPU data in its own pages.
+    ///
+    /// The parts may lie at any distances from each other, in one mapping or allocation. All must
+    /// have the same length, of 4 KiB or more, and be aligned to 16 bytes, or better to a cache line.
+    /// They must start out as zeros, never move, and be used for nothing else.
+    ///
+    /// A cache takes 128 bytes, or up to 512 with sheaves and statistics, and a heap starts with 56
+    /// caches' worth. A cache that finds the area full takes a lock in every call: see
+    /// [`has_per_cpu_data`](crate::KmemCache::has_per_cpu_data). A heap that is dropped keeps its share.
+    #[doc(alias = "DEFINE_PER_CPU")]
+    #[inline(always)]
+    fn per_cpu_area(&self, cpu: CpuId) -> Option<NonNull<[u8]>> {
+        let _ = cpu;
+        None
+    }
+
+    /// The base of this CPU's per-CPU data: any constant, plus the address of this CPU's
+    /// [`per_cpu_area`](Self::per_cpu_area), or without one plus [`PER_CPU_STRIDE`] for each CPU before
+    /// this one. The heap only adds it to pointers.
     ///
     /// With interrupts on, it may be the base of any CPU.
     #[doc(alias = "raw_cpu_ptr")]
     #[inline(always)]
     fn cpu_base(&self) -> usize {
-        self.cpu().index() * PER_CPU_STRIDE
+        position(self, self.cpu())
     }
 
     /// Replaces `old` by `new` in this CPU's copy of `pair`, and says whether it did.
     ///
     /// Finding the copy, comparing and storing must be one step as seen by this CPU's interrupts.
     /// It need not be atomic for other CPUs. The default masks interrupts.
+    ///
+    /// With 32-bit words the heap does not call this. It masks interrupts for all of the fast path,
+    /// so that `tid` cannot come round meanwhile.
     #[doc(alias = "this_cpu_cmpxchg128")]
     #[inline(always)]
     fn compare_exchange_on_cpu(
@@ -304,4 +344,10 @@ pub unsafe trait Platform: Sync {
     ) -> bool {
         pair.compare_exchange_masked(old, new)
     }
+}
+
+/// How far the base of `cpu` lies from a constant of the platform's choice.
+#[inline(always)]
+fn position(platform: &(impl Platform + ?Sized), cpu: CpuId) -> usize {
+    platform.per_cpu_area(cpu).map_or(cpu.index() * PER_CPU_STRIDE, |part| part.addr().get())
 }

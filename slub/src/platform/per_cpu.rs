@@ -1,14 +1,14 @@
 //! A value of which each CPU has its own copy.
 //!
-//! The copies lie [`PER_CPU_STRIDE`] apart, as the CPUs' bases do. So one
-//! number, added to any CPU's base, finds that CPU's copy.
+//! The copies lie as far apart as the CPUs' bases do. So one number, added to any CPU's base, finds
+//! that CPU's copy.
 
 #![allow(unsafe_code)]
 
 use core::fmt;
 use core::ptr::NonNull;
 
-use super::{Env, IrqGuard, PER_CPU_STRIDE, Platform};
+use super::{Area, Env, IrqGuard, PER_CPU_STRIDE, Platform, position};
 use crate::sync::{Handle, Pair};
 use crate::{CpuId, PairValue};
 
@@ -62,7 +62,7 @@ impl<T: Sync> PerCpu<T> {
     pub fn of_cpu(self, env: &impl Env, cpu: CpuId) -> &T {
         assert!(cpu.index() < env.platform().cpus(), "there is no CPU {cpu}");
         // SAFETY: the slot has a copy for each of the platform's CPUs.
-        unsafe { &*self.at(env.cpu_state().base_of(cpu)) }
+        unsafe { &*self.at(env.cpu_state().base_of(env.platform(), cpu)) }
     }
 
     /// The slot whose copy for the CPU with this `base` is at `copy`.
@@ -89,7 +89,7 @@ impl<T: Sync> PerCpu<T> {
     }
 }
 
-/// A pair and a `T`, in an array whose elements lie as far apart as the CPUs' bases.
+/// A pair in an array whose elements lie [`PER_CPU_STRIDE`] apart, with a `T` in the room between.
 #[repr(C, align(4096))]
 pub(super) struct PerCpuEntry<T> {
     pub pair: Pair,
@@ -111,12 +111,30 @@ impl<'a, P: Platform + ?Sized> CpuPair<'a, P> {
         Self { platform, offset }
     }
 
-    /// The pairs of `entries`, which has one for each CPU.
-    pub(super) fn in_array<T>(platform: &'a P, entries: &'a [PerCpuEntry<T>]) -> Self {
+    /// The pairs that a self-test swaps: those of the platform's area, or else those of `entries`.
+    pub(super) fn for_test<T>(platform: &'a P, entries: &'a [PerCpuEntry<T>]) -> Option<Self>
+    where
+        P: Sized,
+    {
         assert!(size_of::<PerCpuEntry<T>>() == PER_CPU_STRIDE && entries.len() >= platform.cpus());
-        let first_base = IrqGuard::new(platform).base_of_first_cpu();
-        // SAFETY: an entry starts with its pair, and each CPU's base leads to its own entry.
-        unsafe { Self::new(platform, entries.as_ptr().wrapping_byte_sub(first_base).cast()) }
+        let offset = match Area::of(platform).ok()? {
+            Some(area) => area.test_pairs().offset(),
+            None => {
+                entries.as_ptr().wrapping_byte_sub(IrqGuard::new(platform).base_origin()).cast()
+            }
+        };
+        // SAFETY: an entry starts with its pair, and without an area each CPU's base leads to its own.
+        Some(unsafe { Self::new(platform, offset) })
+    }
+
+    /// The copy of `cpu`.
+    pub(super) fn of_cpu(&self, cpu: CpuId) -> &'a Pair {
+        assert!(cpu.index() < self.platform.cpus());
+        let origin = IrqGuard::new(self.platform).base_origin();
+        // SAFETY: the sum is that CPU's base, and so this is an address that `new` was promised.
+        unsafe {
+            &*self.offset.wrapping_byte_add(origin.wrapping_add(position(self.platform, cpu)))
+        }
     }
 
     /// Added to a CPU's [`cpu_base`](Platform::cpu_base), with wrapping, this is the address of that
@@ -129,7 +147,17 @@ impl<'a, P: Platform + ?Sized> CpuPair<'a, P> {
     /// The compare-and-swap that works on any machine: plain loads and stores, interrupts masked.
     #[inline(always)]
     pub fn compare_exchange_masked(self, old: PairValue, new: PairValue) -> bool {
-        let _irq = IrqGuard::new(self.platform);
+        let irq = IrqGuard::new(self.platform);
+        self.compare_exchange_under(&irq, old, new)
+    }
+
+    #[inline(always)]
+    pub(crate) fn compare_exchange_under(
+        self,
+        _: &IrqGuard<'_, P>,
+        old: PairValue,
+        new: PairValue,
+    ) -> bool {
         // SAFETY: this is the address that `new` was promised.
         let pair = unsafe { &*self.offset.wrapping_byte_add(self.platform.cpu_base()) };
         let unchanged = pair.get() == old;

@@ -1,8 +1,13 @@
 //! Linux's fast path for x86-64: per-CPU data behind `GS`, swapped by one unlocked `cmpxchg16b`.
 //!
-//! To use it, point each CPU's `GS` base at its element of one array whose elements have
-//! [`PER_CPU_STRIDE`](crate::PER_CPU_STRIDE) bytes, and keep each element's own address in its first
-//! word. The rest of the element is yours. Then override two methods of [`Platform`]:
+//! Each CPU's `GS` base must be in a word behind `GS`, and the bases must lie in one of two ways:
+//!
+//! - **A kernel with a per-CPU area** keeps its layout. It gives the heap a part of each CPU's area,
+//!   at one offset from the base, through [`Platform::per_cpu_area`].
+//! - **A kernel without** points `GS` at the CPU's element of an array whose elements have
+//!   [`PER_CPU_STRIDE`](crate::PER_CPU_STRIDE) bytes. The heap does not touch the array.
+//!
+//! Then override two methods of [`Platform`]. If the word is not the first, use [`cpu_base_at`].
 //!
 //! ```
 //! # use slub::{CpuId, CpuPair, PairValue, Platform};
@@ -38,9 +43,22 @@ use crate::{CpuPair, PairValue, Platform};
 /// The first word behind `GS` must hold the `GS` base.
 #[inline(always)]
 pub unsafe fn cpu_base() -> usize {
+    // SAFETY: the caller's promise is passed on.
+    unsafe { cpu_base_at::<0>() }
+}
+
+/// This CPU's `GS` base, from the word `OFFSET` bytes behind it.
+///
+/// # Safety
+/// That word must hold the `GS` base.
+#[doc(alias = "this_cpu_off")]
+#[inline(always)]
+pub unsafe fn cpu_base_at<const OFFSET: usize>() -> usize {
     let base;
     // SAFETY: the caller vouches for the word.
-    unsafe { asm!("mov {}, gs:[0]", out(reg) base, options(nostack, readonly, preserves_flags)) };
+    unsafe {
+        asm!("mov {}, gs:[{}]", out(reg) base, const OFFSET, options(nostack, readonly, preserves_flags));
+    }
     base
 }
 
@@ -51,27 +69,41 @@ pub unsafe fn cpu_base() -> usize {
 macro_rules! cmpxchg16b {
     ($operand:literal, $address:expr, $old:expr, $new:expr) => {
         'swap: {
-            core::arch::asm!(
-                "xchg rbx, r8",
-                concat!("cmpxchg16b ", $operand),
-                "mov rbx, r8",
-                "jne {failed}",
-                in("r9") $address,
-                inout("r8") $new.head => _,
-                in("rcx") $new.tag,
-                inout("rax") $old.head => _,
-                inout("rdx") $old.tag => _,
-                failed = label {
-                    core::hint::cold_path();
+            #[cfg(not(slub_old_rustc))]
+            $crate::platform::x86_64::cmpxchg16b!($operand, $address, $old, $new; "jne {}", label {
+                $crate::compat::cold_path();
+                break 'swap false;
+            });
+            #[cfg(slub_old_rustc)]
+            {
+                let failed: u8;
+                $crate::platform::x86_64::cmpxchg16b!(
+                    $operand, $address, $old, $new; "setne r10b", out("r10b") failed
+                );
+                if failed != 0 {
+                    $crate::compat::cold_path();
                     break 'swap false;
-                },
-                options(nostack),
-            );
+                }
+            }
             true
         }
     };
+    ($operand:literal, $address:expr, $old:expr, $new:expr; $test:literal, $($outcome:tt)*) => {
+        core::arch::asm!(
+            "xchg rbx, r8",
+            concat!("cmpxchg16b ", $operand),
+            "mov rbx, r8",
+            $test,
+            $($outcome)*,
+            in("r9") $address,
+            inout("r8") $new.head => _,
+            in("rcx") $new.tag,
+            inout("rax") $old.head => _,
+            inout("rdx") $old.tag => _,
+            options(nostack),
+        )
+    };
 }
-#[cfg(feature = "std")]
 pub(crate) use cmpxchg16b;
 
 /// Swaps this CPU's copy of `pair` in one instruction.

@@ -55,7 +55,7 @@ impl Sheaf {
         let array = self.array();
         let len = core::mem::take(&mut array.len);
         // SAFETY: slots below the length hold objects.
-        unsafe { array.objects[..len].assume_init_mut() }
+        unsafe { slice::from_raw_parts_mut(array.objects.as_mut_ptr().cast(), len) }
     }
 
     pub fn view(&self) -> SheafView {
@@ -70,7 +70,9 @@ impl<E: CacheEnv> Slabs<'_, E> {
         let place = self.caches().alloc_own(self.env.cache_set().sheaves(), Gfp::NOWAIT, None);
         let array = place.ok()?.cast::<Array>();
         // SAFETY: the object is new, and that cache's objects have `SHEAF_BYTES`.
-        unsafe { array.write(Array { objects: [MaybeUninit::uninit(); _], len: 0, next: None }) };
+        unsafe {
+            array.write(Array { objects: [MaybeUninit::uninit(); LIMIT], len: 0, next: None })
+        };
         Some(Sheaf(array))
     }
 
@@ -99,7 +101,7 @@ impl SheafView {
     /// # Safety
     /// `array` must be, or once have been, an object of a heap that still exists.
     unsafe fn copy_of(array: NonNull<Array>, len: usize) -> Self {
-        let mut view = Self { objects: [0; _], len: len.min(LIMIT) };
+        let mut view = Self { objects: [0; LIMIT], len: len.min(LIMIT) };
         for (index, object) in view.objects[..view.len].iter_mut().enumerate() {
             // SAFETY: the word is inside the array, whose owner may be changing it.
             *object = unsafe { sync::peek(array.cast(), index * WORD) }.addr();

@@ -77,7 +77,11 @@ impl Word {
     /// load an atomic into a register first.
     #[inline(always)]
     pub fn exceeds(&self, value: usize) -> bool {
-        #[cfg(all(target_arch = "x86_64", target_pointer_width = "64", not(slub_model)))]
+        #[cfg(all(
+            target_arch = "x86_64",
+            target_pointer_width = "64",
+            not(any(slub_model, slub_old_rustc))
+        ))]
         // SAFETY: it reads this word, and on x86-64 every aligned load is atomic and acquires.
         unsafe {
             core::arch::asm!(
@@ -90,7 +94,11 @@ impl Word {
             );
             true
         }
-        #[cfg(not(all(target_arch = "x86_64", target_pointer_width = "64", not(slub_model))))]
+        #[cfg(not(all(
+            target_arch = "x86_64",
+            target_pointer_width = "64",
+            not(any(slub_model, slub_old_rustc))
+        )))]
         (self.get() > value)
     }
 

@@ -67,14 +67,13 @@ impl Pair {
         self.tag.set(value.tag);
     }
 
-    /// Whether [`compare_exchange`](Self::compare_exchange) is an instruction. Where it is not, it
-    /// takes a lock, and its caller must mask interrupts.
+    /// Whether this target is sure to have an instruction for [`compare_exchange`](Self::compare_exchange).
     #[inline(always)]
-    pub fn is_lock_free() -> bool {
-        AtomicDouble::is_always_lock_free() || AtomicDouble::is_lock_free()
+    pub fn can_swap() -> bool {
+        AtomicDouble::is_always_lock_free()
     }
 
-    /// Replaces `old` by `new`, atomically for all CPUs.
+    /// Replaces `old` by `new`, atomically for all CPUs. It is called only if [`can_swap`](Self::can_swap).
     #[inline(always)]
     pub fn compare_exchange(&self, old: PairValue, new: PairValue) -> bool {
         step();

@@ -11,4 +11,5 @@ pub use core::sync::atomic::Ordering;
 pub use observer::{Access, Observer, Operation, observe, set_observer};
 pub use types::{
     AtomicBool, AtomicPtr, AtomicU8, AtomicU32, AtomicU64, AtomicU128, AtomicUsize, peek,
+    set_double_width,
 };

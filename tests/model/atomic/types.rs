@@ -1,9 +1,19 @@
 //! The atomic types, with those of their methods that the allocator and `spin` call.
 
+use core::cell::Cell;
 use core::ptr;
 use core::sync::atomic::Ordering::{self, Relaxed};
 
 use crate::observer::{Access, Operation, observe, report};
+
+thread_local! {
+    static DOUBLE_WIDTH: Cell<bool> = const { Cell::new(true) };
+}
+
+/// Says whether this thread's machine has a double-width compare-and-swap.
+pub fn set_double_width(has_one: bool) {
+    DOUBLE_WIDTH.set(has_one);
+}
 
 /// A value that an observer sees as a number.
 trait Bits: Copy {
@@ -54,12 +64,8 @@ macro_rules! atomic {
             }
 
             #[inline]
-            pub fn is_lock_free() -> bool {
-                <portable_atomic::$name $(<$param>)?>::is_lock_free()
-            }
-
-            pub const fn is_always_lock_free() -> bool {
-                <portable_atomic::$name $(<$param>)?>::is_always_lock_free()
+            pub fn is_always_lock_free() -> bool {
+                size_of::<Self>() <= size_of::<usize>() || DOUBLE_WIDTH.get()
             }
 
             #[inline]

@@ -111,10 +111,16 @@ pub const FAULTS: &[Fault] = &[
         what: "a slab is updated by loads and stores, with no compare-and-swap",
         test: "slabs::a_remote_free_meets_a_flush",
         edits: &[Edit(
-            "cache/slab.rs",
+            "cache/update.rs",
             "slab.0.pair.compare_exchange(old.pair(), new.pair())",
             "(slab.0.pair.get() == old.pair()).then(|| slab.0.pair.set(new.pair())).is_some()",
         )],
+    },
+    Fault {
+        name: "unlocked-slab",
+        what: "without a double-width compare-and-swap, a slab's lock bit is not set",
+        test: "slabs::frees_meet_a_refill_without_a_double_width_swap",
+        edits: &[Edit("cache/update.rs", "old.tag | SlabState::LOCKED", "old.tag")],
     },
     Fault {
         name: "unlocked-node",
@@ -191,7 +197,7 @@ pub const FAULTS: &[Fault] = &[
         name: "unawaited-cpu",
         what: "destroying a cache does not wait for a CPU that is flushing itself",
         test: "caches::destruction_meets_a_cpu_going_offline",
-        edits: &[Edit("heap/destroy.rs", "heap.platform().run_on(cpu, &|| ())", "_ = cpu")],
+        edits: &[Edit("heap/destroy.rs", "heap.run_on(cpu, &|| ())", "_ = cpu")],
     },
     Fault {
         name: "unlocked-resize",

@@ -117,7 +117,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                 "a block knows its address and node",
             )?;
             here(
-                address.is_multiple_of(bytes) && address + bytes <= region.addresses().end,
+                address % bytes == 0 && address + bytes <= region.addresses().end,
                 "a block is aligned, and in its region",
             )?;
             seen.pages += block.order().pages();

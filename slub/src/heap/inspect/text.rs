@@ -5,6 +5,7 @@
 use core::fmt;
 use core::panic::Location;
 
+use crate::compat::display_with;
 use crate::page::{Pages, Role};
 use crate::platform::Env;
 use crate::{CacheFlags, CacheView, Heap, Hooks, Platform};
@@ -19,7 +20,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Ok::<(), Box<dyn core::error::Error>>(())
     /// ```
     pub fn slabinfo(&self) -> impl fmt::Display {
-        fmt::from_fn(|f| {
+        display_with(|f| {
             writeln!(f, "slabinfo - version: 2.1")?;
             writeln!(
                 f,
@@ -51,7 +52,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// ```
     #[doc(alias = "alloc_traces")]
     pub fn leaks(&self) -> impl fmt::Display {
-        fmt::from_fn(|f| {
+        display_with(|f| {
             writeln!(f, "{:>9} {:>12}  cache, or call site", "objects", "bytes")?;
             let (mut all_objects, mut all_bytes) = (0, 0);
             let mut row = |f: &mut fmt::Formatter<'_>, objects: usize, bytes: usize, name: &str| {

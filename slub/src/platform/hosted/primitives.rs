@@ -16,6 +16,7 @@ use super::task::Task;
 use super::{fork, os};
 use crate::CpuId;
 pub(super) use crate::PER_CPU_STRIDE;
+pub(super) use crate::compat::cold_path;
 
 pub(super) const CPU_LIMIT: usize = CpuId::LIMIT;
 

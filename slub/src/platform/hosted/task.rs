@@ -26,7 +26,7 @@ use core::sync::atomic::compiler_fence;
 use super::pool::{
     GUEST, MASKED, NO_RECORD, OPEN, OPEN_AFTER_FENCE, Pool, Record, Search, UNMASKED,
 };
-use super::primitives::{self, Guard, Mutex, PER_CPU_STRIDE, fence, pause, relax};
+use super::primitives::{self, Guard, Mutex, PER_CPU_STRIDE, cold_path, fence, pause, relax};
 
 // Placeholders, which spare `mask` a test for null. Nothing writes to them.
 static WITHOUT_RECORD: Record = Record::new(NO_RECORD);
@@ -91,7 +91,7 @@ impl Task {
     pub fn mask(&self) -> Masking {
         let record = self.record.get();
         if self.state() != UNMASKED {
-            core::hint::cold_path();
+            cold_path();
             return if record.state.load(Relaxed) == MASKED {
                 Masking(None)
             } else {
@@ -151,7 +151,7 @@ impl Task {
         if let Some(record) = record {
             record.state.store(UNMASKED, Release);
         } else {
-            core::hint::cold_path();
+            cold_path();
             if self.state() == GUEST {
                 self.leave();
             }

@@ -29,7 +29,7 @@ contracts! {
     NodeOf => "node_of() must be below nodes()",
     Distance => "distance() must be least from a node to itself",
     CpuNumber => "cpu() must be below cpus()",
-    CpuBase => "cpu_base() must be CPU 0's, plus PER_CPU_STRIDE for each CPU before this one",
+    CpuBase => "cpu_base() must be CPU 0's, plus PER_CPU_STRIDE for each CPU before this one, or the distance between their per_cpu_area()s",
     RunsOnce => "run_on() must run its work once on a CPU that is online, such as the caller's",
     RunsThere => "run_on() must run its work on the CPU that was named, and cpu() must say so",
     Waits => "run_on() must wait until its work is done",
@@ -42,6 +42,7 @@ contracts! {
     SwapsAtomically => "compare_exchange_on_cpu() must be one step to this CPU's interrupts",
     Clock => "now() must not fall",
     Entropy => "entropy() must not repeat itself",
+    PerCpuArea => "per_cpu_area() must give every CPU the same length, of 4 KiB or more, aligned to 16 bytes",
 }
 
 pub(super) fn require(kept: bool, contract: Breach) -> Result<(), Breach> {

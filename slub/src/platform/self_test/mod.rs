@@ -30,7 +30,11 @@ const MASKED_AFTER_NESTING: usize = 2;
 
 /// One CPU's part of a test. Its pair's tag counts the swaps that took effect, in steps that keep the
 /// CPUs' tags apart.
-type Slot = PerCpuEntry<Progress>;
+#[derive(Clone, Copy)]
+struct Slot<'a> {
+    pair: &'a Pair,
+    rest: &'a Progress,
+}
 
 struct Progress {
     /// The swaps that were reported to have taken effect.
@@ -67,7 +71,7 @@ pub struct Coverage {
 /// }
 /// ```
 pub struct SelfTest<const CPUS: usize> {
-    slots: [Slot; CPUS],
+    slots: [PerCpuEntry<Progress>; CPUS],
     /// Not zero once a run has found that every CPU's base leads to its slot.
     armed: Word,
     interrupts: Word,
@@ -77,15 +81,10 @@ pub struct SelfTest<const CPUS: usize> {
 impl<const CPUS: usize> SelfTest<CPUS> {
     /// A test that has seen nothing. It serves one platform.
     pub const fn new() -> Self {
-        let mut slots = [const {
+        let slots = [const {
             let rest = Progress { wins: Word::new(0), phase: Word::new(OUTSIDE) };
-            Slot { pair: Pair::new(0), rest }
+            PerCpuEntry { pair: Pair::new(0), rest }
         }; CPUS];
-        let mut cpu = 0;
-        while cpu < CPUS {
-            slots[cpu].pair = Pair::new(cpu);
-            cpu += 1;
-        }
         Self { slots, armed: Word::new(0), interrupts: Word::new(0), breach: FirstBreach::new() }
     }
 
@@ -93,15 +92,19 @@ impl<const CPUS: usize> SelfTest<CPUS> {
     /// interrupts on, once the other CPUs have started. It can be called again and again.
     pub fn run<P: Platform>(&self, platform: &P) -> Result<Coverage, Breach> {
         alone::check(platform)?;
-        require(platform.cpus() <= CPUS, Breach::TestTooSmall)?;
-        let base = IrqGuard::new(platform).base_of_first_cpu();
+        let pairs = self.pairs(platform)?;
+        let base = IrqGuard::new(platform).base_origin();
         let mut cpus = 0;
         for cpu in CpuId::all(platform.cpus()) {
             let is_there = || {
                 require(platform.cpu() == cpu, Breach::RunsThere)?;
-                require(IrqGuard::new(platform).base_of_first_cpu() == base, Breach::CpuBase)
+                require(IrqGuard::new(platform).base_origin() == base, Breach::CpuBase)
             };
             cpus += usize::from(self.call(platform, cpu, is_there)?);
+        }
+        // Tests share the pairs of an area, so only the first of them starts the count.
+        for cpu in CpuId::all(platform.cpus()) {
+            pairs.of_cpu(cpu).tag.compare_exchange(0, cpu.index());
         }
         self.armed.set(1);
         for cpu in CpuId::all(platform.cpus()) {
@@ -150,12 +153,15 @@ impl<const CPUS: usize> SelfTest<CPUS> {
 
     /// Masks interrupts and looks for intruders, then swaps with interrupts as they were.
     fn probe<P: Platform>(&self, platform: &P) -> Result<(), Breach> {
+        if platform.interrupted_critical_section() {
+            return Ok(());
+        }
         self.probe_masking(&IrqGuard::new(platform))?;
         let slot = self.slot(platform)?;
         self.advance(platform, slot);
         let wins = slot.rest.wins.get();
         let lead = slot.pair.tag.get().wrapping_sub(wins.wrapping_mul(CpuId::LIMIT));
-        require(lead.cast_signed() >= 0, Breach::SwapsAtomically)
+        require(lead as isize >= 0, Breach::SwapsAtomically)
     }
 
     fn probe_masking<P: Platform>(&self, irq: &IrqGuard<'_, P>) -> Result<(), Breach> {
@@ -177,7 +183,7 @@ impl<const CPUS: usize> SelfTest<CPUS> {
     }
 
     /// With interrupts masked, the outcome of each swap is certain.
-    fn probe_swap(&self, platform: &impl Platform, slot: &Slot) -> Result<(), Breach> {
+    fn probe_swap(&self, platform: &impl Platform, slot: Slot<'_>) -> Result<(), Breach> {
         let old = slot.pair.get();
         let other_head = PairValue { head: old.head.wrapping_add(1), ..old };
         let other_tag = PairValue { tag: !old.tag, ..old };
@@ -189,7 +195,7 @@ impl<const CPUS: usize> SelfTest<CPUS> {
     }
 
     /// One attempt, as the fast path makes it.
-    fn advance(&self, platform: &impl Platform, slot: &Slot) -> bool {
+    fn advance(&self, platform: &impl Platform, slot: Slot<'_>) -> bool {
         let old = slot.pair.get();
         let won = self.swap(platform, old, successor(old));
         slot.rest.wins.add(won.into());
@@ -197,12 +203,18 @@ impl<const CPUS: usize> SelfTest<CPUS> {
     }
 
     fn swap(&self, platform: &impl Platform, old: PairValue, new: PairValue) -> bool {
-        platform.compare_exchange_on_cpu(CpuPair::in_array(platform, &self.slots), old, new)
+        self.pairs(platform).is_ok_and(|pairs| platform.compare_exchange_on_cpu(pairs, old, new))
     }
 
-    fn slot(&self, platform: &impl Platform) -> Result<&Slot, Breach> {
+    fn pairs<'a, P: Platform>(&'a self, platform: &'a P) -> Result<CpuPair<'a, P>, Breach> {
         require(platform.cpus() <= CPUS, Breach::TestTooSmall)?;
-        self.slots[..platform.cpus()].get(platform.cpu().index()).ok_or(Breach::CpuNumber)
+        CpuPair::for_test(platform, &self.slots).ok_or(Breach::PerCpuArea)
+    }
+
+    fn slot<'a>(&'a self, platform: &'a impl Platform) -> Result<Slot<'a>, Breach> {
+        let (pairs, cpu) = (self.pairs(platform)?, platform.cpu());
+        let entry = self.slots[..platform.cpus()].get(cpu.index()).ok_or(Breach::CpuNumber)?;
+        Ok(Slot { pair: pairs.of_cpu(cpu), rest: &entry.rest })
     }
 }
 

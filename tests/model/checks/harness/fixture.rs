@@ -27,6 +27,8 @@ pub struct Setup {
     pub nodes: usize,
     pub pages_per_node: usize,
     pub swap: Swap,
+    /// Whether a slab is updated by a double-width compare-and-swap, or else under its lock bit.
+    pub double_width: bool,
     pub object_size: usize,
     pub flags: CacheFlags,
     pub sheaf_capacity: usize,
@@ -43,6 +45,7 @@ impl Setup {
         nodes: 1,
         pages_per_node: 40,
         swap: Swap::Instruction,
+        double_width: true,
         object_size: PAGE / 4,
         flags: CacheFlags::NO_MERGE,
         sheaf_capacity: 0,

@@ -61,6 +61,7 @@ fn current_race() -> Rc<Race> {
 impl Race {
     pub fn new(setup: Setup) -> Self {
         machine().reset();
+        portable_atomic::set_double_width(setup.double_width);
         let (actors, finalizers, kept, outcomes, schedule, weak, reordered) = Default::default();
         Self {
             fixture: Fixture::new(setup),

@@ -149,3 +149,29 @@ fn a_debug_cache_is_used_and_validated_at_once() {
     race.task(1, |fixture| fixture.free(fixture.alloc_each::<2>()[0]));
     race.explore(2).reached(&[FreeRemovePartial, FreeAddPartial, AllocSlab]).contended();
 }
+
+#[test]
+fn frees_meet_a_refill_without_a_double_width_swap() {
+    let mut race = Race::new(Setup { cpus: 3, double_width: false, ..Setup::SMALL });
+    let [a, b, ..] = race.prepare(0, Fixture::alloc_each::<4>);
+    race.task(0, Fixture::alloc);
+    race.task(1, move |fixture| fixture.free(a));
+    race.task(2, move |fixture| fixture.free(b));
+    race.explore(2).reached(&[CmpxchgDoubleFail, AllocRefill, CpuPartialFree]).contended();
+}
+
+/// The counters come back to what the free read, with another head. Then the page is used again.
+#[test]
+fn a_free_meets_reuse_and_a_shrink_without_a_double_width_swap() {
+    let mut race = Race::new(Setup { double_width: false, ..Setup::SMALL });
+    let [a, b] = race.prepare(0, partial_slab);
+    race.task(0, move |fixture| fixture.free(a));
+    race.task(1, move |fixture| {
+        let c = fixture.alloc();
+        fixture.cache.flush();
+        fixture.free_each(&[b, c]);
+        fixture.cache.shrink();
+        fixture.alloc_pages(0, fixture.gfp()).unwrap()
+    });
+    race.explore(2).reached(&[CmpxchgDoubleFail, FreeRemovePartial, DeactivateToHead]).contended();
+}

@@ -41,6 +41,15 @@ fn a_remote_free_meets_a_refill() {
     race.explore_weak(2, 1).reached(&[FreeFrozen, AllocRefill, CmpxchgDoubleFail]).reordered();
 }
 
+#[test]
+fn a_remote_free_meets_a_refill_without_a_double_width_swap() {
+    let mut race = Race::new(Setup { double_width: false, ..Setup::WEAK });
+    let [a, b, ..] = race.prepare(0, Fixture::alloc_each::<4>);
+    race.task(0, Fixture::alloc_each::<2>);
+    race.task(1, move |fixture| fixture.free_each(&[a, b]));
+    race.explore_weak(2, 1).reached(&[FreeFrozen, AllocRefill, CmpxchgDoubleFail]).reordered();
+}
+
 /// CPU 0 may acquire only the second swap, and follows the free pointer that came before the first.
 #[test]
 fn two_remote_frees_reach_a_third_cpu() {

@@ -69,7 +69,7 @@ pub unsafe fn remap(start: NonNull<u8>, old: Layout, new: Layout) -> Option<NonN
 }
 
 fn chunk_layout(len: usize, boundary: usize) -> Option<Layout> {
-    let align = if len.is_multiple_of(boundary) { boundary } else { page_size() };
+    let align = if len % boundary == 0 { boundary } else { page_size() };
     Layout::from_size_align(len, align).ok().filter(|_| len > 0)
 }
 

@@ -1,0 +1,65 @@
+//! Changing a slab's free list and counters together, while other CPUs may be doing the same.
+//!
+//! That is one double-width compare-and-swap. A machine without one, such as RISC-V, locks the slab
+//! by a spare bit of its counters, as Linux does by a page flag. So slabs never share a lock.
+
+#![forbid(unsafe_code)]
+
+use super::{CacheEnv, Object, Slab, SlabState, Slabs};
+use crate::sync::Pair;
+use crate::{PairValue, Platform, Stat};
+
+impl<E: CacheEnv> Slabs<'_, E> {
+    /// Replaces `old` by `new`, unless another CPU has changed the slab since `old` was read.
+    #[doc(alias = "slab_update_freelist")]
+    #[inline(always)]
+    pub(super) fn update(self, slab: Slab, old: SlabState, new: SlabState) -> bool {
+        self.note_locked_instruction();
+        let swapped = if Pair::can_swap() {
+            slab.0.pair.compare_exchange(old.pair(), new.pair())
+        } else {
+            self.update_locked(&slab.0.pair, old.pair(), new.pair())
+        };
+        if !swapped {
+            self.count(Stat::CmpxchgDoubleFail);
+        }
+        swapped
+    }
+
+    /// Taking the lock compares the counters, and the store of the counters releases it.
+    #[doc(alias("__update_freelist_slow", "slab_lock"))]
+    #[inline]
+    fn update_locked(self, pair: &Pair, old: PairValue, new: PairValue) -> bool {
+        let _irq = self.env.mask();
+        if !pair.tag.compare_exchange(old.tag, old.tag | SlabState::LOCKED) {
+            while pair.tag.get() & SlabState::LOCKED != 0 {
+                self.env.platform().relax();
+            }
+            return false;
+        }
+        let unchanged = pair.head() == old.head;
+        if unchanged {
+            pair.set(new);
+        } else {
+            pair.tag.set(old.tag);
+        }
+        unchanged
+    }
+
+    /// Takes the slab's whole free list for this CPU. The slab ends up frozen if there was one, and
+    /// otherwise full and nobody's.
+    #[doc(alias("get_freelist", "freeze_slab"))]
+    #[inline(always)]
+    pub(super) fn take_free_list(self, slab: Slab) -> Option<Object> {
+        loop {
+            let old = slab.state();
+            match old.free {
+                Some(head) if self.update(slab, old, old.emptied().frozen(true)) => {
+                    return Some(head);
+                }
+                None if self.update(slab, old, old.frozen(false)) => return None,
+                _ => {}
+            }
+        }
+    }
+}
