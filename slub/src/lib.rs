@@ -27,6 +27,7 @@
 //! | to do this | use |
 //! |---|---|
 //! | Run on many CPUs | [`Platform`], and [`SelfTest`] to try your port |
+//! | Fit a small machine | [`Tiny`] |
 //! | Allocate values | [`Cache`], [`ConstructedCache`], [`TemplateCache`], [`PageBlock`] |
 //! | Allocate raw memory | [`Heap::kmalloc`], [`Heap::create_cache`], [`Heap::alloc_pages`] |
 //! | Allocate more than is contiguous | [`Vmalloc`] |
@@ -90,7 +91,7 @@ mod typed;
 mod unwind;
 mod vmalloc;
 
-pub use cache::{CacheId, CacheLayout, CacheSpec, Event, Hardening, Hooks, KmemCache};
+pub use cache::{CacheId, CacheLayout, CacheSpec, Event, Hardening, Hooks, KmemCache, Tiny};
 pub use debug::{Area, Fault, Report, Track};
 pub use error::{AllocError, CreateError, RegionError, StartError, TuneError};
 pub use flags::CacheFlags;

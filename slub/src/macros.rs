@@ -6,7 +6,7 @@
 macro_rules! impl_copy {
     ([$($parameters:tt)*] $handle:ty) => {
         impl<$($parameters)*> Clone for $handle {
-            #[inline(always)]
+            #[inline]
             fn clone(&self) -> Self {
                 *self
             }

@@ -4,7 +4,8 @@
 
 use super::{CacheEnv, CpuSlab, Object, Request, Slab, Slabs};
 use crate::error::PageError;
-use crate::page::PageSource;
+use crate::ids::Caller;
+use crate::page::{Page, PageSource};
 use crate::platform::IrqGuard;
 use crate::random::mix;
 use crate::{Gfp, NodeId, Platform, Stat};
@@ -12,23 +13,25 @@ use crate::{Gfp, NodeId, Platform, Stat};
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Allocates by way of a new free list, cheapest source first.
     #[doc(alias = "___slab_alloc")]
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn alloc_slow(self, request: Request) -> Option<Object> {
         self.count(Stat::AllocSlowpath);
         let node = request.node.filter(|&node| self.env.source().has_memory(node));
-        let own = {
+        if !E::TINY {
             let irq = self.env.enter_critical();
-            let cpu = self.cache.cpus.local(&irq);
-            match self.take_remote_frees(cpu, node) {
-                None => self.take_cpu_partial(cpu, node),
-                found => found,
+            let cpu = self.cpus().local(&irq);
+            if let Some(object) = self.take_remote_frees(cpu, node) {
+                return Some(object);
             }
-        };
-        if own.is_some() { own } else { self.alloc_from_nodes(Request { node, ..request }) }
+            if let Some(object) = self.take_cpu_partial(cpu, node) {
+                return Some(object);
+            }
+        }
+        self.alloc_from_nodes(request.gfp, node, request.size, request.caller)
     }
 
     /// Takes what has been freed to this CPU's slab. If it fails, the CPU is left with no slab.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn take_remote_frees(self, cpu: &CpuSlab, node: Option<NodeId>) -> Option<Object> {
         let slab = cpu.slab.get()?;
         if !is_on(slab, node) {
@@ -54,7 +57,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Takes the first slab on this CPU's partial list that is on `node`, and gives up those before it.
     /// The CPU must have no slab.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn take_cpu_partial(self, cpu: &CpuSlab, node: Option<NodeId>) -> Option<Object> {
         loop {
             let slab = Slab(cpu.partial.pop()?);
@@ -70,30 +73,44 @@ impl<E: CacheEnv> Slabs<'_, E> {
         }
     }
 
-    /// Reclaiming sends every CPU's slabs to the nodes, so only they need be tried again after it.
+    /// Takes a node's partial slab, or else makes one. Reclaiming sends every CPU's slabs to the nodes,
+    /// so only they need be tried again after it.
     #[inline(never)]
-    fn alloc_from_nodes(self, request: Request) -> Option<Object> {
-        if self.cache.always_locks() && self.is_under_report() {
+    fn alloc_from_nodes(
+        self,
+        gfp: Gfp,
+        node: Option<NodeId>,
+        size: usize,
+        caller: Caller,
+    ) -> Option<Object> {
+        if self.always_locks() && self.is_under_report() {
             return None;
         }
-        self.env.reclaiming(request.gfp, || self.take_or_grow(request))
-    }
-
-    /// Takes a node's partial slab, or else makes one.
-    #[inline]
-    fn take_or_grow(self, request: Request) -> Result<Object, PageError> {
-        let attempt =
-            |request| self.take_node_partial(request).map_or_else(|| self.grow(request), Ok);
         // A new slab on the node that was asked for is better than a partial one elsewhere.
-        if request.node.is_some() && !request.gfp.contains(Gfp::THISNODE) {
-            return attempt(Request { gfp: Gfp::THISNODE, ..request })
-                .or_else(|_| attempt(request));
+        let first =
+            if node.is_some() && !gfp.contains(Gfp::THISNODE) { Gfp::THISNODE } else { gfp };
+        let (mut request, mut reclaim) = (Request { gfp: first, node, size, caller }, None);
+        loop {
+            if let Some(object) = self.take_node_partial(&request) {
+                return Some(object);
+            }
+            match self.take_slab_pages(request.gfp, request.node) {
+                Ok(block) => match self.grow(block, &request) {
+                    None => continue,
+                    object => return object,
+                },
+                Err(_) if request.gfp != gfp => request.gfp = gfp,
+                Err(PageError::Shortage) if self.env.reclaim_more(gfp, &mut reclaim) => {
+                    request.gfp = first
+                }
+                Err(_) => return None,
+            }
         }
-        attempt(request)
     }
 
     #[doc(alias = "get_partial")]
-    fn take_node_partial(self, request: Request) -> Option<Object> {
+    #[inline(never)]
+    fn take_node_partial(self, &request: &Request) -> Option<Object> {
         let irq = self.env.enter_critical();
         let home = self.env.source().home_node(&irq);
         self.take_from_node(&irq, request.node.unwrap_or(home), request).or_else(|| {
@@ -111,7 +128,8 @@ impl<E: CacheEnv> Slabs<'_, E> {
         request: Request,
     ) -> Option<Object> {
         let ratio = self.cache.remote_node_defrag_ratio();
-        let draw = mix(self.cache.cpus.local(irq).tid() as u64) as usize % 1024;
+        let draw =
+            if E::TINY { 0 } else { mix(self.cpus().local(irq).tid() as u64) as usize % 1024 };
         if ratio == 0 || draw > ratio {
             return None;
         }
@@ -134,10 +152,10 @@ impl<E: CacheEnv> Slabs<'_, E> {
             return None;
         }
         let mut node = self.lock_node(node, irq);
-        if self.cache.always_locks() {
+        if self.always_locks() {
             return node.partial().find_map(|slab| self.alloc_checked(&mut node, slab, request));
         }
-        let cpu = self.cache.cpus.local(irq);
+        let cpu = self.cpus().local(irq);
         let mut slabs = node.partial();
         let slab = slabs.next()?;
         node.remove(slab);
@@ -153,23 +171,21 @@ impl<E: CacheEnv> Slabs<'_, E> {
         self.take_free_list(slab).map(|head| self.activate(cpu, slab, head))
     }
 
-    /// Makes a slab, and allocates from it. A constructor may be slow, so interrupts stay on meanwhile.
-    fn grow(self, request: Request) -> Result<Object, PageError> {
-        loop {
-            let (slab, head) = self.new_slab(request.gfp, request.node)?;
-            let irq = self.env.enter_critical();
-            self.count(Stat::AllocSlab);
-            self.count_slab(slab, 1);
-            if !self.cache.always_locks() {
-                slab.set_state(slab.state().emptied().frozen(true));
-                return Ok(self.activate(self.cache.cpus.local(&irq), slab, head));
-            }
-            let mut node = self.lock_node(slab.0.node(), &irq);
-            node.add_to_head(slab);
-            if let Some(object) = self.alloc_checked(&mut node, slab, request) {
-                return Ok(object);
-            }
+    /// Makes `block` a slab, and allocates from it, unless a debug check fails. A constructor may be
+    /// slow, so interrupts stay on meanwhile.
+    #[inline(never)]
+    fn grow(self, block: Page, &request: &Request) -> Option<Object> {
+        let (slab, head) = self.make_slab(block)?;
+        let irq = self.env.enter_critical();
+        self.count(Stat::AllocSlab);
+        self.count_slab(slab, 1);
+        if !self.always_locks() {
+            slab.set_state(slab.state().emptied().frozen(true));
+            return Some(self.activate(self.cpus().local(&irq), slab, head));
         }
+        let mut node = self.lock_node(slab.0.node(), &irq);
+        node.add_to_head(slab);
+        self.alloc_checked(&mut node, slab, request)
     }
 
     /// Makes a frozen slab this CPU's, with the free objects behind `head`, which is the caller's.
@@ -185,7 +201,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 }
 
 #[doc(alias = "node_match")]
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn is_on(slab: Slab, node: Option<NodeId>) -> bool {
     node.is_none_or(|node| slab.0.node() == node)
 }

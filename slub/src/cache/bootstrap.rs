@@ -2,16 +2,15 @@
 //!
 //! A cache's record is an object of `kmem_cache`, and each of its nodes is an object of
 //! `kmem_cache_node`. Those two are caches as well, so they must hold themselves. Both are first
-//! described on the stack, which is enough to make slabs. Then their own records and nodes are cut
-//! from those slabs by hand, and the slabs join the lists that they now contain.
+//! drafted in a borrowed page, which is enough to make slabs. Then their own records and nodes are
+//! cut from those slabs by hand, and the slabs join the lists that they now contain.
 
 #![forbid(unsafe_code)]
 
 use core::panic::Location;
 use core::ptr::NonNull;
 
-use super::{CacheEnv, Caches, Owned, Request, Slab, Slabs};
-use crate::error::PageError;
+use super::{CacheEnv, Caches, NodeSlabs, Owned, Request, Slab, Slabs};
 use crate::page::PageList;
 use crate::sheaf::SHEAF_BYTES;
 use crate::{CacheFlags, CacheSpec, Gfp, KmemCache, NodeId, Options, Platform};
@@ -19,67 +18,79 @@ use crate::{CacheFlags, CacheSpec, Gfp, KmemCache, NodeId, Options, Platform};
 impl<'a, E: CacheEnv> Caches<'a, E> {
     /// Makes the caches that this layer needs for itself. Each step is done whole or not at all, and
     /// skipped if an earlier call did it. Callers exclude each other.
+    #[inline]
     pub fn start(self, options: &Options) -> Option<()> {
         let set = self.set();
-        if set.idle.get().is_none() {
+        if !E::TINY && set.idle.get().is_none() {
             set.idle.set(Some(self.alloc_cpu_slabs().ok()?));
         }
         if set.nodes.get().is_none() {
-            self.bootstrap(options).ok()?;
+            self.bootstrap(options)?;
         }
         if E::SHEAVES && set.sheaves.get().is_none() {
-            let spec = CacheSpec::new("slub_sheaf", SHEAF_BYTES)
-                .flags(CacheFlags::HWCACHE_ALIGN | CacheFlags::NO_MERGE);
-            let plan = self.plan(spec.sheaves(0), options).ok()?;
-            set.sheaves.set(Some(self.build(&plan, Gfp::NOWAIT).ok()?.leak()));
+            let describe = |record: &mut _| self.describe_first(record, 2, options);
+            set.sheaves.set(Some(self.build(Gfp::NOWAIT, &describe).ok()?.leak()));
         }
         Some(())
     }
 
-    /// One slab for records, and one for nodes on each node.
+    /// Describes the cache of records, of nodes or of sheaves, by its place in that order.
+    #[inline(never)]
+    pub(super) fn describe_first(
+        self,
+        record: &mut KmemCache,
+        place: usize,
+        options: &Options,
+    ) -> Option<()> {
+        let (name, size) = match place {
+            0 => ("kmem_cache", self.record_bytes()),
+            1 => ("kmem_cache_node", size_of::<NodeSlabs>()),
+            _ => ("slub_sheaf", SHEAF_BYTES),
+        };
+        let flags = CacheFlags::HWCACHE_ALIGN | CacheFlags::NO_MERGE;
+        self.describe_own(record, CacheSpec::new(name, size).flags(flags).sheaves(0), options)
+    }
+
+    /// Adds to `made` a slab for nodes on each node, and last one for records, or frees them again.
+    #[inline]
     pub(super) fn first_slabs(
         self,
-        records: &KmemCache,
-        nodes: &KmemCache,
-    ) -> Result<(Slab, PageList), PageError> {
-        let mut made = PageList::new();
-        let wanted = NodeId::all(self.env.platform().nodes()).map(|node| (nodes, Some(node)));
-        let outcome = wanted.chain([(records, None)]).try_fold(None, |_, (cache, node)| {
-            let (slab, _) = Slabs { env: self.env, cache }.new_slab(Gfp::NOWAIT, node)?;
-            made.push_back(slab.0);
-            Ok(Some(slab))
-        });
-        match outcome.and_then(|last| last.ok_or(PageError::Shortage)) {
-            Ok(record_slab) => {
-                made.remove(record_slab.0);
-                Ok((record_slab, made))
-            }
-            Err(error) => {
+        [records, nodes]: &[KmemCache; 2],
+        made: &mut PageList,
+    ) -> bool {
+        let count = self.env.platform().nodes();
+        while made.len() <= count {
+            let node = (made.len() < count).then(|| NodeId::new(made.len()));
+            let cache = if node.is_some() { nodes } else { records };
+            let slabs = Slabs { env: self.env, cache };
+            let block = slabs.take_slab_pages(Gfp::NOWAIT, node).ok();
+            let Some((slab, _)) = block.and_then(|block| slabs.make_slab(block)) else {
                 for block in made.iter() {
                     block.pages().for_each(|page| page.set_cache(None));
                     self.env.give_pages(block, None);
                 }
-                Err(error)
-            }
+                return false;
+            };
+            made.push_back(slab.0);
         }
+        true
     }
 }
 
 impl<E: CacheEnv> Slabs<'_, E> {
-    /// Allocates two objects from a new slab. Even one page has room for more than that.
-    pub(super) fn cut_two(self, slab: Slab) -> [NonNull<u8>; 2] {
-        let size = self.cache.layout.object_size;
-        let request = Request { gfp: Gfp::NOWAIT, node: None, size, caller: Location::caller() };
-        [(); 2].map(|()| {
-            let state = slab.state();
-            let object = state.free.expect("a page holds several of the heap's own records");
-            slab.set_state(state.after_alloc(self.next(object)));
-            self.mark_allocated(object, request);
-            object.as_ptr()
-        })
+    /// Allocates an object from a new slab, which has room for more than the two that are wanted.
+    pub(super) fn cut(self, slab: Slab) -> NonNull<u8> {
+        let (state, size) = (slab.state(), self.cache.layout.object_size);
+        let object = state.free.expect("a page holds several of the heap's own records");
+        slab.set_state(state.after_alloc(self.next(object)));
+        self.mark_allocated(
+            object,
+            Request { gfp: Gfp::NOWAIT, node: None, size, caller: Location::caller() },
+        );
+        object.as_ptr()
     }
 
-    /// Counts and lists a slab that was made while this cache was still on the stack.
+    /// Counts and lists a slab that was made while this cache was still a draft.
     pub(super) fn list_first_slab(self, slab: Slab) {
         self.claim_pages(slab);
         self.count_slab(slab, 1);

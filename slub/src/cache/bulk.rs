@@ -68,10 +68,13 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Takes as much of this CPU's free list as `slots` holds.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn take_run(self, slots: &mut [MaybeUninit<Object>]) -> usize {
+        if E::TINY {
+            return 0;
+        }
         let irq = self.env.enter_critical();
-        let cpu = self.cache.cpus.local(&irq);
+        let cpu = self.cpus().local(&irq);
         let (mut head, mut taken) = (cpu.head(), 0);
         while let (Some(object), Some(slot)) = (head, slots.get_mut(taken)) {
             slot.write(object);
@@ -116,7 +119,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Gathers objects of one slab at the end of the array, passes them to `each`, and goes on with the rest.
     #[doc(alias = "build_detached_freelist")]
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn for_each_group(
         self,
         mut objects: &mut [Object],
@@ -136,9 +139,9 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Frees objects of one slab in one step. The last of `group` becomes the head of the list.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn free_group(self, slab: Slab, group: &[Object], caller: Caller, how: Freed) {
-        if self.cache.always_locks() {
+        if self.always_locks() {
             return self.free_checked(slab, group, caller, how);
         }
         let Some((&tail, rest)) = group.split_first() else { return };
@@ -154,7 +157,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 }
 
 /// Moves the objects that are `ours` to the end, and returns where they start.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn gather(objects: &mut [Object], ours: impl Fn(Object) -> bool) -> usize {
     let Some(first_miss) = objects.iter().rposition(|&object| !ours(object)) else { return 0 };
     let (mut group, mut misses) = (first_miss + 1, 1);

@@ -47,7 +47,7 @@ fn place(object: Object) -> (usize, usize, u64) {
 }
 
 impl<E: CacheEnv> Slabs<'_, E> {
-    #[inline(always)]
+    #[inline]
     pub(super) fn may_charge_singly(self) -> bool {
         E::CALLBACKS
             && self.cache.has(CacheFlags::RECLAIM_ACCOUNT.union(CacheFlags::CACHE_DMA))
@@ -58,7 +58,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[cold]
     pub(super) fn charge_singly(self, object: Object, gfp: Gfp) -> bool {
         let (env, gfp) = (self.env, gfp.urgency());
-        let new_page = || env.reclaiming(gfp, || env.take_table(env.resolve_context(gfp)));
+        let new_page = || env.reclaiming(gfp, || env.take_table(env.resolve_context(gfp))).ok();
         let noted = self.note_charge(object, None)
             || new_page().is_some_and(|page| self.note_charge(object, Some(page)));
         let charged = noted && env.charge(object.as_ptr(), self.cache.layout.size);

@@ -8,7 +8,7 @@ use crate::page::{PageSource, PageStack};
 use crate::platform::PerCpu;
 use crate::sheaf::CpuSheaves;
 use crate::sync::{Link, Pair, Word};
-use crate::{CpuId, CpuPair, PairValue};
+use crate::{CpuId, CpuPair, KmemCache, PairValue, Platform};
 
 /// A CPU's `tid` starts at its own number and rises by this, so no two CPUs ever have the same one.
 pub(super) const TID_STEP: usize = CpuId::LIMIT;
@@ -33,19 +33,19 @@ pub(crate) struct CpuSlab {
 static_assertions::const_assert!(size_of::<CpuSlab>() <= 64);
 
 impl CpuSlab {
-    #[inline(always)]
+    #[inline]
     pub fn tid(&self) -> usize {
         self.free.tag.get()
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn head(&self) -> Option<Object> {
         // SAFETY: this is the head of the CPU's free list.
         unsafe { Object::from_head(self.free.head()) }
     }
 
     /// Whether `object` is in this CPU's slab.
-    #[inline(always)]
+    #[inline]
     pub fn owns(&self, object: Object) -> bool {
         object.addr().wrapping_sub(self.start.get()) < self.bytes.get()
     }
@@ -57,7 +57,7 @@ impl CpuSlab {
     }
 
     /// Replaces the free list. Interrupts must be masked, here and below.
-    #[inline(always)]
+    #[inline]
     pub fn set_head(&self, head: Option<Object>) {
         self.free
             .set(PairValue { head: Object::to_head(head), tag: self.tid().wrapping_add(TID_STEP) });
@@ -81,7 +81,7 @@ impl CpuSlab {
     }
 
     /// Leaves the CPU without a slab.
-    #[inline(always)]
+    #[inline]
     pub fn clear(&self) {
         self.slab.set(None);
         self.bytes.set(0);
@@ -98,32 +98,48 @@ impl<E: CacheEnv> Caches<'_, E> {
         Ok(cpus)
     }
 
+    /// Frees the slot of `cache`, if it has one of its own.
+    ///
     /// # Safety
-    /// The slot must be from [`alloc_cpu_slabs`](Self::alloc_cpu_slabs), and never be used again.
-    pub(super) unsafe fn free_cpu_slabs(self, cpus: PerCpu<CpuSlab>) {
-        // SAFETY: it is the slot that the source gave.
-        unsafe { self.env.source().free_per_cpu(cpus.beside(0)) }
+    /// The cache must never be used again.
+    pub(super) unsafe fn free_cpu_slabs(self, cache: &KmemCache) {
+        if !E::TINY && cache.has_per_cpu_data() {
+            // SAFETY: it is the slot that the source gave.
+            unsafe { self.env.source().free_per_cpu(cache.cpus.beside(0)) }
+        }
     }
 }
 
 impl<'a, E: CacheEnv> Slabs<'a, E> {
-    /// Each CPU's free list and `tid`.
-    #[inline(always)]
-    pub(super) fn cpu_pair(self) -> CpuPair<'a, E::Platform> {
-        // SAFETY: the pair is the first field of the cache's slot, which lasts as long as the cache.
-        unsafe { CpuPair::new(self.env.platform(), self.cache.cpus.offset().cast()) }
+    /// What each CPU holds. A tiny heap has no such data.
+    #[inline]
+    pub fn cpus(self) -> PerCpu<CpuSlab> {
+        assert!(!E::TINY);
+        self.cache.cpus
     }
 
-    #[inline(always)]
+    /// The CPUs that can hold anything.
+    pub fn cpu_ids(self) -> impl Iterator<Item = CpuId> + use<E> {
+        CpuId::all(if E::TINY { 0 } else { self.env.platform().cpus() })
+    }
+
+    /// Each CPU's free list and `tid`.
+    #[inline]
+    pub(super) fn cpu_pair(self) -> CpuPair<'a, E::Platform> {
+        // SAFETY: the pair is the first field of the cache's slot, which lasts as long as the cache.
+        unsafe { CpuPair::new(self.env.platform(), self.cpus().offset().cast()) }
+    }
+
+    #[inline]
     pub fn sheaves(self) -> PerCpu<CpuSheaves> {
         assert!(E::SHEAVES);
         // SAFETY: with `SHEAVES`, every cache's slot has them there.
-        unsafe { self.cache.cpus.beside(E::SHEAVES_AT) }
+        unsafe { self.cpus().beside(E::SHEAVES_AT) }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn stats(self) -> Option<PerCpu<CpuStats>> {
         // SAFETY: with `STATS`, every cache's slot has its counters there.
-        E::STATS.then(|| unsafe { self.cache.cpus.beside(E::STATS_AT) })
+        E::STATS.then(|| unsafe { self.cpus().beside(E::STATS_AT) })
     }
 }

@@ -2,40 +2,50 @@
 
 #![forbid(unsafe_code)]
 
-use core::cell::Cell;
-
 use super::layout::Geometry;
-use super::{CacheEnv, CacheId, CacheRef, Caches, WORD};
+use super::{CacheEnv, CacheRef, Caches, WORD};
 use crate::error::PageError;
 use crate::page::PageSource;
 use crate::{CacheFlags, CacheLayout, CacheSpec, CreateError, Gfp, KmemCache, Options, Platform};
 
 /// As in Linux, consistency checks alone do not keep a cache apart.
-const NEVER_MERGED: CacheFlags = CacheFlags::DEBUG_METADATA
-    .union(CacheFlags::NO_MERGE)
-    .union(CacheFlags::TYPESAFE_BY_RCU)
-    .union(CacheFlags::NO_PER_CPU);
+const NEVER_MERGED: CacheFlags =
+    CacheFlags::DEBUG_METADATA.union(CacheFlags::NO_MERGE).union(CacheFlags::TYPESAFE_BY_RCU);
 const MUST_AGREE: CacheFlags = CacheFlags::CACHE_DMA
     .union(CacheFlags::CACHE_DMA32)
     .union(CacheFlags::RECLAIM_ACCOUNT)
     .union(CacheFlags::ACCOUNT);
 
-/// A checked [`CacheSpec`] with the heap's options applied, and its layout.
-pub(crate) struct Plan<'a> {
-    spec: CacheSpec<'a>,
-    layout: CacheLayout,
-}
-
 impl<'a, E: CacheEnv> Caches<'a, E> {
     /// Makes a cache, or joins one with the same shape.
     pub fn create(
         self,
-        spec: CacheSpec<'_>,
+        mut spec: CacheSpec<'_>,
         options: &Options,
     ) -> Result<CacheRef<'a, E>, CreateError> {
-        let plan = self.plan(spec, options)?;
-        let merged = options.merge.then(|| self.merge(&plan)).flatten();
-        Ok(merged.map_or_else(|| self.build(&plan, Gfp::BY_CONTEXT), Ok)?)
+        self.check_spec(&spec)?;
+        let layout = self.resolve(&mut spec, options).ok_or(CreateError::BadSize)?;
+        if let Some(merged) = options.merge.then(|| self.merge(&spec)).flatten() {
+            return Ok(merged);
+        }
+        let describe = |record: &mut KmemCache| {
+            record.describe(&spec, &layout);
+            Some(())
+        };
+        Ok(self.build(Gfp::BY_CONTEXT, &describe)?)
+    }
+
+    /// Fills in the blank record of a cache that the heap makes for itself.
+    #[inline]
+    pub fn describe_own(
+        self,
+        record: &mut KmemCache,
+        mut spec: CacheSpec<'_>,
+        options: &Options,
+    ) -> Option<()> {
+        let layout = self.resolve(&mut spec, options)?;
+        record.describe(&spec, &layout);
+        Some(())
     }
 
     fn geometry(self) -> Geometry {
@@ -43,6 +53,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
             page_size: E::PAGE_SIZE,
             cache_line: E::Platform::CACHE_LINE,
             cpus: self.env.platform().cpus(),
+            tiny: E::TINY,
         }
     }
 
@@ -68,31 +79,33 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         errors.into_iter().find(|&(applies, _)| applies).map_or(Ok(()), |(_, error)| Err(error))
     }
 
-    pub fn plan<'s>(
-        self,
-        mut spec: CacheSpec<'s>,
-        options: &Options,
-    ) -> Result<Plan<'s>, CreateError> {
-        self.check_spec(&spec)?;
+    /// Applies the heap's options to a valid `spec`, and lays it out.
+    #[inline]
+    fn resolve(self, spec: &mut CacheSpec<'_>, options: &Options) -> Option<CacheLayout> {
         let geometry = self.geometry();
-        let lay_out = |spec: &CacheSpec<'_>| {
-            CacheLayout::new(spec, options, geometry).ok_or(CreateError::BadSize)
-        };
-        spec.flags |= options.debug_flags(spec.name);
-        let mut layout = lay_out(&spec)?;
-        if options.debug_keeps_order() && Some(layout.min_order) > geometry.order_for(spec.size) {
-            spec.flags -= CacheFlags::DEBUG_METADATA;
-            layout = lay_out(&spec)?;
+        if E::TINY {
+            spec.flags -= CacheFlags::DEBUG;
+            return CacheLayout::new(spec, options, geometry);
         }
-        let by_default = options.sheaves.then(|| layout.default_sheaf_capacity(E::PAGE_SIZE));
-        spec.sheaves =
-            spec.sheaves.or(by_default).filter(|_| !spec.flags.intersects(CacheFlags::DEBUG));
-        Ok(Plan { spec, layout })
+        spec.flags |= options.debug_flags(spec.name);
+        loop {
+            let layout = CacheLayout::new(spec, options, geometry)?;
+            let has_grown = spec.flags.intersects(CacheFlags::DEBUG_METADATA)
+                && Some(layout.min_order) > geometry.order_for(spec.size);
+            if has_grown && options.debug_keeps_order() {
+                spec.flags -= CacheFlags::DEBUG_METADATA;
+                continue;
+            }
+            let by_default = options.sheaves.then(|| layout.default_sheaf_capacity(E::PAGE_SIZE));
+            let may_have_sheaves = E::SHEAVES && !spec.flags.intersects(CacheFlags::DEBUG);
+            spec.sheaves = spec.sheaves.or(by_default).filter(|_| may_have_sheaves);
+            return Some(layout);
+        }
     }
 
-    /// Joins the oldest cache whose slots are the size that the plan's would be.
+    /// Joins the oldest cache whose slots are the size that those of `spec` would be.
     #[doc(alias("find_mergeable", "__kmem_cache_alias"))]
-    fn merge(self, Plan { spec, .. }: &Plan<'_>) -> Option<CacheRef<'a, E>> {
+    fn merge(self, spec: &CacheSpec<'_>) -> Option<CacheRef<'a, E>> {
         if spec.flags.intersects(NEVER_MERGED) || spec.constructor.is_some() {
             return None;
         }
@@ -100,6 +113,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         let size = words.next_multiple_of(self.geometry().alignment(spec, words));
         let fits = |cache: &KmemCache| {
             !cache.has(NEVER_MERGED)
+                && (E::TINY || cache.has_per_cpu_data())
                 && !cache.has_constructor()
                 && cache.entry.closed.get() == 0
                 && cache.layout.size == size
@@ -109,32 +123,26 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         self.caches_where(fits).last().filter(|cache| self.add_user(cache, spec.size))
     }
 
-    /// A record with no nodes. It has per-CPU data, unless the pages for that are free but scattered.
-    pub(super) fn record_for(self, plan: &Plan<'_>, gfp: Gfp) -> Option<KmemCache> {
-        let was_injected = Cell::new(false);
-        let attempt = || {
-            self.new_record(plan)
-                .inspect_err(|&error| was_injected.set(error == PageError::Injected))
-        };
-        self.env.reclaiming(gfp, attempt).or_else(|| {
-            let is_fragmented = !was_injected.get() && self.env.source().has_pages_for_per_cpu();
-            let flags = plan.spec.flags | CacheFlags::NO_PER_CPU;
-            let plan = Plan { spec: CacheSpec { flags, sheaves: None, ..plan.spec }, ..*plan };
-            is_fragmented.then(|| self.new_record(&plan).ok())?
-        })
-    }
-
-    /// A record with its per-CPU data, but no nodes.
+    /// Gives a described record its per-CPU data, unless the room for that is free but scattered.
     #[doc(alias = "do_kmem_cache_create")]
-    pub fn new_record(self, Plan { spec, layout }: &Plan<'_>) -> Result<KmemCache, PageError> {
-        let id = self.set().next_id.raise(1).map(CacheId).ok_or(PageError::TooLarge)?;
-        let idle = self.set().idle.get().filter(|_| spec.flags.contains(CacheFlags::NO_PER_CPU));
-        let cpus = idle.map_or_else(|| self.alloc_cpu_slabs(), Ok)?;
-        let secret = if E::HARDENING.is_empty() { None } else { self.env.platform().entropy() };
-        let cache = KmemCache::new(spec, *layout, id, cpus, secret.unwrap_or(0) as usize);
-        if !cache.always_locks() {
-            cache.store_cpu_partial(layout.default_cpu_partial(E::PAGE_SIZE));
+    #[inline(never)]
+    pub(super) fn equip(self, record: &mut KmemCache, gfp: Gfp) -> Option<()> {
+        if !E::HARDENING.is_empty() {
+            record.secret = self.env.platform().entropy().unwrap_or(0) as usize;
         }
-        Ok(cache)
+        if E::TINY {
+            return Some(());
+        }
+        record.store_min_partial(record.layout.default_min_partial());
+        match self.env.reclaiming(gfp, || self.alloc_cpu_slabs()) {
+            Ok(cpus) => (record.cpus, record.flags) = (cpus, record.flags - CacheFlags::NO_PER_CPU),
+            Err(PageError::Injected) => return None,
+            Err(_) if self.env.source().has_pages_for_per_cpu() => record.sheaf_capacity = 0,
+            Err(_) => return None,
+        }
+        if record.has_per_cpu_data() && !record.is_debug() {
+            record.store_cpu_partial(record.layout.default_cpu_partial(E::PAGE_SIZE));
+        }
+        Some(())
     }
 }

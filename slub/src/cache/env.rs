@@ -14,6 +14,8 @@ use crate::{Event, Gfp, Hardening, Hooks, KmemCache, NodeId, Order, Report};
 
 pub(crate) trait CacheEnv: Env {
     type Hooks: Hooks;
+    /// How far the reclaiming for one allocation has come.
+    type Reclaim;
 
     const STATS: bool = <Self::Hooks as Hooks>::STATS;
     const SHEAVES: bool = <Self::Hooks as Hooks>::SHEAVES;
@@ -31,19 +33,26 @@ pub(crate) trait CacheEnv: Env {
     fn hooks(&self) -> &Self::Hooks;
     fn source(&self) -> impl PageSource;
 
-    /// After a shortage: frees what memory `gfp` allows, and runs `attempt` until it succeeds.
-    fn reclaim_for<T>(&self, gfp: Gfp, attempt: &dyn Fn() -> Option<T>) -> Option<T>;
+    /// After a shortage: frees some memory, as far as `gfp` allows, and says whether to try again.
+    /// `progress` starts as `None`. The caller tries again itself, so that its stack is no deeper.
+    fn reclaim_more(&self, gfp: Gfp, progress: &mut Option<Self::Reclaim>) -> bool;
 
     /// Releases an empty slab once a grace period has passed. It stays in its cache's count till then.
     fn retire(&self, slab: Slab);
 
     /// Runs `attempt`. If memory is short and `gfp` allows, reclaims some and runs it again.
-    #[inline(always)]
-    fn reclaiming<T>(&self, gfp: Gfp, attempt: impl Fn() -> Result<T, PageError>) -> Option<T> {
-        match attempt() {
-            Ok(found) => Some(found),
-            Err(PageError::Shortage) => self.reclaim_for(gfp, &|| attempt().ok()),
-            Err(PageError::TooLarge | PageError::Injected) => None,
+    #[inline]
+    fn reclaiming<T>(
+        &self,
+        gfp: Gfp,
+        attempt: impl Fn() -> Result<T, PageError>,
+    ) -> Result<T, PageError> {
+        let mut progress = None;
+        loop {
+            match attempt() {
+                Err(PageError::Shortage) if self.reclaim_more(gfp, &mut progress) => {}
+                outcome => return outcome,
+            }
         }
     }
 
@@ -75,7 +84,7 @@ pub(crate) trait CacheEnv: Env {
         Ok(table)
     }
 
-    #[inline(always)]
+    #[inline]
     fn give_pages(&self, block: Page, cache: Option<&KmemCache>) {
         self.event(Event::PagesReturned { order: block.order(), node: block.node(), cache });
         self.source().give(block);
@@ -93,27 +102,27 @@ pub(crate) trait CacheEnv: Env {
         lock.lock(irq)
     }
 
-    #[inline(always)]
+    #[inline]
     fn event(&self, event: Event<'_>) {
         call_hook(self, (), |hooks| hooks.event(event));
     }
 
-    #[inline(always)]
+    #[inline]
     fn fail_alloc(&self, cache: &KmemCache, gfp: Gfp) -> bool {
         call_hook(self, false, |hooks| hooks.fail_alloc(cache, gfp))
     }
 
-    #[inline(always)]
+    #[inline]
     fn fail_pages(&self, order: Order, cache: Option<&KmemCache>) -> bool {
         call_hook(self, false, |hooks| hooks.fail_pages(order, cache))
     }
 
-    #[inline(always)]
+    #[inline]
     fn charge(&self, object: NonNull<u8>, bytes: usize) -> bool {
         call_hook(self, true, |hooks| hooks.charge(object, bytes))
     }
 
-    #[inline(always)]
+    #[inline]
     fn uncharge(&self, object: NonNull<u8>, bytes: usize) {
         call_hook(self, (), |hooks| hooks.uncharge(object, bytes));
     }
@@ -122,14 +131,15 @@ pub(crate) trait CacheEnv: Env {
     /// context, is made before that call has changed anything.
     #[cold]
     fn report(&self, report: &Report<'_>) {
-        let _irq = self.mark_for_report();
+        // A tiny heap holds no lock when it reports.
+        let _irq = if Self::TINY { None } else { self.mark_for_report() };
         self.hooks().report(report);
     }
 }
 
 /// Outside a critical section, unwinding is like a task that never runs again: it leaks what it held.
 /// Inside one it would leave a list half changed.
-#[inline(always)]
+#[inline]
 fn call_hook<E: CacheEnv, R>(env: &E, unhooked: R, hook: impl FnOnce(&E::Hooks) -> R) -> R {
     if !E::CALLBACKS {
         return unhooked;

@@ -35,8 +35,11 @@ struct Attempt<'a, P: Platform> {
 impl<'a, E: CacheEnv> Slabs<'a, E> {
     /// Takes the first object of this CPU's free list, if there is one and it is on `node`.
     #[doc(alias = "__slab_alloc_node")]
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn pop(self, node: Option<NodeId>) -> Option<Object> {
+        if E::TINY {
+            return None;
+        }
         loop {
             let (attempt, cpu) = self.this_cpu();
             let tid = cpu.tid();
@@ -55,8 +58,11 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     /// Puts `chain` on this CPU's free list, if it belongs to this CPU's slab. A caller that has
     /// looked up the chain's `slab` makes that test shorter.
     #[doc(alias = "do_slab_free")]
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn push(self, chain: Chain, slab: Option<Slab>) -> bool {
+        if E::TINY {
+            return false;
+        }
         loop {
             let (attempt, cpu) = self.this_cpu();
             let tid = cpu.tid();
@@ -77,15 +83,15 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
 
     /// One attempt reads everything through this one reference. If it asked for its CPU again, it
     /// could mix one CPU's `tid` with another's slab, and then move back in time for the swap.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn this_cpu(self) -> (Attempt<'a, E::Platform>, &'a CpuSlab) {
         let irq = if WIDE_TID { None } else { Some(self.env.mask()) };
-        (Attempt { pair: self.cpu_pair(), irq }, self.cache.cpus.current(self.env.platform()))
+        (Attempt { pair: self.cpu_pair(), irq }, self.cpus().current(self.env.platform()))
     }
 
     /// Changes the head from `old` to `new`, if nothing has happened since `tid` was read.
     #[doc(alias = "__update_cpu_freelist_fast")]
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn commit(
         self,
         Attempt { pair, irq }: Attempt<'_, E::Platform>,

@@ -10,7 +10,7 @@ use crate::platform::CriticalSection;
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Frees to a slab that is not this CPU's. Only a free that empties the slab takes a lock.
     #[doc(alias = "__slab_free")]
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn free_to_slab(self, slab: Slab, chain: Chain) {
         self.count(Stat::FreeSlowpath);
         loop {
@@ -28,14 +28,14 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Puts `chain` in front of the slab's free list, unless its state is no longer `old`.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn splice(self, slab: Slab, old: SlabState, chain: Chain) -> bool {
         self.set_next(chain.tail, old.free);
         self.update(slab, old, old.after_free(chain.head, chain.len))
     }
 
     /// After a free to a slab whose state was `old`: one that was full and nobody's is now ours.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn after_slab_free(self, slab: Slab, old: SlabState) {
         if old.is_frozen() {
             self.count(Stat::FreeFrozen);
@@ -76,7 +76,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[inline(never)]
     fn add_cpu_partial(self, slab: Slab) {
         let irq = self.env.enter_critical();
-        let partial = &self.cache.cpus.local(&irq).partial;
+        let partial = &self.cpus().local(&irq).partial;
         if partial.len() >= self.cache.cpu_partial_slabs() {
             return self.restart_cpu_partial(irq, slab);
         }
@@ -87,7 +87,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// Sends this CPU's full partial list to the nodes, and starts a new one with `slab`.
     #[inline(never)]
     fn restart_cpu_partial(self, irq: CriticalSection<'_, E>, slab: Slab) {
-        let partial = &self.cache.cpus.local(&irq).partial;
+        let partial = &self.cpus().local(&irq).partial;
         let (drained, overflow) = (partial.len() > 0, partial.take_all());
         partial.push(slab.0);
         self.return_to_nodes(overflow.map(Slab));
@@ -115,7 +115,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Takes away this CPU's slab, and says whether it had one.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn deactivate(self, cpu: &CpuSlab) -> bool {
         cpu.unload().map(|(slab, head)| self.unfreeze(slab, head)).is_some()
     }

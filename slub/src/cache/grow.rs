@@ -15,15 +15,15 @@ use crate::{CacheFlags, Gfp, Hardening, NodeId, Platform, Stat};
 pub(crate) type ObjectFn = unsafe fn(NonNull<u8>);
 
 impl<E: CacheEnv> Slabs<'_, E> {
-    /// A slab that is on no list and in no count, and the head of its free list.
+    /// Makes `block` a slab that is on no list and in no count, and gives the head of its free list.
     #[doc(alias = "allocate_slab")]
-    pub fn new_slab(self, gfp: Gfp, node: Option<NodeId>) -> Result<(Slab, Object), PageError> {
-        let slab = Slab(self.take_slab_pages(gfp, node)?);
+    pub(super) fn make_slab(self, block: Page) -> Option<(Slab, Object)> {
+        let slab = Slab(block);
         if E::STATS {
             let serial = self.cache.slabs_made.raise(1).and_then(|made| made.try_into().ok());
             slab.0.set_serial(serial.unwrap_or(u32::MAX));
         }
-        if self.cache.is_debug() {
+        if self.debugs(CacheFlags::DEBUG) {
             self.paint_new_slab(slab);
         }
         if let Some(constructor) = self.cache.constructor {
@@ -34,10 +34,10 @@ impl<E: CacheEnv> Slabs<'_, E> {
             on_unwind(|| self.objects(slab).for_each(construct), give_back);
         }
         slab.0.set_role(Role::Slab);
-        let head = self.link_objects(slab).ok_or(PageError::Shortage)?;
+        let head = self.link_objects(slab)?;
         slab.set_state(SlabState::new(Some(head), 0, self.capacity(slab)));
         self.claim_pages(slab);
-        Ok((slab, head))
+        Some((slab, head))
     }
 
     /// Points each of the slab's pages at the slab and at this cache.
@@ -50,12 +50,17 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// A block of the preferred order, or else of the smallest that holds an object.
     #[doc(alias = "alloc_slab_page")]
-    fn take_slab_pages(self, gfp: Gfp, node: Option<NodeId>) -> Result<Page, PageError> {
+    #[inline]
+    pub(super) fn take_slab_pages(self, gfp: Gfp, node: Option<NodeId>) -> Result<Page, PageError> {
         let gfp = self.env.resolve_context(gfp).difference(Gfp::ZONES) | self.cache.flags.zone();
-        let take = |order| self.env.take_pages(order, gfp, node, Some(self.cache));
-        take(self.cache.layout.order).or_else(|_| {
-            take(self.cache.layout.min_order).inspect(|_| self.count(Stat::OrderFallback))
-        })
+        let layout = &self.cache.layout;
+        let preferred = self.env.take_pages(layout.order, gfp, node, Some(self.cache));
+        if E::TINY || preferred.is_ok() {
+            return preferred;
+        }
+        let block = self.env.take_pages(layout.min_order, gfp, node, Some(self.cache))?;
+        self.count(Stat::OrderFallback);
+        Ok(block)
     }
 
     /// Links all of a new slab's objects, and returns the first.
@@ -95,10 +100,12 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// Frees an empty slab that is on no list.
     #[doc(alias("discard_slab", "free_slab"))]
     pub fn discard(self, slab: Slab) {
-        if self.cache.has(CacheFlags::CONSISTENCY_CHECKS) {
+        if self.debugs(CacheFlags::CONSISTENCY_CHECKS) {
             self.check_empty_slab(slab);
         }
-        if self.cache.has(CacheFlags::TYPESAFE_BY_RCU) {
+        if self.env.platform().grace_periods().is_some()
+            && self.cache.has(CacheFlags::TYPESAFE_BY_RCU)
+        {
             self.env.retire(slab);
         } else {
             self.release(slab);
@@ -124,7 +131,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
                 unsafe { destructor(object.as_ptr()) };
             }
         }
-        if self.cache.has(CacheFlags::STORE_USER) {
+        if self.debugs(CacheFlags::STORE_USER) {
             self.disown_tracked(slab);
         }
         slab.0.pages().for_each(|page| page.set_cache(None));

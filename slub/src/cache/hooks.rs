@@ -63,6 +63,11 @@ pub trait Hooks: Sync {
     /// [`Options::sheaves`](crate::Options::sheaves) then say which do.
     const SHEAVES: bool = false;
 
+    /// Leave out all that [`Tiny`](crate::Tiny) leaves out. It excludes statistics, sheaves and
+    /// [`Hardening::RANDOM_KMALLOC`].
+    #[doc(alias = "CONFIG_SLUB_TINY")]
+    const TINY: bool = false;
+
     /// The defences that are on.
     const HARDENING: Hardening = Hardening::empty();
 
@@ -75,7 +80,7 @@ pub trait Hooks: Sync {
     const CALLBACKS: bool = true;
 
     /// Watches the heap work.
-    #[inline(always)]
+    #[inline]
     fn event(&self, event: Event<'_>) {
         let _ = event;
     }
@@ -88,7 +93,7 @@ pub trait Hooks: Sync {
 
     /// Whether to fail this allocation from `cache`.
     #[doc(alias = "failslab")]
-    #[inline(always)]
+    #[inline]
     fn fail_alloc(&self, cache: &KmemCache, gfp: Gfp) -> bool {
         let _ = (cache, gfp);
         false
@@ -96,7 +101,7 @@ pub trait Hooks: Sync {
 
     /// Whether to fail this request for pages, which is for a slab if there is a `cache`.
     #[doc(alias = "fail_page_alloc")]
-    #[inline(always)]
+    #[inline]
     fn fail_pages(&self, order: Order, cache: Option<&KmemCache>) -> bool {
         let _ = (order, cache);
         false
@@ -104,14 +109,14 @@ pub trait Hooks: Sync {
 
     /// Whether an accounted `object` of `bytes` may be handed out.
     #[doc(alias = "memcg")]
-    #[inline(always)]
+    #[inline]
     fn charge(&self, object: NonNull<u8>, bytes: usize) -> bool {
         let _ = (object, bytes);
         true
     }
 
     /// An object that [`charge`](Self::charge) allowed is being freed.
-    #[inline(always)]
+    #[inline]
     fn uncharge(&self, object: NonNull<u8>, bytes: usize) {
         let _ = (object, bytes);
     }

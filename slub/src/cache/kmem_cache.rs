@@ -22,7 +22,7 @@ pub struct CacheId(pub(super) usize);
 #[repr(C)]
 pub struct KmemCache {
     // The fast paths read only the fields down to `layout.offset`, which share a cache line.
-    pub(crate) cpus: PerCpu<CpuSlab>,
+    pub(super) cpus: PerCpu<CpuSlab>,
     /// What free pointers are encoded with.
     #[doc(alias = "random")]
     pub(super) secret: usize,
@@ -46,36 +46,41 @@ pub struct KmemCache {
 }
 
 impl KmemCache {
-    /// A record without nodes. `spec` must be resolved, and its name checked.
-    pub(super) fn new(
-        spec: &CacheSpec<'_>,
-        layout: CacheLayout,
-        id: CacheId,
-        cpus: PerCpu<CpuSlab>,
-        secret: usize,
-    ) -> Self {
-        let mut name = [0; CacheSpec::NAME_LIMIT];
-        name[..spec.name.len()].copy_from_slice(spec.name.as_bytes());
+    /// A record that describes nothing yet, and has no nodes.
+    #[inline]
+    pub(super) fn blank(id: CacheId, cpus: PerCpu<CpuSlab>) -> Self {
         Self {
             cpus,
-            secret,
-            sheaf_capacity: spec.sheaves.unwrap_or(0),
-            flags: spec.flags,
-            layout,
-            object_size: Word::new(spec.size),
-            min_partial: Word::new(layout.default_min_partial()),
+            secret: 0,
+            sheaf_capacity: 0,
+            flags: CacheFlags::NO_PER_CPU,
+            layout: CacheLayout::EMPTY,
+            object_size: Word::new(0),
+            min_partial: Word::new(0),
             cpu_partial: Word::new(0),
             cpu_partial_slabs: Word::new(0),
             defrag_ratio: Word::new(1000),
             slabs_made: Word::new(0),
-            constructor: spec.constructor,
-            destructor: spec.destructor,
+            constructor: None,
+            destructor: None,
             nodes: Nodes::NONE,
             entry: Entry::new(),
             id,
-            name,
-            name_len: spec.name.len() as u8,
+            name: [0; CacheSpec::NAME_LIMIT],
+            name_len: 0,
         }
+    }
+
+    /// Fills in a blank record. `spec` must be resolved, and its name checked.
+    #[inline]
+    pub(super) fn describe(&mut self, spec: &CacheSpec<'_>, layout: &CacheLayout) {
+        self.name[..spec.name.len()].copy_from_slice(spec.name.as_bytes());
+        self.name_len = spec.name.len() as u8;
+        self.sheaf_capacity = spec.sheaves.unwrap_or(0);
+        self.flags |= spec.flags;
+        self.layout = *layout;
+        self.object_size.set(spec.size);
+        (self.constructor, self.destructor) = (spec.constructor, spec.destructor);
     }
 
     /// The name of the first cache that was merged into this one.
@@ -100,7 +105,7 @@ impl KmemCache {
 
     /// Whether it has any of [`CacheFlags::DEBUG`].
     #[doc(alias = "kmem_cache_debug")]
-    #[inline(always)]
+    #[inline]
     pub fn is_debug(&self) -> bool {
         self.has(CacheFlags::DEBUG)
     }
@@ -112,12 +117,6 @@ impl KmemCache {
         !self.has(CacheFlags::NO_PER_CPU)
     }
 
-    /// Whether its slabs stay with their nodes, and every call takes a node's lock.
-    #[inline(always)]
-    pub(crate) fn always_locks(&self) -> bool {
-        self.has(CacheFlags::DEBUG.union(CacheFlags::NO_PER_CPU))
-    }
-
     /// Whether it has a constructor.
     pub fn has_constructor(&self) -> bool {
         self.constructor.is_some()
@@ -125,7 +124,7 @@ impl KmemCache {
 
     /// The bytes of an object that its caller may use.
     #[doc(alias = "kmem_cache_size")]
-    #[inline(always)]
+    #[inline]
     pub fn object_size(&self) -> usize {
         self.object_size.get()
     }
@@ -182,13 +181,13 @@ impl KmemCache {
         self.sheaf_capacity
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn has(&self, any: CacheFlags) -> bool {
         self.flags.intersects(any)
     }
 
     /// Whether a free object's contents must be left alone.
-    #[inline(always)]
+    #[inline]
     pub(crate) fn preserves_objects(&self) -> bool {
         self.constructor.is_some() || self.has(CacheFlags::TYPESAFE_BY_RCU)
     }
@@ -222,7 +221,7 @@ impl KmemCache {
         NodeId::all(self.nodes.len()).map(|id| (id, self.node(id)))
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn is(&self, other: NonNull<Self>) -> bool {
         ptr::eq(self, other.as_ptr())
     }

@@ -17,6 +17,8 @@ pub(crate) struct Geometry {
     pub page_size: usize,
     pub cache_line: usize,
     pub cpus: usize,
+    /// Whether there is no debugging, and every slab has the smallest order that it can have.
+    pub tiny: bool,
 }
 
 /// The shape of a cache's objects and slabs, under Linux's names.
@@ -65,10 +67,27 @@ pub struct CacheLayout {
 }
 
 impl CacheLayout {
+    pub(super) const EMPTY: Self = Self {
+        offset: 0,
+        size: 0,
+        object_size: 0,
+        align: 0,
+        inuse: 0,
+        red_left_pad: 0,
+        tracks: None,
+        requested_size: None,
+        padding: 0,
+        order: Order::ZERO,
+        objects: 0,
+        min_order: Order::ZERO,
+        min_objects: 0,
+    };
+
     /// Lays out `spec`, whose size and alignment must be at most the largest block's.
     #[doc(alias = "calculate_sizes")]
+    #[inline]
     pub(crate) fn new(spec: &CacheSpec<'_>, options: &Options, geometry: Geometry) -> Option<Self> {
-        let has = |flag| spec.flags.contains(flag);
+        let has = |flag| !geometry.tiny && spec.flags.contains(flag);
         let red_zone = has(CacheFlags::RED_ZONE);
         let keeps_requested_size = has(CacheFlags::STORE_USER | CacheFlags::KMALLOC);
         let align = geometry.alignment(spec, spec.size);
@@ -96,7 +115,8 @@ impl CacheLayout {
         let (spare, red_left_pad) = if red_zone { (WORD, align) } else { (0, 0) };
         let size = (red_left_pad + padding + spare).next_multiple_of(align);
 
-        let (order, min_order) = (geometry.slab_order(size, options)?, geometry.order_for(size)?);
+        let min_order = geometry.order_for(size)?;
+        let order = if geometry.tiny { min_order } else { geometry.slab_order(size, options)? };
         let (objects, min_objects) =
             (geometry.objects(order, size), geometry.objects(min_order, size));
         let object_size = spec.size;

@@ -58,6 +58,7 @@ mod shrink;
 mod slab;
 mod spec;
 mod state;
+mod tiny;
 mod update;
 
 use charges::Charges;
@@ -76,11 +77,12 @@ pub(crate) use registry::{CachePtr, CacheRef};
 pub(crate) use slab::{Owned, Slab};
 pub use spec::CacheSpec;
 pub(crate) use state::SlabState;
+pub use tiny::Tiny;
 
 use crate::ids::Caller;
 use crate::platform::{Lock, PerCpu};
 use crate::sync::{Link, Word};
-use crate::{Gfp, NodeId, Stat};
+use crate::{CacheFlags, Gfp, NodeId, Stat};
 
 /// One CPU's counters for one cache.
 pub(crate) type CpuStats = [Word; Stat::ALL.len()];
@@ -137,17 +139,17 @@ pub(crate) struct Caches<'a, E> {
 crate::macros::impl_copy!([E] Caches<'_, E>);
 
 impl<'a, E: CacheEnv> Caches<'a, E> {
-    #[inline(always)]
+    #[inline]
     pub fn of(env: &'a E) -> Self {
         Self { env }
     }
 
-    #[inline(always)]
+    #[inline]
     fn set(self) -> &'a CacheSet {
         self.env.cache_set()
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn own_cache(self, link: &OwnCache) -> Option<Slabs<'a, E>> {
         link.get().map(|cache| Slabs { env: self.env, cache })
     }
@@ -172,20 +174,20 @@ pub(crate) struct Request {
 }
 
 impl<'a, E: CacheEnv> Slabs<'a, E> {
-    #[inline(always)]
+    #[inline]
     pub fn caches(self) -> Caches<'a, E> {
         Caches::of(self.env)
     }
 
     /// Notes that a branch was taken.
     #[doc(alias = "stat")]
-    #[inline(always)]
+    #[inline]
     pub fn count(self, stat: Stat) {
         self.count_many(stat, 1);
     }
 
     #[doc(alias = "stat_add")]
-    #[inline(always)]
+    #[inline]
     pub fn count_many(self, stat: Stat, count: usize) {
         if count == 0 {
             return;
@@ -196,13 +198,25 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
         self.env.event(Event::Step { cache: self.cache, stat, count });
     }
 
+    /// Whether it has any of the debug flags `any`, which a tiny heap's caches never have.
+    #[inline]
+    pub fn debugs(self, any: CacheFlags) -> bool {
+        !E::TINY && self.cache.has(any)
+    }
+
+    /// Whether its slabs stay with their nodes, and every call takes a node's lock.
+    #[inline]
+    pub fn always_locks(self) -> bool {
+        E::TINY || self.cache.has(CacheFlags::DEBUG.union(CacheFlags::NO_PER_CPU))
+    }
+
     /// Whether a heap without callbacks is being called from its report, which may hold a node's lock.
     #[cold]
     pub fn is_under_report(self) -> bool {
-        !E::CALLBACKS && self.env.is_inside()
+        !E::CALLBACKS && !E::TINY && self.env.is_inside()
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn note_locked_instruction(self) {
         self.env.event(Event::LockedInstruction { cache: self.cache });
     }

@@ -42,7 +42,7 @@ pub(crate) struct NodeSlabs {
 
 impl NodeSlabs {
     pub fn new() -> Self {
-        let [nr_partial, nr_slabs, nr_small, nr_full_sheaves] = Default::default();
+        let (nr_partial, nr_slabs, nr_small, nr_full_sheaves) = Default::default();
         let lists =
             Lock::new(NodeLists { partial: PageList::new(), full: PageList::new(), removals: 0 });
         Self {
@@ -106,7 +106,7 @@ impl LockedNode<'_> {
         slab.0.set_role(Role::Slab);
     }
 
-    #[inline(always)]
+    #[inline]
     fn count_in(&self, slab: Slab) {
         slab.0.set_role(Role::NodePartial);
         self.nr_partial.add_unlocked(1);
@@ -123,14 +123,14 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
         LockedNode {
             lists: self.env.lock(&node.lists, irq, self.cache),
             nr_partial: &node.nr_partial,
-            keeps_full: self.cache.has(CacheFlags::STORE_USER),
+            keeps_full: self.debugs(CacheFlags::STORE_USER),
         }
     }
 
     /// Whether `node` has enough partial slabs to do without an empty one.
     #[inline]
     pub fn can_spare_a_slab(self, node: NodeId) -> bool {
-        self.cache.node(node).nr_partial.get() >= self.cache.min_partial()
+        E::TINY || self.cache.node(node).nr_partial.get() >= self.cache.min_partial()
     }
 
     /// Counts a slab into its node (`1`) or out of it (`-1`).
@@ -138,7 +138,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     #[inline]
     pub fn count_slab(self, slab: Slab, change: isize) {
         let node = self.cache.node(slab.0.node());
-        if slab.0.order() != self.cache.layout.order {
+        if !E::TINY && slab.0.order() != self.cache.layout.order {
             self.note_locked_instruction();
             node.nr_small.add(change);
         }

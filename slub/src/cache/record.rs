@@ -11,12 +11,16 @@
 use core::panic::Location;
 use core::ptr::NonNull;
 
-use super::create::Plan;
+use super::kmem_cache::CacheId;
 use super::{
     CacheEnv, CachePtr, CacheRef, Caches, NodeSlabs, Object, OwnCache, Request, Slab, Slabs,
 };
-use crate::error::PageError;
-use crate::{AllocError, CacheFlags, CacheSpec, Gfp, KmemCache, NodeId, Options, Platform};
+use crate::page::{PageList, PageSource, TablePage};
+use crate::platform::PerCpu;
+use crate::{AllocError, Gfp, KmemCache, NodeId, Options, Platform};
+
+/// Fills in a blank record.
+type Describe<'a> = &'a dyn Fn(&mut KmemCache) -> Option<()>;
 
 /// A cache's nodes.
 pub(crate) struct Nodes(NonNull<[NonNull<NodeSlabs>]>);
@@ -27,12 +31,12 @@ unsafe impl Sync for Nodes {}
 impl Nodes {
     pub(super) const NONE: Self = Self(NonNull::slice_from_raw_parts(NonNull::dangling(), 0));
 
-    #[inline(always)]
+    #[inline]
     pub fn len(&self) -> usize {
         self.0.len()
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn get(&self, node: NodeId) -> &NodeSlabs {
         // SAFETY: the array and the nodes are freed only with the record that holds `self`.
         unsafe { self.0.as_ref()[node.index()].as_ref() }
@@ -46,20 +50,23 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
     }
 
     /// Allocates and lists a new cache. If that fails, nothing is left of it.
+    ///
+    /// `describe` fills in the record where it lies. A record on the stack, and whatever it takes to
+    /// describe one, would add to the depth of every allocation that is made here.
     #[doc(alias = "create_cache")]
-    pub fn build(self, plan: &Plan<'_>, gfp: Gfp) -> Result<CacheRef<'a, E>, AllocError> {
-        let place = self.alloc_own(&self.set().records, gfp, None)?;
-        let Some(record) = self.record_for(plan, gfp) else {
-            // SAFETY: it was just allocated there.
-            unsafe { self.free_own(&self.set().records, place) };
-            return Err(AllocError);
-        };
-        // SAFETY: `place` is a new object of `record_bytes`, and each node's is a new one of its
+    #[inline]
+    pub fn build(self, gfp: Gfp, describe: Describe<'_>) -> Result<CacheRef<'a, E>, AllocError> {
+        let record = self.alloc_own(&self.set().records, gfp, None)?.cast();
+        // SAFETY: `record` is a new object of `record_bytes`, and each node's is a new one of its
         // size. Nothing else sees the record until it is registered.
         unsafe {
-            let record = place_record(record, place);
-            for node in NodeId::all(self.env.platform().nodes()) {
-                let Ok(place) = self.alloc_own(&self.set().nodes, gfp, Some(node)) else {
+            if self.start_record(record, describe, gfp).is_none() {
+                self.free_own(&self.set().records, record.cast());
+                return Err(AllocError);
+            }
+            for node in 0..self.env.platform().nodes() {
+                let Ok(place) = self.alloc_own(&self.set().nodes, gfp, Some(NodeId::new(node)))
+                else {
                     self.free_record(record);
                     return Err(AllocError);
                 };
@@ -69,27 +76,54 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         }
     }
 
+    /// Makes `record` a cache that lacks only its nodes.
+    ///
+    /// # Safety
+    /// It must be unused memory that fits a record.
+    #[inline]
+    unsafe fn start_record(
+        self,
+        mut record: CachePtr,
+        describe: Describe<'_>,
+        gfp: Gfp,
+    ) -> Option<()> {
+        // SAFETY: the caller vouches for the room, and it is written before it is read.
+        let record = unsafe {
+            self.write_blank(record)?;
+            record.as_mut()
+        };
+        describe(record)?;
+        self.equip(record, gfp)
+    }
+
+    /// # Safety
+    /// As for [`start_record`](Self::start_record).
+    #[inline(never)]
+    unsafe fn write_blank(self, record: CachePtr) -> Option<()> {
+        let id = CacheId(self.set().next_id.raise(1)?);
+        // SAFETY: `Slabs::cpus`, the only way to that field, refuses a tiny heap.
+        let cpus = if E::TINY { unsafe { PerCpu::absent() } } else { self.set().idle.get()? };
+        // SAFETY: the caller vouches for the room.
+        unsafe { record.write(KmemCache::blank(id, cpus)) };
+        Some(())
+    }
+
     /// # Safety
     /// The cache must be from [`build`](Self::build), without slabs, and out of everyone's reach.
     #[doc(alias = "__kmem_cache_release")]
     pub(super) unsafe fn free_record(self, record: CachePtr) {
         // SAFETY: each part goes back where `build` got it, and the record goes last.
         unsafe {
-            let cache = record.as_ref();
-            cache
-                .nodes
-                .0
-                .as_ref()
-                .iter()
-                .for_each(|node| self.free_own(&self.set().nodes, node.cast()));
-            if cache.has_per_cpu_data() {
-                self.free_cpu_slabs(cache.cpus);
+            for node in record.as_ref().nodes.0.as_ref() {
+                self.free_own(&self.set().nodes, node.cast());
             }
+            self.free_cpu_slabs(record.as_ref());
             self.free_own(&self.set().records, record.cast());
         }
     }
 
     /// Allocates from one of the heap's own caches.
+    #[inline(never)]
     pub fn alloc_own(
         self,
         cache: &OwnCache,
@@ -107,6 +141,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
 
     /// # Safety
     /// `object` must be live, and from [`alloc_own`](Self::alloc_own) with this cache.
+    #[inline(never)]
     pub unsafe fn free_own(self, cache: &OwnCache, object: NonNull<u8>) {
         if let Some(cache) = self.own_cache(cache) {
             // SAFETY: the caller gives it up.
@@ -114,68 +149,78 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         }
     }
 
-    /// Makes `kmem_cache` and `kmem_cache_node` as [`bootstrap`](super::bootstrap) describes, or leaves nothing behind.
+    /// Makes `kmem_cache` and `kmem_cache_node` as [`bootstrap`](super::bootstrap) describes, or
+    /// leaves nothing behind.
     #[doc(alias("kmem_cache_init", "early_kmem_cache_node_alloc"))]
-    pub(super) fn bootstrap(self, options: &Options) -> Result<(), PageError> {
-        let describe = |name, size| {
-            let flags = CacheFlags::HWCACHE_ALIGN | CacheFlags::NO_MERGE;
-            let plan = self.plan(CacheSpec::new(name, size).flags(flags).sheaves(0), options);
-            self.new_record(&plan.map_err(|_| PageError::Shortage)?)
-        };
-        // SAFETY: this is called only on a record that is then dropped unused.
-        let abandon = |record: &KmemCache| unsafe { self.free_cpu_slabs(record.cpus) };
-        let records = describe("kmem_cache", self.record_bytes())?;
-        let nodes = describe("kmem_cache_node", size_of::<NodeSlabs>())
-            .inspect_err(|_| abandon(&records))?;
-
-        let slabs = self
-            .first_slabs(&records, &nodes)
-            .inspect_err(|_| [&records, &nodes].into_iter().for_each(abandon))?;
-        let (record_slab, node_slabs) = slabs;
-
-        // SAFETY: each object is fresh from a slab of the right cache, and nothing is shared yet.
-        let [records, nodes] = unsafe {
-            let places = Slabs { env: self.env, cache: &records }.cut_two(record_slab);
-            let caches = [place_record(records, places[0]), place_record(nodes, places[1])];
-            for slab in node_slabs.iter() {
-                let places = Slabs { env: self.env, cache: caches[1].as_ref() }.cut_two(Slab(slab));
-                caches.into_iter().zip(places).for_each(|(cache, place)| add_node(cache, place));
+    #[inline(never)]
+    pub(super) fn bootstrap(self, options: &Options) -> Option<()> {
+        let scratch =
+            TablePage::<[KmemCache; 2]>::take(self.env.source(), Gfp::NOWAIT).ok()?.page();
+        let (drafts, mut made) = (scratch.address().cast::<KmemCache>(), 0);
+        // SAFETY: the page is ours, and has room for two records. Each is used only once it is made.
+        let outcome = unsafe {
+            while made < 2 {
+                let describe = |draft: &mut _| self.describe_first(draft, made, options);
+                if self.start_record(drafts.add(made), &describe, Gfp::NOWAIT).is_none() {
+                    break;
+                }
+                made += 1;
             }
-            caches.map(|cache| self.register(cache))
+            let mut slabs = PageList::new();
+            if made == 2 && self.first_slabs(drafts.cast().as_ref(), &mut slabs) {
+                self.move_in(drafts, &slabs)
+            } else {
+                (0..made).for_each(|index| self.free_cpu_slabs(drafts.add(index).as_ref()));
+                None
+            }
         };
-        records.slabs().list_first_slab(record_slab);
-        node_slabs.iter().for_each(|slab| nodes.slabs().list_first_slab(Slab(slab)));
-        self.set().records.set(Some(records.leak()));
-        self.set().nodes.set(Some(nodes.leak()));
-        Ok(())
+        self.env.source().give(scratch);
+        outcome
     }
-}
 
-/// Moves `record` to `place`, with an empty array of nodes behind it.
-///
-/// # Safety
-/// `place` must be an unused object of [`Caches::record_bytes`].
-unsafe fn place_record(mut record: KmemCache, place: NonNull<u8>) -> CachePtr {
-    let place = place.cast::<KmemCache>();
-    // SAFETY: the object has room for the record, and the array starts where the record ends.
-    unsafe {
-        record.nodes = Nodes(NonNull::slice_from_raw_parts(place.add(1).cast(), 0));
-        place.write(record);
+    /// Moves the two drafts into their first slabs, and lists both.
+    ///
+    /// # Safety
+    /// `slabs` must be from [`first_slabs`](Self::first_slabs) for `drafts`, which are not used again.
+    #[inline(never)]
+    unsafe fn move_in(self, drafts: CachePtr, slabs: &PageList) -> Option<()> {
+        let record_slab = Slab(slabs.last()?);
+        // SAFETY: each object is fresh from a slab of the right cache, and nothing is shared yet.
+        unsafe {
+            let cut =
+                |cache: CachePtr, slab| Slabs { env: self.env, cache: cache.as_ref() }.cut(slab);
+            let (records, nodes) =
+                (cut(drafts, record_slab).cast(), cut(drafts, record_slab).cast());
+            drafts.copy_to_nonoverlapping(records, 1);
+            drafts.add(1).copy_to_nonoverlapping(nodes, 1);
+            for slab in slabs.iter().map(Slab).filter(|&slab| slab != record_slab) {
+                add_node(records, cut(nodes, slab));
+                add_node(nodes, cut(nodes, slab));
+            }
+            let (records, nodes) = (self.register(records).leak(), self.register(nodes).leak());
+            for slab in slabs.iter().map(Slab) {
+                let cache = if slab == record_slab { records } else { nodes };
+                Slabs { env: self.env, cache }.list_first_slab(slab);
+            }
+            self.set().records.set(Some(records));
+            self.set().nodes.set(Some(nodes));
+        }
+        Some(())
     }
-    place
 }
 
 /// Makes `place` the record's next node.
 ///
 /// # Safety
-/// `record` must be from [`place_record`], not yet shared, and short of a node. `place` must be an
-/// unused object that fits a `NodeSlabs`.
+/// `record` must be an object of [`Caches::record_bytes`], not yet shared, and short of a node.
+/// `place` must be an unused object that fits a `NodeSlabs`.
+#[inline(never)]
 unsafe fn add_node(mut record: CachePtr, place: NonNull<u8>) {
-    // SAFETY: the caller vouches for both, and the array has room for every node.
+    // SAFETY: the caller vouches for both, and the array behind the record has room for every node.
     unsafe {
-        let nodes = &mut record.as_mut().nodes.0;
+        let (array, len) = (record.add(1).cast(), record.as_ref().nodes.len());
         place.cast().write(NodeSlabs::new());
-        nodes.cast::<NonNull<NodeSlabs>>().add(nodes.len()).write(place.cast());
-        *nodes = NonNull::slice_from_raw_parts(nodes.cast(), nodes.len() + 1);
+        array.add(len).write(place.cast::<NodeSlabs>());
+        record.as_mut().nodes = Nodes(NonNull::slice_from_raw_parts(array, len + 1));
     }
 }

@@ -60,12 +60,12 @@ unsafe impl<E: CacheEnv> Send for CacheRef<'_, E> {}
 unsafe impl<E: CacheEnv> Sync for CacheRef<'_, E> {}
 
 impl<'a, E: CacheEnv> CacheRef<'a, E> {
-    #[inline(always)]
+    #[inline]
     pub fn env(&self) -> &'a E {
         self.env
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn slabs(&self) -> Slabs<'_, E> {
         Slabs { env: self.env, cache: self }
     }
@@ -80,7 +80,7 @@ impl<'a, E: CacheEnv> CacheRef<'a, E> {
 impl<E: CacheEnv> core::ops::Deref for CacheRef<'_, E> {
     type Target = KmemCache;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &KmemCache {
         // SAFETY: the pin keeps the record.
         unsafe { self.cache.as_ref() }

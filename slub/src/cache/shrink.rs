@@ -18,7 +18,7 @@ const BATCH: usize = 64;
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Whether a flush would find anything on `cpu`.
     pub fn has_cached(self, cpu: CpuId) -> bool {
-        self.cache.cpus.of_cpu(self.env, cpu).holds_slabs() || self.holds_sheaves(cpu)
+        !E::TINY && (self.cpus().of_cpu(self.env, cpu).holds_slabs() || self.holds_sheaves(cpu))
     }
 
     /// Sends this CPU's sheaves, its slab and a batch of its partial slabs back to the nodes.
@@ -26,7 +26,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     fn flush_batch(self) {
         let irq = self.env.enter_critical();
         self.flush_sheaves(&irq);
-        let cpu = self.cache.cpus.local(&irq);
+        let cpu = self.cpus().local(&irq);
         if self.deactivate(cpu) {
             self.count(Stat::CpuslabFlush);
         }
@@ -37,7 +37,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Sends all that `cpu` holds back to the nodes. `run` runs each batch on that CPU.
     pub fn flush_cpu(self, cpu: CpuId, run: impl Fn(&(dyn Fn() + Sync))) {
-        let partial = self.cache.cpus.of_cpu(self.env, cpu).partial.len();
+        let partial = self.cpus().of_cpu(self.env, cpu).partial.len();
         (0..=partial / BATCH).for_each(|_| run(&move || self.flush_batch()));
     }
 
@@ -45,7 +45,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[doc(alias = "flush_all")]
     pub fn flush(self) {
         self.empty_barns();
-        for cpu in self.env.cpu_ids().filter(|&cpu| self.has_cached(cpu)) {
+        for cpu in self.cpu_ids().filter(|&cpu| self.has_cached(cpu)) {
             self.flush_cpu(cpu, |batch| self.env.run_on(cpu, batch));
         }
     }
@@ -61,6 +61,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Rotates a partial list once round, and frees each empty slab that comes to its head. That
     /// needs no cursor, which another CPU could take off the list between two batches.
+    #[inline(never)]
     fn discard_empty(self, node: NodeId) {
         let mut left = self.cache.node(node).nr_partial.get();
         while left > 0 {
@@ -82,6 +83,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Moves the fullest slabs to the head of a partial list. They will then fill up, while those
     /// behind them have time to empty. The order is only a hint, so this stops if a slab is taken.
+    #[inline(never)]
     fn sort_partial(self, node: NodeId) {
         // The last slab so far with one free object, with two, and so on.
         let mut tails: [Option<Page>; SORTED] = [None; SORTED];

@@ -105,6 +105,7 @@ impl Env for Foreign {
 
 impl CacheEnv for Foreign {
     type Hooks = ();
+    type Reclaim = ();
 
     fn cache_set(&self) -> &CacheSet {
         &self.caches
@@ -118,9 +119,9 @@ impl CacheEnv for Foreign {
         self
     }
 
-    fn reclaim_for<T>(&self, _: Gfp, _: &dyn Fn() -> Option<T>) -> Option<T> {
+    fn reclaim_more(&self, _: Gfp, _: &mut Option<()>) -> bool {
         self.reclaims.set(self.reclaims.get() + 1);
-        None
+        false
     }
 
     fn retire(&self, _: Slab) {

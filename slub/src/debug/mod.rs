@@ -39,7 +39,7 @@ pub(crate) fn report_pointer<E: CacheEnv>(
 }
 
 #[doc(alias = "might_alloc")]
-#[inline(always)]
+#[inline]
 pub(crate) fn check_context<E: CacheEnv>(
     env: &E,
     gfp: Gfp,
@@ -62,7 +62,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[cold]
     #[inline(never)]
     pub fn free_misdirected(self, object: Object, caller: Caller) {
-        let Some((slab, owner)) = self.caches().slab_at(object.addr()) else {
+        let Some((slab, owner)) = self.caches().slab_at(object.addr()).filter(|_| !E::TINY) else {
             return report_pointer(
                 self.env,
                 Fault::NotSlabMemory,

@@ -8,7 +8,7 @@ use super::track::Side;
 use crate::cache::{CacheEnv, LockedNode, Object, Request, Slab, SlabState, Slabs};
 use crate::ids::Caller;
 use crate::page::Role;
-use crate::{CacheFlags, Event, Fault, Hardening, NodeId, Stat};
+use crate::{CacheFlags, Event, Fault, NodeId, Stat};
 
 /// How objects come to be freed.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -22,7 +22,7 @@ pub(crate) enum Freed {
 
 impl<E: CacheEnv> Slabs<'_, E> {
     fn checks_everything(self) -> bool {
-        self.cache.has(CacheFlags::CONSISTENCY_CHECKS)
+        self.debugs(CacheFlags::CONSISTENCY_CHECKS)
     }
 
     /// Takes one object from a partial slab. If a check fails, it fences off the slab instead.
@@ -40,11 +40,11 @@ impl<E: CacheEnv> Slabs<'_, E> {
             node.add_to_full(slab);
             return None;
         };
-        let valid = self.may_be_listed(slab, Some(object));
+        let valid = E::TINY || self.may_be_listed(slab, Some(object));
         let state = state.after_alloc(if valid { self.next(object) } else { None });
         slab.set_state(state);
         let sound = (!self.checks_everything() || self.check_slab(site))
-            && self.pass(site, None, (!valid).then_some(Fault::BadFreeListHead))
+            && (valid || self.pass(site, None, Some(Fault::BadFreeListHead)))
             && (!self.checks_everything() || self.check_object(site, object, Liveness::Free, true));
         if !sound {
             self.fence_off(node, slab);
@@ -59,6 +59,9 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     pub fn mark_allocated(self, object: Object, request: Request) {
+        if !self.debugs(CacheFlags::DEBUG) {
+            return;
+        }
         self.set_requested_size(object, request.size);
         self.paint(object, Liveness::Live);
         self.record(object, Side::Alloc, request.caller);
@@ -94,13 +97,17 @@ impl<E: CacheEnv> Slabs<'_, E> {
         self.count(Stat::FreeSlowpath);
         let (irq, node_id) = (self.env.enter_critical(), slab.0.node());
         let mut node = self.lock_node(node_id, &irq);
-        if !self.may_free(&mut node, Site { slab, caller: Some(caller) }, group, how) {
+        let site = Site { slab, caller: Some(caller) };
+        if !E::TINY && !self.may_free(&mut node, site, group, how) {
             return;
         }
         let was_listed = slab.0.is(Role::NodePartial);
         for &object in group {
             if how != Freed::Unused {
                 self.uncharge(object);
+            }
+            if E::TINY {
+                self.wipe(object);
             }
             self.set_next(object, slab.state().free);
             slab.set_state(slab.state().after_free(object, 1));
@@ -152,9 +159,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
                 return false;
             }
         }
-        if E::HARDENING.contains(Hardening::INIT_ON_FREE) && self.may_wipe() {
-            self.zero(object, self.cache.object_size());
-        }
+        self.wipe(object);
         site.caller.into_iter().for_each(|caller| self.record(object, Side::Free, caller));
         self.paint(object, Liveness::Free);
         true

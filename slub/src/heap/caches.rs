@@ -23,7 +23,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// ```
     #[doc(alias = "kmem_cache_create")]
     pub fn create_cache(&self, spec: CacheSpec<'_>) -> Result<RawCache<'_, P, H>, CreateError> {
-        let options = self.started().map_err(|error| match error {
+        let options = self.with_started(|&options| options).map_err(|error| match error {
             StartError::OutOfMemory => CreateError::OutOfMemory,
             StartError::Reentered => CreateError::Reentered,
             _ => CreateError::NotStarted,

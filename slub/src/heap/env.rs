@@ -2,23 +2,25 @@
 
 #![forbid(unsafe_code)]
 
+use super::reclaim::Reclaim;
 use crate::cache::{CacheEnv, CacheSet, Slab};
 use crate::kmalloc::{KmallocEnv, KmallocState};
 use crate::page::{PageAllocator, PageEnv, PageSource, Pages};
 use crate::platform::{CpuState, Env};
-use crate::{AllocError, Event, Gfp, Heap, Hooks, NodeId, Order, Platform};
+use crate::{Event, Gfp, Heap, Hooks, NodeId, Options, Order, Platform};
 
 impl<P: Platform, H: Hooks> Env for Heap<P, H> {
     type Platform = P;
 
     const CALLBACKS: bool = H::CALLBACKS;
+    const TINY: bool = H::TINY;
 
-    #[inline(always)]
+    #[inline]
     fn platform(&self) -> &P {
         &self.platform
     }
 
-    #[inline(always)]
+    #[inline]
     fn cpu_state(&self) -> &CpuState {
         &self.cpus
     }
@@ -27,27 +29,27 @@ impl<P: Platform, H: Hooks> Env for Heap<P, H> {
 impl<P: Platform, H: Hooks> PageEnv for Heap<P, H> {
     const SLOT_BYTES: usize = Self::PER_CPU_BYTES.next_multiple_of(128);
 
-    #[inline(always)]
+    #[inline]
     fn page_allocator(&self) -> &PageAllocator {
         &self.pages
     }
 
-    #[inline(always)]
+    #[inline]
     fn fail_block(&self, order: Order) -> bool {
         self.fail_pages(order, None)
     }
 
-    #[inline(always)]
+    #[inline]
     fn block_taken(&self, order: Order, node: NodeId) {
         self.event(Event::PagesTaken { order, node, cache: None });
     }
 
-    #[inline(always)]
+    #[inline]
     fn block_returned(&self, order: Order, node: NodeId) {
         self.event(Event::PagesReturned { order, node, cache: None });
     }
 
-    #[inline(always)]
+    #[inline]
     fn zone_locking(&self) {
         self.event(Event::Locked { cache: None });
     }
@@ -55,40 +57,42 @@ impl<P: Platform, H: Hooks> PageEnv for Heap<P, H> {
 
 impl<P: Platform, H: Hooks> CacheEnv for Heap<P, H> {
     type Hooks = H;
+    type Reclaim = Reclaim;
 
-    #[inline(always)]
+    #[inline]
     fn cache_set(&self) -> &CacheSet {
         &self.caches
     }
 
-    #[inline(always)]
+    #[inline]
     fn hooks(&self) -> &H {
         &self.hooks
     }
 
-    #[inline(always)]
+    #[inline]
     fn source(&self) -> impl PageSource {
         Pages::of(self)
     }
 
-    #[inline(always)]
-    fn reclaim_for<T>(&self, gfp: Gfp, attempt: &dyn Fn() -> Option<T>) -> Option<T> {
-        self.reclaim_and_retry(gfp, attempt)
+    #[inline]
+    fn reclaim_more(&self, gfp: Gfp, progress: &mut Option<Reclaim>) -> bool {
+        self.reclaim_step(gfp, progress)
     }
 
-    #[inline(always)]
+    #[inline]
     fn retire(&self, slab: Slab) {
         self.defer_slab(slab);
     }
 }
 
 impl<P: Platform, H: Hooks> KmallocEnv for Heap<P, H> {
-    #[inline(always)]
+    #[inline]
     fn kmalloc_state(&self) -> &KmallocState {
         &self.kmalloc
     }
 
-    fn start_on_demand(&self) -> Result<(), AllocError> {
-        self.started().map(drop).map_err(|_| AllocError)
+    #[inline]
+    fn start_on_demand<R>(&self, then: impl FnOnce(&Options) -> R) -> Option<R> {
+        self.with_started(then).ok()
     }
 }

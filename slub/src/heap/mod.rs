@@ -37,7 +37,7 @@ use crate::cache::CacheSet;
 use crate::kmalloc::KmallocState;
 use crate::page::PageAllocator;
 use crate::platform::CpuState;
-use crate::{Hooks, Options, Platform};
+use crate::{Hardening, Hooks, Options, Platform};
 
 /// Pages, caches and `kmalloc`, on the machine `P`, with the extras `H`.
 ///
@@ -87,10 +87,14 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// A heap with `hooks`, that will start with `options`.
     pub const fn with_options(platform: P, hooks: H, options: Options) -> Self {
         const { assert!(matches!(P::PAGE_SHIFT, 12..=16), "pages must have 4 to 64 KiB") };
+        const {
+            let large = H::STATS || H::SHEAVES || H::HARDENING.contains(Hardening::RANDOM_KMALLOC);
+            assert!(!(H::TINY && large), "TINY excludes STATS, SHEAVES and RANDOM_KMALLOC");
+        }
         Self {
             kmalloc: KmallocState::new(),
             caches: CacheSet::new(),
-            pages: PageAllocator::new(),
+            pages: PageAllocator::new::<Self>(),
             deferred: Deferred::new(),
             shrinkers: Shrinkers::new(),
             startup: Startup::new(options),
@@ -102,13 +106,13 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     /// The machine that the heap runs on.
-    #[inline(always)]
+    #[inline]
     pub const fn platform(&self) -> &P {
         &self.platform
     }
 
     /// The heap's hooks.
-    #[inline(always)]
+    #[inline]
     pub const fn hooks(&self) -> &H {
         &self.hooks
     }

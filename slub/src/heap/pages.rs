@@ -69,7 +69,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     /// The bytes that [`add_frames`](Self::add_frames) needs to describe a span of `len` bytes.
     pub const fn descriptor_bytes(len: usize) -> usize {
-        Pages::<Self>::descriptor_bytes(len)
+        Pages::<Self>::metadata_bytes(len)
     }
 
     /// Lets the heap take pages from the kernel's own frame allocator, and give them back.

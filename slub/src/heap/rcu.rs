@@ -115,7 +115,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Frees all whose grace period has ended. Call it now and then, such as from the timer's
     /// interrupt: otherwise they wait until memory runs short. It does not block.
     pub fn reap(&self) {
-        if self.has_deferred() && !self.is_reentered() {
+        if self.platform.grace_periods().is_some() && self.has_deferred() && !self.is_reentered() {
             self.reap_all();
         }
     }

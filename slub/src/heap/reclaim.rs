@@ -2,74 +2,103 @@
 
 #![forbid(unsafe_code)]
 
-use crate::cache::{Caches, Slabs};
+use core::mem;
+
+use crate::cache::Caches;
 use crate::page::{CpuPages, Pages};
 use crate::platform::Env;
 use crate::{CpuId, Gfp, Heap, Hooks, Platform};
 
 /// How many rounds may free nothing, while others take what is freed, before an allocation fails.
-const ROUNDS: usize = 4;
+const ROUNDS: u8 = 4;
 /// How often an allocation is tried again during one round's calls of the shrinkers.
-const TRIES: usize = 16;
+const TRIES: u32 = 16;
 /// From this many calls in a round on, shrinkers are believed only if the heap holds less afterwards.
-const TRUSTED_CALLS: usize = 1024;
+const TRUSTED_CALLS: u32 = 1024;
 /// How often a CPU is flushed, while its destructors free to caches that were flushed already.
 const PASSES: usize = 16;
 
+/// How far the reclaiming for one allocation has come.
+///
+/// A round gives back the heap's stock, which is costly, and then calls the shrinkers twice as often
+/// as the last did. So the rounds grow with the logarithm of the calls that it takes.
+#[derive(Clone, Copy)]
+pub(crate) struct Reclaim {
+    fruitless: u8,
+    /// The round may make `1 << round` calls, and has made so many.
+    round: u8,
+    made: u32,
+    /// The low bits of the pages in use in the last round.
+    used: u32,
+    /// Those pages and the active objects, in the last round that counted them.
+    held: usize,
+}
+
 impl<P: Platform, H: Hooks> Heap<P, H> {
+    /// Frees some more memory for an allocation, and says whether that should try again.
     #[doc(alias = "__alloc_pages_slowpath")]
     #[cold]
     #[inline(never)]
-    pub(super) fn reclaim_and_retry<T>(
-        &self,
-        gfp: Gfp,
-        attempt: &dyn Fn() -> Option<T>,
-    ) -> Option<T> {
-        if self.resolve_context(gfp).contains(Gfp::KERNEL) && self.may_wait() {
-            return self.reclaim_in_rounds(attempt);
+    pub(super) fn reclaim_step(&self, gfp: Gfp, progress: &mut Option<Reclaim>) -> bool {
+        let may_wait = self.resolve_context(gfp).contains(Gfp::KERNEL) && self.may_wait();
+        if let Some(progress) = progress {
+            return may_wait && self.reclaim_in_rounds(progress);
         }
-        if !gfp.contains(Gfp::BY_CONTEXT) || self.is_reentered() {
-            return None;
+        *progress =
+            Some(Reclaim { fruitless: 0, round: 0, made: 0, used: u32::MAX, held: usize::MAX });
+        if may_wait {
+            self.drain_all();
+        } else if gfp.contains(Gfp::BY_CONTEXT) && !self.is_reentered() {
+            // Rust's collections abort if this fails, so they are worth whatever needs no waiting.
+            self.drain_without_waiting();
+        } else {
+            return false;
         }
-        // Rust's collections abort if this fails, so they are worth whatever needs no waiting.
-        self.reap();
-        self.for_each_cache(|cache| cache.empty_barns());
-        self.flush_this_cpu();
-        self.shrink_all();
-        self.reap();
-        attempt()
+        true
     }
 
-    /// A round gives back the heap's stock, which is costly, and then calls the shrinkers twice as
-    /// often as the last did. So the rounds grow with the logarithm of the calls that it takes.
-    fn reclaim_in_rounds<T>(&self, attempt: &dyn Fn() -> Option<T>) -> Option<T> {
-        let (mut fruitless, mut calls) = (0, 1_usize);
-        let (mut used, mut held) = (usize::MAX, usize::MAX);
-        while fruitless < ROUNDS {
-            self.drain_all();
-            if let Some(found) = attempt() {
-                return Some(found);
-            }
-            let used_before = core::mem::replace(&mut used, self.used_pages());
+    #[inline(never)]
+    fn reclaim_in_rounds(&self, progress: &mut Reclaim) -> bool {
+        let (calls, mut is_still) = (1_u32 << progress.round, false);
+        if progress.made == 0 {
+            let used = self.used_pages();
+            is_still = mem::replace(&mut progress.used, used as u32) == used as u32;
             if calls >= TRUSTED_CALLS {
-                let objects = self.caches().map(|cache| cache.usage().active_objects);
-                let held_before = core::mem::replace(&mut held, objects.sum::<usize>() + used);
-                fruitless += usize::from(held >= held_before);
+                let held = used + self.active_objects();
+                progress.fruitless += u8::from(held >= mem::replace(&mut progress.held, held));
             }
-            let mut made = 0;
-            while made < calls && self.run_shrinkers() > 0 {
-                made += 1;
-                if let Some(found) = (made % calls.div_ceil(TRIES) == 0).then(attempt).flatten() {
-                    return Some(found);
-                }
-            }
-            if made == 0 {
-                // With nothing more to be had, only a heap that others are changing is tried again.
-                fruitless += if used == used_before { ROUNDS } else { 1 };
-            }
-            calls = calls.saturating_mul(2);
         }
-        None
+        while progress.made < calls && self.run_shrinkers() > 0 {
+            progress.made += 1;
+            if progress.made % calls.div_ceil(TRIES) == 0 {
+                return true;
+            }
+        }
+        if progress.made == 0 {
+            // With nothing more to be had, only a heap that others are changing is tried again.
+            progress.fruitless += if is_still { ROUNDS } else { 1 };
+        }
+        (progress.round, progress.made) = ((progress.round + 1).min(31), 0);
+        if progress.fruitless < ROUNDS {
+            self.drain_all();
+        }
+        progress.fruitless < ROUNDS
+    }
+
+    /// A tiny heap goes by its pages alone.
+    #[inline(never)]
+    fn active_objects(&self) -> usize {
+        if H::TINY { 0 } else { self.caches().map(|cache| cache.usage().active_objects).sum() }
+    }
+
+    fn drain_without_waiting(&self) {
+        self.reap();
+        if !H::TINY {
+            self.empty_barns();
+            self.flush_this_cpu();
+            self.shrink_all();
+            self.reap();
+        }
     }
 
     /// Gives back to the buddy allocator all that the heap holds in stock: every CPU's sheaves, slabs
@@ -100,7 +129,10 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     fn drain_all(&self) {
         self.rcu_barrier();
-        self.for_each_cache(|cache| cache.empty_barns());
+        if H::TINY {
+            return;
+        }
+        self.empty_barns();
         for cpu in self.cpu_ids() {
             self.flush_caches(cpu, |batch| self.run_on(cpu, batch));
         }
@@ -113,12 +145,17 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         }
     }
 
-    fn for_each_cache(&self, work: impl for<'a> Fn(Slabs<'a, Heap<P, H>>)) {
-        self.caches().for_each(|cache| work(cache.slabs()));
+    fn empty_barns(&self) {
+        if H::SHEAVES {
+            self.caches().for_each(|cache| cache.slabs().empty_barns());
+        }
     }
 
+    #[inline(never)]
     fn shrink_all(&self) {
-        self.for_each_cache(|cache| cache.shrink_nodes());
+        for cache in Caches::of(self).all() {
+            cache.slabs().shrink_nodes();
+        }
         // Another CPU's shrink may have taken a slab off its list, and not freed it yet.
         Caches::of(self).maintain(|_| ());
     }
@@ -128,7 +165,10 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     fn flush_caches(&self, cpu: CpuId, run: impl Fn(&(dyn Fn() + Sync))) {
         for _ in 0..PASSES {
             let mut ran_destructors = false;
-            for cache in self.caches().filter(|cache| cache.slabs().has_cached(cpu)) {
+            for cache in Caches::of(self).all() {
+                if !cache.slabs().has_cached(cpu) {
+                    continue;
+                }
                 cache.slabs().flush_cpu(cpu, &run);
                 ran_destructors |= cache.destructor.is_some();
             }
@@ -143,7 +183,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// A CPU that goes offline calls this last, with interrupts masked. Coming back needs no call.
     #[doc(alias = "slub_cpu_dead")]
     pub fn flush_this_cpu(&self) {
-        if !self.is_reentered() {
+        if !H::TINY && !self.is_reentered() {
             let cpu = self.mask().cpu();
             self.flush_caches(cpu, |batch| batch());
             Pages::of(self).drain_cpu_pages();

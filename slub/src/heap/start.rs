@@ -56,9 +56,12 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         self.startup.0.lock(&self.mask()).options
     }
 
-    /// Starts the heap if need be.
-    #[cold]
-    pub(crate) fn started(&self) -> Result<Options, StartError> {
+    /// Starts the heap if need be, and runs `body` with its options. Such calls exclude each other.
+    #[inline]
+    pub(crate) fn with_started<R>(
+        &self,
+        body: impl FnOnce(&Options) -> R,
+    ) -> Result<R, StartError> {
         if self.is_inside() {
             return Err(StartError::Reentered);
         }
@@ -67,9 +70,11 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if !state.done {
             self.finish_starting(&mut state)?;
         }
-        Ok(state.options)
+        Ok(body(&state.options))
     }
 
+    #[cold]
+    #[inline(never)]
     fn finish_starting(&self, state: &mut State) -> Result<(), StartError> {
         let platform = &self.platform;
         if !(1..=CpuId::LIMIT).contains(&platform.cpus())
@@ -86,10 +91,14 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             return Err(StartError::NoSheaves);
         }
         let marks = Pages::of(self).start().map_err(|_| StartError::OutOfMemory)?;
-        let caches = Caches::of(self).start(&options);
-        caches.and_then(|()| Kmalloc::of(self).start(&options)).ok_or(StartError::OutOfMemory)?;
+        if Caches::of(self).start(&options).is_none() || Kmalloc::of(self).start(&options).is_none()
+        {
+            return Err(StartError::OutOfMemory);
+        }
         *state = State { options, done: true };
-        self.cpus.publish_marks(marks);
+        if let Some(marks) = marks {
+            self.cpus.publish_marks(marks);
+        }
         Ok(())
     }
 }

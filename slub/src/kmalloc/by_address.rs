@@ -17,7 +17,7 @@ use crate::{AllocError, CacheFlags, Fault, Gfp, Hardening};
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// # Safety
     /// As for [`Heap::kfree`](crate::Heap::kfree).
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     #[track_caller]
     pub unsafe fn kfree(self, object: *mut u8) {
         match self.caches().guess_owner(object.addr()) {
@@ -51,7 +51,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
 
     /// # Safety
     /// As for [`kfree`](Self::kfree). If the object is in a slab, the caller must not be a hook.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub unsafe fn free_by_address(self, object: *mut u8, caller: Caller) {
         let Some(object) = NonNull::new(object).filter(|&object| object != ZERO_SIZE_PTR) else {
             return;
@@ -189,6 +189,9 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// As for [`ksize`](Self::ksize).
     #[inline]
     pub(super) unsafe fn set_size(self, object: *mut u8, size: usize) -> bool {
+        if E::TINY {
+            return true;
+        }
         // SAFETY: the object is live and the caller's.
         let owner = NonNull::new(object).and_then(|object| unsafe { self.owner_of(object) });
         owner.filter(|(slabs, _)| slabs.cache.layout.requested_size.is_some()).is_none_or(

@@ -16,7 +16,7 @@ use crate::unwind::no_unwind;
 use crate::{AllocError, Gfp, Hardening, NodeId};
 
 /// Whether any memory that fits `old` fits `new`.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn can_stay(old: Layout, new: Layout) -> bool {
     new.size() <= old.size() && new.align() <= old.align()
 }
@@ -26,7 +26,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     ///
     /// # Safety
     /// As for [`free_any_layout`](Self::free_any_layout), and no flag may have picked a kind of cache.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub unsafe fn free_layout(self, object: NonNull<u8>, layout: Layout, caller: Caller) {
         // SAFETY: the caller gives the object up, and vouches for how it was allocated.
         unsafe {
@@ -82,7 +82,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
                 // What can stay where it is is not worth reclaim or the reserve.
                 let gfp = if can_stay(old, new) { gfp - gfp.urgency() } else { gfp };
                 if grows && last_byte(new) >= Self::LARGEST_CLASS {
-                    self.alloc_other_layout(new, Fit::Ample, gfp, node, caller)
+                    self.alloc_large_layout(new, Fit::Ample, gfp, node, caller)
                 } else {
                     self.alloc_layout(new, gfp, node, caller)
                 }
@@ -130,7 +130,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
 
     /// # Safety
     /// As for [`realloc_layout`](Self::realloc_layout).
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     unsafe fn resize_without_copy(
         self,
         object: NonNull<u8>,

@@ -2,8 +2,6 @@
 
 #![forbid(unsafe_code)]
 
-use core::fmt;
-
 use crate::{CacheFlags, Gfp};
 
 /// The largest size whose class is looked up in a table.
@@ -19,7 +17,7 @@ impl Class {
 
     /// The class for `size`, which is at least 1 and at most the largest class's.
     #[doc(alias = "kmalloc_index")]
-    #[inline(always)]
+    #[inline]
     pub const fn of(size: usize) -> Self {
         Self(match size {
             ..=8 => 3,
@@ -34,7 +32,7 @@ impl Class {
         (1..=Self::of(largest).0).map(Self)
     }
 
-    #[inline(always)]
+    #[inline]
     pub const fn index(self) -> usize {
         self.0 as usize
     }
@@ -44,15 +42,6 @@ impl Class {
             1 => 96,
             2 => 192,
             shift => 1 << shift,
-        }
-    }
-}
-
-impl fmt::Display for Class {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.size() {
-            bytes @ ..1024 => write!(f, "{bytes}"),
-            bytes => write!(f, "{}k", bytes / 1024),
         }
     }
 }
@@ -68,12 +57,12 @@ impl Kind {
     const DMA: Self = Self(2);
     const ACCOUNTED: Self = Self(3);
     /// The kinds from here on are further copies of `NORMAL`, for random choice.
-    const FIXED: usize = 4;
+    pub const FIXED: usize = 4;
     const COPIES: usize = 16;
     pub const COUNT: usize = Self::FIXED + Self::COPIES - 1;
 
     #[doc(alias = "kmalloc_type")]
-    #[inline(always)]
+    #[inline]
     pub fn of(gfp: Gfp) -> Self {
         if !gfp.picks_cache() {
             Self::NORMAL
@@ -87,7 +76,7 @@ impl Kind {
     }
 
     /// `NORMAL` or one of its copies, by the top bits of `hash`.
-    #[inline(always)]
+    #[inline]
     pub fn normal_copy(hash: u64) -> Self {
         match (hash >> (u64::BITS - Self::COPIES.ilog2())) as usize {
             0 => Self::NORMAL,
@@ -99,7 +88,7 @@ impl Kind {
         (0..if with_copies { Self::COUNT } else { Self::FIXED }).map(Self)
     }
 
-    #[inline(always)]
+    #[inline]
     pub const fn index(self) -> usize {
         self.0
     }
@@ -114,14 +103,57 @@ impl Kind {
     }
 }
 
-impl fmt::Display for Kind {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match *self {
-            Self::NORMAL => write!(f, "kmalloc"),
-            Self::RECLAIMABLE => write!(f, "kmalloc-rcl"),
-            Self::DMA => write!(f, "dma-kmalloc"),
-            Self::ACCOUNTED => write!(f, "kmalloc-cg"),
-            Self(index) => write!(f, "kmalloc-rnd-{:02}", index + 1 - Self::FIXED),
+/// A cache's name, such as `kmalloc-rnd-03-2k`. It is put together without `fmt`, which is large.
+pub(super) struct Name {
+    bytes: [u8; 23],
+    len: u8,
+}
+
+impl Name {
+    #[inline]
+    pub fn new(kind: Kind, class: Class) -> Self {
+        let mut name = Self { bytes: [0; 23], len: 0 };
+        name.push(match kind {
+            Kind::NORMAL => b"kmalloc-",
+            Kind::RECLAIMABLE => b"kmalloc-rcl-",
+            Kind::DMA => b"dma-kmalloc-",
+            Kind::ACCOUNTED => b"kmalloc-cg-",
+            _ => b"kmalloc-rnd-",
+        });
+        if let Some(copy) = kind.0.checked_sub(Kind::FIXED) {
+            name.push_number(copy + 1, 10);
+            name.push(b"-");
+        }
+        let (number, unit) = if class.size() < 1024 {
+            (class.size(), &b""[..])
+        } else {
+            (class.size() / 1024, &b"k"[..])
+        };
+        name.push_number(number, 1);
+        name.push(unit);
+        name
+    }
+
+    /// They are ASCII.
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes[..usize::from(self.len)]
+    }
+
+    fn push(&mut self, text: &[u8]) {
+        for &byte in text {
+            self.bytes[usize::from(self.len)] = byte;
+            self.len += 1;
+        }
+    }
+
+    /// Adds a number below 1,000, with at least as many digits as `least` has.
+    fn push_number(&mut self, number: usize, least: usize) {
+        let mut place = 100;
+        while place > 0 {
+            if place <= number.max(least) {
+                self.push(&[b'0' + (number / place % 10) as u8]);
+            }
+            place /= 10;
         }
     }
 }

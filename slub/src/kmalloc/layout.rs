@@ -28,7 +28,7 @@ use crate::{AllocError, Gfp, NodeId, Order};
 const UNCUT: Order = Order(5);
 
 /// The offset of the last byte, once the size is padded. A size of zero gives `usize::MAX`.
-#[inline(always)]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(super) fn last_byte(layout: Layout) -> usize {
     layout.size().wrapping_sub(1) | (layout.align() - 1)
 }
@@ -43,7 +43,7 @@ pub(super) enum Fit {
 
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// Memory for `layout`, of any size and alignment.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn alloc_layout(
         self,
         layout: Layout,
@@ -54,7 +54,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         let cache =
             self.small_cache(last_byte(layout), gfp, caller).filter(|_| !self.env.refuses_call());
         let Some(cache) = cache else {
-            return self.alloc_other_layout(layout, Fit::Exact, gfp, node, caller);
+            return self.alloc_other_layout(layout, gfp, node, caller);
         };
         let request = Request { gfp: Self::with_charging(gfp), node, size: layout.size(), caller };
         match cache.alloc_quick(request)? {
@@ -83,10 +83,9 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// Everything but a small layout from a heap that has started. Pages do not need it started.
     #[cold]
     #[inline(never)]
-    pub(super) fn alloc_other_layout(
+    fn alloc_other_layout(
         self,
         layout: Layout,
-        fit: Fit,
         gfp: Gfp,
         node: Option<NodeId>,
         caller: Caller,
@@ -94,16 +93,45 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         if layout.size() == 0 {
             return NonNull::new(ptr::without_provenance_mut(layout.align())).ok_or(AllocError);
         }
-        if last_byte(layout) < Self::LARGEST_CLASS {
-            let size = last_byte(layout) + 1;
-            return self
-                .serve(Request { gfp, node, size, caller })
-                .or_else(|_| self.alloc_without_slab(layout, gfp, node, caller));
+        if last_byte(layout) >= Self::LARGEST_CLASS {
+            return self.alloc_large_layout(layout, Fit::Exact, gfp, node, caller);
         }
-        if let Some(block) = self.alloc_oversize(layout, gfp) {
-            return Ok(block);
+        let class = Class::of(last_byte(layout) + 1);
+        match if self.env.refuses_call() { None } else { self.prepared_cache(class, gfp, caller) } {
+            Some(cache) => Self::alloc_in_other(cache, layout, gfp, node, caller),
+            None => self.alloc_without_slab(layout, gfp, node, caller),
         }
-        self.alloc_pages_for(layout, fit, gfp, node, caller)
+    }
+
+    /// It is apart, so that what it keeps on the stack is not there while the heap starts.
+    #[inline(never)]
+    fn alloc_in_other(
+        cache: Slabs<'a, E>,
+        layout: Layout,
+        gfp: Gfp,
+        node: Option<NodeId>,
+        caller: Caller,
+    ) -> Result<NonNull<u8>, AllocError> {
+        let size = last_byte(layout) + 1;
+        match cache.alloc(Request { gfp: Self::with_charging(gfp), node, size, caller }) {
+            Err(AllocError) => Kmalloc::of(cache.env).alloc_without_slab(layout, gfp, node, caller),
+            object => object,
+        }
+    }
+
+    #[inline]
+    pub(super) fn alloc_large_layout(
+        self,
+        layout: Layout,
+        fit: Fit,
+        gfp: Gfp,
+        node: Option<NodeId>,
+        caller: Caller,
+    ) -> Result<NonNull<u8>, AllocError> {
+        match self.alloc_oversize(layout, gfp) {
+            Some(block) => Ok(block),
+            None => self.alloc_pages_for(layout, fit, gfp, node, caller),
+        }
     }
 
     /// Serves a small layout whose cache has failed, unless a hook chose that.
@@ -129,6 +157,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             .inspect(|_| self.end_sized_frees())
     }
 
+    #[inline(never)]
     fn alloc_pages_for(
         self,
         layout: Layout,
@@ -159,7 +188,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             outcome => outcome,
         };
         check_context(self.env, gfp, None, caller);
-        let first = self.env.reclaiming(gfp, attempt).ok_or(AllocError)?;
+        let first = self.env.reclaiming(gfp, attempt).map_err(|_| AllocError)?;
         self.zero_if_wanted(first, gfp);
         self.post_alloc_large(first, Request { gfp, node, size: layout.size(), caller })
     }

@@ -17,7 +17,7 @@ use table::KmallocCaches;
 use crate::cache::{CacheEnv, Caches, Request};
 use crate::ids::Caller;
 use crate::page::{PageEnv, Pages};
-use crate::{AllocError, Gfp, NodeId, Order};
+use crate::{AllocError, Gfp, NodeId, Options, Order};
 
 /// What `kmalloc` gives for a size of zero. It can be freed, but not read or written.
 pub const ZERO_SIZE_PTR: NonNull<u8> = NonNull::new(ptr::without_provenance_mut(16)).unwrap();
@@ -26,8 +26,8 @@ pub const ZERO_SIZE_PTR: NonNull<u8> = NonNull::new(ptr::without_provenance_mut(
 pub(crate) trait KmallocEnv: CacheEnv + PageEnv {
     fn kmalloc_state(&self) -> &KmallocState;
 
-    /// Starts every layer, at the first allocation.
-    fn start_on_demand(&self) -> Result<(), AllocError>;
+    /// Starts every layer, unless that is done, and runs `then`. Such calls exclude each other.
+    fn start_on_demand<R>(&self, then: impl FnOnce(&Options) -> R) -> Option<R>;
 }
 
 pub(crate) struct KmallocState {
@@ -49,22 +49,22 @@ pub(crate) struct Kmalloc<'a, E> {
 crate::macros::impl_copy!([E] Kmalloc<'_, E>);
 
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn of(env: &'a E) -> Self {
         Self { env }
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn state(self) -> &'a KmallocState {
         self.env.kmalloc_state()
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn caches(self) -> Caches<'a, E> {
         Caches::of(self.env)
     }
 
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn pages(self) -> Pages<'a, E> {
         Pages::of(self.env)
     }
@@ -80,7 +80,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     }
 
     #[doc(alias = "__do_kmalloc_node")]
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn serve(self, request: Request) -> Result<NonNull<u8>, AllocError> {
         if self.env.refuses_call() {
             return Err(AllocError);
@@ -93,7 +93,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     }
 
     /// `gfp` for the cache that it picks, which need not be an accounted one.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn with_charging(gfp: Gfp) -> Gfp {
         if E::CALLBACKS && gfp.contains(Gfp::ACCOUNT) { gfp | Gfp::CHARGE_SINGLY } else { gfp }
     }
@@ -112,11 +112,11 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         if size == 0 {
             return Ok(ZERO_SIZE_PTR);
         }
-        self.ensure_started()?;
         if size > Self::LARGEST_CLASS {
+            self.ensure_started()?;
             return self.kmalloc_large(request);
         }
-        let cache = self.class_cache(Class::of(size), gfp, caller).ok_or(AllocError)?;
+        let cache = self.prepared_cache(Class::of(size), gfp, caller).ok_or(AllocError)?;
         cache.alloc(Request { gfp: Self::with_charging(gfp), ..request })
     }
 }

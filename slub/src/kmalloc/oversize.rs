@@ -40,7 +40,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     fn oversize_layout(layout: Layout) -> Option<Layout> {
         let size = layout.size().next_multiple_of(TAIL);
         let padded = Layout::from_size_align(size, layout.align()).ok();
-        padded.filter(|_| size > 0 && last_byte(layout) >= E::LARGEST_BLOCK)
+        padded.filter(|_| !E::TINY && size > 0 && last_byte(layout) >= E::LARGEST_BLOCK)
     }
 
     pub(super) fn alloc_oversize(self, layout: Layout, gfp: Gfp) -> Option<NonNull<u8>> {
@@ -66,7 +66,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         self,
         look: impl FnOnce(&mut Tree<'static, Layout>) -> Option<R>,
     ) -> Option<R> {
-        let any = self.state().stranded.count.get() > 0;
+        let any = !E::TINY && self.state().stranded.count.get() > 0;
         any.then(|| look(&mut self.state().stranded.blocks.lock(&self.env.mask())))?
     }
 

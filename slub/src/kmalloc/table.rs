@@ -2,10 +2,7 @@
 
 #![allow(unsafe_code)]
 
-use core::fmt::{self, Write};
-use core::str;
-
-use super::class::{Class, Kind, SMALL};
+use super::class::{Class, Kind, Name, SMALL};
 use super::{Kmalloc, KmallocEnv};
 use crate::cache::{OwnCache, Slabs};
 use crate::ids::Caller;
@@ -16,15 +13,20 @@ use crate::{AllocError, CacheFlags, CacheSpec, Gfp, Hardening, KmemCache, Option
 #[doc(alias = "kmalloc_caches")]
 pub(crate) struct KmallocCaches {
     /// Zero until every cache exists, and then [`SMALL`]. So one comparison turns away a size of
-    /// zero, a large size, and a heap that has not started.
+    /// zero, a large size, and a heap that has not started. In a tiny heap it stays zero.
     limit: Word,
     /// The same for a free by layout. It is [`SMALL`] until an allocation lies elsewhere than its
     /// layout says, and zero from then on, so that every free looks at the address.
     sized_frees: Word,
     #[doc(alias = "random_kmalloc_seed")]
     seed: Word,
-    caches: [[OwnCache; Class::COUNT]; Kind::COUNT],
+    caches: [Row; Kind::FIXED],
+    /// The further copies of the normal caches, which only a heap with random choice pays for.
+    copies: Link<&'static Copies>,
 }
+
+type Row = [OwnCache; Class::COUNT];
+type Copies = [Row; Kind::COUNT - Kind::FIXED];
 
 impl KmallocCaches {
     pub const fn new() -> Self {
@@ -32,7 +34,8 @@ impl KmallocCaches {
             limit: Word::new(0),
             sized_frees: Word::new(SMALL),
             seed: Word::new(0),
-            caches: [const { [const { Link::none() }; Class::COUNT] }; Kind::COUNT],
+            caches: [const { [const { Link::none() }; Class::COUNT] }; Kind::FIXED],
+            copies: Link::none(),
         }
     }
 }
@@ -40,7 +43,7 @@ impl KmallocCaches {
 impl Class {
     /// [`Class::of`] by table, from the offset of the last byte. For a constant, the compiler looks it up.
     #[doc(alias = "kmalloc_size_index")]
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn of_small(last_byte: usize) -> Self {
         const TABLE: [Class; SMALL / 8] = {
             let (mut table, mut index) = ([Class(0); SMALL / 8], 0);
@@ -66,44 +69,74 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
 
     #[doc(alias = "create_kmalloc_caches")]
     pub fn start(self, options: &Options) -> Option<()> {
+        if E::TINY {
+            return Some(());
+        }
+        let table = &self.state().table;
+        if Self::RANDOM_KMALLOC && table.copies.get().is_none() {
+            let page = self.env.take_table(Gfp::NOWAIT).ok()?;
+            let copies = const {
+                [const { [const { Link::none() }; Class::COUNT] }; Kind::COUNT - Kind::FIXED]
+            };
+            table.copies.set(Some(page.fill(copies)));
+        }
         for kind in Kind::all(Self::RANDOM_KMALLOC) {
             for class in Class::up_to(Self::LARGEST_CLASS) {
-                let link = &self.state().table.caches[kind.index()][class.index()];
-                if link.get().is_none() {
-                    link.set(Some(self.make_kmalloc_cache(kind, class, options)?));
-                }
+                self.make_cache(kind, class, options)?;
             }
         }
         if Self::RANDOM_KMALLOC {
-            self.state().table.seed.set(self.env.platform().entropy()? as usize);
+            table.seed.set(self.env.platform().entropy()? as usize);
         }
-        self.state().table.limit.set(SMALL);
+        table.limit.set(SMALL);
         Some(())
     }
 
-    fn make_kmalloc_cache(
+    /// Makes a cache unless it exists. Callers exclude each other.
+    #[inline]
+    fn make_cache(self, kind: Kind, class: Class, options: &Options) -> Option<()> {
+        let link = self.link(kind, class)?;
+        if link.get().is_none() {
+            let describe = |record: &mut _| self.describe(record, kind, class, options);
+            link.set(Some(self.caches().build(Gfp::NOWAIT, &describe).ok()?.leak()));
+        }
+        Some(())
+    }
+
+    #[inline(never)]
+    fn describe(
         self,
+        record: &mut KmemCache,
         kind: Kind,
         class: Class,
         options: &Options,
-    ) -> Option<&'static KmemCache> {
-        let mut name = Name { bytes: [0; 24], len: 0 };
-        write!(name, "{kind}-{class}").ok()?;
+    ) -> Option<()> {
+        let name = Name::new(kind, class);
+        // SAFETY: a name is ASCII.
+        let spec =
+            CacheSpec::new(unsafe { core::str::from_utf8_unchecked(name.bytes()) }, class.size());
         // Each object is aligned to the largest power of two that divides its size.
-        let spec = CacheSpec::new(str::from_utf8(&name.bytes[..name.len]).ok()?, class.size());
         let mut spec = spec.align(1 << class.size().trailing_zeros()).flags(kind.flags());
         spec.flags |= CacheFlags::KMALLOC;
         spec.flags.set(CacheFlags::NO_MERGE, Self::RANDOM_KMALLOC);
-        Some(
-            self.caches().build(&self.caches().plan(spec, options).ok()?, Gfp::NOWAIT).ok()?.leak(),
-        )
+        self.caches().describe_own(record, spec, options)
+    }
+
+    #[inline]
+    fn link(self, kind: Kind, class: Class) -> Option<&'a OwnCache> {
+        let table = &self.state().table;
+        let row = match kind.index().checked_sub(Kind::FIXED) {
+            Some(copy) if Self::RANDOM_KMALLOC => &table.copies.get_without_step()?[copy],
+            _ => &table.caches[kind.index() % Kind::FIXED],
+        };
+        Some(&row[class.index()])
     }
 
     /// The cache for an object whose last byte is at `last_byte`, if it is small and the heap is ready.
     #[doc(alias = "kmalloc_slab")]
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn small_cache(self, last_byte: usize, gfp: Gfp, caller: Caller) -> Option<Slabs<'a, E>> {
-        if last_byte >= self.state().table.limit.get() {
+        if E::TINY || last_byte >= self.state().table.limit.get() {
             return None;
         }
         // SAFETY: the limit is at most `SMALL`, and was raised only after every cache was made.
@@ -118,9 +151,9 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// # Safety
     /// The allocation must be from [`alloc_layout`](Self::alloc_layout), with no flag that picks a
     /// kind of cache.
-    #[inline(always)]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) unsafe fn cache_by_size(self, last_byte: usize) -> Option<Slabs<'a, E>> {
-        if Self::RANDOM_KMALLOC || last_byte >= self.state().table.sized_frees.get() {
+        if E::TINY || Self::RANDOM_KMALLOC || last_byte >= self.state().table.sized_frees.get() {
             return None;
         }
         // SAFETY: the word is at most `SMALL`. Whatever hands out a small layout from anywhere else
@@ -141,16 +174,45 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         self.state().table.sized_frees.set(0);
     }
 
-    /// Starts the heap, unless `kmalloc` is ready.
+    /// Starts the heap, unless `kmalloc` is ready. A tiny heap waits until it needs a cache.
     #[inline]
     pub(super) fn ensure_started(self) -> Result<(), AllocError> {
-        if self.state().table.limit.get() == 0 {
-            self.env.start_on_demand()?;
-        }
-        Ok(())
+        let is_ready = E::TINY || self.state().table.limit.get() != 0;
+        if is_ready { Ok(()) } else { self.start_now().ok_or(AllocError) }
     }
 
-    #[inline(always)]
+    #[cold]
+    #[inline(never)]
+    fn start_now(self) -> Option<()> {
+        self.env.start_on_demand(|_| ())
+    }
+
+    /// The cache of `class`, for which the heap is started, or in a tiny heap which is made, if need be.
+    #[inline]
+    pub(super) fn prepared_cache(
+        self,
+        class: Class,
+        gfp: Gfp,
+        caller: Caller,
+    ) -> Option<Slabs<'a, E>> {
+        if !E::TINY {
+            self.ensure_started().ok()?;
+            return self.class_cache(class, gfp, caller);
+        }
+        let mut reclaim = None;
+        loop {
+            if let Some(cache) = self.class_cache(class, gfp, caller) {
+                return Some(cache);
+            }
+            let made =
+                self.env.start_on_demand(|options| self.make_cache(Kind::of(gfp), class, options));
+            if made.flatten().is_none() && !self.env.reclaim_more(gfp, &mut reclaim) {
+                return None;
+            }
+        }
+    }
+
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn class_cache(
         self,
         class: Class,
@@ -163,22 +225,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
                 (core::ptr::from_ref(caller).addr() ^ self.state().table.seed.get()) as u64
             ));
         }
-        self.caches().own_cache(&self.state().table.caches[kind.index()][class.index()])
-    }
-}
-
-struct Name {
-    bytes: [u8; 24],
-    len: usize,
-}
-
-impl Write for Name {
-    fn write_str(&mut self, text: &str) -> fmt::Result {
-        self.bytes
-            .get_mut(self.len..self.len + text.len())
-            .ok_or(fmt::Error)?
-            .copy_from_slice(text.as_bytes());
-        self.len += text.len();
-        Ok(())
+        self.caches().own_cache(self.link(kind, class)?)
     }
 }

@@ -45,6 +45,7 @@ impl PageEnv for Alone {
 
 impl CacheEnv for Alone {
     type Hooks = ();
+    type Reclaim = ();
 
     fn cache_set(&self) -> &CacheSet {
         &self.2
@@ -58,8 +59,8 @@ impl CacheEnv for Alone {
         Pages::of(self)
     }
 
-    fn reclaim_for<T>(&self, _: Gfp, _: &dyn Fn() -> Option<T>) -> Option<T> {
-        None
+    fn reclaim_more(&self, _: Gfp, _: &mut Option<()>) -> bool {
+        false
     }
 
     fn retire(&self, _: Slab) {
@@ -72,14 +73,15 @@ impl KmallocEnv for Alone {
         &self.3
     }
 
-    fn start_on_demand(&self) -> Result<(), AllocError> {
-        Err(AllocError)
+    fn start_on_demand<R>(&self, _: impl FnOnce(&Options) -> R) -> Option<R> {
+        None
     }
 }
 
 impl Alone {
     fn new() -> Self {
-        let env = Self(CpuState::new(), PageAllocator::new(), CacheSet::new(), KmallocState::new());
+        let env =
+            Self(CpuState::new(), PageAllocator::new::<Self>(), CacheSet::new(), KmallocState::new());
         Pages::of(&env).add_leaked_memory(1 << 20);
         env
     }

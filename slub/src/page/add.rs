@@ -6,19 +6,24 @@ use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::ptr::NonNull;
 
-use super::region_map::RegionMap;
-use super::{Descriptor, PageEnv, Pages, RegionRef, Zone};
+use super::region_map::{RegionCell, RegionMap, SECTIONS, Sections};
+use super::{Descriptor, GROUP_NODES, PageEnv, Pages, RegionRef, Zone, ZoneGroup};
 use crate::{FrameSource, NodeId, Platform, Region, RegionError};
 
-/// What stands in front of a region's descriptors. Only a zone's first region fills in `zone`.
+/// What stands in front of a region's descriptors. Only a zone's first region fills in `zone`, and
+/// only a group's first `group`.
 #[repr(C)]
 struct Header {
     zone: Zone,
+    group: ZoneGroup,
     map: RegionMap,
 }
 
 /// The most bytes that a header takes, with the gap that aligns it.
 pub(super) const HEADER_BYTES: usize = size_of::<Header>() + align_of::<Header>();
+
+/// A region that is smaller is not asked to hold the table of sections.
+const SECTIONS_FROM: usize = 32 << 10;
 
 /// Where the parts of a new region go.
 pub(super) struct Placement {
@@ -27,6 +32,8 @@ pub(super) struct Placement {
     pub extent: Range<usize>,
     /// Where the header and the descriptors go.
     pub metadata: *mut u8,
+    /// Whether a table of sections fits behind them.
+    pub with_sections: bool,
     /// The region whose pages these continue.
     pub continues: Option<RegionRef>,
     pub source: Option<&'static dyn FrameSource>,
@@ -41,9 +48,11 @@ impl<E: PageEnv> Pages<'_, E> {
             return unsafe { self.extend_region(region) };
         }
         let (start, end) = (region.start.addr(), Self::whole_pages(region)?.end);
-        let pages = end - Self::pages_with_metadata(end.saturating_sub(start))..end;
-        let (extent, metadata) = (start..end, region.start);
-        let placement = Placement { pages, extent, metadata, continues: None, source: None };
+        let table = if region.len < SECTIONS_FROM { 0 } else { self.sections_wanted() };
+        let pages = end - Self::pages_with_metadata(end.saturating_sub(start + table))..end;
+        let (extent, metadata, with_sections) = (start..end, region.start, table > 0);
+        let placement =
+            Placement { pages, extent, metadata, with_sections, continues: None, source: None };
         // SAFETY: the header and descriptors end before the pages, and the caller vouches for both.
         unsafe { self.install_region(region, placement) }
     }
@@ -62,6 +71,11 @@ impl<E: PageEnv> Pages<'_, E> {
         outcome
     }
 
+    /// The bytes of the table of sections, if the heap is still to get one.
+    pub(super) fn sections_wanted(self) -> usize {
+        if E::TINY || self.state().regions.has_sections::<E>() { 0 } else { size_of::<Sections>() }
+    }
+
     /// The bytes of the pages that fit in `room` together with their header and descriptors.
     pub(super) fn pages_with_metadata(room: usize) -> usize {
         let pages = room.saturating_sub(HEADER_BYTES) / (E::PAGE_SIZE + size_of::<Descriptor>());
@@ -71,6 +85,11 @@ impl<E: PageEnv> Pages<'_, E> {
     /// The bytes of the header and the descriptors for `len` bytes of pages.
     pub const fn descriptor_bytes(len: usize) -> usize {
         HEADER_BYTES + (len >> E::PAGE_SHIFT) * size_of::<Descriptor>()
+    }
+
+    /// The same, with room for the table of sections.
+    pub const fn metadata_bytes(len: usize) -> usize {
+        Self::descriptor_bytes(len) + if E::TINY { 0 } else { size_of::<Sections>() }
     }
 
     /// # Safety
@@ -86,8 +105,15 @@ impl<E: PageEnv> Pages<'_, E> {
             return Err(RegionError::TooSmall);
         }
         let (extent, metadata) = (pages.clone(), descriptors.as_mut_ptr().cast());
-        let placement =
-            Placement { pages, extent, metadata, continues: None, source: Some(source) };
+        let with_sections = !E::TINY && descriptors.len() >= Self::metadata_bytes(pages.len());
+        let placement = Placement {
+            pages,
+            extent,
+            metadata,
+            with_sections,
+            continues: None,
+            source: Some(source),
+        };
         // SAFETY: `descriptors` is ours for good, and large enough.
         unsafe { self.install_region(span, placement) }
     }
@@ -101,38 +127,22 @@ impl<E: PageEnv> Pages<'_, E> {
 
     /// # Safety
     /// If the pages are not empty and overlap no region, they and the metadata must be the heap's for
-    /// good, and the metadata must have room for a header and the descriptors.
+    /// good, and the metadata must have room for a header, the descriptors and any table.
     unsafe fn install_region(
         self,
         region: Region,
         placement: Placement,
     ) -> Result<(), RegionError> {
-        let Placement { pages, extent, metadata, continues, source } = placement;
-        if pages.is_empty() {
+        if placement.pages.is_empty() {
             return Err(RegionError::TooSmall);
         }
         if region.node.index() >= self.env.platform().nodes() {
             return Err(RegionError::NoSuchNode);
         }
-        let header =
-            metadata.map_addr(|address| (address + 1).next_multiple_of(align_of::<Header>()));
-        let header = NonNull::new(header.cast::<Header>()).ok_or(RegionError::TooSmall)?;
-        let map = RegionMap {
-            start: region.start.with_addr(pages.start),
-            len: pages.len(),
-            extent,
-            metadata: metadata.addr()..metadata.addr() + Self::descriptor_bytes(pages.len()),
-            limit: region.start.addr() + region.len,
-            origin: continues.map_or(pages.start, |earlier| earlier.origin),
-            node: region.node,
-            zone: region.zone,
-            source,
-            ..RegionMap::empty()
-        };
-        // SAFETY: the header is aligned, and the caller vouches for the room behind it.
-        let (map, zone) = unsafe { self.publish_region(header, map) }?;
-        if source.is_some() {
-            map.describe(pages.end, E::PAGE_SHIFT);
+        // SAFETY: the caller's promise is passed on.
+        let (map, zone) = unsafe { self.publish_region(&region, &placement) }?;
+        if placement.source.is_some() {
+            map.describe(placement.pages.end, E::PAGE_SHIFT);
         }
         self.lock_zone_unobserved(zone, &self.env.mask()).add(map);
         Ok(())
@@ -141,37 +151,73 @@ impl<E: PageEnv> Pages<'_, E> {
     /// Lists a region that has nothing described yet, unless it overlaps another.
     ///
     /// # Safety
-    /// If it does not, `header` must be the heap's for good, with room for the descriptors behind it.
+    /// As for [`install_region`](Self::install_region).
+    #[inline(never)]
     unsafe fn publish_region(
         self,
-        header: NonNull<Header>,
-        map: RegionMap,
+        region: &Region,
+        placement: &Placement,
     ) -> Result<(RegionRef, &'static Zone), RegionError> {
         let irq = self.env.mask();
         let _adding = self.state().adding.lock(&irq);
-        let overlaps =
-            |old: &Range<usize>| old.start < map.extent.end && map.extent.start < old.end;
-        let below = self.state().regions.at_or_below(map.extent.end - 1);
-        // A frame allocator's span may well contain memory that it gave away for descriptors.
-        let mut sources = self.all_zones().flat_map(Zone::sources).filter(|_| map.source.is_none());
-        if below.is_some_and(|old| overlaps(&old.extent))
-            || sources.any(|it| overlaps(&it.metadata))
-        {
+        if self.overlaps(placement) {
             return Err(RegionError::Overlaps);
         }
-
-        let slot = &self.state().zones[map.node.index()][map.zone as usize];
-        // SAFETY: the zone is the header's first field, and the map its second.
-        let (zone, map) = unsafe {
-            let zone = slot.get().unwrap_or_else(|| {
-                header.cast().write(Zone::new(map.node, map.zone));
-                header.cast().as_ref()
+        let Placement { ref pages, metadata, with_sections, continues, source, .. } = *placement;
+        let bytes =
+            if with_sections { Self::metadata_bytes } else { Self::descriptor_bytes }(pages.len());
+        let header = metadata
+            .map_addr(|address| (address | (align_of::<Header>() - 1)) + 1)
+            .cast::<Header>();
+        let groups = &self.state().zones[region.node.index() / GROUP_NODES];
+        // SAFETY: the header is aligned, and the caller vouches for it and for the room behind it.
+        // Zeros are a group without zones.
+        unsafe {
+            let group = groups.get().unwrap_or_else(|| {
+                (&raw mut (*header).group).write_bytes(0, 1);
+                &(*header).group
             });
-            (zone, RegionRef::write(header.byte_add(size_of::<Zone>()).cast(), map))
-        };
-        slot.set(Some(zone));
-        self.state().regions.publish(map);
-        Ok((map, zone))
+            let slot = &group[region.node.index() % GROUP_NODES][region.zone as usize];
+            let zone = slot.get().unwrap_or_else(|| {
+                (&raw mut (*header).zone).write(Zone::new(region.node, region.zone));
+                &(*header).zone
+            });
+            let map = RegionMap {
+                start: region.start.with_addr(pages.start),
+                len: pages.len(),
+                extent: placement.extent.clone(),
+                metadata: metadata.addr()..metadata.addr() + bytes,
+                limit: region.start.addr() + region.len,
+                origin: continues.map_or(pages.start, |earlier| earlier.origin),
+                node: region.node,
+                zone: region.zone,
+                source,
+                ..RegionMap::empty()
+            };
+            let map = RegionRef::write(NonNull::new_unchecked(&raw mut (*header).map), map);
+            slot.set(Some(zone));
+            groups.set(Some(group));
+            self.state().regions.publish(map);
+            if !E::TINY {
+                let table = header.add(1).cast::<Descriptor>().add(pages.len() >> E::PAGE_SHIFT);
+                let table = with_sections.then(|| {
+                    (0..SECTIONS).for_each(|index| {
+                        table.cast::<RegionCell>().add(index).write(RegionCell::new())
+                    });
+                    &*table.cast::<Sections>()
+                });
+                self.state().regions.enter::<E>(map, table);
+            }
+            Ok((map, zone))
+        }
+    }
+
+    fn overlaps(self, Placement { extent, source, .. }: &Placement) -> bool {
+        let overlaps = |old: &Range<usize>| old.start < extent.end && extent.start < old.end;
+        // A frame allocator's span may well contain memory that it gave away for descriptors.
+        let holds_descriptors = |zone: &Zone| zone.sources().any(|it| overlaps(&it.metadata));
+        self.state().regions.at_or_below(extent.end - 1).is_some_and(|old| overlaps(&old.extent))
+            || source.is_none() && self.all_zones().any(holds_descriptors)
     }
 
     /// Asks the platform for a region of `bytes` on `node`, and adds what it gives.
@@ -189,4 +235,8 @@ impl<E: PageEnv> Pages<'_, E> {
     }
 }
 
-static_assertions::const_assert_eq!(core::mem::offset_of!(Header, map), size_of::<Zone>());
+// The descriptors follow the map, and the header.
+static_assertions::const_assert_eq!(
+    core::mem::offset_of!(Header, map) + size_of::<RegionMap>(),
+    size_of::<Header>()
+);

@@ -13,7 +13,7 @@
 
 use core::ops::Range;
 
-use super::{Page, PageList, RegionRef, Regions, Role, blocks_of, first_order};
+use super::{Page, PageEnv, PageList, Pages, RegionRef, Role, blocks_of, first_order};
 use crate::Order;
 
 #[doc(alias = "free_area")]
@@ -39,13 +39,14 @@ impl Buddy {
     /// Takes the smallest block that is large enough, and puts back the halves that it can spare.
     #[doc(alias("__rmqueue_smallest", "expand"))]
     #[inline]
-    pub fn take(&mut self, order: Order, regions: &Regions, page_shift: u32) -> Option<Page> {
+    pub fn take<E: PageEnv>(&mut self, order: Order, pages: Pages<'_, E>) -> Option<Page> {
+        let page_shift = E::PAGE_SHIFT;
         let block = self.lists[order.get()..].iter().find_map(PageList::first)?;
         let found = block.order();
         self.unlist(block, found, Role::Pages);
         if found > order {
             let address = block.start();
-            let region = regions.find(address)?;
+            let region = pages.region_at(address)?;
             for half in (order.0..found.0).map(Order) {
                 self.enlist(region, address + (half.pages() << page_shift), half, page_shift);
             }
@@ -96,7 +97,7 @@ impl Buddy {
         self.enlist(region, address, order, page_shift);
     }
 
-    #[inline(always)]
+    #[inline]
     fn enlist(&mut self, region: RegionRef, address: usize, order: Order, page_shift: u32) {
         if let Some(block) = region.start_block(address, order, page_shift) {
             block.set_role(Role::Free);
@@ -104,7 +105,7 @@ impl Buddy {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn unlist(&mut self, block: Page, order: Order, role: Role) {
         self.lists[order.get()].remove(block);
         block.set_role(role);
@@ -112,7 +113,7 @@ impl Buddy {
 }
 
 /// The block that the one at `address` could merge with now.
-#[inline(always)]
+#[inline]
 pub(crate) fn free_buddy(
     region: RegionRef,
     address: usize,

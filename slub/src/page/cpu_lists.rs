@@ -4,7 +4,7 @@
 
 #![forbid(unsafe_code)]
 
-use core::{iter, ptr};
+use core::ptr;
 
 use super::{Page, PageEnv, PageStack, Pages, Role, Zone};
 use crate::platform::IrqGuard;
@@ -50,13 +50,13 @@ impl CpuPages {
         self.pages.get()
     }
 
-    #[inline(always)]
+    #[inline]
     fn stocks(&self, zone: &Zone) -> bool {
         self.zone.get().is_some_and(|own| ptr::eq(own, zone))
     }
 
     /// Counts `blocks` of `order` into the lists, or out of them if it is negative.
-    #[inline(always)]
+    #[inline]
     fn count_blocks(&self, order: Order, blocks: isize) {
         self.pages.add_unlocked(blocks << order.get());
     }
@@ -69,9 +69,9 @@ impl CpuPages {
 }
 
 impl<E: PageEnv> Pages<'_, E> {
-    #[inline(always)]
+    #[inline]
     fn cpu_pages<'g>(self, irq: &'g IrqGuard<'_, E::Platform>) -> Option<&'g CpuPages> {
-        self.state().cpu_data.get().map(|data| &data.local(irq).pages)
+        if E::TINY { None } else { Some(&self.state().cpu_data.get()?.local(irq).pages) }
     }
 
     /// Serves a request from this CPU's stock, if its zone is the one that the request would try first.
@@ -108,7 +108,7 @@ impl<E: PageEnv> Pages<'_, E> {
     /// Points this CPU at its best zone, which can change when memory is added.
     #[inline(never)]
     fn choose_zone(self, irq: &IrqGuard<'_, E::Platform>, cpu: &CpuPages) -> Option<&'static Zone> {
-        let zone = self.zones_for(irq.node(), Gfp::NOWAIT).next()?;
+        let zone = self.best_zone(irq.node(), Gfp::NOWAIT)?;
         if !cpu.stocks(zone) {
             // The old zone's stock goes back first, a batch for each call.
             self.drain_batch(irq);
@@ -193,24 +193,32 @@ impl<E: PageEnv> Pages<'_, E> {
         let list = &cpu.lists[order.get()];
         let mut zone = self.lock_zone(zone, irq);
         let blocks = most.min(list.len());
-        iter::from_fn(|| list.pop()).take(blocks).for_each(|block| zone.give(block));
+        for _ in 0..blocks {
+            let Some(block) = list.pop() else { break };
+            zone.give(block);
+        }
         cpu.count_blocks(order, -(blocks as isize));
     }
 
     /// Returns a batch of this CPU's stock to its zone, and says whether there was any.
     pub fn drain_batch(self, irq: &IrqGuard<'_, E::Platform>) -> bool {
         let Some(cpu) = self.cpu_pages(irq) else { return false };
-        let stocked = cpu.by_order().find(|(_, list)| list.len() > 0).zip(cpu.zone.get());
-        let spill = |((order, _), zone): ((Order, _), _)| {
-            self.spill(irq, cpu, zone, order, DRAIN_BATCH >> order.get());
-        };
-        stocked.map(spill).is_some()
+        let stocked = cpu.by_order().find(|(_, list)| list.len() > 0);
+        let (Some((order, _)), Some(zone)) = (stocked, cpu.zone.get()) else { return false };
+        self.spill(irq, cpu, zone, order, DRAIN_BATCH >> order.get());
+        true
     }
 
     /// Returns this CPU's stock to its zone, and says whether there was any.
     #[doc(alias = "drain_local_pages")]
     pub fn drain_cpu_pages(self) -> bool {
-        (0..CpuPages::BATCHES).take_while(|_| self.drain_batch(&self.env.enter_critical())).count()
-            > 0
+        let mut batches = 0;
+        while !E::TINY
+            && batches < CpuPages::BATCHES
+            && self.drain_batch(&self.env.enter_critical())
+        {
+            batches += 1;
+        }
+        batches > 0
     }
 }

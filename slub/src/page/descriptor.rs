@@ -93,12 +93,12 @@ unsafe impl Send for Page {}
 unsafe impl Sync for Page {}
 
 impl Handle for Page {
-    #[inline(always)]
+    #[inline]
     fn into_raw(self) -> NonNull<u8> {
         self.0.cast()
     }
 
-    #[inline(always)]
+    #[inline]
     unsafe fn from_raw(raw: NonNull<u8>) -> Self {
         Self(raw.cast())
     }
@@ -107,7 +107,7 @@ impl Handle for Page {
 impl Deref for Page {
     type Target = Descriptor;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &Descriptor {
         // SAFETY: a `Page` points into a region's descriptors, which last as long as the heap.
         unsafe { self.0.as_ref() }
@@ -119,7 +119,7 @@ impl Page {
     ///
     /// # Safety
     /// It must be in the same region.
-    #[inline(always)]
+    #[inline]
     pub(super) unsafe fn add(self, pages: usize) -> Self {
         // SAFETY: a region's descriptors are one array.
         Self(unsafe { self.0.add(pages) })
@@ -161,38 +161,38 @@ impl Descriptor {
     }
 
     /// Where the block's memory starts.
-    #[inline(always)]
+    #[inline]
     pub fn address(&self) -> NonNull<u8> {
         self.address.get().unwrap_or(NonNull::dangling())
     }
 
     /// The same, as a number.
-    #[inline(always)]
+    #[inline]
     pub fn start(&self) -> usize {
         self.address.get().map_or(0, |address| address.addr().get())
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn order(&self) -> Order {
         Order(self.order.get())
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn set_order(&self, order: Order) {
         self.order.set(order.0);
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn node(&self) -> NodeId {
         NodeId::new(usize::from(self.node.get()) % NodeId::LIMIT)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn zone(&self) -> u8 {
         self.zone.get()
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn is(&self, role: Role) -> bool {
         self.role.get() == role as u8
     }
@@ -201,7 +201,7 @@ impl Descriptor {
         Role::ALL.get(usize::from(self.role.get())).copied().unwrap_or(Role::Interior)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn set_role(&self, role: Role) {
         self.role.set(role as u8);
     }

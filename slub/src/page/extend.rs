@@ -43,7 +43,10 @@ impl<E: PageEnv> Pages<'_, E> {
                 (first..end, region.start.with_addr(end))
             }
         };
-        Ok((Placement { pages, extent, metadata, continues, source: None }, taken))
+        Ok((
+            Placement { pages, extent, metadata, with_sections: false, continues, source: None },
+            taken,
+        ))
     }
 
     /// The lowest free pages of the region's zone that hold `bytes`. They may be of the reserve,

@@ -14,28 +14,71 @@ fn rank(from: NodeId, to: NodeId, distance: u8) -> (bool, u8, bool, NodeId) {
     (to != from, distance, to < from, to)
 }
 
+/// A walk through the zones that may serve a request, best first: by distance, then sparing the
+/// scarcer kinds.
+#[doc(alias = "zonelist")]
+pub(super) struct Zonelist {
+    pub from: NodeId,
+    nodes: u8,
+    kinds: u8,
+    /// The node that the walk has come to, its place in the order, and its kinds that are left.
+    node: NodeId,
+    place: u8,
+    left: u8,
+}
+
+impl Zonelist {
+    #[inline]
+    pub fn rewind(&mut self) {
+        (self.node, self.place, self.left) = (self.from, 0, self.kinds);
+    }
+
+    #[inline]
+    pub fn next<E: PageEnv>(&mut self, pages: Pages<'_, E>) -> Option<&'static Zone> {
+        loop {
+            while self.left > 0 {
+                self.left -= 1;
+                if let Some(zone) = pages.zone_with(self.node, self.left.into()) {
+                    return Some(zone);
+                }
+            }
+            if pages.env.platform().nodes() == 1 || self.place + 1 >= self.nodes {
+                return None;
+            }
+            (self.place, self.left) = (self.place + 1, self.kinds);
+            self.node = pages.fallback(self.from, self.place.into(), self.node);
+        }
+    }
+}
+
 impl<E: PageEnv> Pages<'_, E> {
-    /// The zones that may serve a request, best first: by distance, then sparing the scarcer kinds.
-    #[doc(alias = "zonelist")]
-    pub fn zones_for(self, node: NodeId, gfp: Gfp) -> impl Iterator<Item = &'static Zone> {
-        let nodes = if gfp.contains(Gfp::THISNODE) { 1 } else { NodeId::LIMIT };
-        self.fallback_order(node)
-            .take(nodes)
-            .flat_map(move |node| self.zones_on(node, gfp.zone()).rev())
+    #[inline]
+    pub(super) fn zonelist(self, from: NodeId, gfp: Gfp) -> Zonelist {
+        let nodes = if gfp.contains(Gfp::THISNODE) { 1 } else { self.env.platform().nodes() };
+        let kinds = gfp.zone() as u8 + 1;
+        Zonelist { from, nodes: nodes as u8, kinds, node: from, place: 0, left: kinds }
+    }
+
+    /// The zone that a request tries first.
+    pub(super) fn best_zone(self, node: NodeId, gfp: Gfp) -> Option<&'static Zone> {
+        self.zonelist(node, gfp).next(self)
     }
 
     /// `from`, then the other nodes, nearest first.
     pub(super) fn fallback_order(self, from: NodeId) -> impl Iterator<Item = NodeId> {
-        let table = self.state().node_order.get();
         let mut last = from;
         (0..self.env.platform().nodes()).map(move |place| {
-            last = match table {
-                _ if place == 0 => from,
-                Some(table) => table[from.index()][place],
-                None => self.next_nearest(from, last),
-            };
+            last = if place == 0 { from } else { self.fallback(from, place, last) };
             last
         })
+    }
+
+    /// The node at `place` in the order of `from`, which comes after `last`.
+    fn fallback(self, from: NodeId, place: usize, last: NodeId) -> NodeId {
+        match self.state().node_order.get() {
+            Some(table) => table[from.index()][place],
+            None => self.next_nearest(from, last),
+        }
     }
 
     #[doc(alias = "find_next_best_node")]
@@ -55,6 +98,7 @@ impl<E: PageEnv> Pages<'_, E> {
 
     /// Sorts the nodes once and for all. Two nodes are not worth a page.
     #[doc(alias = "build_zonelists")]
+    #[inline(never)]
     pub fn make_node_order(self) -> Result<(), PageError> {
         let nodes = self.env.platform().nodes();
         if nodes <= 2 || self.state().node_order.get().is_some() {
@@ -65,7 +109,7 @@ impl<E: PageEnv> Pages<'_, E> {
         }
         let page = TablePage::<NodeOrder>::take(self, Gfp::NOWAIT)?;
         self.env.block_taken(Order::ZERO, page.page().node());
-        let table = page.fill(const { [[NodeId::new(0); NodeId::LIMIT]; NodeId::LIMIT] });
+        let table = page.fill_with(NodeId::new(0));
         for (from, row) in NodeId::all(nodes).zip(&mut *table) {
             let mut distances = [0; NodeId::LIMIT];
             for to in NodeId::all(nodes) {

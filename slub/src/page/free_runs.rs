@@ -23,7 +23,7 @@ impl<E: PageEnv> Pages<'_, E> {
 
     /// The region that has `address`, if it is in one stretch with `other`.
     pub(super) fn region_in_stretch(self, other: RegionRef, address: usize) -> Option<RegionRef> {
-        self.state().regions.find(address).filter(|region| region.origin == other.origin)
+        self.region_at(address).filter(|region| region.origin == other.origin)
     }
 
     /// The addresses of the block that holds `address`, and whether they are free. What is not yet
@@ -37,7 +37,7 @@ impl<E: PageEnv> Pages<'_, E> {
         let region = self.region_in_stretch(stretch, address)?;
         let look = || {
             let undescribed = region.undescribed();
-            if undescribed.contains(&address) {
+            if !E::TINY && undescribed.contains(&address) {
                 return Some((undescribed, true));
             }
             let span = |block: Page| block.start()..block.start() + E::block_bytes(block.order());

@@ -29,11 +29,23 @@ impl<T> TablePage<T> {
     }
 
     /// Puts `table` in the page, where it lasts until the page is freed.
-    #[inline(always)]
+    #[inline]
     pub fn fill(self, table: T) -> &'static mut T {
         // SAFETY: a source's page is aligned and the taker's alone, and none is smaller than 4 KiB.
         // This consumes the page's one `TablePage`.
         unsafe { self.0.address().cast::<MaybeUninit<T>>().as_mut() }.write(table)
+    }
+}
+
+impl<T: Copy, const N: usize> TablePage<[[T; N]; N]> {
+    /// Makes every entry `entry`, without a copy of the table on the stack.
+    pub fn fill_with(self, entry: T) -> &'static mut [[T; N]; N] {
+        let first = self.0.address().cast::<T>();
+        // SAFETY: as in `fill`, and every entry is written before the table is read.
+        unsafe {
+            (0..N * N).for_each(|index| first.add(index).write(entry));
+            first.cast().as_mut()
+        }
     }
 }
 
@@ -72,7 +84,7 @@ impl PerCpu<CpuData> {
 
 impl RegionRef {
     /// Frees a block of this region to its frame source, and says whether it has one.
-    #[inline(always)]
+    #[inline]
     pub(super) fn return_to_source(self, block: Page) -> bool {
         // SAFETY: every block of such a region came from its source, with this order.
         self.source.map(|source| unsafe { source.free(block.address(), block.order()) }).is_some()

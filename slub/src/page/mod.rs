@@ -14,6 +14,7 @@ mod per_cpu;
 mod region_map;
 mod regions;
 mod run;
+mod search;
 mod source;
 mod undescribed;
 mod zone;
@@ -34,11 +35,12 @@ pub(crate) use run::Run;
 pub use source::FrameSource;
 pub(crate) use source::PageSource;
 pub(crate) use zone::Zone;
+use zone::{GROUP_NODES, ZoneGroup};
 
 use crate::error::PageError;
 use crate::platform::{Env, IrqGuard, Lock, PerCpu};
 use crate::sync::{Link, Word};
-use crate::{Gfp, NodeId, Order, Platform, ZoneKind};
+use crate::{Gfp, NodeId, Order};
 
 /// What the page allocator needs of its environment.
 pub(crate) trait PageEnv: Env {
@@ -59,7 +61,7 @@ pub(crate) trait PageEnv: Env {
 /// The page allocator's state.
 pub(crate) struct PageAllocator {
     regions: Regions,
-    zones: [[Link<&'static Zone>; ZoneKind::ALL.len()]; NodeId::LIMIT],
+    zones: [Link<&'static ZoneGroup>; NodeId::LIMIT / GROUP_NODES],
     /// Both are absent until [`Pages::start`].
     cpu_data: Link<PerCpu<CpuData>>,
     node_order: Link<&'static NodeOrder>,
@@ -79,10 +81,10 @@ pub(crate) struct Pages<'a, E> {
 crate::macros::impl_copy!([E] Pages<'_, E>);
 
 impl PageAllocator {
-    pub const fn new() -> Self {
+    pub const fn new<E: Env>() -> Self {
         Self {
-            regions: Regions::new(),
-            zones: [const { [const { Link::none() }; ZoneKind::ALL.len()] }; NodeId::LIMIT],
+            regions: Regions::new::<E>(),
+            zones: [const { Link::none() }; NodeId::LIMIT / GROUP_NODES],
             cpu_data: Link::none(),
             chunks: Lock::new(PageList::new()),
             node_order: Link::none(),
@@ -100,7 +102,7 @@ pub(crate) struct PageLayout {
 }
 
 impl PageLayout {
-    #[inline(always)]
+    #[inline]
     pub fn block(order: Order) -> Self {
         Self { pages: order.pages(), align: order.pages() }
     }
@@ -111,12 +113,12 @@ impl PageLayout {
 }
 
 impl<'a, E: PageEnv> Pages<'a, E> {
-    #[inline(always)]
+    #[inline]
     pub fn of(env: &'a E) -> Self {
         Self { env }
     }
 
-    #[inline(always)]
+    #[inline]
     fn state(self) -> &'a PageAllocator {
         self.env.page_allocator()
     }
@@ -128,7 +130,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
 
     /// The region that has `address`.
     pub fn region_at(self, address: usize) -> Option<RegionRef> {
-        self.state().regions.find(address)
+        self.state().regions.find::<E>(address)
     }
 
     /// Whether any region continues another.
@@ -164,7 +166,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     }
 
     /// Frees what [`take_block`](Self::take_block) gave.
-    #[inline(always)]
+    #[inline]
     pub fn give_block(self, block: Page) {
         self.env.block_returned(block.order(), block.node());
         self.give(block);
@@ -177,50 +179,16 @@ impl<'a, E: PageEnv> Pages<'a, E> {
         gfp: Gfp,
         node: Option<NodeId>,
     ) -> Result<Page, PageError> {
-        self.search_zones(PageLayout::block(order), gfp, node, |zone, floor| {
-            self.lock_zone(zone, &self.env.enter_critical()).take(order, floor)
-        })
-    }
-
-    /// Tries each source of pages, cheapest first. `take` is given a zone, and the pages that it must
-    /// leave free there.
-    #[doc(alias = "get_page_from_freelist")]
-    #[inline]
-    fn search_zones(
-        self,
-        want: PageLayout,
-        gfp: Gfp,
-        node: Option<NodeId>,
-        take: impl Fn(&Zone, usize) -> Option<Page>,
-    ) -> Result<Page, PageError> {
-        let node = node.filter(|node| node.index() < self.env.platform().nodes());
-        let node = node.unwrap_or_else(|| self.home_node(&self.env.mask()));
-        self.search_from(node, want, gfp, &take)
-    }
-
-    fn search_from(
-        self,
-        node: NodeId,
-        want: PageLayout,
-        gfp: Gfp,
-        take: &dyn Fn(&Zone, usize) -> Option<Page>,
-    ) -> Result<Page, PageError> {
-        let floor = |zone: &Zone, use_reserve| if use_reserve { 0 } else { zone.reserve.get() };
-        let from_zones = |use_reserve: bool| {
-            self.zones_for(node, gfp).find_map(|zone| {
-                take(zone, floor(zone, use_reserve)).inspect(|_| self.note_use(zone))
-            })
-        };
-        let is_atomic = gfp.contains(Gfp::ATOMIC);
-        let found = from_zones(false)
-            .or_else(|| self.drain_cpu_pages().then(|| from_zones(false))?)
-            .or_else(|| self.with_more_memory(node, want, gfp, || from_zones(false)))
-            .or_else(|| is_atomic.then(|| from_zones(true))?);
-        found.ok_or_else(|| {
-            let mut zones = self.zones_for(node, gfp);
-            let could = zones.any(|zone| zone.could_serve(want, floor(zone, is_atomic)));
-            if could { PageError::Shortage } else { PageError::TooLarge }
-        })
+        let mut search = self.search(gfp, node);
+        while let Some(zone) = search.next_zone(PageLayout::block(order)) {
+            let block =
+                self.lock_zone(zone, &self.env.enter_critical()).take(order, search.floor(zone));
+            if let Some(block) = block {
+                self.note_use(zone);
+                return Ok(block);
+            }
+        }
+        Err(search.failure(PageLayout::block(order)))
     }
 
     #[inline(never)]

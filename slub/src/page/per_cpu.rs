@@ -28,19 +28,29 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     /// The map of a chunk whose slots are all in use.
     const FULL: usize = usize::MAX >> (usize::BITS as usize - PER_CPU_STRIDE / E::SLOT_BYTES);
 
-    /// Gives each CPU its lists, and sorts the nodes. It returns a mark for each CPU. After a failure
-    /// it can be called again. Callers exclude each other.
-    pub fn start(self) -> Result<PerCpu<Mark>, PageError> {
+    /// Gives each CPU its lists, and sorts the nodes. It returns a mark for each CPU, if it has
+    /// per-CPU data. After a failure it can be called again. Callers exclude each other.
+    pub fn start(self) -> Result<Option<PerCpu<Mark>>, PageError> {
+        if E::TINY {
+            return Ok(None);
+        }
         self.env.cpu_state().find_bases(&self.env.mask());
-        let data = self.state().cpu_data.get().map_or_else(|| self.alloc_cpu_data(), Ok)?;
+        let data = match self.state().cpu_data.get() {
+            Some(data) => data,
+            None => self.alloc_cpu_data()?,
+        };
         self.state().cpu_data.set(Some(data));
         self.make_node_order()?;
-        Ok(data.marks())
+        Ok(Some(data.marks()))
     }
 
     /// The free pages that `cpu` keeps.
     pub fn cpu_lists_of(self, cpu: CpuId) -> Option<&'a CpuPages> {
-        self.state().cpu_data.get().map(|data| &data.of_cpu(self.env, cpu).pages)
+        self.state()
+            .cpu_data
+            .get()
+            .filter(|_| !E::TINY)
+            .map(|data| &data.of_cpu(self.env, cpu).pages)
     }
 
     pub fn chunks(self) -> ListSnapshot {

@@ -18,6 +18,7 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 use portable_atomic::AtomicPtr;
 
 use super::{Descriptor, Page, Role};
+use crate::platform::Env;
 use crate::sync::{Handle, Link, Word};
 use crate::{FrameSource, NodeId, Order, ZoneKind};
 
@@ -87,12 +88,12 @@ pub(crate) struct RegionRef(NonNull<RegionMap>);
 unsafe impl Send for RegionRef {}
 
 impl Handle for RegionRef {
-    #[inline(always)]
+    #[inline]
     fn into_raw(self) -> NonNull<u8> {
         self.0.cast()
     }
 
-    #[inline(always)]
+    #[inline]
     unsafe fn from_raw(raw: NonNull<u8>) -> Self {
         Self(raw.cast())
     }
@@ -101,7 +102,7 @@ impl Handle for RegionRef {
 impl Deref for RegionRef {
     type Target = RegionMap;
 
-    #[inline(always)]
+    #[inline]
     fn deref(&self) -> &RegionMap {
         // SAFETY: headers last as long as the heap.
         unsafe { self.0.as_ref() }
@@ -133,7 +134,7 @@ impl RegionRef {
     }
 
     /// The page that holds `address`, if this region has described it.
-    #[inline(always)]
+    #[inline]
     pub fn page_at(self, address: usize, page_shift: u32) -> Option<Page> {
         let offset = address.wrapping_sub(self.start.addr());
         // SAFETY: there is a descriptor behind the header for each page within `described`.
@@ -158,7 +159,7 @@ impl RegionRef {
         Some(page)
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn pointer(self, address: usize) -> Option<NonNull<u8>> {
         NonNull::new(self.start.with_addr(address))
     }
@@ -182,7 +183,7 @@ impl RegionCell {
         Self(AtomicPtr::new(ptr::from_ref(&NOWHERE).cast_mut()))
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn get(&self) -> RegionRef {
         // SAFETY: it holds a published header, or `NOWHERE`, which describes no page.
         RegionRef(unsafe { NonNull::new_unchecked(self.0.load(Acquire)) })
@@ -190,6 +191,44 @@ impl RegionCell {
 
     pub fn set(&self, region: RegionRef) {
         self.0.store(region.0.as_ptr(), Release);
+    }
+}
+
+pub(super) const SECTIONS: usize = 256;
+
+/// The table that guesses a region from an address.
+#[doc(alias = "mem_section")]
+pub(super) type Sections = [RegionCell; SECTIONS];
+
+/// A shared table. It starts as one that knows no region, again so that a reader needs no test.
+pub(super) struct SectionsCell(AtomicPtr<Sections>);
+
+static NO_SECTIONS: Sections = [const { RegionCell::new() }; SECTIONS];
+
+impl SectionsCell {
+    /// A tiny heap never reads it, and so does not link that table.
+    pub const fn new<E: Env>() -> Self {
+        Self(AtomicPtr::new(if E::TINY {
+            ptr::null_mut()
+        } else {
+            ptr::from_ref(&NO_SECTIONS).cast_mut()
+        }))
+    }
+
+    #[inline]
+    pub fn get<E: Env>(&self) -> &Sections {
+        assert!(!E::TINY);
+        // SAFETY: in any other heap it is never null, and tables last as long as the heap.
+        unsafe { &*self.0.load(Acquire) }
+    }
+
+    /// The heap's own table.
+    pub fn own<E: Env>(&self) -> Option<&Sections> {
+        Some(self.get::<E>()).filter(|&table| !ptr::eq(table, &NO_SECTIONS))
+    }
+
+    pub fn set(&self, table: &'static Sections) {
+        self.0.store(ptr::from_ref(table).cast_mut(), Release);
     }
 }
 

@@ -4,80 +4,70 @@
 //! A table with an entry for each 64 MiB guesses the region from the address. A range check confirms
 //! the guess, and also turns away null and foreign pointers. Where the guess is wrong, a skip list
 //! finds the region in logarithmic time. Regions are never removed, so readers take no lock.
+//!
+//! The table lies in the first region that is large enough. A tiny heap has none.
 
 #![forbid(unsafe_code)]
 
 use core::iter;
 use core::ops::Range;
 
-use super::Page;
-use super::region_map::{LEVELS, RegionCell, RegionRef};
+use super::region_map::{LEVELS, RegionRef, SECTIONS, Sections, SectionsCell};
+use crate::platform::Env;
 use crate::random::mix;
 use crate::sync::Link;
 
 const SECTION_SHIFT: u32 = 26;
-const SECTIONS: usize = 256;
 
-#[doc(alias = "mem_section")]
 pub(crate) struct Regions {
-    sections: [RegionCell; SECTIONS],
+    sections: SectionsCell,
     lowest: [Link<RegionRef>; LEVELS],
 }
 
 impl Regions {
-    pub const fn new() -> Self {
-        Self {
-            sections: [const { RegionCell::new() }; SECTIONS],
-            lowest: [const { Link::none() }; LEVELS],
-        }
+    pub const fn new<E: Env>() -> Self {
+        Self { sections: SectionsCell::new::<E>(), lowest: [const { Link::none() }; LEVELS] }
     }
 
     /// The region that most likely has `address`.
-    #[inline(always)]
-    pub fn guess(&self, address: usize) -> RegionRef {
-        self.sections[(address >> SECTION_SHIFT) % SECTIONS].get()
+    #[inline]
+    pub fn guess<E: Env>(&self, address: usize) -> RegionRef {
+        self.sections.get::<E>()[(address >> SECTION_SHIFT) % SECTIONS].get()
     }
 
     /// The region that has `address`.
     #[inline]
-    pub fn find(&self, address: usize) -> Option<RegionRef> {
-        let guess = self.guess(address);
-        if address.wrapping_sub(guess.start.addr()) < guess.len {
-            Some(guess)
-        } else {
-            self.search(address)
+    pub fn find<E: Env>(&self, address: usize) -> Option<RegionRef> {
+        if !E::TINY {
+            let guess = self.guess::<E>(address);
+            if address.wrapping_sub(guess.start.addr()) < guess.len {
+                return Some(guess);
+            }
         }
+        self.search(address)
     }
 
-    /// The page that holds `address`.
-    #[inline(always)]
-    pub fn page_at(&self, address: usize, page_shift: u32) -> Option<Page> {
-        match self.guess(address).page_at(address, page_shift) {
-            None => self.search(address)?.page_at(address, page_shift),
-            guessed => guessed,
-        }
-    }
-
+    /// The same without a guess.
     #[cold]
-    fn search(&self, address: usize) -> Option<RegionRef> {
+    pub fn search(&self, address: usize) -> Option<RegionRef> {
         self.at_or_below(address).filter(|region| region.addresses().contains(&address))
     }
 
     /// The highest region whose extent starts at `address` or below it.
+    #[inline]
     pub(super) fn at_or_below(&self, address: usize) -> Option<RegionRef> {
-        self.below_on_each_level(address)[0]
+        self.below_on_level(address, 0)
     }
 
-    fn below_on_each_level(&self, address: usize) -> [Option<RegionRef>; LEVELS] {
-        let (mut found, mut below) = ([None; LEVELS], None);
-        for level in (0..LEVELS).rev() {
-            let is_below = |next: &RegionRef| next.extent.start <= address;
-            while let Some(next) = self.links_after(&below)[level].get().filter(is_below) {
-                below = Some(next);
+    fn below_on_level(&self, address: usize, lowest: usize) -> Option<RegionRef> {
+        let (mut below, mut level) = (None, LEVELS - 1);
+        loop {
+            match self.links_after(&below)[level % LEVELS].get() {
+                Some(next) if next.extent.start <= address => below = Some(next),
+                _ if level == lowest => return below,
+                _ => level -= 1,
             }
-            found[level] = below;
         }
-        found
     }
 
     fn links_after<'a>(&'a self, region: &'a Option<RegionRef>) -> &'a [Link<RegionRef>; LEVELS] {
@@ -95,19 +85,37 @@ impl Regions {
         // up, because a reader that finds it on one level goes on along those below.
         let key = region.extent.start;
         let levels = 1 + mix(key as u64).trailing_zeros() as usize / 2;
-        for (level, below) in self.below_on_each_level(key).iter().enumerate().take(levels) {
-            let link = &self.links_after(below)[level];
+        for level in 0..levels.min(LEVELS) {
+            let below = self.below_on_level(key, level);
+            let link = &self.links_after(&below)[level];
             region.above[level].set(link.get());
             link.set(Some(region));
         }
+    }
 
-        let Range { start, end } = region.addresses();
-        for section in (start >> SECTION_SHIFT..=(end - 1) >> SECTION_SHIFT).take(SECTIONS) {
-            // Of two regions that want one entry, the larger will be asked for more often.
-            let entry = &self.sections[section % SECTIONS];
-            if entry.get().len < region.len {
-                entry.set(region);
-            }
+    pub(super) fn has_sections<E: Env>(&self) -> bool {
+        self.sections.own::<E>().is_some()
+    }
+
+    /// Enters a published `region` in the table. A `new` table, if the heap has none, gets them all.
+    pub(super) fn enter<E: Env>(&self, region: RegionRef, new: Option<&'static Sections>) {
+        if let Some(sections) = self.sections.own::<E>() {
+            enter(sections, region);
+        } else if let Some(new) = new {
+            self.iter().for_each(|region| enter(new, region));
+            self.sections.set(new);
+        }
+    }
+}
+
+fn enter(sections: &Sections, region: RegionRef) {
+    let Range { start, end } = region.addresses();
+    let first = start >> SECTION_SHIFT;
+    for section in first..(((end - 1) >> SECTION_SHIFT) + 1).min(first + SECTIONS) {
+        // Of two regions that want one entry, the larger will be asked for more often.
+        let entry = &sections[section % SECTIONS];
+        if entry.get().len < region.len {
+            entry.set(region);
         }
     }
 }

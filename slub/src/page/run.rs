@@ -27,29 +27,29 @@ pub(crate) struct Run {
 }
 
 impl Run {
-    #[inline(always)]
+    #[inline]
     pub fn of_block(block: Page) -> Self {
         Self { first: block, pages: block.order().pages() }
     }
 
     /// Keeps the length in the first descriptor, for [`recorded`](Self::recorded).
-    #[inline(always)]
+    #[inline]
     pub fn record(self) {
         self.first.pair.tag.set(self.pages);
     }
 
     /// The same for a run that is all of one block, which is the common case, and the quickest to free.
-    #[inline(always)]
+    #[inline]
     pub fn record_block(block: Page) {
         block.pair.tag.set(0);
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn is_recorded_block(first: Page) -> bool {
         first.pair.tag.get() == 0
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn recorded(first: Page) -> Self {
         match first.pair.tag.get() {
             0 => Self::of_block(first),
@@ -59,7 +59,7 @@ impl Run {
 }
 
 impl<E: PageEnv> Pages<'_, E> {
-    #[inline(always)]
+    #[inline]
     pub fn run_bytes(run: Run) -> NonNull<[u8]> {
         NonNull::slice_from_raw_parts(run.first.address(), run.pages << E::PAGE_SHIFT)
     }
@@ -90,23 +90,58 @@ impl<E: PageEnv> Pages<'_, E> {
         if self.env.fail_block(order.unwrap_or(Order::MAX)) {
             return Err(PageError::Injected);
         }
-        let from_block = |order| {
-            self.search_zones(PageLayout::block(order), gfp, node, |zone, floor| {
-                let irq = self.env.enter_critical();
-                let mut locked = self.lock_zone(zone, &irq);
-                let first = locked.take(order, floor)?;
-                if want.pages < order.pages() {
-                    locked.cut(first, first.start() + (want.pages << E::PAGE_SHIFT));
-                }
-                Some(first)
-            })
+        let in_block = match order {
+            Some(order) => self.take_in_block(want, order, gfp, node),
+            None => None,
         };
-        let first = order.map_or(Err(PageError::TooLarge), from_block).or_else(|_| {
-            self.search_zones(want, gfp, node, |zone, floor| self.take_lowest(zone, want, floor))
-        })?;
+        let first = match in_block {
+            Some(first) => first,
+            None => self.take_across_blocks(want, gfp, node)?,
+        };
         let run = Run { first, pages: want.pages };
         self.announce_taken(first.start()..Self::run_end(run));
         Ok(run)
+    }
+
+    /// Takes a block of `order`, and frees again what is not wanted of it.
+    #[inline(never)]
+    fn take_in_block(
+        self,
+        want: PageLayout,
+        order: Order,
+        gfp: Gfp,
+        node: Option<NodeId>,
+    ) -> Option<Page> {
+        let mut search = self.search(gfp, node);
+        loop {
+            let zone = search.next_zone(PageLayout::block(order))?;
+            let irq = self.env.enter_critical();
+            let mut locked = self.lock_zone(zone, &irq);
+            let Some(first) = locked.take(order, search.floor(zone)) else { continue };
+            if want.pages < order.pages() {
+                locked.cut(first, first.start() + (want.pages << E::PAGE_SHIFT));
+            }
+            drop(locked);
+            self.note_use(zone);
+            return Some(first);
+        }
+    }
+
+    #[inline(never)]
+    fn take_across_blocks(
+        self,
+        want: PageLayout,
+        gfp: Gfp,
+        node: Option<NodeId>,
+    ) -> Result<Page, PageError> {
+        let mut search = self.search(gfp, node);
+        while let Some(zone) = search.next_zone(want) {
+            if let Some(first) = self.take_lowest(zone, want, search.floor(zone)) {
+                self.note_use(zone);
+                return Ok(first);
+            }
+        }
+        Err(search.failure(want))
     }
 
     /// Takes the lowest free run of `zone`, whatever blocks it is made of.
@@ -129,7 +164,7 @@ impl<E: PageEnv> Pages<'_, E> {
             let Some(region) = self.region_in_stretch(region, left.start) else { break };
             let irq = self.env.enter_critical();
             let mut zone = self.lock_zone(zone, &irq);
-            if region.undescribed().contains(&left.start) {
+            if !E::TINY && region.undescribed().contains(&left.start) {
                 zone.describe_more(region);
                 continue;
             }
@@ -146,7 +181,7 @@ impl<E: PageEnv> Pages<'_, E> {
     /// Lengthens a [recorded](Run::record) run to `pages`, if the pages behind it are free.
     pub fn grow_run(self, run: Run, pages: usize, gfp: Gfp) -> Option<Run> {
         let (start, more) = (run.first.start(), pages - run.pages);
-        let region = self.state().regions.find(start).filter(|region| region.source.is_none())?;
+        let region = self.region_at(start).filter(|region| region.source.is_none())?;
         let zone = self.zone_of(run.first)?;
         let floor = if gfp.contains(Gfp::ATOMIC) { 0 } else { zone.reserve.get() };
         let behind = Self::run_end(run)..start.checked_add(pages.checked_mul(E::PAGE_SIZE)?)?;
@@ -168,7 +203,7 @@ impl<E: PageEnv> Pages<'_, E> {
     pub fn shrink_run(self, run: Run, pages: usize) {
         let (kept, shift) = (Run { pages, ..run }, E::PAGE_SHIFT);
         let (at, end) = (Self::run_end(kept), Self::run_end(run));
-        let region = self.state().regions.find(at - 1).filter(|region| region.source.is_none());
+        let region = self.region_at(at - 1).filter(|region| region.source.is_none());
         let last = region.and_then(|region| region.block_around(at - 1, shift));
         let Some((last, zone)) = last.zip(self.zone_of(run.first)) else { return };
         let behind = last.start() + E::block_bytes(last.order());
@@ -177,8 +212,9 @@ impl<E: PageEnv> Pages<'_, E> {
             self.lock_zone(zone, &self.env.enter_critical()).cut(last, at);
         }
         self.give_unannounced(behind..end);
-        for (_, order) in blocks_of(at..end, shift) {
-            self.env.block_returned(order, zone.node);
+        if E::CALLBACKS {
+            blocks_of(at..end, shift)
+                .for_each(|(_, order)| self.env.block_returned(order, zone.node));
         }
     }
 
@@ -196,20 +232,25 @@ impl<E: PageEnv> Pages<'_, E> {
     #[inline(never)]
     pub fn give_run_to_zone(self, run: Run) {
         let pages = run.first.start()..Self::run_end(run);
-        for block in self.blocks_in(pages.clone()) {
-            let (order, node) = (block.order(), block.node());
-            self.env.block_returned(order, node);
+        if E::CALLBACKS {
+            for block in self.blocks_in(pages.clone()) {
+                self.env.block_returned(block.order(), block.node());
+            }
         }
         self.give_unannounced(pages);
     }
 
     fn give_unannounced(self, pages: Range<usize>) {
-        self.blocks_in(pages)
-            .for_each(|block| self.give_uncached(&self.env.enter_critical(), block));
+        for block in self.blocks_in(pages) {
+            self.give_uncached(&self.env.enter_critical(), block);
+        }
     }
 
     pub(super) fn announce_taken(self, pages: Range<usize>) {
-        for block in self.blocks_in(pages).filter(|_| E::CALLBACKS) {
+        if !E::CALLBACKS {
+            return;
+        }
+        for block in self.blocks_in(pages) {
             self.env.block_taken(block.order(), block.node());
         }
     }

@@ -7,7 +7,7 @@ use core::ptr::NonNull;
 use super::{Page, PageEnv, Pages};
 use crate::error::PageError;
 use crate::platform::{IrqGuard, PerCpu};
-use crate::{Gfp, NodeId, Order, PER_CPU_STRIDE, Platform, ZoneKind};
+use crate::{Gfp, NodeId, Order, PER_CPU_STRIDE, Platform};
 
 /// Where slabs and per-CPU data come from. Another kernel's page allocator can stand behind it.
 ///
@@ -30,7 +30,7 @@ pub(crate) unsafe trait PageSource: Copy {
     fn page_at(self, address: usize) -> Option<Page>;
 
     /// The same, for a fast path. It may miss a page that takes a search to find.
-    #[inline(always)]
+    #[inline]
     fn guess_page_at(self, address: usize) -> Option<Page> {
         self.page_at(address)
     }
@@ -81,11 +81,18 @@ pub unsafe trait FrameSource: Sync {
 unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
     #[inline]
     fn take(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, PageError> {
-        let cached = self.take_cached(&self.env.enter_critical(), order, gfp, node);
-        cached.map_or_else(|| self.take_uncached(order, gfp, node), Ok)
+        let cached = if E::TINY {
+            None
+        } else {
+            self.take_cached(&self.env.enter_critical(), order, gfp, node)
+        };
+        match cached {
+            Some(block) => Ok(block),
+            None => self.take_uncached(order, gfp, node),
+        }
     }
 
-    #[inline(always)]
+    #[inline]
     fn give(self, block: Page) {
         let irq = self.env.enter_critical();
         if !self.give_cached(&irq, block) {
@@ -93,19 +100,26 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
         }
     }
 
-    #[inline(always)]
+    #[inline]
     fn page_at(self, address: usize) -> Option<Page> {
-        self.state().regions.page_at(address, E::PAGE_SHIFT)
+        match self.guess_page_at(address) {
+            None if !E::TINY => {
+                self.state().regions.search(address)?.page_at(address, E::PAGE_SHIFT)
+            }
+            guessed => guessed,
+        }
     }
 
-    #[inline(always)]
+    #[inline]
     fn guess_page_at(self, address: usize) -> Option<Page> {
-        self.state().regions.guess(address).page_at(address, E::PAGE_SHIFT)
+        let regions = &self.state().regions;
+        if E::TINY { regions.search(address)? } else { regions.guess::<E>(address) }
+            .page_at(address, E::PAGE_SHIFT)
     }
 
     #[inline]
     fn has_memory(self, node: NodeId) -> bool {
-        self.zones_on(node, ZoneKind::Normal).next().is_some()
+        self.best_zone(node, Gfp::THISNODE).is_some()
     }
 
     #[inline]

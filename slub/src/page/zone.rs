@@ -17,6 +17,11 @@ use crate::{Gfp, NodeId, Order, Platform, ZoneKind};
 pub(super) const RESERVE_SHARE: usize = 128;
 const RESERVE_LIMIT: usize = 1024;
 
+/// The zones of a few nodes. The first region on any of them has the room for this, so a heap is no
+/// larger for the nodes that it does not have.
+pub(super) type ZoneGroup = [[Link<&'static Zone>; ZoneKind::ALL.len()]; GROUP_NODES];
+pub(super) const GROUP_NODES: usize = 8;
+
 /// A zone's free pages.
 pub(crate) struct FreePages {
     pub buddy: Buddy,
@@ -48,8 +53,9 @@ pub(crate) struct Zone {
 }
 
 impl Zone {
+    #[inline]
     pub(super) fn new(node: NodeId, kind: ZoneKind) -> Self {
-        let [spanned, total, free, reserve, peak, longest_run, largest_block] = Default::default();
+        let (spanned, total, free, reserve, peak, longest_run, largest_block) = Default::default();
         let pages = FreePages { buddy: Buddy::new(), undescribed: Undescribed::new() };
         Self {
             pages: CachePadded::new(Lock::new(pages)),
@@ -67,13 +73,13 @@ impl Zone {
     }
 
     /// Whether a request may be served from here. One that names no node takes any.
-    #[inline(always)]
+    #[inline]
     pub(super) fn suits(&self, gfp: Gfp, node: Option<NodeId>) -> bool {
         node.is_none_or(|node| node == self.node)
             && (!gfp.intersects(Gfp::ZONES) || self.kind <= gfp.zone())
     }
 
-    #[inline(always)]
+    #[inline]
     pub(super) fn has(&self, block: Page) -> bool {
         (block.node(), block.zone()) == (self.node, self.kind as u8)
     }
@@ -86,7 +92,7 @@ impl Zone {
     }
 
     /// Notes how many pages are in use, given that `stocked` of those that left are on a CPU's lists.
-    #[inline(always)]
+    #[inline]
     pub(super) fn note_use(&self, stocked: usize) {
         let used = self.total.get().wrapping_sub(self.free.get()).wrapping_sub(stocked);
         if used > self.peak.get() {
@@ -131,7 +137,12 @@ impl<E: PageEnv> LockedZone<'_, E> {
             region.next_in_zone.set(zone.sources.get());
             return zone.sources.set(Some(region));
         }
-        self.describe_more(region);
+        if E::TINY {
+            region.describe(stretch.end, E::PAGE_SHIFT);
+            self.pages.buddy.give_range(region, region.addresses(), E::PAGE_SHIFT);
+        } else {
+            self.describe_more(region);
+        }
         // In this order, no reader finds more in use than there is.
         zone.free.add_unlocked(pages);
         zone.total.add_unlocked(pages);
@@ -148,13 +159,16 @@ impl<E: PageEnv> LockedZone<'_, E> {
     /// Takes a block, if that leaves `floor` pages free.
     #[inline]
     pub fn take(&mut self, order: Order, floor: usize) -> Option<Page> {
-        self.take_listed(order, floor).or_else(|| self.take_unlisted(order, floor))
+        match self.take_listed(order, floor) {
+            None => self.take_unlisted(order, floor),
+            listed => listed,
+        }
     }
 
     #[inline]
     fn take_listed(&mut self, order: Order, floor: usize) -> Option<Page> {
         let left = self.zone.free.get().checked_sub(order.pages()).filter(|&left| left >= floor)?;
-        let block = self.pages.buddy.take(order, &self.allocator.state().regions, E::PAGE_SHIFT)?;
+        let block = self.pages.buddy.take(order, self.allocator)?;
         self.zone.free.set(left);
         Some(block)
     }
@@ -162,7 +176,7 @@ impl<E: PageEnv> LockedZone<'_, E> {
     #[cold]
     fn take_unlisted(&mut self, order: Order, floor: usize) -> Option<Page> {
         let has_room = self.zone.free.get() >= order.pages() + floor;
-        let Some(region) = self.pages.undescribed.first().filter(|_| has_room) else {
+        let Some(region) = self.pages.undescribed.first().filter(|_| !E::TINY && has_room) else {
             return self.borrow(order);
         };
         self.describe_more(region);
@@ -195,7 +209,7 @@ impl<E: PageEnv> LockedZone<'_, E> {
     fn borrow(&mut self, order: Order) -> Option<Page> {
         let block = self.zone.sources().find_map(|region| {
             let address = region.source?.alloc(order)?.addr().get();
-            self.allocator.state().regions.find(address)?.start_block(address, order, E::PAGE_SHIFT)
+            self.allocator.region_at(address)?.start_block(address, order, E::PAGE_SHIFT)
         })?;
         block.set_role(Role::Pages);
         self.zone.total.add_unlocked(order.pages() as isize);
@@ -206,7 +220,7 @@ impl<E: PageEnv> LockedZone<'_, E> {
     #[inline]
     pub fn give(&mut self, block: Page) {
         let (address, order) = (block.address(), block.order());
-        let Some(region) = self.allocator.state().regions.find(address.addr().get()) else {
+        let Some(region) = self.allocator.region_at(address.addr().get()) else {
             return;
         };
         block.set_role(Role::Interior);
@@ -222,7 +236,7 @@ impl<E: PageEnv> LockedZone<'_, E> {
     pub fn cut(&mut self, block: Page, at: usize) {
         let (start, shift) = (block.start(), E::PAGE_SHIFT);
         let end = start + E::block_bytes(block.order());
-        let region = self.allocator.state().regions.find(start);
+        let region = self.allocator.region_at(start);
         let Some(region) = region.filter(|region| region.source.is_none()) else { return };
         blocks_of(start..at, shift)
             .filter_map(|(address, order)| region.start_block(address, order, shift))
@@ -262,23 +276,13 @@ impl<'a, E: PageEnv> Pages<'a, E> {
 
     #[inline]
     pub(super) fn zone_with(self, node: NodeId, kind: usize) -> Option<&'static Zone> {
-        self.state().zones[node.index()].get(kind)?.get()
+        let group = self.state().zones[node.index() / GROUP_NODES].get_without_step()?;
+        group[node.index() % GROUP_NODES].get(kind)?.get()
     }
 
     #[inline]
     pub fn zone_of(self, block: Page) -> Option<&'static Zone> {
         self.zone_with(block.node(), block.zone().into())
-    }
-
-    /// The zones of `node` up to `highest`, lowest first.
-    #[inline]
-    pub fn zones_on(
-        self,
-        node: NodeId,
-        highest: ZoneKind,
-    ) -> impl DoubleEndedIterator<Item = &'static Zone> {
-        let zones = self.state().zones[node.index()][..=highest as usize].iter();
-        zones.filter_map(Link::get)
     }
 
     /// Whether any zone that a request may use has a free block of `order`.
@@ -292,7 +296,8 @@ impl<'a, E: PageEnv> Pages<'a, E> {
 
     /// By node, and then lowest first.
     pub fn all_zones(self) -> impl Iterator<Item = &'static Zone> {
-        NodeId::all(self.env.platform().nodes())
-            .flat_map(move |node| self.zones_on(node, ZoneKind::Normal))
+        const KINDS: usize = ZoneKind::ALL.len();
+        let places = 0..self.env.platform().nodes() * KINDS;
+        places.filter_map(move |place| self.zone_with(NodeId::new(place / KINDS), place % KINDS))
     }
 }

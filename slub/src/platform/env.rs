@@ -44,6 +44,8 @@ pub(crate) trait Env: Sync + Sized {
 
     /// Whether a user's code may run inside critical sections, which must then be marked.
     const CALLBACKS: bool;
+    /// Whether what serves only speed and debugging is left out, per-CPU data included.
+    const TINY: bool = false;
     const PAGE_SHIFT: u32 = <Self::Platform as Platform>::PAGE_SHIFT;
     const PAGE_SIZE: usize = 1 << Self::PAGE_SHIFT;
     /// The bytes in the largest block.
@@ -53,7 +55,7 @@ pub(crate) trait Env: Sync + Sized {
     fn cpu_state(&self) -> &CpuState;
 
     /// The bytes in a block of `order`.
-    #[inline(always)]
+    #[inline]
     fn block_bytes(order: Order) -> usize {
         Self::PAGE_SIZE << order.get()
     }
@@ -81,13 +83,13 @@ pub(crate) trait Env: Sync + Sized {
     }
 
     /// Masks interrupts, for a stretch that calls no hook.
-    #[inline(always)]
+    #[inline]
     fn mask(&self) -> IrqGuard<'_, Self::Platform> {
         IrqGuard::new(self.platform())
     }
 
     /// Masks interrupts, for a stretch that may call hooks.
-    #[inline(always)]
+    #[inline]
     fn enter_critical(&self) -> CriticalSection<'_, Self> {
         CriticalSection::enter(self)
     }
@@ -119,14 +121,14 @@ pub(crate) trait Env: Sync + Sized {
     }
 
     /// Whether a public call comes from a hook inside a critical section.
-    #[inline(always)]
+    #[inline]
     fn is_inside(&self) -> bool {
         self.cpu_state().marks.has(self.platform(), INSIDE)
     }
 
     /// The same, at no cost without callbacks. The one hook then is the report, which leaves only
     /// debug caches locked, and they ask for themselves.
-    #[inline(always)]
+    #[inline]
     fn refuses_call(&self) -> bool {
         Self::CALLBACKS && self.is_inside()
     }

@@ -25,26 +25,32 @@ crate::macros::impl_copy!([T] PerCpu<T>);
 
 /// The offset itself can be zero, but never odd, so a [`Link`](crate::sync::Link) holds it plus one.
 impl<T> Handle for PerCpu<T> {
-    #[inline(always)]
+    #[inline]
     fn into_raw(self) -> NonNull<u8> {
         NonNull::new(self.0.cast::<u8>().cast_mut().wrapping_add(1)).unwrap_or(NonNull::dangling())
     }
 
-    #[inline(always)]
+    #[inline]
     unsafe fn from_raw(raw: NonNull<u8>) -> Self {
         Self(raw.as_ptr().wrapping_sub(1).cast())
     }
 }
 
 impl<T: Sync> PerCpu<T> {
-    #[inline(always)]
+    /// # Safety
+    /// No copy may be asked for.
+    pub const unsafe fn absent() -> Self {
+        Self(core::ptr::null())
+    }
+
+    #[inline]
     pub fn offset(self) -> *const T {
         self.0
     }
 
     /// The copy of the CPU that the caller is on, or was on a moment ago.
     #[doc(alias = "raw_cpu_ptr")]
-    #[inline(always)]
+    #[inline]
     pub fn current<'a>(self, platform: &impl Platform) -> &'a T {
         // SAFETY: the sum is in the slot, which its owner keeps for as long as it uses `self`.
         unsafe { &*self.at(platform.cpu_base()) }
@@ -52,7 +58,7 @@ impl<T: Sync> PerCpu<T> {
 
     /// The copy that only the caller may change.
     #[doc(alias = "this_cpu_ptr")]
-    #[inline(always)]
+    #[inline]
     pub fn local<'a>(self, irq: &'a IrqGuard<'_, impl Platform>) -> &'a T {
         self.current(irq.platform())
     }
@@ -74,7 +80,7 @@ impl<T: Sync> PerCpu<T> {
     }
 
     /// Where the copy is of the CPU with this `base`.
-    #[inline(always)]
+    #[inline]
     pub fn at(self, base: usize) -> *const T {
         self.0.wrapping_byte_add(base)
     }
@@ -83,7 +89,7 @@ impl<T: Sync> PerCpu<T> {
     ///
     /// # Safety
     /// The slot must have one there.
-    #[inline(always)]
+    #[inline]
     pub unsafe fn beside<U>(self, bytes: usize) -> PerCpu<U> {
         PerCpu(self.0.wrapping_byte_add(bytes).cast())
     }
@@ -96,6 +102,38 @@ pub(super) struct PerCpuEntry<T> {
     pub rest: T,
 }
 
+/// The pairs that a self-test swaps.
+pub(super) struct TestPairs<'a, P> {
+    platform: &'a P,
+    pairs: PerCpu<Pair>,
+    origin: usize,
+}
+
+impl<'a, P: Platform> TestPairs<'a, P> {
+    /// Those of the platform's area, unless that is not valid, or else those of `entries`.
+    pub fn new<T>(platform: &'a P, entries: &'a [PerCpuEntry<T>]) -> Option<Self> {
+        assert!(size_of::<PerCpuEntry<T>>() == PER_CPU_STRIDE && entries.len() >= platform.cpus());
+        let origin = IrqGuard::new(platform).base_origin();
+        // SAFETY: an entry starts with its pair, and without an area each CPU's base leads to its own.
+        let in_entries = || unsafe { PerCpu::from_copy(entries.as_ptr().cast(), origin) };
+        let pairs = Area::of(platform).ok()?.map_or_else(in_entries, |area| area.test_pairs());
+        Some(Self { platform, pairs, origin })
+    }
+
+    pub fn of_cpu(&self, cpu: CpuId) -> &'a Pair {
+        assert!(cpu.index() < self.platform.cpus());
+        // SAFETY: the sum is that CPU's base, and its copy lasts for `'a`.
+        unsafe { &*self.pairs.at(self.origin.wrapping_add(position(self.platform, cpu))) }
+    }
+
+    /// Has the platform swap this CPU's.
+    pub fn swap(&self, old: PairValue, new: PairValue) -> bool {
+        // SAFETY: each CPU has a copy, which lasts for `'a`.
+        let pair = unsafe { CpuPair::new(self.platform, self.pairs.offset()) };
+        self.platform.compare_exchange_on_cpu(pair, old, new)
+    }
+}
+
 /// A cache's free list and `tid`, of which each CPU has a copy. See
 /// [`Platform::compare_exchange_on_cpu`].
 pub struct CpuPair<'a, P: ?Sized> {
@@ -106,52 +144,26 @@ pub struct CpuPair<'a, P: ?Sized> {
 impl<'a, P: Platform + ?Sized> CpuPair<'a, P> {
     /// # Safety
     /// For `'a`, `offset` plus any CPU's base must be that CPU's pair.
-    #[inline(always)]
+    #[inline]
     pub(crate) unsafe fn new(platform: &'a P, offset: *const Pair) -> Self {
         Self { platform, offset }
     }
 
-    /// The pairs that a self-test swaps: those of the platform's area, or else those of `entries`.
-    pub(super) fn for_test<T>(platform: &'a P, entries: &'a [PerCpuEntry<T>]) -> Option<Self>
-    where
-        P: Sized,
-    {
-        assert!(size_of::<PerCpuEntry<T>>() == PER_CPU_STRIDE && entries.len() >= platform.cpus());
-        let offset = match Area::of(platform).ok()? {
-            Some(area) => area.test_pairs().offset(),
-            None => {
-                entries.as_ptr().wrapping_byte_sub(IrqGuard::new(platform).base_origin()).cast()
-            }
-        };
-        // SAFETY: an entry starts with its pair, and without an area each CPU's base leads to its own.
-        Some(unsafe { Self::new(platform, offset) })
-    }
-
-    /// The copy of `cpu`.
-    pub(super) fn of_cpu(&self, cpu: CpuId) -> &'a Pair {
-        assert!(cpu.index() < self.platform.cpus());
-        let origin = IrqGuard::new(self.platform).base_origin();
-        // SAFETY: the sum is that CPU's base, and so this is an address that `new` was promised.
-        unsafe {
-            &*self.offset.wrapping_byte_add(origin.wrapping_add(position(self.platform, cpu)))
-        }
-    }
-
     /// Added to a CPU's [`cpu_base`](Platform::cpu_base), with wrapping, this is the address of that
     /// CPU's copy: a [`PairValue`], aligned to 16 bytes.
-    #[inline(always)]
+    #[inline]
     pub fn offset(&self) -> *mut PairValue {
         self.offset.cast_mut().cast()
     }
 
     /// The compare-and-swap that works on any machine: plain loads and stores, interrupts masked.
-    #[inline(always)]
+    #[inline]
     pub fn compare_exchange_masked(self, old: PairValue, new: PairValue) -> bool {
         let irq = IrqGuard::new(self.platform);
         self.compare_exchange_under(&irq, old, new)
     }
 
-    #[inline(always)]
+    #[inline]
     pub(crate) fn compare_exchange_under(
         self,
         _: &IrqGuard<'_, P>,

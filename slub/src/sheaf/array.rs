@@ -29,7 +29,7 @@ pub(crate) struct Sheaf(NonNull<Array>);
 unsafe impl Send for Sheaf {}
 
 impl Sheaf {
-    #[inline(always)]
+    #[inline]
     fn array(&mut self) -> &mut Array {
         // SAFETY: a `Sheaf` owns its array.
         unsafe { self.0.as_mut() }
@@ -175,13 +175,13 @@ pub(crate) struct CpuSheaves {
 impl CpuSheaves {
     /// # Safety
     /// `index` must be below the capacity, which is zero unless a sheaf is loaded.
-    #[inline(always)]
+    #[inline]
     unsafe fn slot(&self, index: usize) -> NonNull<Object> {
         // SAFETY: so there is a main sheaf, and its array starts with the slots.
         unsafe { self.main.get().unwrap_unchecked().cast::<Object>().add(index) }
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn pop(&self) -> Option<Object> {
         let index = self.len.get().checked_sub(1)?;
         self.len.set(index);
@@ -189,7 +189,7 @@ impl CpuSheaves {
         Some(unsafe { self.slot(index).read() })
     }
 
-    #[inline(always)]
+    #[inline]
     pub fn push(&self, object: Object) -> bool {
         let index = self.len.get();
         if index == self.capacity.get() {
@@ -232,7 +232,7 @@ impl CpuSheaves {
     }
 
     /// The object that [`pop`](Self::pop) would give.
-    #[inline(always)]
+    #[inline]
     pub fn top(&self) -> Option<Object> {
         // SAFETY: slots below the length hold objects.
         self.len.get().checked_sub(1).map(|index| unsafe { self.slot(index).read() })

@@ -5,7 +5,6 @@
 use super::{CpuView, NodeView, SheafView, SlabView};
 use crate::cache::Caches;
 use crate::page::{PageSource, Pages};
-use crate::platform::Env;
 use crate::{CacheView, Hooks, Platform, Stat};
 
 /// The size of a cache, or of its part on one node.
@@ -64,10 +63,10 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
     /// ```
     pub fn cpus(&self) -> impl Iterator<Item = CpuView<'_, P, H>> {
         let slabs = self.slabs();
-        slabs.env.cpu_ids().map(move |id| CpuView {
+        slabs.cpu_ids().map(move |id| CpuView {
             slabs,
             id,
-            cpu: slabs.cache.cpus.of_cpu(slabs.env, id),
+            cpu: slabs.cpus().of_cpu(slabs.env, id),
         })
     }
 

@@ -68,8 +68,12 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     fn page_counts(&self) -> MemoryUsage {
-        let (total, free) =
-            self.zones().fold((0, 0), |(total, free), zone| (total + zone.total, free + zone.free));
+        let (mut total, mut free) = (0, 0);
+        for zone in Pages::of(self).all_zones() {
+            let irq = self.mask();
+            let _pages = zone.pages.lock(&irq);
+            (total, free) = (total + zone.total.get(), free + zone.free.get());
+        }
         let cached = self.cpu_ids().map(|cpu| self.cached_pages(cpu)).sum();
         let used = total.saturating_sub(free + cached);
         MemoryUsage { total, free, cached, used, ..MemoryUsage::default() }

@@ -134,8 +134,8 @@ impl<'a, P: Platform, H: Hooks> SlabView<'a, P, H> {
             return SlabPlace::Freed;
         }
         let Slabs { env: heap, cache } = self.slabs;
-        let with_cpu = heap.cpu_ids().find_map(|id| {
-            let cpu = cache.cpus.of_cpu(heap, id);
+        let with_cpu = self.slabs.cpu_ids().find_map(|id| {
+            let cpu = self.slabs.cpus().of_cpu(heap, id);
             let active = (cpu.slab.get() == Some(self.slab)).then_some(SlabPlace::Cpu(id));
             active.or_else(|| {
                 cpu.partial

@@ -13,8 +13,8 @@ use core::ptr;
 pub use breach::Breach;
 use breach::{FirstBreach, require};
 
-use super::per_cpu::PerCpuEntry;
-use super::{CpuPair, IrqGuard};
+use super::IrqGuard;
+use super::per_cpu::{PerCpuEntry, TestPairs};
 use crate::sync::{Pair, Word};
 use crate::{CpuId, PairValue, Platform};
 
@@ -30,8 +30,8 @@ const MASKED_AFTER_NESTING: usize = 2;
 
 /// One CPU's part of a test. Its pair's tag counts the swaps that took effect, in steps that keep the
 /// CPUs' tags apart.
-#[derive(Clone, Copy)]
-struct Slot<'a> {
+struct Slot<'a, P> {
+    pairs: &'a TestPairs<'a, P>,
     pair: &'a Pair,
     rest: &'a Progress,
 }
@@ -156,17 +156,22 @@ impl<const CPUS: usize> SelfTest<CPUS> {
         if platform.interrupted_critical_section() {
             return Ok(());
         }
-        self.probe_masking(&IrqGuard::new(platform))?;
-        let slot = self.slot(platform)?;
-        self.advance(platform, slot);
+        let pairs = self.pairs(platform)?;
+        self.probe_masking(&IrqGuard::new(platform), &pairs)?;
+        let slot = self.slot(platform, &pairs)?;
+        slot.advance();
         let wins = slot.rest.wins.get();
         let lead = slot.pair.tag.get().wrapping_sub(wins.wrapping_mul(CpuId::LIMIT));
         require(lead as isize >= 0, Breach::SwapsAtomically)
     }
 
-    fn probe_masking<P: Platform>(&self, irq: &IrqGuard<'_, P>) -> Result<(), Breach> {
+    fn probe_masking<P: Platform>(
+        &self,
+        irq: &IrqGuard<'_, P>,
+        pairs: &TestPairs<'_, P>,
+    ) -> Result<(), Breach> {
         let (platform, cpu) = (irq.platform(), irq.cpu());
-        let slot = self.slot(platform)?;
+        let slot = self.slot(platform, pairs)?;
         match slot.rest.phase.get() {
             OUTSIDE => slot.rest.phase.set(MASKED),
             MASKED => return Err(Breach::Masks),
@@ -176,45 +181,45 @@ impl<const CPUS: usize> SelfTest<CPUS> {
         slot.rest.phase.set(MASKED_AFTER_NESTING);
         drop(IrqGuard::new(platform));
         platform.relax();
-        let swapped =
-            require(irq.cpu() == cpu, Breach::Stays).and_then(|()| self.probe_swap(platform, slot));
+        let swapped = require(irq.cpu() == cpu, Breach::Stays).and_then(|()| slot.probe_swap());
         slot.rest.phase.set(OUTSIDE);
         swapped
     }
 
+    fn pairs<'a, P: Platform>(&'a self, platform: &'a P) -> Result<TestPairs<'a, P>, Breach> {
+        require(platform.cpus() <= CPUS, Breach::TestTooSmall)?;
+        TestPairs::new(platform, &self.slots).ok_or(Breach::PerCpuArea)
+    }
+
+    fn slot<'a, P: Platform>(
+        &'a self,
+        platform: &'a P,
+        pairs: &'a TestPairs<'a, P>,
+    ) -> Result<Slot<'a, P>, Breach> {
+        let cpu = platform.cpu();
+        let entry = self.slots[..platform.cpus()].get(cpu.index()).ok_or(Breach::CpuNumber)?;
+        Ok(Slot { pairs, pair: pairs.of_cpu(cpu), rest: &entry.rest })
+    }
+}
+
+impl<P: Platform> Slot<'_, P> {
     /// With interrupts masked, the outcome of each swap is certain.
-    fn probe_swap(&self, platform: &impl Platform, slot: Slot<'_>) -> Result<(), Breach> {
-        let old = slot.pair.get();
+    fn probe_swap(&self) -> Result<(), Breach> {
+        let old = self.pair.get();
         let other_head = PairValue { head: old.head.wrapping_add(1), ..old };
         let other_tag = PairValue { tag: !old.tag, ..old };
         let refused = [other_head, other_tag]
             .into_iter()
-            .all(|wrong| !self.swap(platform, wrong, successor(old)) && slot.pair.get() == old);
-        let swapped = refused && self.advance(platform, slot) && slot.pair.get() == successor(old);
-        require(swapped, Breach::Swaps)
+            .all(|wrong| !self.pairs.swap(wrong, successor(old)) && self.pair.get() == old);
+        require(refused && self.advance() && self.pair.get() == successor(old), Breach::Swaps)
     }
 
     /// One attempt, as the fast path makes it.
-    fn advance(&self, platform: &impl Platform, slot: Slot<'_>) -> bool {
-        let old = slot.pair.get();
-        let won = self.swap(platform, old, successor(old));
-        slot.rest.wins.add(won.into());
+    fn advance(&self) -> bool {
+        let old = self.pair.get();
+        let won = self.pairs.swap(old, successor(old));
+        self.rest.wins.add(won.into());
         won
-    }
-
-    fn swap(&self, platform: &impl Platform, old: PairValue, new: PairValue) -> bool {
-        self.pairs(platform).is_ok_and(|pairs| platform.compare_exchange_on_cpu(pairs, old, new))
-    }
-
-    fn pairs<'a, P: Platform>(&'a self, platform: &'a P) -> Result<CpuPair<'a, P>, Breach> {
-        require(platform.cpus() <= CPUS, Breach::TestTooSmall)?;
-        CpuPair::for_test(platform, &self.slots).ok_or(Breach::PerCpuArea)
-    }
-
-    fn slot<'a>(&'a self, platform: &'a impl Platform) -> Result<Slot<'a>, Breach> {
-        let (pairs, cpu) = (self.pairs(platform)?, platform.cpu());
-        let entry = self.slots[..platform.cpus()].get(cpu.index()).ok_or(Breach::CpuNumber)?;
-        Ok(Slot { pair: pairs.of_cpu(cpu), rest: &entry.rest })
     }
 }
 

@@ -1,0 +1,42 @@
+//! The hooks of a heap for a small machine.
+
+#![forbid(unsafe_code)]
+
+use crate::{Hooks, Report};
+
+/// The smallest heap: the same code, with what serves speed and debugging compiled out.
+///
+/// | a tiny heap has | so |
+/// |---|---|
+/// | no per-CPU data | every call takes its node's lock, and [`CacheView::cpus`](crate::CacheView::cpus) is empty |
+/// | no stock | an empty slab is freed at once, whatever its `min_partial` |
+/// | the smallest orders | a slab is one page, unless an object needs more |
+/// | `kmalloc` caches made on first use | an unused size class costs nothing |
+/// | no debugging | `slab_debug` and [`CacheFlags::DEBUG`](crate::CacheFlags::DEBUG) are ignored, and a bad free panics without details |
+/// | no oversize blocks | [`Platform::alloc_oversize`](crate::Platform::alloc_oversize) is never called |
+/// | descriptors written up front | interrupts stay masked for that while a region is added |
+///
+/// ```
+/// use slub::{Gfp, Heap, OneCpu, Region, Tiny};
+///
+/// static HEAP: Heap<OneCpu, Tiny> = Heap::with_hooks(OneCpu, Tiny);
+///
+/// let memory = vec![0_u8; 32 << 10].leak();
+/// // SAFETY: the memory is leaked, and so the heap's for good.
+/// unsafe { HEAP.add_region(Region::new(memory.as_mut_ptr(), memory.len())) }?;
+/// assert!([16, 100, 600].into_iter().all(|size| HEAP.kmalloc(size, Gfp::KERNEL).is_ok()));
+/// # Ok::<(), slub::RegionError>(())
+/// ```
+#[doc(alias = "CONFIG_SLUB_TINY")]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tiny;
+
+impl Hooks for Tiny {
+    const TINY: bool = true;
+    const CHECK_CONTEXT: bool = false;
+    const CALLBACKS: bool = false;
+
+    fn report(&self, _: &Report<'_>) {
+        panic!("the heap was given a bad pointer");
+    }
+}
