@@ -44,8 +44,9 @@ impl CpuId {
 /// ```
 /// assert_eq!(slub::NodeId::all(2).last(), Some(slub::NodeId::new(1)));
 /// ```
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct NodeId(u8);
+// It is stored with `LIMIT` added, so that an `Option` of it is one byte and takes one register.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NodeId(NonZero<u8>);
 
 impl NodeId {
     /// The most nodes that a heap serves.
@@ -58,18 +59,30 @@ impl NodeId {
     #[inline]
     pub const fn new(index: usize) -> Self {
         assert!(index < Self::LIMIT, "node number past NodeId::LIMIT");
-        Self(index as u8)
+        Self(NonZero::new((index | Self::LIMIT) as u8).unwrap())
     }
 
     /// The node's number.
     #[inline]
     pub const fn index(self) -> usize {
-        self.0 as usize
+        self.0.get() as usize % Self::LIMIT
     }
 
     /// The first `count` nodes, in rising order.
     pub fn all(count: usize) -> impl Iterator<Item = Self> + Clone {
         (0..count).map(Self::new)
+    }
+}
+
+impl Default for NodeId {
+    fn default() -> Self {
+        Self::new(0)
+    }
+}
+
+impl fmt::Debug for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("NodeId").field(&self.index()).finish()
     }
 }
 
@@ -144,16 +157,16 @@ impl Order {
 }
 
 macro_rules! display_as_number {
-    ($($id:ty),*) => {$(
+    ($($id:ty: $number:ident),*) => {$(
         impl fmt::Display for $id {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-                self.0.fmt(f)
+                self.$number().fmt(f)
             }
         }
     )*};
 }
 
-display_as_number!(CpuId, NodeId, Order);
+display_as_number!(CpuId: index, NodeId: index, Order: get);
 
 /// Where the user called the heap.
 pub(crate) type Caller = &'static core::panic::Location<'static>;

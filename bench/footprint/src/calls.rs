@@ -62,9 +62,11 @@ impl Calls {
         // SAFETY: the stack below `rsp` is free, and the caller vouches for the call.
         unsafe {
             asm!(
+                "mov r12, rsp", "and rsp, -128",
                 "lea rdi, [rsp - {bytes}]", "mov ecx, {bytes}", "mov al, 0xa7", "rep stosb",
                 "mov rdi, r8", "mov rcx, r9", "call r10", "mov rdx, rax",
                 "lea rdi, [rsp - {bytes}]", "mov ecx, {bytes}", "mov al, 0xa7", "repe scasb",
+                "mov rsp, r12",
                 bytes = const PAINTED,
                 in("r10") function,
                 in("r8") start,
@@ -72,6 +74,7 @@ impl Calls {
                 inout("rdx") words[1] => result,
                 in("r9") words[2],
                 out("rcx") left,
+                out("r12") _,
                 clobber_abi("C"),
             );
         }

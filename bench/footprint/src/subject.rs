@@ -48,5 +48,7 @@ mod chosen {
         unsafe fn dealloc(&self, _: *mut u8, _: Layout) {}
     }
 
-    pub unsafe extern "C" fn add_region(_: *mut u8, _: usize) {}
+    pub unsafe extern "C" fn add_region(_: *mut u8, _: usize) {
+        critical_section::with(|_| ());
+    }
 }

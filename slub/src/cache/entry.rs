@@ -181,7 +181,9 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn free_to_lists(self, object: Object, caller: Caller) {
-        if !self.push(Chain::of(object), None) {
+        if E::TINY {
+            self.free_after_search(object, caller);
+        } else if !self.push(Chain::of(object), None) {
             self.free_missed(object, caller);
         }
     }

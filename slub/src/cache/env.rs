@@ -131,7 +131,7 @@ pub(crate) trait CacheEnv: Env {
     /// context, is made before that call has changed anything.
     #[cold]
     fn report(&self, report: &Report<'_>) {
-        // A tiny heap holds no lock when it reports.
+        // A tiny heap holds no lock when it reports, so a hook may then use it.
         let _irq = if Self::TINY { None } else { self.mark_for_report() };
         self.hooks().report(report);
     }

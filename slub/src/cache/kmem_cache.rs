@@ -74,13 +74,13 @@ impl KmemCache {
     /// Fills in a blank record. `spec` must be resolved, and its name checked.
     #[inline]
     pub(super) fn describe(&mut self, spec: &CacheSpec<'_>, layout: &CacheLayout) {
-        self.name[..spec.name.len()].copy_from_slice(spec.name.as_bytes());
         self.name_len = spec.name.len() as u8;
         self.sheaf_capacity = spec.sheaves.unwrap_or(0);
         self.flags |= spec.flags;
         self.layout = *layout;
         self.object_size.set(spec.size);
         (self.constructor, self.destructor) = (spec.constructor, spec.destructor);
+        self.name[..spec.name.len()].copy_from_slice(spec.name.as_bytes());
     }
 
     /// The name of the first cache that was merged into this one.

@@ -113,7 +113,7 @@ impl CacheLayout {
 
         // With red zones, a spare word keeps an underflow of the next object off this one's tracks.
         let (spare, red_left_pad) = if red_zone { (WORD, align) } else { (0, 0) };
-        let size = (red_left_pad + padding + spare).next_multiple_of(align);
+        let size = (red_left_pad + padding + spare + align - 1) & !(align - 1);
 
         let min_order = geometry.order_for(size)?;
         let order = if geometry.tiny { min_order } else { geometry.slab_order(size, options)? };
@@ -189,16 +189,17 @@ impl Geometry {
         let wanted = wanted.min(self.objects(highest, size).max(1));
         let lowest = self.order_for(wanted * size)?.max(options.min_order);
 
-        let countable = |order: &Order| self.objects(*order, size) <= MAX_OBJECTS;
-        if !countable(&lowest) {
-            return Order::all().rfind(countable);
+        if self.objects(lowest, size) > MAX_OBJECTS {
+            return Order::all().rfind(|&order| self.objects(order, size) <= MAX_OBJECTS);
         }
-        let wasting_at_most = |fraction: usize| {
-            Order::all().filter(|order| (lowest..=highest).contains(order)).find(|order| {
+        for &fraction in &[16, 8, 4, 2] {
+            for order in (lowest.0..highest.0 + 1).map(Order) {
                 let bytes = self.page_size << order.get();
-                bytes % size <= bytes / fraction
-            })
-        };
-        [16, 8, 4, 2].into_iter().find_map(wasting_at_most).or_else(|| self.order_for(size))
+                if bytes % size <= bytes / fraction {
+                    return Some(order);
+                }
+            }
+        }
+        self.order_for(size)
     }
 }

@@ -213,7 +213,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     /// Whether a heap without callbacks is being called from its report, which may hold a node's lock.
     #[cold]
     pub fn is_under_report(self) -> bool {
-        !E::CALLBACKS && !E::TINY && self.env.is_inside()
+        !E::CALLBACKS && self.env.is_inside()
     }
 
     #[inline]

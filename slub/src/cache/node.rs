@@ -40,6 +40,8 @@ pub(crate) struct NodeSlabs {
     pub nr_full_sheaves: Word,
 }
 
+static_assertions::const_assert!(size_of::<NodeSlabs>() <= 128 || cfg!(slub_model));
+
 impl NodeSlabs {
     pub fn new() -> Self {
         let (nr_partial, nr_slabs, nr_small, nr_full_sheaves) = Default::default();

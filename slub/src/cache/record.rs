@@ -123,7 +123,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
     }
 
     /// Allocates from one of the heap's own caches.
-    #[inline(never)]
+    #[inline]
     pub fn alloc_own(
         self,
         cache: &OwnCache,
@@ -133,7 +133,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         let cache: Slabs<'_, E> = self.own_cache(cache).ok_or(AllocError)?;
         cache.alloc(Request {
             gfp,
-            node,
+            node: node.filter(|_| self.env.platform().nodes() > 1),
             size: cache.cache.layout.object_size,
             caller: Location::caller(),
         })
@@ -160,7 +160,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         // SAFETY: the page is ours, and has room for two records. Each is used only once it is made.
         let outcome = unsafe {
             while made < 2 {
-                let describe = |draft: &mut _| self.describe_first(draft, made, options);
+                let describe = move |draft: &mut _| self.describe_first(draft, made, options);
                 if self.start_record(drafts.add(made), &describe, Gfp::NOWAIT).is_none() {
                     break;
                 }

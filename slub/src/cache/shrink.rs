@@ -59,6 +59,13 @@ impl<E: CacheEnv> Slabs<'_, E> {
         }
     }
 
+    /// The same without the sorting, which frees nothing.
+    pub fn discard_all_empty(self) {
+        for node in 0..self.cache.nodes.len() {
+            self.discard_empty(NodeId::new(node));
+        }
+    }
+
     /// Rotates a partial list once round, and frees each empty slab that comes to its head. That
     /// needs no cursor, which another CPU could take off the list between two batches.
     #[inline(never)]

@@ -13,7 +13,7 @@ use crate::{Hooks, Report};
 /// | the smallest orders | a slab is one page, unless an object needs more |
 /// | `kmalloc` caches made on first use | an unused size class costs nothing |
 /// | no debugging | `slab_debug` and [`CacheFlags::DEBUG`](crate::CacheFlags::DEBUG) are ignored, and a bad free panics without details |
-/// | no oversize blocks | [`Platform::alloc_oversize`](crate::Platform::alloc_oversize) is never called |
+/// | only whole blocks above half a page | 20 KiB take an aligned 32 KiB, `realloc` copies, and the limit is [`KMALLOC_MAX_SIZE`](crate::Heap::KMALLOC_MAX_SIZE) |
 /// | descriptors written up front | interrupts stay masked for that while a region is added |
 ///
 /// ```
@@ -36,6 +36,7 @@ impl Hooks for Tiny {
     const CHECK_CONTEXT: bool = false;
     const CALLBACKS: bool = false;
 
+    #[inline]
     fn report(&self, _: &Report<'_>) {
         panic!("the heap was given a bad pointer");
     }

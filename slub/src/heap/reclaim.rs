@@ -3,6 +3,7 @@
 #![forbid(unsafe_code)]
 
 use core::mem;
+use core::num::NonZero;
 
 use crate::cache::Caches;
 use crate::page::{CpuPages, Pages};
@@ -25,13 +26,13 @@ const PASSES: usize = 16;
 #[derive(Clone, Copy)]
 pub(crate) struct Reclaim {
     fruitless: u8,
-    /// The round may make `1 << round` calls, and has made so many.
-    round: u8,
+    /// The round may make `1 << (round - 1)` calls, and has made so many.
+    round: NonZero<u8>,
     made: u32,
     /// The low bits of the pages in use in the last round.
     used: u32,
-    /// Those pages and the active objects, in the last round that counted them.
-    held: usize,
+    /// The same of those pages plus the active objects, in the last round that counted them.
+    held: u32,
 }
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
@@ -44,8 +45,13 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if let Some(progress) = progress {
             return may_wait && self.reclaim_in_rounds(progress);
         }
-        *progress =
-            Some(Reclaim { fruitless: 0, round: 0, made: 0, used: u32::MAX, held: usize::MAX });
+        *progress = Some(Reclaim {
+            fruitless: 0,
+            round: NonZero::<u8>::MIN,
+            made: 0,
+            used: u32::MAX,
+            held: 0,
+        });
         if may_wait {
             self.drain_all();
         } else if gfp.contains(Gfp::BY_CONTEXT) && !self.is_reentered() {
@@ -59,13 +65,14 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     #[inline(never)]
     fn reclaim_in_rounds(&self, progress: &mut Reclaim) -> bool {
-        let (calls, mut is_still) = (1_u32 << progress.round, false);
+        let (calls, mut is_still) = (1_u32 << (progress.round.get().min(32) - 1), false);
         if progress.made == 0 {
             let used = self.used_pages();
             is_still = mem::replace(&mut progress.used, used as u32) == used as u32;
             if calls >= TRUSTED_CALLS {
-                let held = used + self.active_objects();
-                progress.fruitless += u8::from(held >= mem::replace(&mut progress.held, held));
+                let held = (used + self.active_objects()) as u32;
+                let freed = mem::replace(&mut progress.held, held).wrapping_sub(held) as i32;
+                progress.fruitless += u8::from(calls > TRUSTED_CALLS && freed <= 0);
             }
         }
         while progress.made < calls && self.run_shrinkers() > 0 {
@@ -78,7 +85,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             // With nothing more to be had, only a heap that others are changing is tried again.
             progress.fruitless += if is_still { ROUNDS } else { 1 };
         }
-        (progress.round, progress.made) = ((progress.round + 1).min(31), 0);
+        (progress.round, progress.made) = (progress.round.saturating_add(1), 0);
         if progress.fruitless < ROUNDS {
             self.drain_all();
         }
@@ -154,7 +161,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[inline(never)]
     fn shrink_all(&self) {
         for cache in Caches::of(self).all() {
-            cache.slabs().shrink_nodes();
+            cache.slabs().discard_all_empty();
         }
         // Another CPU's shrink may have taken a slab off its list, and not freed it yet.
         Caches::of(self).maintain(|_| ());

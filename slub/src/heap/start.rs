@@ -12,12 +12,14 @@ pub(crate) struct Startup(Lock<State>);
 
 struct State {
     options: Options,
+    /// Whether the platform has had its say on `options`.
+    adjusted: bool,
     done: bool,
 }
 
 impl Startup {
     pub const fn new(options: Options) -> Self {
-        Self(Lock::new(State { options, done: false }))
+        Self(Lock::new(State { options, adjusted: false, done: false }))
     }
 }
 
@@ -45,7 +47,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if state.done {
             return Err(StartError::AlreadyStarted);
         }
-        state.options = options;
+        (state.options, state.adjusted) = (options, false);
         self.finish_starting(&mut state)
     }
 
@@ -73,8 +75,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         Ok(body(&state.options))
     }
 
-    #[cold]
-    #[inline(never)]
+    #[inline]
     fn finish_starting(&self, state: &mut State) -> Result<(), StartError> {
         let platform = &self.platform;
         if !(1..=CpuId::LIMIT).contains(&platform.cpus())
@@ -86,16 +87,18 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if H::HARDENING.intersects(Hardening::NEEDS_ENTROPY) && platform.entropy().is_none() {
             return Err(StartError::NoEntropy);
         }
-        let options = platform.adjust_options(state.options);
+        if !state.adjusted {
+            (state.options, state.adjusted) = (platform.adjust_options(state.options), true);
+        }
+        let options = &state.options;
         if options.sheaves && !H::SHEAVES {
             return Err(StartError::NoSheaves);
         }
         let marks = Pages::of(self).start().map_err(|_| StartError::OutOfMemory)?;
-        if Caches::of(self).start(&options).is_none() || Kmalloc::of(self).start(&options).is_none()
-        {
+        if Caches::of(self).start(options).is_none() || Kmalloc::of(self).start(options).is_none() {
             return Err(StartError::OutOfMemory);
         }
-        *state = State { options, done: true };
+        state.done = true;
         if let Some(marks) = marks {
             self.cpus.publish_marks(marks);
         }

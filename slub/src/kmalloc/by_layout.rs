@@ -81,7 +81,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
                 }
                 // What can stay where it is is not worth reclaim or the reserve.
                 let gfp = if can_stay(old, new) { gfp - gfp.urgency() } else { gfp };
-                if grows && last_byte(new) >= Self::LARGEST_CLASS {
+                if !E::TINY && grows && last_byte(new) >= Self::LARGEST_CLASS {
                     self.alloc_large_layout(new, Fit::Ample, gfp, node, caller)
                 } else {
                     self.alloc_layout(new, gfp, node, caller)
@@ -95,7 +95,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         // SAFETY: both blocks are the caller's and have the smaller size, and the old one is given up.
         no_unwind(|| unsafe {
             moved.copy_from_nonoverlapping(object, old.size().min(new.size()));
-            if gfp.picks_cache() {
+            if E::TINY || gfp.picks_cache() {
                 self.free_any_layout(object, old, caller);
             } else {
                 self.free_layout(object, old, caller);
@@ -121,6 +121,8 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         unsafe {
             if can_stay(old, new) {
                 no_unwind(|| self.shrink_where_it_is(object, old, new)).then_some(object)
+            } else if E::TINY {
+                None
             } else {
                 // The failed search has drained and reclaimed, which may have freed what lies behind.
                 self.resize_without_copy(object, old, new, gfp)
@@ -139,12 +141,14 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         gfp: Gfp,
     ) -> Option<NonNull<u8>> {
         let (was, wanted) = (last_byte(old), last_byte(new));
-        let is_small = wanted < Self::LARGEST_CLASS;
-        let other_class =
-            || was >= Self::LARGEST_CLASS || Class::of(was + 1) != Class::of(wanted + 1);
-        if is_small && other_class()
-            || old.size() == 0
+        // A tiny heap's blocks are whole, so they are like classes: two sizes fit one or they do not.
+        let is_small = E::TINY || wanted < Self::LARGEST_CLASS;
+        let other_class = || {
+            !E::TINY && was >= Self::LARGEST_CLASS || Class::of(was + 1) != Class::of(wanted + 1)
+        };
+        if old.size() == 0
             || new.size() == 0
+            || is_small && other_class()
             || object.addr().get() & (new.align() - 1) != 0
         {
             return None;
@@ -199,7 +203,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         if !unsafe { self.strand(object, old, new) } {
             return false;
         }
-        if last_byte(new) >= Self::LARGEST_CLASS {
+        if E::TINY || last_byte(new) >= Self::LARGEST_CLASS {
             return true;
         }
         self.end_sized_frees();

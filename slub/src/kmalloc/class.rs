@@ -13,7 +13,7 @@ pub(crate) struct Class(pub(super) u8);
 
 impl Class {
     /// Enough for two pages of 64 KiB.
-    pub const COUNT: usize = 18;
+    pub const COUNT: usize = 17;
 
     /// The class for `size`, which is at least 1 and at most the largest class's.
     #[doc(alias = "kmalloc_index")]
@@ -32,9 +32,10 @@ impl Class {
         (1..=Self::of(largest).0).map(Self)
     }
 
+    /// Its place in a table, from zero.
     #[inline]
     pub const fn index(self) -> usize {
-        self.0 as usize
+        self.0 as usize - 1
     }
 
     pub const fn size(self) -> usize {

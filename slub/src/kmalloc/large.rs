@@ -68,7 +68,9 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             let gfp = self.env.resolve_context(gfp);
             match first_error.take().map_or_else(|| self.take_recorded_block(order, gfp, node), Err)
             {
-                Err(PageError::Shortage | PageError::TooLarge) if self.pages().has_seams() => {
+                Err(PageError::Shortage | PageError::TooLarge)
+                    if !E::TINY && self.pages().has_seams() =>
+                {
                     self.take_recorded_run(PageLayout::block(order), gfp, node)
                 }
                 outcome => outcome,
@@ -92,7 +94,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         }
         if self.env.refuses_call() {
             self.pages().give_run_to_zone(Run::recorded(first));
-        } else if Run::is_recorded_block(first) {
+        } else if E::TINY || Run::is_recorded_block(first) {
             self.pages().give_block(first);
         } else {
             self.pages().give_run(Run::recorded(first));

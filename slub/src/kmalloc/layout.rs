@@ -9,6 +9,8 @@
 //! | up to 32 pages | a block | a run |
 //! | up to the largest block | a run | |
 //! | more | the platform | a run |
+//!
+//! A tiny heap has caches up to half a page, and above that only blocks.
 
 #![forbid(unsafe_code)]
 
@@ -21,7 +23,7 @@ use crate::cache::{Request, Slabs};
 use crate::debug::check_context;
 use crate::error::PageError;
 use crate::ids::Caller;
-use crate::page::PageLayout;
+use crate::page::{Page, PageLayout};
 use crate::{AllocError, Gfp, NodeId, Order};
 
 /// Up to this order a whole block is taken. Cutting it to size would cost more time than it saves room.
@@ -98,23 +100,24 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         }
         let class = Class::of(last_byte(layout) + 1);
         match if self.env.refuses_call() { None } else { self.prepared_cache(class, gfp, caller) } {
-            Some(cache) => Self::alloc_in_other(cache, layout, gfp, node, caller),
+            Some(_) => self.alloc_prepared(layout, gfp, node, caller),
             None => self.alloc_without_slab(layout, gfp, node, caller),
         }
     }
 
-    /// It is apart, so that what it keeps on the stack is not there while the heap starts.
+    /// Serves a small layout whose cache exists. As a tail call, it shares no stack with making that.
     #[inline(never)]
-    fn alloc_in_other(
-        cache: Slabs<'a, E>,
+    fn alloc_prepared(
+        self,
         layout: Layout,
         gfp: Gfp,
         node: Option<NodeId>,
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
         let size = last_byte(layout) + 1;
+        let cache = self.class_cache(Class::of(size), gfp, caller).ok_or(AllocError)?;
         match cache.alloc(Request { gfp: Self::with_charging(gfp), node, size, caller }) {
-            Err(AllocError) => Kmalloc::of(cache.env).alloc_without_slab(layout, gfp, node, caller),
+            Err(AllocError) => self.alloc_without_slab(layout, gfp, node, caller),
             object => object,
         }
     }
@@ -136,7 +139,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
 
     /// Serves a small layout whose cache has failed, unless a hook chose that.
     #[cold]
-    #[inline(never)]
     fn alloc_without_slab(
         self,
         layout: Layout,
@@ -144,11 +146,17 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         node: Option<NodeId>,
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
-        let cache = self.class_cache(Class::of(last_byte(layout) + 1), gfp, caller);
-        let order = cache.map_or(Order::ZERO, |cache| cache.cache.layout.min_order);
-        if !self.env.is_inside()
-            && (order == Order::ZERO || self.pages().has_free_block(order, gfp))
-        {
+        let lacks_only_a_block = || {
+            let cache = self.class_cache(Class::of(last_byte(layout) + 1), gfp, caller);
+            let order = cache.map_or(Order::ZERO, |cache| cache.cache.layout.min_order);
+            order > Order::ZERO && !self.pages().has_free_block(order, gfp)
+        };
+        let takes_pages = if E::TINY {
+            self.env.refuses_call()
+        } else {
+            self.env.is_inside() || lacks_only_a_block()
+        };
+        if !takes_pages {
             return Err(AllocError);
         }
         // The cache has done any reclaiming.
@@ -171,25 +179,42 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         }
         let pages = (last_byte(layout) >> E::PAGE_SHIFT) + 1;
         let want = PageLayout { pages, align: layout.align().div_ceil(E::PAGE_SIZE) };
-        // A hook's CPU may be in the middle of changing its stock.
-        let is_uncut = |order: Order| order <= UNCUT && !self.env.refuses_call();
-        let take_rounded = |gfp: Gfp| match Order::for_pages(pages) {
-            Some(order) if is_uncut(order) => self.take_recorded_block(order, gfp, node),
-            _ if fit == Fit::Exact => Err(PageError::Shortage),
-            order => {
-                let pages = order.map_or(pages + pages / 4, Order::pages);
-                self.take_recorded_run(PageLayout { pages, ..want }, gfp - Gfp::ATOMIC, node)
-            }
-        };
-        let attempt = || match take_rounded(self.env.resolve_context(gfp)) {
-            Err(PageError::Shortage | PageError::TooLarge) => {
-                self.take_recorded_run(want, self.env.resolve_context(gfp), node)
-            }
-            outcome => outcome,
-        };
         check_context(self.env, gfp, None, caller);
+        let attempt = || self.take_pages_for(want, fit, self.env.resolve_context(gfp), node);
         let first = self.env.reclaiming(gfp, attempt).map_err(|_| AllocError)?;
         self.zero_if_wanted(first, gfp);
         self.post_alloc_large(first, Request { gfp, node, size: layout.size(), caller })
+    }
+
+    /// More pages than are wanted if that is quicker or `fit` asks for it, and else exactly those.
+    #[inline]
+    fn take_pages_for(
+        self,
+        want: PageLayout,
+        fit: Fit,
+        gfp: Gfp,
+        node: Option<NodeId>,
+    ) -> Result<Page, PageError> {
+        let order = Order::for_pages(want.pages);
+        if E::TINY {
+            return self.take_recorded_block(order.ok_or(PageError::TooLarge)?, gfp, node);
+        }
+        let rounded = match order {
+            // A hook's CPU may be in the middle of changing its stock.
+            Some(order) if order <= UNCUT && !self.env.refuses_call() => {
+                self.take_recorded_block(order, gfp, node)
+            }
+            _ if fit == Fit::Exact => Err(PageError::Shortage),
+            _ => {
+                let pages = order.map_or(want.pages + want.pages / 4, Order::pages);
+                self.take_recorded_run(PageLayout { pages, ..want }, gfp - Gfp::ATOMIC, node)
+            }
+        };
+        match rounded {
+            Err(PageError::Shortage | PageError::TooLarge) => {
+                self.take_recorded_run(want, gfp, node)
+            }
+            outcome => outcome,
+        }
     }
 }

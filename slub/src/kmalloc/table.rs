@@ -5,6 +5,7 @@
 use super::class::{Class, Kind, Name, SMALL};
 use super::{Kmalloc, KmallocEnv};
 use crate::cache::{OwnCache, Slabs};
+use crate::error::PageError;
 use crate::ids::Caller;
 use crate::random::mix;
 use crate::sync::{Link, Word};
@@ -54,8 +55,8 @@ impl Class {
             table
         };
         let class = TABLE[last_byte / 8];
-        // SAFETY: the table was built by `of`, whose largest result here is 13.
-        unsafe { core::hint::assert_unchecked(class.index() < Self::COUNT) };
+        // SAFETY: the table was built by `of`, whose results here are from 1 to 13.
+        unsafe { core::hint::assert_unchecked(class.0 > 0 && class.index() < Self::COUNT) };
         class
     }
 }
@@ -63,7 +64,7 @@ impl Class {
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// The largest size that has a cache. Above it, `kmalloc` takes whole pages.
     #[doc(alias = "KMALLOC_MAX_CACHE_SIZE")]
-    pub const LARGEST_CLASS: usize = 2 * E::PAGE_SIZE;
+    pub const LARGEST_CLASS: usize = if E::TINY { E::PAGE_SIZE / 2 } else { 2 * E::PAGE_SIZE };
 
     pub const RANDOM_KMALLOC: bool = E::HARDENING.contains(Hardening::RANDOM_KMALLOC);
 
@@ -93,11 +94,11 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     }
 
     /// Makes a cache unless it exists. Callers exclude each other.
-    #[inline]
+    #[inline(never)]
     fn make_cache(self, kind: Kind, class: Class, options: &Options) -> Option<()> {
         let link = self.link(kind, class)?;
         if link.get().is_none() {
-            let describe = |record: &mut _| self.describe(record, kind, class, options);
+            let describe = move |record: &mut _| self.describe(record, kind, class, options);
             link.set(Some(self.caches().build(Gfp::NOWAIT, &describe).ok()?.leak()));
         }
         Some(())
@@ -199,17 +200,19 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             self.ensure_started().ok()?;
             return self.class_cache(class, gfp, caller);
         }
-        let mut reclaim = None;
-        loop {
-            if let Some(cache) = self.class_cache(class, gfp, caller) {
-                return Some(cache);
-            }
-            let made =
-                self.env.start_on_demand(|options| self.make_cache(Kind::of(gfp), class, options));
-            if made.flatten().is_none() && !self.env.reclaim_more(gfp, &mut reclaim) {
-                return None;
-            }
+        if self.class_cache(class, gfp, caller).is_none() {
+            self.make_on_demand(class, gfp);
         }
+        self.class_cache(class, gfp, caller)
+    }
+
+    /// Its callers look whether it succeeded.
+    #[inline]
+    fn make_on_demand(self, class: Class, gfp: Gfp) {
+        let make = move |options: &_| self.make_cache(Kind::of(gfp), class, options);
+        let _ = self.env.reclaiming(gfp, || {
+            self.env.start_on_demand(make).flatten().ok_or(PageError::Shortage)
+        });
     }
 
     #[cfg_attr(not(debug_assertions), inline(always))]

@@ -2,7 +2,6 @@
 
 #![forbid(unsafe_code)]
 
-use super::words::split_once;
 use crate::CacheFlags;
 
 /// What every `slab_debug` so far has added up to.
@@ -24,7 +23,7 @@ impl DebugOption {
     pub const fn then(mut self, value: &'static str) -> Option<Self> {
         // A value of only separators has no letters to turn anything on.
         let mut general = if value.is_empty() { CacheFlags::DEBUG } else { CacheFlags::empty() };
-        let (mut has_general, mut has_list, mut rest) = (false, false, value);
+        let (mut has_general, mut has_list, mut rest) = (false, false, value.as_bytes());
         while let Some((Block { letters, names }, after)) = first_block(rest) {
             let Some(Letters { checks, keeps_order }) = Letters::parse(letters) else {
                 return None;
@@ -47,27 +46,44 @@ impl DebugOption {
 
     /// The checks for the cache called `name`.
     pub fn checks(&self, name: &str) -> CacheFlags {
-        let matches = |pattern: &str| {
-            pattern.split_once('*').map_or(pattern == name, |(start, _)| name.starts_with(start))
+        let matches = |pattern: &[u8]| match split_once(pattern, b'*') {
+            (start, Some(_)) => name.as_bytes().starts_with(start),
+            (whole, None) => name.as_bytes() == whole,
         };
-        core::iter::successors(first_block(self.lists), |&(_, rest)| first_block(rest))
-            .find(|(block, _)| block.names.is_some_and(|names| names.split(',').any(matches)))
-            .and_then(|(block, _)| Letters::parse(block.letters))
-            .map_or(self.general, |letters| letters.checks)
+        let mut rest = self.lists.as_bytes();
+        while let Some((Block { letters, names }, after)) = first_block(rest) {
+            if names.is_some_and(|names| names.split(|&byte| byte == b',').any(matches)) {
+                return Letters::parse(letters).map_or(self.general, |letters| letters.checks);
+            }
+            rest = after;
+        }
+        self.general
     }
 }
 
-/// `LETTERS[,CACHE...]`.
+/// What is before the first `separator`, and what is after it if there is one. Every heap links this,
+/// so it works on bytes, which takes far less code than on text.
+const fn split_once(text: &[u8], separator: u8) -> (&[u8], Option<&[u8]>) {
+    let mut rest = text;
+    while let [byte, after @ ..] = rest {
+        if *byte == separator {
+            return (text.split_at(text.len() - rest.len()).0, Some(after));
+        }
+        rest = after;
+    }
+    (text, None)
+}
+
 struct Block<'a> {
-    letters: &'a str,
-    names: Option<&'a str>,
+    letters: &'a [u8],
+    names: Option<&'a [u8]>,
 }
 
 /// The first block of `value` that is not empty, and the rest.
-const fn first_block(mut value: &str) -> Option<(Block<'_>, &str)> {
+const fn first_block(mut value: &[u8]) -> Option<(Block<'_>, &[u8])> {
     while !value.is_empty() {
         let (block, rest) = split_once(value, b';');
-        value = if let Some(rest) = rest { rest } else { "" };
+        value = if let Some(rest) = rest { rest } else { &[] };
         if !block.is_empty() {
             let (letters, names) = split_once(block, b',');
             return Some((Block { letters, names }, value));
@@ -82,9 +98,9 @@ struct Letters {
 }
 
 impl Letters {
-    const fn parse(letters: &str) -> Option<Self> {
+    const fn parse(mut letters: &[u8]) -> Option<Self> {
         let mut checks = if letters.is_empty() { CacheFlags::DEBUG } else { CacheFlags::empty() };
-        let (mut keeps_order, mut letters) = (false, letters.as_bytes());
+        let mut keeps_order = false;
         while let [letter, rest @ ..] = letters {
             match (letter, CacheFlags::from_letter(*letter as char)) {
                 (_, Some(check)) => checks = checks.union(check),

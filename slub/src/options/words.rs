@@ -15,7 +15,7 @@ const fn split_at(text: &str, at: usize) -> (&str, &str) {
 }
 
 /// What is before the first `separator`, which is ASCII, and what is after it if there is one.
-pub(super) const fn split_once(text: &str, separator: u8) -> (&str, Option<&str>) {
+const fn split_once(text: &str, separator: u8) -> (&str, Option<&str>) {
     let mut at = 0;
     while at < text.len() {
         if text.as_bytes()[at] == separator {

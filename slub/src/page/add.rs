@@ -6,16 +6,19 @@ use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::ptr::NonNull;
 
-use super::region_map::{RegionCell, RegionMap, SECTIONS, Sections};
-use super::{Descriptor, GROUP_NODES, PageEnv, Pages, RegionRef, Zone, ZoneGroup};
+use super::region_map::{RegionMap, Sections};
+use super::zone::FreePages;
+use super::{Descriptor, GROUP_NODES, PageEnv, Pages, RegionRef, Zone, ZoneGroup, ZoneGroups};
+use crate::sync::Handle;
 use crate::{FrameSource, NodeId, Platform, Region, RegionError};
 
-/// What stands in front of a region's descriptors. Only a zone's first region fills in `zone`, and
-/// only a group's first `group`.
+/// What stands in front of a region's descriptors. Only the first region of a zone, of a group
+/// or of the heap uses the field for that.
 #[repr(C)]
 struct Header {
     zone: Zone,
     group: ZoneGroup,
+    groups: ZoneGroups,
     map: RegionMap,
 }
 
@@ -24,6 +27,8 @@ pub(super) const HEADER_BYTES: usize = size_of::<Header>() + align_of::<Header>(
 
 /// A region that is smaller is not asked to hold the table of sections.
 const SECTIONS_FROM: usize = 32 << 10;
+
+static_assertions::const_assert!(!core::mem::needs_drop::<Header>());
 
 /// Where the parts of a new region go.
 pub(super) struct Placement {
@@ -163,52 +168,49 @@ impl<E: PageEnv> Pages<'_, E> {
         if self.overlaps(placement) {
             return Err(RegionError::Overlaps);
         }
+        // SAFETY: the caller vouches for the room.
+        let (header, map) = unsafe { Self::write_header(region, placement) };
+        let groups = self.state().zones.get().unwrap_or(&header.groups);
+        let link = &groups[region.node.index() / GROUP_NODES];
+        let group = link.get().unwrap_or(&header.group);
+        let slot = &group[region.node.index() % GROUP_NODES][region.zone as usize];
+        let zone = slot.get().unwrap_or(&header.zone);
+        slot.set(Some(zone));
+        link.set(Some(group));
+        self.state().zones.set(Some(groups));
+        self.state().regions.publish::<E>(map);
+        if !E::TINY {
+            // SAFETY: if the placement says so, there is room.
+            let table =
+                placement.with_sections.then(|| unsafe { map.write_sections(E::PAGE_SHIFT) });
+            self.state().regions.enter::<E>(map, table);
+        }
+        Ok((map, zone))
+    }
+
+    /// Writes a header where it is to lie, field by field, as a copy would be large for a stack.
+    ///
+    /// # Safety
+    /// The metadata must be the heap's for good, and have the room that `placement` says.
+    #[inline]
+    unsafe fn write_header(region: &Region, placement: &Placement) -> (&'static Header, RegionRef) {
         let Placement { ref pages, metadata, with_sections, continues, source, .. } = *placement;
-        let bytes =
-            if with_sections { Self::metadata_bytes } else { Self::descriptor_bytes }(pages.len());
-        let header = metadata
-            .map_addr(|address| (address | (align_of::<Header>() - 1)) + 1)
-            .cast::<Header>();
-        let groups = &self.state().zones[region.node.index() / GROUP_NODES];
-        // SAFETY: the header is aligned, and the caller vouches for it and for the room behind it.
-        // Zeros are a group without zones.
+        let table = if with_sections { size_of::<Sections>() } else { 0 };
+        let header = metadata.map_addr(|at| (at | (align_of::<Header>() - 1)) + 1).cast::<Header>();
+        // SAFETY: the header is aligned and ours. Zeros are valid for each field that is not assigned.
         unsafe {
-            let group = groups.get().unwrap_or_else(|| {
-                (&raw mut (*header).group).write_bytes(0, 1);
-                &(*header).group
-            });
-            let slot = &group[region.node.index() % GROUP_NODES][region.zone as usize];
-            let zone = slot.get().unwrap_or_else(|| {
-                (&raw mut (*header).zone).write(Zone::new(region.node, region.zone));
-                &(*header).zone
-            });
-            let map = RegionMap {
-                start: region.start.with_addr(pages.start),
-                len: pages.len(),
-                extent: placement.extent.clone(),
-                metadata: metadata.addr()..metadata.addr() + bytes,
-                limit: region.start.addr() + region.len,
-                origin: continues.map_or(pages.start, |earlier| earlier.origin),
-                node: region.node,
-                zone: region.zone,
-                source,
-                ..RegionMap::empty()
-            };
-            let map = RegionRef::write(NonNull::new_unchecked(&raw mut (*header).map), map);
-            slot.set(Some(zone));
-            groups.set(Some(group));
-            self.state().regions.publish(map);
-            if !E::TINY {
-                let table = header.add(1).cast::<Descriptor>().add(pages.len() >> E::PAGE_SHIFT);
-                let table = with_sections.then(|| {
-                    (0..SECTIONS).for_each(|index| {
-                        table.cast::<RegionCell>().add(index).write(RegionCell::new())
-                    });
-                    &*table.cast::<Sections>()
-                });
-                self.state().regions.enter::<E>(map, table);
-            }
-            Ok((map, zone))
+            header.write_bytes(0, 1);
+            (*header).zone.pages = const { FreePages::none() };
+            ((*header).zone.node, (*header).zone.kind) = (region.node, region.zone);
+            let map = &raw mut (*header).map;
+            ((*map).node, (*map).zone, (*map).source) = (region.node, region.zone, source);
+            ((*map).start, (*map).len) = (region.start.with_addr(pages.start), pages.len());
+            (*map).extent = placement.extent.clone();
+            (*map).metadata =
+                metadata.addr()..metadata.addr() + Self::descriptor_bytes(pages.len()) + table;
+            (*map).limit = region.start.addr() + region.len;
+            (*map).origin = continues.map_or(pages.start, |earlier| earlier.origin);
+            (&*header, RegionRef::from_raw(NonNull::new_unchecked(map.cast())))
         }
     }
 
@@ -216,7 +218,10 @@ impl<E: PageEnv> Pages<'_, E> {
         let overlaps = |old: &Range<usize>| old.start < extent.end && extent.start < old.end;
         // A frame allocator's span may well contain memory that it gave away for descriptors.
         let holds_descriptors = |zone: &Zone| zone.sources().any(|it| overlaps(&it.metadata));
-        self.state().regions.at_or_below(extent.end - 1).is_some_and(|old| overlaps(&old.extent))
+        self.state()
+            .regions
+            .at_or_below::<E>(extent.end - 1)
+            .is_some_and(|old| overlaps(&old.extent))
             || source.is_none() && self.all_zones().any(holds_descriptors)
     }
 
@@ -234,9 +239,3 @@ impl<E: PageEnv> Pages<'_, E> {
         unsafe { self.add_region(Region::new(memory.as_mut_ptr(), bytes)) }.unwrap();
     }
 }
-
-// The descriptors follow the map, and the header.
-static_assertions::const_assert_eq!(
-    core::mem::offset_of!(Header, map) + size_of::<RegionMap>(),
-    size_of::<Header>()
-);

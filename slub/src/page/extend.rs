@@ -21,7 +21,8 @@ impl<E: PageEnv> Pages<'_, E> {
         region: Region,
     ) -> Result<(Placement, Option<Run>), RegionError> {
         let (start, whole) = (region.start.addr(), Self::whole_pages(region)?);
-        let earlier = start.checked_sub(1).and_then(|last| self.state().regions.at_or_below(last));
+        let earlier =
+            start.checked_sub(1).and_then(|last| self.state().regions.at_or_below::<E>(last));
         let earlier = earlier.filter(|earlier| {
             (earlier.limit, earlier.node, earlier.zone) == (start, region.node, region.zone)
                 && earlier.source.is_none()

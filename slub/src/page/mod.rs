@@ -35,11 +35,11 @@ pub(crate) use run::Run;
 pub use source::FrameSource;
 pub(crate) use source::PageSource;
 pub(crate) use zone::Zone;
-use zone::{GROUP_NODES, ZoneGroup};
+use zone::{GROUP_NODES, ZoneGroup, ZoneGroups};
 
 use crate::error::PageError;
 use crate::platform::{Env, IrqGuard, Lock, PerCpu};
-use crate::sync::{Link, Word};
+use crate::sync::{Byte, Link};
 use crate::{Gfp, NodeId, Order};
 
 /// What the page allocator needs of its environment.
@@ -61,14 +61,14 @@ pub(crate) trait PageEnv: Env {
 /// The page allocator's state.
 pub(crate) struct PageAllocator {
     regions: Regions,
-    zones: [Link<&'static ZoneGroup>; NodeId::LIMIT / GROUP_NODES],
+    zones: Link<&'static ZoneGroups>,
     /// Both are absent until [`Pages::start`].
     cpu_data: Link<PerCpu<CpuData>>,
     node_order: Link<&'static NodeOrder>,
     /// The chunks of per-CPU data. Those with a free slot come first.
     chunks: Lock<PageList>,
     /// Not zero once a region continues another, so that a free block may lie across a seam.
-    has_seams: Word,
+    has_seams: Byte,
     /// Held while a region is added.
     adding: Lock<()>,
 }
@@ -84,11 +84,11 @@ impl PageAllocator {
     pub const fn new<E: Env>() -> Self {
         Self {
             regions: Regions::new::<E>(),
-            zones: [const { Link::none() }; NodeId::LIMIT / GROUP_NODES],
+            zones: Link::none(),
             cpu_data: Link::none(),
             chunks: Lock::new(PageList::new()),
             node_order: Link::none(),
-            has_seams: Word::new(0),
+            has_seams: Byte::new(0),
             adding: Lock::new(()),
         }
     }

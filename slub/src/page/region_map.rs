@@ -60,7 +60,7 @@ unsafe impl Sync for RegionMap {}
 
 impl RegionMap {
     /// A region that has no address.
-    pub(super) const fn empty() -> Self {
+    const fn empty() -> Self {
         Self {
             start: ptr::null_mut(),
             described: Word::new(0),
@@ -110,14 +110,19 @@ impl Deref for RegionRef {
 }
 
 impl RegionRef {
-    /// Writes `map`, which has nothing described, at `at`.
+    /// Writes a table that knows no region, behind the descriptors.
     ///
     /// # Safety
-    /// That memory must be aligned, the heap's for good, and have room for a descriptor for each page.
-    pub(super) unsafe fn write(at: NonNull<RegionMap>, map: RegionMap) -> Self {
-        // SAFETY: the caller vouches for the room.
-        unsafe { at.write(map) };
-        Self(at)
+    /// That memory must be unused, and the heap's for good.
+    pub(super) unsafe fn write_sections(self, page_shift: u32) -> &'static Sections {
+        // SAFETY: the caller vouches for the room, and every cell is written before it is read.
+        unsafe {
+            let table = self.0.add(1).cast::<Descriptor>().add(self.len >> page_shift);
+            for index in 0..SECTIONS {
+                table.cast::<RegionCell>().add(index).write(RegionCell::new());
+            }
+            table.cast().as_ref()
+        }
     }
 
     /// Writes blank descriptors for the pages up to the address `end`.

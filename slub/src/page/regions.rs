@@ -5,7 +5,8 @@
 //! the guess, and also turns away null and foreign pointers. Where the guess is wrong, a skip list
 //! finds the region in logarithmic time. Regions are never removed, so readers take no lock.
 //!
-//! The table lies in the first region that is large enough. A tiny heap has none.
+//! The table lies in the first region that is large enough. A tiny heap has none, and only the skip
+//! list's lowest level.
 
 #![forbid(unsafe_code)]
 
@@ -44,34 +45,44 @@ impl Regions {
                 return Some(guess);
             }
         }
-        self.search(address)
+        self.search::<E>(address)
     }
 
     /// The same without a guess.
     #[cold]
-    pub fn search(&self, address: usize) -> Option<RegionRef> {
-        self.at_or_below(address).filter(|region| region.addresses().contains(&address))
+    pub fn search<E: Env>(&self, address: usize) -> Option<RegionRef> {
+        self.at_or_below::<E>(address).filter(|region| region.addresses().contains(&address))
     }
 
     /// The highest region whose extent starts at `address` or below it.
     #[inline]
-    pub(super) fn at_or_below(&self, address: usize) -> Option<RegionRef> {
-        self.below_on_level(address, 0)
+    pub(super) fn at_or_below<E: Env>(&self, address: usize) -> Option<RegionRef> {
+        self.below_on_level::<E>(address, 0)
     }
 
-    fn below_on_level(&self, address: usize, lowest: usize) -> Option<RegionRef> {
-        let (mut below, mut level) = (None, LEVELS - 1);
+    fn below_on_level<E: Env>(&self, address: usize, lowest: usize) -> Option<RegionRef> {
+        let (mut below, mut level) = (None, if E::TINY { 0 } else { LEVELS - 1 });
         loop {
-            match self.links_after(&below)[level % LEVELS].get() {
+            match self.link_after(below, level, Link::get) {
                 Some(next) if next.extent.start <= address => below = Some(next),
-                _ if level == lowest => return below,
+                _ if E::TINY || level == lowest => return below,
                 _ => level -= 1,
             }
         }
     }
 
-    fn links_after<'a>(&'a self, region: &'a Option<RegionRef>) -> &'a [Link<RegionRef>; LEVELS] {
-        region.as_ref().map_or(&self.lowest, |region| &region.above)
+    /// Runs `body` on the link that leaves `region` on `level`, or else on that level's first.
+    #[inline]
+    fn link_after<R>(
+        &self,
+        region: Option<RegionRef>,
+        level: usize,
+        body: impl FnOnce(&Link<RegionRef>) -> R,
+    ) -> R {
+        match region {
+            Some(region) => body(&region.above[level % LEVELS]),
+            None => body(&self.lowest[level % LEVELS]),
+        }
     }
 
     /// Lowest first.
@@ -80,16 +91,16 @@ impl Regions {
     }
 
     /// Publishes `region`, which overlaps no other. Callers exclude each other.
-    pub(super) fn publish(&self, region: RegionRef) {
+    pub(super) fn publish<E: Env>(&self, region: RegionRef) {
         // A quarter of the regions on each level are on the next too. It is linked from the bottom
         // up, because a reader that finds it on one level goes on along those below.
         let key = region.extent.start;
-        let levels = 1 + mix(key as u64).trailing_zeros() as usize / 2;
+        let levels = if E::TINY { 1 } else { 1 + mix(key as u64).trailing_zeros() as usize / 2 };
         for level in 0..levels.min(LEVELS) {
-            let below = self.below_on_level(key, level);
-            let link = &self.links_after(&below)[level];
-            region.above[level].set(link.get());
-            link.set(Some(region));
+            self.link_after(self.below_on_level::<E>(key, level), level, |link| {
+                region.above[level].set(link.get());
+                link.set(Some(region));
+            });
         }
     }
 

@@ -147,7 +147,7 @@ impl<E: PageEnv> Pages<'_, E> {
     /// Takes the lowest free run of `zone`, whatever blocks it is made of.
     pub(super) fn take_lowest(self, zone: &Zone, want: PageLayout, floor: usize) -> Option<Page> {
         // A claim fails only because another caller has taken a page of the run since it was found.
-        while zone.free.get() >= want.pages + floor && zone.could_serve(want, floor) {
+        while zone.free.get() >= want.pages + floor && (E::TINY || zone.could_serve(want, floor)) {
             let (stretch, start) = self.find_free_run(zone, want)?;
             if self.claim(zone, stretch, start..start + (want.pages << E::PAGE_SHIFT), Role::Pages)
             {

@@ -79,6 +79,9 @@ impl<E: PageEnv> Search<'_, E> {
     /// Why no zone served `want`.
     #[cold]
     pub fn failure(&mut self, want: PageLayout) -> PageError {
+        if E::TINY {
+            return PageError::Shortage;
+        }
         self.zones.rewind();
         while let Some(zone) = self.zones.next(self.pages) {
             if zone.could_serve(want, self.floor(zone)) {

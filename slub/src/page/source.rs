@@ -104,7 +104,7 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
     fn page_at(self, address: usize) -> Option<Page> {
         match self.guess_page_at(address) {
             None if !E::TINY => {
-                self.state().regions.search(address)?.page_at(address, E::PAGE_SHIFT)
+                self.state().regions.search::<E>(address)?.page_at(address, E::PAGE_SHIFT)
             }
             guessed => guessed,
         }
@@ -113,7 +113,7 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
     #[inline]
     fn guess_page_at(self, address: usize) -> Option<Page> {
         let regions = &self.state().regions;
-        if E::TINY { regions.search(address)? } else { regions.guess::<E>(address) }
+        if E::TINY { regions.search::<E>(address)? } else { regions.guess::<E>(address) }
             .page_at(address, E::PAGE_SHIFT)
     }
 

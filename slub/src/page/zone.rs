@@ -20,12 +20,20 @@ const RESERVE_LIMIT: usize = 1024;
 /// The zones of a few nodes. The first region on any of them has the room for this, so a heap is no
 /// larger for the nodes that it does not have.
 pub(super) type ZoneGroup = [[Link<&'static Zone>; ZoneKind::ALL.len()]; GROUP_NODES];
+/// Every group. This lies in the heap's first region.
+pub(super) type ZoneGroups = [Link<&'static ZoneGroup>; NodeId::LIMIT / GROUP_NODES];
 pub(super) const GROUP_NODES: usize = 8;
 
 /// A zone's free pages.
 pub(crate) struct FreePages {
     pub buddy: Buddy,
     pub undescribed: Undescribed,
+}
+
+impl FreePages {
+    pub const fn none() -> CachePadded<Lock<Self>> {
+        CachePadded::new(Lock::new(Self { buddy: Buddy::new(), undescribed: Undescribed::new() }))
+    }
 }
 
 /// A zone lives in front of the first region that it is given. The counts are in pages, and all but
@@ -45,7 +53,8 @@ pub(crate) struct Zone {
     pub reserve: Word,
     /// The most that were in use at once.
     pub peak: Word,
-    /// In its longest stretch of contiguous memory, and in its largest aligned block.
+    /// In its longest stretch of contiguous memory, and in its largest aligned block. A tiny heap
+    /// keeps neither.
     longest_run: Word,
     largest_block: Word,
     /// Its regions that have a frame source, newest first.
@@ -53,25 +62,6 @@ pub(crate) struct Zone {
 }
 
 impl Zone {
-    #[inline]
-    pub(super) fn new(node: NodeId, kind: ZoneKind) -> Self {
-        let (spanned, total, free, reserve, peak, longest_run, largest_block) = Default::default();
-        let pages = FreePages { buddy: Buddy::new(), undescribed: Undescribed::new() };
-        Self {
-            pages: CachePadded::new(Lock::new(pages)),
-            node,
-            kind,
-            spanned,
-            total,
-            free,
-            reserve,
-            peak,
-            longest_run,
-            largest_block,
-            sources: Link::none(),
-        }
-    }
-
     /// Whether a request may be served from here. One that names no node takes any.
     #[inline]
     pub(super) fn suits(&self, gfp: Gfp, node: Option<NodeId>) -> bool {
@@ -128,10 +118,12 @@ impl<E: PageEnv> LockedZone<'_, E> {
     pub fn add(&mut self, region: RegionRef) {
         let (zone, pages) = (self.zone, (region.len >> E::PAGE_SHIFT) as isize);
         let stretch = region.origin..region.addresses().end;
-        // Blocks grow from the start of a stretch, and reach their largest within this many.
-        let orders = blocks_of(stretch.clone(), E::PAGE_SHIFT).take(Order::COUNT);
-        zone.largest_block.raise_to(orders.map(|(_, order)| order.pages()).max().unwrap_or(0));
-        zone.longest_run.raise_to(stretch.len() >> E::PAGE_SHIFT);
+        if !E::TINY {
+            // Blocks grow from the start of a stretch, and reach their largest within this many.
+            let orders = blocks_of(stretch.clone(), E::PAGE_SHIFT).take(Order::COUNT);
+            zone.largest_block.raise_to(orders.map(|(_, order)| order.pages()).max().unwrap_or(0));
+            zone.longest_run.raise_to(stretch.len() >> E::PAGE_SHIFT);
+        }
         zone.spanned.add_unlocked(pages);
         if region.source.is_some() {
             region.next_in_zone.set(zone.sources.get());
@@ -160,6 +152,7 @@ impl<E: PageEnv> LockedZone<'_, E> {
     #[inline]
     pub fn take(&mut self, order: Order, floor: usize) -> Option<Page> {
         match self.take_listed(order, floor) {
+            None if E::TINY => self.borrow(order),
             None => self.take_unlisted(order, floor),
             listed => listed,
         }
@@ -176,7 +169,7 @@ impl<E: PageEnv> LockedZone<'_, E> {
     #[cold]
     fn take_unlisted(&mut self, order: Order, floor: usize) -> Option<Page> {
         let has_room = self.zone.free.get() >= order.pages() + floor;
-        let Some(region) = self.pages.undescribed.first().filter(|_| !E::TINY && has_room) else {
+        let Some(region) = self.pages.undescribed.first().filter(|_| has_room) else {
             return self.borrow(order);
         };
         self.describe_more(region);
@@ -276,7 +269,8 @@ impl<'a, E: PageEnv> Pages<'a, E> {
 
     #[inline]
     pub(super) fn zone_with(self, node: NodeId, kind: usize) -> Option<&'static Zone> {
-        let group = self.state().zones[node.index() / GROUP_NODES].get_without_step()?;
+        let group = self.state().zones.get_without_step()?[node.index() / GROUP_NODES]
+            .get_without_step()?;
         group[node.index() % GROUP_NODES].get(kind)?.get()
     }
 

@@ -123,7 +123,7 @@ pub(crate) trait Env: Sync + Sized {
     /// Whether a public call comes from a hook inside a critical section.
     #[inline]
     fn is_inside(&self) -> bool {
-        self.cpu_state().marks.has(self.platform(), INSIDE)
+        (Self::CALLBACKS || !Self::TINY) && self.cpu_state().marks.has(self.platform(), INSIDE)
     }
 
     /// The same, at no cost without callbacks. The one hook then is the report, which leaves only

@@ -124,31 +124,23 @@ impl fmt::Debug for SheafView {
 /// Sheaves, linked through themselves.
 pub(super) struct SheafStack {
     top: Option<Sheaf>,
-    len: usize,
 }
 
 impl SheafStack {
     pub const fn new() -> Self {
-        Self { top: None, len: 0 }
-    }
-
-    #[inline]
-    pub fn len(&self) -> usize {
-        self.len
+        Self { top: None }
     }
 
     #[inline]
     pub fn push(&mut self, mut sheaf: Sheaf) {
         sheaf.array().next = self.top.take();
         self.top = Some(sheaf);
-        self.len += 1;
     }
 
     #[inline]
     pub fn pop(&mut self) -> Option<Sheaf> {
         let mut sheaf = self.top.take()?;
         self.top = sheaf.array().next.take();
-        self.len -= 1;
         Some(sheaf)
     }
 

@@ -14,11 +14,14 @@ pub(crate) struct Barn {
     /// These have at least one object each, and are nearly always full.
     full: SheafStack,
     empty: SheafStack,
+    /// Their lengths. They are bytes so that a node's record fits two cache lines.
+    nr_full: u8,
+    nr_empty: u8,
 }
 
 impl Barn {
     pub const fn new() -> Self {
-        Self { full: SheafStack::new(), empty: SheafStack::new() }
+        Self { full: SheafStack::new(), empty: SheafStack::new(), nr_full: 0, nr_empty: 0 }
     }
 
     pub fn view(&self, index: usize) -> Option<SheafView> {
@@ -35,12 +38,12 @@ pub(super) struct LockedBarn<'a> {
 impl LockedBarn<'_> {
     #[inline]
     pub fn take_full(&mut self) -> Option<Sheaf> {
-        self.barn.full.pop()
+        self.barn.full.pop().inspect(|_| self.barn.nr_full -= 1)
     }
 
     #[inline]
     pub fn take_empty(&mut self) -> Option<Sheaf> {
-        self.barn.empty.pop()
+        self.barn.empty.pop().inspect(|_| self.barn.nr_empty -= 1)
     }
 
     pub fn take_any(&mut self) -> Option<Sheaf> {
@@ -50,11 +53,13 @@ impl LockedBarn<'_> {
     /// Keeps `sheaf`, or gives it back if there is no room.
     #[inline]
     pub fn offer(&mut self, sheaf: Sheaf) -> Option<Sheaf> {
-        let stack = if sheaf.len() == 0 { &mut self.barn.empty } else { &mut self.barn.full };
-        if stack.len() == ROOM {
+        let Barn { full, empty, nr_full, nr_empty } = &mut *self.barn;
+        let (stack, len) = if sheaf.len() == 0 { (empty, nr_empty) } else { (full, nr_full) };
+        if usize::from(*len) == ROOM {
             return Some(sheaf);
         }
         stack.push(sheaf);
+        *len += 1;
         None
     }
 }
@@ -62,6 +67,6 @@ impl LockedBarn<'_> {
 impl Drop for LockedBarn<'_> {
     #[inline]
     fn drop(&mut self) {
-        self.nr_full.set(self.barn.full.len());
+        self.nr_full.set(self.barn.nr_full.into());
     }
 }

@@ -30,6 +30,10 @@ macro_rules! shared_number {
         pub(crate) struct $name($atomic);
 
         impl $name {
+            pub const fn new(value: $number) -> Self {
+                Self(<$atomic>::new(value))
+            }
+
             #[inline]
             pub fn get(&self) -> $number {
                 step();
@@ -55,10 +59,6 @@ shared_number!(
 );
 
 impl Word {
-    pub const fn new(value: usize) -> Self {
-        Self(AtomicUsize::new(value))
-    }
-
     /// Adds with a locked instruction, and returns the old value. For words with many writers.
     #[inline]
     pub fn add(&self, delta: isize) -> usize {
