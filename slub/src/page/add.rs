@@ -64,6 +64,7 @@ impl<E: PageEnv> Pages<'_, E> {
 
     /// # Safety
     /// As for [`Heap::extend_region`](crate::Heap::extend_region).
+    #[inline(never)]
     pub unsafe fn extend_region(self, region: Region) -> Result<(), RegionError> {
         let (placement, metadata) = self.place_extension(region)?;
         // SAFETY: the caller vouches for the pages. The metadata is new from the heap or lies behind
