@@ -86,7 +86,7 @@ fn the_minimal_kernel_boots_and_uses_its_heap() {
 /// The guide's other examples are documentation tests.
 #[test]
 fn the_guide_quotes_the_minimal_kernel_which_takes_twenty_lines() {
-    let [guide, kernel] = ["docs/porting.md", "minimal/src/main.rs"]
+    let [guide, kernel] = ["docs/porting.md", "ports/minimal/src/main.rs"]
         .map(|path| fs::read_to_string(repo(path)).unwrap());
     let quotes = guide.split("```").filter_map(|block| block.strip_prefix("rust,ignore\n"));
     let lines =

@@ -7,8 +7,8 @@ use core::panic::PanicInfo;
 use x86_64::instructions::hlt;
 use x86_64::instructions::port::Port;
 
-global_asm!(include_str!("../../kernel/src/boot/entry.s"), main = sym crate::main, options(att_syntax));
-global_asm!(include_str!("../../kernel/src/boot/runtime.s"));
+global_asm!(include_str!("../../../kernel/src/boot/entry.s"), main = sym crate::main, options(att_syntax));
+global_asm!(include_str!("../../../kernel/src/boot/runtime.s"));
 
 /// The first byte of the free memory above the kernel's image.
 pub fn end_of_kernel() -> *mut u8 {
