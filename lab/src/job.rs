@@ -101,12 +101,17 @@ pub enum Exit {
 }
 
 impl Exit {
+    /// The status with which QEMU then exits.
+    pub fn status(self) -> i32 {
+        (self as i32) << 1 | 1
+    }
+
     /// The kernel's word behind QEMU's exit status, if there was one. No status of QEMU's own, such
     /// as the 0 of a triple fault, is among these.
     pub fn from_status(status: i32) -> Option<Self> {
         [Self::Passed, Self::Failed, Self::Crashed, Self::OutOfMemory]
             .into_iter()
-            .find(|&exit| status == (exit as i32) << 1 | 1)
+            .find(|&exit| status == exit.status())
     }
 }
 

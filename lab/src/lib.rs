@@ -6,6 +6,7 @@ extern crate alloc;
 #[cfg(feature = "std")]
 extern crate std;
 
+pub mod audit;
 pub mod bench;
 pub mod export;
 #[cfg(feature = "std")]
@@ -14,6 +15,7 @@ pub mod job;
 pub mod machine;
 pub mod marked;
 pub mod observer;
+pub mod port;
 mod printable;
 pub mod replay;
 pub mod rng;

@@ -16,10 +16,16 @@ pub trait Machine: Sync {
     fn yield_now(&self);
 }
 
-/// A machine whose timer interrupts its tasks at any instruction, and moves them between CPUs.
+/// A machine whose timer interrupts its tasks at any instruction, and may move them between CPUs.
 pub trait Preemptive: Machine {
     /// The time since it started.
     fn now(&self) -> Duration;
+
+    /// How many tasks keep a CPU busy. With the default of two, they preempt each other. A machine
+    /// that cannot switch tasks gives one.
+    fn tasks_per_cpu(&self) -> usize {
+        2
+    }
 
     /// Runs `task(0)` to `task(tasks - 1)` side by side on any CPUs, and waits for them all.
     /// Meanwhile every timer interrupt calls `on_tick`, which must not block.

@@ -18,8 +18,6 @@ use crate::machine::{Disturbances, Preemptive};
 use crate::observer::Observer;
 use crate::rng::Rng;
 
-/// More tasks than CPUs, so that they preempt each other.
-const TASKS_PER_CPU: usize = 2;
 /// How much longer a run may go on, if no interrupt has yet landed within a fast path.
 const OVERTIME: Duration = Duration::from_secs(30);
 
@@ -78,7 +76,7 @@ impl Run<'_> {
                 more(turns.add(1) + 1, &mut rng);
             }
         };
-        let tasks = TASKS_PER_CPU * heap.platform().cpus();
+        let tasks = self.machine.tasks_per_cpu() * heap.platform().cpus();
         let disturbances =
             self.machine.run_roaming(tasks, &task, &|| traffic.interrupt(&mut new_stream()));
         let (time, paths) =
