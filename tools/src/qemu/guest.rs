@@ -106,7 +106,6 @@ impl Guest {
         }
         qemu.args(["-debugcon", "file:/dev/stderr"]);
         qemu.args(["-device", &format!("isa-debug-exit,iobase={EXIT_PORT}")]);
-        qemu.stdout(Stdio::piped()).stderr(Stdio::piped());
         Ok(())
     }
 
@@ -116,13 +115,14 @@ impl Guest {
         self.timeout.or(usual).filter(|limit| !limit.is_zero())
     }
 
-    fn supervise(
+    /// Runs `qemu` within the time limit. Its kernel, `image`, must end with an [`Exit`].
+    pub fn supervise(
         &self,
         qemu: &mut Command,
         image: &Path,
         output: &mut (dyn Write + Send),
     ) -> Result<()> {
-        let mut process = Process::spawn(qemu)?;
+        let mut process = Process::spawn(qemu.stdout(Stdio::piped()).stderr(Stdio::piped()))?;
         let (Some(serial), Some(log)) = process.pipes() else { unreachable!("both are piped") };
         thread::scope(|scope| {
             let copying = scope.spawn(|| copy_promptly(serial, output));

@@ -19,7 +19,7 @@ const LINE_TIME: Duration = Duration::from_millis(10);
 /// Boots the script's machine, and prints its transcript.
 pub fn run(file: &Path, mut guest: Guest, installation: &dyn Installation) -> Result<()> {
     let source = Source::read(file, installation)?;
-    fit(&mut guest, source.parse()?).with_context(|| source.name.clone())?;
+    guest.fit(source.parse()?).with_context(|| source.name.clone())?;
     guest.run(
         installation,
         &Job::Script { name: &source.name, text: &source.text },
@@ -27,19 +27,24 @@ pub fn run(file: &Path, mut guest: Guest, installation: &dyn Installation) -> Re
     )
 }
 
-/// Makes `guest` the machine of `script`. A flag that disagrees is an error.
-fn fit(guest: &mut Guest, script: Script<'_>) -> Result<()> {
-    let (shape, machine) = (script.shape(), &mut guest.machine);
-    let (cpus, nodes) = (shape.cpus(), shape.nodes());
-    let smp =
-        cpus.to_string().parse().map_err(|cause| anyhow!("`machine cpus={cpus}`: {cause}"))?;
-    let given = machine.smp.get_or_insert(smp).cpus();
-    ensure!(given == cpus, "the script is for `machine cpus={cpus}`, and -smp gives {given}");
-    let given = usize::from(*machine.nodes.get_or_insert(nodes.try_into()?));
-    ensure!(given == nodes, "the script is for `machine nodes={nodes}`, and --nodes gives {given}");
-    machine.memory.get_or_insert(Mebibytes((nodes * shape.node_mebibytes()) as u64));
-    guest.busy_for = LINE_TIME * script.lines().count().try_into()?;
-    Ok(())
+impl Guest {
+    /// Makes this the machine of `script`. A flag that disagrees is an error.
+    pub fn fit(&mut self, script: Script<'_>) -> Result<()> {
+        let (shape, machine) = (script.shape(), &mut self.machine);
+        let (cpus, nodes) = (shape.cpus(), shape.nodes());
+        let smp =
+            cpus.to_string().parse().map_err(|cause| anyhow!("`machine cpus={cpus}`: {cause}"))?;
+        let given = machine.smp.get_or_insert(smp).cpus();
+        ensure!(given == cpus, "the script is for `machine cpus={cpus}`, and -smp gives {given}");
+        let given = usize::from(*machine.nodes.get_or_insert(nodes.try_into()?));
+        ensure!(
+            given == nodes,
+            "the script is for `machine nodes={nodes}`, and --nodes gives {given}"
+        );
+        machine.memory.get_or_insert(Mebibytes((nodes * shape.node_mebibytes()) as u64));
+        self.busy_for = LINE_TIME * script.lines().count().try_into()?;
+        Ok(())
+    }
 }
 
 /// Connects our standard input and output to the kernel's shell.
