@@ -2,6 +2,7 @@
 
 pub mod outside;
 mod run;
+pub mod transcripts;
 
 use std::path::{Path, PathBuf};
 use std::process::Command;

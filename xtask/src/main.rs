@@ -27,8 +27,8 @@ enum Command {
     Tools(Box<slub_tools::Command>),
     /// Check the format, lint everything, and run the tests
     Test(suite::Args),
-    /// Boot the minimal kernel of the porting guide
-    Minimal,
+    /// Boot a kernel of the porting guide
+    Minimal(minimal::Args),
     /// Compare our transcripts with Linux's
     Conform(conform::Args),
     /// Plant bugs in a copy of the allocator, one at a time, and show that the model checker finds each
@@ -53,7 +53,7 @@ fn main() -> ExitCode {
     exit_code(match parse() {
         Command::Tools(command) => command.run(&Checkout),
         Command::Test(args) => suite::run(args),
-        Command::Minimal => minimal::run(),
+        Command::Minimal(args) => minimal::run(args),
         Command::Conform(args) => conform::run(args),
         Command::Faults(args) => faults::run(args),
         Command::Bench(args) => bench::run(args),

@@ -1,4 +1,4 @@
-//! `cargo xtask minimal`: builds and boots the kernel of `docs/porting.md`.
+//! Builds and boots `ports/minimal`, the kernel with one CPU.
 
 use std::process::Stdio;
 use std::time::Duration;

@@ -9,8 +9,18 @@ use serde::Deserialize;
 use super::step::cargo;
 
 /// The test programs that boot QEMU, start a browser or Cargo, or search for long.
-const SLOW: [&str; 9] =
-    ["adoption", "bench", "install", "model", "page", "properties", "qemu", "script", "traces"];
+const SLOW: [&str; 10] = [
+    "adoption",
+    "bench",
+    "install",
+    "model",
+    "page",
+    "ports",
+    "properties",
+    "qemu",
+    "script",
+    "traces",
+];
 
 #[derive(Deserialize)]
 struct Metadata {

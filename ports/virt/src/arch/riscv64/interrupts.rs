@@ -1,0 +1,42 @@
+//! Traps, and IPIs through the firmware.
+
+use core::arch::global_asm;
+
+use riscv::interrupt::Trap;
+use riscv::interrupt::supervisor::{self, Exception, Interrupt};
+use riscv::register::stvec::{self, Stvec, TrapMode};
+use riscv::register::{sepc, sie, sip, stval};
+use sbi_rt::HartMask;
+
+use crate::cpus::HardwareId;
+use crate::{platform, tick};
+
+global_asm!(include_str!("trap.s"), on_trap = sym on_trap);
+
+unsafe extern "C" {
+    fn trap_entry();
+}
+
+pub fn init_this_cpu() {
+    // SAFETY: `trap_entry` is aligned, and keeps the registers of the code that it interrupts.
+    unsafe {
+        stvec::write(Stvec::new((trap_entry as *const ()).addr(), TrapMode::Direct));
+        sie::set_ssoft();
+    }
+}
+
+pub fn send_ipi(HardwareId(hart): HardwareId) {
+    sbi_rt::send_ipi(HartMask::from_mask_base(1, hart)).expect("the firmware sends IPIs");
+}
+
+extern "C" fn on_trap() {
+    match supervisor::cause::<Interrupt, Exception>() {
+        Trap::Interrupt(Interrupt::SupervisorSoft) => {
+            // SAFETY: the mailbox is read afterwards, so no request is missed.
+            unsafe { sip::clear_ssoft() };
+            platform::on_ipi();
+        }
+        Trap::Interrupt(Interrupt::SupervisorTimer) => tick::on_timer(),
+        cause => panic!("trap at {:#x}: {cause:?}, address {:#x}", sepc::read(), stval::read()),
+    }
+}

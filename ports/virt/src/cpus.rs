@@ -1,0 +1,79 @@
+//! Numbers the device tree's CPUs from zero, starts them, and wakes them.
+
+use core::hint;
+use core::sync::atomic::AtomicUsize;
+use core::sync::atomic::Ordering::{Acquire, Release};
+
+use arrayvec::ArrayVec;
+use fdt::Fdt;
+use fdt::standard_nodes::Cpu;
+use slub::CpuId;
+use spin::Once;
+
+use crate::arch;
+
+/// The most CPUs that are used.
+pub const LIMIT: usize = 64;
+/// The size of each CPU's stack, which its interrupts share. It has no guard page.
+pub const STACK_BYTES: usize = 128 << 10;
+
+/// What the machine calls a CPU: a hart id, or the affinity in an MPIDR. These can have gaps.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub struct HardwareId(pub usize);
+
+/// By CPU number.
+static IDS: Once<ArrayVec<HardwareId, LIMIT>> = Once::new();
+static ONLINE: AtomicUsize = AtomicUsize::new(0);
+
+/// Makes `boot` CPU 0. The firmware can boot on any of them.
+pub fn discover(tree: &Fdt<'_>, boot: HardwareId) {
+    let works = |cpu: &Cpu<'_, '_>| {
+        cpu.property("status").is_none_or(|status| status.as_str() == Some("okay"))
+    };
+    let ids = tree.cpus().filter(works).map(|cpu| HardwareId(cpu.ids().first()));
+    IDS.call_once(|| [boot].into_iter().chain(ids.filter(|&id| id != boot)).take(LIMIT).collect());
+}
+
+pub fn count() -> usize {
+    IDS.wait().len()
+}
+
+/// Brings this CPU online, and then the others, one at a time and in order.
+pub fn start_all() {
+    come_online();
+    for cpu in CpuId::all(count()).skip(1) {
+        // SAFETY: `ONLINE` has shown that the CPUs before it have started, and it has not.
+        unsafe { arch::start_cpu(cpu, IDS.wait()[cpu.index()]) };
+        while ONLINE.load(Acquire) == cpu.index() {
+            hint::spin_loop();
+        }
+    }
+}
+
+/// Lets this CPU take interrupts. The heap needs no call.
+pub fn come_online() {
+    arch::init_this_cpu();
+    // SAFETY: a CPU that starts is in no critical section.
+    unsafe { arch::unmask_interrupts() };
+    ONLINE.fetch_add(1, Release);
+}
+
+/// Sends `cpu` an IPI, which also ends its sleep.
+pub fn interrupt(cpu: CpuId) {
+    arch::send_ipi(IDS.wait()[cpu.index()]);
+}
+
+/// Sleeps until `is_done`. Whoever makes that true must then [`interrupt`] this CPU.
+pub fn sleep_until(is_done: impl Fn() -> bool) {
+    while !is_done() {
+        // A masked interrupt still ends the wait, so none is lost between the test and the wait.
+        let were_on = arch::mask_interrupts();
+        if !is_done() {
+            arch::wait_for_interrupt();
+        }
+        if were_on {
+            // SAFETY: the caller was in no critical section.
+            unsafe { arch::unmask_interrupts() };
+        }
+    }
+}
