@@ -14,6 +14,6 @@ mod verdict;
 
 pub use cli::{Args, run};
 pub use guest::{Guest, seconds};
-pub use install::command;
+pub use install::{Arch, command, command_for};
 pub use process::Process;
 pub use spelling::{Mebibytes, double_dashes};

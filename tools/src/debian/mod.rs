@@ -1,0 +1,130 @@
+//! Debian packages unpacked into a cache folder, without root and without changing the system.
+
+mod apt;
+
+use std::env;
+use std::ffi::OsString;
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::progress;
+use crate::subprocess::output;
+use apt::Apt;
+
+/// Whether a package comes alone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Dependencies {
+    /// Only the package itself.
+    Skip,
+    /// Also whatever it depends on that this machine lacks.
+    Missing,
+}
+
+/// Which version of a package is taken.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Version<'a> {
+    /// The newest in the system's sources, unless APT's preferences name another.
+    Newest,
+    /// The newest in the system's sources whose version starts with this text, such as `1.85.`.
+    StartingWith(&'a str),
+    /// The one in this Debian release's backports suite, which the system need not have enabled.
+    /// A package with no backport is taken as for `Newest`.
+    Backport,
+}
+
+/// Packages that are unpacked into one folder.
+#[derive(Clone, Copy, Debug)]
+pub struct Bundle<'a> {
+    /// The folder's name. Bundles that differ need different names.
+    pub name: &'a str,
+    /// The packages.
+    pub packages: &'a [&'a str],
+    /// The version of each of them.
+    pub version: Version<'a>,
+    /// Whether they come alone.
+    pub dependencies: Dependencies,
+}
+
+/// Whether this machine has APT, as Debian and Ubuntu do.
+pub fn is_available() -> bool {
+    let runs = |tool| Command::new(tool).arg("--version").output().is_ok();
+    runs("apt-get") && runs("dpkg-deb")
+}
+
+/// The folder that holds the files of `package` as `/` would. The first call fetches them into
+/// `cache_dir`.
+pub fn unpack(cache_dir: &Path, package: &str, dependencies: Dependencies) -> Result<PathBuf> {
+    Bundle { name: package, packages: &[package], version: Version::Newest, dependencies }
+        .unpack(cache_dir)
+}
+
+/// The `LD_LIBRARY_PATH` for the programs that were unpacked into `root`.
+pub fn library_path(root: &Path) -> Result<OsString> {
+    Ok(env::join_paths(["usr/lib", "lib"].map(|folder| root.join(folder).join(triplet())))?)
+}
+
+/// The name of the folders that hold this machine's libraries.
+pub(crate) fn triplet() -> String {
+    format!("{}-linux-gnu", env::consts::ARCH)
+}
+
+impl Bundle<'_> {
+    /// The folder that holds the packages' files as `/` would. The first call fetches them into
+    /// `cache_dir`.
+    pub fn unpack(&self, cache_dir: &Path) -> Result<PathBuf> {
+        let name = self.name;
+        let home = cache_dir.join("debian");
+        let root = home.join(name);
+        if root.exists() {
+            return Ok(root);
+        }
+        ensure!(is_available(), "fetching {name} needs apt-get and dpkg-deb (Debian or Ubuntu)");
+        fs::create_dir_all(&home).with_context(|| format!("cannot create {}", home.display()))?;
+        let lock = File::create(home.join("lock"))?;
+        lock.lock()?;
+        if !root.exists() {
+            eprintln!("Unpacking {name} into {} (once; nothing is installed)", root.display());
+            self.fetch(&home.join("scratch"), &root).with_context(|| {
+                format!("cannot fetch the Debian package {}", self.packages.join(", "))
+            })?;
+        }
+        Ok(root)
+    }
+
+    /// Works in `scratch`, so that `root` appears whole or not at all.
+    fn fetch(&self, scratch: &Path, root: &Path) -> Result<()> {
+        let mut apt = Apt::new(scratch)?;
+        apt.update()?;
+        if self.version == Version::Backport {
+            apt.prefer_backports()?;
+        }
+        let archives = apt.download(&self.choose(&apt)?)?;
+        let files = scratch.join("files");
+        eprintln!("  extracting");
+        let bar = progress::steps(archives.len() as u64, "packages extracted");
+        for archive in bar.wrap_iter(archives.into_iter()) {
+            output(Command::new("dpkg-deb").arg("--extract").arg(archive).arg(&files))?;
+        }
+        fs::rename(files, root)?;
+        Ok(fs::remove_dir_all(scratch)?)
+    }
+
+    /// What to download, each as `NAME` or `NAME=VERSION`.
+    fn choose(&self, apt: &Apt<'_>) -> Result<Vec<String>> {
+        let pin = |&package: &&str| match self.version {
+            Version::Newest | Version::Backport => Ok(package.to_owned()),
+            Version::StartingWith(prefix) => {
+                Ok(format!("{package}={}", apt.newest_version(package, prefix)?))
+            }
+        };
+        let mut chosen = self.packages.iter().map(pin).collect::<Result<Vec<_>>>()?;
+        if self.dependencies == Dependencies::Missing {
+            let needed = apt.would_install(&chosen)?.into_iter();
+            chosen.extend(needed.filter(|name| !self.packages.contains(&name.as_str())));
+        }
+        Ok(chosen)
+    }
+}
