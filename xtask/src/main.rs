@@ -3,6 +3,7 @@
 mod bench;
 mod checkout;
 mod conform;
+mod cross;
 mod dist;
 mod faults;
 mod host;
@@ -10,6 +11,7 @@ mod kernel;
 mod linux;
 mod minimal;
 mod suite;
+mod targets;
 mod workspace;
 
 use std::process::ExitCode;
@@ -29,6 +31,8 @@ enum Command {
     Test(suite::Args),
     /// Boot the minimal kernel of the porting guide
     Minimal,
+    /// Build the allocator for other CPUs, and with the oldest Rust that it supports
+    Targets(targets::Args),
     /// Compare our transcripts with Linux's
     Conform(conform::Args),
     /// Plant bugs in a copy of the allocator, one at a time, and show that the model checker finds each
@@ -54,6 +58,7 @@ fn main() -> ExitCode {
         Command::Tools(command) => command.run(&Checkout),
         Command::Test(args) => suite::run(args),
         Command::Minimal => minimal::run(),
+        Command::Targets(args) => targets::run(args),
         Command::Conform(args) => conform::run(args),
         Command::Faults(args) => faults::run(args),
         Command::Bench(args) => bench::run(args),
