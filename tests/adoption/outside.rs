@@ -6,7 +6,7 @@ use std::path::Path;
 use std::process::Command;
 
 use slub_tests::outside::{cargo, snapshot};
-use slub_tests::{output_of, repo, xtask};
+use slub_tests::{output_of, read, repo, xtask};
 
 /// Makes `folder` a project of the one file `source`, with `slub-alloc` as `dependency` gives it.
 fn new_project(folder: &Path, source: &Path, target: &str, dependency: &str) {
@@ -79,16 +79,34 @@ fn misuse_fails_to_compile_for_the_reason_that_it_should() {
 #[test]
 fn the_minimal_kernel_boots_and_uses_its_heap() {
     let console = output_of(xtask().arg("minimal"));
+    assert_eq!(output_of(xtask().args(["minimal", "--arch", "x86_64"])), console);
     let start = "self-test: 1 CPU\n12 squared is 144\na task has 320 bytes\nslabinfo";
     assert!(console.starts_with(start) && console.contains("\ntask "), "{console}");
 }
 
 /// The guide's other examples are documentation tests.
 #[test]
+fn each_quote_in_the_guide_is_from_the_port_that_it_last_linked() {
+    let guide = read("docs/porting.md");
+    let mut quoted = Vec::new();
+    for (start, fence) in guide.match_indices("```rust,ignore\n") {
+        let (quote, _) = guide[start + fence.len()..].split_once("```").unwrap();
+        let (_, link) = guide[..start].rsplit_once("](../ports/").unwrap();
+        let (path, _) = link.split_once(')').unwrap();
+        assert!(read(&format!("ports/{path}")).contains(quote), "ports/{path} lacks:\n{quote}");
+        quoted.push(path);
+    }
+    for port in ["minimal/", "virt/src/arch/riscv64/", "virt/src/arch/aarch64/"] {
+        assert!(quoted.iter().any(|path| path.starts_with(port)), "no quote is from {port}");
+    }
+}
+
+#[test]
 fn the_guide_quotes_the_minimal_kernel_which_takes_twenty_lines() {
     let [guide, kernel] = ["docs/porting.md", "ports/minimal/src/main.rs"]
         .map(|path| fs::read_to_string(repo(path)).unwrap());
-    let quotes = guide.split("```").filter_map(|block| block.strip_prefix("rust,ignore\n"));
+    let section = guide.split("\n## ").find(|section| section.starts_with("One CPU")).unwrap();
+    let quotes = section.split("```").filter_map(|block| block.strip_prefix("rust,ignore\n"));
     let lines =
         quotes.inspect(|quote| assert!(kernel.contains(quote), "{quote}")).flat_map(str::lines);
     let is_code = |line: &&str| !line.is_empty() && !line.trim().starts_with("//");

@@ -25,7 +25,7 @@ pub fn serve_tasks() -> ! {
 
 impl Machine for Virt {
     fn run_task_on(&self, cpu: CpuId, task: &mut (dyn FnMut() + Send)) {
-        let task = SpinMutex::new(task);
+        let task = SpinMutex::<_>::new(task);
         TASKS.run([cpu], &|| task.lock()());
     }
 
