@@ -1,6 +1,5 @@
 //! Numbers the device tree's CPUs from zero, starts them, and wakes them.
 
-use core::hint;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::{Acquire, Release};
 
@@ -44,18 +43,17 @@ pub fn start_all() {
     for cpu in CpuId::all(count()).skip(1) {
         // SAFETY: `ONLINE` has shown that the CPUs before it have started, and it has not.
         unsafe { arch::start_cpu(cpu, IDS.wait()[cpu.index()]) };
-        while ONLINE.load(Acquire) == cpu.index() {
-            hint::spin_loop();
-        }
+        sleep_until(|| ONLINE.load(Acquire) > cpu.index());
     }
 }
 
-/// Lets this CPU take interrupts. The heap needs no call.
+/// Lets this CPU take interrupts, and tells CPU 0. The heap needs no call.
 pub fn come_online() {
     arch::init_this_cpu();
     // SAFETY: a CPU that starts is in no critical section.
     unsafe { arch::unmask_interrupts() };
     ONLINE.fetch_add(1, Release);
+    interrupt(CpuId::new(0));
 }
 
 /// Sends `cpu` an IPI, which also ends its sleep.

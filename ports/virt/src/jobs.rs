@@ -47,9 +47,11 @@ fn test_and_stress() -> Outcome {
 /// A fault in the port would otherwise look like one in the heap.
 fn test_platform() -> Outcome {
     const INTERRUPTS: usize = 100;
+    /// Each task calls every CPU, so the time grows with the product of the two counts.
+    const MOST_TASKS: usize = 4;
     static TEST: SelfTest<{ cpus::LIMIT }> = SelfTest::new();
     let task = |_| while TEST.run(&Virt).is_ok_and(|seen| seen.interrupts < INTERRUPTS) {};
-    Virt.run_roaming(cpus::count(), &task, &|| TEST.interrupt(&Virt));
+    Virt.run_roaming(cpus::count().min(MOST_TASKS), &task, &|| TEST.interrupt(&Virt));
     // A breach, once seen, is the result of every later run.
     Ok(writeln!(Output, "CPUs that pass the self-test: {}", TEST.run(&Virt)?.cpus)?)
 }

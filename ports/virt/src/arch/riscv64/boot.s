@@ -8,6 +8,9 @@
 .option arch, +a
 .global entry
 entry:
+    la t0, trap_entry
+    csrw stvec, t0
+
     la t0, arrivals
     li t1, 1
     amoadd.w.aqrl tp, t1, (t0)

@@ -4,7 +4,6 @@ use core::arch::global_asm;
 
 use riscv::interrupt::Trap;
 use riscv::interrupt::supervisor::{self, Exception, Interrupt};
-use riscv::register::stvec::{self, Stvec, TrapMode};
 use riscv::register::{sepc, sie, sip, stval};
 use sbi_rt::HartMask;
 
@@ -13,16 +12,9 @@ use crate::{platform, tick};
 
 global_asm!(include_str!("trap.s"), on_trap = sym on_trap);
 
-unsafe extern "C" {
-    fn trap_entry();
-}
-
 pub fn init_this_cpu() {
-    // SAFETY: `trap_entry` is aligned, and keeps the registers of the code that it interrupts.
-    unsafe {
-        stvec::write(Stvec::new((trap_entry as *const ()).addr(), TrapMode::Direct));
-        sie::set_ssoft();
-    }
+    // SAFETY: `boot.s` has set the trap vector, and critical sections do not rest on `sie`.
+    unsafe { sie::set_ssoft() };
 }
 
 pub fn send_ipi(HardwareId(hart): HardwareId) {
