@@ -5,7 +5,7 @@ use slub_tests::Run;
 use crate::clean;
 
 #[track_caller]
-fn main_job(machine: &str) -> Run {
+pub fn main_job(machine: &str) -> Run {
     let run = clean(&format!("qemu {machine}"));
     assert_eq!((run.figure("allocations"), run.figure("remote_frees")), (6422, 3676));
     run.counts_some(&["tid mismatches", "allocated in timer interrupts"]);
@@ -17,6 +17,7 @@ fn eight_cpus_replay_race_and_print_slabinfo() {
     let run = main_job("-smp 8");
     run.prints("Node 0: 8 of 8 CPUs").prints("slabinfo - version: 2.1").prints("\ndentry ");
     run.counts_some(&["migrations", "freed on another CPU"]);
+    assert!(!run.stdout.contains("x2APIC"), "xAPIC mode is the default");
 }
 
 #[test]

@@ -5,6 +5,7 @@ mod machines;
 mod supervision;
 mod terminal;
 mod torture;
+mod x2apic;
 
 use slub_tests::{Run, xtask};
 

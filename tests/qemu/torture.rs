@@ -6,7 +6,13 @@ use crate::clean;
 
 #[track_caller]
 fn torture(options: &str) -> Run {
-    let run = clean(&format!("torture -smp 8 --nodes 2 -m 64M --seconds 1 --seed 7{options}"));
+    torture_on(&format!("-smp 8{options}"))
+}
+
+/// `machine` must have eight CPUs.
+#[track_caller]
+pub fn torture_on(machine: &str) -> Run {
+    let run = clean(&format!("torture --nodes 2 -m 64M --seconds 1 --seed 7 {machine}"));
     run.prints("keeps its contract on 8 CPUs").prints("with seed 7");
     // Enabled, with the timer and errors unmasked, and both pins masked with a legal vector.
     run.prints("APIC has spurious 0x1ff, timer 0xf0, error 0x41, LINT0 0x100ff, LINT1 0x100ff.");

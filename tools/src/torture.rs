@@ -8,7 +8,7 @@ use anyhow::Result;
 use lab::job::Job;
 
 use crate::installation::Installation;
-use crate::qemu::{self, Guest};
+use crate::qemu::{self, Apic, Guest};
 
 /// How long, with what seed, and on what machine.
 #[derive(clap::Args)]
@@ -22,14 +22,16 @@ pub struct Args {
     seed: Option<u64>,
     #[command(flatten)]
     guest: Guest,
+    #[command(flatten)]
+    apic: Apic,
 }
 
 /// Boots the kernel, and has it torture its heap.
 pub fn run(
-    Args { seconds: length, seed, mut guest }: Args,
+    Args { seconds: length, seed, mut guest, apic }: Args,
     installation: &dyn Installation,
 ) -> Result<()> {
     let seed = seed.unwrap_or_else(|| RandomState::new().hash_one(()) >> 32);
     guest.busy_for = length;
-    guest.run(installation, &Job::Torture { length, seed }, &mut io::stdout())
+    guest.run_with(apic, installation, &Job::Torture { length, seed }, &mut io::stdout())
 }

@@ -14,8 +14,8 @@ use core::error::Error;
 use lab::job::{Exit, Job};
 use smp::{Cpu, Node};
 
-use crate::exit;
 use crate::memory::HEAP;
+use crate::{exit, sched};
 
 /// A job's error becomes the command's.
 type Outcome = Result<(), Box<dyn Error>>;
@@ -42,7 +42,7 @@ fn dispatch(encoded: &'static [u8]) -> Outcome {
     }
 }
 
-/// Prints what boot has found: a line for each node.
+/// Prints what boot has found: a line for each node, and one for x2APIC mode.
 fn describe_machine() {
     let topology = smp::topology();
     let nodes = || (0..topology.nodes()).map(Node::new);
@@ -57,5 +57,11 @@ fn describe_machine() {
             nodes().for_each(|other| print!(" {}", topology.distance(node, other)));
         }
         println!();
+    }
+    if smp::local_x2apic_id().is_some() {
+        print!("\nIn x2APIC mode, with the ids");
+        let ids = Cpu::all().filter_map(|cpu| sched::pinned_to(cpu, smp::local_x2apic_id));
+        ids.for_each(|id| print!(" {id}"));
+        println!(".");
     }
 }

@@ -116,6 +116,11 @@ pub fn local_vectors() -> LocalVectors {
     with_apic(|apic| LocalVectors::read(&apic.direct))
 }
 
+/// The id that this CPU's APIC reports, if the APIC is in x2APIC mode.
+pub fn local_x2apic_id() -> Option<u32> {
+    without_interrupts(registers::x2apic_id)
+}
+
 pub(crate) fn end_of_interrupt() {
     // SAFETY: at worst this lets another interrupt become pending.
     with_apic(|apic| unsafe { apic.registers.end_of_interrupt() });

@@ -39,6 +39,15 @@ impl Mode {
     }
 }
 
+/// Asks the APIC itself for its mode, and in x2APIC mode for its id.
+pub(super) fn x2apic_id() -> Option<u32> {
+    const BASE: Msr = Msr::new(0x1b);
+    const X2APIC_ENABLED: u64 = 1 << 10;
+    const ID: Msr = Msr::new(0x802);
+    // SAFETY: every x86-64 CPU has `BASE`, and one in x2APIC mode has `ID`. Reading has no effect.
+    unsafe { (BASE.read() & X2APIC_ENABLED != 0).then(|| ID.read() as u32) }
+}
+
 /// A register, by its offset in xAPIC mode.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Register {

@@ -7,6 +7,7 @@ use anyhow::Result;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use lab::job::{Crash, Job};
 
+use super::apic::Apic;
 use super::guest::Guest;
 use crate::installation::Installation;
 
@@ -40,6 +41,8 @@ pub struct Args {
     crash: Option<Crash>,
     #[command(flatten)]
     guest: Guest,
+    #[command(flatten)]
+    apic: Apic,
 }
 
 fn crash_parser() -> impl TypedValueParser<Value = Crash> {
@@ -50,16 +53,16 @@ fn crash_parser() -> impl TypedValueParser<Value = Crash> {
 /// Boots the kernel with the job that `args` chooses.
 pub fn run(args: Args, installation: &dyn Installation) -> Result<()> {
     if args.kvmalloc {
-        return args.guest.run(installation, &Job::Kvmalloc, &mut io::stdout());
+        return args.guest.run_with(args.apic, installation, &Job::Kvmalloc, &mut io::stdout());
     }
     if let Some(file) = args.script {
-        return super::script::run(&file, args.guest, installation);
+        return super::script::run(&file, args.guest, args.apic, installation);
     }
     if args.shell {
-        return super::script::shell(args.guest, installation);
+        return super::script::shell(args.guest, args.apic, installation);
     }
     if let Some(how) = args.crash {
-        return args.guest.run(installation, &Job::Crash(how), &mut io::stdout());
+        return args.guest.run_with(args.apic, installation, &Job::Crash(how), &mut io::stdout());
     }
-    super::replay::run(args.replay, args.guest, installation)
+    super::replay::run(args.replay, args.guest, args.apic, installation)
 }

@@ -10,9 +10,10 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use lab::job::{COMMAND_LINE_LIMIT, END_OF_INPUT, EXIT_PORT, Exit, Job, Setup};
 use tempfile::NamedTempFile;
 
+use super::apic::Apic;
 use super::machine::{Accel, Machine};
 use super::process::Process;
-use super::{backtrace, gdb, install};
+use super::{backtrace, gdb};
 use crate::freestanding::Variant;
 use crate::installation::Installation;
 
@@ -64,6 +65,17 @@ impl Guest {
         job: &Job<'_>,
         output: &mut (dyn Write + Send),
     ) -> Result<()> {
+        self.run_with(Apic::default(), installation, job, output)
+    }
+
+    /// As [`run`](Self::run), on CPUs that have `apic`.
+    pub(crate) fn run_with(
+        &self,
+        apic: Apic,
+        installation: &dyn Installation,
+        job: &Job<'_>,
+        output: &mut (dyn Write + Send),
+    ) -> Result<()> {
         let command_line = self.command_line()?;
         let encoded = job.encode(self.setup);
         self.machine.check(&encoded)?;
@@ -74,10 +86,10 @@ impl Guest {
             .context("cannot create the initrd")?;
         initrd.write_all(&encoded).context("cannot write the initrd")?;
 
-        let mut qemu = install::command(installation)?;
+        let mut qemu = apic.qemu(installation)?;
         qemu.arg("-kernel").arg(&image).arg("-initrd").arg(initrd.path());
         qemu.args(["-append", &command_line]);
-        self.machine.describe(&mut qemu);
+        self.machine.describe_with(apic, &mut qemu);
         self.connect(&mut qemu)?;
         if self.gdb {
             gdb::wait_for_it(&mut qemu, &image)?;

@@ -55,29 +55,30 @@ pub fn command(installation: &dyn Installation) -> Result<Command> {
 /// It is the one on `PATH`, or else Debian's, unpacked with its firmware into the cache folder on
 /// first use.
 pub fn command_for(installation: &dyn Installation, arch: Arch) -> Result<Command> {
-    let qemu = if is_on_path(arch) {
-        Command::new(arch.program())
+    if is_on_path(arch) {
+        Ok(bare(arch.program()))
     } else if debian::is_available() {
         let cache = installation.cache_dir()?;
-        unpacked(&debian::unpack(&cache, arch.debian_package(), Dependencies::Missing)?, arch)?
+        unpacked(&debian::unpack(&cache, arch.debian_package(), Dependencies::Missing)?, arch)
     } else {
-        bail!("{} is not on PATH; install it with {}", arch.program(), install_command(arch));
-    };
-    Ok(bare(qemu))
+        bail!("{} is not on PATH; install it with {}", arch.program(), install_command(arch))
+    }
 }
 
-fn bare(mut qemu: Command) -> Command {
+fn bare(program: impl AsRef<Path>) -> Command {
+    let mut qemu = Command::new(program.as_ref());
     qemu.args(["-nodefaults", "-display", "none", "-no-reboot"]);
     qemu
 }
 
-fn is_on_path(arch: Arch) -> bool {
+pub(super) fn is_on_path(arch: Arch) -> bool {
     env::split_paths(&env::var_os("PATH").unwrap_or_default())
         .any(|folder| folder.join(arch.program()).is_file())
 }
 
-fn unpacked(root: &Path, arch: Arch) -> Result<Command> {
-    let mut qemu = Command::new(root.join("usr/bin").join(arch.program()));
+/// The QEMU of the Debian packages in `root`.
+pub(super) fn unpacked(root: &Path, arch: Arch) -> Result<Command> {
+    let mut qemu = bare(root.join("usr/bin").join(arch.program()));
     qemu.env("QEMU_MODULE_DIR", root.join("usr/lib").join(debian::triplet()).join("qemu"));
     qemu.env("LD_LIBRARY_PATH", debian::library_path(root)?);
     for firmware in ["usr/share/qemu", "usr/share/seabios"] {

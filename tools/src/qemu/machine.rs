@@ -5,6 +5,7 @@ use std::process::Command;
 
 use anyhow::{Result, ensure};
 
+use super::apic::Apic;
 use super::spelling::{Mebibytes, Smp};
 
 /// The kernel's image and boot allocations, with room for a first thread.
@@ -95,13 +96,18 @@ impl Machine {
 
     /// Describes it to `qemu`, but for the raw arguments, which should come last.
     pub fn describe(&self, qemu: &mut Command) {
+        self.describe_with(Apic::default(), qemu);
+    }
+
+    pub(super) fn describe_with(&self, apic: Apic, qemu: &mut Command) {
         qemu.args(match self.accel {
             Accel::Tcg => &["-accel", "tcg,thread=multi"][..],
             Accel::SingleThread => &["-accel", "tcg,thread=single"],
             Accel::Kvm => &["-accel", "kvm"],
             Accel::Icount => &["-accel", "tcg,thread=single", "-icount", "shift=0"],
         });
-        qemu.args(["-cpu", if self.accel == Accel::Kvm { "host" } else { "qemu64,+cx16" }]);
+        let model = if self.accel == Accel::Kvm { "host" } else { "qemu64,+cx16" };
+        qemu.args(["-cpu", &format!("{model}{}", apic.cpu_features())]);
         qemu.args(["-smp", &self.smp().to_string(), "-m", &self.memory().to_string()]);
         if self.nodes() > 1 {
             (0..self.nodes()).for_each(|node| self.describe_node(node, qemu));

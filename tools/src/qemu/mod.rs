@@ -1,5 +1,6 @@
 //! Booting kernels in QEMU: any kernel by [`command`] and [`Process`], and ours by [`Guest`].
 
+mod apic;
 mod backtrace;
 mod cli;
 mod gdb;
@@ -12,6 +13,7 @@ mod script;
 pub mod spelling;
 mod verdict;
 
+pub(crate) use apic::Apic;
 pub use cli::{Args, run};
 pub use guest::{Guest, seconds};
 pub use install::{Arch, command, command_for};

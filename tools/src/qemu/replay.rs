@@ -10,6 +10,7 @@ use lab::job::Job;
 use lab::printable;
 use lab::trace::Trace;
 
+use super::apic::Apic;
 use super::guest::Guest;
 use super::spelling::Mebibytes;
 use super::verdict::HeldReport;
@@ -41,7 +42,12 @@ pub struct Args {
     full: bool,
 }
 
-pub fn run(args: Args, mut guest: Guest, installation: &dyn Installation) -> Result<()> {
+pub fn run(
+    args: Args,
+    mut guest: Guest,
+    apic: Apic,
+    installation: &dyn Installation,
+) -> Result<()> {
     let destination = args.export.as_deref().map(Destination::new).transpose()?;
     let (input, file) = match args.replay {
         Some(file) => (installation.open(&file, trace::LIMITS)?, file),
@@ -55,7 +61,7 @@ pub fn run(args: Args, mut guest: Guest, installation: &dyn Installation) -> Res
 
     let boot = |rest: &mut (dyn Write + Send)| {
         let mut output = ArchiveFilter { rest, line: Vec::new(), archive: String::new() };
-        guest.run(installation, &job, &mut output).map(|()| output.archive)
+        guest.run_with(apic, installation, &job, &mut output).map(|()| output.archive)
     };
     // Events and a debugger are watched as they go.
     let is_brief = io::stdout().is_terminal() && !(args.full || print_events || guest.gdb);

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, anyhow, ensure};
 use lab::job::Job;
 use lab::script::Script;
 
+use super::apic::Apic;
 use super::guest::Guest;
 use super::spelling::Mebibytes;
 use crate::installation::Installation;
@@ -17,10 +18,16 @@ use crate::script::Source;
 const LINE_TIME: Duration = Duration::from_millis(10);
 
 /// Boots the script's machine, and prints its transcript.
-pub fn run(file: &Path, mut guest: Guest, installation: &dyn Installation) -> Result<()> {
+pub fn run(
+    file: &Path,
+    mut guest: Guest,
+    apic: Apic,
+    installation: &dyn Installation,
+) -> Result<()> {
     let source = Source::read(file, installation)?;
     fit(&mut guest, source.parse()?).with_context(|| source.name.clone())?;
-    guest.run(
+    guest.run_with(
+        apic,
         installation,
         &Job::Script { name: &source.name, text: &source.text },
         &mut io::stdout(),
@@ -43,12 +50,13 @@ fn fit(guest: &mut Guest, script: Script<'_>) -> Result<()> {
 }
 
 /// Connects our standard input and output to the kernel's shell.
-pub fn shell(guest: Guest, installation: &dyn Installation) -> Result<()> {
+pub fn shell(guest: Guest, apic: Apic, installation: &dyn Installation) -> Result<()> {
     const USUAL_COLUMNS: u16 = 80;
     let size = rustix::termios::tcgetwinsize(io::stdin());
     let width = size.ok().map(|size| size.ws_col).filter(|&columns| columns > 0);
     let columns = io::stdin().is_terminal().then(|| width.unwrap_or(USUAL_COLUMNS));
-    Guest { interactive: true, ..guest }.run(
+    Guest { interactive: true, ..guest }.run_with(
+        apic,
         installation,
         &Job::Shell { columns },
         &mut io::stdout(),
