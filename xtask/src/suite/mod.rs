@@ -3,12 +3,14 @@
 mod lints;
 mod quick;
 mod step;
+mod words32;
 
 use std::path::PathBuf;
 use std::process::Command;
 use std::time::Instant;
 
 use anyhow::{Context, Result};
+use clap::ValueEnum;
 use slub_tools::freestanding::Variant;
 use slub_tools::qemu;
 
@@ -22,12 +24,34 @@ pub struct Args {
     /// Only the format, the workspace's lints, and the short tests on the host
     #[arg(long, conflicts_with = "all")]
     quick: bool,
-    /// Also the long builds: both ways of installing, and the planted faults
+    /// Also the long builds and large downloads: other targets and machines, installing, and the planted faults
     #[arg(long)]
     all: bool,
+    /// Only this one of the parts that --all adds
+    #[arg(long, value_name = "PART", conflicts_with_all = ["quick", "all"])]
+    only: Option<Extra>,
 }
 
-pub fn run(Args { quick, all }: Args) -> Result<()> {
+/// What `--all` adds, in the order in which it runs.
+#[derive(Clone, Copy, ValueEnum)]
+enum Extra {
+    /// The main job and the torture in x2APIC mode
+    X2apic,
+    /// The property tests with 32-bit words
+    #[value(name = "32-bit")]
+    Words32,
+    /// `cargo xtask targets`
+    Targets,
+    /// Both ways of installing
+    Install,
+    /// `cargo xtask faults`
+    Faults,
+}
+
+pub fn run(Args { quick, all, only }: Args) -> Result<()> {
+    if let Some(extra) = only {
+        return extra.run();
+    }
     let began = Instant::now();
     lints::workspace()?;
     if quick {
@@ -37,7 +61,7 @@ pub fn run(Args { quick, all }: Args) -> Result<()> {
         usual_tests()?;
     }
     if all {
-        long_builds()?;
+        Extra::value_variants().iter().try_for_each(|extra| extra.run())?;
     }
     let what = if quick { "The quick checks" } else { "Everything" };
     eprintln!("\n{what} passed, in {} s.", began.elapsed().as_secs());
@@ -52,12 +76,33 @@ fn usual_tests() -> Result<()> {
     test("host, model, doc and QEMU tests", cargo("test --workspace --no-fail-fast"))
 }
 
-fn long_builds() -> Result<()> {
-    let install = "test --workspace --test install -- --ignored --test-threads 1";
-    test("both ways of installing", cargo(install))?;
-    let mut faults = Command::new(own_binary()?);
-    faults.arg("faults");
-    step("planted faults", faults)
+impl Extra {
+    fn run(self) -> Result<()> {
+        match self {
+            Self::X2apic => {
+                // Done here, the download shows its progress.
+                step("a QEMU that has x2APIC", xtask("qemu --x2apic -smp 1 --shell")?)?;
+                test("x2APIC mode", cargo("test --workspace --test qemu -- --ignored x2apic::"))
+            }
+            Self::Words32 => {
+                announce("the property tests for i686");
+                step("the property tests with 32-bit words", words32::properties()?)
+            }
+            Self::Targets => step("other targets, and the oldest Rust", xtask("targets")?),
+            Self::Install => {
+                let install = "test --workspace --test install -- --ignored --test-threads 1";
+                test("both ways of installing", cargo(install))
+            }
+            Self::Faults => step("planted faults", xtask("faults")?),
+        }
+    }
+}
+
+/// This program, with the words of `arguments`.
+fn xtask(arguments: &str) -> Result<Command> {
+    let mut xtask = Command::new(own_binary()?);
+    xtask.args(arguments.split(' '));
+    Ok(xtask)
 }
 
 fn test(title: &str, mut tests: Command) -> Result<()> {

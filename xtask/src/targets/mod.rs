@@ -33,7 +33,7 @@ const BUILDS: [Build; 13] = [
 ];
 
 /// Which builds.
-#[derive(Default, clap::Args)]
+#[derive(clap::Args)]
 pub struct Args {
     /// Only the builds whose line has this text, such as `riscv` or `1.85`
     filter: Option<String>,
