@@ -16,7 +16,7 @@ use build::Build;
 const RISCV64: &str = "riscv64gc-unknown-none-elf";
 const RISCV32_WITHOUT_ATOMICS: &str = "riscv32imc-unknown-none-elf";
 
-const BUILDS: [Build; 13] = [
+const BUILDS: [Build; 12] = [
     Build::heaps(Rust::Current, "x86_64-unknown-none"),
     Build::heaps(Rust::Current, "aarch64-unknown-none"),
     Build::heaps(Rust::Current, RISCV64),
@@ -28,7 +28,6 @@ const BUILDS: [Build; 13] = [
     Build::heaps(Rust::Current, "loongarch64-unknown-none"),
     Build::heaps(Rust::Oldest, HOST),
     Build::all_features(Rust::Oldest, HOST),
-    Build::heaps(Rust::Oldest, RISCV64),
     Build::without_atomics(Rust::Oldest, RISCV32_WITHOUT_ATOMICS),
 ];
 

@@ -75,7 +75,8 @@ impl<A: Allocator> Rounds for Larson<'_, A> {
             // SAFETY: a fraction of the table's length is an index into it. The table is full, and
             // this CPU's alone from one barrier to the next.
             let entry = unsafe {
-                let entry = table.get_unchecked(((bits >> 32) as usize * table.len()) >> 32);
+                let entry =
+                    table.get_unchecked((((bits >> 32) * table.len() as u64) >> 32) as usize);
                 entry.empty(allocator);
                 entry
             };
