@@ -12,8 +12,8 @@ use crate::rng::Rng;
 use crate::stress::{Count, Exchange, any_size};
 
 const USUAL_BITS: usize = 15;
-const DMA_END: usize = 16 << 20;
-const DMA32_END: usize = 4 << 30;
+const DMA_END: u64 = 16 << 20;
+const DMA32_END: u64 = 4 << 30;
 const FLAGS: [Gfp; 6] =
     [Gfp::ZERO, Gfp::THISNODE, Gfp::DMA, Gfp::DMA32, Gfp::RECLAIMABLE, Gfp::ACCOUNT];
 
@@ -98,7 +98,10 @@ unsafe fn accept(start: NonNull<u8>, size: usize, gfp: Gfp, rng: &mut Rng) -> Ma
     let address = start.addr().get();
     assert!(address.trailing_zeros() >= size.trailing_zeros(), "{size} bytes at {start:p}");
     for (zone, end) in [(Gfp::DMA, DMA_END), (Gfp::DMA32, DMA32_END)] {
-        assert!(!gfp.contains(zone) || address + size <= end, "{start:p} for {gfp:?}");
+        assert!(
+            !gfp.contains(zone) || address as u64 + size as u64 <= end,
+            "{start:p} for {gfp:?}"
+        );
     }
     // SAFETY: the caller gives us the bytes, and those that are read were asked to be zeroed.
     unsafe {
