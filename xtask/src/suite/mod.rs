@@ -88,7 +88,8 @@ impl Extra {
                 announce("the property tests for i686");
                 step("the property tests with 32-bit words", words32::properties()?)
             }
-            Self::Targets => step("other targets, and the oldest Rust", xtask("targets")?),
+            Self::Targets => step("other targets, and the oldest Rust", xtask("targets")?)
+                .and_then(|()| crate::minimal::lints()),
             Self::Install => {
                 let install = "test --workspace --test install -- --ignored --test-threads 1";
                 test("both ways of installing", cargo(install))
