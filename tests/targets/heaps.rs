@@ -1,4 +1,4 @@
-//! Two heaps and calls of them. The heap is generic, so only a program that names one makes the
+//! Three heaps and calls of them. The heap is generic, so only a program that names one makes the
 //! compiler generate its code.
 
 #![no_std]
@@ -14,14 +14,14 @@ use core::mem::MaybeUninit;
 
 use slub::{
     Cache, CacheSpec, Gfp, Hardening, Heap, Hooks, OneCpu, Options, Platform, Region, SelfTest,
+    Tiny,
 };
 
 use machine::ManyCpus;
 
-const REGION_BYTES: usize = 1 << 20;
-
 #[global_allocator]
 static ONE: Heap<OneCpu> = Heap::new(OneCpu);
+static TINY: Heap<OneCpu, Tiny> = Heap::with_hooks(OneCpu, Tiny);
 static MANY: Heap<ManyCpus, Everything> = Heap::with_hooks(ManyCpus, Everything);
 static SELF_TEST: SelfTest<8> = SelfTest::new();
 
@@ -35,13 +35,10 @@ impl Hooks for Everything {
 }
 
 #[unsafe(no_mangle)]
-extern "C" fn _start(
-    first: &'static mut [u8; REGION_BYTES],
-    second: &'static mut [u8; REGION_BYTES],
-) {
+extern "C" fn _start([one, tiny, many]: &'static mut [[u8; 1 << 20]; 3]) {
     black_box(SELF_TEST.run(&ManyCpus).is_ok());
     SELF_TEST.interrupt(&ManyCpus);
-    black_box((exercise(&ONE, first), exercise(&MANY, second)));
+    black_box((exercise(&ONE, one), exercise(&TINY, tiny), exercise(&MANY, many)));
 }
 
 fn exercise<P: Platform, H: Hooks>(heap: &Heap<P, H>, memory: &'static mut [u8]) -> Option<()> {

@@ -80,8 +80,12 @@ impl KmallocEnv for Alone {
 
 impl Alone {
     fn new() -> Self {
-        let env =
-            Self(CpuState::new(), PageAllocator::new::<Self>(), CacheSet::new(), KmallocState::new());
+        let env = Self(
+            CpuState::new(),
+            PageAllocator::new::<Self>(),
+            CacheSet::new(),
+            KmallocState::new(),
+        );
         Pages::of(&env).add_leaked_memory(1 << 20);
         env
     }

@@ -15,7 +15,7 @@ use slub_tools::freestanding::Variant;
 use slub_tools::qemu;
 
 use crate::checkout::Checkout;
-use crate::kernel;
+use crate::{kernel, minimal};
 use step::{announce, cargo, step};
 
 /// How much to test.
@@ -42,6 +42,8 @@ enum Extra {
     Words32,
     /// `cargo xtask targets`
     Targets,
+    /// The kernels for RISC-V and AArch64
+    Ports,
     /// Both ways of installing
     Install,
     /// `cargo xtask faults`
@@ -88,8 +90,12 @@ impl Extra {
                 announce("the property tests for i686");
                 step("the property tests with 32-bit words", words32::properties()?)
             }
-            Self::Targets => step("other targets, and the oldest Rust", xtask("targets")?)
-                .and_then(|()| crate::minimal::lints()),
+            Self::Targets => step("other targets, and the oldest Rust", xtask("targets")?),
+            Self::Ports => {
+                announce("clippy on the ports");
+                minimal::lints()?;
+                test("the ports", cargo("test --workspace --test ports -- --ignored"))
+            }
             Self::Install => {
                 let install = "test --workspace --test install -- --ignored --test-threads 1";
                 test("both ways of installing", cargo(install))

@@ -5,12 +5,15 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
+use slub_tools::freestanding::Recipe;
 use slub_tools::subprocess::output;
 
 use crate::cross::{Library, OLDEST_RUST, Rust};
 use crate::workspace;
 
-const PROFILE: &str = "targets";
+/// The programs of `tests/targets`.
+pub const RECIPE: Recipe =
+    Recipe { package: "slub-targets", profile: "targets", features: "freestanding" };
 /// Part of the symbol of `portable_atomic::imp::fallback::..::LOCKS`, in both manglings.
 const LOCK_TABLE: [&str; 3] = ["portable_atomic", "fallback", "LOCKS"];
 
@@ -67,10 +70,17 @@ impl Build {
     pub fn command(&self) -> Result<Command> {
         let library = if self.program().is_some() { Library::Alloc } else { Library::Std };
         let mut cargo = self.rust.cargo(self.target, library, "build")?;
-        cargo.args(["--quiet", "--profile", PROFILE, "--target-dir"]).arg(self.target_dir());
+        cargo.args(["--quiet", "--profile", RECIPE.profile, "--target-dir"]).arg(self.target_dir());
         let mut rustflags = vec!["-Dwarnings"];
         if let Some(program) = self.program() {
-            cargo.args(["--package=slub-targets", "--features=freestanding", "--bin", program]);
+            cargo.args([
+                "--package",
+                RECIPE.package,
+                "--features",
+                RECIPE.features,
+                "--bin",
+                program,
+            ]);
             if self.target.contains("-linux-") {
                 rustflags.extend(WITHOUT_C_LIBRARY);
             }
@@ -108,7 +118,7 @@ impl Build {
     /// The linker has dropped what the program cannot reach, so a symbol that is left is in use.
     fn has_lock_table(&self) -> Result<bool> {
         let Some(program) = self.program() else { return Ok(false) };
-        let path = self.target_dir().join(self.target).join(PROFILE).join(program);
+        let path = self.target_dir().join(self.target).join(RECIPE.profile).join(program);
         let image = fs::read(&path).with_context(|| format!("cannot read {}", path.display()))?;
         let mut strings = image.split(|&byte| byte == 0).map(String::from_utf8_lossy);
         Ok(strings.any(|symbol| LOCK_TABLE.iter().all(|part| symbol.contains(part))))

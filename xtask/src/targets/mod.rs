@@ -12,6 +12,7 @@ use slub_tools::progress;
 use crate::cross::{OLDEST_RUST, Rust};
 use crate::host;
 use build::Build;
+pub use build::RECIPE;
 
 const RISCV64: &str = "riscv64gc-unknown-none-elf";
 const RISCV32_WITHOUT_ATOMICS: &str = "riscv32imc-unknown-none-elf";
