@@ -35,7 +35,9 @@ impl SourceCopy {
             fs::remove_dir_all(&source)?;
         }
         let is_needed = |path: &Path| {
-            path.is_file() || path.join("Cargo.toml").exists() || path.ends_with(".cargo")
+            path.is_file()
+                || path.join("Cargo.toml").exists()
+                || [".cargo", "ports"].iter().any(|folder| path.ends_with(folder))
         };
         copy_folder(workspace::root(), &source, &is_needed).context("cannot copy the source")?;
         Ok(Self { source, target: home.join("target"), _lock: lock })

@@ -25,7 +25,7 @@ pub fn other_builds() -> Result<()> {
     let profile = Variant::Plain.recipe().profile;
     clippy("the hardened kernel", bare_metal(Recipe { profile, ..Variant::Hardened.recipe() }))?;
     clippy("the minimal kernel", bare_metal(minimal::RECIPE))?;
-    clippy("the program that is built for other targets", bare_metal(targets::RECIPE))?;
+    clippy("the targets' programs", bare_metal(Recipe { profile, ..targets::RECIPE }))?;
     clippy("the benchmark, with its C peers and hardened heaps", whole_benchmark())?;
     clippy("the allocator alone, without features", cargo("clippy --package slub-alloc"))?;
 
