@@ -10,7 +10,7 @@ use core::fmt::{self, Display, Formatter};
 #[cfg_attr(slub_old_rustc, cold)]
 pub(crate) fn cold_path() {
     #[cfg(not(slub_old_rustc))]
-    #[expect(clippy::incompatible_msrv, reason = "the build script has checked the version")]
+    #[allow(clippy::incompatible_msrv, reason = "the build script has checked the version")]
     core::hint::cold_path();
 }
 

@@ -62,6 +62,8 @@
 // A file that touches raw memory allows it. The others forbid it, unless they contain such a file.
 #![deny(unsafe_code)]
 #![warn(missing_debug_implementations)]
+// The model checker's package may use a newer Rust than this one.
+#![cfg_attr(slub_model, allow(clippy::manual_is_multiple_of))]
 
 #[cfg(any(feature = "std", test))]
 extern crate std;

@@ -19,7 +19,7 @@ use slub::{
 use crate::support::{Hoard, MIB, PAGE, leaves_nothing};
 
 /// Allocates and frees blocks of up to `largest` bytes, checks them, and says how many it could get.
-fn churn(heap: &impl GlobalAlloc, largest: usize, seed: u64) -> usize {
+pub fn churn(heap: &impl GlobalAlloc, largest: usize, seed: u64) -> usize {
     let (mut rng, mut slots, mut served) = (Rng::new(seed), [None; 32], 0);
     for step in 0..2000 + slots.len() {
         let (index, bits) = (step % slots.len(), rng.below(largest.ilog2() as usize + 1));
@@ -43,7 +43,7 @@ fn churn(heap: &impl GlobalAlloc, largest: usize, seed: u64) -> usize {
 }
 
 /// Memory that is never freed, aligned to the largest block of 4 KiB pages.
-fn leak(bytes: usize) -> *mut u8 {
+pub fn leak(bytes: usize) -> *mut u8 {
     // SAFETY: the size is not zero.
     NonNull::new(unsafe { alloc::alloc(Layout::from_size_align(bytes, 4 * MIB).unwrap()) })
         .unwrap()

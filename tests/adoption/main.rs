@@ -9,5 +9,6 @@ mod pressure;
 mod rcu;
 mod self_test;
 mod support;
+mod tiny;
 mod typed;
 mod vmalloc;

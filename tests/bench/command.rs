@@ -13,7 +13,7 @@ fn bench(arguments: &str) -> (Run, TempDir) {
     (Run::of(&mut command), dir)
 }
 
-fn rows(arguments: &str) -> Vec<Value> {
+pub fn rows(arguments: &str) -> Vec<Value> {
     let (run, _) = bench(&format!("{arguments} --json"));
     serde_json::from_str(&run.success()).unwrap()
 }
@@ -80,6 +80,7 @@ fn what_cannot_be_measured_is_refused_with_the_cause() {
         ("--mode native --allocator linux", "--mode native cannot measure linux"),
         ("--mode icount -smp 2", "runs on one"),
         ("--mode qemu -smp 65", "1..=64"),
+        ("--mode footprint --allocator talc", "takes only --json and --out"),
         ("--trace no-such-file", "no-such-file"),
     ] {
         let (run, _) = bench(arguments);

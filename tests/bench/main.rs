@@ -2,5 +2,6 @@
 
 mod baselines;
 mod command;
+mod footprint;
 mod ledger;
 mod workloads;

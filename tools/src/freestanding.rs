@@ -6,7 +6,8 @@ use std::process::Command;
 /// A hosted target, which every toolchain for this machine has. The flags make it freestanding.
 pub const TARGET: &str = "x86_64-unknown-linux-gnu";
 
-const RUSTFLAGS: [&str; 6] = [
+/// The flags that [`Recipe::command`] gives the compiler.
+pub const RUSTFLAGS: [&str; 6] = [
     "-Clinker=rust-lld",
     "-Clinker-flavor=ld.lld",
     "-Crelocation-model=static",

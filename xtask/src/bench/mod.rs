@@ -4,6 +4,7 @@ mod args;
 mod catalog;
 mod chart;
 mod figure;
+pub mod footprint;
 mod guest;
 mod linux;
 mod mode;
@@ -28,35 +29,52 @@ use figure::{Figure, Outcome};
 use mode::Mode;
 use selection::Selection;
 
+/// What a run prints and saves.
+struct Results {
+    report: String,
+    json: String,
+    figures: Vec<Figure>,
+}
+
 pub fn run(args: Args) -> Result<()> {
-    let selection = Selection::new(&args)?;
+    let selection = (args.mode != Mode::Footprint).then(|| Selection::new(&args)).transpose()?;
+    let selects =
+        args.workload.len() + args.allocator.len() + args.smp.len() > 0 || args.trace.is_some();
+    ensure!(selection.is_some() || !selects, "--mode footprint takes only --json and --out");
     let dir =
         args.out.unwrap_or_else(|| workspace::target_dir().join("bench").join(args.mode.name()));
     fs::create_dir_all(&dir).with_context(|| format!("cannot make {}", dir.display()))?;
-    let outcome = match args.mode {
-        Mode::Icount => guest::count_instructions(&selection),
-        Mode::Qemu => guest::time(&selection),
-        Mode::Native => native::measure(&selection, args.json),
-        Mode::Scaling => scaling::count(&selection),
+    let results = match (args.mode, selection) {
+        (Mode::Icount, Some(selection)) => results(guest::count_instructions(&selection)?),
+        (Mode::Qemu, Some(selection)) => results(guest::time(&selection)?),
+        (Mode::Native, Some(selection)) => results(native::measure(&selection, args.json)?),
+        (Mode::Scaling, Some(selection)) => results(scaling::count(&selection)?),
+        (Mode::Footprint, _) | (_, None) => footprints(),
     }?;
+
+    let saved = save(&dir, &results.report, &results.figures);
+    write!(io::stdout(), "{}", if args.json { results.json + "\n" } else { results.report })?;
+    saved.with_context(|| format!("cannot save the report in {}", dir.display()))?;
+    let charts = if results.figures.is_empty() { "" } else { " and the charts" };
+    eprintln!("Saved report.md{charts} in {}", dir.display());
+    Ok(())
+}
+
+fn results(outcome: Outcome) -> Result<Results> {
     ensure!(
         !outcome.figures[0].rows.is_empty(),
         "none of these allocators could run these workloads"
     );
+    let costs = outcome.figures.iter().filter(|figure| figure.quantity.is_cost());
+    let rows: Vec<_> = costs.flat_map(|figure| &figure.rows).collect();
+    let (report, json) = (report(&outcome)?, serde_json::to_string_pretty(&rows)?);
+    Ok(Results { report, json, figures: outcome.figures })
+}
 
-    let report = report(&outcome)?;
-    let saved = save(&dir, &report, &outcome.figures);
-    let mut out = io::stdout().lock();
-    if args.json {
-        let costs = outcome.figures.iter().filter(|figure| figure.quantity.is_cost());
-        let rows: Vec<_> = costs.flat_map(|figure| &figure.rows).collect();
-        writeln!(out, "{}", serde_json::to_string_pretty(&rows)?)?;
-    } else {
-        write!(out, "{report}")?;
-    }
-    saved.with_context(|| format!("cannot save the report in {}", dir.display()))?;
-    eprintln!("Saved report.md and the charts in {}", dir.display());
-    Ok(())
+fn footprints() -> Result<Results> {
+    let found = footprint::measure()?;
+    let json = serde_json::to_string_pretty(&found.rows())?;
+    Ok(Results { report: found.table().to_string(), json, figures: Vec::new() })
 }
 
 fn report(outcome: &Outcome) -> Result<String> {

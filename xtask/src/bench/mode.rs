@@ -13,6 +13,8 @@ pub enum Mode {
     Native,
     /// Locks and locked instructions at 1 to 64 simulated CPUs
     Scaling,
+    /// Code, data, stack and least memory on a small machine, beside talc
+    Footprint,
 }
 
 impl Mode {
@@ -22,7 +24,7 @@ impl Mode {
 
     pub fn cpu_counts(self) -> &'static [usize] {
         match self {
-            Self::Icount => &[1],
+            Self::Icount | Self::Footprint => &[1],
             Self::Qemu => &[1, 2, 4, 8],
             Self::Native => &[1, 2],
             Self::Scaling => &[1, 2, 4, 8, 16, 32, 64],
@@ -34,6 +36,7 @@ impl Mode {
             Self::Icount | Self::Qemu => matches!(contender, Slub | Sheaves | Linux | Slab | Slob),
             Self::Native => contender != Linux,
             Self::Scaling => matches!(contender, Slub | Sheaves),
+            Self::Footprint => false,
         }
     }
 }

@@ -6,6 +6,7 @@ use anyhow::Result;
 use slub_tools::freestanding::{Recipe, TARGET, Variant};
 
 use super::step::{cargo, step};
+use crate::bench::footprint;
 use crate::{minimal, targets, workspace};
 
 /// The `links` names of the C peers' libraries.
@@ -26,6 +27,11 @@ pub fn other_builds() -> Result<()> {
     clippy("the hardened kernel", bare_metal(Recipe { profile, ..Variant::Hardened.recipe() }))?;
     clippy("the minimal kernel", bare_metal(minimal::RECIPE))?;
     clippy("the targets' programs", bare_metal(Recipe { profile, ..targets::RECIPE }))?;
+    for features in
+        footprint::SUBJECTS.map(|(_, features)| features).into_iter().chain(["freestanding"])
+    {
+        clippy("a footprint's program", bare_metal(footprint::recipe(profile, features)))?;
+    }
     clippy("the benchmark, with its C peers and hardened heaps", whole_benchmark())?;
     clippy("the allocator alone, without features", cargo("clippy --package slub-alloc"))?;
 

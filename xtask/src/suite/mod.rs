@@ -35,6 +35,8 @@ pub struct Args {
 /// What `--all` adds, in the order in which it runs.
 #[derive(Clone, Copy, ValueEnum)]
 enum Extra {
+    /// The bounds on code, data and stack
+    Footprint,
     /// The main job and the torture in x2APIC mode
     X2apic,
     /// The property tests with 32-bit words
@@ -81,6 +83,10 @@ fn usual_tests() -> Result<()> {
 impl Extra {
     fn run(self) -> Result<()> {
         match self {
+            Self::Footprint => test(
+                "the footprint",
+                cargo("test --workspace --test bench -- --ignored footprint::"),
+            ),
             Self::X2apic => {
                 // Done here, the download shows its progress.
                 step("a QEMU that has x2APIC", xtask("qemu --x2apic -smp 1 --shell")?)?;
