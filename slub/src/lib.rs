@@ -39,7 +39,7 @@
 //!
 //! The feature `std` adds `Hosted`, the platform for an ordinary program, on which most of the
 //! examples run. The feature `allocator-api2` adds `Heap::allocator`, for collections in a chosen
-//! heap and node.
+//! heap and node. The feature `critical-section` is for CPUs without compare-and-swap.
 //!
 //! # Layers
 //!

@@ -16,7 +16,7 @@ pub(crate) type ObjectFn = unsafe fn(NonNull<u8>);
 
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Makes `block` a slab that is on no list and in no count, and gives the head of its free list.
-    #[doc(alias = "allocate_slab")]
+    #[doc(alias("allocate_slab", "new_slab"))]
     pub(super) fn make_slab(self, block: Page) -> Option<(Slab, Object)> {
         let slab = Slab(block);
         if E::STATS {
