@@ -3,16 +3,16 @@
 #![forbid(unsafe_code)]
 
 use core::fmt::{self, Display, Formatter};
+#[cfg(not(slub_old_rustc))]
+#[allow(unused_imports, reason = "only x86-64 and `Hosted` use it")]
+pub(crate) use core::hint::cold_path;
 
 /// Marks the branch that calls it as unlikely.
-#[cfg(any(feature = "std", all(target_arch = "x86_64", target_pointer_width = "64")))]
+#[cfg(slub_old_rustc)]
+#[allow(dead_code, reason = "only x86-64 and `Hosted` use it")]
+#[cold]
 #[inline(always)]
-#[cfg_attr(slub_old_rustc, cold)]
-pub(crate) fn cold_path() {
-    #[cfg(not(slub_old_rustc))]
-    #[allow(clippy::incompatible_msrv, reason = "the build script has checked the version")]
-    core::hint::cold_path();
-}
+pub(crate) fn cold_path() {}
 
 /// A value that is displayed by `write`, as from `fmt::from_fn`.
 pub(crate) fn display_with(write: impl Fn(&mut Formatter<'_>) -> fmt::Result) -> impl Display {

@@ -172,7 +172,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Zeroes an object that is being freed, if the heap is hardened so.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn wipe(self, object: Object) {
         if E::HARDENING.contains(Hardening::INIT_ON_FREE) && self.may_wipe() {
             self.zero(object, self.cache.object_size());

@@ -7,6 +7,10 @@ use crate::{CacheFlags, CacheSpec, Options, Order};
 
 pub(crate) const WORD: usize = size_of::<usize>();
 
+/// Every object can hold a word, and a `u64` where that needs more, as on 32-bit Arm.
+#[doc(alias = "ARCH_SLAB_MINALIGN")]
+const MIN_ALIGN: usize = if align_of::<u64>() > WORD { align_of::<u64>() } else { WORD };
+
 /// What a slab's 15-bit count can hold.
 #[doc(alias = "MAX_OBJS_PER_PAGE")]
 pub(crate) const MAX_OBJECTS: usize = 0x7fff;
@@ -175,7 +179,7 @@ impl Geometry {
     pub fn alignment(self, spec: &CacheSpec<'_>, size: usize) -> usize {
         let by_line = spec.flags.contains(CacheFlags::HWCACHE_ALIGN);
         let line = if by_line { size.next_power_of_two().min(self.cache_line) } else { 0 };
-        spec.align.max(line).max(WORD)
+        spec.align.max(line).max(MIN_ALIGN)
     }
 
     /// The smallest order that holds enough objects and wastes little.

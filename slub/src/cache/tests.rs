@@ -140,6 +140,7 @@ fn a_cache_runs_on_foreign_pages_and_passes_on_its_callers_flags() {
     caches.start(&options).unwrap();
     let cache = caches.create(CacheSpec::new("inode", 600), &options).unwrap();
     env.asked.borrow_mut().clear();
+    env.returned.set(0);
 
     let (gfp, node) = (Gfp::ATOMIC | Gfp::THISNODE, Some(NodeId::new(0)));
     let request = Request { gfp, node, size: 600, caller: Location::caller() };

@@ -39,7 +39,7 @@ pub(crate) fn report_pointer<E: CacheEnv>(
 }
 
 #[doc(alias = "might_alloc")]
-#[inline]
+#[cfg_attr(not(debug_assertions), inline(always))]
 pub(crate) fn check_context<E: CacheEnv>(
     env: &E,
     gfp: Gfp,

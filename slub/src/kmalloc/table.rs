@@ -123,7 +123,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         self.caches().describe_own(record, spec, options)
     }
 
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn link(self, kind: Kind, class: Class) -> Option<&'a OwnCache> {
         let table = &self.state().table;
         let row = match kind.index().checked_sub(Kind::FIXED) {
@@ -137,7 +137,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     #[doc(alias = "kmalloc_slab")]
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn small_cache(self, last_byte: usize, gfp: Gfp, caller: Caller) -> Option<Slabs<'a, E>> {
-        if E::TINY || last_byte >= self.state().table.limit.get() {
+        if E::TINY || !self.state().table.limit.exceeds(last_byte) {
             return None;
         }
         // SAFETY: the limit is at most `SMALL`, and was raised only after every cache was made.
@@ -154,7 +154,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// kind of cache.
     #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) unsafe fn cache_by_size(self, last_byte: usize) -> Option<Slabs<'a, E>> {
-        if E::TINY || Self::RANDOM_KMALLOC || last_byte >= self.state().table.sized_frees.get() {
+        if E::TINY || Self::RANDOM_KMALLOC || !self.state().table.sized_frees.exceeds(last_byte) {
             return None;
         }
         // SAFETY: the word is at most `SMALL`. Whatever hands out a small layout from anywhere else

@@ -31,7 +31,7 @@ impl Regions {
     }
 
     /// The region that most likely has `address`.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub fn guess<E: Env>(&self, address: usize) -> RegionRef {
         self.sections.get::<E>()[(address >> SECTION_SHIFT) % SECTIONS].get()
     }

@@ -22,7 +22,7 @@ fn acquire<'a, T>(mutex: &'a SpinMutex<T>, platform: &impl Platform) -> Guard<'a
     }
 }
 
-#[inline]
+#[cfg_attr(not(debug_assertions), inline(always))]
 fn wait_until_free<T>(mutex: &SpinMutex<T>, platform: &impl Platform) {
     while mutex.is_locked() {
         platform.relax();

@@ -71,6 +71,7 @@ macro_rules! cmpxchg16b {
         'swap: {
             #[cfg(not(slub_old_rustc))]
             $crate::platform::x86_64::cmpxchg16b!($operand, $address, $old, $new; "jne {}", label {
+                #[allow(clippy::incompatible_msrv, reason = "the compiler is new enough")]
                 $crate::compat::cold_path();
                 break 'swap false;
             });

@@ -22,7 +22,11 @@ pub(super) const CPU_LIMIT: usize = CpuId::LIMIT;
 
 static POOL: Mutex<Pool> = Mutex::new(Pool::new());
 
+#[cfg(not(slub_old_rustc))]
 std::thread_local!(static TASK: Task = const { Task::new(&POOL) });
+// A constant could not refer to the pool then. This allocates nothing either, and only tests a flag.
+#[cfg(slub_old_rustc)]
+std::thread_local!(static TASK: Task = Task::new(&POOL));
 
 static_assertions::const_assert!(!core::mem::needs_drop::<Task>());
 

@@ -17,6 +17,7 @@
 //! compile them with its own.
 
 #![allow(unsafe_code)]
+#![allow(clippy::incompatible_msrv, reason = "an older compiler gets another `cold_path`")]
 
 use core::cell::Cell;
 use core::mem::ManuallyDrop;
