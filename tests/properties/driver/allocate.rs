@@ -17,6 +17,7 @@ use crate::calls::{Spec, Wish};
 use crate::ledger::{Block, Origin};
 
 const PAGE: usize = 4096;
+const WORD: usize = size_of::<usize>();
 const ZONES: Gfp = Gfp::DMA.union(Gfp::DMA32);
 
 fn highest_zone(gfp: Gfp) -> ZoneKind {
@@ -105,7 +106,7 @@ impl<const H: u32> Driver<'_, H> {
     }
 
     fn track_object(&mut self, start: NonNull<u8>, spec: Spec, request: (Gfp, Option<NodeId>)) {
-        let layout = Layout::from_size_align(spec.size, spec.align.max(8)).unwrap();
+        let layout = Layout::from_size_align(spec.size, spec.align.max(WORD)).unwrap();
         let origin = Origin::Cache { constructed: spec.constructed };
         self.track(self.describe(start, layout, origin, request), request.0);
     }
