@@ -8,6 +8,8 @@ permissions:
 jobs:
   test:
     runs-on: ubuntu-latest
+    # Debian 12 has the compilers and the QEMU that the tests unpack.
+    container: rust:bookworm
     timeout-minutes: 90
     steps:
       - uses: actions/checkout@v4
