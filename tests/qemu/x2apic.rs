@@ -27,3 +27,11 @@ fn the_torture_passes_on_dense_and_sparse_ids() {
         torture_on(machine).prints(ids).counts_some(&["vmalloc areas", "CPUs taken offline"]);
     }
 }
+
+#[test]
+#[ignore = "may download a newer QEMU; `cargo xtask test --all` runs it"]
+fn a_cpu_whose_id_needs_more_than_a_byte_takes_part() {
+    let far_cpu = "qemu64-x86_64-cpu,socket-id=287,core-id=0,thread-id=0";
+    let machine = format!("-smp 2,sockets=288,maxcpus=288 -- -machine q35 -device {far_cpu}");
+    main_job(&format!("--x2apic {machine}")).prints("In x2APIC mode, with the ids 0 1 287.");
+}
