@@ -39,7 +39,7 @@
 //!
 //! The feature `std` adds `Hosted`, the platform for an ordinary program, on which most of the
 //! examples run. The feature `allocator-api2` adds `Heap::allocator`, for collections in a chosen
-//! heap and node.
+//! heap and node. The feature `critical-section` is for CPUs without compare-and-swap.
 //!
 //! # Layers
 //!
@@ -62,6 +62,8 @@
 // A file that touches raw memory allows it. The others forbid it, unless they contain such a file.
 #![deny(unsafe_code)]
 #![warn(missing_debug_implementations)]
+// The model checker's package may use a newer Rust than this one.
+#![cfg_attr(slub_model, allow(clippy::manual_is_multiple_of))]
 
 #[cfg(any(feature = "std", test))]
 extern crate std;
