@@ -1,5 +1,9 @@
-//! Sets `cfg(slub_old_rustc)` for a compiler before 1.95, which lacks jumps out of `asm!` or
-//! `cold_path`. The fast paths then take a few more instructions.
+//! Tells the source how it is being built.
+//!
+//! - `slub_compact`: for size or for debugging. Nothing is then forced inline, which would add to the
+//!   code, and without optimisation would add the stack frames together.
+//! - `slub_old_rustc`: by a compiler before 1.95, which may lack jumps out of `asm!` and `cold_path`.
+//!   The fast paths then take a few more instructions.
 
 use std::env;
 use std::process::Command;
@@ -14,6 +18,10 @@ fn minor_version() -> Option<u32> {
 
 fn main() {
     println!("cargo::rerun-if-changed=build.rs");
+    let is_for_speed = env::var("OPT_LEVEL").is_ok_and(|level| ["1", "2", "3"].contains(&&*level));
+    if !is_for_speed || env::var_os("CARGO_CFG_DEBUG_ASSERTIONS").is_some() {
+        println!("cargo::rustc-cfg=slub_compact");
+    }
     if minor_version().is_none_or(|minor| minor < 95) {
         println!("cargo::rustc-cfg=slub_old_rustc");
     }

@@ -66,7 +66,7 @@ impl Gfp {
     }
 
     /// Whether `kmalloc` would use a cache other than the plain one of its size.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(crate) fn picks_cache(self) -> bool {
         self.intersects(Self::ZONES | Self::RECLAIMABLE | Self::ACCOUNT)
     }

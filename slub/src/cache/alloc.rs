@@ -13,7 +13,7 @@ use crate::{Gfp, NodeId, Platform, Stat};
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Allocates by way of a new free list, cheapest source first.
     #[doc(alias = "___slab_alloc")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn alloc_slow(self, request: Request) -> Option<Object> {
         self.count(Stat::AllocSlowpath);
         let node = request.node.filter(|&node| self.env.source().has_memory(node));
@@ -31,7 +31,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Takes what has been freed to this CPU's slab. If it fails, the CPU is left with no slab.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn take_remote_frees(self, cpu: &CpuSlab, node: Option<NodeId>) -> Option<Object> {
         let slab = cpu.slab.get()?;
         if !is_on(slab, node) {
@@ -57,7 +57,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Takes the first slab on this CPU's partial list that is on `node`, and gives up those before it.
     /// The CPU must have no slab.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn take_cpu_partial(self, cpu: &CpuSlab, node: Option<NodeId>) -> Option<Object> {
         loop {
             let slab = Slab(cpu.partial.pop()?);
@@ -201,7 +201,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 }
 
 #[doc(alias = "node_match")]
-#[cfg_attr(not(debug_assertions), inline(always))]
+#[cfg_attr(not(slub_compact), inline(always))]
 fn is_on(slab: Slab, node: Option<NodeId>) -> bool {
     node.is_none_or(|node| slab.0.node() == node)
 }

@@ -47,7 +47,7 @@ fn place(object: Object) -> (usize, usize, u64) {
 }
 
 impl<E: CacheEnv> Slabs<'_, E> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn may_charge_singly(self) -> bool {
         E::CALLBACKS
             && self.cache.has(CacheFlags::RECLAIM_ACCOUNT.union(CacheFlags::CACHE_DMA))

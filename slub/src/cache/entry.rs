@@ -13,7 +13,7 @@ use crate::{AllocError, CacheFlags, Event, Fault, Gfp, Hardening};
 
 impl<E: CacheEnv> Slabs<'_, E> {
     #[doc(alias = "slab_alloc_node")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn alloc(self, request: Request) -> Result<NonNull<u8>, AllocError> {
         let object = match self.alloc_quick(request)? {
             Some(object) => object,
@@ -23,7 +23,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// The first step of [`alloc`](Self::alloc): the hooks' consent, and the fast path.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn alloc_quick(self, request: Request) -> Result<Option<Object>, AllocError> {
         self.pre_alloc_hook(request)?;
         let node = request.node;
@@ -31,7 +31,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// The second, if the first found nothing.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn alloc_after_miss(self, request: Request) -> Result<Object, AllocError> {
         match request {
             Request { node: Some(_), .. } => self.alloc_missed_on_node(request),
@@ -41,7 +41,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// The last: the charge, the zeroing and the event.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn finish_alloc(self, object: Object, request: Request) -> Result<NonNull<u8>, AllocError> {
         if !self.charge(object, request.gfp) {
             self.return_to_slabs(&mut [object], request.caller);
@@ -66,13 +66,13 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     #[doc(alias = "slab_pre_alloc_hook")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn pre_alloc_hook(self, request: Request) -> Result<(), AllocError> {
         check_context(self.env, request.gfp, Some(self.cache), request.caller);
         if self.env.fail_alloc(self.cache, request.gfp) { Err(AllocError) } else { Ok(()) }
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn charge(self, object: Object, gfp: Gfp) -> bool {
         if self.cache.has(CacheFlags::ACCOUNT) {
             self.env.charge(object.as_ptr(), self.cache.layout.size)
@@ -82,7 +82,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
         }
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn uncharge(self, object: Object) {
         if self.cache.has(CacheFlags::ACCOUNT)
             || self.may_charge_singly() && self.forget_charge(object)
@@ -93,7 +93,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Zeroes what needs it, and tells the hooks.
     #[doc(alias = "slab_post_alloc_hook")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn post_alloc_hook(self, object: Object, request: Request) -> NonNull<u8> {
         let Request { gfp, node, size, caller } = request;
         let cache = self.cache;
@@ -123,14 +123,14 @@ impl<E: CacheEnv> Slabs<'_, E> {
     const HIDES_FREE_POINTER: bool =
         E::HARDENING.intersects(Hardening::INIT_ON_FREE.union(Hardening::ENCODE_POINTERS));
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn may_wipe(self) -> bool {
         !self.cache.preserves_objects() && !self.cache.has(CacheFlags::POISON)
     }
 
     /// Frees what the caller says is a live object of this cache.
     #[doc(alias = "slab_free")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn free(self, object: Object, caller: Caller) {
         if !self.intercept(object, caller) {
             self.free_to_lists(object, caller);
@@ -138,7 +138,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// The same, for a caller that has looked up the object's `slab`.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn free_in(self, slab: Slab, object: Object, caller: Caller) {
         if !self.intercept(object, caller) && !self.push(Chain::of(object), Some(slab)) {
             self.free_elsewhere(slab, object, caller);
@@ -146,7 +146,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// What comes before the free lists: the hooks, then the sheaves. True if the free ends there.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn intercept(self, object: Object, caller: Caller) -> bool {
         if E::HARDENING.contains(Hardening::INIT_ON_FREE) && self.slab_of(object, caller).is_none()
         {
@@ -162,7 +162,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Tells the hooks, and wipes the object if need be. A debug cache does that after its checks.
     #[doc(alias = "slab_free_hook")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn free_hook(self, object: Object, caller: Caller) {
         self.env.event(Event::Free { cache: Some(self.cache), object: object.as_ptr(), caller });
         if !self.always_locks() {
@@ -172,14 +172,14 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Zeroes an object that is being freed, if the heap is hardened so.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn wipe(self, object: Object) {
         if E::HARDENING.contains(Hardening::INIT_ON_FREE) && self.may_wipe() {
             self.zero(object, self.cache.object_size());
         }
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn free_to_lists(self, object: Object, caller: Caller) {
         if E::TINY {
             self.free_after_search(object, caller);
@@ -225,7 +225,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// The slab of an object that is being freed. If it is not this cache's, the free is dealt with.
     #[doc(alias = "cache_from_obj")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn slab_of(self, object: Object, caller: Caller) -> Option<Slab> {
         match self.caches().slab_at(object.addr()) {
             Some((slab, cache)) if self.cache.is(cache) => Some(slab),
@@ -237,7 +237,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// With hardening, reports a chain that ends in the object that it is about to be put in front of.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn caught_double_free(self, chain: Chain, head: Option<Object>) -> bool {
         let caught = E::HARDENING.contains(Hardening::ENCODE_POINTERS) && head == Some(chain.tail);
         if caught {

@@ -84,7 +84,7 @@ pub(crate) trait CacheEnv: Env {
         Ok(table)
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn give_pages(&self, block: Page, cache: Option<&KmemCache>) {
         self.event(Event::PagesReturned { order: block.order(), node: block.node(), cache });
         self.source().give(block);
@@ -102,27 +102,27 @@ pub(crate) trait CacheEnv: Env {
         lock.lock(irq)
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn event(&self, event: Event<'_>) {
         call_hook(self, (), |hooks| hooks.event(event));
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn fail_alloc(&self, cache: &KmemCache, gfp: Gfp) -> bool {
         call_hook(self, false, |hooks| hooks.fail_alloc(cache, gfp))
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn fail_pages(&self, order: Order, cache: Option<&KmemCache>) -> bool {
         call_hook(self, false, |hooks| hooks.fail_pages(order, cache))
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn charge(&self, object: NonNull<u8>, bytes: usize) -> bool {
         call_hook(self, true, |hooks| hooks.charge(object, bytes))
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn uncharge(&self, object: NonNull<u8>, bytes: usize) {
         call_hook(self, (), |hooks| hooks.uncharge(object, bytes));
     }
@@ -139,7 +139,7 @@ pub(crate) trait CacheEnv: Env {
 
 /// Outside a critical section, unwinding is like a task that never runs again: it leaks what it held.
 /// Inside one it would leave a list half changed.
-#[cfg_attr(not(debug_assertions), inline(always))]
+#[cfg_attr(not(slub_compact), inline(always))]
 fn call_hook<E: CacheEnv, R>(env: &E, unhooked: R, hook: impl FnOnce(&E::Hooks) -> R) -> R {
     if !E::CALLBACKS {
         return unhooked;

@@ -20,22 +20,19 @@
 
 use super::cpu::TID_STEP;
 use super::{CacheEnv, Chain, CpuSlab, Object, Slab, Slabs};
-use crate::platform::IrqGuard;
 use crate::{CpuPair, NodeId, PairValue, Platform, Stat};
-
-/// Whether a `tid` is too wide ever to repeat.
-const WIDE_TID: bool = usize::BITS >= 64;
 
 /// One attempt's way to its CPU's free list and `tid`.
 struct Attempt<'a, P: Platform> {
     pair: CpuPair<'a, P>,
-    irq: Option<IrqGuard<'a, P>>,
+    #[cfg(target_pointer_width = "32")]
+    irq: crate::platform::IrqGuard<'a, P>,
 }
 
 impl<'a, E: CacheEnv> Slabs<'a, E> {
     /// Takes the first object of this CPU's free list, if there is one and it is on `node`.
     #[doc(alias = "__slab_alloc_node")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn pop(self, node: Option<NodeId>) -> Option<Object> {
         if E::TINY {
             return None;
@@ -58,7 +55,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     /// Puts `chain` on this CPU's free list, if it belongs to this CPU's slab. A caller that has
     /// looked up the chain's `slab` makes that test shorter.
     #[doc(alias = "do_slab_free")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn push(self, chain: Chain, slab: Option<Slab>) -> bool {
         if E::TINY {
             return false;
@@ -83,28 +80,32 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
 
     /// One attempt reads everything through this one reference. If it asked for its CPU again, it
     /// could mix one CPU's `tid` with another's slab, and then move back in time for the swap.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn this_cpu(self) -> (Attempt<'a, E::Platform>, &'a CpuSlab) {
-        let irq = if WIDE_TID { None } else { Some(self.env.mask()) };
-        (Attempt { pair: self.cpu_pair(), irq }, self.cpus().current(self.env.platform()))
+        let attempt = Attempt {
+            pair: self.cpu_pair(),
+            #[cfg(target_pointer_width = "32")]
+            irq: self.env.mask(),
+        };
+        (attempt, self.cpus().current(self.env.platform()))
     }
 
     /// Changes the head from `old` to `new`, if nothing has happened since `tid` was read.
     #[doc(alias = "__update_cpu_freelist_fast")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn commit(
         self,
-        Attempt { pair, irq }: Attempt<'_, E::Platform>,
+        attempt: Attempt<'_, E::Platform>,
         tid: usize,
         old: Option<Object>,
         new: Option<Object>,
     ) -> bool {
         let old = PairValue { head: Object::to_head(old), tag: tid };
         let new = PairValue { head: Object::to_head(new), tag: tid.wrapping_add(TID_STEP) };
-        let swapped = match irq {
-            None => self.env.platform().compare_exchange_on_cpu(pair, old, new),
-            Some(irq) => pair.compare_exchange_under(&irq, old, new),
-        };
+        #[cfg(target_pointer_width = "64")]
+        let swapped = self.env.platform().compare_exchange_on_cpu(attempt.pair, old, new);
+        #[cfg(target_pointer_width = "32")]
+        let swapped = attempt.pair.compare_exchange_under(&{ attempt.irq }, old, new);
         if !swapped {
             self.count(Stat::CmpxchgDoubleCpuFail);
         }

@@ -10,7 +10,7 @@ use crate::platform::CriticalSection;
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Frees to a slab that is not this CPU's. Only a free that empties the slab takes a lock.
     #[doc(alias = "__slab_free")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn free_to_slab(self, slab: Slab, chain: Chain) {
         self.count(Stat::FreeSlowpath);
         loop {
@@ -28,14 +28,14 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Puts `chain` in front of the slab's free list, unless its state is no longer `old`.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn splice(self, slab: Slab, old: SlabState, chain: Chain) -> bool {
         self.set_next(chain.tail, old.free);
         self.update(slab, old, old.after_free(chain.head, chain.len))
     }
 
     /// After a free to a slab whose state was `old`: one that was full and nobody's is now ours.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn after_slab_free(self, slab: Slab, old: SlabState) {
         if old.is_frozen() {
             self.count(Stat::FreeFrozen);
@@ -115,7 +115,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Takes away this CPU's slab, and says whether it had one.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn deactivate(self, cpu: &CpuSlab) -> bool {
         cpu.unload().map(|(slab, head)| self.unfreeze(slab, head)).is_some()
     }

@@ -105,7 +105,7 @@ impl KmemCache {
 
     /// Whether it has any of [`CacheFlags::DEBUG`].
     #[doc(alias = "kmem_cache_debug")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn is_debug(&self) -> bool {
         self.has(CacheFlags::DEBUG)
     }
@@ -124,7 +124,7 @@ impl KmemCache {
 
     /// The bytes of an object that its caller may use.
     #[doc(alias = "kmem_cache_size")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn object_size(&self) -> usize {
         self.object_size.get()
     }
@@ -181,13 +181,13 @@ impl KmemCache {
         self.sheaf_capacity
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(crate) fn has(&self, any: CacheFlags) -> bool {
         self.flags.intersects(any)
     }
 
     /// Whether a free object's contents must be left alone.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(crate) fn preserves_objects(&self) -> bool {
         self.constructor.is_some() || self.has(CacheFlags::TYPESAFE_BY_RCU)
     }
@@ -221,7 +221,7 @@ impl KmemCache {
         NodeId::all(self.nodes.len()).map(|id| (id, self.node(id)))
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(crate) fn is(&self, other: NonNull<Self>) -> bool {
         ptr::eq(self, other.as_ptr())
     }

@@ -139,17 +139,17 @@ pub(crate) struct Caches<'a, E> {
 crate::macros::impl_copy!([E] Caches<'_, E>);
 
 impl<'a, E: CacheEnv> Caches<'a, E> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn of(env: &'a E) -> Self {
         Self { env }
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn set(self) -> &'a CacheSet {
         self.env.cache_set()
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn own_cache(self, link: &OwnCache) -> Option<Slabs<'a, E>> {
         link.get().map(|cache| Slabs { env: self.env, cache })
     }
@@ -174,20 +174,20 @@ pub(crate) struct Request {
 }
 
 impl<'a, E: CacheEnv> Slabs<'a, E> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn caches(self) -> Caches<'a, E> {
         Caches::of(self.env)
     }
 
     /// Notes that a branch was taken.
     #[doc(alias = "stat")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn count(self, stat: Stat) {
         self.count_many(stat, 1);
     }
 
     #[doc(alias = "stat_add")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn count_many(self, stat: Stat, count: usize) {
         if count == 0 {
             return;
@@ -199,13 +199,13 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     }
 
     /// Whether it has any of the debug flags `any`, which a tiny heap's caches never have.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn debugs(self, any: CacheFlags) -> bool {
         !E::TINY && self.cache.has(any)
     }
 
     /// Whether its slabs stay with their nodes, and every call takes a node's lock.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn always_locks(self) -> bool {
         E::TINY || self.cache.has(CacheFlags::DEBUG.union(CacheFlags::NO_PER_CPU))
     }
@@ -216,7 +216,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
         !E::CALLBACKS && self.env.is_inside()
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn note_locked_instruction(self) {
         self.env.event(Event::LockedInstruction { cache: self.cache });
     }

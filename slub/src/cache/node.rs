@@ -108,7 +108,7 @@ impl LockedNode<'_> {
         slab.0.set_role(Role::Slab);
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn count_in(&self, slab: Slab) {
         slab.0.set_role(Role::NodePartial);
         self.nr_partial.add_unlocked(1);

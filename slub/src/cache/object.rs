@@ -23,41 +23,41 @@ impl Object {
     /// # Safety
     /// `address` must be an object of the cache that it will be used with, and nobody's but the
     /// caller's before anything is written through it.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub unsafe fn new(address: NonNull<u8>) -> Self {
         Self(address)
     }
 
     /// # Safety
     /// `head` must be null, or have been read from a free list.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub unsafe fn from_head(head: *mut u8) -> Option<Self> {
         NonNull::new(head).map(Self)
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn to_head(object: Option<Self>) -> *mut u8 {
         object.map_or(ptr::null_mut(), |object| object.0.as_ptr())
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn as_ptr(self) -> NonNull<u8> {
         self.0
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn addr(self) -> usize {
         self.0.addr().get()
     }
 }
 
 impl Handle for Object {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn into_raw(self) -> NonNull<u8> {
         self.0
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     unsafe fn from_raw(raw: NonNull<u8>) -> Self {
         Self(raw)
     }
@@ -73,7 +73,7 @@ pub(crate) struct Chain {
 }
 
 impl Chain {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn of(object: Object) -> Self {
         Self { head: object, tail: object, len: 1 }
     }
@@ -83,7 +83,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// What follows `object` on its free list. If `object` has just been taken by someone else, the
     /// result is noise: see [`sync::peek`].
     #[doc(alias("get_freepointer", "get_freepointer_safe"))]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn next(self, object: Object) -> Option<Object> {
         // SAFETY: the word is aligned, and in a slot that is or was this cache's, or for a stale view
         // that `index_of` has found in a block. Either lies in memory that the heap keeps mapped.
@@ -92,13 +92,13 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     #[doc(alias = "set_freepointer")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn set_next(self, object: Object, next: Option<Object>) {
         self.write_free_pointer(object, self.encode(object, Object::to_head(next)));
     }
 
     /// The store is relaxed: whatever passes the object to another CPU releases it. See [`sync`].
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn write_free_pointer(self, object: Object, value: *mut u8) {
         sync::step();
         // SAFETY: the free pointer is an aligned word of the object's slot, and the object is ours.
@@ -109,7 +109,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// Encodes or decodes a free pointer. Its own address is mixed in with its bytes reversed, or
     /// the high bits of the two would cancel out and lay bare the secret's.
     #[doc(alias("freelist_ptr_encode", "freelist_ptr_decode"))]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn encode(self, object: Object, pointer: *mut u8) -> *mut u8 {
         if !E::HARDENING.contains(Hardening::ENCODE_POINTERS) {
             return pointer;
@@ -125,7 +125,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Zeroes the first `bytes` of an object.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn zero(self, object: Object, bytes: usize) {
         debug_assert!(bytes <= self.cache.layout.size);
         // SAFETY: callers pass at most the object's size, and the object is ours.

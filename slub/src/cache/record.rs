@@ -31,12 +31,12 @@ unsafe impl Sync for Nodes {}
 impl Nodes {
     pub(super) const NONE: Self = Self(NonNull::slice_from_raw_parts(NonNull::dangling(), 0));
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn len(&self) -> usize {
         self.0.len()
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn get(&self, node: NodeId) -> &NodeSlabs {
         // SAFETY: the array and the nodes are freed only with the record that holds `self`.
         unsafe { self.0.as_ref()[node.index()].as_ref() }

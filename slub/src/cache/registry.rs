@@ -60,12 +60,12 @@ unsafe impl<E: CacheEnv> Send for CacheRef<'_, E> {}
 unsafe impl<E: CacheEnv> Sync for CacheRef<'_, E> {}
 
 impl<'a, E: CacheEnv> CacheRef<'a, E> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn env(&self) -> &'a E {
         self.env
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn slabs(&self) -> Slabs<'_, E> {
         Slabs { env: self.env, cache: self }
     }
@@ -80,7 +80,7 @@ impl<'a, E: CacheEnv> CacheRef<'a, E> {
 impl<E: CacheEnv> core::ops::Deref for CacheRef<'_, E> {
     type Target = KmemCache;
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn deref(&self) -> &KmemCache {
         // SAFETY: the pin keeps the record.
         unsafe { self.cache.as_ref() }

@@ -12,7 +12,7 @@ use crate::{PairValue, Platform, Stat};
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Replaces `old` by `new`, unless another CPU has changed the slab since `old` was read.
     #[doc(alias = "slab_update_freelist")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn update(self, slab: Slab, old: SlabState, new: SlabState) -> bool {
         self.note_locked_instruction();
         let swapped = if Pair::can_swap() {
@@ -49,7 +49,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// Takes the slab's whole free list for this CPU. The slab ends up frozen if there was one, and
     /// otherwise full and nobody's.
     #[doc(alias("get_freelist", "freeze_slab"))]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn take_free_list(self, slab: Slab) -> Option<Object> {
         loop {
             let old = slab.state();

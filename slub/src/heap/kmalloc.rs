@@ -24,7 +24,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// unsafe { heap.kfree(object.as_ptr()) };
     /// # Ok::<(), Box<dyn core::error::Error>>(())
     /// ```
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     #[track_caller]
     pub fn kmalloc(&self, size: usize, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
         Kmalloc::of(self).serve(Request { gfp, node: None, size, caller: Location::caller() })
@@ -104,7 +104,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Safety
     /// Any other `object` must be live and from this heap, and is not used again. Its cache must
     /// not be destroyed before this call has returned.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     #[track_caller]
     pub unsafe fn kfree(&self, object: *mut u8) {
         // SAFETY: the caller's promise is passed on.

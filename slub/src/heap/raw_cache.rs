@@ -35,7 +35,7 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
         Self(view)
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     #[track_caller]
     fn request(&self, gfp: Gfp, node: Option<NodeId>) -> Result<Request, AllocError> {
         if self.heap().refuses_call() {
@@ -46,7 +46,7 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
 
     /// An object, from this CPU's node if it can be.
     #[doc(alias = "kmem_cache_alloc")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     #[track_caller]
     pub fn alloc(&self, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
         self.slabs().alloc(self.request(gfp, None)?)
@@ -65,7 +65,7 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     /// # Safety
     /// `object` must be live and from this cache, and is not used again.
     #[doc(alias = "kmem_cache_free")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     #[track_caller]
     pub unsafe fn free(&self, object: NonNull<u8>) {
         if !self.heap().refuses_call() {
@@ -151,7 +151,7 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
 impl<'h, P: Platform, H: Hooks> Deref for RawCache<'h, P, H> {
     type Target = CacheView<'h, P, H>;
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn deref(&self) -> &Self::Target {
         &self.0
     }

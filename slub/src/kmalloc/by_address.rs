@@ -17,7 +17,7 @@ use crate::{AllocError, CacheFlags, Fault, Gfp, Hardening};
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// # Safety
     /// As for [`Heap::kfree`](crate::Heap::kfree).
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     #[track_caller]
     pub unsafe fn kfree(self, object: *mut u8) {
         match self.caches().guess_owner(object.addr()) {
@@ -51,7 +51,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
 
     /// # Safety
     /// As for [`kfree`](Self::kfree). If the object is in a slab, the caller must not be a hook.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub unsafe fn free_by_address(self, object: *mut u8, caller: Caller) {
         let Some(object) = NonNull::new(object).filter(|&object| object != ZERO_SIZE_PTR) else {
             return;

@@ -49,22 +49,22 @@ pub(crate) struct Kmalloc<'a, E> {
 crate::macros::impl_copy!([E] Kmalloc<'_, E>);
 
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn of(env: &'a E) -> Self {
         Self { env }
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn state(self) -> &'a KmallocState {
         self.env.kmalloc_state()
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn caches(self) -> Caches<'a, E> {
         Caches::of(self.env)
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn pages(self) -> Pages<'a, E> {
         Pages::of(self.env)
     }
@@ -80,7 +80,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     }
 
     #[doc(alias = "__do_kmalloc_node")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn serve(self, request: Request) -> Result<NonNull<u8>, AllocError> {
         if self.env.refuses_call() {
             return Err(AllocError);
@@ -93,7 +93,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     }
 
     /// `gfp` for the cache that it picks, which need not be an accounted one.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn with_charging(gfp: Gfp) -> Gfp {
         if E::CALLBACKS && gfp.contains(Gfp::ACCOUNT) { gfp | Gfp::CHARGE_SINGLY } else { gfp }
     }

@@ -97,7 +97,7 @@ impl Buddy {
         self.enlist(region, address, order, page_shift);
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn enlist(&mut self, region: RegionRef, address: usize, order: Order, page_shift: u32) {
         if let Some(block) = region.start_block(address, order, page_shift) {
             block.set_role(Role::Free);
@@ -105,7 +105,7 @@ impl Buddy {
         }
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn unlist(&mut self, block: Page, order: Order, role: Role) {
         self.lists[order.get()].remove(block);
         block.set_role(role);
@@ -113,7 +113,7 @@ impl Buddy {
 }
 
 /// The block that the one at `address` could merge with now.
-#[cfg_attr(not(debug_assertions), inline(always))]
+#[cfg_attr(not(slub_compact), inline(always))]
 pub(crate) fn free_buddy(
     region: RegionRef,
     address: usize,

@@ -50,13 +50,13 @@ impl CpuPages {
         self.pages.get()
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn stocks(&self, zone: &Zone) -> bool {
         self.zone.get().is_some_and(|own| ptr::eq(own, zone))
     }
 
     /// Counts `blocks` of `order` into the lists, or out of them if it is negative.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn count_blocks(&self, order: Order, blocks: isize) {
         self.pages.add_unlocked(blocks << order.get());
     }
@@ -69,7 +69,7 @@ impl CpuPages {
 }
 
 impl<E: PageEnv> Pages<'_, E> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn cpu_pages<'g>(self, irq: &'g IrqGuard<'_, E::Platform>) -> Option<&'g CpuPages> {
         if E::TINY { None } else { Some(&self.state().cpu_data.get()?.local(irq).pages) }
     }

@@ -93,12 +93,12 @@ unsafe impl Send for Page {}
 unsafe impl Sync for Page {}
 
 impl Handle for Page {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn into_raw(self) -> NonNull<u8> {
         self.0.cast()
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     unsafe fn from_raw(raw: NonNull<u8>) -> Self {
         Self(raw.cast())
     }
@@ -107,7 +107,7 @@ impl Handle for Page {
 impl Deref for Page {
     type Target = Descriptor;
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn deref(&self) -> &Descriptor {
         // SAFETY: a `Page` points into a region's descriptors, which last as long as the heap.
         unsafe { self.0.as_ref() }
@@ -119,7 +119,7 @@ impl Page {
     ///
     /// # Safety
     /// It must be in the same region.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) unsafe fn add(self, pages: usize) -> Self {
         // SAFETY: a region's descriptors are one array.
         Self(unsafe { self.0.add(pages) })
@@ -161,38 +161,38 @@ impl Descriptor {
     }
 
     /// Where the block's memory starts.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn address(&self) -> NonNull<u8> {
         self.address.get().unwrap_or(NonNull::dangling())
     }
 
     /// The same, as a number.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn start(&self) -> usize {
         self.address.get().map_or(0, |address| address.addr().get())
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn order(&self) -> Order {
         Order(self.order.get())
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn set_order(&self, order: Order) {
         self.order.set(order.0);
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn node(&self) -> NodeId {
         NodeId::new(usize::from(self.node.get()) % NodeId::LIMIT)
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn zone(&self) -> u8 {
         self.zone.get()
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn is(&self, role: Role) -> bool {
         self.role.get() == role as u8
     }
@@ -201,7 +201,7 @@ impl Descriptor {
         Role::ALL.get(usize::from(self.role.get())).copied().unwrap_or(Role::Interior)
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn set_role(&self, role: Role) {
         self.role.set(role as u8);
     }

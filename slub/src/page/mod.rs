@@ -102,7 +102,7 @@ pub(crate) struct PageLayout {
 }
 
 impl PageLayout {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn block(order: Order) -> Self {
         Self { pages: order.pages(), align: order.pages() }
     }
@@ -113,12 +113,12 @@ impl PageLayout {
 }
 
 impl<'a, E: PageEnv> Pages<'a, E> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn of(env: &'a E) -> Self {
         Self { env }
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn state(self) -> &'a PageAllocator {
         self.env.page_allocator()
     }
@@ -166,7 +166,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     }
 
     /// Frees what [`take_block`](Self::take_block) gave.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn give_block(self, block: Page) {
         self.env.block_returned(block.order(), block.node());
         self.give(block);

@@ -88,12 +88,12 @@ pub(crate) struct RegionRef(NonNull<RegionMap>);
 unsafe impl Send for RegionRef {}
 
 impl Handle for RegionRef {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn into_raw(self) -> NonNull<u8> {
         self.0.cast()
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     unsafe fn from_raw(raw: NonNull<u8>) -> Self {
         Self(raw.cast())
     }
@@ -102,7 +102,7 @@ impl Handle for RegionRef {
 impl Deref for RegionRef {
     type Target = RegionMap;
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn deref(&self) -> &RegionMap {
         // SAFETY: headers last as long as the heap.
         unsafe { self.0.as_ref() }
@@ -139,7 +139,7 @@ impl RegionRef {
     }
 
     /// The page that holds `address`, if this region has described it.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn page_at(self, address: usize, page_shift: u32) -> Option<Page> {
         let offset = address.wrapping_sub(self.start.addr());
         // SAFETY: there is a descriptor behind the header for each page within `described`.
@@ -164,7 +164,7 @@ impl RegionRef {
         Some(page)
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn pointer(self, address: usize) -> Option<NonNull<u8>> {
         NonNull::new(self.start.with_addr(address))
     }
@@ -188,7 +188,7 @@ impl RegionCell {
         Self(AtomicPtr::new(ptr::from_ref(&NOWHERE).cast_mut()))
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn get(&self) -> RegionRef {
         // SAFETY: it holds a published header, or `NOWHERE`, which describes no page.
         RegionRef(unsafe { NonNull::new_unchecked(self.0.load(Acquire)) })
@@ -220,7 +220,7 @@ impl SectionsCell {
         }))
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn get<E: Env>(&self) -> &Sections {
         assert!(!E::TINY);
         // SAFETY: in any other heap it is never null, and tables last as long as the heap.

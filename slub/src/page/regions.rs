@@ -31,7 +31,7 @@ impl Regions {
     }
 
     /// The region that most likely has `address`.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn guess<E: Env>(&self, address: usize) -> RegionRef {
         self.sections.get::<E>()[(address >> SECTION_SHIFT) % SECTIONS].get()
     }

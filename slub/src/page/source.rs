@@ -30,7 +30,7 @@ pub(crate) unsafe trait PageSource: Copy {
     fn page_at(self, address: usize) -> Option<Page>;
 
     /// The same, for a fast path. It may miss a page that takes a search to find.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn guess_page_at(self, address: usize) -> Option<Page> {
         self.page_at(address)
     }
@@ -92,7 +92,7 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
         }
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn give(self, block: Page) {
         let irq = self.env.enter_critical();
         if !self.give_cached(&irq, block) {
@@ -100,7 +100,7 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
         }
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn page_at(self, address: usize) -> Option<Page> {
         match self.guess_page_at(address) {
             None if !E::TINY => {
@@ -110,7 +110,7 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
         }
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn guess_page_at(self, address: usize) -> Option<Page> {
         let regions = &self.state().regions;
         if E::TINY { regions.search::<E>(address)? } else { regions.guess::<E>(address) }

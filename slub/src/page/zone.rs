@@ -63,13 +63,13 @@ pub(crate) struct Zone {
 
 impl Zone {
     /// Whether a request may be served from here. One that names no node takes any.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn suits(&self, gfp: Gfp, node: Option<NodeId>) -> bool {
         node.is_none_or(|node| node == self.node)
             && (!gfp.intersects(Gfp::ZONES) || self.kind <= gfp.zone())
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn has(&self, block: Page) -> bool {
         (block.node(), block.zone()) == (self.node, self.kind as u8)
     }
@@ -82,7 +82,7 @@ impl Zone {
     }
 
     /// Notes how many pages are in use, given that `stocked` of those that left are on a CPU's lists.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn note_use(&self, stocked: usize) {
         let used = self.total.get().wrapping_sub(self.free.get()).wrapping_sub(stocked);
         if used > self.peak.get() {

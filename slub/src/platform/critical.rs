@@ -46,12 +46,12 @@ impl Marks {
         self.per_cpu.set(Some(marks));
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn own(&self, platform: &impl Platform) -> Option<&Mark> {
         Some(self.per_cpu.get_without_step()?.current(platform))
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn get(&self, platform: &impl Platform) -> u8 {
         self.own(platform).map_or_else(|| self.get_shared(platform), |mark| mark.load(Relaxed))
     }
@@ -67,7 +67,7 @@ impl Marks {
     }
 
     /// Whether the caller's CPU has any of `bits`.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn has(&self, platform: &impl Platform, bits: u8) -> bool {
         // With interrupts on, the first look may have been at a CPU that the caller has since left.
         self.get(platform) & bits != 0 && self.has_for_certain(platform, bits)
@@ -80,7 +80,7 @@ impl Marks {
         self.get(platform) & bits != 0
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn change(
         &self,
         irq: &IrqGuard<'_, impl Platform>,
@@ -119,7 +119,7 @@ pub(super) struct Restore<'a> {
 }
 
 impl Drop for Restore<'_> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn drop(&mut self) {
         self.mark.store(self.old, Relaxed);
         if let Some(holder) = self.holder {

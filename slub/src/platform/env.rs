@@ -55,7 +55,7 @@ pub(crate) trait Env: Sync + Sized {
     fn cpu_state(&self) -> &CpuState;
 
     /// The bytes in a block of `order`.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn block_bytes(order: Order) -> usize {
         Self::PAGE_SIZE << order.get()
     }
@@ -83,13 +83,13 @@ pub(crate) trait Env: Sync + Sized {
     }
 
     /// Masks interrupts, for a stretch that calls no hook.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn mask(&self) -> IrqGuard<'_, Self::Platform> {
         IrqGuard::new(self.platform())
     }
 
     /// Masks interrupts, for a stretch that may call hooks.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn enter_critical(&self) -> CriticalSection<'_, Self> {
         CriticalSection::enter(self)
     }
@@ -121,14 +121,14 @@ pub(crate) trait Env: Sync + Sized {
     }
 
     /// Whether a public call comes from a hook inside a critical section.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn is_inside(&self) -> bool {
         (Self::CALLBACKS || !Self::TINY) && self.cpu_state().marks.has(self.platform(), INSIDE)
     }
 
     /// The same, at no cost without callbacks. The one hook then is the report, which leaves only
     /// debug caches locked, and they ask for themselves.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn refuses_call(&self) -> bool {
         Self::CALLBACKS && self.is_inside()
     }

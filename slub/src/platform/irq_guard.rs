@@ -19,17 +19,17 @@ pub(crate) struct IrqGuard<'a, P: Platform + ?Sized> {
 }
 
 impl<'a, P: Platform + ?Sized> IrqGuard<'a, P> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn new(platform: &'a P) -> Self {
         Self { platform, state: platform.mask_interrupts(), not_send: PhantomData }
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn platform(&self) -> &'a P {
         self.platform
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn cpu(&self) -> CpuId {
         self.platform.cpu()
     }
@@ -46,7 +46,7 @@ impl<'a, P: Platform + ?Sized> IrqGuard<'a, P> {
 }
 
 impl<P: Platform + ?Sized> Drop for IrqGuard<'_, P> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn drop(&mut self) {
         // SAFETY: guards are locals that are never sent or swapped, so they drop newest first. A
         // masking that a callback has left open since is one that can never be undone.
@@ -62,7 +62,7 @@ pub(crate) struct CriticalSection<'a, E: Env> {
 }
 
 impl<E: Env> Drop for CriticalSection<'_, E> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn drop(&mut self) {
         if E::CALLBACKS {
             // SAFETY: with callbacks, `enter` has written it, and only this drops it.
@@ -74,14 +74,14 @@ impl<E: Env> Drop for CriticalSection<'_, E> {
 impl<'a, E: Env> Deref for CriticalSection<'a, E> {
     type Target = IrqGuard<'a, E::Platform>;
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn deref(&self) -> &Self::Target {
         &self.irq
     }
 }
 
 impl<'a, E: Env> CriticalSection<'a, E> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn enter(env: &'a E) -> Self {
         let (irq, mut mark) = (env.mask(), MaybeUninit::uninit());
         if E::CALLBACKS {

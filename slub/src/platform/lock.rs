@@ -22,7 +22,7 @@ fn acquire<'a, T>(mutex: &'a SpinMutex<T>, platform: &impl Platform) -> Guard<'a
     }
 }
 
-#[cfg_attr(not(debug_assertions), inline(always))]
+#[cfg_attr(not(slub_compact), inline(always))]
 fn wait_until_free<T>(mutex: &SpinMutex<T>, platform: &impl Platform) {
     while mutex.is_locked() {
         platform.relax();

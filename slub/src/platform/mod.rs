@@ -310,7 +310,7 @@ pub unsafe trait Platform: Sync {
     /// caches' worth. A cache that finds the area full takes a lock in every call: see
     /// [`has_per_cpu_data`](crate::KmemCache::has_per_cpu_data). A heap that is dropped keeps its share.
     #[doc(alias = "DEFINE_PER_CPU")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn per_cpu_area(&self, cpu: CpuId) -> Option<NonNull<[u8]>> {
         let _ = cpu;
         None
@@ -322,7 +322,7 @@ pub unsafe trait Platform: Sync {
     ///
     /// With interrupts on, it may be the base of any CPU.
     #[doc(alias = "raw_cpu_ptr")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn cpu_base(&self) -> usize {
         position(self, self.cpu())
     }
@@ -335,7 +335,7 @@ pub unsafe trait Platform: Sync {
     /// With 32-bit words the heap does not call this. It masks interrupts for all of the fast path,
     /// so that `tid` cannot come round meanwhile.
     #[doc(alias = "this_cpu_cmpxchg128")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn compare_exchange_on_cpu(
         &self,
         pair: CpuPair<'_, Self>,
@@ -347,7 +347,7 @@ pub unsafe trait Platform: Sync {
 }
 
 /// How far the base of `cpu` lies from a constant of the platform's choice.
-#[cfg_attr(not(debug_assertions), inline(always))]
+#[cfg_attr(not(slub_compact), inline(always))]
 fn position(platform: &(impl Platform + ?Sized), cpu: CpuId) -> usize {
     platform.per_cpu_area(cpu).map_or(cpu.index() * PER_CPU_STRIDE, |part| part.addr().get())
 }

@@ -29,7 +29,7 @@ pub(crate) struct Sheaf(NonNull<Array>);
 unsafe impl Send for Sheaf {}
 
 impl Sheaf {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn array(&mut self) -> &mut Array {
         // SAFETY: a `Sheaf` owns its array.
         unsafe { self.0.as_mut() }
@@ -41,7 +41,7 @@ impl Sheaf {
         unsafe { self.0.as_ref() }.len
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn pop(&mut self) -> Option<Object> {
         let array = self.array();
         array.len = array.len.checked_sub(1)?;
@@ -131,13 +131,13 @@ impl SheafStack {
         Self { top: None }
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn push(&mut self, mut sheaf: Sheaf) {
         sheaf.array().next = self.top.take();
         self.top = Some(sheaf);
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn pop(&mut self) -> Option<Sheaf> {
         let mut sheaf = self.top.take()?;
         self.top = sheaf.array().next.take();
@@ -167,13 +167,13 @@ pub(crate) struct CpuSheaves {
 impl CpuSheaves {
     /// # Safety
     /// `index` must be below the capacity, which is zero unless a sheaf is loaded.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     unsafe fn slot(&self, index: usize) -> NonNull<Object> {
         // SAFETY: so there is a main sheaf, and its array starts with the slots.
         unsafe { self.main.get().unwrap_unchecked().cast::<Object>().add(index) }
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn pop(&self) -> Option<Object> {
         let index = self.len.get().checked_sub(1)?;
         self.len.set(index);
@@ -181,7 +181,7 @@ impl CpuSheaves {
         Some(unsafe { self.slot(index).read() })
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn push(&self, object: Object) -> bool {
         let index = self.len.get();
         if index == self.capacity.get() {
@@ -224,7 +224,7 @@ impl CpuSheaves {
     }
 
     /// The object that [`pop`](Self::pop) would give.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn top(&self) -> Option<Object> {
         // SAFETY: slots below the length hold objects.
         self.len.get().checked_sub(1).map(|index| unsafe { self.slot(index).read() })

@@ -30,26 +30,26 @@ use crate::platform::IrqGuard;
 use crate::{CpuId, Gfp, NodeId, Stat};
 
 impl<'a, E: CacheEnv> Slabs<'a, E> {
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn has_sheaves(self) -> bool {
         E::SHEAVES && self.cache.sheaf_capacity > 0
     }
 
     #[doc(alias = "alloc_from_pcs")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn pop_sheaf(self) -> Option<Object> {
         let object = self.sheaves().local(&self.env.enter_critical()).pop();
         object.inspect(|_| self.count(Stat::AllocCpuSheaf))
     }
 
     /// Whether any object can go in a sheaf unseen: none is another node's, and none needs a check.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn takes_any_object(self) -> bool {
         E::HARDENING.is_empty() && self.cache.nodes.len() == 1
     }
 
     #[doc(alias = "free_to_pcs")]
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn free_to_sheaf(self, object: Object, caller: Caller) {
         if !(self.takes_any_object()
             && self.push_counted(self.sheaves().local(&self.env.enter_critical()), object))
@@ -66,7 +66,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     }
 
     /// Keeps `object` on this CPU, unless it is another node's, or no sheaf can be had.
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn push_sheaf(self, object: Object) -> bool {
         let irq = self.env.enter_critical();
         if !self.is_local(&irq, object) {
@@ -84,7 +84,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
         kept || self.push_with_new_sheaf(object)
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn is_local(self, irq: &IrqGuard<'_, E::Platform>, object: Object) -> bool {
         let is_home = |(slab, _): (Slab, _)| slab.0.node() == self.env.source().home_node(irq);
         self.cache.nodes.len() == 1 || self.caches().slab_at(object.addr()).is_some_and(is_home)
@@ -171,7 +171,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
         refused.or_else(|| barn.take_empty())
     }
 
-    #[cfg_attr(not(debug_assertions), inline(always))]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn push_counted(self, cpu: &CpuSheaves, object: Object) -> bool {
         let kept = cpu.push(object);
         self.count_many(Stat::FreeCpuSheaf, kept.into());
