@@ -127,6 +127,19 @@ impl Hooks for Watched {
 }
 
 #[test]
+fn with_hardening_a_double_free_is_reported() {
+    let heap = Heap::with_hooks(Host::<12>::new(1, 1), Watched::default());
+    host::add_memory(&heap, NodeId::new(0), ZoneKind::Normal, MIB).unwrap();
+    let [object, _kept] = [64; 2].map(|size| heap.kmalloc(size, Gfp::KERNEL).unwrap());
+    // SAFETY: the heap finds the second free, and changes nothing.
+    let free = || unsafe { heap.kfree(object.as_ptr()) };
+    free();
+    let panic = catch_unwind(AssertUnwindSafe(free)).unwrap_err();
+    assert!(panic.downcast_ref::<String>().unwrap().contains("already free"));
+    heap.check().unwrap();
+}
+
+#[test]
 fn many_cpus_and_nodes_race_to_make_its_caches() {
     fn churned<H: Hooks>(hooks: H) -> Heap<Host, H> {
         let heap = Heap::with_hooks(Host::new(4, 2), hooks);

@@ -32,7 +32,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     fn update_locked(self, pair: &Pair, old: PairValue, new: PairValue) -> bool {
         let _irq = self.env.mask();
         if !pair.tag.compare_exchange(old.tag, old.tag | SlabState::LOCKED) {
-            while pair.tag.get() & SlabState::LOCKED != 0 {
+            while pair.tag.get_without_step() & SlabState::LOCKED != 0 {
                 self.env.platform().relax();
             }
             return false;

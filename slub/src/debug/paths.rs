@@ -1,11 +1,12 @@
-//! How a debug cache allocates, frees and validates, all under the node's lock.
+//! How a debug cache allocates, frees and validates, all under the node's lock. A cache without per-CPU
+//! data takes the same paths, which in a tiny heap have their checks compiled out.
 
 #![forbid(unsafe_code)]
 
 use super::checks::Site;
 use super::paint::{Liveness, Pattern};
 use super::track::Side;
-use crate::cache::{CacheEnv, LockedNode, Object, Request, Slab, SlabState, Slabs};
+use crate::cache::{CacheEnv, Chain, LockedNode, Object, Request, Slab, SlabState, Slabs};
 use crate::ids::Caller;
 use crate::page::Role;
 use crate::{CacheFlags, Event, Fault, NodeId, Stat};
@@ -92,6 +93,10 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[inline(never)]
     pub fn free_checked(self, slab: Slab, group: &[Object], caller: Caller, how: Freed) {
         if self.is_under_report() {
+            return;
+        }
+        let is_head = |&object| self.caught_double_free(Chain::of(object), slab.state().free);
+        if E::TINY && group.iter().any(is_head) {
             return;
         }
         self.count(Stat::FreeSlowpath);

@@ -53,7 +53,7 @@ pub(crate) unsafe trait PageSource: Copy {
     #[doc(alias = "free_percpu")]
     unsafe fn free_per_cpu(self, slot: PerCpu<u8>);
 
-    /// Whether there are enough free pages for more per-CPU data, contiguous or not.
+    /// Whether more per-CPU data is not short of free pages, contiguous or not.
     fn has_pages_for_per_cpu(self) -> bool;
 }
 
@@ -159,6 +159,6 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
 
     fn has_pages_for_per_cpu(self) -> bool {
         let spare = self.all_zones().map(|zone| zone.free.get().saturating_sub(zone.reserve.get()));
-        spare.sum::<usize>() >= self.chunk_pages()
+        self.area().is_some() || spare.sum::<usize>() >= self.chunk_pages()
     }
 }

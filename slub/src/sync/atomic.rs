@@ -73,6 +73,13 @@ impl Word {
         self.0.compare_exchange(old, new, AcqRel, Acquire).is_ok()
     }
 
+    /// For a loop that waits, where a [`step`] would let two waiters wake each other without end in
+    /// the model checker.
+    #[inline]
+    pub fn get_without_step(&self) -> usize {
+        AtomicUsize::load(&self.0, Acquire)
+    }
+
     /// Whether the word is above `value`. On x86-64 that is one `cmp`, where the compiler would
     /// load an atomic into a register first.
     #[cfg_attr(not(slub_compact), inline(always))]
