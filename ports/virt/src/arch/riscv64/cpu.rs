@@ -21,7 +21,7 @@ pub fn this_cpu() -> CpuId {
 pub fn mask_interrupts() -> bool {
     let before: usize;
     // SAFETY: masking only delays interrupts.
-    unsafe { asm!("csrrsi {}, sstatus, {}", out(reg) before, const 0, options(nostack)) };
+    unsafe { asm!("csrrci {}, sstatus, {}", out(reg) before, const SIE, options(nostack)) };
     before & SIE != 0
 }
 
