@@ -8,6 +8,7 @@ mod driver;
 mod ledger;
 mod machine;
 mod options;
+mod tid;
 
 use std::cell::RefCell;
 use std::collections::BTreeSet;

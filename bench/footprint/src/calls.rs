@@ -7,7 +7,8 @@ use core::ptr::NonNull;
 use crate::subject::{self, HEAP};
 
 /// More than any call uses.
-const PAINTED: usize = 64 << 10;
+const PAINTED: usize = 32 << 10;
+const PAINT: u64 = 0xa7a7_a7a7_a7a7_a7a7;
 
 /// A live allocation.
 pub struct Block {
@@ -63,11 +64,12 @@ impl Calls {
         unsafe {
             asm!(
                 "mov r12, rsp", "and rsp, -128",
-                "lea rdi, [rsp - {bytes}]", "mov ecx, {bytes}", "mov al, 0xa7", "rep stosb",
+                "lea rdi, [rsp - {bytes}]", "mov ecx, {bytes} / 8", "mov rax, {paint}", "rep stosq",
                 "mov rdi, r8", "mov rcx, r9", "call r10", "mov rdx, rax",
-                "lea rdi, [rsp - {bytes}]", "mov ecx, {bytes}", "mov al, 0xa7", "repe scasb",
+                "lea rdi, [rsp - {bytes}]", "mov ecx, {bytes} / 8", "mov rax, {paint}", "repe scasq",
                 "mov rsp, r12",
                 bytes = const PAINTED,
+                paint = const PAINT,
                 in("r10") function,
                 in("r8") start,
                 in("rsi") words[0],
@@ -78,7 +80,7 @@ impl Calls {
                 clobber_abi("C"),
             );
         }
-        self.deepest = self.deepest.max((left + 1).next_multiple_of(8));
+        self.deepest = self.deepest.max((left + 1) * 8);
         result
     }
 }

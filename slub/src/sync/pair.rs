@@ -68,7 +68,7 @@ impl Pair {
     }
 
     /// Whether this target is sure to have an instruction for [`compare_exchange`](Self::compare_exchange).
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline(always)]
     pub fn can_swap() -> bool {
         AtomicDouble::is_always_lock_free()
     }
@@ -76,6 +76,11 @@ impl Pair {
     /// Replaces `old` by `new`, atomically for all CPUs. It is called only if [`can_swap`](Self::can_swap).
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn compare_exchange(&self, old: PairValue, new: PairValue) -> bool {
+        // As a constant, this keeps the fallback's table of locks out of even an unoptimised build.
+        #[cfg(not(slub_model))]
+        if const { !AtomicDouble::is_always_lock_free() } {
+            unreachable!();
+        }
         step();
         // SAFETY: a `Pair` is two atomic words, aligned for the double-width type.
         let double = unsafe { AtomicDouble::from_ptr(ptr::from_ref(self).cast_mut().cast()) };
