@@ -15,6 +15,14 @@ use crate::page::PageList;
 use crate::sheaf::SHEAF_BYTES;
 use crate::{CacheFlags, CacheSpec, Gfp, KmemCache, NodeId, Options, Platform};
 
+/// The caches that this layer needs for itself.
+#[derive(Clone, Copy)]
+pub(super) enum Internal {
+    Records,
+    Nodes,
+    Sheaves,
+}
+
 impl<'a, E: CacheEnv> Caches<'a, E> {
     /// Makes the caches that this layer needs for itself. Each step is done whole or not at all, and
     /// skipped if an earlier call did it. Callers exclude each other.
@@ -28,24 +36,24 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
             self.bootstrap(options)?;
         }
         if E::SHEAVES && set.sheaves.get().is_none() {
-            let describe = |record: &mut _| self.describe_first(record, 2, options);
+            let describe =
+                |record: &mut _| self.describe_internal(record, Internal::Sheaves, options);
             set.sheaves.set(Some(self.build(Gfp::NOWAIT, &describe).ok()?.leak()));
         }
         Some(())
     }
 
-    /// Describes the cache of records, of nodes or of sheaves, by its place in that order.
     #[inline(never)]
-    pub(super) fn describe_first(
+    pub(super) fn describe_internal(
         self,
         record: &mut KmemCache,
-        place: usize,
+        which: Internal,
         options: &Options,
     ) -> Option<()> {
-        let (name, size) = match place {
-            0 => ("kmem_cache", self.record_bytes()),
-            1 => ("kmem_cache_node", size_of::<NodeSlabs>()),
-            _ => ("slub_sheaf", SHEAF_BYTES),
+        let (name, size) = match which {
+            Internal::Records => ("kmem_cache", self.record_bytes()),
+            Internal::Nodes => ("kmem_cache_node", size_of::<NodeSlabs>()),
+            Internal::Sheaves => ("slub_sheaf", SHEAF_BYTES),
         };
         let flags = CacheFlags::HWCACHE_ALIGN | CacheFlags::NO_MERGE;
         self.describe_own(record, CacheSpec::new(name, size).flags(flags).sheaves(0), options)

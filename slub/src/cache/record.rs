@@ -11,6 +11,7 @@
 use core::panic::Location;
 use core::ptr::NonNull;
 
+use super::bootstrap::Internal;
 use super::kmem_cache::CacheId;
 use super::{
     CacheEnv, CachePtr, CacheRef, Caches, NodeSlabs, Object, OwnCache, Request, Slab, Slabs,
@@ -160,7 +161,8 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         // SAFETY: the page is ours, and has room for two records. Each is used only once it is made.
         let outcome = unsafe {
             while made < 2 {
-                let describe = move |draft: &mut _| self.describe_first(draft, made, options);
+                let which = if made == 0 { Internal::Records } else { Internal::Nodes };
+                let describe = move |draft: &mut _| self.describe_internal(draft, which, options);
                 if self.start_record(drafts.add(made), &describe, Gfp::NOWAIT).is_none() {
                     break;
                 }

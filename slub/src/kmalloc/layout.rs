@@ -151,11 +151,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             let order = cache.map_or(Order::ZERO, |cache| cache.cache.layout.min_order);
             order > Order::ZERO && !self.pages().has_free_block(order, gfp)
         };
-        let takes_pages = if E::TINY {
-            self.env.refuses_call()
-        } else {
-            self.env.is_inside() || lacks_only_a_block()
-        };
+        let takes_pages = self.env.is_inside() || !E::TINY && lacks_only_a_block();
         if !takes_pages {
             return Err(AllocError);
         }

@@ -200,9 +200,10 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             self.ensure_started().ok()?;
             return self.class_cache(class, gfp, caller);
         }
-        if self.class_cache(class, gfp, caller).is_none() {
-            self.make_on_demand(class, gfp);
+        if let Some(cache) = self.class_cache(class, gfp, caller) {
+            return Some(cache);
         }
+        self.make_on_demand(class, gfp);
         self.class_cache(class, gfp, caller)
     }
 

@@ -2,6 +2,7 @@
 
 #![forbid(unsafe_code)]
 
+use super::words::split_bytes_once;
 use crate::CacheFlags;
 
 /// What every `slab_debug` so far has added up to.
@@ -46,7 +47,7 @@ impl DebugOption {
 
     /// The checks for the cache called `name`.
     pub fn checks(&self, name: &str) -> CacheFlags {
-        let matches = |pattern: &[u8]| match split_once(pattern, b'*') {
+        let matches = |pattern: &[u8]| match split_bytes_once(pattern, b'*') {
             (start, Some(_)) => name.as_bytes().starts_with(start),
             (whole, None) => name.as_bytes() == whole,
         };
@@ -61,19 +62,6 @@ impl DebugOption {
     }
 }
 
-/// What is before the first `separator`, and what is after it if there is one. Every heap links this,
-/// so it works on bytes, which takes far less code than on text.
-const fn split_once(text: &[u8], separator: u8) -> (&[u8], Option<&[u8]>) {
-    let mut rest = text;
-    while let [byte, after @ ..] = rest {
-        if *byte == separator {
-            return (text.split_at(text.len() - rest.len()).0, Some(after));
-        }
-        rest = after;
-    }
-    (text, None)
-}
-
 struct Block<'a> {
     letters: &'a [u8],
     names: Option<&'a [u8]>,
@@ -82,10 +70,10 @@ struct Block<'a> {
 /// The first block of `value` that is not empty, and the rest.
 const fn first_block(mut value: &[u8]) -> Option<(Block<'_>, &[u8])> {
     while !value.is_empty() {
-        let (block, rest) = split_once(value, b';');
+        let (block, rest) = split_bytes_once(value, b';');
         value = if let Some(rest) = rest { rest } else { &[] };
         if !block.is_empty() {
-            let (letters, names) = split_once(block, b',');
+            let (letters, names) = split_bytes_once(block, b',');
             return Some((Block { letters, names }, value));
         }
     }

@@ -14,17 +14,27 @@ const fn split_at(text: &str, at: usize) -> (&str, &str) {
     }
 }
 
-/// What is before the first `separator`, which is ASCII, and what is after it if there is one.
-const fn split_once(text: &str, separator: u8) -> (&str, Option<&str>) {
-    let mut at = 0;
-    while at < text.len() {
-        if text.as_bytes()[at] == separator {
-            let (before, after) = split_at(text, at);
-            return (before, Some(split_at(after, 1).1));
+/// What is before the first `separator`, and what is after it if there is one.
+pub(super) const fn split_bytes_once(text: &[u8], separator: u8) -> (&[u8], Option<&[u8]>) {
+    let mut rest = text;
+    while let [byte, after @ ..] = rest {
+        if *byte == separator {
+            return (text.split_at(text.len() - rest.len()).0, Some(after));
         }
-        at += 1;
+        rest = after;
     }
     (text, None)
+}
+
+/// The same for text and an ASCII `separator`. It takes far more code, which not every heap links.
+const fn split_once(text: &str, separator: u8) -> (&str, Option<&str>) {
+    match split_bytes_once(text.as_bytes(), separator) {
+        (before, Some(_)) => {
+            let (before, rest) = split_at(text, before.len());
+            (before, Some(split_at(rest, 1).1))
+        }
+        (_, None) => (text, None),
+    }
 }
 
 /// `text` without its opening quote and any closing one, if it opens with a quote.

@@ -179,16 +179,11 @@ impl<'a, E: PageEnv> Pages<'a, E> {
         gfp: Gfp,
         node: Option<NodeId>,
     ) -> Result<Page, PageError> {
-        let mut search = self.search(gfp, node);
-        while let Some(zone) = search.next_zone(PageLayout::block(order)) {
-            let block =
-                self.lock_zone(zone, &self.env.enter_critical()).take(order, search.floor(zone));
-            if let Some(block) = block {
-                self.note_use(zone);
-                return Ok(block);
-            }
-        }
-        Err(search.failure(PageLayout::block(order)))
+        let (mut search, want) = (self.search(gfp, node), PageLayout::block(order));
+        let take = move |zone: &Zone, floor| {
+            self.lock_zone(zone, &self.env.enter_critical()).take(order, floor)
+        };
+        search.find(want, take).ok_or_else(|| search.failure(want))
     }
 
     #[inline(never)]

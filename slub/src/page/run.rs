@@ -112,19 +112,15 @@ impl<E: PageEnv> Pages<'_, E> {
         gfp: Gfp,
         node: Option<NodeId>,
     ) -> Option<Page> {
-        let mut search = self.search(gfp, node);
-        loop {
-            let zone = search.next_zone(PageLayout::block(order))?;
+        self.search(gfp, node).find(PageLayout::block(order), move |zone, floor| {
             let irq = self.env.enter_critical();
             let mut locked = self.lock_zone(zone, &irq);
-            let Some(first) = locked.take(order, search.floor(zone)) else { continue };
+            let first = locked.take(order, floor)?;
             if want.pages < order.pages() {
                 locked.cut(first, first.start() + (want.pages << E::PAGE_SHIFT));
             }
-            drop(locked);
-            self.note_use(zone);
-            return Some(first);
-        }
+            Some(first)
+        })
     }
 
     #[inline(never)]
@@ -135,13 +131,8 @@ impl<E: PageEnv> Pages<'_, E> {
         node: Option<NodeId>,
     ) -> Result<Page, PageError> {
         let mut search = self.search(gfp, node);
-        while let Some(zone) = search.next_zone(want) {
-            if let Some(first) = self.take_lowest(zone, want, search.floor(zone)) {
-                self.note_use(zone);
-                return Ok(first);
-            }
-        }
-        Err(search.failure(want))
+        let first = search.find(want, move |zone, floor| self.take_lowest(zone, want, floor));
+        first.ok_or_else(|| search.failure(want))
     }
 
     /// Takes the lowest free run of `zone`, whatever blocks it is made of.

@@ -6,7 +6,7 @@
 #![forbid(unsafe_code)]
 
 use super::fallback::Zonelist;
-use super::{PageEnv, PageLayout, PageSource, Pages, Zone};
+use super::{Page, PageEnv, PageLayout, PageSource, Pages, Zone};
 use crate::error::PageError;
 use crate::{Gfp, NodeId, Platform};
 
@@ -42,8 +42,23 @@ impl<'a, E: PageEnv> Pages<'a, E> {
 }
 
 impl<E: PageEnv> Search<'_, E> {
-    /// The next zone to try for `want`.
-    pub fn next_zone(&mut self, want: PageLayout) -> Option<&'static Zone> {
+    /// Gives `take` each zone in turn, with the pages that must stay free in it, until it succeeds.
+    #[inline(always)]
+    pub fn find(
+        &mut self,
+        want: PageLayout,
+        take: impl Fn(&Zone, usize) -> Option<Page>,
+    ) -> Option<Page> {
+        loop {
+            let zone = self.next_zone(want)?;
+            if let Some(first) = take(zone, self.floor(zone)) {
+                self.pages.note_use(zone);
+                return Some(first);
+            }
+        }
+    }
+
+    fn next_zone(&mut self, want: PageLayout) -> Option<&'static Zone> {
         loop {
             if let Some(zone) = self.zones.next(self.pages) {
                 return Some(zone);
@@ -53,9 +68,8 @@ impl<E: PageEnv> Search<'_, E> {
         }
     }
 
-    /// The pages that must stay free in `zone`.
     #[inline]
-    pub fn floor(&self, zone: &Zone) -> usize {
+    fn floor(&self, zone: &Zone) -> usize {
         if self.pass == Pass::IntoReserve { 0 } else { zone.reserve.get() }
     }
 
