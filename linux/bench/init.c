@@ -1,19 +1,119 @@
 // SPDX-License-Identifier: GPL-2.0
-/* The guest's only program: loads the benchmark's module, then ends the machine. It has no libc. */
+/*
+ * The guest's only program: loads the benchmark's module, runs the whole-system loads that /system
+ * names, and ends the machine. Linux panics if it exits, and the panic is shown to the user.
+ *
+ * /system: samples, the number of the first load, and the name of each
+ */
 
-enum { OPEN = 2, REBOOT = 169, FINIT_MODULE = 313 };
-enum { MAGIC1 = 0xfee1dead, MAGIC2 = 0x28121969, RESTART = 0x01234567 };
+#include <fcntl.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mount.h>
+#include <sys/reboot.h>
+#include <sys/socket.h>
+#include <sys/stat.h>
+#include <sys/syscall.h>
+#include <sys/wait.h>
+#include <unistd.h>
+#include <x86intrin.h>
 
-static long call(long number, long a, long b, long c)
+/* The module prints what is written here. */
+#define SAY "/sys/module/bench/parameters/say"
+
+/* Enough operations that a sample spans many grace periods, and so includes what RCU frees. */
+#define BATCHES 200
+#define BATCH 16
+
+static int say;
+
+static long must(long result)
 {
-	asm volatile("syscall" : "+a"(number) : "D"(a), "S"(b), "d"(c) : "rcx", "r11", "memory");
-	return number;
+	if (result < 0)
+		exit(1);
+	return result;
 }
 
-void _start(void)
+static void forks(void)
 {
-	if (call(FINIT_MODULE, call(OPEN, (long)"/bench.ko", 0, 0), (long)"", 0) == 0)
-		call(REBOOT, MAGIC1, MAGIC2, RESTART);
-	/* Linux panics when init dies, and the panic is shown to the user. */
-	__builtin_trap();
+	for (int i = 0; i < BATCH; i++) {
+		if (must(fork()) == 0)
+			_exit(0);
+		must(wait(NULL));
+	}
+}
+
+/* A datagram socket queues at most ten, so they go in fours. */
+static void messages(void)
+{
+	static const int lengths[4] = { 64, 200, 1000, 1500 };
+	static char message[1500];
+	int pair[2];
+
+	must(socketpair(AF_UNIX, SOCK_DGRAM, 0, pair));
+	for (int i = 0; i < BATCH / 4; i++) {
+		for (int j = 0; j < 4; j++)
+			must(write(pair[0], message, lengths[j]));
+		for (int j = 0; j < 4; j++)
+			must(read(pair[1], message, sizeof(message)));
+	}
+	close(pair[0]);
+	close(pair[1]);
+}
+
+static void files(void)
+{
+	char name[] = "/files/a";
+
+	for (name[7] = 'a'; name[7] < 'a' + BATCH; name[7]++)
+		close(must(creat(name, 0600)));
+	for (name[7] = 'a'; name[7] < 'a' + BATCH; name[7]++)
+		must(unlink(name));
+}
+
+static const struct {
+	const char *name;
+	void (*batch)(void);
+	/* Short operations get more batches. */
+	int times;
+} loads[] = {
+	{ "system-forks", forks, 1 },
+	{ "system-messages", messages, 10 },
+	{ "system-files", files, 10 },
+};
+
+/* Prints samples as the module does, after one that warms the caches. */
+static void measure(int index, int samples, void (*batch)(void), int batches)
+{
+	for (int sample = -1; sample < samples; sample++) {
+		unsigned long long ticks = __rdtsc();
+
+		for (int i = 0; i < batches; i++)
+			batch();
+		ticks = __rdtsc() - ticks;
+		if (sample >= 0)
+			must(dprintf(say, "%d %d %llu\n", index, batches * BATCH, ticks));
+	}
+}
+
+int main(void)
+{
+	FILE *plan = fopen("/system", "r");
+	int samples, index;
+	char name[32];
+
+	must(syscall(SYS_finit_module, open("/bench.ko", O_RDONLY), "", 0));
+	must(mkdir("/sys", 0700));
+	must(mount("sysfs", "/sys", "sysfs", 0, NULL));
+	say = must(open(SAY, O_WRONLY));
+	must(mkdir("/files", 0700));
+	must(mount("tmpfs", "/files", "tmpfs", 0, NULL));
+	if (!plan || fscanf(plan, "%d %d", &samples, &index) != 2)
+		return 1;
+	for (; fscanf(plan, "%31s", name) == 1; index++)
+		for (size_t i = 0; i < sizeof(loads) / sizeof(*loads); i++)
+			if (!strcmp(name, loads[i].name))
+				measure(index, samples, loads[i].batch, BATCHES * loads[i].times);
+	return reboot(RB_AUTOBOOT);
 }

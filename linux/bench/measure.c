@@ -44,6 +44,14 @@ static __printf(1, 2) void say(const char *format, ...)
 	va_end(args);
 }
 
+/* init.c prints its samples through this parameter. */
+static int say_for_init(const char *line, const struct kernel_param *parameter)
+{
+	say("%s", line);
+	return 0;
+}
+module_param_call(say, say_for_init, NULL, NULL, 0200);
+
 static void must(bool succeeded)
 {
 	if (!succeeded)
@@ -154,5 +162,5 @@ static int __init bench_init(void)
 }
 module_init(bench_init);
 
-MODULE_DESCRIPTION("The workloads of slub's benchmark, on Linux's own allocator");
+MODULE_DESCRIPTION("The workloads of slub's benchmark");
 MODULE_LICENSE("GPL");

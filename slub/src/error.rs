@@ -24,6 +24,8 @@ pub(crate) enum PageError {
     /// No zone that the request may use could serve it, even if all its pages were free.
     TooLarge,
     Injected,
+    /// The kernel's page allocator said no, after whatever reclaim it thought fit.
+    Refused,
 }
 
 /// Defines an error whose message for each variant is also its documentation.
@@ -55,6 +57,7 @@ errors! {
         Overlaps => "the region overlaps memory that the heap already has",
         NoSuchNode => "the region's node is not one of the platform's",
         NotAdjacent => "an extension must start where a region of the same node and zone ends",
+        HasKernelPages => "a heap whose platform has kernel_pages takes no memory of its own",
     }
 }
 
@@ -77,6 +80,7 @@ errors! {
         BadName => "a cache's name must have 1 to 63 bytes, and no space or control character",
         BadSize => "an object must have at least one byte, and fit in the largest block of pages",
         BadAlign => "alignment must be a power of two, no larger than the largest block of pages",
+        BadFreePointer => "the free pointer must be an aligned word of the object",
         BadSheafCapacity => "a sheaf holds at most 62 objects",
         NoSheaves => "sheaves were asked for, but Hooks::SHEAVES is off",
         NoGracePeriods => "TYPESAFE_BY_RCU needs a platform with grace periods",

@@ -50,6 +50,12 @@ impl CacheFlags {
     /// A cache that has no per-CPU data of its own. It works under its nodes' locks, as a debug cache does.
     pub(crate) const NO_PER_CPU: Self = Self::from_bits_retain(1 << 30);
 
+    /// `T` of `slab_debug`, which is left to the kernel. No cache has it.
+    pub(crate) const TRACE: Self = Self::from_bits_retain(1 << 29);
+
+    /// A cache that `slab_debug` adds nothing to.
+    pub(crate) const NO_USER_FLAGS: Self = Self::from_bits_retain(1 << 28);
+
     /// The flag that `slab_debug` writes as `letter`, in either case.
     ///
     /// ```

@@ -51,6 +51,12 @@ impl Gfp {
     #[doc(alias = "GFP_NOWAIT")]
     pub const NOWAIT: Self = Self::empty();
 
+    /// How many bits [`with_kernel_bits`](Self::with_kernel_bits) can carry.
+    pub const KERNEL_BITS: u32 = 22;
+
+    /// Where those bits are.
+    pub(crate) const CARRIED: Self = Self::from_bits_retain(((1 << Self::KERNEL_BITS) - 1) << 8);
+
     /// `KERNEL` or `ATOMIC`, whichever the platform says fits. `GlobalAlloc` has no flags to go by,
     /// and asking is left until pages are needed.
     pub(crate) const BY_CONTEXT: Self = Self::from_bits_retain(1 << 31);
@@ -60,9 +66,35 @@ impl Gfp {
 
     pub(crate) const ZONES: Self = Self::DMA.union(Self::DMA32);
 
+    /// These flags, with the low [`KERNEL_BITS`](Self::KERNEL_BITS) of `bits` in place of any that they
+    /// carried. The heap passes them on to [`KernelPages`](crate::KernelPages), and gives them no meaning.
+    ///
+    /// ```
+    /// const NO_FS: u32 = 1 << 2;
+    /// assert_eq!(slub::Gfp::KERNEL.with_kernel_bits(NO_FS).kernel_bits(), NO_FS);
+    /// ```
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub const fn with_kernel_bits(self, bits: u32) -> Self {
+        self.difference(Self::CARRIED)
+            .union(Self::from_bits_retain(bits << 8).intersection(Self::CARRIED))
+    }
+
+    /// What [`with_kernel_bits`](Self::with_kernel_bits) was given. In a request that the heap makes for
+    /// itself, they are zero.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub const fn kernel_bits(self) -> u32 {
+        self.intersection(Self::CARRIED).bits() >> 8
+    }
+
+    /// The flags that concern a page allocator.
+    #[inline]
+    pub(crate) fn for_pages(self) -> Self {
+        self & (Self::KERNEL | Self::ATOMIC | Self::THISNODE | Self::ZONES | Self::CARRIED)
+    }
+
     /// The flags that say how hard to try, and not what kind of memory is wanted.
     pub(crate) fn urgency(self) -> Self {
-        self & (Self::KERNEL | Self::ATOMIC | Self::BY_CONTEXT)
+        self & (Self::KERNEL | Self::ATOMIC | Self::BY_CONTEXT | Self::CARRIED)
     }
 
     /// Whether `kmalloc` would use a cache other than the plain one of its size.

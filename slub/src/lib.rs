@@ -32,6 +32,7 @@
 //! | Allocate raw memory | [`Heap::kmalloc`], [`Heap::create_cache`], [`Heap::alloc_pages`] |
 //! | Allocate more than is contiguous | [`Vmalloc`] |
 //! | Add memory | [`Heap::add_region`], [`Heap::extend_region`], [`Heap::add_frames`] |
+//! | Take pages from a kernel's own allocator | [`KernelPages`] |
 //! | Survive a shortage | [`Mempool`], [`Shrinker`] |
 //! | Free behind RCU's readers | [`GracePeriods`], [`Heap::kfree_rcu`] |
 //! | Find bugs, count, trace or harden | [`Options`], [`CacheFlags`], [`Hooks`] |
@@ -112,7 +113,8 @@ pub use platform::Hosted;
 #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
 pub use platform::x86_64;
 pub use platform::{
-    Breach, Context, Coverage, CpuPair, GracePeriods, OneCpu, PER_CPU_STRIDE, Platform, SelfTest,
+    BlockTag, Breach, Context, Coverage, CpuPair, GracePeriods, KernelBlock, KernelPages, OneCpu,
+    PER_CPU_STRIDE, PageRequest, Platform, SelfTest,
 };
 #[doc(hidden)]
 pub use random::SplitMix64;

@@ -41,6 +41,8 @@ enum Command {
     Bench(bench::Args),
     /// Print the transcript that real Linux 6.12 gives for a slab script
     Linux(script::File),
+    /// Boot Linux 6.12 with our allocator in place of its own
+    BootLinux(linux::guest::Args),
     /// Write an archive of the `slub` command, with its manual and completions, to target/dist
     Dist,
 }
@@ -55,6 +57,10 @@ fn parse() -> Command {
 
 fn main() -> ExitCode {
     exit_code(match parse() {
+        Command::BootLinux(args) => match linux::guest::run(args) {
+            Ok(status) => return status,
+            Err(error) => Err(error),
+        },
         Command::Tools(command) => command.run(&Checkout),
         Command::Test(args) => suite::run(args),
         Command::Minimal(args) => minimal::run(args),

@@ -20,10 +20,10 @@ impl<E: CacheEnv> Slabs<'_, E> {
         if !E::TINY {
             let irq = self.env.enter_critical();
             let cpu = self.cpus().local(&irq);
-            if let Some(object) = self.take_remote_frees(cpu, node) {
+            if let Some(object) = self.take_remote_frees(cpu, node, request.gfp) {
                 return Some(object);
             }
-            if let Some(object) = self.take_cpu_partial(cpu, node) {
+            if let Some(object) = self.take_cpu_partial(cpu, node, request.gfp) {
                 return Some(object);
             }
         }
@@ -32,10 +32,14 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Takes what has been freed to this CPU's slab. If it fails, the CPU is left with no slab.
     #[cfg_attr(not(slub_compact), inline(always))]
-    fn take_remote_frees(self, cpu: &CpuSlab, node: Option<NodeId>) -> Option<Object> {
+    fn take_remote_frees(self, cpu: &CpuSlab, node: Option<NodeId>, gfp: Gfp) -> Option<Object> {
         let slab = cpu.slab.get()?;
         if !is_on(slab, node) {
             self.count(Stat::AllocNodeMismatch);
+            self.deactivate(cpu);
+            return None;
+        }
+        if !self.suits(slab, gfp) {
             self.deactivate(cpu);
             return None;
         }
@@ -55,13 +59,13 @@ impl<E: CacheEnv> Slabs<'_, E> {
         Some(object)
     }
 
-    /// Takes the first slab on this CPU's partial list that is on `node`, and gives up those before it.
+    /// Takes the first slab on this CPU's partial list that is on `node` and suits `gfp`, and gives up those before it.
     /// The CPU must have no slab.
     #[cfg_attr(not(slub_compact), inline(always))]
-    fn take_cpu_partial(self, cpu: &CpuSlab, node: Option<NodeId>) -> Option<Object> {
+    fn take_cpu_partial(self, cpu: &CpuSlab, node: Option<NodeId>, gfp: Gfp) -> Option<Object> {
         loop {
             let slab = Slab(cpu.partial.pop()?);
-            if is_on(slab, node) {
+            if is_on(slab, node) && self.suits(slab, gfp) {
                 self.count(Stat::CpuPartialAlloc);
                 let head = self.take_free_list(slab)?;
                 cpu.load(slab, self.slab_bytes(slab), self.next(head));
@@ -87,8 +91,11 @@ impl<E: CacheEnv> Slabs<'_, E> {
             return None;
         }
         // A new slab on the node that was asked for is better than a partial one elsewhere.
-        let first =
-            if node.is_some() && !gfp.contains(Gfp::THISNODE) { Gfp::THISNODE } else { gfp };
+        let first = if node.is_some() && !gfp.contains(Gfp::THISNODE) {
+            Gfp::THISNODE | gfp & Gfp::CARRIED
+        } else {
+            gfp
+        };
         let (mut request, mut reclaim) = (Request { gfp: first, node, size, caller }, None);
         loop {
             if let Some(object) = self.take_node_partial(&request) {
@@ -152,11 +159,11 @@ impl<E: CacheEnv> Slabs<'_, E> {
             return None;
         }
         let mut node = self.lock_node(node, irq);
+        let mut slabs = node.partial().filter(move |&slab| self.suits(slab, request.gfp));
         if self.always_locks() {
-            return node.partial().find_map(|slab| self.alloc_checked(&mut node, slab, request));
+            return slabs.find_map(|slab| self.alloc_checked(&mut node, slab, request));
         }
         let cpu = self.cpus().local(irq);
-        let mut slabs = node.partial();
         let slab = slabs.next()?;
         node.remove(slab);
         self.count(Stat::AllocFromPartial);
@@ -181,6 +188,11 @@ impl<E: CacheEnv> Slabs<'_, E> {
         self.count_slab(slab, 1);
         if !self.always_locks() {
             slab.set_state(slab.state().emptied().frozen(true));
+            if !self.suits(slab, request.gfp) {
+                // The rest of it is not for the fast path, which does not ask.
+                self.unfreeze(slab, self.next(head));
+                return Some(head);
+            }
             return Some(self.activate(self.cpus().local(&irq), slab, head));
         }
         let mut node = self.lock_node(slab.0.node(), &irq);
@@ -197,6 +209,13 @@ impl<E: CacheEnv> Slabs<'_, E> {
         }
         cpu.load(slab, self.slab_bytes(slab), self.next(head));
         head
+    }
+
+    /// Whether a caller with `gfp` may use `slab`, whose pages may be from a kernel's reserve.
+    #[doc(alias = "pfmemalloc_match")]
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn suits(self, slab: Slab, gfp: Gfp) -> bool {
+        self.env.source().suits(slab.0, gfp)
     }
 }
 

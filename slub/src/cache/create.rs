@@ -61,7 +61,11 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         let largest = E::LARGEST_BLOCK;
         let sheaves = spec.sheaves.unwrap_or(0);
         let odd_name = spec.name.contains(|c: char| c.is_whitespace() || c.is_control());
-        let needs_grace = spec.flags.contains(CacheFlags::TYPESAFE_BY_RCU);
+        let kernel_waits =
+            self.env.platform().kernel_pages().is_some_and(|it| it.waits_for_readers());
+        let needs_grace = spec.flags.contains(CacheFlags::TYPESAFE_BY_RCU)
+            && !(kernel_waits && spec.destructor.is_none());
+        let stray_pointer = spec.free_pointer.is_some_and(|at| at % WORD != 0 || at >= spec.size);
         let errors = [
             (
                 odd_name || !(1..=CacheSpec::NAME_LIMIT).contains(&spec.name.len()),
@@ -69,6 +73,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
             ),
             (!(1..=largest).contains(&spec.size), CreateError::BadSize),
             (spec.align.count_ones() > 1 || spec.align > largest, CreateError::BadAlign),
+            (stray_pointer, CreateError::BadFreePointer),
             (sheaves > CacheSpec::SHEAF_LIMIT, CreateError::BadSheafCapacity),
             (sheaves > 0 && !E::SHEAVES, CreateError::NoSheaves),
             (
@@ -87,7 +92,9 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
             spec.flags -= CacheFlags::DEBUG;
             return CacheLayout::new(spec, options, geometry);
         }
-        spec.flags |= options.debug_flags(spec.name);
+        if !spec.flags.contains(CacheFlags::NO_USER_FLAGS) {
+            spec.flags |= options.debug_flags(spec.name);
+        }
         loop {
             let layout = CacheLayout::new(spec, options, geometry)?;
             let has_grown = spec.flags.intersects(CacheFlags::DEBUG_METADATA)

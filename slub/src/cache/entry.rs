@@ -99,9 +99,10 @@ impl<E: CacheEnv> Slabs<'_, E> {
         let cache = self.cache;
         let by_default = E::HARDENING.contains(Hardening::INIT_ON_ALLOC) && self.may_wipe();
         if by_default || gfp.contains(Gfp::ZERO) && cache.constructor.is_none() {
+            let all = cache.object_size();
             self.zero(
                 object,
-                if cache.layout.requested_size.is_some() { size } else { cache.object_size() },
+                if cache.layout.requested_size.is_some() { size.min(all) } else { all },
             );
         } else if Self::HIDES_FREE_POINTER && !cache.layout.pointer_is_outside() {
             self.write_free_pointer(object, core::ptr::null_mut());

@@ -10,7 +10,7 @@ use crate::page::{Page, PageSource, TablePage};
 use crate::platform::{Env, Guard, IrqGuard, Lock};
 use crate::sheaf::CpuSheaves;
 use crate::unwind::{abort_unwinding, on_unwind};
-use crate::{Event, Gfp, Hardening, Hooks, KmemCache, NodeId, Order, Report};
+use crate::{Event, Gfp, Hardening, Hooks, KmemCache, Order, PageRequest, Report};
 
 pub(crate) trait CacheEnv: Env {
     type Hooks: Hooks;
@@ -56,19 +56,14 @@ pub(crate) trait CacheEnv: Env {
         }
     }
 
-    /// A block of the source, if the hooks allow it. `cache` is who wants it for a slab.
+    /// A block of the source for a slab of `cache`, if the hooks allow it.
     #[inline]
-    fn take_pages(
-        &self,
-        order: Order,
-        gfp: Gfp,
-        node: Option<NodeId>,
-        cache: Option<&KmemCache>,
-    ) -> Result<Page, PageError> {
+    fn take_pages(&self, request: &PageRequest, cache: &KmemCache) -> Result<Page, PageError> {
+        let (order, cache) = (request.order, Some(cache));
         if self.fail_pages(order, cache) {
             return Err(PageError::Injected);
         }
-        let block = self.source().take(order, gfp, node)?;
+        let block = self.source().take_for(request)?;
         self.event(Event::PagesTaken { order, node: block.node(), cache });
         Ok(block)
     }

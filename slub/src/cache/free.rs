@@ -123,7 +123,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// Gives a frozen slab back the free objects that its CPU had, and finds it a place.
     #[doc(alias = "deactivate_slab")]
     #[inline(never)]
-    fn unfreeze(self, slab: Slab, head: Option<Object>) {
+    pub(super) fn unfreeze(self, slab: Slab, head: Option<Object>) {
         let has_remote_frees = slab.state().free.is_some();
         if has_remote_frees {
             self.count(Stat::DeactivateRemoteFrees);

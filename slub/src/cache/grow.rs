@@ -9,10 +9,17 @@ use crate::error::PageError;
 use crate::page::{Page, Role};
 use crate::random::SplitMix64;
 use crate::unwind::on_unwind;
-use crate::{CacheFlags, Gfp, Hardening, NodeId, Platform, Stat};
+use crate::{CacheFlags, Gfp, Hardening, NodeId, PageRequest, Platform, Stat};
 
 /// A constructor or destructor. It is given the address of an object that nothing else is using.
 pub(crate) type ObjectFn = unsafe fn(NonNull<u8>);
+
+/// A constructor, by its calling convention.
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Constructor {
+    Rust(ObjectFn),
+    C(extern "C" fn(NonNull<u8>)),
+}
 
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Makes `block` a slab that is on no list and in no count, and gives the head of its free list.
@@ -27,9 +34,12 @@ impl<E: CacheEnv> Slabs<'_, E> {
             self.paint_new_slab(slab);
         }
         if let Some(constructor) = self.cache.constructor {
-            // SAFETY: nothing else knows of these objects yet. A constructor is a safe function, or
-            // `ConstructedCache`'s, which made the cache fit its type.
-            let construct = |object: Object| unsafe { constructor(object.as_ptr()) };
+            let construct = |object: Object| match constructor {
+                // SAFETY: nothing else knows of these objects yet. It is a safe function, or
+                // `ConstructedCache`'s, which made the cache fit its type.
+                Constructor::Rust(construct) => unsafe { construct(object.as_ptr()) },
+                Constructor::C(construct) => construct(object.as_ptr()),
+            };
             let give_back = || self.env.give_pages(slab.0, Some(self.cache));
             on_unwind(|| self.objects(slab).for_each(construct), give_back);
         }
@@ -42,7 +52,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Points each of the slab's pages at the slab and at this cache.
     pub fn claim_pages(self, slab: Slab) {
-        for page in slab.0.pages() {
+        for page in slab.0.descriptors(self.env.platform()) {
             page.first.set(Some(slab.0));
             page.set_cache(Some(self.cache.into()));
         }
@@ -53,12 +63,17 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[inline]
     pub(super) fn take_slab_pages(self, gfp: Gfp, node: Option<NodeId>) -> Result<Page, PageError> {
         let gfp = self.env.resolve_context(gfp).difference(Gfp::ZONES) | self.cache.flags.zone();
-        let layout = &self.cache.layout;
-        let preferred = self.env.take_pages(layout.order, gfp, node, Some(self.cache));
+        let (layout, cache_flags, cache_tag) =
+            (&self.cache.layout, self.cache.flags(), self.cache.tag());
+        let fallback = if E::TINY { None } else { Some(layout.min_order) };
+        let mut request =
+            PageRequest { order: layout.order, gfp, node, fallback, cache_flags, cache_tag };
+        let preferred = self.env.take_pages(&request, self.cache);
         if E::TINY || preferred.is_ok() {
             return preferred;
         }
-        let block = self.env.take_pages(layout.min_order, gfp, node, Some(self.cache))?;
+        (request.order, request.fallback) = (layout.min_order, None);
+        let block = self.env.take_pages(&request, self.cache)?;
         self.count(Stat::OrderFallback);
         Ok(block)
     }
@@ -134,7 +149,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
         if self.debugs(CacheFlags::STORE_USER) {
             self.disown_tracked(slab);
         }
-        slab.0.pages().for_each(|page| page.set_cache(None));
+        slab.0.descriptors(self.env.platform()).for_each(|page| page.set_cache(None));
         self.count_slab(slab, -1);
         self.env.give_pages(slab.0, Some(self.cache));
     }

@@ -5,7 +5,7 @@
 use core::ptr::{self, NonNull};
 use core::{fmt, str};
 
-use super::grow::ObjectFn;
+use super::grow::{Constructor, ObjectFn};
 use super::record::Nodes;
 use super::registry::Entry;
 use super::{CpuSlab, NodeSlabs, WORD};
@@ -36,11 +36,12 @@ pub struct KmemCache {
     cpu_partial_slabs: Word,
     defrag_ratio: Word,
     pub(super) slabs_made: Word,
-    pub(crate) constructor: Option<ObjectFn>,
+    pub(crate) constructor: Option<Constructor>,
     pub(crate) destructor: Option<ObjectFn>,
     pub(crate) nodes: Nodes,
     pub(super) entry: Entry,
     id: CacheId,
+    tag: usize,
     name: [u8; CacheSpec::NAME_LIMIT],
     name_len: u8,
 }
@@ -66,6 +67,7 @@ impl KmemCache {
             nodes: Nodes::NONE,
             entry: Entry::new(),
             id,
+            tag: 0,
             name: [0; CacheSpec::NAME_LIMIT],
             name_len: 0,
         }
@@ -78,6 +80,7 @@ impl KmemCache {
         self.sheaf_capacity = spec.sheaves.unwrap_or(0);
         self.flags |= spec.flags;
         self.layout = *layout;
+        self.tag = spec.tag;
         self.object_size.set(spec.size);
         (self.constructor, self.destructor) = (spec.constructor, spec.destructor);
         self.name[..spec.name.len()].copy_from_slice(spec.name.as_bytes());
@@ -93,12 +96,19 @@ impl KmemCache {
         self.id
     }
 
+    /// What [`CacheSpec::tag`] gave it, or else zero.
+    #[inline]
+    pub fn tag(&self) -> usize {
+        self.tag
+    }
+
     /// The flags that it was made with, and those that `slab_debug` added.
+    #[inline]
     pub fn flags(&self) -> CacheFlags {
         self.flags & CacheFlags::all()
     }
 
-    /// Whether `kmalloc` allocates from it.
+    /// Whether it is a size class of `kmalloc`.
     pub fn is_kmalloc(&self) -> bool {
         self.has(CacheFlags::KMALLOC)
     }
@@ -196,6 +206,17 @@ impl KmemCache {
     pub(crate) fn store_cpu_partial(&self, objects: usize) {
         self.cpu_partial.set(objects);
         self.cpu_partial_slabs.set(objects.saturating_mul(2).div_ceil(self.layout.objects));
+    }
+
+    /// Lets objects have `size` bytes, if that much of each slot is unused.
+    pub(crate) fn widen(&self, size: usize) -> bool {
+        let has_room = size <= self.layout.size
+            && !self.has(CacheFlags::DEBUG_METADATA)
+            && !self.preserves_objects();
+        if has_room {
+            self.object_size.raise_to(size);
+        }
+        size <= self.object_size()
     }
 
     pub(crate) fn store_min_partial(&self, slabs: usize) {

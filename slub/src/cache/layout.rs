@@ -110,7 +110,9 @@ impl CacheLayout {
         let pointer_outside = spec.preserves_objects()
             || has(CacheFlags::POISON)
             || red_zone && (spec.size < WORD || keeps_requested_size);
-        let offset = append(pointer_outside, WORD).unwrap_or(spec.size / 2 / WORD * WORD);
+        let offset = append(pointer_outside, WORD)
+            .or(spec.free_pointer)
+            .unwrap_or(spec.size / 2 / WORD * WORD);
         let tracks = append(has(CacheFlags::STORE_USER), 2 * TRACK_BYTES);
         let requested_size = append(keeps_requested_size, WORD);
         let padding = end;

@@ -65,6 +65,7 @@ use charges::Charges;
 pub(crate) use cpu::CpuSlab;
 pub(crate) use env::CacheEnv;
 pub use event::Event;
+pub(crate) use grow::Constructor;
 pub use hardening::Hardening;
 pub use hooks::Hooks;
 pub use kmem_cache::{CacheId, KmemCache};

@@ -70,10 +70,22 @@ impl<'a, E: CacheEnv> CacheRef<'a, E> {
         Slabs { env: self.env, cache: self }
     }
 
+    /// The cache, with its pin, which only [`from_raw`](Self::from_raw) can drop.
+    pub fn into_raw(self) -> CachePtr {
+        core::mem::ManuallyDrop::new(self).cache
+    }
+
+    /// # Safety
+    /// `cache` must have a pin from [`into_raw`](Self::into_raw) in this `env`, and that is dropped once.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub unsafe fn from_raw(env: &'a E, cache: CachePtr) -> Self {
+        Self { env, cache }
+    }
+
     /// Keeps the cache for as long as its heap, through which alone it is reached.
     pub fn leak(self) -> &'static KmemCache {
         // SAFETY: the pin is never dropped, so the record is never freed.
-        unsafe { core::mem::ManuallyDrop::new(self).cache.as_ref() }
+        unsafe { self.into_raw().as_ref() }
     }
 }
 
@@ -175,7 +187,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         let is_live = cache.entry.users.get() > 0 && cache.entry.closed.get() == 0;
         if is_live {
             cache.entry.users.add_references(1);
-            cache.object_size.set(cache.object_size().max(size));
+            cache.object_size.raise_to(size);
         }
         is_live
     }

@@ -6,6 +6,7 @@ use core::iter;
 
 use super::{CacheEnv, Slab, Slabs};
 use crate::page::Page;
+use crate::platform::OfflineCpu;
 use crate::{CpuId, NodeId, Stat};
 
 /// Slabs with up to this many free objects are sorted by a shrink.
@@ -21,12 +22,14 @@ impl<E: CacheEnv> Slabs<'_, E> {
         !E::TINY && (self.cpus().of_cpu(self.env, cpu).holds_slabs() || self.holds_sheaves(cpu))
     }
 
-    /// Sends this CPU's sheaves, its slab and a batch of its partial slabs back to the nodes.
+    /// Sends the sheaves, the slab and a batch of the partial slabs of this CPU, or else of one that is
+    /// `offline`, back to the nodes.
     #[doc(alias("flush_cpu_slab", "flush_slab", "put_partials"))]
-    fn flush_batch(self) {
-        let irq = self.env.enter_critical();
-        self.flush_sheaves(&irq);
-        let cpu = self.cpus().local(&irq);
+    fn flush_batch(self, offline: Option<OfflineCpu>) {
+        let (irq, cpus) = (self.env.enter_critical(), self.cpus());
+        let id = offline.map_or_else(|| irq.cpu(), OfflineCpu::id);
+        self.flush_sheaves(id);
+        let cpu = cpus.of_cpu(self.env, id);
         if self.deactivate(cpu) {
             self.count(Stat::CpuslabFlush);
         }
@@ -37,8 +40,17 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Sends all that `cpu` holds back to the nodes. `run` runs each batch on that CPU.
     pub fn flush_cpu(self, cpu: CpuId, run: impl Fn(&(dyn Fn() + Sync))) {
-        let partial = self.cpus().of_cpu(self.env, cpu).partial.len();
-        (0..=partial / BATCH).for_each(|_| run(&move || self.flush_batch()));
+        (0..self.batches(cpu)).for_each(|_| run(&move || self.flush_batch(None)));
+    }
+
+    /// The same from another CPU.
+    #[doc(alias = "__flush_cpu_slab")]
+    pub fn flush_offline(self, cpu: OfflineCpu) {
+        (0..self.batches(cpu.id())).for_each(|_| self.flush_batch(Some(cpu)));
+    }
+
+    fn batches(self, cpu: CpuId) -> usize {
+        self.cpus().of_cpu(self.env, cpu).partial.len() / BATCH + 1
     }
 
     /// Flushes each CPU that holds anything, in rising order.

@@ -4,7 +4,7 @@
 
 use core::ptr::NonNull;
 
-use super::grow::ObjectFn;
+use super::grow::{Constructor, ObjectFn};
 use crate::CacheFlags;
 
 /// The description of a cache, for [`Heap::create_cache`](crate::Heap::create_cache).
@@ -23,9 +23,11 @@ pub struct CacheSpec<'a> {
     pub(crate) size: usize,
     pub(crate) align: usize,
     pub(crate) flags: CacheFlags,
-    pub(crate) constructor: Option<ObjectFn>,
+    pub(crate) constructor: Option<Constructor>,
     pub(crate) destructor: Option<ObjectFn>,
     pub(crate) sheaves: Option<usize>,
+    pub(crate) free_pointer: Option<usize>,
+    pub(crate) tag: usize,
 }
 
 impl<'a> CacheSpec<'a> {
@@ -45,6 +47,8 @@ impl<'a> CacheSpec<'a> {
             constructor: None,
             destructor: None,
             sheaves: None,
+            free_pointer: None,
+            tag: 0,
         }
     }
 
@@ -74,7 +78,49 @@ impl<'a> CacheSpec<'a> {
     /// the object, so it comes back as it was freed, and [`Gfp::ZERO`](crate::Gfp::ZERO) is ignored.
     #[doc(alias = "ctor")]
     pub const fn constructor(self, constructor: fn(NonNull<u8>)) -> Self {
-        Self { constructor: Some(constructor), ..self }
+        Self { constructor: Some(Constructor::Rust(constructor)), ..self }
+    }
+
+    /// [`constructor`](Self::constructor), for one that is written in C.
+    pub const fn c_constructor(self, constructor: extern "C" fn(NonNull<u8>)) -> Self {
+        Self { constructor: Some(Constructor::C(constructor)), ..self }
+    }
+
+    /// Puts a free object's free pointer in the word at `offset`. That spares a
+    /// [`TYPESAFE_BY_RCU`](CacheFlags::TYPESAFE_BY_RCU) cache a word behind each object, if its readers
+    /// ignore that one. A constructor, or debugging that needs the word, overrides it. The cache is not merged.
+    ///
+    /// ```
+    /// use slub::CacheSpec;
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    ///
+    /// let files = heap.create_cache(CacheSpec::new("filp", 192).free_pointer_at(152))?;
+    /// assert_eq!((files.layout().offset, files.layout().size), (152, 192));
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
+    #[doc(alias = "freeptr_offset")]
+    pub const fn free_pointer_at(self, offset: usize) -> Self {
+        Self { free_pointer: Some(offset), ..self.flags(CacheFlags::NO_MERGE) }
+    }
+
+    /// Gives the cache a number of the caller's own, such as the address of the kernel's record of it.
+    /// [`KmemCache::tag`](crate::KmemCache::tag) and each [`PageRequest`](crate::PageRequest) have it. A
+    /// cache that is merged into another takes that one's.
+    pub const fn tag(self, tag: usize) -> Self {
+        Self { tag, ..self }
+    }
+
+    /// Makes it a size class of a kernel's own `kmalloc`. With [`STORE_USER`](CacheFlags::STORE_USER) it
+    /// then keeps the size that [`alloc_part`](crate::RawCache::alloc_part) is given.
+    #[doc(alias = "SLAB_KMALLOC")]
+    pub const fn for_kmalloc(self) -> Self {
+        Self { flags: self.flags.union(CacheFlags::KMALLOC), ..self }
+    }
+
+    /// Keeps `slab_debug` from adding to its flags.
+    #[doc(alias = "SLAB_NO_USER_FLAGS")]
+    pub const fn ignoring_slab_debug(self) -> Self {
+        Self { flags: self.flags.union(CacheFlags::NO_USER_FLAGS), ..self }
     }
 
     /// Gives each CPU sheaves of `capacity` objects, or none if that is zero. It needs
@@ -84,8 +130,9 @@ impl<'a> CacheSpec<'a> {
         Self { sheaves: Some(capacity), ..self }
     }
 
-    /// Whether a free object's contents must be left alone.
+    /// Whether every word of a free object must be left alone.
     pub(crate) fn preserves_objects(&self) -> bool {
-        self.constructor.is_some() || self.flags.contains(CacheFlags::TYPESAFE_BY_RCU)
+        self.constructor.is_some()
+            || self.flags.contains(CacheFlags::TYPESAFE_BY_RCU) && self.free_pointer.is_none()
     }
 }

@@ -65,19 +65,22 @@ impl Bytes {
 #[repr(C, packed(4))]
 struct Stored {
     caller: *const Location<'static>,
-    cpu: usize,
+    site: u64,
     time: u64,
-    checksum: u64,
+    /// The CPU, below the bits of the checksum.
+    seal: u64,
 }
 
 static_assertions::const_assert!(size_of::<Stored>() <= TRACK_BYTES);
 
 impl Stored {
-    fn expected_checksum(self) -> u64 {
-        let Self { caller, cpu, time, .. } = self;
-        [caller.addr() as u64, cpu as u64, time]
-            .into_iter()
-            .fold(1, |checksum, word| mix(checksum ^ word))
+    const CPU_BITS: u64 = CpuId::LIMIT as u64 - 1;
+
+    fn expected_seal(self) -> u64 {
+        let Self { caller, site, time, seal } = self;
+        let words = [caller.addr() as u64, site, time, seal & Self::CPU_BITS];
+        let checksum = words.into_iter().fold(1, |checksum, word| mix(checksum ^ word));
+        checksum & !Self::CPU_BITS | seal & Self::CPU_BITS
     }
 }
 
@@ -125,23 +128,28 @@ impl<E: CacheEnv> Slabs<'_, E> {
     pub(super) fn record(self, object: Object, side: Side, caller: Caller) {
         let Some(place) = self.track_place(object, side) else { return };
         let platform = self.env.platform();
-        let stored =
-            Stored { caller, cpu: platform.cpu().index(), time: platform.now(), checksum: 0 };
+        let stored = Stored {
+            caller,
+            site: platform.call_site(),
+            time: platform.now(),
+            seal: platform.cpu().index() as u64,
+        };
         // SAFETY: tracks are the allocator's part of the slot, and aligned to a word.
-        unsafe { place.write_volatile(Stored { checksum: stored.expected_checksum(), ..stored }) };
+        unsafe { place.write_volatile(Stored { seal: stored.expected_seal(), ..stored }) };
     }
 
     #[doc(alias = "get_track")]
     pub(super) fn track(self, object: Object, side: Side) -> Option<Track> {
         // SAFETY: any bytes are a valid `Stored`, and tracks are written only under the node's lock.
         let stored = unsafe { self.track_place(object, side)?.read_volatile() };
-        let Stored { caller, cpu, time, checksum } = stored;
+        let Stored { caller, site, time, seal } = stored;
 
-        (checksum == stored.expected_checksum()).then(|| Track {
+        (seal == stored.expected_seal()).then(|| Track {
             // SAFETY: no object covers these bytes, so only `record` writes them, or an overflow in
             // unsafe code, which spoils the checksum. The callers keep the slab this cache's.
             caller: unsafe { &*caller },
-            cpu: CpuId::new(cpu),
+            site,
+            cpu: CpuId::new((seal & Stored::CPU_BITS) as usize),
             time,
         })
     }

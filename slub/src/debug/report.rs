@@ -8,6 +8,7 @@ use core::panic::Location;
 use core::ptr::NonNull;
 
 use super::bytes::Bytes;
+use crate::compat::display_with;
 use crate::{Fault, KmemCache, Track};
 
 /// The most faults that one object can have.
@@ -163,6 +164,18 @@ impl fmt::Display for Report<'_> {
         if let Some(caller) = self.caller {
             write!(f, "\n  found      at {}:{}", caller.file(), caller.line())?;
         }
+        write!(f, "{}", self.damage())
+    }
+}
+
+impl Report<'_> {
+    /// The end of the story alone: which bytes are wrong, and the hex dump. Each line starts with a
+    /// newline. It is for a kernel that prints the rest in its own way.
+    pub fn damage(&self) -> impl fmt::Display {
+        display_with(|f| self.write_damage(f))
+    }
+
+    fn write_damage(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let origin = self.object.or(self.slab).map_or(0, |origin| origin.addr().get());
         for fault in self.faults() {
             if let Fault::Overwritten { area, start, end, expected } = fault {

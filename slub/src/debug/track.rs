@@ -18,6 +18,8 @@ pub(crate) const TRACK_BYTES: usize = 32;
 pub struct Track {
     /// The call site.
     pub caller: &'static Location<'static>,
+    /// The platform's [`call_site`](crate::Platform::call_site).
+    pub site: u64,
     /// The CPU.
     pub cpu: CpuId,
     /// The platform's [`now`](crate::Platform::now).

@@ -5,10 +5,11 @@
 use core::panic::Location;
 use core::ptr::NonNull;
 
-use crate::cache::Request;
+use crate::cache::{Request, Slab};
 use crate::kmalloc::Kmalloc;
+use crate::page::Page;
 use crate::platform::Env;
-use crate::{AllocError, Gfp, Heap, Hooks, NodeId, Platform};
+use crate::{AllocError, BlockTag, Gfp, Heap, Hooks, NodeId, Platform};
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
     /// The largest size that `kmalloc` can serve: 4 MiB, with pages of 4 KiB.
@@ -109,6 +110,18 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     pub unsafe fn kfree(&self, object: *mut u8) {
         // SAFETY: the caller's promise is passed on.
         unsafe { Kmalloc::of(self).kfree(object) }
+    }
+
+    /// [`kfree`](Self::kfree), for a kernel that has already found the object's block in its own table.
+    ///
+    /// # Safety
+    /// As for `kfree`. `object` must be of a cache, and `tag` what [`KernelPages::find`](crate::KernelPages::find)
+    /// gives for it.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    #[track_caller]
+    pub unsafe fn kfree_tagged(&self, object: NonNull<u8>, tag: BlockTag) {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { Kmalloc::of(self).kfree_in(Slab(Page::from_tag(tag)), object) }
     }
 
     /// The bytes of `object` that may be used, which can be more than were asked for. From now on,

@@ -1,4 +1,4 @@
-//! Giving a heap memory, and taking whole pages from it.
+//! Giving a heap memory, taking whole pages from it, and taking back an offline CPU's.
 
 #![allow(unsafe_code)]
 
@@ -8,8 +8,9 @@ use core::ptr::NonNull;
 
 use crate::kmalloc::Kmalloc;
 use crate::page::Pages;
+use crate::platform::{Env, OfflineCpu};
 use crate::{
-    AllocError, FrameSource, Gfp, Heap, Hooks, NodeId, Order, Platform, Region, RegionError,
+    AllocError, CpuId, FrameSource, Gfp, Heap, Hooks, NodeId, Order, Platform, Region, RegionError,
 };
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
@@ -34,6 +35,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// long as the heap or anything allocated from it is.
     #[doc(alias("add_memory", "memblock_free_all"))]
     pub unsafe fn add_region(&self, region: Region) -> Result<(), RegionError> {
+        self.check_takes_memory()?;
         // SAFETY: the caller's promise is passed on.
         unsafe { Pages::of(self).add_region(region) }
     }
@@ -63,6 +65,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// As for [`add_region`](Self::add_region). The earlier region's pointer must be good for this
     /// memory too, as it is when both are parts of one mapping.
     pub unsafe fn extend_region(&self, region: Region) -> Result<(), RegionError> {
+        self.check_takes_memory()?;
         // SAFETY: the caller's promise is passed on.
         unsafe { Pages::of(self).extend_region(region) }
     }
@@ -120,8 +123,13 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         descriptors: &'static mut [MaybeUninit<u8>],
         source: &'static dyn FrameSource,
     ) -> Result<(), RegionError> {
+        self.check_takes_memory()?;
         // SAFETY: the caller's promise is passed on.
         unsafe { Pages::of(self).add_frames(span, descriptors, source) }
+    }
+
+    fn check_takes_memory(&self) -> Result<(), RegionError> {
+        self.platform.kernel_pages().map_or(Ok(()), |_| Err(RegionError::HasKernelPages))
     }
 
     /// A block of pages, aligned to its size, from `node` or else this CPU's, if it can be.
@@ -159,5 +167,22 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     pub unsafe fn free_pages(&self, block: NonNull<u8>) {
         // SAFETY: the caller's promise is passed on.
         unsafe { Kmalloc::of(self).free_pages(block) }
+    }
+
+    /// Gives back the slabs and sheaves of a CPU that has gone offline, from another. It does not block.
+    /// Free pages that the CPU kept stay with it.
+    ///
+    /// # Panics
+    /// If the platform has no such CPU.
+    ///
+    /// # Safety
+    /// Until this returns, `cpu` must not use the heap, and nobody else may call this for it.
+    #[doc(alias = "slub_cpu_dead")]
+    pub unsafe fn flush_offline_cpu(&self, cpu: CpuId) {
+        // SAFETY: the caller's promise is passed on.
+        let offline = unsafe { OfflineCpu::new(cpu) };
+        if !H::TINY && !self.is_reentered() {
+            self.flush_caches(cpu, |cache| cache.flush_offline(offline));
+        }
     }
 }

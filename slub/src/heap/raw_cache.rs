@@ -3,14 +3,14 @@
 #![allow(unsafe_code)]
 
 use core::fmt;
-use core::mem::{self, MaybeUninit};
+use core::mem::{ManuallyDrop, MaybeUninit};
 use core::ops::Deref;
 use core::panic::Location;
 use core::ptr::{self, NonNull};
 
-use crate::cache::{Object, Request};
+use crate::cache::{CacheRef, Object, Request};
 use crate::platform::Env;
-use crate::{AllocError, CacheBusy, CacheView, Gfp, Hooks, NodeId, Platform};
+use crate::{AllocError, CacheBusy, CacheView, Gfp, Heap, Hooks, KmemCache, NodeId, Platform};
 
 /// A cache of untyped objects, from [`Heap::create_cache`](crate::Heap::create_cache).
 ///
@@ -58,6 +58,20 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     #[track_caller]
     pub fn alloc_node(&self, gfp: Gfp, node: NodeId) -> Result<NonNull<u8>, AllocError> {
         self.slabs().alloc(self.request(gfp, Some(node))?)
+    }
+
+    /// An object of which only `size` bytes will be used, from `node` if there is one and it can be.
+    /// A cache [`for_kmalloc`](crate::CacheSpec::for_kmalloc) that debugs guards the rest as a red zone.
+    #[doc(alias("__kmalloc_cache_noprof", "orig_size"))]
+    #[cfg_attr(not(slub_compact), inline(always))]
+    #[track_caller]
+    pub fn alloc_part(
+        &self,
+        size: usize,
+        gfp: Gfp,
+        node: Option<NodeId>,
+    ) -> Result<NonNull<u8>, AllocError> {
+        self.slabs().alloc(Request { size, ..self.request(gfp, node)? })
     }
 
     /// Frees an object, from any CPU and any context.
@@ -141,10 +155,67 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
             self.reopen();
             return Err(CacheBusy(self));
         }
-        // SAFETY: the view is moved out of a value that is then forgotten.
-        let _view = unsafe { ptr::read(&raw const self.0) };
-        mem::forget(self);
+        drop(self.into_view());
         Ok(())
+    }
+
+    /// Raises the [`object_size`](KmemCache::object_size) to `size`, as merging does, for a kernel that
+    /// does its own merging. It says whether objects have that size now. They grow only into padding,
+    /// and not at all with a constructor, `TYPESAFE_BY_RCU` or any of `ZPU`.
+    #[doc(alias = "__kmem_cache_alias")]
+    pub fn raise_object_size(&self, size: usize) -> bool {
+        self.widen(size)
+    }
+
+    /// The handle as one pointer, for a C structure to keep.
+    ///
+    /// ```
+    /// use slub::{CacheSpec, RawCache};
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    ///
+    /// let raw = heap.create_cache(CacheSpec::new("inode", 600))?.into_raw();
+    /// // SAFETY: it is of this heap, and is made a handle once.
+    /// assert!(unsafe { RawCache::from_raw(&heap, raw) }.destroy().is_ok());
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
+    pub fn into_raw(self) -> NonNull<KmemCache> {
+        self.into_view().into_raw()
+    }
+
+    /// The view that it holds. The cache keeps this handle's user.
+    fn into_view(self) -> CacheView<'h, P, H> {
+        let handle = ManuallyDrop::new(self);
+        // SAFETY: the view is moved out of a value that is never dropped.
+        unsafe { ptr::read(&raw const handle.0) }
+    }
+
+    /// Undoes [`into_raw`](Self::into_raw). In a [`ManuallyDrop`], the result only borrows the handle.
+    ///
+    /// # Safety
+    /// `raw` must be from `into_raw` of a cache of `heap`. Only the last result of it that is in use may
+    /// be dropped or destroyed.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub unsafe fn from_raw(heap: &'h Heap<P, H>, raw: NonNull<KmemCache>) -> Self {
+        // SAFETY: the caller's promise is passed on.
+        Self(unsafe { CacheView::from_raw(heap, raw) })
+    }
+}
+
+impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
+    /// The view as one pointer, which stays valid until [`from_raw`](Self::from_raw) ends that.
+    pub fn into_raw(self) -> NonNull<KmemCache> {
+        self.0.into_raw()
+    }
+
+    /// Undoes [`into_raw`](Self::into_raw). In a [`ManuallyDrop`], the result only borrows the view, or
+    /// the handle of [`RawCache::into_raw`].
+    ///
+    /// # Safety
+    /// As for [`RawCache::from_raw`].
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub unsafe fn from_raw(heap: &'h Heap<P, H>, raw: NonNull<KmemCache>) -> Self {
+        // SAFETY: `into_raw` has left a pin, which the caller drops once at most.
+        Self(unsafe { CacheRef::from_raw(heap, raw) })
     }
 }
 

@@ -5,7 +5,7 @@
 use core::mem;
 use core::num::NonZero;
 
-use crate::cache::Caches;
+use crate::cache::{Caches, Slabs};
 use crate::page::{CpuPages, Pages};
 use crate::platform::Env;
 use crate::{CpuId, Gfp, Heap, Hooks, Platform};
@@ -141,7 +141,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         }
         self.empty_barns();
         for cpu in self.cpu_ids() {
-            self.flush_caches(cpu, |batch| self.run_on(cpu, batch));
+            self.flush_caches(cpu, |cache| cache.flush_cpu(cpu, |batch| self.run_on(cpu, batch)));
         }
         self.shrink_all();
         self.rcu_barrier();
@@ -167,16 +167,16 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         Caches::of(self).maintain(|_| ());
     }
 
-    /// Flushes every cache on `cpu`, where `run` runs each batch. The cache of sheaves is older than
+    /// Has `flush` flush every cache that holds anything on `cpu`. The cache of sheaves is older than
     /// those that free to it, so it comes later.
-    fn flush_caches(&self, cpu: CpuId, run: impl Fn(&(dyn Fn() + Sync))) {
+    pub(super) fn flush_caches(&self, cpu: CpuId, flush: impl Fn(Slabs<'_, Self>)) {
         for _ in 0..PASSES {
             let mut ran_destructors = false;
             for cache in Caches::of(self).all() {
                 if !cache.slabs().has_cached(cpu) {
                     continue;
                 }
-                cache.slabs().flush_cpu(cpu, &run);
+                flush(cache.slabs());
                 ran_destructors |= cache.destructor.is_some();
             }
             if !ran_destructors {
@@ -188,11 +188,11 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Gives back this CPU's sheaves, slabs and pages. It does not block.
     ///
     /// A CPU that goes offline calls this last, with interrupts masked. Coming back needs no call.
-    #[doc(alias = "slub_cpu_dead")]
+    /// If it may free an object after that, use [`flush_offline_cpu`](Self::flush_offline_cpu).
     pub fn flush_this_cpu(&self) {
         if !H::TINY && !self.is_reentered() {
             let cpu = self.mask().cpu();
-            self.flush_caches(cpu, |batch| batch());
+            self.flush_caches(cpu, |cache| cache.flush_cpu(cpu, |batch| batch()));
             Pages::of(self).drain_cpu_pages();
         }
     }

@@ -95,8 +95,10 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             return Err(StartError::NoSheaves);
         }
         let marks = Pages::of(self).start().map_err(|_| StartError::OutOfMemory)?;
-        if Caches::of(self).start(options).is_none() || Kmalloc::of(self).start(options).is_none() {
-            return Err(StartError::OutOfMemory);
+        Caches::of(self).start(options).ok_or(StartError::OutOfMemory)?;
+        // A kernel with its own pages may have its own `kmalloc` too.
+        if platform.kernel_pages().is_none() {
+            Kmalloc::of(self).start(options).ok_or(StartError::OutOfMemory)?;
         }
         state.done = true;
         if let Some(marks) = marks {

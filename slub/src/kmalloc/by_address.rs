@@ -7,7 +7,7 @@ use core::ptr::NonNull;
 use core::sync::atomic::{Ordering, compiler_fence};
 
 use super::{Kmalloc, KmallocEnv, ZERO_SIZE_PTR};
-use crate::cache::{Object, Owned, Request, Slabs};
+use crate::cache::{Object, Owned, Request, Slab, Slabs};
 use crate::debug::report_pointer;
 use crate::ids::Caller;
 use crate::page::{PageSource, Pages, Role, Run};
@@ -33,6 +33,19 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             },
             // SAFETY: the caller's promise is passed on.
             None => unsafe { self.kfree_other(object, Location::caller()) },
+        }
+    }
+
+    /// # Safety
+    /// `object` must be a live object of `slab`, and is given up.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    #[track_caller]
+    pub unsafe fn kfree_in(self, slab: Slab, object: NonNull<u8>) {
+        if !self.env.refuses_call() {
+            // SAFETY: a slab with a live object has a cache, which that object keeps.
+            let (cache, object) =
+                unsafe { (slab.0.cache().unwrap_unchecked().as_ref(), Object::new(object)) };
+            Slabs { env: self.env, cache }.free_in(slab, object, Location::caller());
         }
     }
 

@@ -19,24 +19,27 @@ pub(crate) struct KmallocCaches {
     /// The same for a free by layout. It is [`SMALL`] until an allocation lies elsewhere than its
     /// layout says, and zero from then on, so that every free looks at the address.
     sized_frees: Word,
-    #[doc(alias = "random_kmalloc_seed")]
-    seed: Word,
     caches: [Row; Kind::FIXED],
-    /// The further copies of the normal caches, which only a heap with random choice pays for.
-    copies: Link<&'static Copies>,
+    random: Link<&'static Random>,
 }
 
 type Row = [OwnCache; Class::COUNT];
-type Copies = [Row; Kind::COUNT - Kind::FIXED];
+
+/// What only a heap with random choice pays for.
+struct Random {
+    #[doc(alias = "random_kmalloc_seed")]
+    seed: usize,
+    /// The further copies of the normal caches.
+    copies: [Row; Kind::COUNT - Kind::FIXED],
+}
 
 impl KmallocCaches {
     pub const fn new() -> Self {
         Self {
             limit: Word::new(0),
             sized_frees: Word::new(SMALL),
-            seed: Word::new(0),
             caches: [const { [const { Link::none() }; Class::COUNT] }; Kind::FIXED],
-            copies: Link::none(),
+            random: Link::none(),
         }
     }
 }
@@ -74,20 +77,18 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             return Some(());
         }
         let table = &self.state().table;
-        if Self::RANDOM_KMALLOC && table.copies.get().is_none() {
+        if Self::RANDOM_KMALLOC && table.random.get().is_none() {
+            let seed = self.env.platform().entropy()? as usize;
             let page = self.env.take_table(Gfp::NOWAIT).ok()?;
             let copies = const {
                 [const { [const { Link::none() }; Class::COUNT] }; Kind::COUNT - Kind::FIXED]
             };
-            table.copies.set(Some(page.fill(copies)));
+            table.random.set(Some(page.fill(Random { seed, copies })));
         }
         for kind in Kind::all(Self::RANDOM_KMALLOC) {
             for class in Class::up_to(Self::LARGEST_CLASS) {
                 self.make_cache(kind, class, options)?;
             }
-        }
-        if Self::RANDOM_KMALLOC {
-            table.seed.set(self.env.platform().entropy()? as usize);
         }
         table.limit.set(SMALL);
         Some(())
@@ -127,7 +128,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     fn link(self, kind: Kind, class: Class) -> Option<&'a OwnCache> {
         let table = &self.state().table;
         let row = match kind.index().checked_sub(Kind::FIXED) {
-            Some(copy) if Self::RANDOM_KMALLOC => &table.copies.get_without_step()?[copy],
+            Some(copy) if Self::RANDOM_KMALLOC => &table.random.get_without_step()?.copies[copy],
             _ => &table.caches[kind.index() % Kind::FIXED],
         };
         Some(&row[class.index()])
@@ -185,7 +186,9 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     #[cold]
     #[inline(never)]
     fn start_now(self) -> Option<()> {
-        self.env.start_on_demand(|_| ())
+        let is_put_off = self.env.platform().kernel_pages().is_some();
+        self.env
+            .start_on_demand(|options| if is_put_off { self.start(options) } else { Some(()) })?
     }
 
     /// The cache of `class`, for which the heap is started, or in a tiny heap which is made, if need be.
@@ -225,9 +228,8 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     ) -> Option<Slabs<'a, E>> {
         let mut kind = Kind::of(gfp);
         if Self::RANDOM_KMALLOC && kind == Kind::NORMAL {
-            kind = Kind::normal_copy(mix(
-                (core::ptr::from_ref(caller).addr() ^ self.state().table.seed.get()) as u64
-            ));
+            let seed = self.state().table.random.get_without_step()?.seed;
+            kind = Kind::normal_copy(mix((core::ptr::from_ref(caller).addr() ^ seed) as u64));
         }
         self.caches().own_cache(self.link(kind, class)?)
     }

@@ -10,7 +10,7 @@ use crate::CacheFlags;
 pub(super) struct DebugOption {
     /// The checks of a cache that no block names.
     general: CacheFlags,
-    /// The last value in which a block names caches. It is known to be well formed.
+    /// The last value in which a block names caches.
     lists: &'static str,
     /// Whether any value had the letter `O`.
     pub keeps_order: bool,
@@ -19,16 +19,16 @@ pub(super) struct DebugOption {
 impl DebugOption {
     pub const OFF: Self = Self { general: CacheFlags::empty(), lists: "", keeps_order: false };
 
-    /// The result of one more `slab_debug=value`, unless it has an unknown letter.
+    /// The result of one more `slab_debug=value`, and whether the heap acts on all its letters.
     #[doc(alias = "setup_slub_debug")]
-    pub const fn then(mut self, value: &'static str) -> Option<Self> {
+    pub const fn then(mut self, value: &'static str) -> (Self, bool) {
         // A value of only separators has no letters to turn anything on.
         let mut general = if value.is_empty() { CacheFlags::DEBUG } else { CacheFlags::empty() };
         let (mut has_general, mut has_list, mut rest) = (false, false, value.as_bytes());
+        let mut all_known = true;
         while let Some((Block { letters, names }, after)) = first_block(rest) {
-            let Some(Letters { checks, keeps_order }) = Letters::parse(letters) else {
-                return None;
-            };
+            let Letters { checks, keeps_order, are_known } = Letters::parse(letters);
+            all_known &= are_known;
             self.keeps_order |= keeps_order;
             match names {
                 Some(_) => has_list = true,
@@ -42,7 +42,7 @@ impl DebugOption {
         if has_general || !has_list {
             self.general = general;
         }
-        Some(self)
+        (self, all_known)
     }
 
     /// The checks for the cache called `name`.
@@ -54,7 +54,7 @@ impl DebugOption {
         let mut rest = self.lists.as_bytes();
         while let Some((Block { letters, names }, after)) = first_block(rest) {
             if names.is_some_and(|names| names.split(|&byte| byte == b',').any(matches)) {
-                return Letters::parse(letters).map_or(self.general, |letters| letters.checks);
+                return Letters::parse(letters).checks;
             }
             rest = after;
         }
@@ -83,21 +83,23 @@ const fn first_block(mut value: &[u8]) -> Option<(Block<'_>, &[u8])> {
 struct Letters {
     checks: CacheFlags,
     keeps_order: bool,
+    are_known: bool,
 }
 
 impl Letters {
-    const fn parse(mut letters: &[u8]) -> Option<Self> {
+    const fn parse(mut letters: &[u8]) -> Self {
         let mut checks = if letters.is_empty() { CacheFlags::DEBUG } else { CacheFlags::empty() };
-        let mut keeps_order = false;
+        let (mut keeps_order, mut are_known) = (false, true);
         while let [letter, rest @ ..] = letters {
             match (letter, CacheFlags::from_letter(*letter as char)) {
                 (_, Some(check)) => checks = checks.union(check),
                 (b'-', _) => checks = CacheFlags::empty(),
                 (b'o' | b'O', _) => keeps_order = true,
-                _ => return None,
+                (b't' | b'T', _) => (checks, are_known) = (checks.union(CacheFlags::TRACE), false),
+                _ => are_known = false,
             }
             letters = rest;
         }
-        Some(Self { checks, keeps_order })
+        Self { checks, keeps_order, are_known }
     }
 }

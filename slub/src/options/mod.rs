@@ -76,21 +76,44 @@ impl Options {
     /// both. So `slab_debug=F slab_debug=Z,filp` is `slab_debug=F;Z,filp`. An `O` is never undone.
     pub const fn parse(command_line: &'static str) -> Result<Self, OptionError> {
         let (mut options, mut line) = (Self::new(), command_line);
-        while let Some((word, rest)) = words::first_word(line) {
-            let (name, value) = words::name_and_value(word);
-            if matches!((name.as_bytes(), value), (b"--", None)) {
-                break;
-            }
-            let value = if let Some(value) = value { value } else { "" };
-            if let Some(key) = key_of(name) {
-                options = match options.with(key, value) {
-                    Ok(options) => options,
-                    Err(cause) => return Err(OptionError { word, cause }),
-                };
-            }
+        while let Some((Setting { word, key, value }, rest)) = first_setting(line) {
+            options = match options.with(key, value) {
+                Ok(options) => options,
+                Err(cause) => return Err(OptionError { word, cause }),
+            };
             line = rest;
         }
         Ok(options)
+    }
+
+    /// [`parse`](Self::parse) for a kernel that must boot all the same, as Linux does. It skips a bad
+    /// option and tells `complain`. Of a `slab_debug` it skips only the unknown letters, and it takes
+    /// `T`: see [`traces`](Self::traces).
+    ///
+    /// ```
+    /// use slub::{CacheFlags, Options};
+    ///
+    /// let mut bad = Vec::new();
+    /// let line = "slab_max_order=x slab_debug=ZT,dentry;PX slab_nomerge";
+    /// let options = Options::parse_leniently(line, |error| bad.push(error.word));
+    /// assert_eq!(bad, ["slab_max_order=x"]);
+    /// assert_eq!(options.debug_flags("filp"), CacheFlags::POISON);
+    /// assert!(options.traces("dentry") && !options.traces("filp") && !options.merge);
+    /// ```
+    pub fn parse_leniently(
+        command_line: &'static str,
+        mut complain: impl FnMut(OptionError),
+    ) -> Self {
+        let (mut options, mut line) = (Self::new(), command_line);
+        while let Some((Setting { word, key, value }, rest)) = first_setting(line) {
+            match options.with(key, value) {
+                Ok(changed) => options = changed,
+                Err(_) if spells(key, "debug") => options.debug = options.debug.then(value).0,
+                Err(cause) => complain(OptionError { word, cause }),
+            }
+            line = rest;
+        }
+        options
     }
 
     /// [`parse`](Self::parse) for a `static` or a `const`, where a bad option is a compile error.
@@ -134,7 +157,7 @@ impl Options {
     /// The same, followed by `slab_{key}={value}`.
     const fn with(mut self, key: &str, value: &'static str) -> Result<Self, &'static str> {
         if spells(key, "debug") {
-            let Some(debug) = self.debug.then(value) else {
+            let (debug, true) = self.debug.then(value) else {
                 return Err("the letters are F, Z, P, U, O and -");
             };
             self.debug = debug;
@@ -174,16 +197,45 @@ impl Options {
         }
     }
 
-    /// The checks that `slab_debug` turns on for the cache called `name`.
+    /// The checks that `slab_debug` gives the cache called `name`.
     #[doc(alias = "kmem_cache_flags")]
-    pub(crate) fn debug_flags(&self, name: &str) -> CacheFlags {
-        self.debug.checks(name)
+    pub fn debug_flags(&self, name: &str) -> CacheFlags {
+        self.debug.checks(name) - CacheFlags::TRACE
+    }
+
+    /// Whether `slab_debug` has a `T` for that cache. It is for the kernel to log the cache's calls.
+    #[doc(alias = "SLAB_TRACE")]
+    pub fn traces(&self, name: &str) -> bool {
+        self.debug.checks(name).contains(CacheFlags::TRACE)
     }
 
     /// Whether `slab_debug` has the letter `O`.
     pub(crate) fn debug_keeps_order(&self) -> bool {
         self.debug.keeps_order
     }
+}
+
+/// A word of the command line that is one of the heap's options.
+struct Setting {
+    word: &'static str,
+    key: &'static str,
+    value: &'static str,
+}
+
+/// The first such word before any `--`, and the rest of the line.
+const fn first_setting(mut line: &'static str) -> Option<(Setting, &'static str)> {
+    while let Some((word, rest)) = words::first_word(line) {
+        let (name, value) = words::name_and_value(word);
+        if matches!((name.as_bytes(), value), (b"--", None)) {
+            break;
+        }
+        if let Some(key) = key_of(name) {
+            let value = if let Some(value) = value { value } else { "" };
+            return Some((Setting { word, key, value }, rest));
+        }
+        line = rest;
+    }
+    None
 }
 
 /// What follows `slab_` or `slub_` in an option's name.

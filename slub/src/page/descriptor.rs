@@ -13,7 +13,7 @@ use core::sync::atomic::Ordering::Relaxed;
 use portable_atomic::AtomicU32;
 
 use crate::sync::{Byte, Handle, Link, Pair};
-use crate::{NodeId, Order};
+use crate::{NodeId, Order, Platform};
 
 macro_rules! roles {
     ($($(#[$doc:meta])* $role:ident,)*) => {
@@ -77,7 +77,7 @@ pub(crate) struct Descriptor {
     role: Byte,
     order: Byte,
     node: Byte,
-    /// Tells the zones of a node apart.
+    /// Tells the zones of a node apart. Of a kernel's block, it says whether that came from the reserve.
     zone: Byte,
 }
 
@@ -109,7 +109,7 @@ impl Deref for Page {
 
     #[cfg_attr(not(slub_compact), inline(always))]
     fn deref(&self) -> &Descriptor {
-        // SAFETY: a `Page` points into a region's descriptors, which last as long as the heap.
+        // SAFETY: a `Page` points into a region's descriptors or a pool's, which last as long as the heap.
         unsafe { self.0.as_ref() }
     }
 }
@@ -118,18 +118,19 @@ impl Page {
     /// The descriptor `pages` further on.
     ///
     /// # Safety
-    /// It must be in the same region.
+    /// It must be in the same region, or the same page of a pool.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) unsafe fn add(self, pages: usize) -> Self {
-        // SAFETY: a region's descriptors are one array.
+        // SAFETY: the descriptors of either are one array.
         Self(unsafe { self.0.add(pages) })
     }
 
-    /// Every page of the block that starts here.
+    /// The descriptors of the block that starts here: one for each page, or one in all for a kernel's block.
     #[inline]
-    pub fn pages(self) -> impl Iterator<Item = Self> {
-        // SAFETY: an order is only ever given to a block that lies whole in its region.
-        (0..self.order().pages()).map(move |index| unsafe { self.add(index) })
+    pub fn descriptors(self, platform: &impl Platform) -> impl Iterator<Item = Self> {
+        let count = if platform.kernel_pages().is_some() { 1 } else { self.order().pages() };
+        // SAFETY: in a region, an order is only ever given to a block that lies whole in it.
+        (0..count).map(move |index| unsafe { self.add(index) })
     }
 
     /// Cuts the block that starts here into blocks of `order`, each as it is yielded.

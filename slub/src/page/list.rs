@@ -134,13 +134,17 @@ impl ListSnapshot {
     }
 }
 
-/// A singly linked list that one CPU changes, with interrupts masked. All zeros is an empty one.
+/// A singly linked list whose writers exclude each other. All zeros is an empty one.
 pub(crate) struct PageStack {
     top: Link<Page>,
     len: Word,
 }
 
 impl PageStack {
+    pub const fn new() -> Self {
+        Self { top: Link::none(), len: Word::new(0) }
+    }
+
     #[inline]
     pub fn len(&self) -> usize {
         self.len.get()

@@ -1,4 +1,5 @@
-//! Pages: per-CPU lists in front of a buddy allocator for each zone of each node.
+//! Pages: per-CPU lists in front of a buddy allocator for each zone of each node. Or else
+//! a kernel's own page allocator stands in for all of that: see `foreign.rs`.
 
 mod add;
 mod buddy;
@@ -6,6 +7,7 @@ mod cpu_lists;
 mod descriptor;
 mod extend;
 mod fallback;
+mod foreign;
 mod free_runs;
 mod list;
 mod memory;
@@ -20,12 +22,14 @@ mod undescribed;
 mod zone;
 
 use core::iter;
+use core::ptr::NonNull;
 
 use buddy::Buddy;
 pub(crate) use buddy::free_buddy;
 pub(crate) use cpu_lists::CpuPages;
 pub(crate) use descriptor::{Descriptor, Page, Role};
 use fallback::NodeOrder;
+use foreign::Pool;
 pub(crate) use list::{ListSnapshot, PageList, PageStack};
 pub(crate) use memory::TablePage;
 use per_cpu::CpuData;
@@ -40,7 +44,7 @@ use zone::{GROUP_NODES, ZoneGroup, ZoneGroups};
 use crate::error::PageError;
 use crate::platform::{Env, IrqGuard, Lock, PerCpu};
 use crate::sync::{Byte, Link};
-use crate::{Gfp, NodeId, Order};
+use crate::{Gfp, NodeId, Order, Platform};
 
 /// What the page allocator needs of its environment.
 pub(crate) trait PageEnv: Env {
@@ -69,8 +73,10 @@ pub(crate) struct PageAllocator {
     chunks: Lock<PageList>,
     /// Not zero once a region continues another, so that a free block may lie across a seam.
     has_seams: Byte,
-    /// Held while a region is added.
+    /// Held while a region is added, or the pools are.
     adding: Lock<()>,
+    /// With a kernel's pages, each node's descriptors for them.
+    pools: Link<NonNull<Pool>>,
 }
 
 /// The page allocator in its environment. Every step of this layer is a method of this.
@@ -90,6 +96,7 @@ impl PageAllocator {
             node_order: Link::none(),
             has_seams: Byte::new(0),
             adding: Lock::new(()),
+            pools: Link::none(),
         }
     }
 }
@@ -140,7 +147,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
 
     /// Every block that has descriptors, with its address. A page that is in no block counts as one.
     pub fn blocks(self) -> impl Iterator<Item = (usize, Page)> + use<E> {
-        self.state().regions.iter().flat_map(|region| {
+        let in_regions = self.state().regions.iter().flat_map(|region| {
             let mut next = region.addresses().start;
             iter::from_fn(move || {
                 let (address, page) = (next, region.page_at(next, E::PAGE_SHIFT)?);
@@ -148,7 +155,8 @@ impl<'a, E: PageEnv> Pages<'a, E> {
                 next += E::block_bytes(order);
                 Some((address, page))
             })
-        })
+        });
+        in_regions.chain(self.foreign_blocks().map(|block| (block.start(), block)))
     }
 
     /// Takes a block for anything but a slab, without waiting.
@@ -188,7 +196,9 @@ impl<'a, E: PageEnv> Pages<'a, E> {
 
     #[inline(never)]
     fn give_uncached(self, irq: &IrqGuard<'_, E::Platform>, block: Page) {
-        if let Some(zone) = self.zone_of(block) {
+        if let Some(kernel) = self.env.platform().kernel_pages() {
+            self.give_foreign(kernel, block);
+        } else if let Some(zone) = self.zone_of(block) {
             self.lock_zone(zone, irq).give(block);
         }
     }

@@ -16,7 +16,7 @@ use core::ptr::NonNull;
 
 use super::{Page, PageEnv, PageLayout, PageSource, Pages, RegionRef, Role, Zone, blocks_of};
 use crate::error::PageError;
-use crate::{Gfp, NodeId, Order};
+use crate::{Gfp, NodeId, Order, Platform};
 
 /// Contiguous pages that the holder owns.
 #[derive(Clone, Copy)]
@@ -77,8 +77,8 @@ impl<E: PageEnv> Pages<'_, E> {
         })
     }
 
-    /// Takes a run without waiting, as [`Role::Pages`], from the zones themselves. A frame source
-    /// gives a whole block, of which the run has only the pages that were wanted.
+    /// Takes a run without waiting, as [`Role::Pages`], from the zones themselves. A frame source or a
+    /// kernel's page allocator gives a whole block, of which the run has only the pages that were wanted.
     #[doc(alias("alloc_pages_exact", "alloc_contig_pages"))]
     pub fn take_run(
         self,
@@ -91,6 +91,9 @@ impl<E: PageEnv> Pages<'_, E> {
             return Err(PageError::Injected);
         }
         let in_block = match order {
+            _ if self.env.platform().kernel_pages().is_some() => {
+                Some(self.take(order.ok_or(PageError::TooLarge)?, gfp, node)?)
+            }
             Some(order) => self.take_in_block(want, order, gfp, node),
             None => None,
         };

@@ -7,19 +7,33 @@ use core::ptr::NonNull;
 use super::{Page, PageEnv, Pages};
 use crate::error::PageError;
 use crate::platform::{IrqGuard, PerCpu};
-use crate::{Gfp, NodeId, Order, PER_CPU_STRIDE, Platform};
+use crate::{Gfp, NodeId, Order, PER_CPU_STRIDE, PageRequest, Platform};
 
-/// Where slabs and per-CPU data come from. Another kernel's page allocator can stand behind it.
+/// Where slabs and per-CPU data come from. Caches are tested on one that is not ours.
 ///
 /// # Safety
-/// A block must be aligned to its size, and the taker's alone until it is given back. Each of its
-/// pages must have a descriptor, in one array, that [`page_at`](Self::page_at) finds. Blocks and
+/// A block must be aligned to its size, and the taker's alone until it is given back. It must have
+/// the [descriptors](Page::descriptors) that its platform calls for, in one array, which [`page_at`](Self::page_at) finds. Blocks and
 /// descriptors must stay readable after that. Each copy of a slot must be zeroed, aligned to 16
 /// bytes, and have room for what a cache keeps there.
 pub(crate) unsafe trait PageSource: Copy {
     /// A block for a caller with `gfp`, from `node` if it can be. It has the role of plain pages.
     #[doc(alias = "__alloc_pages")]
     fn take(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, PageError>;
+
+    /// The same, told what the block is for.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn take_for(self, request: &PageRequest) -> Result<Page, PageError> {
+        self.take(request.order, request.gfp, request.node)
+    }
+
+    /// Whether a caller with `gfp` may use `block`, which may have come from a reserve.
+    #[doc(alias = "pfmemalloc_match")]
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn suits(self, block: Page, gfp: Gfp) -> bool {
+        let _ = (block, gfp);
+        true
+    }
 
     /// Frees a block.
     #[doc(alias = "__free_pages")]
@@ -76,11 +90,14 @@ pub unsafe trait FrameSource: Sync {
     unsafe fn free(&self, block: NonNull<u8>, order: Order);
 }
 
-// SAFETY: buddy blocks are aligned, and lie in one region, which is never taken away. A slot has
+// SAFETY: buddy blocks are aligned, and lie in one region, which is never taken away. `KernelPages` promises as much of a kernel's. A slot has
 // `E::SLOT_BYTES`, at a multiple of that in its page, or else is an area's.
 unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
     #[inline]
     fn take(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, PageError> {
+        if self.env.platform().kernel_pages().is_some() {
+            return self.take_foreign(&PageRequest::new(order, gfp, node));
+        }
         let cached = if E::TINY {
             None
         } else {
@@ -93,7 +110,26 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
     }
 
     #[cfg_attr(not(slub_compact), inline(always))]
+    fn take_for(self, request: &PageRequest) -> Result<Page, PageError> {
+        match self.env.platform().kernel_pages() {
+            Some(_) => self.take_foreign(request),
+            None => self.take(request.order, request.gfp, request.node),
+        }
+    }
+
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn suits(self, block: Page, gfp: Gfp) -> bool {
+        self.env
+            .platform()
+            .kernel_pages()
+            .is_none_or(|kernel| Self::foreign_suits(kernel, block, gfp))
+    }
+
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn give(self, block: Page) {
+        if let Some(kernel) = self.env.platform().kernel_pages() {
+            return self.give_foreign(kernel, block);
+        }
         let irq = self.env.enter_critical();
         if !self.give_cached(&irq, block) {
             self.give_uncached(&irq, block);
@@ -103,7 +139,7 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
     #[cfg_attr(not(slub_compact), inline(always))]
     fn page_at(self, address: usize) -> Option<Page> {
         match self.guess_page_at(address) {
-            None if !E::TINY => {
+            None if !E::TINY && self.env.platform().kernel_pages().is_none() => {
                 self.state().regions.search::<E>(address)?.page_at(address, E::PAGE_SHIFT)
             }
             guessed => guessed,
@@ -112,6 +148,9 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
 
     #[cfg_attr(not(slub_compact), inline(always))]
     fn guess_page_at(self, address: usize) -> Option<Page> {
+        if let Some(kernel) = self.env.platform().kernel_pages() {
+            return kernel.find(address).map(Page::from_tag);
+        }
         let regions = &self.state().regions;
         if E::TINY { regions.search::<E>(address)? } else { regions.guess::<E>(address) }
             .page_at(address, E::PAGE_SHIFT)
@@ -119,13 +158,19 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
 
     #[inline]
     fn has_memory(self, node: NodeId) -> bool {
-        self.best_zone(node, Gfp::THISNODE).is_some()
+        match self.env.platform().kernel_pages() {
+            Some(kernel) => node.index() < self.env.platform().nodes() && kernel.has_memory(node),
+            None => self.best_zone(node, Gfp::THISNODE).is_some(),
+        }
     }
 
     #[inline]
     fn home_node(self, irq: &IrqGuard<'_, impl Platform>) -> NodeId {
         if self.env.platform().nodes() == 1 {
             NodeId::new(0)
+        } else if self.env.platform().kernel_pages().is_some() {
+            let own = irq.node();
+            self.fallback_order(own).find(|&node| self.has_memory(node)).unwrap_or(own)
         } else {
             self.nearest_with_memory(irq.node())
         }

@@ -45,8 +45,15 @@ impl<'a, P: Platform> Area<'a, P> {
         unsafe { PerCpu::from_copy(self.first.as_ptr().cast(), self.first_base()) }
     }
 
-    /// A zeroed slot of `bytes`, if there is room.
+    /// A zeroed slot of `bytes`: in the area if there is room, and else whatever the platform has.
     pub fn take(&self, bytes: usize) -> Option<PerCpu<u8>> {
+        let first = self.take_units(bytes).or_else(|| self.platform.alloc_per_cpu(bytes))?;
+        // SAFETY: either way, every CPU has a copy at one distance from its part, and so from its base.
+        Some(unsafe { PerCpu::from_copy(first.as_ptr(), self.first_base()) })
+    }
+
+    /// CPU 0's copy of a zeroed slot of the area.
+    fn take_units(&self, bytes: usize) -> Option<NonNull<u8>> {
         let ((map, start), units) = (self.map(), bytes.div_ceil(UNIT));
         let places = 0..((self.first.len() - start) / UNIT + 1).saturating_sub(units);
         let unit = places.filter(|unit| unit % BITS + units <= BITS).find(|unit| {
@@ -54,13 +61,12 @@ impl<'a, P: Platform> Area<'a, P> {
             change(word, |old| (old & bits == 0).then_some(old | bits))
         })?;
         let offset = start + unit * UNIT;
-        // SAFETY: the map has made these units ours, and every part has them, at one distance from
-        // its CPU's base.
+        // SAFETY: the map has made these units ours, and every part has them.
         unsafe {
             for cpu in CpuId::all(self.platform.cpus()) {
                 self.platform.per_cpu_area(cpu)?.cast::<u8>().add(offset).write_bytes(0, bytes);
             }
-            Some(PerCpu::from_copy(self.first.cast::<u8>().add(offset).as_ptr(), self.first_base()))
+            Some(self.first.cast::<u8>().add(offset))
         }
     }
 
@@ -68,7 +74,13 @@ impl<'a, P: Platform> Area<'a, P> {
     /// `slot` must be from [`take`](Self::take) with these `bytes`, and never be used again.
     pub unsafe fn give(&self, slot: PerCpu<u8>, bytes: usize) {
         let (map, start) = self.map();
-        let unit = (slot.at(self.first_base()).addr() - self.first.addr().get() - start) / UNIT;
+        let first = slot.at(self.first_base()).cast_mut();
+        let offset = first.addr().wrapping_sub(self.first.addr().get());
+        if offset >= self.first.len() {
+            // SAFETY: what `take` gave outside the area is the platform's, and is not null.
+            return unsafe { self.platform.free_per_cpu(NonNull::new_unchecked(first), bytes) };
+        }
+        let unit = (offset - start) / UNIT;
         let bits = run_of(bytes.div_ceil(UNIT)) << (unit % BITS);
         change(&map[unit / BITS], |old| Some(old & !bits));
     }

@@ -54,6 +54,22 @@ impl<P: Platform + ?Sized> Drop for IrqGuard<'_, P> {
     }
 }
 
+/// Proof that a CPU runs nothing: the holder has that CPU's data to itself.
+#[derive(Clone, Copy)]
+pub(crate) struct OfflineCpu(CpuId);
+
+impl OfflineCpu {
+    /// # Safety
+    /// While this is in use, `cpu` must not use the heap, and nobody may have another for it.
+    pub unsafe fn new(cpu: CpuId) -> Self {
+        Self(cpu)
+    }
+
+    pub fn id(self) -> CpuId {
+        self.0
+    }
+}
+
 /// Masked interrupts, and in a heap with callbacks the mark that tells them of it. Without
 /// callbacks the mark is not even written, where an `Option` would cost each section a store.
 pub(crate) struct CriticalSection<'a, E: Env> {

@@ -8,8 +8,10 @@ mod env;
 #[cfg(feature = "std")]
 mod hosted;
 mod irq_guard;
+mod kernel_pages;
 mod lock;
 mod one_cpu;
+mod page_request;
 mod per_cpu;
 mod self_test;
 #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
@@ -23,9 +25,11 @@ pub(crate) use critical::{Mark, Marked};
 pub(crate) use env::{CpuState, Env};
 #[cfg(feature = "std")]
 pub use hosted::Hosted;
-pub(crate) use irq_guard::{CriticalSection, IrqGuard};
+pub(crate) use irq_guard::{CriticalSection, IrqGuard, OfflineCpu};
+pub use kernel_pages::{BlockTag, KernelPages};
 pub(crate) use lock::{Guard, Lock};
 pub use one_cpu::OneCpu;
+pub use page_request::{KernelBlock, PageRequest};
 pub use per_cpu::CpuPair;
 pub(crate) use per_cpu::PerCpu;
 pub use self_test::{Breach, Coverage, SelfTest};
@@ -210,6 +214,14 @@ pub unsafe trait Platform: Sync {
         0
     }
 
+    /// Who is calling the heap, in any form: a return address, say, or the handle of a saved stack. A
+    /// [`Track`](crate::Track) keeps it, for a kernel whose callers are not Rust. Only a cache with
+    /// [`STORE_USER`](crate::CacheFlags::STORE_USER) asks. A lock is held, so this must not use the heap.
+    #[doc(alias("_RET_IP_", "set_track_prepare"))]
+    fn call_site(&self) -> u64 {
+        0
+    }
+
     /// Bits that an attacker cannot predict. Most kinds of [`Hardening`](crate::Hardening) need them.
     fn entropy(&self) -> Option<u64> {
         None
@@ -218,6 +230,18 @@ pub unsafe trait Platform: Sync {
     /// The kernel's grace periods, for
     /// [`CacheFlags::TYPESAFE_BY_RCU`](crate::CacheFlags) and [`kfree_rcu`](crate::Heap::kfree_rcu).
     fn grace_periods(&self) -> Option<&dyn GracePeriods> {
+        None
+    }
+
+    /// The kernel's own page allocator, if the heap is to take every page from it. The answer never
+    /// changes. Such a heap:
+    ///
+    /// - takes no regions, keeps no free pages, and counts none in [`memory`](crate::Heap::memory);
+    /// - serves nothing larger than the largest block but by [`alloc_oversize`](Self::alloc_oversize);
+    /// - calls no [`Shrinker`](crate::Shrinker), and [reclaims](crate::Heap::reclaim) only when told to;
+    /// - makes `kmalloc`'s caches at the first `kmalloc`, so a kernel that has its own pays nothing.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn kernel_pages(&self) -> Option<&dyn KernelPages> {
         None
     }
 
@@ -307,13 +331,34 @@ pub unsafe trait Platform: Sync {
     /// They must start out as zeros, never move, and be used for nothing else.
     ///
     /// A cache takes 128 bytes, or up to 512 with sheaves and statistics, and a heap starts with 56
-    /// caches' worth. A cache that finds the area full takes a lock in every call: see
+    /// caches' worth. A cache that finds the area full, and gets nothing from
+    /// [`alloc_per_cpu`](Self::alloc_per_cpu), takes a lock in every call: see
     /// [`has_per_cpu_data`](crate::KmemCache::has_per_cpu_data). A heap that is dropped keeps its share.
     #[doc(alias = "DEFINE_PER_CPU")]
     #[cfg_attr(not(slub_compact), inline(always))]
     fn per_cpu_area(&self, cpu: CpuId) -> Option<NonNull<[u8]>> {
         let _ = cpu;
         None
+    }
+
+    /// More per-CPU memory, once the [`per_cpu_area`](Self::per_cpu_area) is full. It gives CPU 0's
+    /// copy. Every CPU's must be `bytes` of zeros, aligned as the area is, at one distance from its part
+    /// of the area. It may wait unless the [`context`](Self::context) is atomic.
+    #[doc(alias = "alloc_percpu")]
+    #[inline]
+    fn alloc_per_cpu(&self, bytes: usize) -> Option<NonNull<u8>> {
+        let _ = bytes;
+        None
+    }
+
+    /// Frees what [`alloc_per_cpu`](Self::alloc_per_cpu) gave. Interrupts may be masked.
+    ///
+    /// # Safety
+    /// `first` must be live, and from `alloc_per_cpu` with these `bytes`.
+    #[doc(alias = "free_percpu")]
+    #[inline]
+    unsafe fn free_per_cpu(&self, first: NonNull<u8>, bytes: usize) {
+        let _ = (first, bytes);
     }
 
     /// The base of this CPU's per-CPU data: any constant, plus the address of this CPU's

@@ -103,7 +103,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
         };
         let mut sheaf = empty.or_else(|| self.new_sheaf())?;
         // Stocking up is never worth reclaiming, or the reserve. The caller can still try those.
-        let request = Request { gfp: request.gfp & Gfp::THISNODE, ..request };
+        let request = Request { gfp: request.gfp & (Gfp::THISNODE | Gfp::CARRIED), ..request };
         self.fill_sheaf(&mut sheaf, request);
         self.count_many(Stat::SheafRefill, sheaf.len());
         let object = sheaf.pop().inspect(|_| self.count(Stat::AllocCpuSheaf));
@@ -259,10 +259,12 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
         self.has_sheaves() && self.sheaves().of_cpu(self.env, cpu).has_any()
     }
 
+    /// Frees the sheaves of `cpu`, which is the caller's own with interrupts masked, or is offline.
     #[doc(alias = "pcs_flush_all")]
-    pub fn flush_sheaves(self, irq: &IrqGuard<'_, E::Platform>) {
+    pub fn flush_sheaves(self, cpu: CpuId) {
         if self.has_sheaves() {
-            let cpu = self.sheaves().local(irq);
+            let sheaves = self.sheaves();
+            let cpu = sheaves.of_cpu(self.env, cpu);
             [self.replace_main(cpu, None), cpu.replace_spare(None)]
                 .into_iter()
                 .flatten()

@@ -12,6 +12,7 @@ use core::ops::{Deref, DerefMut};
 use core::ptr::NonNull;
 
 use super::boxed::Slot;
+use crate::cache::Constructor;
 use crate::{AllocError, CacheSpec, CacheView, CreateError, Gfp, Heap, Hooks, Platform, RawCache};
 
 /// A pool of `T`s that are costly to build. Each is built once, and comes back as it was left.
@@ -58,7 +59,7 @@ impl<'h, T: Send + 'static, P: Platform, H: Hooks> ConstructedCache<'h, T, P, H>
         construct: fn(Gfp) -> Result<T, AllocError>,
     ) -> Result<Self, CreateError> {
         let spec = CacheSpec {
-            constructor: Some(vacate::<T>),
+            constructor: Some(Constructor::Rust(vacate::<T>)),
             destructor: Some(destruct::<T>),
             ..spec.fitting::<Option<T>>()
         };

@@ -5,8 +5,8 @@ use std::path::PathBuf;
 use anyhow::Context;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
-use lab::bench::Contender;
 
+use super::contender::Contender;
 use super::mode::Mode;
 
 /// What to measure. An operation is one allocation and its free.
@@ -15,7 +15,7 @@ pub struct Args {
     /// What to measure
     #[arg(long, value_enum, default_value = "icount")]
     pub mode: Mode,
-    /// Only these workloads. `fill-drain` and `trace` name families, and `fill-drain-N` takes any size
+    /// Only these workloads. `fill-drain`, `trace` and `system` name families, and `fill-drain-N` takes any size
     #[arg(long, value_name = "NAME,...", value_delimiter = ',')]
     pub workload: Vec<String>,
     /// Only these allocators

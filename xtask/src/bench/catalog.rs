@@ -15,12 +15,15 @@ use crate::workspace;
 /// Ends the name of a workload that keeps ten times its usual objects live.
 pub const TEN_TIMES: &str = "-x10";
 
+/// Starts the name of a load of system calls, which only Linux can run: see `linux/bench/init.c`.
+pub const WHOLE_SYSTEM: &str = "system-";
+
 const FILL_DRAIN_OBJECTS: u32 = 10_000;
 const FILL_DRAIN_LARGEST: u32 = 16 << 10;
 const LARSON_OBJECTS: u32 = 1000;
 
 /// Every workload that runs unasked, and the modes that leave it out.
-const USUAL: [(&str, &[Mode]); 18] = {
+const USUAL: [(&str, &[Mode]); 21] = {
     // 64 CPUs would keep gigabytes live, and calls cost no lock.
     const UNSCALED: &[Mode] = &[Mode::Scaling];
     // With more objects, time grows with the host's cache misses, whatever the allocator.
@@ -44,6 +47,9 @@ const USUAL: [(&str, &[Mode]); 18] = {
         ("fill-drain-64-x10", COUNTED),
         ("fill-drain-512-x10", COUNTED),
         ("larson-x10", COUNTED),
+        ("system-forks", COUNTED),
+        ("system-messages", COUNTED),
+        ("system-files", COUNTED),
     ]
 };
 
@@ -51,6 +57,7 @@ enum Source {
     Ready(Workload),
     /// It becomes a workload once the number of CPUs is known.
     Recorded(Trace<'static>),
+    WholeSystem,
 }
 
 fn read_trace(path: &Path) -> Result<Trace<'static>> {
@@ -64,10 +71,13 @@ pub struct Case {
 }
 
 impl Case {
+    /// # Panics
+    /// If it is a whole-system load, which no plan holds.
     pub fn workload(&self, cpus: usize) -> Workload {
         match &self.source {
             Source::Ready(workload) => workload.clone(),
             Source::Recorded(trace) => Workload::Replay(Program::new(trace, cpus)),
+            Source::WholeSystem => panic!("{} is not a workload of a plan", self.name),
         }
     }
 
@@ -78,7 +88,7 @@ impl Case {
             &Source::Ready(Workload::FillDrain { size, live }) => {
                 cpus * live as usize * (size.get().next_power_of_two() as usize * 4 / 3 + 32)
             }
-            Source::Ready(_) => cpus * (16 << 20),
+            Source::Ready(_) | Source::WholeSystem => cpus * (16 << 20),
             // CPUs that run side by side may do all their allocations before any free.
             Source::Recorded(trace) => trace.objects.iter().map(|o| 2 * o.size as usize + 64).sum(),
         };
@@ -90,11 +100,15 @@ impl Case {
         matches!(self.source, Source::Recorded(_))
     }
 
+    pub fn is_whole_system(&self) -> bool {
+        matches!(self.source, Source::WholeSystem)
+    }
+
     /// Whether it frees in no order, among thousands of live objects.
     pub fn leaves_many_holes(&self) -> bool {
         match &self.source {
             &Source::Ready(Workload::Larson { live }) => live > LARSON_OBJECTS,
-            Source::Ready(_) => false,
+            Source::Ready(_) | Source::WholeSystem => false,
             Source::Recorded(trace) => trace.objects.len() > 20_000,
         }
     }
@@ -107,6 +121,7 @@ impl Case {
             "kmalloc-pair" => Source::Ready(Workload::KmallocPair),
             "bulk-16" => Source::Ready(Workload::Bulk),
             "producer-consumer" => Source::Ready(Workload::ProducerConsumer),
+            "system-forks" | "system-messages" | "system-files" => Source::WholeSystem,
             "trace-forks" | "trace-web" | "trace-files" => {
                 let file = format!("traces/{}.trace.gz", &name["trace-".len()..]);
                 Source::Recorded(read_trace(&workspace::root().join(file))?)
@@ -147,8 +162,14 @@ pub fn select(mode: Mode, wanted: &[String], trace: Option<&Path>) -> Result<Vec
         names.extend(usual.clone());
     }
     for name in wanted {
+        let is_whole_system = name == "system" || name.starts_with(WHOLE_SYSTEM);
+        ensure!(
+            !is_whole_system || mode == Mode::Icount,
+            "only --mode icount runs {}",
+            printable(name)
+        );
         match name.as_str() {
-            family @ ("fill-drain" | "trace") => {
+            family @ ("fill-drain" | "trace" | "system") => {
                 names.extend(usual.clone().filter(|name| name.starts_with(family)));
             }
             name => names.push(name),

@@ -2,8 +2,7 @@
 
 use std::fmt::{self, Display, Formatter};
 
-use lab::bench::Contender;
-
+use super::contender::Contender;
 use super::figure::{self, Figure, Row, number};
 use super::table::caption;
 
@@ -128,6 +127,8 @@ fn colour(allocator: Contender) -> &'static str {
         Contender::Slub => "#0b62b8",
         Contender::Sheaves => "#62b0ec",
         Contender::Linux => "#e69f00",
+        Contender::LinuxOnSlub => "#00795a",
+        Contender::LinuxOnSheaves => "#5cc9a7",
         Contender::Slab | Contender::Slob | Contender::CasFloor => "#ccd2d9",
         _ => "#97a1ac",
     }

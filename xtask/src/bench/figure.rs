@@ -1,7 +1,8 @@
 //! Results: rows of medians with their spread, and the ratios between them.
 
-use lab::bench::Contender;
 use serde::Serialize;
+
+use super::contender::Contender;
 
 /// One allocator on one workload and number of CPUs. This is the form that `--json` prints.
 #[derive(Clone, Debug, Serialize)]
@@ -161,6 +162,10 @@ impl Ratio {
     pub const TO_LINUX: Self = Self::new("slub / linux", Contender::Slub, &[Contender::Linux]);
     pub const SHEAVES_TO_LINUX: Self =
         Self::new("sheaves / linux", Contender::Sheaves, &[Contender::Linux]);
+    pub const IN_LINUX: Self =
+        Self::new("on slub / linux", Contender::LinuxOnSlub, &[Contender::Linux]);
+    pub const SHEAVES_IN_LINUX: Self =
+        Self::new("on sheaves / linux", Contender::LinuxOnSheaves, &[Contender::Linux]);
     pub const SHEAVES_TO_SLUB: Self =
         Self::new("sheaves / slub", Contender::Sheaves, &[Contender::Slub]);
     pub const SHEAVES_TO_MIMALLOC: Self =

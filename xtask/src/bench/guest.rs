@@ -1,13 +1,16 @@
 //! The modes that boot a guest: ours and Linux in turn, on the same emulated computer.
 
+use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
-use lab::bench::{Contender, Effort, Plan, Sample};
+use lab::bench::{Effort, Plan, Sample};
 use lab::job::{Job, Setup};
 use slub_tools::qemu::machine::{Accel, Machine};
 use slub_tools::qemu::{Guest, Mebibytes};
 
+use super::catalog::Case;
+use super::contender::Contender;
 use super::figure::{Figure, Outcome, Quantity};
 use super::linux::Linux;
 use super::progress::Progress;
@@ -90,10 +93,19 @@ fn nanoseconds_per_tick() -> f64 {
 
 fn measure(selection: &Selection, meter: &Meter) -> Result<Outcome> {
     let mut contenders = selection.contenders.clone();
-    let linux = contenders.contains(&Contender::Linux).then(Linux::build).and_then(|linux| {
-        linux.inspect_err(|why| eprintln!("warning: measuring without Linux: {why:#}")).ok()
-    });
-    contenders.retain(|&contender| contender != Contender::Linux || linux.is_some());
+    let mut kernels = BTreeMap::new();
+    for (contender, allocator) in contenders.iter().filter_map(|&c| Some((c, c.in_linux()?))) {
+        match Linux::build(allocator) {
+            Ok(linux) => _ = kernels.insert(contender, linux),
+            Err(why) if kernels.is_empty() => {
+                eprintln!("warning: measuring without Linux: {why:#}");
+                break;
+            }
+            Err(why) => return Err(why),
+        }
+    }
+    contenders
+        .retain(|contender| contender.in_linux().is_none() || kernels.contains_key(contender));
 
     let mut figure = Figure::new(meter.quantity);
     let mut boots = boots(&contenders, &selection.cpu_counts, meter.passes);
@@ -114,13 +126,15 @@ fn measure(selection: &Selection, meter: &Meter) -> Result<Outcome> {
         let arena = selection.cases.iter().map(|case| case.memory(cpus)).max().unwrap_or(0);
         let guest = guest(meter.accel, cpus, arena as u64);
         let cases = selection.cases_for(contender, cpus);
-        let workloads = cases.iter().map(|case| case.workload(cpus)).collect();
-        let plan = Plan { contender, effort: meter.effort, workloads };
-        let output = match (contender, &linux) {
-            (Contender::Linux, Some(linux)) => linux.run(&guest.machine, &plan),
-            _ => run_ours(&guest, &plan),
+        let (system, planned): (Vec<&Case>, _) =
+            cases.iter().partition(|case| case.is_whole_system());
+        let workloads = planned.iter().map(|case| case.workload(cpus)).collect();
+        let plan = Plan { contender: contender.in_lab(), effort: meter.effort, workloads };
+        let output = match kernels.get(&contender) {
+            Some(linux) => linux.run(&guest.machine, &plan, &system),
+            None => run_ours(&guest, &plan),
         };
-        let samples = output.and_then(|output| parse(&output, &plan));
+        let samples = output.and_then(|output| parse(&output, cases.len(), meter.effort));
         for (index, sample) in samples.with_context(|| format!("cannot measure {contender}"))? {
             figure.record(
                 &cases[index].name,
@@ -130,7 +144,7 @@ fn measure(selection: &Selection, meter: &Meter) -> Result<Outcome> {
             );
         }
     }
-    let setting = match &linux {
+    let setting = match kernels.values().next() {
         Some(linux) => format!("In QEMU, beside Linux {}.", linux.release()?),
         None => "In QEMU, without Linux.".into(),
     };
@@ -154,14 +168,14 @@ fn boots(contenders: &[Contender], cpu_counts: &[usize], passes: usize) -> Vec<(
 }
 
 /// Reads lines of `WORKLOAD OPERATIONS TICKS`, and makes sure that none is missing.
-fn parse(output: &str, plan: &Plan) -> Result<Vec<(usize, Sample)>> {
+fn parse(output: &str, workloads: usize, effort: Effort) -> Result<Vec<(usize, Sample)>> {
     let sample = |line: &str| {
         let numbers: Vec<u64> = line.split(' ').map(str::parse).collect::<Result<_, _>>().ok()?;
         let [index, operations, ticks] = numbers[..].try_into().ok()?;
         Some((index as usize, Sample { operations, ticks }))
     };
     let samples: Vec<_> = output.lines().filter_map(sample).collect();
-    let due = (0..plan.workloads.len()).flat_map(|index| vec![index; plan.effort.samples as usize]);
+    let due = (0..workloads).flat_map(|index| vec![index; effort.samples as usize]);
     ensure!(
         samples.iter().map(|(index, _)| *index).eq(due),
         "the guest stopped before its last sample"

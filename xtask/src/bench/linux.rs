@@ -1,16 +1,15 @@
-//! Runs a plan on real Linux: `linux/bench` as a module, loaded by a tiny `init`.
+//! Runs a plan on real Linux: `linux/bench` as a module, loaded by an `init` that then runs
+//! the whole-system loads.
 
 use std::fs;
 use std::io::Cursor;
-use std::process::Command;
 
 use anyhow::{Result, ensure};
 use lab::bench::{Action, Plan, Step, Workload};
 use slub_tools::qemu::machine::Machine;
-use slub_tools::subprocess;
 
-use crate::linux::{Boot, Flavour, Kernel, boot};
-use crate::workspace;
+use super::catalog::Case;
+use crate::linux::{Allocator, Boot, Flavour, Kernel, boot};
 
 /// The lean kernel, and the benchmark built for it.
 pub struct Linux {
@@ -20,21 +19,10 @@ pub struct Linux {
 }
 
 impl Linux {
-    pub fn build() -> Result<Self> {
-        let kernel = Kernel::build(Flavour::Lean)?;
-        // Linux builds a module beside its source, so the source is copied out of the checkout.
-        let dir = tempfile::tempdir()?;
-        for file in fs::read_dir(workspace::root().join("linux/bench"))? {
-            let file = file?;
-            fs::copy(file.path(), dir.path().join(file.file_name()))?;
-        }
-        let module = format!("M={}", dir.path().display());
-        subprocess::output(
-            Command::new("make").args(["-s", "-j2", &module, "modules"]).current_dir(kernel.tree()),
-        )?;
-        let flags = ["-O2", "-static", "-nostdlib", "-fno-stack-protector", "-o", "init", "init.c"];
-        subprocess::output(Command::new("gcc").args(flags).current_dir(&dir))?;
-        let read = |name| fs::read(dir.path().join(name));
+    pub fn build(allocator: Allocator) -> Result<Self> {
+        let kernel = Kernel::build(Flavour::Lean, allocator, &[])?;
+        let built = kernel.build_folder("bench", &["init"])?;
+        let read = |name| fs::read(built.join(name));
         Ok(Self { kernel, module: read("bench.ko")?, init: read("init")? })
     }
 
@@ -42,18 +30,27 @@ impl Linux {
         self.kernel.release()
     }
 
-    /// Boots, and returns the samples that the module printed.
-    pub fn run(&self, machine: &Machine, plan: &Plan) -> Result<String> {
-        let Boot { status, output, crash_note } = boot(&self.kernel, machine, &self.initrd(plan)?)?;
+    /// Boots, and returns the samples of the plan's workloads, and then of the `system` loads.
+    pub fn run(&self, machine: &Machine, plan: &Plan, system: &[&Case]) -> Result<String> {
+        let Boot { status, output, crash_note } =
+            boot(&self.kernel, machine, &self.initrd(plan, system)?)?;
         ensure!(status.success(), "QEMU failed ({status})");
         ensure!(crash_note.is_empty(), "Linux stopped{crash_note}");
         Ok(output)
     }
 
-    fn initrd(&self, plan: &Plan) -> Result<Vec<u8>> {
+    fn initrd(&self, plan: &Plan, system: &[&Case]) -> Result<Vec<u8>> {
         const EXECUTABLE_FILE: u32 = 0o100_755;
+        let names = String::from_iter(system.iter().flat_map(|case| [" ", &case.name]));
+        let system =
+            format!("{} {}{names}", plan.effort.samples, plan.workloads.len()).into_bytes();
         let plan: Vec<u8> = encode(plan).into_iter().flat_map(u32::to_le_bytes).collect();
-        let files = [("init", &self.init), ("bench.ko", &self.module), ("plan", &plan)];
+        let files = [
+            ("init", &self.init),
+            ("bench.ko", &self.module),
+            ("plan", &plan),
+            ("system", &system),
+        ];
         let entry = |(name, bytes)| {
             (cpio::NewcBuilder::new(name).mode(EXECUTABLE_FILE), Cursor::new(bytes))
         };

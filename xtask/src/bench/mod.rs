@@ -3,6 +3,7 @@
 mod args;
 mod catalog;
 mod chart;
+mod contender;
 mod figure;
 pub mod footprint;
 mod guest;

@@ -1,7 +1,8 @@
 //! The ways of measuring.
 
 use clap::ValueEnum;
-use lab::bench::Contender::{self, *};
+
+use super::contender::Contender::{self, *};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Mode {
@@ -33,8 +34,10 @@ impl Mode {
 
     pub fn has(self, contender: Contender) -> bool {
         match self {
-            Self::Icount | Self::Qemu => matches!(contender, Slub | Sheaves | Linux | Slab | Slob),
-            Self::Native => contender != Linux,
+            Self::Icount | Self::Qemu => {
+                matches!(contender, Slub | Sheaves | Slab | Slob) || contender.in_linux().is_some()
+            }
+            Self::Native => contender.in_linux().is_none(),
             Self::Scaling => matches!(contender, Slub | Sheaves),
             Self::Footprint => false,
         }

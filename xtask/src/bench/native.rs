@@ -6,8 +6,9 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
-use lab::bench::{Contender, Effort, Metric, NativeRequest, Workload};
+use lab::bench::{Effort, Metric, NativeRequest, Workload};
 
+use super::contender::Contender;
 use super::figure::{Figure, Outcome, Quantity};
 use super::progress::Progress;
 use super::selection::{Selection, in_turn};
@@ -41,7 +42,14 @@ pub fn measure(selection: &Selection, only_time: bool) -> Result<Outcome> {
             };
             for contender in in_turn(contenders, pass).filter(runs) {
                 let workload = workload.clone();
-                let request = NativeRequest { contender, workload, threads, arena, effort, metric };
+                let request = NativeRequest {
+                    contender: contender.in_lab(),
+                    workload,
+                    threads,
+                    arena,
+                    effort,
+                    metric,
+                };
                 let values = run(&program, &request)
                     .with_context(|| format!("cannot measure {contender} on {}", case.name))?;
                 values

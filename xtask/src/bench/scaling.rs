@@ -1,12 +1,13 @@
 //! The mode that counts what CPUs contend for. Counts need no cores, so it reaches 64 CPUs on any host.
 
 use anyhow::Result;
-use lab::bench::{Contender, Effort, Sample, Testbed, measure};
+use lab::bench::{Effort, Sample, Testbed, measure};
 use lab::host::HeapBuilder;
 use lab::observer::Observer;
 use slub::Options;
 
 use super::catalog::Case;
+use super::contender::Contender;
 use super::figure::{Figure, Outcome, Quantity};
 use super::progress::Progress;
 use super::selection::Selection;

@@ -1,10 +1,10 @@
 //! What a run measures, and in what order.
 
 use anyhow::{Result, ensure};
-use lab::bench::Contender;
 
 use super::args::Args;
 use super::catalog::{self, Case};
+use super::contender::Contender::{self, LinuxOnSheaves, LinuxOnSlub};
 use super::mode::Mode;
 use crate::host;
 
@@ -33,7 +33,11 @@ impl Selection {
                 mode.name()
             );
         }
-        let by_default = |c: &Contender| args.allocator.is_empty() && !c.is_hardened();
+        // Timing two more kernels would add a third to a run that is long already.
+        let is_extra = |c: &Contender| {
+            c.is_hardened() || mode == Mode::Qemu && matches!(c, LinuxOnSlub | LinuxOnSheaves)
+        };
+        let by_default = |c: &Contender| args.allocator.is_empty() && !is_extra(c);
         contenders.retain(|c| by_default(c) || args.allocator.contains(c));
 
         let mut cpu_counts: Vec<_> = args.smp.iter().copied().map(usize::from).collect();
@@ -68,7 +72,16 @@ impl Selection {
 
     /// The workloads that `contender` runs on `cpus` CPUs.
     pub fn cases_for(&self, contender: Contender, cpus: usize) -> Vec<&Case> {
-        self.cases.iter().filter(|case| !self.is_too_slow(contender, case, cpus)).collect()
+        let can_run = |case: &&Case| !case.is_whole_system() || contender.in_linux().is_some();
+        let mut cases = Vec::from_iter(
+            self.cases
+                .iter()
+                .filter(can_run)
+                .filter(|case| !self.is_too_slow(contender, case, cpus)),
+        );
+        // Linux runs them once its module has run the others.
+        cases.sort_by_key(|case| case.is_whole_system());
+        cases
     }
 
     /// Whether a measurement is skipped, because it takes minutes and the user did not name it.
@@ -79,7 +92,7 @@ impl Selection {
         }
         // With more CPUs than cores, a guest's CPU spins for a whole time slice of the host when it
         // waits for one that is not running: at a trace's remote frees, or for a contended lock.
-        let spins_on_locks = matches!(contender, Contender::Linux | Contender::Slob);
+        let spins_on_locks = contender.in_linux().is_some() || contender == Contender::Slob;
         let stalls = case.is_recorded() && cpus > self.host_cores
             || spins_on_locks && cpus > 2 * self.host_cores;
         matches!(self.mode, Mode::Icount | Mode::Qemu) && self.is_usual() && stalls
@@ -93,8 +106,8 @@ pub fn in_turn(contenders: &[Contender], pass: usize) -> impl Iterator<Item = Co
 
 #[cfg(test)]
 mod tests {
+    use crate::bench::contender::Contender::{Linux, Slob, Slub};
     use clap::{Args as _, Command, FromArgMatches};
-    use lab::bench::Contender::{Linux, Slob, Slub};
 
     use super::*;
 

@@ -3,9 +3,10 @@
 use std::fmt;
 use std::iter::once;
 
-use lab::bench::Contender::{self, *};
 use slub_tools::table::{self, Style};
 
+use super::catalog::WHOLE_SYSTEM;
+use super::contender::Contender::{self, *};
 use super::figure::{self, Figure, Quantity, Ratio, Row, geometric_mean, number};
 
 /// Text in the first column, and figures in the others.
@@ -25,24 +26,44 @@ impl fmt::Display for Table {
 struct Group {
     allocators: &'static [Contender],
     ratios: &'static [Ratio],
+    /// Whether it shows the whole-system loads, and not the others.
+    is_whole_system: bool,
+}
+
+impl Group {
+    fn workloads<'a>(&self, figure: &'a Figure) -> Vec<&'a str> {
+        let mut workloads = figure.workloads();
+        workloads.retain(|name| name.starts_with(WHOLE_SYSTEM) == self.is_whole_system);
+        workloads
+    }
 }
 
 const IN_GUEST: Group = Group {
     allocators: &[Slub, Sheaves, Linux, Slab, Slob],
     ratios: &[Ratio::TO_LINUX, Ratio::SHEAVES_TO_LINUX],
+    is_whole_system: false,
 };
+const IN_LINUX: Group = Group {
+    allocators: &[Linux, LinuxOnSlub, LinuxOnSheaves],
+    ratios: &[Ratio::IN_LINUX, Ratio::SHEAVES_IN_LINUX],
+    is_whole_system: false,
+};
+const WHOLE_LINUX: Group = Group { is_whole_system: true, ..IN_LINUX };
 const BESIDE_MALLOCS: Group = Group {
     allocators: &[Slub, Sheaves, Mimalloc, Jemalloc, Snmalloc, Glibc, CasFloor],
     ratios: &[Ratio::SHEAVES_TO_SLUB, Ratio::SHEAVES_TO_MIMALLOC],
+    is_whole_system: false,
 };
 const BESIDE_NO_STD: Group = Group {
     allocators: &[Slub, Talc, Rlsf, BuddySystem, BuddySlab, Slab, Slob],
     ratios: &[Ratio::TO_NO_STD],
+    is_whole_system: false,
 };
 
 const HARDENED: Group = Group {
     allocators: &[Slub, Encoded, Shuffled, RandomKmalloc, InitOnAlloc, InitOnFree],
     ratios: &[],
+    is_whole_system: false,
 };
 
 /// A figure's tables, given how many cores the host has.
@@ -52,15 +73,20 @@ pub fn tables(figure: &Figure, cores: usize) -> Vec<Table> {
         return measured.into_iter().map(|allocator| along_cpus(figure, allocator)).collect();
     }
     let mut groups = match figure.quantity {
-        Quantity::Instructions | Quantity::GuestTime => vec![IN_GUEST],
+        Quantity::Instructions | Quantity::GuestTime => vec![IN_GUEST, IN_LINUX],
         _ => vec![BESIDE_MALLOCS, BESIDE_NO_STD, HARDENED],
     };
-    // `slub` is in every group, so it gets a table of its own only if nothing else was measured.
+    // A group's first allocator is in others too, so `slub` alone gets only the first table.
     if measured == [Slub] {
         groups.truncate(1);
     } else {
         groups.retain(|group| group.allocators[1..].iter().any(|a| measured.contains(a)));
     }
+    if measured.contains(&Slub) && groups.iter().all(|group| group.allocators[0] != Slub) {
+        groups.insert(0, IN_GUEST);
+    }
+    groups.push(WHOLE_LINUX);
+    groups.retain(|group| !group.workloads(figure).is_empty());
     let at = |cpus| groups.iter().map(move |group| across_allocators(figure, group, cpus, cores));
     figure.cpu_counts().into_iter().flat_map(at).collect()
 }
@@ -76,7 +102,7 @@ pub fn caption(quantity: Quantity, cpus: usize, cores: usize) -> String {
 }
 
 fn across_allocators(figure: &Figure, group: &Group, cpus: usize, cores: usize) -> Table {
-    let workloads = figure.workloads();
+    let workloads = group.workloads(figure);
     let mark = if figure.quantity.is_time() && cpus > cores { " *" } else { "" };
     let names = workloads.iter().map(|workload| format!("{workload}{mark}"));
     let mut columns = vec![column("workload", names, "geometric mean".into())];

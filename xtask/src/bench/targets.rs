@@ -2,9 +2,8 @@
 
 use std::iter::once;
 
-use lab::bench::Contender::{Sheaves, Slub};
-
-use super::catalog::TEN_TIMES;
+use super::catalog::{TEN_TIMES, WHOLE_SYSTEM};
+use super::contender::Contender::{Sheaves, Slub};
 use super::figure::{self, Figure, Quantity, Ratio, geometric_mean};
 use super::table::Table;
 
@@ -25,24 +24,54 @@ struct Target {
     ratios: fn(&Figure) -> Ratios,
 }
 
-const TARGETS: [Target; 12] = [
+const TARGETS: [Target; 16] = [
     Target {
         quantity: Quantity::Instructions,
         text: "slub / linux on pair and kmalloc-pair",
         bound: Bound::AtMost(0.40),
-        ratios: |figure| ratios(figure, Ratio::TO_LINUX, &[1], is_inlined_pair),
+        ratios: |figure| ratios(figure, Ratio::TO_LINUX, &[1], is_pair),
     },
     Target {
         quantity: Quantity::Instructions,
         text: "slub / linux on every other workload",
         bound: Bound::AtMost(0.70),
-        ratios: |figure| ratios(figure, Ratio::TO_LINUX, &[1], |name| !is_inlined_pair(name)),
+        ratios: |figure| ratios(figure, Ratio::TO_LINUX, &[1], |name| !is_pair(name)),
     },
     Target {
         quantity: Quantity::Instructions,
         text: "slub with ten times the live objects",
         bound: Bound::AtMost(1.10),
         ratios: with_ten_times_the_objects,
+    },
+    Target {
+        quantity: Quantity::Instructions,
+        text: "linux-on-slub / linux on pair and kmalloc-pair",
+        bound: Bound::AtMost(0.60),
+        ratios: |figure| ratios(figure, Ratio::IN_LINUX, &[1], is_pair),
+    },
+    Target {
+        quantity: Quantity::Instructions,
+        text: "linux-on-slub / linux on all workloads",
+        bound: Bound::MeanAtMost(0.70),
+        ratios: |figure| {
+            ratios(figure, Ratio::IN_LINUX, &[1], |name| !name.starts_with(WHOLE_SYSTEM))
+        },
+    },
+    Target {
+        quantity: Quantity::Instructions,
+        text: "linux-on-slub / linux on any workload",
+        bound: Bound::AtMost(1.00),
+        ratios: |figure| {
+            ratios(figure, Ratio::IN_LINUX, &[1], |name| !name.starts_with(WHOLE_SYSTEM))
+        },
+    },
+    Target {
+        quantity: Quantity::Instructions,
+        text: "linux-on-slub / linux on whole-system loads",
+        bound: Bound::Below(1.0),
+        ratios: |figure| {
+            ratios(figure, Ratio::IN_LINUX, &[1], |name| name.starts_with(WHOLE_SYSTEM))
+        },
     },
     Target {
         quantity: Quantity::GuestTime,
@@ -100,7 +129,7 @@ const TARGETS: [Target; 12] = [
     },
 ];
 
-fn is_inlined_pair(workload: &str) -> bool {
+fn is_pair(workload: &str) -> bool {
     matches!(workload, "pair" | "kmalloc-pair")
 }
 
@@ -174,7 +203,7 @@ pub fn verdicts(figures: &[Figure]) -> Table {
 
 #[cfg(test)]
 mod tests {
-    use lab::bench::Contender::Linux;
+    use crate::bench::contender::Contender::Linux;
 
     use super::*;
 
@@ -192,7 +221,11 @@ mod tests {
             [
                 ["worst 0.40 (pair, 1 CPU)", "met"],
                 ["worst 0.71 (larson, 1 CPU)", "MISSED"],
-                ["", "not measured"]
+                ["", "not measured"],
+                ["", "not measured"],
+                ["", "not measured"],
+                ["", "not measured"],
+                ["", "not measured"],
             ]
         );
     }

@@ -45,7 +45,8 @@ pub fn run(Args { random, seed }: Args) -> Result<()> {
     for seeds in seeds.chunk_by(|a, b| a / SEEDS_PER_MACHINE == b / SEEDS_PER_MACHINE) {
         total += compare_random(seeds)?;
     }
-    let release = linux::Kernel::build(linux::Flavour::Probe)?.release()?;
+    let release =
+        linux::Kernel::build(linux::Flavour::Probe, linux::Allocator::Linux, &[])?.release()?;
     Ok(writeln!(
         io::stdout(),
         "{count} random scripts, {total} calls: the same as Linux {release}"

@@ -1,83 +1,64 @@
 //! Builds Linux once, under `target/linux`, and again only when its inputs change.
+//!
+//! A flavour has one build tree, in which only the link differs between allocators. So the modules
+//! are the same for all, and each allocator's image is kept beside the others.
 
 use std::fs::{self, File};
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{BufRead, BufReader};
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
-use slub_tools::progress;
+use slub_tools::{progress, subprocess};
 
-use super::source;
+use super::config::{Allocator, Config, Flavour};
+use super::tools::Tools;
+use super::{glue, source};
 use crate::{host, workspace};
-
-/// The programs that the build runs, and the Debian package of each.
-const TOOLS: [(&str, &str); 8] = [
-    ("make", "make"),
-    ("gcc", "gcc"),
-    ("flex", "flex"),
-    ("bison", "bison"),
-    ("bc", "bc"),
-    ("perl", "perl"),
-    ("tar", "tar"),
-    ("xz", "xz-utils"),
-];
-
-/// Roughly how many files a whole build compiles.
-const FILES_TO_COMPILE: u64 = 900;
-
-/// Which of the two kernels.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Flavour {
-    /// With SLUB's statistics and the probe: runs scripts at the end of boot, then stops.
-    Probe,
-    /// With neither: the fastest Linux to measure against. It loads modules.
-    Lean,
-}
-
-impl Flavour {
-    fn name(self) -> &'static str {
-        match self {
-            Self::Probe => "probe",
-            Self::Lean => "lean",
-        }
-    }
-
-    fn config(self) -> Result<String> {
-        let statistics = if self == Self::Probe { "CONFIG_SLUB_STATS=y\n" } else { "" };
-        Ok(source::our_file("kernel.config")? + statistics)
-    }
-
-    /// Everything of ours that goes into this kernel.
-    fn inputs(self) -> Result<String> {
-        let files: &[&str] = if self == Self::Probe { &source::PROBE_FILES } else { &[] };
-        files.iter().copied().map(source::our_file).chain([self.config()]).collect()
-    }
-}
 
 /// A built kernel.
 pub struct Kernel {
+    flavour: Flavour,
+    allocator: Allocator,
     tree: PathBuf,
+    tools: Tools,
 }
 
 impl Kernel {
-    /// Finds the kernel, or fetches and builds it, with progress on standard error.
-    pub fn build(flavour: Flavour) -> Result<Self> {
-        let dir = workspace::target_dir().join("linux");
-        fs::create_dir_all(&dir).with_context(|| format!("cannot make {}", dir.display()))?;
-        let dir = dir.canonicalize()?;
-        let kernel = Self { tree: dir.join(flavour.name()) };
-
-        let (stamp, inputs) = (kernel.tree.join("built-from"), flavour.inputs()?);
-        let is_fresh = || fs::read_to_string(&stamp).is_ok_and(|built| built == inputs);
-        if !is_fresh() {
-            let _lock = lock(&dir)?;
-            if !is_fresh() {
-                check_tools()?;
-                kernel.compile(flavour, &source::fetch(&dir)?)?;
-                fs::write(&stamp, &inputs)?;
-            }
+    /// Finds the kernel, or fetches and builds it, with progress on standard error. `options` are
+    /// further lines of its `.config`.
+    pub fn build(flavour: Flavour, allocator: Allocator, options: &[String]) -> Result<Self> {
+        let wanted = flavour.options()? + &options.concat();
+        let is_ours = allocator != Allocator::Linux;
+        if is_ours {
+            Config(&wanted).check()?;
         }
+        let dir = workspace::target_dir().join("linux");
+        let tree = dir.join(flavour.name());
+        fs::create_dir_all(&tree).with_context(|| format!("cannot make {}", tree.display()))?;
+        let kernel =
+            Self { flavour, allocator, tree: tree.canonicalize()?, tools: Tools::fetch()? };
+        let source = {
+            let _lock = lock(&dir)?;
+            source::prepare(&dir.canonicalize()?, &kernel.tools)?
+        };
+
+        let _lock = lock(&kernel.tree)?;
+        unless_done(&kernel.tree.join("configured"), &wanted, || {
+            kernel.configure(&source, &wanted)
+        })?;
+        let config = fs::read_to_string(kernel.tree.join(".config"))?;
+        check_taken(Config(&config), options)?;
+        let mut inputs = vec![config.clone().into_bytes()];
+        if is_ours {
+            Config(&config).check()?;
+            inputs.push(glue::compile(Config(&config), allocator, &kernel.rust_object())?);
+            inputs.extend(source::our_folder(glue::FOLDER)?.into_iter().map(|(_, bytes)| bytes));
+        } else if flavour == Flavour::Probe {
+            inputs.extend(source::probe_files()?.into_iter().map(|(_, bytes)| bytes));
+        }
+        unless_done(&kernel.image().with_extension("built"), &inputs, || kernel.compile(&source))?;
         Ok(kernel)
     }
 
@@ -88,7 +69,7 @@ impl Kernel {
 
     /// The file that QEMU boots.
     pub fn image(&self) -> PathBuf {
-        self.tree.join("arch/x86/boot/bzImage")
+        self.tree.join(format!("{}.bzImage", self.allocator.name()))
     }
 
     /// Linux's version, such as `6.12.121`.
@@ -96,44 +77,107 @@ impl Kernel {
         Ok(fs::read_to_string(self.tree.join("include/config/kernel.release"))?.trim().to_owned())
     }
 
-    fn compile(&self, flavour: Flavour, source: &Path) -> Result<()> {
-        eprintln!("Building Linux in {}; the first time takes minutes", self.tree().display());
-        fs::create_dir_all(&self.tree)?;
-        if flavour == Flavour::Probe {
-            source::install_probe(source)?;
+    /// Copies a folder of the repository's `linux/` into the tree, builds its modules and the static
+    /// `programs` there, and returns the copy.
+    pub fn build_folder(&self, folder: &str, programs: &[&str]) -> Result<PathBuf> {
+        let _lock = lock(&self.tree)?;
+        let (copy, files) = (self.tree.join("ours").join(folder), source::our_folder(folder)?);
+        source::install(&files, &copy)?;
+        unless_done(&copy.join("built"), &(&files, fs::read(self.tree.join(".config"))?), || {
+            let mut make = self.tools.command("make")?;
+            make.args(["-s", &format!("-j{}", host::cores()), &format!("M={}", copy.display())]);
+            subprocess::output(make.arg("modules").current_dir(&self.tree))?;
+            programs.iter().try_for_each(|program| {
+                let mut gcc = Command::new("gcc");
+                gcc.args(["-O2", "-Wall", "-s", "-static", "-o", program, &format!("{program}.c")]);
+                subprocess::output(gcc.current_dir(&copy)).map(drop)
+            })
+        })?;
+        Ok(copy)
+    }
+
+    fn rust_object(&self) -> PathBuf {
+        self.tree.join(format!("{}.rust.o", self.allocator.name()))
+    }
+
+    fn configure(&self, source: &Path, wanted: &str) -> Result<()> {
+        let (file, config) = (self.tree.join("wanted.config"), self.tree.join(".config"));
+        if self.flavour == Flavour::Defconfig {
+            self.make(source, &["defconfig"])?;
+            fs::write(&file, fs::read_to_string(config)? + wanted)?;
+        } else {
+            fs::write(&file, wanted)?;
         }
-        let config = self.tree.join("wanted.config");
-        fs::write(&config, flavour.config()?)?;
-        self.make(source, &[&format!("KCONFIG_ALLCONFIG={}", config.display()), "allnoconfig"])?;
-        self.make(source, &[&format!("-j{}", host::cores()), "bzImage", "modules"])?;
+        let rest = if self.flavour == Flavour::Defconfig { "alldefconfig" } else { "allnoconfig" };
+        self.make(source, &[&format!("KCONFIG_ALLCONFIG={}", file.display()), rest])
+    }
+
+    fn compile(&self, source: &Path) -> Result<()> {
+        let (name, tree) = (self.allocator.name(), self.tree.display());
+        eprintln!(
+            "Building Linux with the allocator `{name}` in {tree}; the first time takes minutes"
+        );
+        let object = match self.allocator {
+            Allocator::Linux => String::new(),
+            _ => self.rust_object().display().to_string(),
+        };
+        let jobs = format!("-j{}", host::cores());
+        self.make(source, &[&jobs, &format!("{}={object}", glue::VARIABLE), "bzImage", "modules"])?;
+        // A QEMU that is starting may have the old image open.
+        let copy = self.image().with_extension("new");
+        fs::copy(self.tree.join("arch/x86/boot/bzImage"), &copy)?;
+        fs::rename(copy, self.image())?;
         eprintln!("Built Linux {}", self.release()?);
         Ok(())
     }
 
     fn make(&self, source: &Path, arguments: &[&str]) -> Result<()> {
-        let mut make = Command::new("make")
-            .arg(format!("O={}", self.tree.display()))
-            .args(arguments)
-            .current_dir(source)
-            .stdin(Stdio::null())
-            .stdout(Stdio::piped())
-            .spawn()
-            .context("cannot run make")?;
-        show_progress(BufReader::new(make.stdout.take().context("make has no output")?));
+        let mut make = self.tools.command("make")?;
+        make.arg(format!("O={}", self.tree.display())).args(arguments).current_dir(source);
+        let mut make =
+            make.stdin(Stdio::null()).stdout(Stdio::piped()).spawn().context("cannot run make")?;
+        let output = BufReader::new(make.stdout.take().context("make has no output")?);
+        show_progress(output, self.flavour.files());
         ensure!(make.wait()?.success(), "Linux's build failed; the compiler's messages are above");
         Ok(())
     }
 }
 
+/// Kconfig drops an option that it does not know, or whose dependencies are off, without a word.
+fn check_taken(config: Config<'_>, options: &[String]) -> Result<()> {
+    for line in options {
+        let Some((name, value)) = line.trim_end().split_once('=') else { continue };
+        let taken = config.value(name.trim_start_matches("CONFIG_")).unwrap_or("n");
+        ensure!(
+            taken == value,
+            "Linux's Kconfig makes {name} `{taken}` and not `{value}`: it is unknown, or other options decide it"
+        );
+    }
+    Ok(())
+}
+
+/// Runs `step`, unless `stamp` says that it last ran to its end with these `inputs`.
+fn unless_done(stamp: &Path, inputs: &impl Hash, step: impl FnOnce() -> Result<()>) -> Result<()> {
+    let mut hasher = DefaultHasher::new();
+    inputs.hash(&mut hasher);
+    let hash = hasher.finish().to_string();
+    if fs::read_to_string(stamp).ok().as_ref() != Some(&hash) {
+        fs::write(stamp, "")?;
+        step()?;
+        fs::write(stamp, hash)?;
+    }
+    Ok(())
+}
+
 /// Counts the files that `make` compiles: by a bar on a terminal, and now and then in a log.
-fn show_progress(make: impl BufRead) {
-    let bar = progress::steps(FILES_TO_COMPILE, "files compiled, roughly");
+fn show_progress(make: impl BufRead, files: u64) {
+    let bar = progress::steps(files, "files compiled, roughly");
     let compiled = make.lines().map_while(Result::ok).filter(|line| line.starts_with("  CC "));
     for (count, _) in (1..).zip(compiled) {
-        bar.set_length(count.max(FILES_TO_COMPILE));
+        bar.set_length(count.max(files));
         bar.set_position(count);
         if bar.is_hidden() && count % 100 == 0 {
-            eprintln!("  {count} of about {FILES_TO_COMPILE}");
+            eprintln!("  {count} of about {files}");
         }
     }
 }
@@ -146,24 +190,4 @@ fn lock(dir: &Path) -> Result<File> {
         file.lock()?;
     }
     Ok(file)
-}
-
-fn check_tools() -> Result<()> {
-    let succeeds = |program: &str, arguments: &[&str]| {
-        let output = Command::new(program).args(arguments).stdin(Stdio::null()).output();
-        output.is_ok_and(|output| output.status.success())
-    };
-    let mut missing: Vec<_> =
-        TOOLS.into_iter().filter(|(tool, _)| !succeeds(tool, &["--version"])).collect();
-    if !succeeds("gcc", &["-E", "-include", "gelf.h", "-x", "c", "-"]) {
-        missing.push(("libelf's headers", "libelf-dev"));
-    }
-    let (tools, packages): (Vec<_>, Vec<_>) = missing.into_iter().unzip();
-    ensure!(
-        tools.is_empty(),
-        "building Linux needs {}; on Debian, run `apt-get install {}`",
-        tools.join(", "),
-        packages.join(" ")
-    );
-    Ok(())
 }

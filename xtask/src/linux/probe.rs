@@ -6,8 +6,8 @@ use slub_tools::qemu::Mebibytes;
 use slub_tools::qemu::machine::{Accel, Machine};
 
 use super::boot::{Boot, boot};
-use super::build::{Flavour, Kernel};
 use super::wire;
+use super::{Allocator, Flavour, Kernel};
 
 /// `CONFIG_NR_CPUS` in `linux/kernel.config`.
 const MOST_CPUS: usize = 64;
@@ -28,7 +28,7 @@ fn run_batch(scripts: &[Script<'_>]) -> Result<Vec<Result<String>>> {
     let machine = machine(scripts[0].shape())?;
     let input: String = scripts.iter().copied().map(wire::encode).collect::<Result<_>>()?;
     let Boot { output, crash_note, .. } =
-        boot(&Kernel::build(Flavour::Probe)?, &machine, input.as_bytes())?;
+        boot(&Kernel::build(Flavour::Probe, Allocator::Linux, &[])?, &machine, input.as_bytes())?;
     ensure!(!output.is_empty(), "Linux did not boot{crash_note}");
 
     let mut results = output.split_inclusive('\0').map_while(|result| result.strip_suffix('\0'));

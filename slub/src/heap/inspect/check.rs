@@ -10,7 +10,7 @@ use core::fmt;
 
 use super::{CpuView, NodeView, ObjectState, SlabView};
 use crate::cache::{Caches, Object, Owned, Slab, Slabs};
-use crate::page::{Page, Pages, Role, free_buddy};
+use crate::page::{Page, PageSource, Pages, Role, free_buddy};
 use crate::platform::Env;
 use crate::random::mix;
 use crate::{CacheView, CpuId, Heap, Hooks, Order, Platform};
@@ -101,26 +101,30 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         seen.pages += regions.map(|it| it.undescribed().len() >> P::PAGE_SHIFT).sum::<usize>();
         for (address, block) in Pages::of(self).blocks() {
             let (role, region) = (block.role(), Pages::of(self).region_at(address));
-            let Some(region) =
-                region.filter(|region| role != Role::Interior || region.source.is_none())
-            else {
+            if role == Role::Interior && region.is_none_or(|region| region.source.is_some()) {
                 continue;
-            };
+            }
             let here = |holds, rule| {
                 require(holds, rule)
                     .map_err(|violation| Violation { address: Some(address), ..violation })
             };
             here(role != Role::Interior, "every page is in a block")?;
             let bytes = Self::block_bytes(block.order());
+            let last = address + (bytes - 1);
             here(
-                block.address().addr().get() == address && block.node() == region.node,
+                block.start() == address && region.is_none_or(|region| block.node() == region.node),
                 "a block knows its address and node",
             )?;
             here(
-                address % bytes == 0 && address + bytes <= region.addresses().end,
+                address % bytes == 0 && region.is_none_or(|region| last < region.addresses().end),
                 "a block is aligned, and in its region",
             )?;
-            seen.pages += block.order().pages();
+            here(
+                region.is_some()
+                    || [address, last].iter().all(|&at| Pages::of(self).page_at(at) == Some(block)),
+                "the kernel finds each of its blocks' tags",
+            )?;
+            seen.pages += if region.is_some() { block.order().pages() } else { 0 };
 
             let is_slab =
                 matches!(role, Role::Slab | Role::NodePartial | Role::NodeFull | Role::Retired);
@@ -135,12 +139,14 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                     && (!is_slab || page.first.get() == Some(block))
             };
             here(
-                block.pages().skip(1).all(agrees),
+                block.descriptors(self.platform()).skip(1).all(agrees),
                 "blocks do not overlap, and a slab's pages lead to it",
             )?;
             here(
                 role != Role::Free
-                    || free_buddy(region, address, block.order(), P::PAGE_SHIFT).is_none(),
+                    || region
+                        .and_then(|it| free_buddy(it, address, block.order(), P::PAGE_SHIFT))
+                        .is_none(),
                 "free buddies are merged",
             )?;
 

@@ -1,0 +1,140 @@
+/* SPDX-License-Identifier: GPL-2.0 */
+/*
+ * Where the two halves of the glue meet. Rust defines each slub_rs_*, in the file that is named here.
+ * C defines each slub_linux_*, which src/linux.rs declares.
+ */
+#ifndef SLUB_RUST_GLUE_H
+#define SLUB_RUST_GLUE_H
+
+#include <linux/mm.h>
+#include <linux/slab.h>
+
+#include "../slab.h"
+
+/* The allocator's record of a cache, and its descriptor of a slab. */
+struct slub_cache;
+struct slub_tag;
+
+/* Both are kept in fields of Linux's that only mm/slub.c used. */
+static inline struct slub_cache *cache_of(const struct kmem_cache *s)
+{
+	return (struct slub_cache __force *)s->cpu_slab;
+}
+
+static inline struct slub_tag *tag_of(const struct slab *slab)
+{
+	return READ_ONCE(slab->freelist);
+}
+
+/* src/gfp.rs knows these bits. It carries those from the fifth to the 26th. */
+#define CARRIED_SHIFT 5
+static_assert(___GFP_ZERO == BIT(8) && ___GFP_DIRECT_RECLAIM == BIT(10) && ___GFP_THISNODE == BIT(21));
+static_assert(___GFP_HIGH == BIT(CARRIED_SHIFT) && __GFP_BITS_SHIFT <= CARRIED_SHIFT + 22);
+
+/* src/objects.rs */
+void *slub_rs_alloc(struct slub_cache *cache, gfp_t gfp);
+void *slub_rs_alloc_part(struct slub_cache *cache, gfp_t gfp, size_t size);
+void *slub_rs_alloc_node(struct slub_cache *cache, gfp_t gfp, size_t size, int node);
+bool slub_rs_alloc_bulk(struct slub_cache *cache, gfp_t gfp, size_t count, void **objects);
+void slub_rs_free(struct slub_cache *cache, void *object);
+void slub_rs_free_tagged(const void *object, struct slub_tag *tag);
+void slub_rs_free_bulk(struct slub_cache *cache, size_t count, void **objects);
+size_t slub_rs_ksize(const void *object);
+
+/* src/caches.rs. Flags are the bits of slub::CacheFlags. */
+struct slub_spec {
+	struct kmem_cache *owner;
+	const char *name;
+	void (*constructor)(void *object);
+	u32 size, align, flags, free_pointer;
+	bool has_free_pointer, for_kmalloc;
+};
+
+struct slub_shape {
+	u32 flags, size, object_size, align, inuse, offset, red_left_pad;
+	u32 order, objects, min_order, min_objects;
+	u32 cpu_partial, cpu_partial_slabs, defrag_ratio;
+	unsigned long min_partial;
+};
+
+enum slub_setting { SLUB_MIN_PARTIAL, SLUB_CPU_PARTIAL, SLUB_DEFRAG_RATIO };
+
+void slub_rs_start(const char *command_line, u32 cpus, u32 nodes);
+u32 slub_rs_debug_flags(const char *name, bool *traces);
+int slub_rs_create(const struct slub_spec *spec, struct slub_cache **cache);
+struct slub_cache *slub_rs_cache_of_nodes(void);
+struct slub_shape slub_rs_shape(struct slub_cache *cache);
+void slub_rs_raise_object_size(struct slub_cache *cache, u32 size);
+bool slub_rs_set(struct slub_cache *cache, enum slub_setting setting, unsigned long value);
+bool slub_rs_shrink(struct slub_cache *cache);
+bool slub_rs_destroy(struct slub_cache *cache);
+void slub_rs_release(struct slub_cache *cache);
+void slub_rs_flush_offline(u32 cpu);
+
+/* src/inspect.rs */
+struct slub_counts {
+	unsigned long slabs, total_objects, objects, partial, objects_partial, cpu_slabs;
+};
+
+struct slub_counts slub_rs_counts(struct slub_cache *cache, u32 node);
+unsigned long slub_rs_cpu_partial(struct slub_cache *cache, u32 cpu);
+unsigned long slub_rs_validate(struct slub_cache *cache);
+void slub_rs_sites(struct slub_cache *cache, const void *address, u64 sites[2]);
+bool slub_rs_check(bool report);
+
+/* machine.c */
+u32 slub_linux_cpu(void);
+u32 slub_linux_node_of(u32 cpu);
+u8 slub_linux_distance(u32 from, u32 to);
+bool slub_linux_may_block(void);
+u64 slub_linux_jiffies(void);
+u64 slub_linux_random(void);
+unsigned long slub_linux_irq_save(void);
+void slub_linux_irq_restore(unsigned long flags);
+void slub_linux_run_on(u32 cpu, void (*work)(void *data), void *data);
+void *slub_linux_per_cpu_area(u32 cpu);
+void *slub_linux_alloc_per_cpu(size_t bytes);
+void slub_linux_free_per_cpu(void *first);
+
+/* pages.c */
+enum slub_effort { SLUB_IF_AT_HAND, SLUB_ATOMIC, SLUB_MAY_BLOCK };
+
+struct slub_gfp {
+	u32 carried;
+	u8 effort;
+	bool this_node;
+};
+
+struct slub_block {
+	void *address;
+	u32 node;
+	bool is_reserve;
+};
+
+struct slub_block slub_linux_alloc_pages(struct kmem_cache *owner, u32 order, struct slub_gfp gfp,
+					 int node, int fallback_order);
+void slub_linux_attach(void *block, struct slub_tag *tag);
+struct slub_tag *slub_linux_find(unsigned long address);
+void slub_linux_free_pages(void *block);
+bool slub_linux_has_memory(u32 node);
+bool slub_linux_may_use_reserve(struct slub_gfp gfp);
+
+void *slub_alloc_large(size_t size, gfp_t gfp, int node);
+void slub_free_large(struct folio *folio);
+extern struct kmem_cache slub_metadata;
+extern atomic_long_t slub_metadata_pages;
+
+/* report.c */
+u64 slub_linux_call_site(void);
+bool slub_linux_count_for_kunit(u32 errors);
+void slub_linux_print(const char *line, size_t length);
+void slub_linux_print_title(struct kmem_cache *owner, const char *title, size_t length);
+void slub_linux_print_track(bool is_free, u64 site, u64 time, u32 cpu);
+void slub_linux_end_report(void);
+void slub_linux_panic(const char *message, size_t length);
+
+/* caches.c and sysfs.c */
+void slub_read_shape(struct kmem_cache *s);
+int slub_sysfs_add(struct kmem_cache *s);
+
+#endif

@@ -1,0 +1,270 @@
+// SPDX-License-Identifier: GPL-2.0
+/*
+ * Linux's calls that allocate and free.
+ *
+ * Each is a jump to Rust, unless something watches: a tracepoint, debugging, or init_on_alloc and
+ * init_on_free. That work is in functions of its own, so that the jump needs no stack frame.
+ */
+
+#include <linux/debugobjects.h>
+
+#include "glue.h"
+
+#include <trace/events/kmem.h>
+
+#define is_watched(event) unlikely(trace_##event##_enabled() || __slub_debug_enabled())
+
+static void trace_call(struct kmem_cache *s, const char *call, const void *object)
+{
+	if (s->flags & SLAB_TRACE) {
+		pr_info("TRACE %s %s 0x%px\n", s->name, call, object);
+		dump_stack();
+	}
+}
+
+/* A wiped object still has its free pointer in it, so init_on_free needs this too. */
+static gfp_t with_init(struct kmem_cache *s, gfp_t gfp)
+{
+	return slab_want_init_on_alloc(gfp, s) || slab_want_init_on_free(s) ? gfp | __GFP_ZERO : gfp;
+}
+
+static noinline void *slub_watched_alloc(struct kmem_cache *s, gfp_t gfp, int node,
+					 unsigned long caller)
+{
+	void *object = slub_rs_alloc_node(cache_of(s), with_init(s, gfp), s->object_size, node);
+
+	trace_kmem_cache_alloc(caller, object, s, gfp, node);
+	trace_call(s, "alloc", object);
+	return object;
+}
+
+static noinline void *slub_watched_kmalloc(struct kmem_cache *s, gfp_t gfp, size_t size, int node,
+					   unsigned long caller)
+{
+	void *object = slub_rs_alloc_node(cache_of(s), with_init(s, gfp), size, node);
+
+	trace_kmalloc(caller, object, size, s->size, gfp, node);
+	trace_call(s, "alloc", object);
+	return object;
+}
+
+static __always_inline void *alloc(struct kmem_cache *s, gfp_t gfp, int node)
+{
+	might_alloc(gfp & gfp_allowed_mask);
+	if (is_watched(kmem_cache_alloc))
+		return slub_watched_alloc(s, gfp, node, _RET_IP_);
+	if (node == NUMA_NO_NODE)
+		return slub_rs_alloc(cache_of(s), gfp);
+	return slub_rs_alloc_node(cache_of(s), gfp, s->object_size, node);
+}
+
+static __always_inline void *alloc_part(struct kmem_cache *s, gfp_t gfp, size_t size, int node,
+					unsigned long caller)
+{
+	might_alloc(gfp & gfp_allowed_mask);
+	if (is_watched(kmalloc))
+		return slub_watched_kmalloc(s, gfp, size, node, caller);
+	if (node == NUMA_NO_NODE)
+		return slub_rs_alloc_part(cache_of(s), gfp, size);
+	return slub_rs_alloc_node(cache_of(s), gfp, size, node);
+}
+
+static noinline void *slub_kmalloc_large(size_t size, gfp_t gfp, int node, unsigned long caller)
+{
+	void *block = slub_alloc_large(size, gfp, node);
+
+	trace_kmalloc(caller, block, size, PAGE_SIZE << get_order(size), gfp, node);
+	return block;
+}
+
+static __always_inline void *alloc_size(size_t size, kmem_buckets *buckets, gfp_t gfp, int node,
+					unsigned long caller)
+{
+	if (unlikely(size - 1 >= KMALLOC_MAX_CACHE_SIZE))
+		return size ? slub_kmalloc_large(size, gfp, node, caller) : ZERO_SIZE_PTR;
+	return alloc_part(kmalloc_slab(size, buckets, gfp, caller), gfp, size, node, caller);
+}
+
+void *kmem_cache_alloc_noprof(struct kmem_cache *s, gfp_t gfp)
+{
+	return alloc(s, gfp, NUMA_NO_NODE);
+}
+EXPORT_SYMBOL(kmem_cache_alloc_noprof);
+
+void *kmem_cache_alloc_node_noprof(struct kmem_cache *s, gfp_t gfp, int node)
+{
+	return alloc(s, gfp, node);
+}
+EXPORT_SYMBOL(kmem_cache_alloc_node_noprof);
+
+/* The list and the charge concern only memory cgroups. */
+void *kmem_cache_alloc_lru_noprof(struct kmem_cache *s, struct list_lru *lru, gfp_t gfp)
+{
+	return alloc(s, gfp, NUMA_NO_NODE);
+}
+EXPORT_SYMBOL(kmem_cache_alloc_lru_noprof);
+
+bool kmem_cache_charge(void *object, gfp_t gfp)
+{
+	return true;
+}
+EXPORT_SYMBOL(kmem_cache_charge);
+
+void *__kmalloc_cache_noprof(struct kmem_cache *s, gfp_t gfp, size_t size)
+{
+	return alloc_part(s, gfp, size, NUMA_NO_NODE, _RET_IP_);
+}
+EXPORT_SYMBOL(__kmalloc_cache_noprof);
+
+void *__kmalloc_cache_node_noprof(struct kmem_cache *s, gfp_t gfp, int node, size_t size)
+{
+	return alloc_part(s, gfp, size, node, _RET_IP_);
+}
+EXPORT_SYMBOL(__kmalloc_cache_node_noprof);
+
+void *__kmalloc_noprof(size_t size, gfp_t gfp)
+{
+	return alloc_size(size, NULL, gfp, NUMA_NO_NODE, _RET_IP_);
+}
+EXPORT_SYMBOL(__kmalloc_noprof);
+
+void *__kmalloc_node_noprof(DECL_BUCKET_PARAMS(size, buckets), gfp_t gfp, int node)
+{
+	return alloc_size(size, PASS_BUCKET_PARAM(buckets), gfp, node, _RET_IP_);
+}
+EXPORT_SYMBOL(__kmalloc_node_noprof);
+
+void *__kmalloc_node_track_caller_noprof(DECL_BUCKET_PARAMS(size, buckets), gfp_t gfp, int node,
+					 unsigned long caller)
+{
+	return alloc_size(size, PASS_BUCKET_PARAM(buckets), gfp, node, caller);
+}
+EXPORT_SYMBOL(__kmalloc_node_track_caller_noprof);
+
+void *__kmalloc_large_noprof(size_t size, gfp_t gfp)
+{
+	return slub_kmalloc_large(size, gfp, NUMA_NO_NODE, _RET_IP_);
+}
+EXPORT_SYMBOL(__kmalloc_large_noprof);
+
+void *__kmalloc_large_node_noprof(size_t size, gfp_t gfp, int node)
+{
+	return slub_kmalloc_large(size, gfp, node, _RET_IP_);
+}
+EXPORT_SYMBOL(__kmalloc_large_node_noprof);
+
+int kmem_cache_alloc_bulk_noprof(struct kmem_cache *s, gfp_t gfp, size_t count, void **objects)
+{
+	might_alloc(gfp & gfp_allowed_mask);
+	if (__slub_debug_enabled())
+		gfp = with_init(s, gfp);
+	if (!count || !slub_rs_alloc_bulk(cache_of(s), gfp, count, objects))
+		return 0;
+	for (size_t i = 0; __slub_debug_enabled() && i < count; i++)
+		trace_call(s, "alloc", objects[i]);
+	return count;
+}
+EXPORT_SYMBOL(kmem_cache_alloc_bulk_noprof);
+
+/* These are empty, unless lockdep or debugobjects is configured. */
+static __always_inline void check_contents(struct kmem_cache *s, const void *object)
+{
+	debug_check_no_locks_freed(object, s->object_size);
+	if (!(s->flags & SLAB_DEBUG_OBJECTS))
+		debug_check_no_obj_freed(object, s->object_size);
+}
+
+static void watch_free(struct kmem_cache *s, const void *object)
+{
+	check_contents(s, object);
+	trace_call(s, "free", object);
+	if (slab_want_init_on_free(s))
+		memset((void *)object, 0, slub_rs_ksize(object));
+}
+
+static noinline void slub_watched_free(struct kmem_cache *s, void *object, unsigned long caller)
+{
+	trace_kmem_cache_free(caller, object, s);
+	watch_free(s, object);
+	slub_rs_free(cache_of(s), object);
+}
+
+void kmem_cache_free(struct kmem_cache *s, void *object)
+{
+	if (is_watched(kmem_cache_free))
+		return slub_watched_free(s, object, _RET_IP_);
+	check_contents(s, object);
+	slub_rs_free(cache_of(s), object);
+}
+EXPORT_SYMBOL(kmem_cache_free);
+
+static __always_inline void free_address(const void *object, bool watched)
+{
+	struct folio *folio;
+	struct slab *slab;
+
+	if (unlikely(ZERO_OR_NULL_PTR(object)))
+		return;
+	folio = virt_to_folio(object);
+	if (unlikely(!folio_test_slab(folio)))
+		return slub_free_large(folio);
+	slab = folio_slab(folio);
+	if (watched)
+		watch_free(slab->slab_cache, object);
+	else
+		check_contents(slab->slab_cache, object);
+	slub_rs_free_tagged(object, tag_of(slab));
+}
+
+static noinline void slub_watched_kfree(const void *object, unsigned long caller)
+{
+	trace_kfree(caller, object);
+	free_address(object, true);
+}
+
+void kfree(const void *object)
+{
+	if (is_watched(kfree))
+		return slub_watched_kfree(object, _RET_IP_);
+	free_address(object, false);
+}
+EXPORT_SYMBOL(kfree);
+
+/* Without a cache this is kfree_bulk(), whose objects may be of any. */
+void kmem_cache_free_bulk(struct kmem_cache *s, size_t count, void **objects)
+{
+	for (size_t i = 0; i < count; i++) {
+		if (!s)
+			free_address(objects[i], __slub_debug_enabled());
+		else if (__slub_debug_enabled())
+			watch_free(s, objects[i]);
+		else if (IS_ENABLED(CONFIG_LOCKDEP) || IS_ENABLED(CONFIG_DEBUG_OBJECTS_FREE))
+			check_contents(s, objects[i]);
+		else
+			break;
+	}
+	if (s && count)
+		slub_rs_free_bulk(cache_of(s), count, objects);
+}
+EXPORT_SYMBOL(kmem_cache_free_bulk);
+
+/* ksize() lets its caller use all of the object. */
+void skip_orig_size_check(struct kmem_cache *s, const void *object)
+{
+	if (kmem_cache_debug_flags(s, SLAB_STORE_USER) && is_kmalloc_cache(s))
+		slub_rs_ksize(object);
+}
+
+#ifdef CONFIG_HARDENED_USERCOPY
+/* A copy to or from user space must stay in the part of one object that its cache has named. */
+void __check_heap_object(const void *start, unsigned long bytes, const struct slab *slab,
+			 bool to_user)
+{
+	const struct kmem_cache *s = slab->slab_cache;
+	unsigned long in_slot = (start - slab_address(slab)) % s->size;
+	unsigned long in_window = in_slot - s->red_left_pad - s->useroffset;
+
+	if (in_window > s->usersize || bytes > s->usersize - in_window)
+		usercopy_abort("SLUB object", s->name, to_user, in_slot - s->red_left_pad, bytes);
+}
+#endif

@@ -1,0 +1,149 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Linux's page allocator, as src/pages.rs calls it, and for a kmalloc that no cache is large enough for. */
+
+#include <linux/swap.h>
+
+#include "../internal.h"
+#include "glue.h"
+
+/* Owns the pages that the allocator takes for itself. It is on no list, and has no objects. */
+struct kmem_cache slub_metadata = {
+	.name = "slub_metadata",
+	.size = PAGE_SIZE,
+	.allocflags = __GFP_COMP,
+};
+atomic_long_t slub_metadata_pages;
+
+/* The flags that the caller passed, as far as this request is worth them. */
+static gfp_t to_linux(struct slub_gfp ours)
+{
+	gfp_t gfp = (gfp_t __force)(ours.carried << CARRIED_SHIFT);
+
+	if (ours.effort == SLUB_IF_AT_HAND) {
+		gfp &= __GFP_KSWAPD_RECLAIM | __GFP_HARDWALL;
+		gfp |= __GFP_NOWARN | __GFP_NOMEMALLOC;
+	} else if (ours.effort == SLUB_MAY_BLOCK && !gfp) {
+		/* The allocator asks for itself, while it makes a cache. */
+		gfp = GFP_KERNEL;
+	}
+	if (ours.this_node)
+		gfp |= __GFP_THISNODE;
+	return gfp & (GFP_RECLAIM_MASK | GFP_CONSTRAINT_MASK) & gfp_allowed_mask;
+}
+
+static __always_inline struct folio *take(gfp_t gfp, u32 order, int node)
+{
+	return (struct folio *)(node == NUMA_NO_NODE ? alloc_pages(gfp, order) :
+						       __alloc_pages(gfp, order, node, NULL));
+}
+
+static __always_inline void count(struct kmem_cache *owner, struct folio *folio, long pages)
+{
+	mod_node_page_state(folio_pgdat(folio), cache_vmstat_idx(owner), pages * (long)PAGE_SIZE);
+	if (unlikely(owner == &slub_metadata))
+		atomic_long_add(pages, &slub_metadata_pages);
+}
+
+struct slub_block slub_linux_alloc_pages(struct kmem_cache *owner, u32 order, struct slub_gfp ours,
+					 int node, int fallback_order)
+{
+	gfp_t gfp = to_linux(ours);
+	struct slub_block block = {};
+	struct folio *folio;
+
+	owner = owner ?: &slub_metadata;
+	if (fallback_order >= 0) {
+		/* Another try follows, and if that is for less, this one is not worth reclaim. */
+		if (fallback_order < order && gfpflags_allow_blocking(gfp))
+			gfp = (gfp & ~__GFP_RECLAIM) | __GFP_NOMEMALLOC;
+		gfp = (gfp & ~__GFP_NOFAIL) | __GFP_NORETRY | __GFP_NOWARN;
+	}
+	folio = take(gfp | owner->allocflags, order, node);
+	if (!folio)
+		return block;
+
+	block = (struct slub_block){ folio_address(folio), folio_nid(folio), folio_is_pfmemalloc(folio) };
+	folio_slab(folio)->slab_cache = owner;
+	folio_slab(folio)->freelist = NULL;
+	/* Whoever sees a slab also sees its fields. */
+	smp_wmb();
+	__folio_set_slab(folio);
+	count(owner, folio, 1L << order);
+	return block;
+}
+
+void slub_linux_attach(void *block, struct slub_tag *tag)
+{
+	WRITE_ONCE(page_slab(virt_to_page(block))->freelist, tag);
+}
+
+struct slub_tag *slub_linux_find(unsigned long address)
+{
+	struct slab *slab = virt_to_slab((void *)address);
+
+	return slab ? tag_of(slab) : NULL;
+}
+
+static void release(struct slab *slab)
+{
+	struct folio *folio = slab_folio(slab);
+	u32 order = folio_order(folio);
+
+	count(slab->slab_cache, folio, -(1L << order));
+	/* The RCU head has overwritten it. */
+	folio->mapping = NULL;
+	smp_wmb();
+	__folio_clear_slab(folio);
+	mm_account_reclaimed_pages(1UL << order);
+	__free_pages(&folio->page, order);
+}
+
+static void release_after_readers(struct rcu_head *head)
+{
+	release(container_of(head, struct slab, rcu_head));
+}
+
+void slub_linux_free_pages(void *block)
+{
+	struct slab *slab = page_slab(virt_to_page(block));
+
+	WRITE_ONCE(slab->freelist, NULL);
+	if (slab->slab_cache->flags & SLAB_TYPESAFE_BY_RCU)
+		call_rcu(&slab->rcu_head, release_after_readers);
+	else
+		release(slab);
+}
+
+bool slub_linux_has_memory(u32 node)
+{
+	return node_state(node, N_NORMAL_MEMORY);
+}
+
+bool slub_linux_may_use_reserve(struct slub_gfp ours)
+{
+	return gfp_pfmemalloc_allowed(to_linux(ours));
+}
+
+void *slub_alloc_large(size_t size, gfp_t gfp, int node)
+{
+	u32 order = get_order(size);
+	struct folio *folio;
+
+	if (unlikely(gfp & GFP_SLAB_BUG_MASK))
+		gfp = kmalloc_fix_flags(gfp);
+	folio = take(gfp | __GFP_COMP, order, node);
+	if (!folio)
+		return NULL;
+	mod_node_page_state(folio_pgdat(folio), NR_SLAB_UNRECLAIMABLE_B, PAGE_SIZE << order);
+	return folio_address(folio);
+}
+
+void slub_free_large(struct folio *folio)
+{
+	u32 order = folio_order(folio);
+
+	if (WARN_ONCE(!order, "kfree() of a page that kmalloc() did not give"))
+		return;
+	mod_node_page_state(folio_pgdat(folio), NR_SLAB_UNRECLAIMABLE_B, -(PAGE_SIZE << order));
+	__free_pages(&folio->page, order);
+}

@@ -1,0 +1,132 @@
+// SPDX-License-Identifier: GPL-2.0
+/* Call sites, and the kernel's log, for src/report.rs. */
+
+#include <kunit/test-bug.h>
+#include <kunit/test.h>
+#include <linux/kallsyms.h>
+#include <linux/stackdepot.h>
+#include <linux/stacktrace.h>
+
+#include "glue.h"
+
+/* Linux keeps 16, and some of these are the allocator's own. */
+#define FRAMES 20
+
+/* A call site is the task's id, above the handle of its stack. */
+u64 slub_linux_call_site(void)
+{
+	unsigned long frames[FRAMES];
+	unsigned int count = stack_trace_save(frames, FRAMES, 1);
+
+	/* A lock is held, so the depot may neither wait nor wake kswapd. */
+	return (u64)current->pid << 32 | stack_depot_save(frames, count, __GFP_NOWARN);
+}
+
+/* Whether code is Rust's, or one of the glue's own functions. */
+static bool is_ours(unsigned long address)
+{
+	char name[KSYM_SYMBOL_LEN];
+
+	sprint_backtrace(name, address);
+	return strstarts(name, "_ZN") || strstarts(name, "_R") || strstarts(name, "slub_");
+}
+
+/* The frames of a call site, from the allocator's caller outwards. */
+static unsigned int frames_of(u64 site, unsigned long **frames)
+{
+	unsigned int count = stack_depot_fetch((u32)site, frames);
+
+	for (; count && is_ours(**frames); count--)
+		++*frames;
+	return count;
+}
+
+void slub_linux_print_track(bool is_free, u64 site, u64 time, u32 cpu)
+{
+	unsigned long *frames;
+	unsigned int count = frames_of(site, &frames);
+
+	pr_err("%s in %pS age=%lu cpu=%u pid=%d\n", is_free ? "Freed" : "Allocated",
+	       count ? (void *)*frames : NULL, jiffies - (unsigned long)time, cpu, (int)(site >> 32));
+	if (count)
+		stack_trace_print(frames, count, 0);
+}
+
+void slub_linux_print(const char *line, size_t length)
+{
+	pr_err("%.*s\n", (int)length, line);
+}
+
+void slub_linux_print_title(struct kmem_cache *owner, const char *title, size_t length)
+{
+	pr_err("BUG %s (%s): %.*s\n", (owner ?: &slub_metadata)->name, print_tainted(), (int)length,
+	       title);
+}
+
+void slub_linux_end_report(void)
+{
+	add_taint(TAINT_BAD_PAGE, LOCKDEP_NOW_UNRELIABLE);
+	WARN_ON(1);
+}
+
+void slub_linux_panic(const char *message, size_t length)
+{
+	pr_emerg("SLUB: %.*s\n", (int)length, message);
+	BUG();
+}
+
+/* Linux's tests of SLUB take a count of errors in place of the reports. */
+bool slub_linux_count_for_kunit(u32 errors)
+{
+#if IS_BUILTIN(CONFIG_KUNIT)
+	struct kunit *test = kunit_get_current_test();
+	struct kunit_resource *count = test ? kunit_find_named_resource(test, "slab_errors") : NULL;
+
+	if (count) {
+		*(int *)count->data += errors;
+		kunit_put_resource(count);
+		return true;
+	}
+#endif
+	return false;
+}
+
+#if IS_ENABLED(CONFIG_KUNIT)
+bool slab_in_kunit_test(void)
+{
+	return slub_linux_count_for_kunit(0);
+}
+#endif
+
+static void copy_stack(void **stack, u64 site)
+{
+	unsigned long *frames;
+	unsigned int count = min(frames_of(site, &frames), KS_ADDRS_COUNT);
+
+	while (count--)
+		stack[count] = (void *)frames[count];
+}
+
+/* For mem_dump_obj(). The address may be anywhere in the slab. */
+void __kmem_obj_info(struct kmem_obj_info *info, void *address, struct slab *slab)
+{
+	struct kmem_cache *s = slab->slab_cache;
+	u64 sites[2] = {};
+
+	if (s->flags & SLAB_STORE_USER)
+		slub_rs_sites(cache_of(s), address, sites);
+	info->kp_ptr = address;
+	info->kp_slab = slab;
+	info->kp_slab_cache = s;
+	info->kp_objp = address - (address - slab_address(slab)) % s->size;
+	info->kp_data_offset = s->red_left_pad;
+	copy_stack(info->kp_stack, sites[0]);
+	copy_stack(info->kp_free_stack, sites[1]);
+	info->kp_ret = info->kp_stack[0];
+}
+
+long validate_slab_cache(struct kmem_cache *s)
+{
+	return slub_rs_validate(cache_of(s));
+}
+EXPORT_SYMBOL(validate_slab_cache);

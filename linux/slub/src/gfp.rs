@@ -1,0 +1,65 @@
+//! Linux's flags, on their way into the heap and out again to its page allocator.
+
+use slub::Gfp;
+
+/// `glue.h` asserts these.
+const ZERO: u32 = 1 << 8;
+const DIRECT_RECLAIM: u32 = 1 << 10;
+const THISNODE: u32 = 1 << 21;
+/// The bits below choose a zone or a kind of page, which a cache's own flags do.
+const CARRIED_SHIFT: u32 = 5;
+
+/// `gfp_t`.
+#[derive(Clone, Copy)]
+#[repr(transparent)]
+pub struct LinuxGfp(u32);
+
+impl LinuxGfp {
+    #[inline(always)]
+    pub fn zeroes(self) -> bool {
+        self.0 & ZERO != 0
+    }
+
+    /// All but whether to zero. Linux's own bits say which reserves an atomic caller may use.
+    #[inline(always)]
+    pub fn for_pages(self) -> Gfp {
+        let mut gfp = if self.0 & DIRECT_RECLAIM != 0 { Gfp::KERNEL } else { Gfp::ATOMIC };
+        gfp.set(Gfp::THISNODE, self.0 & THISNODE != 0);
+        gfp.with_kernel_bits(self.0 >> CARRIED_SHIFT)
+    }
+
+    #[inline(always)]
+    pub fn whole(self) -> Gfp {
+        if self.zeroes() { self.for_pages() | Gfp::ZERO } else { self.for_pages() }
+    }
+}
+
+/// `enum slub_effort`.
+#[repr(u8)]
+enum Effort {
+    IfAtHand,
+    Atomic,
+    MayBlock,
+}
+
+/// `struct slub_gfp`.
+#[repr(C)]
+pub struct Carried {
+    bits: u32,
+    effort: Effort,
+    this_node: bool,
+}
+
+impl From<Gfp> for Carried {
+    #[inline]
+    fn from(gfp: Gfp) -> Self {
+        let effort = if gfp.contains(Gfp::KERNEL) {
+            Effort::MayBlock
+        } else if gfp.contains(Gfp::ATOMIC) {
+            Effort::Atomic
+        } else {
+            Effort::IfAtHand
+        };
+        Self { bits: gfp.kernel_bits(), effort, this_node: gfp.contains(Gfp::THISNODE) }
+    }
+}

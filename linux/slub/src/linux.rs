@@ -1,0 +1,61 @@
+//! What the C half of the glue offers. `glue.h` has the same declarations.
+
+use core::ffi::c_int;
+use core::ptr::NonNull;
+
+use slub::BlockTag;
+
+use crate::gfp::Carried;
+
+pub const NO_NODE: c_int = -1;
+
+/// The length of each CPU's `area`.
+pub const AREA_BYTES: usize = 4096;
+
+#[repr(C)]
+pub struct Block {
+    pub address: Option<NonNull<u8>>,
+    pub node: u32,
+    pub is_reserve: bool,
+}
+
+// SAFETY: C defines each with this signature. Those that are safe take any arguments.
+unsafe extern "C" {
+    /// In each CPU's per-CPU area, that CPU's `GS` base.
+    pub static this_cpu_off: usize;
+
+    pub safe fn slub_linux_cpu() -> u32;
+    pub fn slub_linux_node_of(cpu: u32) -> u32;
+    pub fn slub_linux_distance(from: u32, to: u32) -> u8;
+    pub safe fn slub_linux_may_block() -> bool;
+    pub safe fn slub_linux_jiffies() -> u64;
+    pub safe fn slub_linux_random() -> u64;
+    pub safe fn slub_linux_irq_save() -> usize;
+    pub fn slub_linux_irq_restore(flags: usize);
+    pub fn slub_linux_run_on(cpu: u32, work: unsafe extern "C" fn(*const ()), data: *const ());
+    pub fn slub_linux_per_cpu_area(cpu: u32) -> NonNull<u8>;
+    pub safe fn slub_linux_alloc_per_cpu(bytes: usize) -> Option<NonNull<u8>>;
+    pub fn slub_linux_free_per_cpu(first: NonNull<u8>);
+
+    pub fn slub_linux_alloc_pages(
+        owner: usize,
+        order: u32,
+        gfp: Carried,
+        node: c_int,
+        fallback_order: c_int,
+    ) -> Block;
+    pub fn slub_linux_attach(block: NonNull<u8>, tag: BlockTag);
+    pub fn slub_linux_find(address: usize) -> Option<BlockTag>;
+    pub fn slub_linux_free_pages(block: NonNull<u8>);
+    pub fn slub_linux_has_memory(node: u32) -> bool;
+    pub safe fn slub_linux_may_use_reserve(gfp: Carried) -> bool;
+
+    pub safe fn slub_linux_call_site() -> u64;
+    pub safe fn slub_linux_count_for_kunit(errors: u32) -> bool;
+    pub fn slub_linux_print(line: *const u8, length: usize);
+    pub fn slub_linux_print_title(owner: usize, title: *const u8, length: usize);
+    pub fn slub_linux_print_track(is_free: bool, site: u64, time: u64, cpu: u32);
+    pub safe fn slub_linux_end_report();
+    #[cfg(target_os = "none")]
+    pub fn slub_linux_panic(message: *const u8, length: usize);
+}

@@ -1,0 +1,95 @@
+//! Allocating and freeing.
+
+use core::ffi::c_int;
+use core::mem::MaybeUninit;
+use core::ptr::NonNull;
+use core::slice;
+
+use slub::{BlockTag, Gfp, NodeId};
+
+use crate::gfp::LinuxGfp;
+use crate::{HEAP, Handle};
+
+type Object = NonNull<u8>;
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn slub_rs_alloc(cache: Handle, gfp: LinuxGfp) -> Option<Object> {
+    // SAFETY: the cache is live.
+    unsafe {
+        if gfp.zeroes() {
+            return alloc_zeroed(cache, gfp, usize::MAX);
+        }
+        cache.cache().alloc(gfp.for_pages()).ok()
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn slub_rs_alloc_part(
+    cache: Handle,
+    gfp: LinuxGfp,
+    size: usize,
+) -> Option<Object> {
+    // SAFETY: the cache is live.
+    unsafe {
+        if gfp.zeroes() {
+            return alloc_zeroed(cache, gfp, size);
+        }
+        cache.cache().alloc_part(size, gfp.for_pages(), None).ok()
+    }
+}
+
+/// With this apart, nothing follows the other allocations' slow paths, so they save no registers.
+#[inline(never)]
+unsafe extern "C" fn alloc_zeroed(cache: Handle, gfp: LinuxGfp, size: usize) -> Option<Object> {
+    // SAFETY: the cache is live.
+    unsafe { cache.cache() }.alloc_part(size, gfp.for_pages() | Gfp::ZERO, None).ok()
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn slub_rs_alloc_node(
+    cache: Handle,
+    gfp: LinuxGfp,
+    size: usize,
+    node: c_int,
+) -> Option<Object> {
+    let node = usize::try_from(node).ok().filter(|&node| node < NodeId::LIMIT).map(NodeId::new);
+    // SAFETY: the cache is live.
+    unsafe { cache.cache() }.alloc_part(size, gfp.whole(), node).ok()
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn slub_rs_alloc_bulk(
+    cache: Handle,
+    gfp: LinuxGfp,
+    count: usize,
+    slots: *mut MaybeUninit<Object>,
+) -> bool {
+    // SAFETY: the cache is live, and the array is the caller's.
+    unsafe {
+        cache.cache().alloc_bulk(gfp.whole(), slice::from_raw_parts_mut(slots, count)).is_ok()
+    }
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn slub_rs_free(cache: Handle, object: Object) {
+    // SAFETY: the caller gives up an object of this cache.
+    unsafe { cache.cache().free(object) };
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn slub_rs_free_tagged(object: Object, tag: BlockTag) {
+    // SAFETY: the caller gives up an object, and has read the tag of its slab.
+    unsafe { HEAP.kfree_tagged(object, tag) };
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn slub_rs_free_bulk(cache: Handle, count: usize, objects: *mut Object) {
+    // SAFETY: the caller gives up objects of this cache, and lets their array be reordered.
+    unsafe { cache.cache().free_bulk(slice::from_raw_parts_mut(objects, count)) };
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn slub_rs_ksize(object: Object) -> usize {
+    // SAFETY: the object is live and the caller's.
+    unsafe { HEAP.ksize(object.as_ptr()) }
+}

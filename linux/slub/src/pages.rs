@@ -1,0 +1,62 @@
+//! Linux's page allocator, as the heap's source of pages.
+
+use core::ffi::c_int;
+use core::ptr::NonNull;
+
+use slub::{BlockTag, Gfp, KernelBlock, KernelPages, NodeId, Order, PageRequest};
+
+use crate::linux::*;
+
+pub struct PageAllocator;
+
+// SAFETY: Linux's blocks are aligned, and stay in its direct map, as DEBUG_PAGEALLOC is refused. A tag
+// lies in the first `struct page` of a slab from `attach` to `free`, and only this heap makes slabs.
+unsafe impl KernelPages for PageAllocator {
+    #[inline(always)]
+    fn alloc(&self, request: &PageRequest) -> Option<KernelBlock> {
+        let node = request.node.map_or(NO_NODE, |node| node.index() as c_int);
+        let fallback = request.fallback.map_or(-1, |order| order.get() as c_int);
+        let (order, gfp) = (request.order.get() as u32, request.gfp.into());
+        // SAFETY: a cache's tag is its `struct kmem_cache`, or null, and the node exists.
+        let given =
+            unsafe { slub_linux_alloc_pages(request.cache_tag, order, gfp, node, fallback) };
+        let mut block = KernelBlock::new(given.address?, NodeId::new(given.node as usize));
+        block.is_reserve = given.is_reserve;
+        Some(block)
+    }
+
+    #[inline(always)]
+    unsafe fn attach(&self, block: NonNull<u8>, tag: BlockTag) {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { slub_linux_attach(block, tag) };
+    }
+
+    #[inline(always)]
+    fn find(&self, address: usize) -> Option<BlockTag> {
+        // SAFETY: it has a `struct page`. The heap is private to this crate, which asks only about
+        // the heap's own blocks and what Linux passes as an object.
+        unsafe { slub_linux_find(address) }
+    }
+
+    #[inline(always)]
+    unsafe fn free(&self, block: NonNull<u8>, _: Order) {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { slub_linux_free_pages(block) };
+    }
+
+    #[inline]
+    fn has_memory(&self, node: NodeId) -> bool {
+        // SAFETY: the heap asks only about nodes that exist.
+        unsafe { slub_linux_has_memory(node.index() as u32) }
+    }
+
+    #[inline]
+    fn may_use_reserve(&self, gfp: Gfp) -> bool {
+        slub_linux_may_use_reserve(gfp.into())
+    }
+
+    #[inline]
+    fn waits_for_readers(&self) -> bool {
+        true
+    }
+}

@@ -1,0 +1,143 @@
+//! Linux on x86-64, as a machine for the heap.
+
+use core::arch::asm;
+use core::ptr::{self, NonNull};
+use core::sync::atomic::AtomicU32;
+use core::sync::atomic::Ordering::Relaxed;
+
+use slub::{Context, CpuId, CpuPair, KernelPages, NodeId, PairValue, Platform};
+
+use crate::linux::*;
+use crate::pages::PageAllocator;
+
+/// `nr_cpu_ids` and `nr_node_ids`, which are set before the heap starts.
+pub static CPUS: AtomicU32 = AtomicU32::new(0);
+pub static NODES: AtomicU32 = AtomicU32::new(0);
+
+/// `RFLAGS.IF`.
+const INTERRUPTS_ON: usize = 1 << 9;
+
+pub struct Linux;
+
+// SAFETY: with interrupts masked Linux neither preempts nor migrates, and NMIs do not allocate. Its
+// CPU and node numbers are below the two counts. `this_cpu_off` is the `GS` base, to which every
+// per-CPU address is relative. The heap asks only about CPUs and nodes that exist.
+unsafe impl Platform for Linux {
+    type InterruptState = usize;
+
+    #[inline]
+    fn cpus(&self) -> usize {
+        CPUS.load(Relaxed) as usize
+    }
+
+    #[inline]
+    fn cpu(&self) -> CpuId {
+        CpuId::new(slub_linux_cpu() as usize)
+    }
+
+    #[inline(always)]
+    fn mask_interrupts(&self) -> usize {
+        if cfg!(feature = "linux-irqflags") {
+            return slub_linux_irq_save();
+        }
+        let flags;
+        // SAFETY: this is ring 0.
+        unsafe { asm!("pushfq", "pop {}", "cli", out(reg) flags) };
+        flags
+    }
+
+    #[inline(always)]
+    unsafe fn restore_interrupts(&self, flags: usize) {
+        // SAFETY: the flags are those from before the caller's masking.
+        unsafe {
+            if cfg!(feature = "linux-irqflags") {
+                slub_linux_irq_restore(flags);
+            } else {
+                asm!("test {:e}, {}", "jz 2f", "sti", "2:", in(reg) flags, const INTERRUPTS_ON, options(nostack));
+            }
+        }
+    }
+
+    fn run_on(&self, cpu: CpuId, work: &(dyn Fn() + Sync)) {
+        unsafe extern "C" fn call(work: *const ()) {
+            // SAFETY: it points at `work`, whose owner waits.
+            unsafe { (*work.cast::<&(dyn Fn() + Sync)>())() };
+        }
+        // SAFETY: Linux checks the number, and returns only once `call` has.
+        unsafe { slub_linux_run_on(cpu.index() as u32, call, ptr::from_ref(&work).cast()) };
+    }
+
+    #[inline]
+    fn nodes(&self) -> usize {
+        NODES.load(Relaxed) as usize
+    }
+
+    #[inline]
+    fn node_of(&self, cpu: CpuId) -> NodeId {
+        // SAFETY: the CPU exists.
+        NodeId::new(unsafe { slub_linux_node_of(cpu.index() as u32) } as usize)
+    }
+
+    fn distance(&self, from: NodeId, to: NodeId) -> u8 {
+        // SAFETY: both nodes exist.
+        unsafe { slub_linux_distance(from.index() as u32, to.index() as u32) }
+    }
+
+    fn context(&self) -> Context {
+        if slub_linux_may_block() { Context::Task } else { Context::Atomic }
+    }
+
+    fn now(&self) -> u64 {
+        slub_linux_jiffies()
+    }
+
+    fn call_site(&self) -> u64 {
+        slub_linux_call_site()
+    }
+
+    fn entropy(&self) -> Option<u64> {
+        Some(slub_linux_random())
+    }
+
+    #[inline(always)]
+    fn kernel_pages(&self) -> Option<&dyn KernelPages> {
+        Some(&PageAllocator)
+    }
+
+    #[inline]
+    fn per_cpu_area(&self, cpu: CpuId) -> Option<NonNull<[u8]>> {
+        // SAFETY: the CPU exists.
+        let start = unsafe { slub_linux_per_cpu_area(cpu.index() as u32) };
+        Some(NonNull::slice_from_raw_parts(start, AREA_BYTES))
+    }
+
+    fn alloc_per_cpu(&self, bytes: usize) -> Option<NonNull<u8>> {
+        slub_linux_alloc_per_cpu(bytes)
+    }
+
+    unsafe fn free_per_cpu(&self, first: NonNull<u8>, _: usize) {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { slub_linux_free_per_cpu(first) };
+    }
+
+    #[inline(always)]
+    fn cpu_base(&self) -> usize {
+        let base;
+        // SAFETY: this is how Linux reads a per-CPU variable.
+        unsafe {
+            asm!("mov {}, gs:[rip + {}]", out(reg) base, sym this_cpu_off, options(nostack, readonly, preserves_flags));
+        }
+        base
+    }
+
+    #[inline(always)]
+    fn compare_exchange_on_cpu(
+        &self,
+        pair: CpuPair<'_, Self>,
+        old: PairValue,
+        new: PairValue,
+    ) -> bool {
+        // SAFETY: `cpu_base` is the `GS` base, and all of this object is built for `cmpxchg16b`.
+        unsafe { slub::x86_64::compare_exchange(pair, old, new) }
+    }
+}

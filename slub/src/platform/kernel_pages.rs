@@ -1,0 +1,77 @@
+//! A kernel's own page allocator, in place of the heap's.
+
+#![allow(unsafe_code)]
+
+use core::ptr::NonNull;
+
+use super::{KernelBlock, PageRequest};
+use crate::{Gfp, NodeId, Order};
+
+/// The heap's descriptor of one block, for the kernel to keep beside that block. It is one pointer,
+/// which is never null and is aligned to 64 bytes, so it can be passed to C.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(transparent)]
+pub struct BlockTag(pub(crate) NonNull<u8>);
+
+// SAFETY: it stands for a shared reference to a descriptor, whose fields are all atomic.
+unsafe impl Send for BlockTag {}
+// SAFETY: sharing it shares only that reference.
+unsafe impl Sync for BlockTag {}
+
+/// A page allocator that has its own table of pages, and does its own reclaim, as Linux's does. See
+/// [`Platform::kernel_pages`](crate::Platform::kernel_pages).
+///
+/// The heap keeps 64 bytes for each block that it holds, whatever the size of RAM, and the kernel
+/// keeps one [`BlockTag`]. Those 64 bytes are reused, but never given back.
+///
+/// # Safety
+/// - A block is aligned to its size, on a node below [`nodes`](crate::Platform::nodes), and the
+///   heap's alone until it is freed. It stays readable after that.
+/// - [`find`](Self::find) gives the tag that this heap has attached to the block around the address.
+///   While a block is being attached or freed, it may give nothing, or any tag of this heap.
+/// - Every other method does what its own text says.
+pub unsafe trait KernelPages: Sync {
+    /// A block, or nothing, which the heap takes as final. With [`Gfp::KERNEL`] the heap holds no lock,
+    /// so this may wait, reclaim and use the heap. Otherwise interrupts may be masked.
+    #[doc(alias = "alloc_slab_page")]
+    fn alloc(&self, request: &PageRequest) -> Option<KernelBlock>;
+
+    /// Keeps `tag` for a block, until that is freed.
+    ///
+    /// # Safety
+    /// `block` must be live, and from [`alloc`](Self::alloc).
+    unsafe fn attach(&self, block: NonNull<u8>, tag: BlockTag);
+
+    /// The tag of the block that holds `address`. A free that misses the fast path calls this.
+    #[doc(alias = "virt_to_slab")]
+    fn find(&self, address: usize) -> Option<BlockTag>;
+
+    /// Takes a block back. Interrupts may be masked, and it must not use the heap.
+    ///
+    /// # Safety
+    /// `block` must be live, and from [`alloc`](Self::alloc) with this `order`.
+    unsafe fn free(&self, block: NonNull<u8>, order: Order);
+
+    /// Whether [`alloc`](Self::alloc) can ever give a block of `node`.
+    fn has_memory(&self, node: NodeId) -> bool {
+        let _ = node;
+        true
+    }
+
+    /// Whether the caller, with `gfp`, may use a slab that [came from the
+    /// reserve](KernelBlock::is_reserve). The slow path asks, with a lock held, and passes over that
+    /// slab for anyone else. The fast path and sheaves do not ask.
+    #[doc(alias("gfp_pfmemalloc_allowed", "pfmemalloc_match"))]
+    fn may_use_reserve(&self, gfp: Gfp) -> bool {
+        let _ = gfp;
+        true
+    }
+
+    /// Whether [`free`](Self::free) lets a grace period pass before it reuses a block that was asked
+    /// for with [`TYPESAFE_BY_RCU`](crate::CacheFlags::TYPESAFE_BY_RCU). Such caches then need no
+    /// [`grace_periods`](crate::Platform::grace_periods), unless they have a destructor.
+    #[doc(alias = "rcu_free_slab")]
+    fn waits_for_readers(&self) -> bool {
+        false
+    }
+}

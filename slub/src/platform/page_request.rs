@@ -1,0 +1,56 @@
+//! What the heap asks of [`KernelPages`](crate::KernelPages), and what it gets.
+
+#![forbid(unsafe_code)]
+
+use core::ptr::NonNull;
+
+use crate::{CacheFlags, Gfp, NodeId, Order};
+
+/// A request for one block of pages.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct PageRequest {
+    /// The block's size.
+    pub order: Order,
+    /// The caller's flags, with its [`kernel_bits`](Gfp::kernel_bits), and the zone that the block must
+    /// be in. The heap does the zeroing. With neither [`Gfp::KERNEL`] nor [`Gfp::ATOMIC`], the block
+    /// is worth no waiting and no reserve, whatever the kernel's bits say.
+    pub gfp: Gfp,
+    /// The node that it should be on, if the caller chose one.
+    pub node: Option<NodeId>,
+    /// The order that the heap asks for next if this request fails, which is then no cause for a warning.
+    pub fallback: Option<Order>,
+    /// The flags of the cache that will make it a slab. For any other block they are empty.
+    pub cache_flags: CacheFlags,
+    /// That cache's [`tag`](crate::CacheSpec::tag). For any other block it is zero.
+    pub cache_tag: usize,
+}
+
+impl PageRequest {
+    /// A request for a block that is not a slab.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub(crate) fn new(order: Order, gfp: Gfp, node: Option<NodeId>) -> Self {
+        Self { order, gfp, node, fallback: None, cache_flags: CacheFlags::empty(), cache_tag: 0 }
+    }
+}
+
+/// A block that a kernel gives to the heap.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct KernelBlock {
+    /// Where it starts.
+    pub address: NonNull<u8>,
+    /// The node that it is on.
+    pub node: NodeId,
+    /// Whether it came from the reserve that is kept for those who free memory.
+    #[doc(alias = "pfmemalloc")]
+    pub is_reserve: bool,
+}
+
+impl KernelBlock {
+    /// A block that is not from the reserve.
+    #[inline]
+    pub const fn new(address: NonNull<u8>, node: NodeId) -> Self {
+        Self { address, node, is_reserve: false }
+    }
+}
