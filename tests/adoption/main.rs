@@ -2,6 +2,7 @@
 
 mod collections;
 mod existing_kernel;
+mod kernel_pages;
 mod machines;
 mod mempool;
 mod outside;

@@ -10,7 +10,7 @@ use crate::page::{Page, PageSource, TablePage};
 use crate::platform::{Env, Guard, IrqGuard, Lock};
 use crate::sheaf::CpuSheaves;
 use crate::unwind::{abort_unwinding, on_unwind};
-use crate::{Event, Gfp, Hardening, Hooks, KmemCache, Order, PageRequest, Report};
+use crate::{Event, Gfp, Hardening, Hooks, KmemCache, Order, Report};
 
 pub(crate) trait CacheEnv: Env {
     type Hooks: Hooks;
@@ -54,18 +54,6 @@ pub(crate) trait CacheEnv: Env {
                 outcome => return outcome,
             }
         }
-    }
-
-    /// A block of the source for a slab of `cache`, if the hooks allow it.
-    #[inline]
-    fn take_pages(&self, request: &PageRequest, cache: &KmemCache) -> Result<Page, PageError> {
-        let (order, cache) = (request.order, Some(cache));
-        if self.fail_pages(order, cache) {
-            return Err(PageError::Injected);
-        }
-        let block = self.source().take_for(request)?;
-        self.event(Event::PagesTaken { order, node: block.node(), cache });
-        Ok(block)
     }
 
     /// A page for a table of the caches' own, if the hooks allow it.

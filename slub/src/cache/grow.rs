@@ -6,10 +6,10 @@ use core::ptr::NonNull;
 
 use super::{CacheEnv, Object, Owned, Slab, SlabState, Slabs};
 use crate::error::PageError;
-use crate::page::{Page, Role};
+use crate::page::{Page, PageSource, Role};
 use crate::random::SplitMix64;
 use crate::unwind::on_unwind;
-use crate::{CacheFlags, Gfp, Hardening, NodeId, PageRequest, Platform, Stat};
+use crate::{CacheFlags, Event, Gfp, Hardening, NodeId, Order, PageRequest, Platform, Stat};
 
 /// A constructor or destructor. It is given the address of an object that nothing else is using.
 pub(crate) type ObjectFn = unsafe fn(NonNull<u8>);
@@ -63,18 +63,40 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[inline]
     pub(super) fn take_slab_pages(self, gfp: Gfp, node: Option<NodeId>) -> Result<Page, PageError> {
         let gfp = self.env.resolve_context(gfp).difference(Gfp::ZONES) | self.cache.flags.zone();
-        let (layout, cache_flags, cache_tag) =
-            (&self.cache.layout, self.cache.flags(), self.cache.tag());
-        let fallback = if E::TINY { None } else { Some(layout.min_order) };
-        let mut request =
-            PageRequest { order: layout.order, gfp, node, fallback, cache_flags, cache_tag };
-        let preferred = self.env.take_pages(&request, self.cache);
+        let layout = &self.cache.layout;
+        let preferred = self.take_pages(layout.order, gfp, node, !E::TINY);
         if E::TINY || preferred.is_ok() {
             return preferred;
         }
-        (request.order, request.fallback) = (layout.min_order, None);
-        let block = self.env.take_pages(&request, self.cache)?;
+        let block = self.take_pages(layout.min_order, gfp, node, false)?;
         self.count(Stat::OrderFallback);
+        Ok(block)
+    }
+
+    /// A block of the source, if the hooks allow it.
+    #[inline]
+    fn take_pages(
+        self,
+        order: Order,
+        gfp: Gfp,
+        node: Option<NodeId>,
+        has_fallback: bool,
+    ) -> Result<Page, PageError> {
+        let Self { env, cache } = self;
+        if env.fail_pages(order, Some(cache)) {
+            return Err(PageError::Injected);
+        }
+        let fallback = if has_fallback { Some(cache.layout.min_order) } else { None };
+        let (cache_flags, cache_tag) = (cache.flags(), cache.tag());
+        let block = env.source().take_for(&PageRequest {
+            order,
+            gfp,
+            node,
+            fallback,
+            cache_flags,
+            cache_tag,
+        })?;
+        env.event(Event::PagesTaken { order, node: block.node(), cache: Some(cache) });
         Ok(block)
     }
 

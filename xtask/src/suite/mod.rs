@@ -24,7 +24,7 @@ pub struct Args {
     /// Only the format, the workspace's lints, and the short tests on the host
     #[arg(long, conflicts_with = "all")]
     quick: bool,
-    /// Also the long builds and large downloads: other targets and machines, installing, and the planted faults
+    /// Also the long builds and large downloads: other targets and machines, installing, Linux, and the planted faults
     #[arg(long)]
     all: bool,
     /// Only this one of the parts that --all adds
@@ -48,6 +48,8 @@ enum Extra {
     Ports,
     /// Both ways of installing
     Install,
+    /// Linux on our allocator: its own tests of SLUB, and the mixed load
+    Linux,
     /// `cargo xtask faults`
     Faults,
 }
@@ -105,6 +107,11 @@ impl Extra {
             Self::Install => {
                 let install = "test --workspace --test install -- --ignored --test-threads 1";
                 test("both ways of installing", cargo(install))
+            }
+            Self::Linux => {
+                // Done here, the build shows its progress.
+                step("Linux on our allocator", xtask("boot-linux --run /dev/null")?)?;
+                test("the tests in Linux", cargo("test --workspace --test linux -- --ignored"))
             }
             Self::Faults => step("planted faults", xtask("faults")?),
         }

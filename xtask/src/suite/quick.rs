@@ -9,10 +9,11 @@ use serde::Deserialize;
 use super::step::cargo;
 
 /// The test programs that boot QEMU, start a browser or Cargo, or search for long.
-const SLOW: [&str; 10] = [
+const SLOW: [&str; 11] = [
     "adoption",
     "bench",
     "install",
+    "linux",
     "model",
     "page",
     "ports",

@@ -1,0 +1,471 @@
+//! A heap in a kernel that has its own page allocator, per-CPU allocator and flags, as Linux has.
+
+use std::alloc::{GlobalAlloc, Layout, alloc_zeroed};
+use std::collections::{BTreeMap, BTreeSet};
+use std::ptr::NonNull;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicUsize};
+use std::sync::{Mutex, MutexGuard};
+use std::thread;
+
+use lab::host::Host;
+use slub::{
+    BlockTag, CacheFlags, CacheSpec, CacheView, CpuId, CreateError, Fault, Gfp, Heap, Hooks,
+    KernelBlock, KernelPages, NodeId, Options, Order, PageRequest, Platform, RawCache, Region,
+    RegionError, Report,
+};
+
+const PAGE: usize = 4096;
+const CPUS: usize = 4;
+/// From one CPU's per-CPU memory to the next one's. The first page is the area.
+const STRIDE: usize = 1 << 16;
+/// The kernel's own flag for a caller that may use the reserve.
+const MEMALLOC: u32 = 1 << 21;
+
+struct Held {
+    order: Order,
+    node: NodeId,
+    tag: Option<BlockTag>,
+}
+
+#[derive(Default)]
+struct Books {
+    held: BTreeMap<usize, Held>,
+    /// Blocks that were freed, by their order. None goes back to the system.
+    spare: BTreeMap<Order, Vec<usize>>,
+    requests: Vec<PageRequest>,
+    /// How many more requests succeed, if that is limited.
+    allowance: Option<usize>,
+    slots: BTreeSet<usize>,
+}
+
+struct Kernel {
+    host: Host,
+    books: Mutex<Books>,
+    /// Where CPU 0's per-CPU memory starts, if the heap gets any.
+    per_cpu: Option<usize>,
+    slots_end: AtomicUsize,
+    gives_reserve: AtomicBool,
+}
+
+fn fresh(bytes: usize) -> usize {
+    // SAFETY: no test asks for nothing.
+    unsafe { alloc_zeroed(Layout::from_size_align(bytes, bytes).unwrap()) }.expose_provenance()
+}
+
+fn pointer(address: usize) -> NonNull<u8> {
+    NonNull::new(std::ptr::with_exposed_provenance_mut(address)).unwrap()
+}
+
+impl Kernel {
+    fn books(&self) -> MutexGuard<'_, Books> {
+        self.books.lock().unwrap()
+    }
+
+    fn node_at(&self, object: NonNull<u8>) -> NodeId {
+        self.books().held.range(..=object.addr().get()).next_back().unwrap().1.node
+    }
+}
+
+// SAFETY: `Host` masks and numbers the CPUs. The per-CPU memory is zeroed, leaked, and given out once.
+unsafe impl Platform for Kernel {
+    type InterruptState = bool;
+
+    fn cpus(&self) -> usize {
+        CPUS
+    }
+    fn cpu(&self) -> CpuId {
+        self.host.cpu()
+    }
+    fn mask_interrupts(&self) -> bool {
+        self.host.mask_interrupts()
+    }
+    unsafe fn restore_interrupts(&self, state: bool) {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { self.host.restore_interrupts(state) };
+    }
+    fn run_on(&self, cpu: CpuId, work: &(dyn Fn() + Sync)) {
+        self.host.run_on(cpu, work);
+    }
+    fn relax(&self) {
+        thread::yield_now();
+    }
+    fn nodes(&self) -> usize {
+        self.host.nodes()
+    }
+    fn node_of(&self, cpu: CpuId) -> NodeId {
+        self.host.node_of(cpu)
+    }
+    fn call_site(&self) -> u64 {
+        u64::MAX - self.cpu().index() as u64
+    }
+    fn kernel_pages(&self) -> Option<&dyn KernelPages> {
+        Some(self)
+    }
+    fn per_cpu_area(&self, cpu: CpuId) -> Option<NonNull<[u8]>> {
+        Some(NonNull::slice_from_raw_parts(pointer(self.per_cpu? + cpu.index() * STRIDE), PAGE))
+    }
+    fn alloc_per_cpu(&self, bytes: usize) -> Option<NonNull<u8>> {
+        let offset = self.slots_end.fetch_add(bytes, Relaxed);
+        let first = self.per_cpu.filter(|_| offset + bytes <= STRIDE)? + offset;
+        self.books().slots.insert(first);
+        Some(pointer(first))
+    }
+    unsafe fn free_per_cpu(&self, first: NonNull<u8>, _: usize) {
+        assert!(self.books().slots.remove(&first.addr().get()));
+    }
+}
+
+// SAFETY: blocks are aligned and never unmapped, and the books keep each one's tag until it is freed.
+unsafe impl KernelPages for Kernel {
+    fn alloc(&self, request: &PageRequest) -> Option<KernelBlock> {
+        assert!(!request.gfp.contains(Gfp::KERNEL) || self.host.context() == slub::Context::Task);
+        let (mut books, order) = (self.books(), request.order);
+        books.requests.push(*request);
+        if let Some(left) = &mut books.allowance {
+            *left = left.checked_sub(1)?;
+        }
+        let reused = books.spare.entry(order).or_default().pop();
+        let address = reused.unwrap_or_else(|| fresh(order.pages() * PAGE));
+        let node = request.node.unwrap_or(self.node_of(self.cpu()));
+        books.held.insert(address, Held { order, node, tag: None });
+        let mut block = KernelBlock::new(pointer(address), node);
+        block.is_reserve = self.gives_reserve.load(Relaxed);
+        Some(block)
+    }
+
+    unsafe fn attach(&self, block: NonNull<u8>, tag: BlockTag) {
+        assert!(self.books().held.get_mut(&block.addr().get()).unwrap().tag.replace(tag).is_none());
+    }
+
+    fn find(&self, address: usize) -> Option<BlockTag> {
+        let books = self.books();
+        let (start, held) = books.held.range(..=address).next_back()?;
+        held.tag.filter(|_| address - start < held.order.pages() * PAGE)
+    }
+
+    unsafe fn free(&self, block: NonNull<u8>, order: Order) {
+        let mut books = self.books();
+        assert_eq!(books.held.remove(&block.addr().get()).unwrap().order, order);
+        books.spare.entry(order).or_default().push(block.addr().get());
+    }
+
+    fn may_use_reserve(&self, gfp: Gfp) -> bool {
+        gfp.kernel_bits() & MEMALLOC != 0
+    }
+
+    fn waits_for_readers(&self) -> bool {
+        true
+    }
+}
+
+/// Keeps each report's first fault, and the site of its object's allocation.
+#[derive(Default)]
+struct Reports(Mutex<Vec<(Fault, Option<u64>)>>);
+
+impl Hooks for Reports {
+    const SHEAVES: bool = true;
+
+    fn report(&self, report: &Report<'_>) {
+        let site = report.allocated.map(|track| track.site);
+        self.0.lock().unwrap().push((report.faults().next().unwrap(), site));
+    }
+}
+
+type KernelHeap = Heap<Kernel, Reports>;
+
+fn unstarted(nodes: usize, has_area: bool) -> KernelHeap {
+    let kernel = Kernel {
+        host: Host::new(CPUS, nodes),
+        books: Mutex::default(),
+        per_cpu: has_area.then(|| fresh(CPUS * STRIDE)),
+        slots_end: AtomicUsize::new(PAGE),
+        gives_reserve: AtomicBool::new(false),
+    };
+    Heap::with_hooks(kernel, Reports::default())
+}
+
+fn heap(nodes: usize, options: &'static str) -> KernelHeap {
+    let heap = unstarted(nodes, true);
+    heap.start(Options::parse(options).unwrap()).unwrap();
+    heap
+}
+
+fn spec(size: usize) -> CacheSpec<'static> {
+    CacheSpec::new("test", size).flags(CacheFlags::NO_MERGE)
+}
+
+/// The blocks with a tag, which leaves out the pages of descriptors, once all stock is given back.
+#[track_caller]
+fn settled(heap: &KernelHeap) -> usize {
+    heap.reclaim();
+    heap.check().unwrap();
+    assert_eq!(*heap.hooks().0.lock().unwrap(), []);
+    heap.platform().books().held.values().filter(|held| held.tag.is_some()).count()
+}
+
+fn free_all(heap: &KernelHeap, objects: impl IntoIterator<Item = NonNull<u8>>) {
+    for object in objects {
+        let tag = heap.platform().find(object.addr().get()).unwrap();
+        // SAFETY: tests pass each live object once.
+        unsafe { heap.kfree_tagged(object, tag) };
+    }
+}
+
+#[test]
+fn the_kernel_is_told_the_callers_flags_and_the_cache_and_has_the_last_word() {
+    let heap = heap(1, "");
+    let flags = CacheFlags::CACHE_DMA | CacheFlags::RECLAIM_ACCOUNT;
+    let cache = heap.create_cache(spec(2000).flags(flags).tag(77)).unwrap();
+    heap.platform().books().allowance = Some(0);
+    heap.platform().books().requests.clear();
+
+    let gfp = Gfp::KERNEL.with_kernel_bits(0x2f_0001);
+    assert!(cache.alloc(gfp | Gfp::ZERO).is_err());
+    let asked = std::mem::take(&mut heap.platform().books().requests);
+    let orders = Vec::from_iter(asked.iter().map(|it| (it.order, it.fallback)));
+    assert_eq!(orders, [(cache.layout().order, Some(Order::ZERO)), (Order::ZERO, None)]);
+    for request in asked {
+        assert_eq!((request.gfp, request.cache_tag), (gfp | Gfp::DMA, 77));
+        assert_eq!(request.cache_flags, flags | CacheFlags::NO_MERGE);
+    }
+}
+
+#[test]
+fn metadata_grows_with_the_slabs_and_is_reused() {
+    let heap = heap(1, "");
+    assert!(heap.caches().all(|cache| !cache.is_kmalloc()));
+    let before = settled(&heap);
+    let tables = || heap.platform().books().held.values().filter(|it| it.tag.is_none()).count();
+    assert_eq!(tables(), 2);
+    for _ in 0..3 {
+        let cache = heap.create_cache(spec(64)).unwrap();
+        let objects = Vec::from_iter((0..630 * 64).map(|_| cache.alloc(Gfp::KERNEL).unwrap()));
+        assert_eq!((cache.all_slabs().count(), tables()), (630, 12));
+        heap.check().unwrap();
+        free_all(&heap, objects);
+        cache.destroy().unwrap();
+        assert_eq!(settled(&heap), before);
+    }
+}
+
+#[test]
+fn a_failure_of_any_request_leaks_nothing() {
+    for allowance in 0..12 {
+        let heap = unstarted(2, true);
+        heap.platform().books().allowance = Some(allowance);
+        let cache = heap.create_cache(spec(64));
+        let objects =
+            cache.iter().flat_map(|cache| std::iter::from_fn(|| cache.alloc(Gfp::KERNEL).ok()));
+        free_all(&heap, Vec::from_iter(objects));
+        drop(cache);
+        heap.platform().books().allowance = None;
+        drop(heap.create_cache(spec(64)).unwrap());
+        assert_eq!(settled(&heap), settled(&self::heap(2, "")), "{allowance}");
+    }
+}
+
+#[test]
+fn the_checker_finds_a_tag_that_the_kernel_has_lost() {
+    let heap = heap(1, "");
+    let object = heap.create_cache(spec(64)).unwrap().alloc(Gfp::KERNEL).unwrap();
+    heap.platform().books().held.get_mut(&object.addr().get()).unwrap().tag = None;
+    assert_eq!(heap.check().unwrap_err().address, Some(object.addr().get()));
+}
+
+#[test]
+fn kmalloc_pages_and_the_global_allocator_use_the_kernels_pages_with_or_without_an_area() {
+    for has_area in [true, false] {
+        let heap = unstarted(1, has_area);
+        free_all(&heap, heap.kmalloc(8, Gfp::KERNEL));
+        let before = settled(&heap);
+        assert!(heap.caches().all(|cache| cache.has_per_cpu_data()));
+        for size in [100, 9000, 200_000, 4 << 20] {
+            let layout = Layout::from_size_align(size, 8).unwrap();
+            // SAFETY: each block is live and has its size, and is freed once.
+            unsafe {
+                let object = heap.kzalloc(size, Gfp::KERNEL).unwrap();
+                assert_eq!(heap.ksize(object.as_ptr()), heap.kmalloc_size_roundup(size));
+                heap.kfree(object.as_ptr());
+                let block = heap.alloc(layout);
+                block.write_bytes(7, size);
+                let block = heap.realloc(block, layout, size / 3);
+                assert_eq!(block.add(size / 3 - 1).read(), 7);
+                heap.dealloc(block, Layout::from_size_align(size / 3, 8).unwrap());
+                heap.free_pages(
+                    heap.alloc_pages(Order::new(2).unwrap(), Gfp::KERNEL, None).unwrap(),
+                );
+            }
+        }
+        assert_eq!(settled(&heap), before);
+        let region = Region::new(pointer(fresh(1 << 20)).as_ptr(), 1 << 20);
+        // SAFETY: the memory is leaked.
+        assert_eq!(unsafe { heap.add_region(region) }, Err(RegionError::HasKernelPages));
+    }
+}
+
+#[test]
+fn a_slab_from_the_reserve_is_kept_for_those_who_may_use_it() {
+    let entitled = Gfp::ATOMIC.with_kernel_bits(MEMALLOC);
+    for options in ["", "slab_debug=FZ"] {
+        let heap = heap(1, options);
+        let cache = heap.create_cache(spec(64)).unwrap();
+        let slab_of =
+            |gfp| cache.slab_at(cache.alloc(gfp).unwrap().addr().get()).unwrap().address();
+        // Whoever got the pages has one object, and the rest is not left for the fast path.
+        heap.platform().gives_reserve.store(true, Relaxed);
+        let reserve = slab_of(Gfp::KERNEL);
+        heap.platform().gives_reserve.store(false, Relaxed);
+        assert!((0..200).all(|_| slab_of(Gfp::KERNEL) != reserve), "{options}");
+        assert!((0..200).any(|_| slab_of(entitled) == reserve), "{options}");
+        heap.check().unwrap();
+    }
+}
+
+#[test]
+fn a_reserve_slab_that_a_cpu_holds_is_given_up_by_the_slow_path() {
+    let heap = heap(1, "");
+    let cache = heap.create_cache(spec(64)).unwrap();
+    let fill = |gfp| Vec::from_iter((0..64).map(|_| cache.alloc(gfp).unwrap()));
+    heap.platform().gives_reserve.store(true, Relaxed);
+    let [full, active] = [(); 2].map(|()| fill(Gfp::ATOMIC.with_kernel_bits(MEMALLOC)));
+    heap.platform().gives_reserve.store(false, Relaxed);
+    // One joins this CPU's partial list, and the other, its own slab, gets a remote free.
+    free_all(&heap, [full[0]]);
+    heap.platform().host.on(CpuId::new(1), || free_all(&heap, [active[0]]));
+    assert!(fill(Gfp::KERNEL).iter().all(|object| ![full[0], active[0]].contains(object)));
+    assert_eq!(cache.usage().partial_slabs, 2);
+}
+
+#[test]
+fn objects_come_from_the_node_that_is_asked_for_or_the_cpus_own() {
+    let heap = heap(4, "");
+    let cache = heap.create_cache(spec(64)).unwrap();
+    for node in NodeId::all(4) {
+        let asked = cache.alloc_part(10, Gfp::KERNEL, Some(node)).unwrap();
+        let own = heap.platform().host.on(CpuId::new(node.index()), || cache.alloc(Gfp::KERNEL));
+        assert_eq!([asked, own.unwrap()].map(|it| heap.platform().node_at(it)), [node; 2]);
+    }
+    heap.check().unwrap();
+}
+
+#[test]
+fn caches_past_the_area_get_the_kernels_per_cpu_memory_and_give_it_back() {
+    let heap = heap(1, "");
+    let caches = Vec::from_iter((0..100).map(|_| heap.create_cache(spec(64)).unwrap()));
+    assert!(caches.iter().all(|cache| cache.has_per_cpu_data()));
+    assert!(heap.platform().books().slots.len() > 60);
+    for cpu in CpuId::all(CPUS) {
+        let objects = caches.iter().map(|cache| cache.alloc(Gfp::KERNEL).unwrap());
+        free_all(&heap, heap.platform().host.on(cpu, || Vec::from_iter(objects)));
+    }
+    heap.check().unwrap();
+    drop(caches);
+    assert_eq!(heap.platform().books().slots.len(), 0);
+}
+
+#[test]
+fn another_cpu_can_flush_one_that_is_offline() {
+    for options in ["", "slab_sheaves"] {
+        let (heap, dead) = (heap(1, options), CpuId::new(2));
+        let cache = heap.create_cache(spec(64)).unwrap();
+        cache.set_cpu_partial(100_000).unwrap();
+        heap.platform().host.on(dead, || {
+            free_all(&heap, Vec::from_iter((0..10_000).map(|_| cache.alloc(Gfp::KERNEL).unwrap())));
+        });
+        let holds = |cache: &CacheView<'_, Kernel, Reports>| {
+            let cpu = cache.cpus().nth(dead.index()).unwrap();
+            cpu.slab().is_some() || cpu.partial().count() > 0 || cpu.sheaves()[0].is_some()
+        };
+        assert!(holds(&cache));
+        // SAFETY: no thread is on that CPU.
+        unsafe { heap.flush_offline_cpu(dead) };
+        assert!(heap.caches().all(|cache| !holds(&cache)), "{options}");
+        heap.check().unwrap();
+    }
+}
+
+#[test]
+fn many_cpus_make_and_free_slabs_at_once() {
+    let heap = unstarted(2, true);
+    let churn = |cpu| {
+        heap.platform().host.move_to(cpu);
+        for size in (1..40).map(|step| step * 300) {
+            let objects =
+                Vec::from_iter((0..100).map(|_| heap.kmalloc(size, Gfp::KERNEL).unwrap()));
+            // SAFETY: each is live, and freed once.
+            objects.iter().for_each(|object| unsafe { heap.kfree(object.as_ptr()) });
+        }
+    };
+    thread::scope(|scope| CpuId::all(CPUS).for_each(|cpu| _ = scope.spawn(move || churn(cpu))));
+    settled(&heap);
+    assert!(heap.leaks().to_string().ends_with(" 0  in all\n"));
+}
+
+#[test]
+fn a_kernels_own_kmalloc_class_guards_what_was_not_asked_for_and_names_the_site() {
+    let heap = heap(1, "slab_debug=P");
+    let checks = CacheFlags::CONSISTENCY_CHECKS | CacheFlags::RED_ZONE | CacheFlags::STORE_USER;
+    let cache =
+        heap.create_cache(spec(64).flags(checks).for_kmalloc().ignoring_slab_debug()).unwrap();
+    assert_eq!(cache.flags(), checks | CacheFlags::NO_MERGE);
+    let alloc = |size| cache.alloc_part(size, Gfp::KERNEL | Gfp::ZERO, None).unwrap();
+    free_all(&heap, [alloc(usize::MAX), alloc(0)]);
+    settled(&heap);
+
+    let object = heap.platform().host.on(CpuId::new(3), || alloc(18));
+    // SAFETY: the byte is in the object's slot.
+    unsafe { object.add(18).write(0) };
+    free_all(&heap, [object]);
+    let [(fault, site)] = heap.hooks().0.lock().unwrap()[..] else { panic!("one report") };
+    assert_eq!((&*fault.to_string(), site), ("kmalloc Redzone overwritten", Some(u64::MAX - 3)));
+}
+
+#[test]
+fn a_type_safe_cache_writes_only_the_word_that_it_was_given() {
+    let heap = heap(1, "");
+    let type_safe = spec(64).flags(CacheFlags::TYPESAFE_BY_RCU);
+    assert_eq!(heap.create_cache(type_safe).unwrap().layout().size, 72);
+    for offset in [4, 64, usize::MAX - 7] {
+        let refused = heap.create_cache(type_safe.free_pointer_at(offset));
+        assert_eq!(refused.unwrap_err(), CreateError::BadFreePointer);
+    }
+    let cache = heap.create_cache(type_safe.free_pointer_at(56)).unwrap();
+    let object = cache.alloc(Gfp::KERNEL).unwrap();
+    // SAFETY: the object has 64 bytes, and stays mapped.
+    let words = unsafe {
+        object.cast().write([7_u64; 8]);
+        cache.free(object);
+        object.cast::<[u64; 8]>().read()
+    };
+    assert_eq!((cache.layout().size, &words[..7]), (64, &[7; 7][..]));
+    assert_ne!(words[7], 7);
+}
+
+#[test]
+fn a_c_constructor_runs_and_a_raw_handle_is_the_same_cache() {
+    extern "C" fn mark(object: NonNull<u8>) {
+        // SAFETY: the heap passes an unused object.
+        unsafe { object.write(42) };
+    }
+    let heap = heap(1, "");
+    let raw = heap.create_cache(spec(60).c_constructor(mark).tag(5)).unwrap().into_raw();
+    // SAFETY: it is of this heap, and made a handle once.
+    let cache = unsafe { RawCache::from_raw(&heap, raw) };
+    // SAFETY: the object is live.
+    assert_eq!((unsafe { cache.alloc(Gfp::KERNEL).unwrap().read() }, cache.tag()), (42, 5));
+    assert!(!cache.raise_object_size(64));
+}
+
+#[test]
+fn objects_grow_into_their_padding_and_are_then_zeroed_whole() {
+    let heap = heap(1, "");
+    let cache = heap.create_cache(spec(100).align(64)).unwrap();
+    assert_eq!([129, 128, 8].map(|size| cache.raise_object_size(size)), [false, true, true]);
+    for _ in 0..2 {
+        let object = cache.alloc(Gfp::KERNEL | Gfp::ZERO).unwrap();
+        // SAFETY: the object is live, and has 128 bytes.
+        assert_eq!(unsafe { object.cast().replace([1_u8; 128]) }, [0; 128]);
+        free_all(&heap, [object]);
+    }
+}
