@@ -159,6 +159,7 @@ void __init kmem_cache_init(void)
 
 	if (want_init_on_alloc(0) || want_init_on_free())
 		static_branch_enable(&slub_debug_enabled);
+	slub_linux_page_bias = (unsigned long)(pfn_to_page(0) - (PAGE_OFFSET >> PAGE_SHIFT));
 	slub_rs_start(saved_command_line, nr_cpu_ids, nr_node_ids);
 
 	kmem_cache = &of_caches;
@@ -171,6 +172,7 @@ void __init kmem_cache_init(void)
 
 	setup_kmalloc_cache_index_table();
 	create_kmalloc_caches();
+	slub_note_small_caches();
 	cpuhp_setup_state_nocalls(CPUHP_SLUB_DEAD, "slub:dead", NULL, cpu_is_dead);
 	pr_info("SLUB: in Rust, CPUs=%u, Nodes=%u\n", nr_cpu_ids, nr_node_ids);
 }

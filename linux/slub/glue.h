@@ -26,6 +26,20 @@ static inline struct slub_tag *tag_of(const struct slab *slab)
 	return READ_ONCE(slab->freelist);
 }
 
+/*
+ * The page of an address in the direct map, where every slab is. It spares virt_to_page()'s test for
+ * the kernel's image. src/pages.rs does the same, and knows these fields.
+ */
+extern unsigned long slub_linux_page_bias;
+static_assert(sizeof(struct page) == 64 && offsetof(struct page, compound_head) == 8);
+static_assert(offsetof(struct slab, freelist) == 32 && offsetof(struct page, page_type) == 48);
+static_assert(PGTY_slab == 0xf5);
+
+static inline struct page *page_at(const void *address)
+{
+	return (struct page *)slub_linux_page_bias + ((unsigned long)address >> PAGE_SHIFT);
+}
+
 /* src/gfp.rs knows these bits. It carries those from the fifth to the 26th. */
 #define CARRIED_SHIFT 5
 static_assert(___GFP_ZERO == BIT(8) && ___GFP_DIRECT_RECLAIM == BIT(10) && ___GFP_THISNODE == BIT(21));
@@ -33,7 +47,6 @@ static_assert(___GFP_HIGH == BIT(CARRIED_SHIFT) && __GFP_BITS_SHIFT <= CARRIED_S
 
 /* src/objects.rs */
 void *slub_rs_alloc(struct slub_cache *cache, gfp_t gfp);
-void *slub_rs_alloc_part(struct slub_cache *cache, gfp_t gfp, size_t size);
 void *slub_rs_alloc_node(struct slub_cache *cache, gfp_t gfp, size_t size, int node);
 bool slub_rs_alloc_bulk(struct slub_cache *cache, gfp_t gfp, size_t count, void **objects);
 void slub_rs_free(struct slub_cache *cache, void *object);
@@ -113,8 +126,6 @@ struct slub_block {
 
 struct slub_block slub_linux_alloc_pages(struct kmem_cache *owner, u32 order, struct slub_gfp gfp,
 					 int node, int fallback_order);
-void slub_linux_attach(void *block, struct slub_tag *tag);
-struct slub_tag *slub_linux_find(unsigned long address);
 void slub_linux_free_pages(void *block);
 bool slub_linux_has_memory(u32 node);
 bool slub_linux_may_use_reserve(struct slub_gfp gfp);
@@ -131,9 +142,9 @@ void slub_linux_print(const char *line, size_t length);
 void slub_linux_print_title(struct kmem_cache *owner, const char *title, size_t length);
 void slub_linux_print_track(bool is_free, u64 site, u64 time, u32 cpu);
 void slub_linux_end_report(void);
-void slub_linux_panic(const char *message, size_t length);
 
-/* caches.c and sysfs.c */
+/* objects.c, caches.c and sysfs.c */
+void slub_note_small_caches(void);
 void slub_read_shape(struct kmem_cache *s);
 int slub_sysfs_add(struct kmem_cache *s);
 

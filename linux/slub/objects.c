@@ -64,8 +64,9 @@ static __always_inline void *alloc_part(struct kmem_cache *s, gfp_t gfp, size_t 
 	might_alloc(gfp & gfp_allowed_mask);
 	if (is_watched(kmalloc))
 		return slub_watched_kmalloc(s, gfp, size, node, caller);
+	/* Only a debug cache keeps the size, and that is watched. */
 	if (node == NUMA_NO_NODE)
-		return slub_rs_alloc_part(cache_of(s), gfp, size);
+		return slub_rs_alloc(cache_of(s), gfp);
 	return slub_rs_alloc_node(cache_of(s), gfp, size, node);
 }
 
@@ -122,9 +123,29 @@ void *__kmalloc_cache_node_noprof(struct kmem_cache *s, gfp_t gfp, int node, siz
 }
 EXPORT_SYMBOL(__kmalloc_cache_node_noprof);
 
+/* What kmalloc_slab() answers for the commonest calls, by their size in words, less one. */
+static struct slub_cache *small_caches[128] __ro_after_init;
+
+void __init slub_note_small_caches(void)
+{
+	for (size_t i = 0; i < ARRAY_SIZE(small_caches); i++)
+		small_caches[i] = cache_of(kmalloc_slab(8 * (i + 1), NULL, GFP_KERNEL, 0));
+}
+
+static noinline void *slub_kmalloc_other(size_t size, gfp_t gfp, unsigned long caller)
+{
+	return alloc_size(size, NULL, gfp, NUMA_NO_NODE, caller);
+}
+
 void *__kmalloc_noprof(size_t size, gfp_t gfp)
 {
-	return alloc_size(size, NULL, gfp, NUMA_NO_NODE, _RET_IP_);
+	size_t index = (size - 1) / 8;
+
+	if (IS_ENABLED(CONFIG_RANDOM_KMALLOC_CACHES) || is_watched(kmalloc) ||
+	    unlikely(index >= ARRAY_SIZE(small_caches) || gfp & KMALLOC_NOT_NORMAL_BITS))
+		return slub_kmalloc_other(size, gfp, _RET_IP_);
+	might_alloc(gfp & gfp_allowed_mask);
+	return slub_rs_alloc(small_caches[index], gfp);
 }
 EXPORT_SYMBOL(__kmalloc_noprof);
 
@@ -205,7 +226,7 @@ static __always_inline void free_address(const void *object, bool watched)
 
 	if (unlikely(ZERO_OR_NULL_PTR(object)))
 		return;
-	folio = virt_to_folio(object);
+	folio = page_folio(page_at(object));
 	if (unlikely(!folio_test_slab(folio)))
 		return slub_free_large(folio);
 	slab = folio_slab(folio);

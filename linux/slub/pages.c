@@ -14,6 +14,8 @@ struct kmem_cache slub_metadata = {
 };
 atomic_long_t slub_metadata_pages;
 
+unsigned long slub_linux_page_bias __ro_after_init;
+
 /* The flags that the caller passed, as far as this request is worth them. */
 static gfp_t to_linux(struct slub_gfp ours)
 {
@@ -72,18 +74,6 @@ struct slub_block slub_linux_alloc_pages(struct kmem_cache *owner, u32 order, st
 	return block;
 }
 
-void slub_linux_attach(void *block, struct slub_tag *tag)
-{
-	WRITE_ONCE(page_slab(virt_to_page(block))->freelist, tag);
-}
-
-struct slub_tag *slub_linux_find(unsigned long address)
-{
-	struct slab *slab = virt_to_slab((void *)address);
-
-	return slab ? tag_of(slab) : NULL;
-}
-
 static void release(struct slab *slab)
 {
 	struct folio *folio = slab_folio(slab);
@@ -105,7 +95,7 @@ static void release_after_readers(struct rcu_head *head)
 
 void slub_linux_free_pages(void *block)
 {
-	struct slab *slab = page_slab(virt_to_page(block));
+	struct slab *slab = page_slab(page_at(block));
 
 	WRITE_ONCE(slab->freelist, NULL);
 	if (slab->slab_cache->flags & SLAB_TYPESAFE_BY_RCU)

@@ -3,7 +3,6 @@
 
 #include <kunit/test-bug.h>
 #include <kunit/test.h>
-#include <linux/kallsyms.h>
 #include <linux/stackdepot.h>
 #include <linux/stacktrace.h>
 
@@ -25,10 +24,10 @@ u64 slub_linux_call_site(void)
 /* Whether code is Rust's, or one of the glue's own functions. */
 static bool is_ours(unsigned long address)
 {
-	char name[KSYM_SYMBOL_LEN];
+	char name[8];
 
-	sprint_backtrace(name, address);
-	return strstarts(name, "_ZN") || strstarts(name, "_R") || strstarts(name, "slub_");
+	snprintf(name, sizeof(name), "%pB", (void *)address);
+	return strstarts(name, "_ZN") || strstarts(name, "slub_");
 }
 
 /* The frames of a call site, from the allocator's caller outwards. */
@@ -67,12 +66,6 @@ void slub_linux_end_report(void)
 {
 	add_taint(TAINT_BAD_PAGE, LOCKDEP_NOW_UNRELIABLE);
 	WARN_ON(1);
-}
-
-void slub_linux_panic(const char *message, size_t length)
-{
-	pr_emerg("SLUB: %.*s\n", (int)length, message);
-	BUG();
 }
 
 /* Linux's tests of SLUB take a count of errors in place of the reports. */

@@ -12,6 +12,21 @@ pub const NO_NODE: c_int = -1;
 /// The length of each CPU's `area`.
 pub const AREA_BYTES: usize = 4096;
 
+/// `struct page`, as far as a slab uses it. `glue.h` asserts the places.
+#[repr(C, align(64))]
+pub struct Page {
+    _flags: usize,
+    /// In any page of a block but the first, one more than the address of that one's.
+    pub compound_head: *const Page,
+    _list: [usize; 2],
+    pub tag: Option<BlockTag>,
+    _counters: usize,
+    pub page_type: [u8; 4],
+}
+
+/// The last byte of a slab's `page_type`.
+pub const SLAB_TYPE: u8 = 0xf5;
+
 #[repr(C)]
 pub struct Block {
     pub address: Option<NonNull<u8>>,
@@ -23,6 +38,8 @@ pub struct Block {
 unsafe extern "C" {
     /// In each CPU's per-CPU area, that CPU's `GS` base.
     pub static this_cpu_off: usize;
+    /// Where the `struct page` of address zero would be. It is set before the heap starts.
+    pub static slub_linux_page_bias: *const Page;
 
     pub safe fn slub_linux_cpu() -> u32;
     pub fn slub_linux_node_of(cpu: u32) -> u32;
@@ -44,8 +61,6 @@ unsafe extern "C" {
         node: c_int,
         fallback_order: c_int,
     ) -> Block;
-    pub fn slub_linux_attach(block: NonNull<u8>, tag: BlockTag);
-    pub fn slub_linux_find(address: usize) -> Option<BlockTag>;
     pub fn slub_linux_free_pages(block: NonNull<u8>);
     pub fn slub_linux_has_memory(node: u32) -> bool;
     pub safe fn slub_linux_may_use_reserve(gfp: Carried) -> bool;
@@ -56,6 +71,4 @@ unsafe extern "C" {
     pub fn slub_linux_print_title(owner: usize, title: *const u8, length: usize);
     pub fn slub_linux_print_track(is_free: bool, site: u64, time: u64, cpu: u32);
     pub safe fn slub_linux_end_report();
-    #[cfg(target_os = "none")]
-    pub fn slub_linux_panic(message: *const u8, length: usize);
 }

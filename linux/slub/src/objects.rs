@@ -12,37 +12,29 @@ use crate::{HEAP, Handle};
 
 type Object = NonNull<u8>;
 
+/// Each other case is a jump to a function of its own, so the fast path saves no registers.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn slub_rs_alloc(cache: Handle, gfp: LinuxGfp) -> Option<Object> {
     // SAFETY: the cache is live.
     unsafe {
         if gfp.zeroes() {
-            return alloc_zeroed(cache, gfp, usize::MAX);
+            return alloc_zeroed(cache, gfp);
         }
-        cache.cache().alloc(gfp.for_pages()).ok()
+        cache.cache().alloc_at_hand().or_else(|| alloc_missed(cache, gfp))
     }
 }
 
-#[unsafe(no_mangle)]
-unsafe extern "C" fn slub_rs_alloc_part(
-    cache: Handle,
-    gfp: LinuxGfp,
-    size: usize,
-) -> Option<Object> {
-    // SAFETY: the cache is live.
-    unsafe {
-        if gfp.zeroes() {
-            return alloc_zeroed(cache, gfp, size);
-        }
-        cache.cache().alloc_part(size, gfp.for_pages(), None).ok()
-    }
-}
-
-/// With this apart, nothing follows the other allocations' slow paths, so they save no registers.
+#[cold]
 #[inline(never)]
-unsafe extern "C" fn alloc_zeroed(cache: Handle, gfp: LinuxGfp, size: usize) -> Option<Object> {
+unsafe extern "C" fn alloc_missed(cache: Handle, gfp: LinuxGfp) -> Option<Object> {
     // SAFETY: the cache is live.
-    unsafe { cache.cache() }.alloc_part(size, gfp.for_pages() | Gfp::ZERO, None).ok()
+    unsafe { cache.cache() }.alloc(gfp.for_pages()).ok()
+}
+
+#[inline(never)]
+unsafe extern "C" fn alloc_zeroed(cache: Handle, gfp: LinuxGfp) -> Option<Object> {
+    // SAFETY: the cache is live.
+    unsafe { cache.cache() }.alloc(gfp.for_pages() | Gfp::ZERO).ok()
 }
 
 #[unsafe(no_mangle)]

@@ -3,11 +3,19 @@
 use core::ffi::c_int;
 use core::ptr::NonNull;
 
-use slub::{BlockTag, Gfp, KernelBlock, KernelPages, NodeId, Order, PageRequest};
+use slub::{BlockTag, Gfp, KernelBlock, KernelPages, NodeId, Order, PageRequest, Platform};
 
 use crate::linux::*;
+use crate::platform::Linux;
 
 pub struct PageAllocator;
+
+/// As in `glue.h`.
+#[inline(always)]
+fn page_at(address: usize) -> *const Page {
+    // SAFETY: it is never written once the heap has started.
+    unsafe { slub_linux_page_bias }.wrapping_add(address >> Linux::PAGE_SHIFT)
+}
 
 // SAFETY: Linux's blocks are aligned, and stay in its direct map, as DEBUG_PAGEALLOC is refused. A tag
 // lies in the first `struct page` of a slab from `attach` to `free`, and only this heap makes slabs.
@@ -20,22 +28,33 @@ unsafe impl KernelPages for PageAllocator {
         // SAFETY: a cache's tag is its `struct kmem_cache`, or null, and the node exists.
         let given =
             unsafe { slub_linux_alloc_pages(request.cache_tag, order, gfp, node, fallback) };
-        let mut block = KernelBlock::new(given.address?, NodeId::new(given.node as usize));
+        let mut block =
+            KernelBlock::new(given.address?, NodeId::new(given.node as usize % NodeId::LIMIT));
         block.is_reserve = given.is_reserve;
         Some(block)
     }
 
     #[inline(always)]
     unsafe fn attach(&self, block: NonNull<u8>, tag: BlockTag) {
-        // SAFETY: the caller's promise is passed on.
-        unsafe { slub_linux_attach(block, tag) };
+        // SAFETY: the block is the heap's, and so is that field of its first page.
+        unsafe {
+            (&raw mut (*page_at(block.addr().get()).cast_mut()).tag).write_volatile(Some(tag))
+        };
     }
 
     #[inline(always)]
     fn find(&self, address: usize) -> Option<BlockTag> {
-        // SAFETY: it has a `struct page`. The heap is private to this crate, which asks only about
-        // the heap's own blocks and what Linux passes as an object.
-        unsafe { slub_linux_find(address) }
+        // SAFETY: the address is in the direct map, and so has a `struct page`. The heap is private
+        // to this crate, which asks only about the heap's own blocks and what Linux passes as an object.
+        unsafe {
+            let mut page = page_at(address);
+            let head = (&raw const (*page).compound_head).read_volatile();
+            if head.addr() & 1 != 0 {
+                page = head.byte_sub(1);
+            }
+            let is_slab = (*page).page_type[3] == SLAB_TYPE;
+            is_slab.then(|| (&raw const (*page).tag).read_volatile())?
+        }
     }
 
     #[inline(always)]
@@ -50,7 +69,8 @@ unsafe impl KernelPages for PageAllocator {
         unsafe { slub_linux_has_memory(node.index() as u32) }
     }
 
-    #[inline]
+    #[cold]
+    #[inline(never)]
     fn may_use_reserve(&self, gfp: Gfp) -> bool {
         slub_linux_may_use_reserve(gfp.into())
     }

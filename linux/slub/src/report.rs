@@ -34,16 +34,11 @@ pub fn print(text: impl Display) {
     let _ = writeln!(Log(Line::new()), "{text}");
 }
 
-fn line(text: impl Display) -> Line {
-    let mut line = Line::new();
-    let _ = write!(line, "{text}");
-    line
-}
-
 fn print_title(cache: Option<&KmemCache>, title: impl Display) {
-    let title = line(title);
+    let mut line = Line::new();
+    let _ = write!(line, "{title}");
     // SAFETY: a cache's tag is its `struct kmem_cache`, or null, and the bytes outlast the call.
-    unsafe { slub_linux_print_title(cache.map_or(0, KmemCache::tag), title.as_ptr(), title.len()) };
+    unsafe { slub_linux_print_title(cache.map_or(0, KmemCache::tag), line.as_ptr(), line.len()) };
 }
 
 fn print_tracks([allocated, freed]: [Option<Track>; 2]) {
@@ -106,14 +101,7 @@ pub fn violation(violation: Violation) {
 #[cfg(target_os = "none")]
 #[panic_handler]
 fn panic(info: &core::panic::PanicInfo<'_>) -> ! {
-    let message = match info.location() {
-        Some(place) => line(format_args!("{} at {place}", info.message())),
-        None => line(info.message()),
-    };
-    // SAFETY: the bytes outlast the call.
-    unsafe { slub_linux_panic(message.as_ptr(), message.len()) };
-    // `objtool` cannot know that this is never reached.
-    loop {
-        core::hint::spin_loop();
-    }
+    print(format_args!("BUG: the allocator {info}"));
+    // SAFETY: Linux takes this as an oops, and the task does not go on.
+    unsafe { core::arch::asm!("ud2", options(noreturn)) }
 }

@@ -98,8 +98,10 @@ impl<E: CacheEnv> Slabs<'_, E> {
         };
         let (mut request, mut reclaim) = (Request { gfp: first, node, size, caller }, None);
         loop {
-            if let Some(object) = self.take_node_partial(&request) {
-                return Some(object);
+            let partial =
+                if self.lacks_partial() { None } else { self.take_node_partial(&request) };
+            if partial.is_some() {
+                return partial;
             }
             match self.take_slab_pages(request.gfp, request.node) {
                 Ok(block) => match self.grow(block, &request) {
@@ -113,6 +115,14 @@ impl<E: CacheEnv> Slabs<'_, E> {
                 Err(_) => return None,
             }
         }
+    }
+
+    /// Whether one look shows that no node has a partial slab, as it does while a cache is growing.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn lacks_partial(self) -> bool {
+        !E::TINY
+            && self.cache.nodes.len() == 1
+            && self.cache.node(NodeId::new(0)).nr_partial.get() == 0
     }
 
     #[doc(alias = "get_partial")]

@@ -60,6 +60,26 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
         self.slabs().alloc(self.request(gfp, Some(node))?)
     }
 
+    /// An object, if the fast path has one: it takes no lock and no pages. So a kernel can leave the
+    /// translation of its own flags until this has failed. A debug cache never has one.
+    ///
+    /// ```
+    /// use slub::{CacheSpec, Gfp};
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    ///
+    /// let cache = heap.create_cache(CacheSpec::new("inode", 600))?;
+    /// assert_eq!(cache.alloc_at_hand(), None);
+    /// cache.alloc(Gfp::KERNEL)?;
+    /// assert!(cache.alloc_at_hand().is_some());
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
+    #[cfg_attr(not(slub_compact), inline(always))]
+    #[track_caller]
+    pub fn alloc_at_hand(&self) -> Option<NonNull<u8>> {
+        let (slabs, request) = (self.slabs(), self.request(Gfp::NOWAIT, None).ok()?);
+        slabs.finish_alloc(slabs.alloc_quick(request).ok()??, request).ok()
+    }
+
     /// An object of which only `size` bytes will be used, from `node` if there is one and it can be.
     /// A cache [`for_kmalloc`](crate::CacheSpec::for_kmalloc) that debugs guards the rest as a red zone.
     #[doc(alias("__kmalloc_cache_noprof", "orig_size"))]

@@ -17,7 +17,7 @@ use super::{Descriptor, Page, PageEnv, PageStack, Pages, Role};
 use crate::error::PageError;
 use crate::platform::Lock;
 use crate::sync::Handle;
-use crate::{BlockTag, Gfp, KernelPages, NodeId, Order, PageRequest, Platform};
+use crate::{BlockTag, Gfp, KernelBlock, KernelPages, NodeId, Order, PageRequest, Platform};
 
 /// One node's descriptors. The stacks change only under the lock.
 #[repr(align(64))]
@@ -45,24 +45,29 @@ fn descriptors_in<E: PageEnv>(table: Page) -> impl Iterator<Item = Page> {
 }
 
 impl<E: PageEnv> Pages<'_, E> {
-    #[inline(never)]
-    pub(super) fn take_foreign(self, request: &PageRequest) -> Result<Page, PageError> {
-        let kernel = self.env.platform().kernel_pages().ok_or(PageError::Refused)?;
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub(super) fn take_foreign(
+        self,
+        kernel: &dyn KernelPages,
+        request: &PageRequest,
+    ) -> Result<Page, PageError> {
         let request = PageRequest { gfp: request.gfp.for_pages(), ..*request };
-        let block = kernel.alloc(&request).ok_or(PageError::Refused)?;
-        let mut descriptor = self.take_descriptor(block.node, request.order);
-        while descriptor.is_none() && self.grow_pool(kernel, block.node, &request).is_some() {
-            descriptor = self.take_descriptor(block.node, request.order);
-        }
-        let Some(page) = descriptor else {
-            // SAFETY: the kernel has just given this block.
-            unsafe { kernel.free(block.address, request.order) };
+        let PageRequest { order, gfp, fallback, .. } = request;
+        let Some(KernelBlock { address, node, is_reserve }) = kernel.alloc(&request) else {
             return Err(PageError::Refused);
         };
-        page.start_block(block.address, request.order, block.node, block.is_reserve.into());
+        let descriptor = self
+            .take_descriptor(node, order)
+            .or_else(|| self.take_new_descriptor(node, gfp, fallback));
+        let Some(page) = descriptor else {
+            // SAFETY: the kernel has just given this block.
+            unsafe { kernel.free(address, order) };
+            return Err(PageError::Refused);
+        };
+        page.start_block(address, order, node, is_reserve.into());
         page.set_role(Role::Pages);
         // SAFETY: the kernel has just given this block.
-        unsafe { kernel.attach(block.address, BlockTag(page.into_raw())) };
+        unsafe { kernel.attach(address, BlockTag(page.into_raw())) };
         Ok(page)
     }
 
@@ -102,21 +107,15 @@ impl<E: PageEnv> Pages<'_, E> {
         pool.spare[order.get()].pop().or_else(|| pool.unused.pop())
     }
 
-    /// Adds a page of descriptors to the pool of `node`, with as much effort as `request` is worth.
+    /// Grows the pool with as much effort as the block was worth, and takes one of the new ones.
     #[cold]
-    fn grow_pool(
-        self,
-        kernel: &dyn KernelPages,
-        node: NodeId,
-        request: &PageRequest,
-    ) -> Option<()> {
+    #[inline(never)]
+    fn take_new_descriptor(self, node: NodeId, gfp: Gfp, fallback: Option<Order>) -> Option<Page> {
+        let kernel = self.env.platform().kernel_pages()?;
         let take = |order| {
-            let gfp = request.gfp.urgency();
-            let table = PageRequest {
-                fallback: request.fallback,
-                ..PageRequest::new(order, gfp, Some(node))
-            };
-            kernel.alloc(&table).map(|block| block.address)
+            let request =
+                PageRequest { fallback, ..PageRequest::new(order, gfp.urgency(), Some(node)) };
+            kernel.alloc(&request).map(|block| block.address)
         };
         if self.pools().is_empty() {
             self.make_pools(kernel, take)?;
@@ -131,7 +130,7 @@ impl<E: PageEnv> Pages<'_, E> {
         let _pool = pool.lock.lock(&irq);
         descriptors_in::<E>(table).for_each(|page| pool.unused.push(page));
         pool.tables.push(table);
-        Some(())
+        pool.unused.pop()
     }
 
     fn make_pools(

@@ -95,8 +95,8 @@ pub unsafe trait FrameSource: Sync {
 unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
     #[inline]
     fn take(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, PageError> {
-        if self.env.platform().kernel_pages().is_some() {
-            return self.take_foreign(&PageRequest::new(order, gfp, node));
+        if let Some(kernel) = self.env.platform().kernel_pages() {
+            return self.take_foreign(kernel, &PageRequest::new(order, gfp, node));
         }
         let cached = if E::TINY {
             None
@@ -112,7 +112,7 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
     #[cfg_attr(not(slub_compact), inline(always))]
     fn take_for(self, request: &PageRequest) -> Result<Page, PageError> {
         match self.env.platform().kernel_pages() {
-            Some(_) => self.take_foreign(request),
+            Some(kernel) => self.take_foreign(kernel, request),
             None => self.take(request.order, request.gfp, request.node),
         }
     }

@@ -121,7 +121,11 @@ fn across_allocators(figure: &Figure, group: &Group, cpus: usize, cores: usize) 
     }
     let lines = 1 + workloads.len() + usize::from(columns.len() > values);
     let line = |line: usize| columns.iter().map(|column| column[line].clone()).collect();
-    Table { caption: caption(figure.quantity, cpus, cores), lines: (0..lines).map(line).collect() }
+    let of = if group.is_whole_system { ": the whole system, by system calls" } else { "" };
+    Table {
+        caption: caption(figure.quantity, cpus, cores) + of,
+        lines: (0..lines).map(line).collect(),
+    }
 }
 
 fn column(heading: &str, cells: impl Iterator<Item = String>, foot: String) -> Vec<String> {

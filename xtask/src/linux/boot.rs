@@ -15,8 +15,9 @@ use crate::checkout::Checkout;
 /// The longest that one boot may take.
 pub const TIMEOUT: Duration = Duration::from_secs(15 * 60);
 
-/// The log is kept quiet because a serial port is slow. The timer check fails on a busy host.
-const COMMAND_LINE: &str = "console=ttyS0 loglevel=1 panic=-1 no_timer_check";
+/// The log is kept quiet because a serial port is slow. The timer check fails on a busy host. A
+/// random layout of addresses would change the page tables that a fork copies from boot to boot.
+const COMMAND_LINE: &str = "console=ttyS0 loglevel=1 panic=-1 no_timer_check norandmaps";
 
 /// What one boot left behind.
 pub struct Boot {

@@ -102,12 +102,12 @@ impl Kernel {
 
     fn configure(&self, source: &Path, wanted: &str) -> Result<()> {
         let (file, config) = (self.tree.join("wanted.config"), self.tree.join(".config"));
+        let mut lines = wanted.to_owned();
         if self.flavour == Flavour::Defconfig {
             self.make(source, &["defconfig"])?;
-            fs::write(&file, fs::read_to_string(config)? + wanted)?;
-        } else {
-            fs::write(&file, wanted)?;
+            lines.insert_str(0, &fs::read_to_string(config)?);
         }
+        fs::write(&file, Config(&lines).without_repeats())?;
         let rest = if self.flavour == Flavour::Defconfig { "alldefconfig" } else { "allnoconfig" };
         self.make(source, &[&format!("KCONFIG_ALLCONFIG={}", file.display()), rest])
     }

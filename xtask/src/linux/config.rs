@@ -1,5 +1,7 @@
 //! Which Linux is built: its configuration, and its allocator.
 
+use std::collections::BTreeMap;
+
 use anyhow::{Result, bail, ensure};
 
 use super::source::our_file;
@@ -25,7 +27,8 @@ const LIMITS: [(&str, usize); 2] =
     [("NR_CPUS", slub::CpuId::LIMIT), ("NODES_SHIFT", slub::NodeId::LIMIT.ilog2() as usize)];
 
 /// Options that the glue is written for.
-const NEEDED: [&str; 5] = ["SMP", "SYSFS", "PRINTK", "SLUB_DEBUG", "SLUB_CPU_PARTIAL"];
+const NEEDED: [&str; 6] =
+    ["SMP", "SPARSEMEM_VMEMMAP", "SYSFS", "PRINTK", "SLUB_DEBUG", "SLUB_CPU_PARTIAL"];
 
 /// What serves Linux's slab allocations.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
@@ -114,6 +117,16 @@ impl<'a> Config<'a> {
 
     pub fn has(self, option: &str) -> bool {
         self.value(option).is_some_and(|value| value != "n")
+    }
+
+    /// Only the last line for each option, since Kconfig warns of the others.
+    pub fn without_repeats(self) -> String {
+        let name_in = |line: &'a str| {
+            line.trim_start_matches("# ").strip_prefix("CONFIG_")?.split(['=', ' ']).next()
+        };
+        let last =
+            BTreeMap::from_iter(self.0.lines().filter_map(|line| Some((name_in(line)?, line))));
+        last.into_values().flat_map(|line| [line, "\n"]).collect()
     }
 
     /// Refuses, by name, an option that our allocator cannot serve.
