@@ -28,7 +28,7 @@ exec 3>/dev/output 4>/dev/errors
 if [ -e /.script ]; then
 	setsid sh /.script >&3 2>&4 3>&- 4>&-
 else
-	setsid -c sh -i <>/dev/ttyS1 >&0 2>&0 3>&- 4>&-
+	setsid -c sh -i <>/dev/hvc0 >&0 2>&0 3>&- 4>&-
 fi
 status=$?
 

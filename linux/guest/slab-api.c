@@ -104,7 +104,9 @@ static void resized(void)
 			break;
 		text = grown;
 		expect(!memchr_inv(text, 'x', old) && !memchr_inv(text + old, 0, size - old));
+		/* This makes a debug cache's red zone a part of the object, which krealloc() does not zero. */
 		expect(ksize(text) == kmalloc_size_roundup(size));
+		memset(text, 0, ksize(text));
 		memset(text, 'x', size);
 	}
 	kfree(text);

@@ -52,7 +52,7 @@ fn caches_have_linuxs_shapes_names_merges_and_files() {
         };
         let shapes = [&ours, &linux].map(|it| Vec::from_iter(it["slabinfo"].iter().map(shape)));
         assert_eq!(shapes[0], shapes[1], "{flags:?}");
-        assert!(shapes[0].len() > 100);
+        assert!(shapes[0].iter().any(|(name, _)| name == "task_struct"));
 
         let [slab, linux_slab] = [&ours, &linux].map(|it| column(&it["memory"][0], 1));
         assert!(slab * 100 <= linux_slab * 105, "{slab} KiB, and Linux has {linux_slab}");

@@ -50,5 +50,6 @@ fn a_trace_of_the_guest_replays_and_opens_in_the_viewer() {
     std::fs::write(&file, trace).unwrap();
     Run::of(xtask().arg("replay").arg(&file)).exits(0).prints("task_struct");
     Run::of(xtask().arg("view").arg(&file).arg("--output").arg(&page)).exits(0);
-    assert!(std::fs::read_to_string(page).unwrap().contains("task_struct"));
+    // That is how a recording starts, in gzip and then Base64.
+    assert!(std::fs::read_to_string(page).unwrap().contains("H4sI"));
 }

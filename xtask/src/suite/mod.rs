@@ -6,7 +6,7 @@ mod step;
 mod words32;
 
 use std::path::PathBuf;
-use std::process::Command;
+use std::process::{Command, Stdio};
 use std::time::Instant;
 
 use anyhow::{Context, Result};
@@ -17,6 +17,9 @@ use slub_tools::qemu;
 use crate::checkout::Checkout;
 use crate::{kernel, minimal};
 use step::{announce, cargo, step};
+
+/// The least that builds it.
+const BUILD_LINUX: &str = "boot-linux -smp 1 --run /dev/null";
 
 /// How much to test.
 #[derive(clap::Args)]
@@ -59,6 +62,7 @@ pub fn run(Args { quick, all, only }: Args) -> Result<()> {
         return extra.run();
     }
     let began = Instant::now();
+    let _early_build = all.then(build_linux_meanwhile).transpose()?;
     lints::workspace()?;
     if quick {
         test("the short tests on the host", quick::tests()?)?;
@@ -72,6 +76,13 @@ pub fn run(Args { quick, all, only }: Args) -> Result<()> {
     let what = if quick { "The quick checks" } else { "Everything" };
     eprintln!("\n{what} passed, in {} s.", began.elapsed().as_secs());
     Ok(())
+}
+
+/// Builds Linux in the time that the other steps leave idle. If it fails, so will its own step, aloud.
+fn build_linux_meanwhile() -> Result<qemu::Process> {
+    let mut build = Command::new("nice");
+    build.args(["-n", "19"]).arg(own_binary()?).args(BUILD_LINUX.split(' '));
+    qemu::Process::spawn(build.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::null()))
 }
 
 fn usual_tests() -> Result<()> {
@@ -110,7 +121,7 @@ impl Extra {
             }
             Self::Linux => {
                 // Done here, the build shows its progress.
-                step("Linux on our allocator", xtask("boot-linux --run /dev/null")?)?;
+                step("Linux on our allocator", xtask(BUILD_LINUX)?)?;
                 test("the tests in Linux", cargo("test --workspace --test linux -- --ignored"))
             }
             Self::Faults => step("planted faults", xtask("faults")?),

@@ -26,10 +26,14 @@ fn is_complaint(line: &str) -> bool {
 
 /// The log from its first complaint on, if it has one.
 pub fn from_first_complaint(log: &str) -> Option<String> {
-    let lines = Vec::from_iter(log.lines().skip_while(|line| !is_complaint(line)));
+    let all = Vec::from_iter(log.lines());
+    let first = all.iter().position(|line| is_complaint(line))?;
+    // A warning's own message comes between this rule and the word.
+    let rule = (first.saturating_sub(3)..first).find(|&at| all[at].contains("[ cut here ]"));
+    let lines = &all[rule.unwrap_or(first)..];
     let (shown, rest) = lines.split_at(lines.len().min(MOST_LINES));
     let more = format!("\n({} more lines; --log FILE saves them all)", rest.len());
-    (!shown.is_empty()).then(|| shown.join("\n") + if rest.is_empty() { "" } else { &more })
+    Some(shown.join("\n") + if rest.is_empty() { "" } else { &more })
 }
 
 pub fn last_lines(log: &str) -> String {
@@ -56,6 +60,8 @@ mod tests {
                 Some(format!("{line}\nmore"))
             );
         }
+        let warning = "---[ cut here ]---\nthe message\nWARNING: CPU: 0";
+        assert_eq!(from_first_complaint(&format!("fine\n{warning}")).as_deref(), Some(warning));
         let quiet =
             "CONFIG_DEBUG_VM\nX86_BUG_SPECTRE\n[Firmware Bug]: x\nKernel command line: a=BUG\n";
         assert_eq!(from_first_complaint(quiet), None);

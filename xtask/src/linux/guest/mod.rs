@@ -72,7 +72,7 @@ pub fn run(args: Args) -> Result<ExitCode> {
         Ok((path.file_name().unwrap_or_default().to_string_lossy().into_owned(), bytes))
     };
     let files = args.file.iter().map(named).collect::<Result<_>>()?;
-    let (machine, append) = (&args.machine, args.append.join(" "));
+    let (machine, append) = (&with_sockets(&args.machine)?, args.append.join(" "));
     machine.check(&[])?;
     let memory = machine.memory();
     ensure!(
@@ -96,4 +96,14 @@ pub fn run(args: Args) -> Result<ExitCode> {
         fs::write(path, &ending.log).with_context(|| format!("cannot write {}", path.display()))?;
     }
     ending.verdict().map(ExitCode::from)
+}
+
+/// Linux warns of a socket that spans nodes, so a plain count of CPUs gets a socket for each.
+fn with_sockets(machine: &Machine) -> Result<Machine> {
+    let (smp, mut machine) = (machine.smp(), machine.clone());
+    if machine.nodes > Some(1) && !smp.to_string().contains('=') {
+        machine.smp =
+            Some(format!("{0},sockets={0}", smp.cpus()).parse().map_err(anyhow::Error::msg)?);
+    }
+    Ok(machine)
 }

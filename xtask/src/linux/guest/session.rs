@@ -1,6 +1,6 @@
 //! One run of the guest in QEMU.
 //!
-//! The kernel logs to the first serial port, and a shell has the second. A script's output, errors
+//! The kernel logs to the serial port, and a shell has a virtio console. A script's output, errors
 //! and status each have a virtio port, which passes bytes unchanged. `linux/guest/init.sh` is the
 //! other end.
 
@@ -84,12 +84,13 @@ impl Session<'_> {
         self.machine.describe(&mut qemu);
         qemu.arg("-kernel").arg(self.kernel.image()).args(["-initrd", "initrd"]);
         qemu.args(["-append", &format!("{COMMAND_LINE} {}", self.append), "-serial", "file:log"]);
+        qemu.args(["-device", "virtio-serial-pci"]);
         if self.is_interactive {
-            qemu.args(["-chardev", "stdio,id=shell,signal=off", "-serial", "chardev:shell"]);
+            qemu.args(["-chardev", "stdio,id=shell,signal=off"]);
+            qemu.args(["-device", "virtconsole,chardev=shell,nr=0"]);
         } else {
             qemu.stdin(Stdio::null()).stdout(Stdio::null());
         }
-        qemu.args(["-device", "virtio-serial-pci"]);
         for (number, port) in (1..).zip(PORTS) {
             qemu.args(["-chardev", &format!("file,id={port},path={port},append=on")]);
             qemu.args(["-device", &format!("virtserialport,chardev={port},nr={number}")]);
