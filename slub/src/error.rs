@@ -80,13 +80,13 @@ errors! {
         BadName => "a cache's name must have 1 to 63 bytes, and no space or control character",
         BadSize => "an object must have at least one byte, and fit in the largest block of pages",
         BadAlign => "alignment must be a power of two, no larger than the largest block of pages",
-        BadFreePointer => "the free pointer must be an aligned word of the object",
         BadSheafCapacity => "a sheaf holds at most 62 objects",
         NoSheaves => "sheaves were asked for, but Hooks::SHEAVES is off",
         NoGracePeriods => "TYPESAFE_BY_RCU needs a platform with grace periods",
         OutOfMemory => "out of memory",
         NotStarted => "the heap could not start; Heap::start gives the cause",
         Reentered => "a hook cannot make a cache from inside a critical section",
+        BadFreePointer => "the free pointer must be an aligned word of the object",
     }
 }
 

@@ -346,6 +346,8 @@ fn objects_come_from_the_node_that_is_asked_for_or_the_cpus_own() {
         let own = heap.platform().host.on(CpuId::new(node.index()), || cache.alloc(Gfp::KERNEL));
         assert_eq!([asked, own.unwrap()].map(|it| heap.platform().node_at(it)), [node; 2]);
     }
+    let page = heap.alloc_pages(Order::ZERO, Gfp::KERNEL, Some(NodeId::new(9))).unwrap();
+    assert_eq!(heap.platform().node_at(page), NodeId::new(0));
     heap.check().unwrap();
 }
 

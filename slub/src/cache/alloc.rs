@@ -59,8 +59,8 @@ impl<E: CacheEnv> Slabs<'_, E> {
         Some(object)
     }
 
-    /// Takes the first slab on this CPU's partial list that is on `node` and suits `gfp`, and gives up those before it.
-    /// The CPU must have no slab.
+    /// Takes the first slab on this CPU's partial list that is on `node` and suits `gfp`, and gives up
+    /// those before it. The CPU must have no slab.
     #[cfg_attr(not(slub_compact), inline(always))]
     fn take_cpu_partial(self, cpu: &CpuSlab, node: Option<NodeId>, gfp: Gfp) -> Option<Object> {
         loop {

@@ -96,6 +96,7 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
     #[inline]
     fn take(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, PageError> {
         if let Some(kernel) = self.env.platform().kernel_pages() {
+            let node = node.filter(|node| node.index() < self.env.platform().nodes());
             return self.take_foreign(kernel, &PageRequest::new(order, gfp, node));
         }
         let cached = if E::TINY {

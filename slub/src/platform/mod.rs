@@ -233,8 +233,8 @@ pub unsafe trait Platform: Sync {
         None
     }
 
-    /// The kernel's own page allocator, if the heap is to take every page from it. The answer never
-    /// changes. Such a heap:
+    /// The kernel's own page allocator, if the heap is to take every page from it. Neither the answer
+    /// nor the count of [`nodes`](Self::nodes) may ever change. Such a heap:
     ///
     /// - takes no regions, keeps no free pages, and counts none in [`memory`](crate::Heap::memory);
     /// - serves nothing larger than the largest block but by [`alloc_oversize`](Self::alloc_oversize);

@@ -16,7 +16,7 @@ pub struct PageRequest {
     /// be in. The heap does the zeroing. With neither [`Gfp::KERNEL`] nor [`Gfp::ATOMIC`], the block
     /// is worth no waiting and no reserve, whatever the kernel's bits say.
     pub gfp: Gfp,
-    /// The node that it should be on, if the caller chose one.
+    /// The node that it should be on, if the caller chose one that exists.
     pub node: Option<NodeId>,
     /// The order that the heap asks for next if this request fails, which is then no cause for a warning.
     pub fallback: Option<Order>,

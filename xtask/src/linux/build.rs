@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
+use clap::ValueEnum;
 use slub_tools::{progress, subprocess};
 
 use super::config::{Allocator, Config, Flavour};
@@ -58,7 +59,7 @@ impl Kernel {
         } else if flavour == Flavour::Probe {
             inputs.extend(source::probe_files()?.into_iter().map(|(_, bytes)| bytes));
         }
-        unless_done(&kernel.image().with_extension("built"), &inputs, || kernel.compile(&source))?;
+        unless_done(&kernel.file_of(allocator, "built"), &inputs, || kernel.compile(&source))?;
         Ok(kernel)
     }
 
@@ -69,7 +70,7 @@ impl Kernel {
 
     /// The file that QEMU boots.
     pub fn image(&self) -> PathBuf {
-        self.tree.join(format!("{}.bzImage", self.allocator.name()))
+        self.file_of(self.allocator, "bzImage")
     }
 
     /// Linux's version, such as `6.12.121`.
@@ -97,11 +98,19 @@ impl Kernel {
     }
 
     fn rust_object(&self) -> PathBuf {
-        self.tree.join(format!("{}.rust.o", self.allocator.name()))
+        self.file_of(self.allocator, "rust.o")
+    }
+
+    fn file_of(&self, allocator: Allocator, extension: &str) -> PathBuf {
+        self.tree.join(allocator.name()).with_extension(extension)
     }
 
     fn configure(&self, source: &Path, wanted: &str) -> Result<()> {
         let (file, config) = (self.tree.join("wanted.config"), self.tree.join(".config"));
+        // An image may have been built with these options before, but the tree's modules were not.
+        for allocator in Allocator::value_variants() {
+            fs::write(self.file_of(*allocator, "built"), "")?;
+        }
         let mut lines = wanted.to_owned();
         if self.flavour == Flavour::Defconfig {
             self.make(source, &["defconfig"])?;
@@ -114,9 +123,9 @@ impl Kernel {
 
     fn compile(&self, source: &Path) -> Result<()> {
         let (name, tree) = (self.allocator.name(), self.tree.display());
-        eprintln!(
-            "Building Linux with the allocator `{name}` in {tree}; the first time takes minutes"
-        );
+        let is_new = !self.tree.join("vmlinux").exists();
+        let warning = if is_new { "; the first time takes minutes" } else { "" };
+        eprintln!("Building Linux with the allocator `{name}` in {tree}{warning}");
         let object = match self.allocator {
             Allocator::Linux => String::new(),
             _ => self.rust_object().display().to_string(),
@@ -124,7 +133,7 @@ impl Kernel {
         let jobs = format!("-j{}", host::cores());
         self.make(source, &[&jobs, &format!("{}={object}", glue::VARIABLE), "bzImage", "modules"])?;
         // A QEMU that is starting may have the old image open.
-        let copy = self.image().with_extension("new");
+        let copy = self.file_of(self.allocator, "new");
         fs::copy(self.tree.join("arch/x86/boot/bzImage"), &copy)?;
         fs::rename(copy, self.image())?;
         eprintln!("Built Linux {}", self.release()?);

@@ -1,6 +1,6 @@
 //! Which Linux is built: its configuration, and its allocator.
 
-use std::collections::BTreeMap;
+use std::collections::BTreeSet;
 
 use anyhow::{Result, bail, ensure};
 
@@ -124,9 +124,11 @@ impl<'a> Config<'a> {
         let name_in = |line: &'a str| {
             line.trim_start_matches("# ").strip_prefix("CONFIG_")?.split(['=', ' ']).next()
         };
-        let last =
-            BTreeMap::from_iter(self.0.lines().filter_map(|line| Some((name_in(line)?, line))));
-        last.into_values().flat_map(|line| [line, "\n"]).collect()
+        // Of the options of one choice, the last wins, so the order is kept.
+        let mut seen = BTreeSet::new();
+        let is_last = |line: &&'a str| name_in(line).is_some_and(|name| seen.insert(name));
+        let kept = Vec::from_iter(self.0.lines().rev().filter(is_last));
+        kept.into_iter().rev().flat_map(|line| [line, "\n"]).collect()
     }
 
     /// Refuses, by name, an option that our allocator cannot serve.
@@ -172,6 +174,13 @@ mod tests {
             let error = Config(line).check().unwrap_err().to_string();
             assert!(error.contains(line.split('=').next().unwrap()), "{error}");
         }
+    }
+
+    #[test]
+    fn a_later_line_replaces_an_earlier_one() {
+        let config =
+            Config("CONFIG_B=y\n# CONFIG_A is not set\n# a comment\nCONFIG_C=1\nCONFIG_A=m\n");
+        assert_eq!(config.without_repeats(), "CONFIG_B=y\nCONFIG_C=1\nCONFIG_A=m\n");
     }
 
     #[test]
