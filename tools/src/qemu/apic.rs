@@ -15,12 +15,7 @@ const NEWER_QEMU: Bundle<'_> = Bundle {
     version: Version::Backport,
     dependencies: Dependencies::Missing,
 };
-const NEEDS: &str = "this needs QEMU 9.0 or later";
-
-/// As [`command`](install::command), but QEMU 9.0 or later, which is known by its x2APIC.
-pub fn recent_command(installation: &dyn Installation) -> Result<Command> {
-    Apic { x2apic: true }.qemu(installation)
-}
+const NEEDS: &str = "--x2apic needs QEMU 9.0 or later";
 
 /// The kernel uses x2APIC mode wherever the CPU offers it.
 #[derive(Clone, Copy, Debug, Default, clap::Args)]

@@ -14,7 +14,6 @@ pub mod spelling;
 mod verdict;
 
 pub(crate) use apic::Apic;
-pub use apic::recent_command;
 pub use cli::{Args, run};
 pub use guest::{Guest, seconds};
 pub use install::{Arch, command, command_for};

@@ -80,9 +80,7 @@ impl Session<'_> {
     }
 
     fn command(&self) -> Result<Command> {
-        // Before 8.1, a CPU of QEMU's can go on running code that another has patched. Linux patches
-        // its jump labels as it boots, and would now and then stop with `Oops: int3`.
-        let mut qemu = qemu::recent_command(&Checkout)?;
+        let mut qemu = qemu::command(&Checkout)?;
         self.machine.describe(&mut qemu);
         qemu.arg("-kernel").arg(self.kernel.image()).args(["-initrd", "initrd"]);
         qemu.args(["-append", &format!("{COMMAND_LINE} {}", self.append), "-serial", "file:log"]);
