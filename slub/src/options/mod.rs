@@ -95,8 +95,8 @@ impl Options {
     ///
     /// let mut bad = Vec::new();
     /// let line = "slab_max_order=x slab_debug=ZT,dentry;PX slab_nomerge";
-    /// let options = Options::parse_leniently(line, |error| bad.push(error.word));
-    /// assert_eq!(bad, ["slab_max_order=x"]);
+    /// let options = Options::parse_leniently(line, |error| bad.push(error.to_string()));
+    /// assert!(bad.len() == 1 && bad[0].contains("slab_max_order=x"));
     /// assert_eq!(options.debug_flags("filp"), CacheFlags::POISON);
     /// assert!(options.traces("dentry") && !options.traces("filp") && !options.merge);
     /// ```
