@@ -9,6 +9,7 @@ pub mod footprint;
 mod guest;
 mod linux;
 mod mode;
+mod module_plan;
 mod native;
 mod progress;
 mod scaling;

@@ -84,10 +84,12 @@ impl Flavour {
     /// The lines that are added to `allnoconfig`, or to `defconfig`.
     pub fn options(self) -> Result<String> {
         let files: &[&str] = match self {
-            Self::Probe => return Ok(our_file("kernel.config")? + "CONFIG_SLUB_STATS=y\n"),
+            Self::Probe => &["kernel.config", "unpatched.config", "probe.config"],
             Self::Lean => &["kernel.config", "bench.config"],
-            Self::Standard => &["kernel.config", "guest.config"],
-            Self::Lockdep => &["kernel.config", "guest.config", "lockdep.config"],
+            Self::Standard => &["kernel.config", "unpatched.config", "guest.config"],
+            Self::Lockdep => {
+                &["kernel.config", "unpatched.config", "guest.config", "lockdep.config"]
+            }
             Self::Defconfig => &["guest.config"],
         };
         files.iter().copied().map(our_file).collect()
