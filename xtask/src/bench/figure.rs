@@ -42,6 +42,8 @@ pub enum Quantity {
     Memory,
     Locks,
     LockedInstructions,
+    /// Writes to a cache line that another CPU also uses in the same round.
+    SharedWrites,
 }
 
 impl Quantity {
@@ -61,6 +63,11 @@ impl Quantity {
                 "Locked instructions per 1,000 operations",
                 "locked-instructions/1000",
             ],
+            Self::SharedWrites => [
+                "shared-writes",
+                "Writes to shared cache lines per 1,000 operations",
+                "shared-writes/1000",
+            ],
         }
     }
 
@@ -74,7 +81,7 @@ impl Quantity {
 
     /// Whether it is read along the number of CPUs, and not across allocators.
     pub fn shows_scaling(self) -> bool {
-        matches!(self, Self::Locks | Self::LockedInstructions)
+        matches!(self, Self::Locks | Self::LockedInstructions | Self::SharedWrites)
     }
 
     /// Whether it is a cost per operation.
