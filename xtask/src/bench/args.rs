@@ -24,6 +24,12 @@ pub struct Args {
     /// Numbers of CPUs or threads, up to 64 (also spelt -smp)
     #[arg(long, value_name = "N,...", value_delimiter = ',', value_parser = value_parser!(u8).range(1..=64))]
     pub smp: Vec<u8>,
+    /// NUMA nodes, over which CPUs and memory are split evenly [default: 1]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u8).range(1..=64))]
+    pub nodes: Option<u8>,
+    /// Nodes that have CPUs but no memory
+    #[arg(long, value_name = "NODE,...", value_delimiter = ',')]
+    pub memoryless: Vec<usize>,
     /// Replay this kmem trace in place of the usual workloads
     #[arg(long, value_name = "FILE")]
     pub trace: Option<PathBuf>,

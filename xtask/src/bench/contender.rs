@@ -40,6 +40,7 @@ macro_rules! contenders {
 contenders! {
     Slub Sheaves Linux Mimalloc Jemalloc Snmalloc Glibc Talc Rlsf BuddySystem BuddySlab Slab Slob
     CasFloor Encoded Shuffled RandomKmalloc InitOnAlloc InitOnFree;
+    Linux7 = "linux-7"
     LinuxOnSlub = "linux-on-slub"
     LinuxOnSheaves = "linux-on-sheaves"
 }
@@ -53,7 +54,7 @@ impl Contender {
     /// What Linux is built with, if it is a Linux.
     pub fn in_linux(self) -> Option<Allocator> {
         match self {
-            Self::Linux => Some(Allocator::Linux),
+            Self::Linux | Self::Linux7 => Some(Allocator::Linux),
             Self::LinuxOnSlub => Some(Allocator::Slub),
             Self::LinuxOnSheaves => Some(Allocator::SlubSheaves),
             _ => None,

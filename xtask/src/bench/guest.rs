@@ -27,14 +27,12 @@ const GUEST_MEMORY: u64 = 256;
 const LOW_MEMORY: u64 = 3072;
 
 /// Our kernel, with `arena` MiB for the allocator under test. Linux gets the same machine.
-fn guest(accel: Accel, cpus: usize, arena: u64) -> Guest {
+fn guest(machine: Machine, arena: u64) -> Guest {
     // An arena that does not fit below the hole under 4 GiB must fit above it.
     let rest =
         if arena + GUEST_MEMORY < LOW_MEMORY { GUEST_MEMORY } else { LOW_MEMORY + GUEST_MEMORY };
-    let (smp, memory) = (Some(cpus.into()), Some(Mebibytes(arena + rest)));
-    let machine = Machine { accel, smp, memory, ..Machine::default() };
     Guest {
-        machine,
+        machine: Machine { memory: Some(Mebibytes(arena + rest)), ..machine },
         setup: Setup { spare_bytes: arena << 20 },
         timeout: Some(TIMEOUT),
         ..Guest::default()
@@ -124,7 +122,7 @@ fn measure(selection: &Selection, meter: &Meter) -> Result<Outcome> {
     for (cpus, contender) in boots {
         progress.step(contender.name(), cpus);
         let arena = selection.cases.iter().map(|case| case.memory(cpus)).max().unwrap_or(0);
-        let guest = guest(meter.accel, cpus, arena as u64);
+        let guest = guest(Machine { accel: meter.accel, ..selection.machine(cpus) }, arena as u64);
         let cases = selection.cases_for(contender, cpus);
         let (system, planned): (Vec<&Case>, _) =
             cases.iter().partition(|case| case.is_whole_system());

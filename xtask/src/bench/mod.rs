@@ -39,6 +39,11 @@ struct Results {
 }
 
 pub fn run(args: Args) -> Result<()> {
+    ensure!(
+        args.mode.has_nodes() || args.nodes.is_none() && args.memoryless.is_empty(),
+        "--mode {} runs on one node; --nodes and --memoryless are for qemu, scaling and sharing",
+        args.mode.name()
+    );
     let selection = (args.mode != Mode::Footprint).then(|| Selection::new(&args)).transpose()?;
     let selects =
         args.workload.len() + args.allocator.len() + args.smp.len() > 0 || args.trace.is_some();
@@ -51,6 +56,7 @@ pub fn run(args: Args) -> Result<()> {
         (Mode::Qemu, Some(selection)) => results(guest::time(&selection)?),
         (Mode::Native, Some(selection)) => results(native::measure(&selection, args.json)?),
         (Mode::Scaling, Some(selection)) => results(scaling::count(&selection)?),
+        (Mode::Sharing, Some(_)) => unreachable!("no flag selects it"),
         (Mode::Footprint, _) | (_, None) => footprints(),
     }?;
 

@@ -14,6 +14,10 @@ pub enum Mode {
     Native,
     /// Locks and locked instructions at 1 to 64 simulated CPUs
     Scaling,
+    /// Writes to cache lines that CPUs share, at 1 to 64 CPUs, beside real Linux
+    #[value(skip)]
+    #[allow(dead_code)]
+    Sharing,
     /// Code, data, stack and least memory on a small machine, beside talc
     Footprint,
 }
@@ -23,18 +27,27 @@ impl Mode {
         format!("{self:?}").to_lowercase()
     }
 
-    pub fn cpu_counts(self) -> &'static [usize] {
+    /// The numbers of CPUs that it measures unasked, on a host of `cores` cores.
+    pub fn cpu_counts(self, cores: usize) -> Vec<usize> {
+        const POWERS_OF_TWO: [usize; 7] = [1, 2, 4, 8, 16, 32, 64];
         match self {
-            Self::Icount | Self::Footprint => &[1],
-            Self::Qemu => &[1, 2, 4, 8],
-            Self::Native => &[1, 2],
-            Self::Scaling => &[1, 2, 4, 8, 16, 32, 64],
+            Self::Icount | Self::Footprint => vec![1],
+            Self::Qemu => vec![1, 2, 4, 8],
+            Self::Native => POWERS_OF_TWO.into_iter().filter(|&cpus| cpus <= cores).collect(),
+            Self::Scaling => POWERS_OF_TWO.into(),
+            Self::Sharing => vec![1, 2, 8, 32, 64],
         }
+    }
+
+    /// Whether its machine can have several nodes.
+    pub fn has_nodes(self) -> bool {
+        matches!(self, Self::Qemu | Self::Scaling | Self::Sharing)
     }
 
     pub fn has(self, contender: Contender) -> bool {
         match self {
-            Self::Icount | Self::Qemu => {
+            Self::Icount | Self::Qemu | Self::Sharing if contender == Linux7 => false,
+            Self::Icount | Self::Qemu | Self::Sharing => {
                 matches!(contender, Slub | Sheaves | Slab | Slob) || contender.in_linux().is_some()
             }
             Self::Native => contender.in_linux().is_none(),

@@ -1,6 +1,7 @@
 //! What a run measures, and in what order.
 
-use anyhow::{Result, ensure};
+use anyhow::{Context, Result, ensure};
+use slub_tools::qemu::machine::Machine;
 
 use super::args::Args;
 use super::catalog::{self, Case};
@@ -13,6 +14,10 @@ pub struct Selection {
     pub cases: Vec<Case>,
     pub contenders: Vec<Contender>,
     pub cpu_counts: Vec<usize>,
+    /// Node `n` has the CPUs from `n * cpus / nodes` up to the next node's first.
+    pub nodes: usize,
+    /// The nodes that have CPUs but no memory.
+    pub memoryless: Vec<usize>,
     pub passes: usize,
     mode: Mode,
     host_cores: usize,
@@ -40,12 +45,7 @@ impl Selection {
         let by_default = |c: &Contender| args.allocator.is_empty() && !is_extra(c);
         contenders.retain(|c| by_default(c) || args.allocator.contains(c));
 
-        let mut cpu_counts: Vec<_> = args.smp.iter().copied().map(usize::from).collect();
-        if cpu_counts.is_empty() {
-            cpu_counts = mode.cpu_counts().to_vec();
-        }
-        cpu_counts.sort_unstable();
-        cpu_counts.dedup();
+        let cpu_counts = cpu_counts(args)?;
         ensure!(
             mode != Mode::Icount || cpu_counts == [1],
             "QEMU counts the instructions of all CPUs together, so --mode icount runs on one; \
@@ -57,12 +57,19 @@ impl Selection {
             cases,
             contenders,
             cpu_counts,
+            nodes: args.nodes.map_or(1, usize::from),
+            memoryless: args.memoryless.clone(),
             passes: args.passes.into(),
             mode,
             host_cores: host::cores(),
             named_workloads: !args.workload.is_empty() || args.trace.is_some(),
             named_allocators: !args.allocator.is_empty(),
         })
+    }
+
+    /// The machine of `cpus` CPUs, with the usual memory and accelerator.
+    pub fn machine(&self, cpus: usize) -> Machine {
+        machine(cpus, Some(self.nodes as u8), &self.memoryless)
     }
 
     /// Whether the workloads are the mode's defaults.
@@ -97,6 +104,29 @@ impl Selection {
             || spins_on_locks && cpus > 2 * self.host_cores;
         matches!(self.mode, Mode::Icount | Mode::Qemu) && self.is_usual() && stalls
     }
+}
+
+fn machine(cpus: usize, nodes: Option<u8>, memoryless: &[usize]) -> Machine {
+    Machine { smp: Some(cpus.into()), nodes, memoryless: memoryless.into(), ..Machine::default() }
+}
+
+/// The numbers of CPUs that were named, or else those of the mode's that the nodes allow.
+fn cpu_counts(args: &Args) -> Result<Vec<usize>> {
+    let check = |cpus| machine(cpus, args.nodes, &args.memoryless).check(&[]);
+    let mut counts: Vec<_> = args.smp.iter().copied().map(usize::from).collect();
+    if counts.is_empty() {
+        counts = args.mode.cpu_counts(host::cores());
+        // A small machine may have no CPU for a node without memory. The largest must have.
+        let largest = counts.pop();
+        counts.retain(|&cpus| check(cpus).is_ok());
+        counts.extend(largest);
+    }
+    counts.sort_unstable();
+    counts.dedup();
+    for &cpus in &counts {
+        check(cpus).with_context(|| format!("cannot make a machine with -smp {cpus}"))?;
+    }
+    Ok(counts)
 }
 
 /// The order of one pass. Each starts with another allocator, so that none always runs first.
@@ -137,6 +167,19 @@ mod tests {
         assert!(usual.cases_for(Linux, 8).is_empty() && usual.cases_for(Slob, 8).is_empty());
         assert!(skipped(&Selection { mode: Mode::Native, ..usual }, Slub, 8).is_empty());
         assert!(skipped(&select("--mode qemu --workload pair,trace-web"), Linux, 8).is_empty());
+    }
+
+    #[test]
+    fn the_usual_machines_are_those_with_a_cpu_for_each_node_without_memory() {
+        let selection = select("--mode scaling --nodes 4 --memoryless 1,2");
+        assert_eq!((selection.nodes, &*selection.cpu_counts), (4, &[4, 8, 16, 32, 64][..]));
+    }
+
+    #[test]
+    fn native_threads_double_up_to_the_cores() {
+        assert_eq!(Mode::Native.cpu_counts(1), [1]);
+        assert_eq!(Mode::Native.cpu_counts(12), [1, 2, 4, 8]);
+        assert_eq!(Mode::Native.cpu_counts(192).last(), Some(&64));
     }
 
     #[test]
