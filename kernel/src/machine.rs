@@ -4,7 +4,7 @@ use core::iter;
 use core::time::Duration;
 
 use lab::machine::{Disturbances, Machine, Preemptive};
-use slub::CpuId;
+use slub::{CpuId, NodeId, Platform};
 use smp::Cpu;
 
 use crate::kernel::Kernel;
@@ -24,6 +24,10 @@ impl Machine for Kernel {
 
     fn yield_now(&self) {
         sched::relax();
+    }
+
+    fn cpu_node(&self, cpu: CpuId) -> NodeId {
+        self.node_of(cpu)
     }
 }
 

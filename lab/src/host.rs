@@ -35,24 +35,32 @@ pub fn heap(cpus: usize, nodes: usize, options: Options) -> Result<HostHeap, All
     HeapBuilder::new(cpus, nodes).options(options).build(Observer::new())
 }
 
-/// Builds a heap on a [`Host`] whose nodes all have the same amount of normal memory.
+/// Builds a heap on a [`Host`] whose nodes each have the same amount of normal memory, or none.
 #[derive(Clone, Copy, Debug)]
 pub struct HeapBuilder {
     cpus: usize,
     nodes: usize,
     node_bytes: usize,
+    memoryless: [bool; NodeId::LIMIT],
     options: Options,
 }
 
 impl HeapBuilder {
     /// `cpus` CPUs and `nodes` nodes of [`NODE_BYTES`], with the default options.
     pub fn new(cpus: usize, nodes: usize) -> Self {
-        Self { cpus, nodes, node_bytes: NODE_BYTES, options: Options::new() }
+        let memoryless = [false; _];
+        Self { cpus, nodes, node_bytes: NODE_BYTES, memoryless, options: Options::new() }
     }
 
     /// Sets the memory of each node.
     pub fn node_bytes(self, node_bytes: usize) -> Self {
         Self { node_bytes, ..self }
+    }
+
+    /// Leaves `node` without memory.
+    pub fn memoryless(mut self, node: NodeId) -> Self {
+        self.memoryless[node.index()] = true;
+        self
     }
 
     /// Sets the options with which the heap starts on first use.
@@ -64,6 +72,7 @@ impl HeapBuilder {
     pub fn build<H: Hooks>(self, hooks: H) -> Result<HostHeap<H>, AllocError> {
         let heap = Heap::with_options(Host::new(self.cpus, self.nodes), hooks, self.options);
         NodeId::all(self.nodes)
+            .filter(|node| !self.memoryless[node.index()])
             .try_for_each(|node| add_memory(&heap, node, ZoneKind::Normal, self.node_bytes))?;
         Ok(heap)
     }
@@ -324,5 +333,9 @@ impl<const PAGE_SHIFT: u32> Machine for Host<PAGE_SHIFT> {
 
     fn yield_now(&self) {
         thread::yield_now();
+    }
+
+    fn cpu_node(&self, cpu: CpuId) -> NodeId {
+        self.node_of(cpu)
     }
 }

@@ -2,7 +2,7 @@
 
 use core::time::Duration;
 
-use slub::CpuId;
+use slub::{CpuId, NodeId};
 
 /// CPUs that run tasks: the guest kernel's, or host threads that stand for them.
 pub trait Machine: Sync {
@@ -14,6 +14,12 @@ pub trait Machine: Sync {
 
     /// Lets others run while this task waits for one of them.
     fn yield_now(&self);
+
+    /// The NUMA node of `cpu`, which may have no memory. By default there is one node.
+    #[doc(alias = "cpu_to_node")]
+    fn cpu_node(&self, _cpu: CpuId) -> NodeId {
+        NodeId::new(0)
+    }
 }
 
 /// A machine whose timer interrupts its tasks at any instruction, and may move them between CPUs.

@@ -6,8 +6,11 @@
 #include <linux/slab.h>
 #include <linux/types.h>
 
-/* The plan is 32-bit words, as xtask/src/bench/linux.rs writes them. */
-enum kind { PAIR, KMALLOC_PAIR, BULK, FILL_DRAIN, PRODUCER_CONSUMER, LARSON, REPLAY, KINDS };
+/* The plan is 32-bit words, as xtask/src/bench/module_plan.rs writes them. */
+enum kind {
+	PAIR, KMALLOC_PAIR, BULK, FILL_DRAIN, PRODUCER_CONSUMER, LARSON, REPLAY, COMPLETION,
+	KINDS
+};
 
 struct fixture {
 	unsigned int cpus;

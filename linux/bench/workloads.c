@@ -1,6 +1,7 @@
 // SPDX-License-Identifier: GPL-2.0
 /* lab/src/bench/workloads, step for step: change both. The comments there say what and why. */
 #include <linux/sched.h>
+#include <linux/topology.h>
 #include <linux/vmalloc.h>
 
 #include "bench.h"
@@ -117,11 +118,55 @@ struct ring {
 	void *slots[DEPTH][BATCH] __aligned(128);
 };
 
-static int prepare_rings(struct fixture *fixture)
+struct role {
+	unsigned int ring;
+	bool produces, consumes;
+};
+
+struct couples {
+	struct role roles[NR_CPUS];
+	struct ring rings[];
+};
+
+static int prepare_couples(struct fixture *fixture,
+			   struct role (*role)(unsigned int cpu, unsigned int cpus))
 {
 	size_t rings = DIV_ROUND_UP(fixture->cpus, 2);
+	struct couples *couples;
 
-	return plan_for(fixture, ROUND * rings, rings * sizeof(struct ring));
+	if (plan_for(fixture, ROUND * rings, struct_size(couples, rings, rings)))
+		return -ENOMEM;
+	couples = fixture->scratch;
+	for (unsigned int cpu = 0; cpu < fixture->cpus; cpu++)
+		couples->roles[cpu] = role(cpu, fixture->cpus);
+	return 0;
+}
+
+static struct role between_neighbours(unsigned int cpu, unsigned int cpus)
+{
+	return (struct role){ cpu / 2, cpu % 2 == 0, cpu % 2 == 1 || cpu + 1 == cpus };
+}
+
+static struct role across_nodes(unsigned int cpu, unsigned int cpus)
+{
+	unsigned int rings = DIV_ROUND_UP(cpus, 2), rank = 0;
+
+	for (unsigned int other = 0; other < cpus; other++)
+		if (cpu_to_node(other) == cpu_to_node(cpu))
+			rank += other < cpu;
+		else
+			rank += cpu_to_node(other) < cpu_to_node(cpu);
+	return (struct role){ rank % rings, rank < rings, rank >= cpus / 2 };
+}
+
+static int prepare_producer_consumer(struct fixture *fixture)
+{
+	return prepare_couples(fixture, between_neighbours);
+}
+
+static int prepare_completion(struct fixture *fixture)
+{
+	return prepare_couples(fixture, across_nodes);
 }
 
 static int produce(struct kmem_cache *cache, struct ring *ring, unsigned long batch)
@@ -152,14 +197,15 @@ static void consume(struct kmem_cache *cache, struct ring *ring, unsigned long b
 
 static int producer_consumer(struct fixture *fixture, unsigned int cpu, unsigned long number)
 {
-	struct ring *ring = (struct ring *)fixture->scratch + cpu / 2;
+	struct couples *couples = fixture->scratch;
+	struct role role = couples->roles[cpu];
+	struct ring *ring = couples->rings + role.ring;
 	unsigned long first = number * BATCHES;
-	bool produces = cpu % 2 == 0, consumes = !produces || cpu + 1 == fixture->cpus;
 
 	for (int turn = 0; turn < BATCHES + DEPTH - 1; turn++) {
-		if (produces && turn < BATCHES && produce(fixture->caches[0], ring, first + turn))
+		if (role.produces && turn < BATCHES && produce(fixture->caches[0], ring, first + turn))
 			return -ENOMEM;
-		if (consumes && turn >= DEPTH - 1)
+		if (role.consumes && turn >= DEPTH - 1)
 			consume(fixture->caches[0], ring, first + turn - (DEPTH - 1));
 	}
 	return 0;
@@ -304,7 +350,8 @@ const struct workload workloads[KINDS] = {
 	[KMALLOC_PAIR] = { .prepare = prepare_pairs, .round = kmalloc_pair },
 	[BULK] = { .prepare = prepare_pairs, .round = bulk },
 	[FILL_DRAIN] = { .prepare = prepare_fill_drain, .round = fill_drain },
-	[PRODUCER_CONSUMER] = { .prepare = prepare_rings, .round = producer_consumer },
+	[PRODUCER_CONSUMER] = { .prepare = prepare_producer_consumer, .round = producer_consumer },
 	[LARSON] = { prepare_larson, enter_larson, larson, leave_larson },
 	[REPLAY] = { .prepare = prepare_replay, .round = replay },
+	[COMPLETION] = { .prepare = prepare_completion, .round = producer_consumer },
 };

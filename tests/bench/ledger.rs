@@ -1,15 +1,16 @@
 //! An allocator that checks and counts what a workload does to another.
 
-use std::collections::BTreeMap;
-use std::sync::{Mutex, MutexGuard};
-use std::thread::{self, ThreadId};
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{LazyLock, Mutex, MutexGuard};
 
 use lab::bench::{ALIGN, Allocator, Object, OutOfMemory, Size};
+use lab::host::Host;
+use slub::Platform;
 
 struct Entry {
     size: Size,
     from_cache: bool,
-    owner: ThreadId,
+    owner: usize,
 }
 
 #[derive(Default)]
@@ -17,8 +18,16 @@ pub struct Books {
     live: BTreeMap<usize, Entry>,
     pub allocations: u64,
     pub remote_frees: u64,
+    /// Each pair of a CPU that allocated an object and the CPU that freed it.
+    pub routes: BTreeSet<(usize, usize)>,
     pub most_live: usize,
     pub sizes: BTreeMap<u32, u64>,
+}
+
+/// A thread's CPU is the same to every simulated machine that has so many.
+fn current_cpu() -> usize {
+    static LARGEST: LazyLock<Host> = LazyLock::new(|| Host::new(64, 1));
+    LARGEST.cpu().index()
 }
 
 pub struct Ledger<A> {
@@ -59,7 +68,7 @@ impl<A: Allocator> Ledger<A> {
         }
         // SAFETY: the object was just allocated with this size.
         unsafe { object.write_bytes(0xa5, bytes) };
-        books.live.insert(start, Entry { size, from_cache, owner: thread::current().id() });
+        books.live.insert(start, Entry { size, from_cache, owner: current_cpu() });
         books.allocations += 1;
         books.most_live = books.most_live.max(books.live.len());
         *books.sizes.entry(size.get()).or_default() += 1;
@@ -74,7 +83,8 @@ impl<A: Allocator> Ledger<A> {
         let ends = unsafe { [object.read(), object.add(size.get() as usize - 1).read()] };
         let last = if size == Size::MIN { 1 } else { 0xa5 };
         assert_eq!(ends, [1, last], "the workload writes the first byte, and nobody any other");
-        books.remote_frees += u64::from(entry.owner != thread::current().id());
+        books.remote_frees += u64::from(entry.owner != current_cpu());
+        books.routes.insert((entry.owner, current_cpu()));
     }
 }
 

@@ -6,8 +6,11 @@ use lab::bench::{
     Allocator, Effort, Global, OutOfMemory, Program, Sample, Size, Testbed, WARM_ROUNDS, Workload,
     measure,
 };
-use lab::host::Host;
+use lab::host::{HeapBuilder, Host};
+use lab::machine::Machine;
+use lab::observer::Observer;
 use lab::trace::{Action, Cache, Object, RecordedCpu, Step, Trace};
+use slub::{CpuId, Gfp, NodeId, Order};
 
 use crate::ledger::{Books, Ledger};
 
@@ -59,7 +62,7 @@ fn replay(cpus: usize) -> Workload {
     Workload::Replay(Program::new(&trace, cpus))
 }
 
-pub fn every_workload(cpus: usize) -> [Workload; 8] {
+pub fn every_workload(cpus: usize) -> [Workload; 9] {
     use Workload::*;
     [
         Pair,
@@ -68,6 +71,7 @@ pub fn every_workload(cpus: usize) -> [Workload; 8] {
         Bulk,
         fill_drain(100, 3000),
         ProducerConsumer,
+        Completion,
         Larson { live: 100 },
         replay(cpus),
     ]
@@ -104,6 +108,57 @@ fn local_workloads_keep_as_many_objects_live_as_they_say() {
 fn every_free_of_producer_consumer_is_remote() {
     let (_, books) = audit(&Workload::ProducerConsumer, 4);
     assert_eq!(books.remote_frees, books.allocations);
+}
+
+/// Host threads, with the node of each CPU.
+struct Numa<'a>(Host, &'a [usize]);
+
+impl Machine for Numa<'_> {
+    fn run_task_on(&self, cpu: CpuId, task: &mut (dyn FnMut() + Send)) {
+        self.0.run_task_on(cpu, task);
+    }
+
+    fn run_task_on_all(&self, task: &(dyn Fn(CpuId) + Sync)) {
+        self.0.run_task_on_all(task);
+    }
+
+    fn yield_now(&self) {
+        self.0.yield_now();
+    }
+
+    fn cpu_node(&self, cpu: CpuId) -> NodeId {
+        NodeId::new(self.1[cpu.index()])
+    }
+}
+
+#[test]
+fn completion_sends_objects_to_another_node_where_there_is_one() {
+    for (nodes, routes) in [
+        (&[0][..], &[(0, 0)][..]),
+        (&[0, 0, 0, 0], &[(0, 2), (1, 3)]),
+        (&[0, 0, 1, 1], &[(0, 2), (1, 3)]),
+        (&[0, 1, 0, 1], &[(0, 1), (2, 3)]),
+        (&[1, 0, 1], &[(0, 0), (1, 2)]),
+        (&[0, 1, 1, 2], &[(0, 2), (1, 3)]),
+    ] {
+        let (cpus, ledger) = (nodes.len(), Ledger::new(Global(&System)));
+        let testbed = Testbed { machine: &Numa(Host::new(cpus, 1), nodes), cpus, clock: &|| 0 };
+        measure(&ledger, &Workload::Completion, testbed, Effort { samples: 1, ticks: 0 }).unwrap();
+        assert_eq!(Vec::from_iter(ledger.close().routes), routes, "nodes {nodes:?}");
+    }
+}
+
+#[test]
+fn completion_runs_with_either_node_without_memory() {
+    for node in NodeId::all(2) {
+        let heap = HeapBuilder::new(2, 2).memoryless(node).build(Observer::new()).unwrap();
+        let pages = heap.alloc_pages(Order::MAX, Gfp::KERNEL | Gfp::THISNODE, Some(node));
+        assert!(pages.is_err(), "node {node} has memory");
+        let ledger = Ledger::new(&heap);
+        let testbed = Testbed { machine: heap.platform(), cpus: 2, clock: &|| 0 };
+        measure(&ledger, &Workload::Completion, testbed, Effort { samples: 1, ticks: 0 }).unwrap();
+        assert_eq!(ledger.close().remote_frees, ROUNDS * 10_000);
+    }
 }
 
 #[test]

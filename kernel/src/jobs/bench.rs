@@ -1,6 +1,8 @@
 //! The benchmark. The kernel's own heap is observed, so what is measured is another, without hooks.
 
+use alloc::boxed::Box;
 use alloc::vec::Vec;
+use core::error::Error;
 use core::{iter, slice};
 
 use lab::bench::{self, Allocator, Contender, Global, Plan, Slab, Slob, Testbed, WithSheaves};
@@ -15,27 +17,28 @@ static WITH_SHEAVES: Heap<Kernel, WithSheaves> = bench::heap(Kernel, WithSheaves
 
 /// Prints a line of `WORKLOAD OPERATIONS TICKS` for each sample, as Linux's module does.
 pub fn run(plan: &Plan) -> Outcome {
-    if plan.contender == Contender::Sheaves {
-        give_spare_memory(&WITH_SHEAVES)?;
-        return measure(&WITH_SHEAVES, plan);
-    }
-    give_spare_memory(&PLAIN)?;
+    let nodes = Kernel.nodes();
     match plan.contender {
-        Contender::Slub => measure(&PLAIN, plan),
-        Contender::Slab => measure(&Slab::new(&PLAIN), plan),
+        Contender::Slub => measure(fed(&PLAIN, nodes)?, plan),
+        Contender::Sheaves => measure(fed(&WITH_SHEAVES, nodes)?, plan),
+        Contender::Slab => measure(&Slab::new(fed(&PLAIN, nodes)?), plan),
         Contender::Slob => measure(Global(&slob()?), plan),
         _ => Err("that allocator does not run in this kernel".into()),
     }
 }
 
-fn give_spare_memory(heap: &Heap<Kernel, impl Hooks>) -> Outcome {
-    let region = memory::take_spare().next().ok_or("no memory was spared")?;
+/// `heap`, with the spare memory of the first `nodes` nodes that have any.
+fn fed<H: Hooks>(heap: &Heap<Kernel, H>, nodes: usize) -> Result<&Heap<Kernel, H>, Box<dyn Error>> {
+    let mut regions = memory::take_spare().take(nodes).peekable();
+    regions.peek().ok_or("no memory was spared")?;
     // SAFETY: spare memory is given only once.
-    Ok(unsafe { heap.add_region(region) }?)
+    regions.try_for_each(|region| unsafe { heap.add_region(region) })?;
+    Ok(heap)
 }
 
-/// `slob`, over all of the plain heap's largest blocks.
-fn slob() -> Result<Slob<'static>, &'static str> {
+/// `slob`, over all of the plain heap's largest blocks. It knows no nodes, so it gets only one's.
+fn slob() -> Result<Slob<'static>, Box<dyn Error>> {
+    fed(&PLAIN, 1)?;
     let blocks = iter::from_fn(|| PLAIN.alloc_pages(Order::MAX, Gfp::NOWAIT, None).ok());
     let blocks: Vec<_> = blocks.collect();
     let first = blocks.iter().min().ok_or("too little memory was spared")?;

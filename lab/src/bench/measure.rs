@@ -49,7 +49,7 @@ pub fn measure<A: Allocator>(
     let caches = workload.cache_sizes().iter().map(|&size| allocator.create_cache(size));
     let caches = caches.collect::<Result<Vec<_>, _>>()?;
     let barrier = Barrier::new(testbed);
-    let fixture = Fixture { allocator, caches: &caches, barrier: &barrier, cpus: testbed.cpus };
+    let fixture = Fixture::new(allocator, &caches, &barrier, testbed);
     let samples = take_samples(&*workload.prepare(fixture), &barrier, effort)?;
     for cache in caches {
         // SAFETY: the workload has freed all its objects, and is gone.

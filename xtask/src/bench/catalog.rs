@@ -23,7 +23,7 @@ const FILL_DRAIN_LARGEST: u32 = 16 << 10;
 const LARSON_OBJECTS: u32 = 1000;
 
 /// Every workload that runs unasked, and the modes that leave it out.
-const USUAL: [(&str, &[Mode]); 21] = {
+const USUAL: [(&str, &[Mode]); 22] = {
     // 64 CPUs would keep gigabytes live, and calls cost no lock.
     const UNSCALED: &[Mode] = &[Mode::Scaling];
     // With more objects, time grows with the host's cache misses, whatever the allocator.
@@ -40,6 +40,7 @@ const USUAL: [(&str, &[Mode]); 21] = {
         ("fill-drain-8192", UNSCALED),
         ("fill-drain-16384", UNSCALED),
         ("producer-consumer", &[]),
+        ("completion", &[]),
         ("larson", &[]),
         ("trace-forks", &[]),
         ("trace-web", &[]),
@@ -121,6 +122,7 @@ impl Case {
             "kmalloc-pair" => Source::Ready(Workload::KmallocPair),
             "bulk-16" => Source::Ready(Workload::Bulk),
             "producer-consumer" => Source::Ready(Workload::ProducerConsumer),
+            "completion" => Source::Ready(Workload::Completion),
             "system-forks" | "system-messages" | "system-files" => Source::WholeSystem,
             "trace-forks" | "trace-web" | "trace-files" => {
                 let file = format!("traces/{}.trace.gz", &name["trace-".len()..]);

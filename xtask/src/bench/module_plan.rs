@@ -32,6 +32,7 @@ fn kind_and_words(workload: &Workload) -> (u32, Vec<u32>) {
             words.extend(program.lanes().iter().flatten().flat_map(step_words));
             (6, words)
         }
+        Workload::Completion => (7, Vec::new()),
     }
 }
 

@@ -4,7 +4,7 @@ use anyhow::Result;
 use lab::bench::{Effort, Sample, Testbed, measure};
 use lab::host::HeapBuilder;
 use lab::observer::Observer;
-use slub::Options;
+use slub::{NodeId, Options};
 
 use super::catalog::Case;
 use super::contender::Contender;
@@ -29,7 +29,9 @@ pub fn count(selection: &Selection) -> Result<Outcome> {
         progress.step(&case.name, cpus);
         for (figure, (_, counter)) in figures.iter_mut().zip(COUNTERS) {
             for &contender in contenders {
-                for Sample { operations, ticks } in samples(case, contender, cpus, counter)? {
+                for Sample { operations, ticks } in
+                    samples(selection, case, contender, cpus, counter)?
+                {
                     figure.record(
                         &case.name,
                         contender,
@@ -40,11 +42,19 @@ pub fn count(selection: &Selection) -> Result<Outcome> {
             }
         }
     }
-    Ok(Outcome { setting: "On a simulated machine of one node.".into(), figures: figures.into() })
+    Ok(Outcome { setting: setting(selection), figures: figures.into() })
+}
+
+fn setting(Selection { nodes, memoryless, .. }: &Selection) -> String {
+    let nodes = if *nodes == 1 { "one node".into() } else { format!("{nodes} nodes") };
+    let memoryless: Vec<_> = memoryless.iter().map(|node| format!("node {node}")).collect();
+    let but = if memoryless.is_empty() { "" } else { ", with no memory on " };
+    format!("On a simulated machine of {nodes}{but}{}.", memoryless.join(" or "))
 }
 
 /// Measures on a new heap, with a clock that ticks whenever `counter` does.
 fn samples(
+    Selection { nodes, memoryless, .. }: &Selection,
     case: &Case,
     contender: Contender,
     cpus: usize,
@@ -57,8 +67,11 @@ fn samples(
     };
     // A CPU's stock of pages depends on the memory for each CPU, which must therefore stay the same.
     let bytes = (cpus * case.memory(1)) << 20;
-    let heap =
-        HeapBuilder::new(cpus, 1).node_bytes(bytes).options(options).build(Observer::new())?;
+    let sharers = (0..*nodes).filter(|node| !memoryless.contains(node)).count();
+    let builder = HeapBuilder::new(cpus, *nodes).node_bytes(bytes / sharers).options(options);
+    let builder =
+        memoryless.iter().copied().map(NodeId::new).fold(builder, HeapBuilder::memoryless);
+    let heap = builder.build(Observer::new())?;
     let testbed =
         Testbed { machine: heap.platform(), cpus, clock: &|| counter(heap.hooks()) as u64 };
     Ok(measure(&heap, &case.workload(cpus), testbed, Effort { samples: 3, ticks: 0 })?)

@@ -20,13 +20,15 @@ use slub::CpuId;
 
 pub use replay::{Action, LARGEST, Program, Step};
 
+use self::producer_consumer::ProducerConsumer;
 use super::barrier::Barrier;
-use super::{Allocator, Object, OutOfMemory, Size};
+use super::{Allocator, Object, OutOfMemory, Size, Testbed};
+use crate::machine::Machine;
 
 /// The operations of one CPU in one round, where a workload does not say otherwise.
 const ROUND: usize = 10_000;
 
-/// The size of the objects in the cache of `pair`, `bulk-16` and `producer-consumer`.
+/// The size of the objects in the cache of a workload that has one.
 const CACHE_SIZE: Size = Size::new(256).unwrap();
 
 /// What to do to an allocator.
@@ -56,6 +58,8 @@ pub enum Workload {
     },
     /// Repeat a recording.
     Replay(Program),
+    /// Half the CPUs allocate, and the others free, on another node where there is one.
+    Completion,
 }
 
 /// A workload that is ready to run on one allocator. Every CPU makes every call.
@@ -84,10 +88,20 @@ pub(super) struct Fixture<'a, A: Allocator> {
     /// One for each of the workload's [`cache_sizes`](Workload::cache_sizes).
     pub caches: &'a [A::Cache],
     pub barrier: &'a Barrier<'a>,
+    pub machine: &'a dyn Machine,
     pub cpus: usize,
 }
 
 impl<'a, A: Allocator> Fixture<'a, A> {
+    pub fn new(
+        allocator: A,
+        caches: &'a [A::Cache],
+        barrier: &'a Barrier<'a>,
+        testbed: Testbed<'a>,
+    ) -> Self {
+        Self { allocator, caches, barrier, machine: testbed.machine, cpus: testbed.cpus }
+    }
+
     /// The cache of a workload that has one.
     fn cache(&self) -> &'a A::Cache {
         &self.caches[0]
@@ -98,7 +112,11 @@ impl Workload {
     /// The caches that must exist while it runs.
     pub fn cache_sizes(&self) -> &[Size] {
         match self {
-            Self::Pair | Self::PairCall | Self::Bulk | Self::ProducerConsumer => &[CACHE_SIZE],
+            Self::Pair
+            | Self::PairCall
+            | Self::Bulk
+            | Self::ProducerConsumer
+            | Self::Completion => &[CACHE_SIZE],
             Self::KmallocPair | Self::FillDrain { .. } | Self::Larson { .. } => &[],
             Self::Replay(program) => program.caches(),
         }
@@ -116,7 +134,8 @@ impl Workload {
             Self::FillDrain { size, live } => {
                 Box::new(fill_drain::FillDrain::new(fixture, size, live))
             }
-            Self::ProducerConsumer => Box::new(producer_consumer::ProducerConsumer::new(fixture)),
+            Self::ProducerConsumer => Box::new(ProducerConsumer::between_neighbours(fixture)),
+            Self::Completion => Box::new(ProducerConsumer::across_nodes(fixture)),
             Self::Larson { live } => Box::new(larson::Larson::new(fixture, live)),
             Self::Replay(ref program) => Box::new(replay::Replay::new(fixture, program)),
         }
