@@ -75,15 +75,19 @@ impl<'a> Apt<'a> {
         Ok(())
     }
 
-    /// Takes packages from the release's backports suite from now on. If the system's sources lack
-    /// that suite, it is read from the mirror that serves the release. Call it after `update`.
+    /// Takes packages from the release's backports suite from now on. Call it after `update`.
     pub fn prefer_backports(&mut self) -> Result<()> {
-        let release = release_codename()?;
+        self.prefer_backports_of(&release_codename()?)
+    }
+
+    /// The same for any Debian `release`. If the system's sources lack its backports, they are read
+    /// from the mirror that serves the system's own release.
+    pub fn prefer_backports_of(&mut self, release: &str) -> Result<()> {
         let suite = format!("{release}-backports");
         if self.mirror("Debian Backports", &suite)?.is_none() {
-            let mirror = self.mirror("Debian", &release)?;
-            let mirror =
-                mirror.with_context(|| format!("APT has no Debian mirror for {release}"))?;
+            let own = release_codename()?;
+            let mirror = self.mirror("Debian", &own)?;
+            let mirror = mirror.with_context(|| format!("APT has no Debian mirror for {own}"))?;
             let system = fs::read_to_string(SYSTEM_SOURCES).unwrap_or_default();
             let sources =
                 format!("{system}\ndeb [signed-by={DEBIAN_KEYS}] {mirror} {suite} main\n");
@@ -93,6 +97,13 @@ impl<'a> Apt<'a> {
         }
         self.options.push(format!("APT::Default-Release={suite}"));
         Ok(())
+    }
+
+    /// The package called `SERIES.N` with the highest `N`.
+    pub fn newest_of_series(&self, series: &str) -> Result<String> {
+        let names = output(self.command("apt-cache").args(["pkgnames", series]))?;
+        let name = last_of_series(&names, series).map(str::to_owned);
+        name.with_context(|| format!("APT's sources have no {series}.N"))
     }
 
     /// The address from which a suite's list of packages was read.
@@ -158,6 +169,11 @@ fn first_version<'a>(table: &'a str, prefix: &str) -> Option<&'a str> {
     versions.find(|version| version.starts_with(prefix))
 }
 
+fn last_of_series<'a>(names: &'a str, series: &str) -> Option<&'a str> {
+    let number = |name: &str| name.strip_prefix(series)?.strip_prefix('.')?.parse::<u32>().ok();
+    Some(names.lines().filter_map(|name| Some((number(name)?, name))).max()?.1)
+}
+
 /// Adds up the lines of `--print-uris`, which are `'URI' FILE SIZE HASH`.
 fn total_size(uris: &str) -> u64 {
     let size = |line: &str| line.rsplit_once("' ")?.1.split(' ').nth(1)?.parse::<u64>().ok();
@@ -177,6 +193,13 @@ mod tests {
     fn the_size_of_a_download_is_that_of_its_files() {
         let uris = "'file:/a b/x.deb' x_1%3a7_amd64.deb 6100 SHA256:00\n'file:/y.deb' y.deb 23 \n";
         assert_eq!(total_size(uris), 6123);
+    }
+
+    #[test]
+    fn a_series_is_ordered_by_number() {
+        let names = "a-7.9\na-7.10\na-7.11-doc\na-70.12\na-7\n";
+        assert_eq!(last_of_series(names, "a-7"), Some("a-7.10"));
+        assert_eq!(last_of_series(names, "a-8"), None);
     }
 
     #[test]

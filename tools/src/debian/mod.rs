@@ -71,45 +71,70 @@ pub(crate) fn triplet() -> String {
     format!("{}-linux-gnu", env::consts::ARCH)
 }
 
+/// As [`unpack`], for the package `SERIES.N` with the highest `N` in the backports of the Debian
+/// `release`, which need not be this system's. It comes alone.
+pub fn unpack_newest_backport(cache_dir: &Path, series: &str, release: &str) -> Result<PathBuf> {
+    unpack_once(cache_dir, series, &format!("{series}.N of {release}-backports"), |apt| {
+        apt.prefer_backports_of(release)?;
+        Ok(vec![apt.newest_of_series(series)?])
+    })
+}
+
+/// The folder `name` of the cache. If it is missing, it is filled with the packages that `choose`
+/// names, which an error calls `what`.
+fn unpack_once(
+    cache_dir: &Path,
+    name: &str,
+    what: &str,
+    choose: impl FnOnce(&mut Apt<'_>) -> Result<Vec<String>>,
+) -> Result<PathBuf> {
+    let home = cache_dir.join("debian");
+    let root = home.join(name);
+    if root.exists() {
+        return Ok(root);
+    }
+    ensure!(is_available(), "fetching {name} needs apt-get and dpkg-deb (Debian or Ubuntu)");
+    fs::create_dir_all(&home).with_context(|| format!("cannot create {}", home.display()))?;
+    let lock = File::create(home.join("lock"))?;
+    lock.lock()?;
+    if !root.exists() {
+        eprintln!("Unpacking {name} into {} (once; nothing is installed)", root.display());
+        fetch(&home.join("scratch"), &root, choose)
+            .with_context(|| format!("cannot fetch the Debian package {what}"))?;
+    }
+    Ok(root)
+}
+
+/// Works in `scratch`, so that `root` appears whole or not at all.
+fn fetch(
+    scratch: &Path,
+    root: &Path,
+    choose: impl FnOnce(&mut Apt<'_>) -> Result<Vec<String>>,
+) -> Result<()> {
+    let mut apt = Apt::new(scratch)?;
+    apt.update()?;
+    let packages = choose(&mut apt)?;
+    let archives = apt.download(&packages)?;
+    let files = scratch.join("files");
+    eprintln!("  extracting");
+    let bar = progress::steps(archives.len() as u64, "packages extracted");
+    for archive in bar.wrap_iter(archives.into_iter()) {
+        output(Command::new("dpkg-deb").arg("--extract").arg(archive).arg(&files))?;
+    }
+    fs::rename(files, root)?;
+    Ok(fs::remove_dir_all(scratch)?)
+}
+
 impl Bundle<'_> {
     /// The folder that holds the packages' files as `/` would. The first call fetches them into
     /// `cache_dir`.
     pub fn unpack(&self, cache_dir: &Path) -> Result<PathBuf> {
-        let name = self.name;
-        let home = cache_dir.join("debian");
-        let root = home.join(name);
-        if root.exists() {
-            return Ok(root);
-        }
-        ensure!(is_available(), "fetching {name} needs apt-get and dpkg-deb (Debian or Ubuntu)");
-        fs::create_dir_all(&home).with_context(|| format!("cannot create {}", home.display()))?;
-        let lock = File::create(home.join("lock"))?;
-        lock.lock()?;
-        if !root.exists() {
-            eprintln!("Unpacking {name} into {} (once; nothing is installed)", root.display());
-            self.fetch(&home.join("scratch"), &root).with_context(|| {
-                format!("cannot fetch the Debian package {}", self.packages.join(", "))
-            })?;
-        }
-        Ok(root)
-    }
-
-    /// Works in `scratch`, so that `root` appears whole or not at all.
-    fn fetch(&self, scratch: &Path, root: &Path) -> Result<()> {
-        let mut apt = Apt::new(scratch)?;
-        apt.update()?;
-        if self.version == Version::Backport {
-            apt.prefer_backports()?;
-        }
-        let archives = apt.download(&self.choose(&apt)?)?;
-        let files = scratch.join("files");
-        eprintln!("  extracting");
-        let bar = progress::steps(archives.len() as u64, "packages extracted");
-        for archive in bar.wrap_iter(archives.into_iter()) {
-            output(Command::new("dpkg-deb").arg("--extract").arg(archive).arg(&files))?;
-        }
-        fs::rename(files, root)?;
-        Ok(fs::remove_dir_all(scratch)?)
+        unpack_once(cache_dir, self.name, &self.packages.join(", "), |apt| {
+            if self.version == Version::Backport {
+                apt.prefer_backports()?;
+            }
+            self.choose(apt)
+        })
     }
 
     /// What to download, each as `NAME` or `NAME=VERSION`.

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Serialize, Serializer};
 
-use crate::linux::Allocator;
+use crate::linux::{Allocator, Flavour};
 
 macro_rules! contenders {
     ($($known:ident)*; $($own:ident = $name:literal)*) => {
@@ -51,12 +51,13 @@ impl Contender {
         self.in_lab().is_hardened()
     }
 
-    /// What Linux is built with, if it is a Linux.
-    pub fn in_linux(self) -> Option<Allocator> {
+    /// How Linux is built, if it is a Linux.
+    pub fn in_linux(self) -> Option<(Flavour, Allocator)> {
         match self {
-            Self::Linux | Self::Linux7 => Some(Allocator::Linux),
-            Self::LinuxOnSlub => Some(Allocator::Slub),
-            Self::LinuxOnSheaves => Some(Allocator::SlubSheaves),
+            Self::Linux => Some((Flavour::Lean, Allocator::Linux)),
+ Self::Linux7 => Some((Flavour::Lean7, Allocator::Linux)),
+            Self::LinuxOnSlub => Some((Flavour::Lean, Allocator::Slub)),
+            Self::LinuxOnSheaves => Some((Flavour::Lean, Allocator::SlubSheaves)),
             _ => None,
         }
     }

@@ -92,8 +92,8 @@ fn nanoseconds_per_tick() -> f64 {
 fn measure(selection: &Selection, meter: &Meter) -> Result<Outcome> {
     let mut contenders = selection.contenders.clone();
     let mut kernels = BTreeMap::new();
-    for (contender, allocator) in contenders.iter().filter_map(|&c| Some((c, c.in_linux()?))) {
-        match Linux::build(allocator) {
+    for (contender, (flavour, allocator)) in contenders.iter().filter_map(|&c| Some((c, c.in_linux()?))) {
+        match Linux::build(flavour, allocator) {
             Ok(linux) => _ = kernels.insert(contender, linux),
             Err(why) if kernels.is_empty() => {
                 eprintln!("warning: measuring without Linux: {why:#}");

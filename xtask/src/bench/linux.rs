@@ -20,8 +20,8 @@ pub struct Linux {
 }
 
 impl Linux {
-    pub fn build(allocator: Allocator) -> Result<Self> {
-        let kernel = Kernel::build(Flavour::Lean, allocator, &[])?;
+    pub fn build(flavour: Flavour, allocator: Allocator) -> Result<Self> {
+        let kernel = Kernel::build(flavour, allocator, &[])?;
         let built = kernel.build_folder("bench", &["init"])?;
         let read = |name| fs::read(built.join(name));
         Ok(Self { kernel, module: read("bench.ko")?, init: read("init")? })

@@ -46,7 +46,6 @@ impl Mode {
 
     pub fn has(self, contender: Contender) -> bool {
         match self {
-            Self::Icount | Self::Qemu | Self::Sharing if contender == Linux7 => false,
             Self::Icount | Self::Qemu | Self::Sharing => {
                 matches!(contender, Slub | Sheaves | Slab | Slob) || contender.in_linux().is_some()
             }

@@ -33,6 +33,7 @@ impl Kernel {
         let wanted = flavour.options()? + &options.concat();
         let is_ours = allocator != Allocator::Linux;
         if is_ours {
+            ensure!(flavour != Flavour::Lean7, "our allocator runs only in Linux 6.12");
             Config(&wanted).check()?;
         }
         let dir = workspace::target_dir().join("linux");
@@ -42,7 +43,9 @@ impl Kernel {
             Self { flavour, allocator, tree: tree.canonicalize()?, tools: Tools::fetch()? };
         let source = {
             let _lock = lock(&dir)?;
-            source::prepare(&dir.canonicalize()?, &kernel.tools)?
+            let prepare =
+                if flavour == Flavour::Lean7 { source::prepare_newest } else { source::prepare };
+            prepare(&dir.canonicalize()?, &kernel.tools)?
         };
 
         let _lock = lock(&kernel.tree)?;

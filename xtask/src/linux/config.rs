@@ -61,6 +61,9 @@ pub enum Flavour {
     /// With neither: the fastest Linux to measure against. It loads modules.
     #[value(skip)]
     Lean,
+    /// The same options on the newest Linux 7, which has only its own allocator.
+    #[value(skip)]
+    Lean7,
     /// Small, with networking, file systems, namespaces, hotplug and tracing
     #[default]
     Standard,
@@ -75,6 +78,7 @@ impl Flavour {
         match self {
             Self::Probe => "probe",
             Self::Lean => "lean",
+            Self::Lean7 => "lean-7",
             Self::Standard => "standard",
             Self::Lockdep => "lockdep",
             Self::Defconfig => "defconfig",
@@ -85,7 +89,7 @@ impl Flavour {
     pub fn options(self) -> Result<String> {
         let files: &[&str] = match self {
             Self::Probe => &["kernel.config", "unpatched.config", "probe.config"],
-            Self::Lean => &["kernel.config", "bench.config"],
+            Self::Lean | Self::Lean7 => &["kernel.config", "bench.config"],
             Self::Standard => &["kernel.config", "unpatched.config", "guest.config"],
             Self::Lockdep => {
                 &["kernel.config", "unpatched.config", "guest.config", "lockdep.config"]
@@ -98,7 +102,7 @@ impl Flavour {
     /// Roughly how many files a whole build compiles.
     pub fn files(self) -> u64 {
         match self {
-            Self::Probe | Self::Lean => 900,
+            Self::Probe | Self::Lean | Self::Lean7 => 900,
             Self::Standard | Self::Lockdep => 1200,
             Self::Defconfig => 2900,
         }

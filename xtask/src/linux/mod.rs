@@ -1,5 +1,5 @@
 //! Real Linux 6.12: the reference that scripts are compared with and benchmarks measured against,
-//! and a kernel that runs on our allocator.
+//! and a kernel that runs on our allocator. The benchmark also builds the newest Linux 7.
 
 mod boot;
 mod build;

@@ -12,6 +12,10 @@ use super::tools::Tools;
 use crate::workspace;
 
 const PACKAGE: &str = "linux-source-6.12";
+/// The packages of the newest Linux, less their minor version, and the Debian release whose
+/// backports have them.
+const NEWEST_SERIES: &str = "linux-source-7";
+const NEWEST_RELEASE: &str = "trixie";
 
 /// The probe's files in the repository's `linux/`, which are copied into `mm/`.
 const PROBE_FILES: [&str; 4] = ["probe.h", "probe.c", "probe-observe.c", "probe-commands.c"];
@@ -50,26 +54,56 @@ pub fn prepare(dir: &Path, tools: &Tools) -> Result<PathBuf> {
     Ok(source)
 }
 
+/// The tree of the newest Linux 7 in `dir`, as Debian has it.
+pub fn prepare_newest(dir: &Path, tools: &Tools) -> Result<PathBuf> {
+    let source = dir.join(NEWEST_SERIES);
+    if !source.exists() {
+        let cache = workspace::target_dir();
+        let package = debian::unpack_newest_backport(&cache, NEWEST_SERIES, NEWEST_RELEASE)?;
+        unpack(&package, &source, tools, |_| Ok(()))?;
+    }
+    Ok(source)
+}
+
 /// The source tree in `dir`, fetched and hooked if it is not there yet.
 fn fetch(dir: &Path, tools: &Tools) -> Result<PathBuf> {
     let source = dir.join(PACKAGE);
-    if source.exists() {
-        return Ok(source);
+    if !source.exists() {
+        let package = debian::unpack(&workspace::target_dir(), PACKAGE, Dependencies::Skip)?;
+        unpack(&package, &source, tools, |tree| {
+            let slub = tree.join("mm/slub.c");
+            Ok(fs::write(&slub, insert_hooks(fs::read_to_string(&slub)?)?)?)
+        })?;
     }
-    // The tree gets its name last, so an interrupted run leaves nothing that looks finished.
-    let scratch = tempfile::tempdir_in(dir)?;
-    let package = debian::unpack(&workspace::target_dir(), PACKAGE, Dependencies::Skip)?;
-    let archive = package.join(format!("usr/src/{PACKAGE}.tar.xz"));
-    eprintln!("Unpacking Linux's source into {} (1.6 GB)", source.display());
-    let _spinner = progress::spinner("unpacking");
-    let status = tools.command("tar")?.arg("-xf").arg(archive).current_dir(&scratch).status()?;
-    ensure!(status.success(), "tar cannot unpack {PACKAGE}; is the disk full?");
-
-    let unpacked = scratch.path().join(PACKAGE);
-    let slub = unpacked.join("mm/slub.c");
-    fs::write(&slub, insert_hooks(fs::read_to_string(&slub)?)?)?;
-    fs::rename(unpacked, &source)?;
     Ok(source)
+}
+
+/// Makes `source` of the archive among the files of `package`, as changed by `edit`.
+fn unpack(
+    package: &Path,
+    source: &Path,
+    tools: &Tools,
+    edit: impl FnOnce(&Path) -> Result<()>,
+) -> Result<()> {
+    let is_archive = |path: &PathBuf| {
+        let name = path.file_name().unwrap_or_default().to_string_lossy();
+        name.starts_with("linux-source-") && name.ends_with(".tar.xz")
+    };
+    let mut files = fs::read_dir(package.join("usr/src"))?.flatten().map(|entry| entry.path());
+    let archive = files.find(is_archive);
+    let archive = archive.with_context(|| format!("{} has no source", package.display()))?;
+
+    // The tree gets its name last, so an interrupted run leaves nothing that looks finished.
+    let scratch = tempfile::tempdir_in(source.parent().context("the tree has no folder")?)?;
+    let tree = scratch.path().join("tree");
+    fs::create_dir(&tree)?;
+    eprintln!("Unpacking Linux's source into {} (about 1.7 GB)", source.display());
+    let _spinner = progress::spinner("unpacking");
+    let mut tar = tools.command("tar")?;
+    tar.args(["--strip-components=1", "-xf"]).arg(&archive).current_dir(&tree);
+    ensure!(tar.status()?.success(), "tar cannot unpack {}; is the disk full?", archive.display());
+    edit(&tree)?;
+    Ok(fs::rename(tree, source)?)
 }
 
 pub fn probe_files() -> Result<Files> {
