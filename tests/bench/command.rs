@@ -80,6 +80,11 @@ fn what_cannot_be_measured_is_refused_with_the_cause() {
         ("--mode native --allocator linux", "--mode native cannot measure linux"),
         ("--mode icount -smp 2", "runs on one"),
         ("--mode qemu -smp 65", "1..=64"),
+        ("--mode native --nodes 2", "--nodes and --memoryless are for qemu, scaling and sharing"),
+        ("--mode qemu --nodes 2 --memoryless 2", "there is no node 2"),
+        ("--mode qemu --nodes 2 --memoryless 0,1", "no node with memory"),
+        ("--mode icount --accel tcg", "only --mode qemu takes --accel"),
+        ("--mode qemu --accel icount", "possible values: tcg, kvm"),
         ("--mode footprint --allocator talc", "takes only --json and --out"),
         ("--trace no-such-file", "no-such-file"),
     ] {

@@ -1,17 +1,30 @@
 //! Builds the kernel from the checkout.
 
 use std::path::PathBuf;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
-use slub_tools::freestanding::Variant;
+use slub_tools::freestanding::{RUSTFLAGS, Recipe, Variant};
 
 use crate::workspace;
 
 /// The kernel's ELF file, brought up to date.
 pub fn build(variant: Variant) -> Result<PathBuf> {
-    let image = variant.recipe().image(&workspace::target_dir());
-    let mut build = variant.recipe().command(workspace::cargo(), "build");
+    let recipe = variant.recipe();
+    run(recipe, recipe.command(workspace::cargo(), "build"))
+}
+
+/// The same without frame pointers, as the benchmark's Linux is. Its backtraces are unreliable.
+pub fn build_without_frame_pointers(variant: Variant) -> Result<PathBuf> {
+    let recipe = Recipe { profile: "frameless", ..variant.recipe() };
+    let flags = RUSTFLAGS.into_iter().filter(|flag| !flag.contains("frame-pointers"));
+    let mut build = recipe.command(workspace::cargo(), "build");
+    build.env("CARGO_ENCODED_RUSTFLAGS", Vec::from_iter(flags).join("\x1f"));
+    run(recipe, build)
+}
+
+fn run(recipe: Recipe, mut build: Command) -> Result<PathBuf> {
+    let image = recipe.image(&workspace::target_dir());
     if image.exists() {
         build.arg("--quiet");
     }

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use anyhow::Context;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
+use slub_tools::qemu::machine::Accel;
 
 use super::contender::Contender;
 use super::mode::Mode;
@@ -30,6 +31,9 @@ pub struct Args {
     /// Nodes that have CPUs but no memory
     #[arg(long, value_name = "NODE,...", value_delimiter = ',')]
     pub memoryless: Vec<usize>,
+    /// How QEMU runs guest code, where time is measured in it [default: tcg]
+    #[arg(long, value_parser = accel())]
+    pub accel: Option<Accel>,
     /// Replay this kmem trace in place of the usual workloads
     #[arg(long, value_name = "FILE")]
     pub trace: Option<PathBuf>,
@@ -42,6 +46,11 @@ pub struct Args {
     /// Print only the cost per operation, as an array of JSON rows
     #[arg(long)]
     pub json: bool,
+}
+
+fn accel() -> impl TypedValueParser<Value = Accel> {
+    PossibleValuesParser::new(["tcg", "kvm"])
+        .map(|name| if name == "kvm" { Accel::Kvm } else { Accel::Tcg })
 }
 
 fn contender() -> impl TypedValueParser<Value = Contender> {

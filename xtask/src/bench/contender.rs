@@ -55,7 +55,7 @@ impl Contender {
     pub fn in_linux(self) -> Option<(Flavour, Allocator)> {
         match self {
             Self::Linux => Some((Flavour::Lean, Allocator::Linux)),
- Self::Linux7 => Some((Flavour::Lean7, Allocator::Linux)),
+            Self::Linux7 => Some((Flavour::Lean7, Allocator::Linux)),
             Self::LinuxOnSlub => Some((Flavour::Lean, Allocator::Slub)),
             Self::LinuxOnSheaves => Some((Flavour::Lean, Allocator::SlubSheaves)),
             _ => None,

@@ -1,49 +1,21 @@
 //! The modes that boot a guest: ours and Linux in turn, on the same emulated computer.
 
-use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, ensure};
-use lab::bench::{Effort, Plan, Sample};
-use lab::job::{Job, Setup};
+use anyhow::Result;
+use lab::bench::Effort;
 use slub_tools::qemu::machine::{Accel, Machine};
-use slub_tools::qemu::{Guest, Mebibytes};
 
-use super::catalog::Case;
 use super::contender::Contender;
 use super::figure::{Figure, Outcome, Quantity};
-use super::linux::Linux;
+use super::kernels::{self, Kernels};
+use super::kvm;
 use super::progress::Progress;
 use super::selection::{Selection, in_turn};
-use crate::checkout::Checkout;
 use crate::host::cores;
-use crate::linux::TIMEOUT;
 
 /// How long a timed sample lasts.
 const SAMPLE: Duration = Duration::from_millis(10);
-/// What a guest needs for itself and the plan, in MiB.
-const GUEST_MEMORY: u64 = 256;
-/// How much memory QEMU always puts below 4 GiB, in MiB.
-const LOW_MEMORY: u64 = 3072;
-
-/// Our kernel, with `arena` MiB for the allocator under test. Linux gets the same machine.
-fn guest(machine: Machine, arena: u64) -> Guest {
-    // An arena that does not fit below the hole under 4 GiB must fit above it.
-    let rest =
-        if arena + GUEST_MEMORY < LOW_MEMORY { GUEST_MEMORY } else { LOW_MEMORY + GUEST_MEMORY };
-    Guest {
-        machine: Machine { memory: Some(Mebibytes(arena + rest)), ..machine },
-        setup: Setup { spare_bytes: arena << 20 },
-        timeout: Some(TIMEOUT),
-        ..Guest::default()
-    }
-}
-
-fn run_ours(guest: &Guest, plan: &Plan) -> Result<String> {
-    let mut output = Vec::new();
-    guest.run(&Checkout, &Job::Bench(plan.clone()), &mut output)?;
-    Ok(String::from_utf8(output)?)
-}
 
 /// How a mode reads the guests' clock.
 struct Meter {
@@ -70,12 +42,16 @@ pub fn count_instructions(selection: &Selection) -> Result<Outcome> {
 }
 
 pub fn time(selection: &Selection) -> Result<Outcome> {
+    let accel = selection.accel;
+    if accel == Accel::Kvm {
+        kvm::check()?;
+    }
     let units_per_tick = nanoseconds_per_tick();
     let effort = Effort { samples: 3, ticks: (SAMPLE.as_nanos() as f64 / units_per_tick) as u32 };
     let passes = selection.passes;
     measure(
         selection,
-        &Meter { accel: Accel::Tcg, quantity: Quantity::GuestTime, effort, passes, units_per_tick },
+        &Meter { accel, quantity: Quantity::GuestTime, effort, passes, units_per_tick },
     )
 }
 
@@ -90,23 +66,9 @@ fn nanoseconds_per_tick() -> f64 {
 }
 
 fn measure(selection: &Selection, meter: &Meter) -> Result<Outcome> {
-    let mut contenders = selection.contenders.clone();
-    let mut kernels = BTreeMap::new();
-    for (contender, (flavour, allocator)) in contenders.iter().filter_map(|&c| Some((c, c.in_linux()?))) {
-        match Linux::build(flavour, allocator) {
-            Ok(linux) => _ = kernels.insert(contender, linux),
-            Err(why) if kernels.is_empty() => {
-                eprintln!("warning: measuring without Linux: {why:#}");
-                break;
-            }
-            Err(why) => return Err(why),
-        }
-    }
-    contenders
-        .retain(|contender| contender.in_linux().is_none() || kernels.contains_key(contender));
-
+    let kernels = Kernels::build(&selection.contenders)?;
     let mut figure = Figure::new(meter.quantity);
-    let mut boots = boots(&contenders, &selection.cpu_counts, meter.passes);
+    let mut boots = boots(&kernels.contenders, &selection.cpu_counts, meter.passes);
     boots.retain(|&(cpus, contender)| {
         let is_skipped = selection.is_usual() && selection.cases_for(contender, cpus).is_empty();
         if is_skipped {
@@ -121,19 +83,11 @@ fn measure(selection: &Selection, meter: &Meter) -> Result<Outcome> {
     let mut progress = Progress::new(boots.len());
     for (cpus, contender) in boots {
         progress.step(contender.name(), cpus);
-        let arena = selection.cases.iter().map(|case| case.memory(cpus)).max().unwrap_or(0);
-        let guest = guest(Machine { accel: meter.accel, ..selection.machine(cpus) }, arena as u64);
+        let machine = Machine { accel: meter.accel, ..selection.machine(cpus) };
+        let guest = kernels::guest(&machine, &selection.cases)?;
         let cases = selection.cases_for(contender, cpus);
-        let (system, planned): (Vec<&Case>, _) =
-            cases.iter().partition(|case| case.is_whole_system());
-        let workloads = planned.iter().map(|case| case.workload(cpus)).collect();
-        let plan = Plan { contender: contender.in_lab(), effort: meter.effort, workloads };
-        let output = match kernels.get(&contender) {
-            Some(linux) => linux.run(&guest.machine, &plan, &system),
-            None => run_ours(&guest, &plan),
-        };
-        let samples = output.and_then(|output| parse(&output, cases.len(), meter.effort));
-        for (index, sample) in samples.with_context(|| format!("cannot measure {contender}"))? {
+        let output = kernels.run(contender, &guest, &cases, meter.effort)?;
+        for (index, sample) in kernels::samples(&output, cases.len(), meter.effort)? {
             figure.record(
                 &cases[index].name,
                 contender,
@@ -142,10 +96,8 @@ fn measure(selection: &Selection, meter: &Meter) -> Result<Outcome> {
             );
         }
     }
-    let setting = match kernels.values().next() {
-        Some(linux) => format!("In QEMU, beside Linux {}.", linux.release()?),
-        None => "In QEMU, without Linux.".into(),
-    };
+    let with = if meter.accel == Accel::Kvm { " with KVM" } else { "" };
+    let setting = format!("In QEMU{with}{}, {}.", selection.on_nodes(), kernels.beside()?);
     Ok(Outcome { setting, figures: vec![figure] })
 }
 
@@ -163,20 +115,4 @@ fn boots(contenders: &[Contender], cpu_counts: &[usize], passes: usize) -> Vec<(
         }
     }
     boots
-}
-
-/// Reads lines of `WORKLOAD OPERATIONS TICKS`, and makes sure that none is missing.
-fn parse(output: &str, workloads: usize, effort: Effort) -> Result<Vec<(usize, Sample)>> {
-    let sample = |line: &str| {
-        let numbers: Vec<u64> = line.split(' ').map(str::parse).collect::<Result<_, _>>().ok()?;
-        let [index, operations, ticks] = numbers[..].try_into().ok()?;
-        Some((index as usize, Sample { operations, ticks }))
-    };
-    let samples: Vec<_> = output.lines().filter_map(sample).collect();
-    let due = (0..workloads).flat_map(|index| vec![index; effort.samples as usize]);
-    ensure!(
-        samples.iter().map(|(index, _)| *index).eq(due),
-        "the guest stopped before its last sample"
-    );
-    Ok(samples)
 }

@@ -7,6 +7,8 @@ mod contender;
 mod figure;
 pub mod footprint;
 mod guest;
+mod kernels;
+mod kvm;
 mod linux;
 mod mode;
 mod module_plan;
@@ -44,6 +46,7 @@ pub fn run(args: Args) -> Result<()> {
         "--mode {} runs on one node; --nodes and --memoryless are for qemu, scaling and sharing",
         args.mode.name()
     );
+    ensure!(args.mode == Mode::Qemu || args.accel.is_none(), "only --mode qemu takes --accel");
     let selection = (args.mode != Mode::Footprint).then(|| Selection::new(&args)).transpose()?;
     let selects =
         args.workload.len() + args.allocator.len() + args.smp.len() > 0 || args.trace.is_some();

@@ -1,11 +1,11 @@
 //! What a run measures, and in what order.
 
 use anyhow::{Context, Result, ensure};
-use slub_tools::qemu::machine::Machine;
+use slub_tools::qemu::machine::{Accel, Machine};
 
 use super::args::Args;
 use super::catalog::{self, Case};
-use super::contender::Contender::{self, LinuxOnSheaves, LinuxOnSlub};
+use super::contender::Contender::{self, Linux7, LinuxOnSheaves, LinuxOnSlub};
 use super::mode::Mode;
 use crate::host;
 
@@ -18,6 +18,7 @@ pub struct Selection {
     pub nodes: usize,
     /// The nodes that have CPUs but no memory.
     pub memoryless: Vec<usize>,
+    pub accel: Accel,
     pub passes: usize,
     mode: Mode,
     host_cores: usize,
@@ -38,9 +39,11 @@ impl Selection {
                 mode.name()
             );
         }
-        // Timing two more kernels would add a third to a run that is long already.
-        let is_extra = |c: &Contender| {
-            c.is_hardened() || mode == Mode::Qemu && matches!(c, LinuxOnSlub | LinuxOnSheaves)
+        // More kernels would add much to runs that are long already.
+        let is_extra = |c: &Contender| match c {
+            LinuxOnSlub | LinuxOnSheaves => mode != Mode::Icount,
+            Linux7 => mode == Mode::Qemu,
+            _ => c.is_hardened(),
         };
         let by_default = |c: &Contender| args.allocator.is_empty() && !is_extra(c);
         contenders.retain(|c| by_default(c) || args.allocator.contains(c));
@@ -59,6 +62,7 @@ impl Selection {
             cpu_counts,
             nodes: args.nodes.map_or(1, usize::from),
             memoryless: args.memoryless.clone(),
+            accel: args.accel.unwrap_or_default(),
             passes: args.passes.into(),
             mode,
             host_cores: host::cores(),
@@ -70,6 +74,16 @@ impl Selection {
     /// The machine of `cpus` CPUs, with the usual memory and accelerator.
     pub fn machine(&self, cpus: usize) -> Machine {
         machine(cpus, Some(self.nodes as u8), &self.memoryless)
+    }
+
+    /// " on 4 nodes (no memory on 1, 3)", or nothing for one node.
+    pub fn on_nodes(&self) -> String {
+        let memoryless = Vec::from_iter(self.memoryless.iter().map(usize::to_string)).join(", ");
+        match (self.nodes, &*memoryless) {
+            (1, _) => String::new(),
+            (nodes, "") => format!(" on {nodes} nodes"),
+            (nodes, _) => format!(" on {nodes} nodes (no memory on {memoryless})"),
+        }
     }
 
     /// Whether the workloads are the mode's defaults.

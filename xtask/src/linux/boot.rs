@@ -48,6 +48,16 @@ pub fn boot(kernel: &Kernel, machine: &Machine, initrd: &[u8]) -> Result<Boot> {
     Ok(Boot { status, output: read("output")?, crash_note: crash_note(&read("console")?) })
 }
 
+/// Linux warns of a socket that spans nodes, so a plain count of CPUs gets a socket for each.
+pub fn with_sockets(machine: &Machine) -> Result<Machine> {
+    let (smp, mut machine) = (machine.smp(), machine.clone());
+    if machine.nodes > Some(1) && !smp.to_string().contains('=') {
+        machine.smp =
+            Some(format!("{0},sockets={0}", smp.cpus()).parse().map_err(anyhow::Error::msg)?);
+    }
+    Ok(machine)
+}
+
 fn add_arguments(qemu: &mut Command, image: &Path, machine: &Machine) {
     machine.describe(qemu);
     qemu.arg("-kernel").arg(image).args(["-initrd", "initrd"]);

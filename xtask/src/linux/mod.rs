@@ -12,7 +12,7 @@ mod source;
 mod tools;
 mod wire;
 
-pub use boot::{Boot, TIMEOUT, boot};
+pub use boot::{Boot, TIMEOUT, boot, with_sockets};
 pub use build::Kernel;
 pub use config::{Allocator, Flavour};
 pub use probe::transcripts;

@@ -13,7 +13,7 @@ use anyhow::{Context, Result, ensure};
 use slub_tools::qemu::machine::Machine;
 
 use super::config::parse_option;
-use super::{Allocator, Flavour, Kernel};
+use super::{Allocator, Flavour, Kernel, with_sockets};
 use initramfs::Job;
 use session::Session;
 
@@ -96,14 +96,4 @@ pub fn run(args: Args) -> Result<ExitCode> {
         fs::write(path, &ending.log).with_context(|| format!("cannot write {}", path.display()))?;
     }
     ending.verdict().map(ExitCode::from)
-}
-
-/// Linux warns of a socket that spans nodes, so a plain count of CPUs gets a socket for each.
-fn with_sockets(machine: &Machine) -> Result<Machine> {
-    let (smp, mut machine) = (machine.smp(), machine.clone());
-    if machine.nodes > Some(1) && !smp.to_string().contains('=') {
-        machine.smp =
-            Some(format!("{0},sockets={0}", smp.cpus()).parse().map_err(anyhow::Error::msg)?);
-    }
-    Ok(machine)
 }
