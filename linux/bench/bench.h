@@ -9,7 +9,7 @@
 /* The plan is 32-bit words, as xtask/src/bench/module_plan.rs writes them. */
 enum kind {
 	PAIR, KMALLOC_PAIR, BULK, FILL_DRAIN, PRODUCER_CONSUMER, LARSON, REPLAY, COMPLETION,
-	KINDS
+	RCU_CHURN, KINDS
 };
 
 struct fixture {
@@ -20,6 +20,8 @@ struct fixture {
 	/* Set by prepare(): the operations of a round over all CPUs, and zeroed working memory. */
 	u64 operations;
 	void *scratch;
+	/* Ticks in which every CPU only waited for a grace period. The clock leaves them out. */
+	u64 idle_ticks;
 };
 
 /* enter() and leave() may be NULL. The others fail with -ENOMEM. */

@@ -64,7 +64,7 @@ u64 barrier_wait(void)
 
 	if (atomic_inc_return(&sync_point.arrived) == job.fixture.cpus) {
 		atomic_set(&sync_point.arrived, 0);
-		WRITE_ONCE(sync_point.released_at, rdtsc());
+		WRITE_ONCE(sync_point.released_at, rdtsc() - job.fixture.idle_ticks);
 		smp_store_release(&sync_point.generation, generation + 1);
 	}
 	spin_until(smp_load_acquire(&sync_point.generation) != generation);

@@ -1,8 +1,13 @@
 // SPDX-License-Identifier: GPL-2.0
 /* lab/src/bench/workloads, step for step: change both. The comments there say what and why. */
+#include <linux/rcupdate.h>
 #include <linux/sched.h>
 #include <linux/topology.h>
+#include <linux/version.h>
 #include <linux/vmalloc.h>
+#include <linux/workqueue.h>
+#include <asm/msr.h>
+#include <asm/tsc.h>
 
 #include "bench.h"
 
@@ -211,6 +216,98 @@ static int producer_consumer(struct fixture *fixture, unsigned int cpu, unsigned
 	return 0;
 }
 
+/*
+ * rcu-churn. A grace period of Linux's lasts several timer ticks however little there is to do,
+ * and ours ends at once. So the wait is left off the clock, and what runs during it is not: each
+ * CPU spins on the clock, and takes any long step for the work of an interrupt or another task.
+ */
+
+/* More than a turn of the spin takes, and less than any interrupt, in instructions or in cycles. */
+#define LONGEST_IDLE_STEP 500
+
+struct retired {
+	unsigned long payload;
+	struct rcu_head head;
+};
+
+struct grace {
+	struct work_struct work;
+	unsigned long rounds_freed __aligned(128);
+	struct {
+		u64 ticks __aligned(128);
+	} idle[];
+};
+
+static void wait_for_frees(struct work_struct *work)
+{
+	struct grace *grace = container_of(work, struct grace, work);
+
+#if LINUX_VERSION_CODE < KERNEL_VERSION(7, 0, 0)
+	kvfree_rcu_barrier();
+#else
+	/* The other is not exported. This leaves each CPU's unfilled sheaf to the next round. */
+	rcu_barrier();
+#endif
+	smp_store_release(&grace->rounds_freed, grace->rounds_freed + 1);
+}
+
+static int prepare_rcu_churn(struct fixture *fixture)
+{
+	struct grace *grace;
+
+	if (plan_for(fixture, ROUND * fixture->cpus, struct_size(grace, idle, fixture->cpus)))
+		return -ENOMEM;
+	grace = fixture->scratch;
+	INIT_WORK(&grace->work, wait_for_frees);
+	return 0;
+}
+
+/* Moves @last to now, and returns the ticks between if nothing else ran in them. */
+static __always_inline u64 idle_step(u64 *last)
+{
+	u64 step = rdtsc() - *last;
+
+	*last += step;
+	return step <= LONGEST_IDLE_STEP ? step : 0;
+}
+
+static int rcu_churn(struct fixture *fixture, unsigned int cpu, unsigned long number)
+{
+	struct kmem_cache *cache = fixture->caches[0];
+	struct grace *grace = fixture->scratch;
+	u64 idle = 0, last;
+
+	for (int i = 0; i < ROUND; i++) {
+		struct retired *object = kmem_cache_alloc(cache, GFP_KERNEL);
+
+		if (unlikely(!object))
+			return -ENOMEM;
+		object = touch(object);
+		kfree_rcu(object, head);
+	}
+	barrier_wait();
+	if (cpu == 0)
+		schedule_work(&grace->work);
+	last = rdtsc();
+	spin_until((idle += idle_step(&last), smp_load_acquire(&grace->rounds_freed) > number));
+	grace->idle[cpu].ticks = idle;
+	barrier_wait();
+	if (cpu == 0) {
+		/* A round lasts as long as its busiest CPU works. */
+		for (unsigned int other = 1; other < fixture->cpus; other++)
+			idle = min(idle, grace->idle[other].ticks);
+		fixture->idle_ticks += idle;
+	}
+	return 0;
+}
+
+static void leave_rcu_churn(struct fixture *fixture, unsigned int cpu)
+{
+	struct grace *grace = fixture->scratch;
+
+	flush_work(&grace->work);
+}
+
 /* larson's word: the objects in a table. */
 
 #define SMALLEST 8
@@ -354,4 +451,5 @@ const struct workload workloads[KINDS] = {
 	[LARSON] = { prepare_larson, enter_larson, larson, leave_larson },
 	[REPLAY] = { .prepare = prepare_replay, .round = replay },
 	[COMPLETION] = { .prepare = prepare_completion, .round = producer_consumer },
+	[RCU_CHURN] = { .prepare = prepare_rcu_churn, .round = rcu_churn, .leave = leave_rcu_churn },
 };

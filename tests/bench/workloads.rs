@@ -1,6 +1,8 @@
 //! The workloads do what their names say, and count their operations truly.
 
 use std::alloc::System;
+use std::sync::Mutex;
+use std::thread;
 
 use lab::bench::{
     Allocator, Effort, Global, OutOfMemory, Program, Sample, Size, Testbed, WARM_ROUNDS, Workload,
@@ -10,7 +12,7 @@ use lab::host::{HeapBuilder, Host};
 use lab::machine::Machine;
 use lab::observer::Observer;
 use lab::trace::{Action, Cache, Object, RecordedCpu, Step, Trace};
-use slub::{CpuId, Gfp, NodeId, Order};
+use slub::{CpuId, Gfp, NodeId, Options, Order};
 
 use crate::ledger::{Books, Ledger};
 
@@ -62,7 +64,7 @@ fn replay(cpus: usize) -> Workload {
     Workload::Replay(Program::new(&trace, cpus))
 }
 
-pub fn every_workload(cpus: usize) -> [Workload; 9] {
+pub fn every_workload(cpus: usize) -> [Workload; 10] {
     use Workload::*;
     [
         Pair,
@@ -72,6 +74,7 @@ pub fn every_workload(cpus: usize) -> [Workload; 9] {
         fill_drain(100, 3000),
         ProducerConsumer,
         Completion,
+        RcuChurn,
         Larson { live: 100 },
         replay(cpus),
     ]
@@ -158,6 +161,44 @@ fn completion_runs_with_either_node_without_memory() {
         let testbed = Testbed { machine: heap.platform(), cpus: 2, clock: &|| 0 };
         measure(&ledger, &Workload::Completion, testbed, Effort { samples: 1, ticks: 0 }).unwrap();
         assert_eq!(ledger.close().remote_frees, ROUNDS * 10_000);
+    }
+}
+
+#[test]
+fn rcu_churn_without_rcu_holds_back_one_round_of_every_cpu() {
+    let (sample, books) = audit(&Workload::RcuChurn, 2);
+    assert_eq!((books.most_live as u64, books.remote_frees), (sample.operations, 0));
+}
+
+#[test]
+fn rcu_churn_frees_nothing_under_a_reader_and_all_by_the_end_of_a_round() {
+    const ROUND_PAGES: usize = 10_000 * 256 / 4096;
+    for options in [Options::new(), Options::new().with_sheaves()] {
+        let heap = lab::host::heap(1, 1, options).unwrap();
+        let (machine, pages) = (heap.platform(), || heap.hooks().pages());
+        // The clock is read whenever the CPUs meet, and last at the end of the sample.
+        let readings = Mutex::new(Vec::new());
+        let clock = &|| {
+            readings.lock().unwrap().push(pages());
+            0
+        };
+        let effort = Effort { samples: 1, ticks: 0 };
+        thread::scope(|scope| {
+            machine.reading(|| {
+                let churn = scope.spawn(|| {
+                    measure(&heap, &Workload::RcuChurn, Testbed { machine, cpus: 1, clock }, effort)
+                });
+                // The start, the end of the allocations, and the end of the reaping.
+                while readings.lock().unwrap().len() < 3 {
+                    assert!(!churn.is_finished(), "it did not wait for the reader");
+                    thread::yield_now();
+                }
+                assert!(pages() >= ROUND_PAGES, "objects were freed under a reader");
+            });
+        });
+        let last = readings.into_inner().unwrap().pop().unwrap();
+        assert!(last < ROUND_PAGES / 2, "{last} pages were left");
+        assert!(heap.hooks().peak_pages() < 2 * ROUND_PAGES);
     }
 }
 

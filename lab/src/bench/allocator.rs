@@ -1,8 +1,11 @@
 //! What a workload asks of an allocator.
 
 use core::alloc::{GlobalAlloc, Layout};
+use core::convert::Infallible;
 use core::num::NonZeroU32;
 use core::ptr::NonNull;
+
+use super::Rcu;
 
 /// An allocated object.
 pub type Object = NonNull<u8>;
@@ -73,6 +76,11 @@ pub unsafe trait Allocator: Copy + Sync {
             // SAFETY: the caller vouches for each object.
             unsafe { self.free(cache, object) };
         }
+    }
+
+    /// Its deferred frees, if it has any.
+    fn rcu(self) -> Option<impl Rcu> {
+        None::<Infallible>
     }
 }
 

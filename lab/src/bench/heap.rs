@@ -1,11 +1,11 @@
 //! Our own allocator as a contender, called as Linux's is: `kfree` is told no size.
 
 use core::mem::MaybeUninit;
-use core::ptr;
+use core::ptr::{self, NonNull};
 
-use slub::{CacheFlags, CacheSpec, Gfp, Heap, Hooks, Options, Platform, RawCache};
+use slub::{CacheFlags, CacheSpec, Gfp, Heap, Hooks, Options, Platform, RawCache, RcuHead};
 
-use super::{ALIGN, Allocator, Object, OutOfMemory, Size};
+use super::{ALIGN, Allocator, Object, OutOfMemory, Rcu, Size};
 
 /// The hooks of `slub-sheaves`.
 #[derive(Clone, Copy, Debug, Default)]
@@ -66,5 +66,25 @@ unsafe impl<'h, P: Platform, H: Hooks> Allocator for &'h Heap<P, H> {
     unsafe fn free_bulk(&self, cache: &Self::Cache, objects: &mut [Object]) {
         // SAFETY: the caller's duty is the same.
         unsafe { cache.free_bulk(objects) }
+    }
+
+    fn rcu(self) -> Option<impl Rcu> {
+        self.platform().grace_periods().map(|_| self)
+    }
+}
+
+impl<P: Platform, H: Hooks> Rcu for &Heap<P, H> {
+    #[inline(always)]
+    unsafe fn kfree_rcu(&self, object: Object, head: NonNull<RcuHead>) {
+        // SAFETY: the caller's duty is the same.
+        unsafe { Heap::kfree_rcu(self, object, head) }
+    }
+
+    fn reap(&self) {
+        Heap::reap(self);
+    }
+
+    fn rcu_barrier(&self) {
+        Heap::rcu_barrier(self);
     }
 }

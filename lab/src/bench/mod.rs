@@ -6,6 +6,7 @@ mod baselines;
 mod heap;
 mod measure;
 mod plan;
+mod rcu;
 mod workloads;
 
 pub use allocator::{ALIGN, Allocator, Global, Object, OutOfMemory, Size};
@@ -16,4 +17,5 @@ pub use baselines::{Slab, Slob};
 pub use heap::{WithSheaves, heap};
 pub use measure::{Effort, Sample, WARM_ROUNDS, measure};
 pub use plan::{Contender, Metric, NativeRequest, Plan};
+pub use rcu::Rcu;
 pub use workloads::{Action, LARGEST, Program, Step, Workload};

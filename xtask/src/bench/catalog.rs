@@ -23,11 +23,13 @@ const FILL_DRAIN_LARGEST: u32 = 16 << 10;
 const LARSON_OBJECTS: u32 = 1000;
 
 /// Every workload that runs unasked, and the modes that leave it out.
-const USUAL: [(&str, &[Mode]); 22] = {
+const USUAL: [(&str, &[Mode]); 23] = {
     // 64 CPUs would keep gigabytes live, and calls cost no lock.
     const UNSCALED: &[Mode] = &[Mode::Scaling];
     // With more objects, time grows with the host's cache misses, whatever the allocator.
     const COUNTED: &[Mode] = &[Mode::Qemu, Mode::Native, Mode::Scaling];
+    // No allocator has RCU on host threads, and without it this is one more `fill-drain`.
+    const WITH_RCU: &[Mode] = &[Mode::Native];
     [
         ("pair", &[]),
         ("pair-call", UNSCALED),
@@ -41,6 +43,7 @@ const USUAL: [(&str, &[Mode]); 22] = {
         ("fill-drain-16384", UNSCALED),
         ("producer-consumer", &[]),
         ("completion", &[]),
+        ("rcu-churn", WITH_RCU),
         ("larson", &[]),
         ("trace-forks", &[]),
         ("trace-web", &[]),
@@ -123,6 +126,7 @@ impl Case {
             "bulk-16" => Source::Ready(Workload::Bulk),
             "producer-consumer" => Source::Ready(Workload::ProducerConsumer),
             "completion" => Source::Ready(Workload::Completion),
+            "rcu-churn" => Source::Ready(Workload::RcuChurn),
             "system-forks" | "system-messages" | "system-files" => Source::WholeSystem,
             "trace-forks" | "trace-web" | "trace-files" => {
                 let file = format!("traces/{}.trace.gz", &name["trace-".len()..]);

@@ -33,6 +33,7 @@ fn kind_and_words(workload: &Workload) -> (u32, Vec<u32>) {
             (6, words)
         }
         Workload::Completion => (7, Vec::new()),
+        Workload::RcuChurn => (8, Vec::new()),
     }
 }
 

@@ -6,6 +6,7 @@ mod fill_drain;
 mod larson;
 mod pair;
 mod producer_consumer;
+mod rcu_churn;
 mod replay;
 
 use core::arch::asm;
@@ -60,6 +61,8 @@ pub enum Workload {
     Replay(Program),
     /// Half the CPUs allocate, and the others free, on another node where there is one.
     Completion,
+    /// Allocate from a cache, free with `kfree_rcu`, and wait for the frees at the end of a round.
+    RcuChurn,
 }
 
 /// A workload that is ready to run on one allocator. Every CPU makes every call.
@@ -116,7 +119,8 @@ impl Workload {
             | Self::PairCall
             | Self::Bulk
             | Self::ProducerConsumer
-            | Self::Completion => &[CACHE_SIZE],
+            | Self::Completion
+            | Self::RcuChurn => &[CACHE_SIZE],
             Self::KmallocPair | Self::FillDrain { .. } | Self::Larson { .. } => &[],
             Self::Replay(program) => program.caches(),
         }
@@ -136,6 +140,10 @@ impl Workload {
             }
             Self::ProducerConsumer => Box::new(ProducerConsumer::between_neighbours(fixture)),
             Self::Completion => Box::new(ProducerConsumer::across_nodes(fixture)),
+            Self::RcuChurn => match fixture.allocator.rcu() {
+                Some(rcu) => Box::new(rcu_churn::RcuChurn { fixture, rcu }),
+                None => Box::new(rcu_churn::DeferredChurn::new(fixture)),
+            },
             Self::Larson { live } => Box::new(larson::Larson::new(fixture, live)),
             Self::Replay(ref program) => Box::new(replay::Replay::new(fixture, program)),
         }
