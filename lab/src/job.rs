@@ -18,6 +18,8 @@ pub const END_OF_INPUT: u8 = 0x04;
 pub const FRAME_MARK: &str = "  at 0x";
 /// Starts the cause of a failure, which runs to the end of the log.
 pub const FAILURE_MARK: &str = "failed: ";
+/// The CPUs of [`Job::Counters`].
+pub const COUNTING_CPUS: usize = 4;
 
 /// What the kernel must know before it has a heap.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
@@ -65,6 +67,8 @@ pub enum Job<'a> {
     },
     /// Goes wrong on purpose.
     Crash(Crash),
+    /// Increments counters whose sharing is known, on [`COUNTING_CPUS`] CPUs, and prints samples.
+    Counters,
 }
 
 /// A way to go wrong.

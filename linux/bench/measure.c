@@ -9,6 +9,7 @@
 #include <linux/io.h>
 #include <linux/kernel_read_file.h>
 #include <linux/kthread.h>
+#include <linux/mm.h>
 #include <linux/module.h>
 #include <linux/vmalloc.h>
 #include <asm/msr.h>
@@ -17,6 +18,11 @@
 
 #define DEBUG_CONSOLE 0xe9
 #define ALIGNMENT 8
+#define WARM_ROUNDS 2
+
+/* What the plugin of --mode sharing is told, as in lab/src/bench/mark.rs. */
+enum mark { PREPARING, PREPARED, BEGIN, END };
+#define mark(number) asm volatile("nopl %c0(%%rax,%%rax)" : : "i"(0x534c4200 + (number)) : "memory")
 
 static struct {
 	u32 samples, ticks, index;
@@ -74,9 +80,14 @@ u64 barrier_wait(void)
 static u64 time_rounds(unsigned int cpu, unsigned long *done, unsigned long count)
 {
 	u64 start = barrier_wait();
+	bool is_sample = *done >= WARM_ROUNDS;
 
+	if (is_sample)
+		mark(BEGIN);
 	while (count--)
 		must(!job.workload->round(&job.fixture, cpu, (*done)++));
+	if (is_sample)
+		mark(END);
 	return barrier_wait() - start;
 }
 
@@ -87,7 +98,7 @@ static int take_samples(void *argument)
 	u64 ticks;
 
 	must(!job.workload->enter || !job.workload->enter(&job.fixture, cpu));
-	time_rounds(cpu, &done, 1);
+	time_rounds(cpu, &done, WARM_ROUNDS - 1);
 	ticks = time_rounds(cpu, &done, 1) ?: 1;
 	rounds = job.ticks / ticks ?: 1;
 	for (u32 sample = 0; sample < job.samples; sample++) {
@@ -110,6 +121,25 @@ static void run_on_all_cpus(void)
 		wait_for_completion(&finished);
 }
 
+static void rewrite(void *memory, size_t bytes)
+{
+	for (u64 *word = memory; word < (u64 *)(memory + bytes); word++)
+		WRITE_ONCE(*word, READ_ONCE(*word));
+}
+
+/* Shows the plugin which memory is the harness's own: the barrier, and the workload's tables. */
+static void mark_own_memory(void)
+{
+	local_irq_disable();
+	mark(PREPARING);
+	rewrite(&sync_point, sizeof(sync_point));
+	/* The tables end at vmalloc's guard page. */
+	for (void *page = job.fixture.scratch; page && vmalloc_to_page(page); page += PAGE_SIZE)
+		rewrite(page, PAGE_SIZE);
+	mark(PREPARED);
+	local_irq_enable();
+}
+
 /* Measures the workload at @plan, and returns the next. */
 static const u32 *measure(const u32 *plan)
 {
@@ -130,6 +160,7 @@ static const u32 *measure(const u32 *plan)
 		must(fixture->caches[i]);
 	}
 	must(!job.workload->prepare(fixture));
+	mark_own_memory();
 
 	run_on_all_cpus();
 	for (u32 sample = 0; sample < job.samples; sample++)
@@ -150,6 +181,8 @@ static int __init bench_init(void)
 
 	if (read < 0)
 		return read;
+	/* From this, the host can name the function at any address in the module. */
+	say("barrier_wait %px\n", barrier_wait);
 	job.samples = plan[0];
 	job.ticks = plan[1];
 	job.times = kcalloc(job.samples, sizeof(*job.times), GFP_KERNEL);

@@ -6,7 +6,7 @@ use serde_json::Value;
 use slub_tests::{Run, xtask};
 use tempfile::TempDir;
 
-fn bench(arguments: &str) -> (Run, TempDir) {
+pub fn bench(arguments: &str) -> (Run, TempDir) {
     let dir = tempfile::tempdir().unwrap();
     let mut command = xtask();
     command.arg("bench").args(arguments.split(' ')).arg("--out").arg(dir.path());

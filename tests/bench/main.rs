@@ -4,4 +4,5 @@ mod baselines;
 mod command;
 mod footprint;
 mod ledger;
+mod sharing;
 mod workloads;

@@ -2,6 +2,7 @@
 
 mod audit;
 mod bench;
+mod counters;
 mod crash;
 mod kvmalloc;
 mod replay;
@@ -39,6 +40,7 @@ fn dispatch(encoded: &'static [u8]) -> Outcome {
         Job::Script { name, text } => script::run(name, text),
         Job::Shell { columns } => script::shell(columns),
         Job::Crash(how) => crash::run(how),
+        Job::Counters => counters::run(),
     }
 }
 

@@ -1,11 +1,14 @@
 //! Taking samples: the same procedure for every allocator, on the host and in the guest.
 
+use core::hint::black_box;
+
 use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 use slub::CpuId;
 use spin::Mutex;
 
 use super::barrier::Barrier;
+use super::mark::{BEGIN, END, PREPARED, PREPARING, mark};
 use super::workloads::{Fixture, Rounds};
 use super::{Allocator, OutOfMemory, Testbed, Workload};
 
@@ -48,6 +51,7 @@ pub fn measure<A: Allocator>(
 ) -> Result<Vec<Sample>, OutOfMemory> {
     let caches = workload.cache_sizes().iter().map(|&size| allocator.create_cache(size));
     let caches = caches.collect::<Result<Vec<_>, _>>()?;
+    mark::<PREPARING>();
     let barrier = Barrier::new(testbed);
     let fixture = Fixture::new(allocator, &caches, &barrier, testbed);
     let samples = take_samples(&*workload.prepare(fixture), &barrier, effort)?;
@@ -58,18 +62,56 @@ pub fn measure<A: Allocator>(
     Ok(samples)
 }
 
+/// As [`measure`], for rounds in which each CPU does `operation` so many `times`.
+pub fn measure_operation(
+    operation: &(dyn Fn(CpuId) + Sync),
+    times: usize,
+    testbed: Testbed<'_>,
+    effort: Effort,
+) -> Result<Vec<Sample>, OutOfMemory> {
+    mark::<PREPARING>();
+    let barrier = Barrier::new(testbed);
+    take_samples(&Repeat { operation, times, cpus: testbed.cpus }, &barrier, effort)
+}
+
+struct Repeat<'a> {
+    operation: &'a (dyn Fn(CpuId) + Sync),
+    times: usize,
+    cpus: usize,
+}
+
+impl Rounds for Repeat<'_> {
+    fn operations(&self) -> usize {
+        self.times * self.cpus
+    }
+
+    fn round(&self, cpu: CpuId, _: usize) -> Result<(), OutOfMemory> {
+        (0..self.times).for_each(|_| (self.operation)(cpu));
+        Ok(())
+    }
+}
+
 fn take_samples(
     rounds: &dyn Rounds,
     barrier: &Barrier<'_>,
     effort: Effort,
 ) -> Result<Vec<Sample>, OutOfMemory> {
+    // The compiler must have written both before the mark.
+    black_box((rounds, barrier));
+    mark::<PREPARED>();
     let samples = Mutex::new(Vec::with_capacity(effort.samples as usize));
     barrier.run(&|cpu| {
         let mut done = 0;
         // Every CPU is told the same times, so all choose the same number of rounds.
         let mut time = |count: usize| {
-            let start = barrier.wait()?;
+            let (start, is_sample) = (barrier.wait()?, done >= WARM_ROUNDS);
+            if is_sample {
+                mark::<BEGIN>();
+            }
             (done..done + count).try_for_each(|number| rounds.round(cpu, number))?;
+            if is_sample {
+                mark::<END>();
+            }
             done += count;
             Ok(barrier.wait()?.saturating_sub(start))
         };

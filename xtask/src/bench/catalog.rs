@@ -25,9 +25,9 @@ const LARSON_OBJECTS: u32 = 1000;
 /// Every workload that runs unasked, and the modes that leave it out.
 const USUAL: [(&str, &[Mode]); 23] = {
     // 64 CPUs would keep gigabytes live, and calls cost no lock.
-    const UNSCALED: &[Mode] = &[Mode::Scaling];
+    const UNSCALED: &[Mode] = &[Mode::Scaling, Mode::Sharing];
     // With more objects, time grows with the host's cache misses, whatever the allocator.
-    const COUNTED: &[Mode] = &[Mode::Qemu, Mode::Native, Mode::Scaling];
+    const COUNTED: &[Mode] = &[Mode::Qemu, Mode::Native, Mode::Scaling, Mode::Sharing];
     // No allocator has RCU on host threads, and without it this is one more `fill-drain`.
     const WITH_RCU: &[Mode] = &[Mode::Native];
     [

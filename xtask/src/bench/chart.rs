@@ -7,7 +7,7 @@ use super::figure::{self, Figure, Row, number};
 use super::table::caption;
 
 const COLUMNS: usize = 3;
-const MARGIN: usize = 20;
+pub const MARGIN: usize = 20;
 const HEADER: usize = 62;
 const LINE: usize = 16;
 /// The width of the longest bar, and of the figure behind it.
@@ -69,15 +69,9 @@ impl Display for Chart<'_> {
         let (across, down) = (indent + BAR + VALUE, (bars + 2) * LINE);
         let width = COLUMNS * across + 2 * MARGIN;
         let height = HEADER + self.panels.len().div_ceil(COLUMNS) * down + MARGIN / 2;
-        let title = escape(&self.title);
-        writeln!(
-            f,
-            r##"<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" viewBox="0 0 {width} {height}" role="img" font-family="Helvetica, Arial, sans-serif" font-size="11" fill="#24292f">
-<title>{title}</title>
-<rect width="{width}" height="{height}" fill="#fff"/>
-<text x="{MARGIN}" y="28" font-size="16" font-weight="bold">{title}</text>
-<text x="{MARGIN}" y="46" fill="#57606a">Shorter is better. Medians, with a line from least to most. Each panel has its own scale, and a pointed bar runs past it.</text>"##
-        )?;
+        let note = "Shorter is better. Medians, with a line from least to most. Each panel has \
+                    its own scale, and a pointed bar runs past it.";
+        open_svg(f, (width, height), &self.title, note)?;
         for (index, panel) in self.panels.iter().enumerate() {
             let (x, y) =
                 (MARGIN + indent + index % COLUMNS * across, HEADER + index / COLUMNS * down);
@@ -85,6 +79,24 @@ impl Display for Chart<'_> {
         }
         writeln!(f, "</svg>")
     }
+}
+
+/// Starts a chart of some size, with its title and a note below that.
+pub fn open_svg(
+    f: &mut Formatter<'_>,
+    (width, height): (usize, usize),
+    title: &str,
+    note: &str,
+) -> fmt::Result {
+    let title = escape(title);
+    writeln!(
+        f,
+        r##"<svg xmlns="http://www.w3.org/2000/svg" width="{width}" height="{height}" viewBox="0 0 {width} {height}" role="img" font-family="Helvetica, Arial, sans-serif" font-size="11" fill="#24292f">
+<title>{title}</title>
+<rect width="{width}" height="{height}" fill="#fff"/>
+<text x="{MARGIN}" y="28" font-size="16" font-weight="bold">{title}</text>
+<text x="{MARGIN}" y="46" fill="#57606a">{note}</text>"##
+    )
 }
 
 impl Panel<'_> {
@@ -122,11 +134,12 @@ impl Display for Panel<'_> {
     }
 }
 
-fn colour(allocator: Contender) -> &'static str {
+pub fn colour(allocator: Contender) -> &'static str {
     match allocator {
         Contender::Slub => "#0b62b8",
         Contender::Sheaves => "#62b0ec",
         Contender::Linux => "#e69f00",
+        Contender::Linux7 => "#c8480b",
         Contender::LinuxOnSlub => "#00795a",
         Contender::LinuxOnSheaves => "#5cc9a7",
         Contender::Slab | Contender::Slob | Contender::CasFloor => "#ccd2d9",
@@ -134,7 +147,7 @@ fn colour(allocator: Contender) -> &'static str {
     }
 }
 
-fn escape(text: &str) -> String {
+pub fn escape(text: &str) -> String {
     text.replace('&', "&amp;").replace('<', "&lt;").replace('>', "&gt;")
 }
 

@@ -30,6 +30,15 @@ impl Linux {
         Ok(Self { kernel, module: read("bench.ko")?, init: read("init")? })
     }
 
+    pub fn kernel(&self) -> &Kernel {
+        &self.kernel
+    }
+
+    /// The module's ELF file.
+    pub fn module(&self) -> &[u8] {
+        &self.module
+    }
+
     pub fn release(&self) -> Result<String> {
         self.kernel.release()
     }

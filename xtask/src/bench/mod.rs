@@ -4,6 +4,7 @@ mod args;
 mod catalog;
 mod chart;
 mod contender;
+mod curves;
 mod figure;
 pub mod footprint;
 mod guest;
@@ -16,6 +17,7 @@ mod native;
 mod progress;
 mod scaling;
 mod selection;
+mod sharing;
 mod table;
 mod targets;
 
@@ -29,9 +31,11 @@ use anyhow::{Context, Result, ensure};
 use crate::host::{cores, processor};
 use crate::workspace;
 pub use args::Args;
+use curves::Curves;
 use figure::{Figure, Outcome};
 use mode::Mode;
 use selection::Selection;
+use table::Table;
 
 /// What a run prints and saves.
 struct Results {
@@ -59,7 +63,10 @@ pub fn run(args: Args) -> Result<()> {
         (Mode::Qemu, Some(selection)) => results(guest::time(&selection)?),
         (Mode::Native, Some(selection)) => results(native::measure(&selection, args.json)?),
         (Mode::Scaling, Some(selection)) => results(scaling::count(&selection)?),
-        (Mode::Sharing, Some(_)) => unreachable!("no flag selects it"),
+        (Mode::Sharing, Some(selection)) => {
+            let (outcome, culprits) = sharing::count(&selection)?;
+            results_with(outcome, &culprits)
+        }
         (Mode::Footprint, _) | (_, None) => footprints(),
     }?;
 
@@ -72,13 +79,18 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 fn results(outcome: Outcome) -> Result<Results> {
+    results_with(outcome, &[])
+}
+
+/// The results, with `details` after the tables of their figures.
+fn results_with(outcome: Outcome, details: &[Table]) -> Result<Results> {
     ensure!(
         !outcome.figures[0].rows.is_empty(),
         "none of these allocators could run these workloads"
     );
     let costs = outcome.figures.iter().filter(|figure| figure.quantity.is_cost());
     let rows: Vec<_> = costs.flat_map(|figure| &figure.rows).collect();
-    let (report, json) = (report(&outcome)?, serde_json::to_string_pretty(&rows)?);
+    let (report, json) = (report(&outcome, details)?, serde_json::to_string_pretty(&rows)?);
     Ok(Results { report, json, figures: outcome.figures })
 }
 
@@ -88,11 +100,12 @@ fn footprints() -> Result<Results> {
     Ok(Results { report: found.table().to_string(), json, figures: Vec::new() })
 }
 
-fn report(outcome: &Outcome) -> Result<String> {
+fn report(outcome: &Outcome, details: &[Table]) -> Result<String> {
     let mut report = format!("{}\nHost: {}, {} cores.\n\n", outcome.setting, processor(), cores());
     for table in outcome.figures.iter().flat_map(|figure| table::tables(figure, cores())) {
         writeln!(report, "{table}")?;
     }
+    details.iter().try_for_each(|table| writeln!(report, "{table}"))?;
     write!(report, "{}", targets::verdicts(&outcome.figures))?;
     Ok(report)
 }
@@ -100,6 +113,10 @@ fn report(outcome: &Outcome) -> Result<String> {
 fn save(dir: &Path, report: &str, figures: &[Figure]) -> io::Result<()> {
     for chart in figures.iter().flat_map(|figure| chart::charts(figure, cores())) {
         fs::write(dir.join(format!("{}.svg", chart.name)), chart.to_string())?;
+    }
+    for figure in figures.iter().filter(|figure| figure.quantity.shows_scaling()) {
+        let file = dir.join(format!("{}.svg", figure.quantity.name()));
+        fs::write(file, Curves::new(figure).to_string())?;
     }
     fs::write(dir.join("report.md"), report)
 }

@@ -15,8 +15,6 @@ pub enum Mode {
     /// Locks and locked instructions at 1 to 64 simulated CPUs
     Scaling,
     /// Writes to cache lines that CPUs share, at 1 to 64 CPUs, beside real Linux
-    #[value(skip)]
-    #[allow(dead_code)]
     Sharing,
     /// Code, data, stack and least memory on a small machine, beside talc
     Footprint,

@@ -62,7 +62,11 @@ impl Kernel {
         } else if flavour == Flavour::Probe {
             inputs.extend(source::probe_files()?.into_iter().map(|(_, bytes)| bytes));
         }
-        unless_done(&kernel.file_of(allocator, "built"), &inputs, || kernel.compile(&source))?;
+        let stamp = kernel.file_of(allocator, "built");
+        if !kernel.symbol_map().exists() {
+            fs::write(&stamp, "")?;
+        }
+        unless_done(&stamp, &inputs, || kernel.compile(&source))?;
         Ok(kernel)
     }
 
@@ -74,6 +78,11 @@ impl Kernel {
     /// The file that QEMU boots.
     pub fn image(&self) -> PathBuf {
         self.file_of(self.allocator, "bzImage")
+    }
+
+    /// The image's `System.map`.
+    pub fn symbol_map(&self) -> PathBuf {
+        self.file_of(self.allocator, "map")
     }
 
     /// Linux's version, such as `6.12.121`.
@@ -139,6 +148,7 @@ impl Kernel {
         let copy = self.file_of(self.allocator, "new");
         fs::copy(self.tree.join("arch/x86/boot/bzImage"), &copy)?;
         fs::rename(copy, self.image())?;
+        fs::copy(self.tree.join("System.map"), self.symbol_map())?;
         eprintln!("Built Linux {}", self.release()?);
         Ok(())
     }

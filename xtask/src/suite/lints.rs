@@ -33,6 +33,7 @@ pub fn other_builds() -> Result<()> {
         clippy("a footprint's program", bare_metal(footprint::recipe(profile, features)))?;
     }
     clippy("the benchmark, with its C peers and hardened heaps", whole_benchmark())?;
+    clippy("QEMU's plugin", cargo("clippy --package sharing-plugin --features qemu"))?;
     clippy("the allocator alone, without features", cargo("clippy --package slub-alloc"))?;
 
     let mut doc = cargo("doc --package slub-alloc --all-features --no-deps");

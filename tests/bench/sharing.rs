@@ -1,0 +1,46 @@
+//! `cargo xtask bench --mode sharing`, on our kernel. Linux would take minutes to build.
+
+use std::fs;
+
+use crate::command::{bench, rows};
+
+/// The run itself fails if a locked instruction or a `cmpxchg16b` counts differently from a store.
+#[test]
+fn per_cpu_counters_share_nothing_until_they_are_packed_into_one_line() {
+    let (run, dir) = bench("--mode sharing --allocator slab --workload pair -smp 1,2");
+    let report = run.success();
+    let check = "per-CPU counters give 0 shared writes, and 1000 when the counters are packed";
+    assert!(report.contains(check), "{report}");
+
+    // Both CPUs take the baseline's one lock, and keep their objects in its one slab.
+    let (_, worst) = report.split_once("The worst line, slab, 2 CPUs").expect(&report);
+    assert!(worst.contains("`Header::claim in "), "{report}");
+    let curves = fs::read_to_string(dir.path().join("shared-writes.svg")).unwrap();
+    assert!(curves.contains("<polyline"), "{curves}");
+}
+
+#[test]
+fn the_harness_is_left_out_and_a_remote_free_is_not() {
+    let workloads = "pair,producer-consumer";
+    let rows =
+        rows(&format!("--mode sharing --allocator slub --workload {workloads} -smp 1,4 --nodes 2"));
+    assert_eq!(rows.len(), 4);
+    for row in rows {
+        assert_eq!(row["unit"], "shared-writes/1000");
+        let writes = row["median"].as_f64().unwrap();
+        if row["workload"] == "producer-consumer" && row["cpus"] == 4 {
+            // Each free writes the object's free pointer and its slab's descriptor.
+            assert!(writes >= 2000.0, "{row}");
+        } else {
+            assert_eq!(writes, 0.0, "{row}");
+        }
+    }
+}
+
+/// The ring's slots take a write for each object, as many as any instruction of the allocator makes.
+#[test]
+fn a_mailbox_is_left_out_and_the_object_that_goes_through_it_is_not() {
+    let (run, _) = bench("--mode sharing --allocator slub --workload producer-consumer -smp 2");
+    let report = run.success();
+    assert!(report.contains("`workloads::touch in ") && !report.contains("Slot::put"), "{report}");
+}

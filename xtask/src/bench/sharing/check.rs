@@ -1,0 +1,33 @@
+//! Checks the plugin, on this host's QEMU, against counters whose sharing is known.
+
+use anyhow::{Result, ensure};
+use lab::job::{COUNTING_CPUS, Job};
+use slub_tools::qemu::Guest;
+use slub_tools::qemu::machine::Machine;
+
+use super::OUR_TICK;
+use super::plugin::Plugin;
+use super::symbols::Symbols;
+use crate::bench::kernels::run_ours;
+
+/// The shared writes for 1,000 increments, in each of the ways of `kernel/src/jobs/counters.rs`.
+const EXPECTED: [f64; 4] = [0.0, 1000.0, 1000.0, 1000.0];
+
+/// A sentence for the report, unless the plugin miscounts.
+pub fn run(plugin: &Plugin) -> Result<String> {
+    let machine = Machine { smp: Some(COUNTING_CPUS.into()), ..Machine::default() };
+    let guest = Guest { machine, ..Guest::default() };
+    let tick = Symbols::of_our_kernel()?.addresses(OUR_TICK)?;
+    let run = |guest: &_| run_ours(guest, &Job::Counters);
+    let (_, rounds) = plugin.watch(guest, &tick, EXPECTED.len(), run)?;
+    let found = Vec::from_iter(rounds.iter().map(|counted| counted.rate(counted.round.writes())));
+    ensure!(
+        found == EXPECTED,
+        "the plugin miscounts with this QEMU: its check gives {found:?}, and not {EXPECTED:?}"
+    );
+    Ok(format!(
+        "As a check, 1,000 increments of per-CPU counters give {} shared writes, and {} when the \
+         counters are packed into one line.",
+        found[0], found[1]
+    ))
+}
