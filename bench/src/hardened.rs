@@ -1,11 +1,12 @@
 //! Our heap with one kind of hardening on, to measure what that costs.
 
 use anyhow::{Result, bail};
-use lab::bench::{Contender, NativeRequest, heap};
+use lab::bench::{Contender, heap};
 use slub::{Hardening, Hooks, Hosted};
 
 use crate::fed;
 use crate::memory::Arena;
+use crate::session::Session;
 
 struct Only<const BITS: u32>;
 
@@ -14,12 +15,12 @@ impl<const BITS: u32> Hooks for Only<BITS> {
     const CALLBACKS: bool = false;
 }
 
-fn with<const BITS: u32>(arena: Arena, request: &NativeRequest) -> Result<Vec<f64>> {
-    crate::run(fed(&heap(Hosted::new(), Only::<BITS>), arena)?, request)
+fn with<const BITS: u32>(arena: Arena, session: &Session) -> Result<()> {
+    crate::run(fed(&heap(Hosted::new(), Only::<BITS>), arena)?, session)
 }
 
-pub fn run(arena: Arena, request: &NativeRequest) -> Result<Vec<f64>> {
-    let run = match request.contender {
+pub fn run(arena: Arena, session: &Session) -> Result<()> {
+    let run = match session.request.contender {
         Contender::Encoded => with::<{ Hardening::ENCODE_POINTERS.bits() }>,
         Contender::Shuffled => with::<{ Hardening::SHUFFLE.bits() }>,
         Contender::RandomKmalloc => with::<{ Hardening::RANDOM_KMALLOC.bits() }>,
@@ -27,5 +28,5 @@ pub fn run(arena: Arena, request: &NativeRequest) -> Result<Vec<f64>> {
         Contender::InitOnFree => with::<{ Hardening::INIT_ON_FREE.bits() }>,
         other => bail!("{other} is not a hardened heap"),
     };
-    run(arena, request)
+    run(arena, session)
 }

@@ -1,5 +1,5 @@
-//! One native measurement: reads a [`NativeRequest`] from standard input, and prints a number on
-//! each line. `cargo xtask bench --mode native` runs it, and gathers the numbers.
+//! One allocator on one workload, as a [`lab::bench::NativeRequest`] on standard input
+//! asks. It prints a number on each line, and `cargo xtask bench --mode native` gathers them.
 
 mod floor;
 #[cfg(feature = "hardened")]
@@ -7,61 +7,56 @@ mod hardened;
 mod latency;
 mod memory;
 mod peers;
+mod session;
 mod threads;
 
 use std::alloc::System;
-use std::io::{self, Read, Write};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Result, bail};
 use lab::bench::{
-    Allocator, Contender, Global, Metric, NativeRequest, Slab, Slob, WithSheaves, Workload, heap,
-    measure,
+    Allocator, Contender, Global, Metric, Slab, Slob, WithSheaves, Workload, heap, measure,
 };
 use slub::{Heap, Hooks, Hosted, Region};
 
 use memory::Arena;
+use session::Session;
 use threads::Threads;
 
 static PLAIN: Heap<Hosted> = heap(Hosted::new(), ());
 static WITH_SHEAVES: Heap<Hosted, WithSheaves> = heap(Hosted::new(), WithSheaves);
 
 fn main() -> Result<()> {
-    let mut input = Vec::new();
-    io::stdin().read_to_end(&mut input)?;
-    let request: NativeRequest = postcard::from_bytes(&input)
-        .context("run this through `cargo xtask bench --mode native`")?;
-    if request.metric == Metric::Memory {
+    let session = Session::open()?;
+    if session.request.metric == Metric::Memory {
         memory::forbid_huge_pages()?;
     }
-    for value in set_up_and_run(&request)? {
-        writeln!(io::stdout(), "{value}")?;
-    }
-    Ok(())
+    set_up_and_run(&session)
 }
 
-fn set_up_and_run(request: &NativeRequest) -> Result<Vec<f64>> {
+fn set_up_and_run(session: &Session) -> Result<()> {
+    let request = &session.request;
     let arena = || memory::arena(request.arena << 20);
     match request.contender {
-        Contender::Slub => run(fed(&PLAIN, arena()?)?, request),
-        Contender::Sheaves => run(fed(&WITH_SHEAVES, arena()?)?, request),
-        Contender::Slab => run(&Slab::new(fed(&PLAIN, arena()?)?), request),
+        Contender::Slub => run(fed(&PLAIN, arena()?)?, session),
+        Contender::Sheaves => run(fed(&WITH_SHEAVES, arena()?)?, session),
+        Contender::Slab => run(&Slab::new(fed(&PLAIN, arena()?)?), session),
         #[cfg(feature = "c-peers")]
-        Contender::Mimalloc => run(Global(&peers::Mimalloc), request),
+        Contender::Mimalloc => run(Global(&peers::Mimalloc), session),
         #[cfg(feature = "c-peers")]
-        Contender::Jemalloc => run(Global(&tikv_jemallocator::Jemalloc), request),
+        Contender::Jemalloc => run(Global(&tikv_jemallocator::Jemalloc), session),
         #[cfg(feature = "c-peers")]
-        Contender::Snmalloc => run(Global(&snmalloc_rs::SnMalloc), request),
-        Contender::Glibc => run(Global(&System), request),
-        Contender::Talc => run(Global(&peers::talc(arena()?)), request),
-        Contender::Rlsf => run(Global(&peers::Rlsf::new(arena()?)), request),
-        Contender::BuddySystem => run(Global(&peers::buddy_system(arena()?)), request),
-        Contender::BuddySlab => run(Global(&peers::buddy_slab(arena()?)?), request),
-        Contender::Slob => run(Global(&Slob::new(arena()?)), request),
+        Contender::Snmalloc => run(Global(&snmalloc_rs::SnMalloc), session),
+        Contender::Glibc => run(Global(&System), session),
+        Contender::Talc => run(Global(&peers::talc(arena()?)), session),
+        Contender::Rlsf => run(Global(&peers::Rlsf::new(arena()?)), session),
+        Contender::BuddySystem => run(Global(&peers::buddy_system(arena()?)), session),
+        Contender::BuddySlab => run(Global(&peers::buddy_slab(arena()?)?), session),
+        Contender::Slob => run(Global(&Slob::new(arena()?)), session),
         Contender::CasFloor if matches!(request.workload, Workload::Pair | Workload::PairCall) => {
-            run(floor::CasFloor, request)
+            run(floor::CasFloor, session)
         }
         #[cfg(feature = "hardened")]
-        hardened if hardened.is_hardened() => hardened::run(arena()?, request),
+        hardened if hardened.is_hardened() => hardened::run(arena()?, session),
         other => bail!("{other} cannot run this here"),
     }
 }
@@ -72,14 +67,15 @@ fn fed<H: Hooks>(heap: &Heap<Hosted, H>, arena: Arena) -> Result<&Heap<Hosted, H
     Ok(heap)
 }
 
-fn run(allocator: impl Allocator, request: &NativeRequest) -> Result<Vec<f64>> {
-    let threads = Threads::new(request.threads);
-    match request.metric {
+fn run(allocator: impl Allocator, session: &Session) -> Result<()> {
+    let request = &session.request;
+    let threads = Threads::new(request.threads)?;
+    session.serve(&|| match request.metric {
         Metric::Time => {
             let samples = measure(allocator, &request.workload, threads.testbed(), request.effort)?;
             Ok(samples.iter().map(|sample| sample.cost(request.threads)).collect())
         }
         Metric::Latency => Ok(vec![latency::tail(allocator, request, threads.testbed())?]),
         Metric::Memory => Ok(vec![memory::peak(allocator, request, threads.testbed())?]),
-    }
+    })
 }

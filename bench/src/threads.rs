@@ -1,12 +1,14 @@
 //! Host threads as the CPUs of a benchmark.
 
 use std::cell::Cell;
-use std::sync::LazyLock;
+use std::sync::{LazyLock, Mutex};
 use std::thread;
 use std::time::Instant;
 
+use anyhow::{Context, Result};
 use lab::bench::Testbed;
 use lab::machine::Machine;
+use rayon_core::{ThreadPool, ThreadPoolBuilder};
 use rustix::thread::{CpuSet, sched_getaffinity, sched_setaffinity};
 use slub::CpuId;
 
@@ -20,58 +22,54 @@ pub fn current() -> usize {
     NUMBER.get()
 }
 
-pub struct Threads {
-    count: usize,
-    /// A core for each thread, or none if the host has too few, or one thread may roam.
-    cores: Vec<usize>,
-}
+/// They last from one measurement to the next, and sleep in between. If each measurement had new
+/// ones, allocators would be taking over what the old ones left in their caches.
+pub struct Threads(ThreadPool);
 
 impl Threads {
-    pub fn new(count: usize) -> Self {
+    pub fn new(count: usize) -> Result<Self> {
         let allowed = sched_getaffinity(None).unwrap_or_default();
         let mut cores: Vec<_> = (0..CpuSet::MAX_CPU).filter(|&core| allowed.is_set(core)).collect();
+        // A core for each thread, or none if the host has too few, or one thread may roam.
         if !(2..=cores.len()).contains(&count) {
             cores.clear();
         }
-        Self { count, cores }
+        let pool = ThreadPoolBuilder::new().num_threads(count).build();
+        let pool = pool.context("cannot start the threads")?;
+        pool.broadcast(|thread| become_cpu(thread.index(), cores.get(thread.index()).copied()));
+        Ok(Self(pool))
     }
 
     /// These threads, with a clock in nanoseconds.
     pub fn testbed(&self) -> Testbed<'_> {
         static START: LazyLock<Instant> = LazyLock::new(Instant::now);
-        Testbed { machine: self, cpus: self.count, clock: &|| START.elapsed().as_nanos() as u64 }
+        let cpus = self.0.current_num_threads();
+        Testbed { machine: self, cpus, clock: &|| START.elapsed().as_nanos() as u64 }
     }
+}
 
-    fn become_cpu(&self, cpu: CpuId) {
-        NUMBER.set(cpu.index());
-        if let Some(&core) = self.cores.get(cpu.index()) {
-            let mut only = CpuSet::new();
-            only.set(core);
-            // A thread that cannot be pinned gives noisier times, and the spread shows it.
-            let _ = sched_setaffinity(None, &only);
-        }
+fn become_cpu(number: usize, core: Option<usize>) {
+    NUMBER.set(number);
+    if let Some(core) = core {
+        let mut only = CpuSet::new();
+        only.set(core);
+        // A thread that cannot be pinned gives noisier times, and the interval shows it.
+        let _ = sched_setaffinity(None, &only);
     }
 }
 
 impl Machine for Threads {
     fn run_task_on(&self, cpu: CpuId, task: &mut (dyn FnMut() + Send)) {
-        thread::scope(|scope| {
-            scope.spawn(|| {
-                self.become_cpu(cpu);
-                task();
-            });
+        let task = Mutex::new(task);
+        self.run_task_on_all(&|here| {
+            if here == cpu {
+                task.lock().expect("no other thread takes it")();
+            }
         });
     }
 
     fn run_task_on_all(&self, task: &(dyn Fn(CpuId) + Sync)) {
-        thread::scope(|scope| {
-            for cpu in CpuId::all(self.count) {
-                scope.spawn(move || {
-                    self.become_cpu(cpu);
-                    task(cpu);
-                });
-            }
-        });
+        self.0.broadcast(|thread| task(CpuId::new(thread.index())));
     }
 
     fn yield_now(&self) {

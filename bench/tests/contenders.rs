@@ -1,6 +1,6 @@
 //! Every allocator that needs no C compiler is set up well enough to give every figure.
 
-use std::io::Write;
+use std::io::{BufRead, BufReader, Write};
 use std::process::{Command, Stdio};
 
 use lab::bench::Contender::{self, *};
@@ -27,6 +27,35 @@ fn each_gives_its_samples() {
             if contender == CasFloor { Workload::Pair } else { Workload::Larson { live: 50 } };
         assert_eq!(measure(contender, workload.clone(), Metric::Time).len(), 2, "{contender}");
         assert_eq!(measure(contender, workload, Metric::Latency).len(), 1, "{contender}");
+    }
+}
+
+#[test]
+fn in_turns_each_gives_a_sample_for_each_line_and_no_more() {
+    for contender in WITHOUT_C {
+        let (workload, effort) = (Workload::Completion, Effort { samples: 1, ticks: 0 });
+        let request = NativeRequest {
+            contender,
+            workload,
+            threads: 2,
+            arena: 64,
+            effort,
+            metric: Metric::Time,
+        };
+        let mut command = Command::new(env!("CARGO_BIN_EXE_slub-bench"));
+        command.arg("--in-turns").stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut child = command.spawn().unwrap();
+        let mut input = child.stdin.take().unwrap();
+        let mut lines = BufReader::new(child.stdout.take().unwrap()).lines().map(Result::unwrap);
+        input.write_all(&postcard::to_allocvec_cobs(&request).unwrap()).unwrap();
+        assert_eq!(lines.next().unwrap(), "", "{contender}");
+        for _ in 0..3 {
+            writeln!(input).unwrap();
+            assert!(lines.next().unwrap().parse::<f64>().is_ok(), "{contender}");
+        }
+        drop(input);
+        assert_eq!(lines.next(), None, "{contender}");
+        assert!(child.wait().unwrap().success(), "{contender}");
     }
 }
 

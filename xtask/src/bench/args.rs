@@ -37,9 +37,9 @@ pub struct Args {
     /// Replay this kmem trace in place of the usual workloads
     #[arg(long, value_name = "FILE")]
     pub trace: Option<PathBuf>,
-    /// How many times each allocator takes its turn, where time is measured
-    #[arg(long, value_name = "N", default_value_t = 3, value_parser = value_parser!(u16).range(1..=1000))]
-    pub passes: u16,
+    /// How many processes or boots each allocator gets, where time is measured. An interval takes 6 [default: 9, or 6 in QEMU]
+    #[arg(long, value_name = "N", value_parser = value_parser!(u16).range(1..=1000))]
+    pub passes: Option<u16>,
     /// Where to save the tables and charts [default: target/bench/MODE]
     #[arg(long, value_name = "DIR")]
     pub out: Option<PathBuf>,

@@ -18,6 +18,14 @@ pub const TEN_TIMES: &str = "-x10";
 /// Starts the name of a load of system calls, which only Linux can run: see `linux/bench/init.c`.
 pub const WHOLE_SYSTEM: &str = "system-";
 
+/// A mean is given with these workloads and without. On one node the first repeats
+/// `producer-consumer`, and the second measures a kernel's RCU along with its allocator.
+pub const BEYOND_CORE: [&str; 2] = ["completion", "rcu-churn"];
+
+pub fn is_core(workload: &str) -> bool {
+    !BEYOND_CORE.contains(&workload)
+}
+
 const FILL_DRAIN_OBJECTS: u32 = 10_000;
 const FILL_DRAIN_LARGEST: u32 = 16 << 10;
 const LARSON_OBJECTS: u32 = 1000;

@@ -1,8 +1,9 @@
-//! Results: rows of medians with their spread, and the ratios between them.
+//! Results: the samples of each allocator on each workload, and their medians.
 
 use serde::Serialize;
 
 use super::contender::Contender;
+use super::statistics::{Estimate, Interval, median};
 
 /// One allocator on one workload and number of CPUs. This is the form that `--json` prints.
 #[derive(Clone, Debug, Serialize)]
@@ -14,21 +15,29 @@ pub struct Row {
     pub median: f64,
     pub min: f64,
     pub max: f64,
+    /// The samples of each process or boot, in the order in which they were taken.
     #[serde(skip)]
-    samples: Vec<f64>,
+    passes: Vec<Vec<f64>>,
 }
 
 impl Row {
-    /// Half the range of the samples, as a share of the median, if there are several.
-    pub fn spread(&self) -> Option<f64> {
-        (self.samples.len() > 1).then(|| (self.max - self.min) / 2.0 / self.median)
+    pub fn passes(&self) -> &[Vec<f64>] {
+        &self.passes
     }
 
-    fn add(&mut self, sample: f64) {
-        self.samples.insert(self.samples.partition_point(|&other| other < sample), sample);
-        let (sorted, last) = (&self.samples, self.samples.len() - 1);
-        let median = sorted[last / 2].midpoint(sorted[last.div_ceil(2)]);
-        (self.min, self.median, self.max) = (sorted[0], median, sorted[last]);
+    /// Half the width of the interval of its passes' medians, as a share of its own.
+    pub fn spread(&self) -> Option<f64> {
+        let medians: Vec<_> = self.passes.iter().filter_map(|pass| median(pass)).collect();
+        let Interval { low, high } = Estimate::of_median(&medians)?.interval()?;
+        Some((high - low) / 2.0 / self.median)
+    }
+
+    fn add(&mut self, pass: &[f64]) {
+        self.passes.push(pass.into());
+        let samples = self.passes.concat();
+        self.median = median(&samples).expect("a pass has a sample");
+        self.min = samples.iter().copied().fold(self.median, f64::min);
+        self.max = samples.iter().copied().fold(self.median, f64::max);
     }
 }
 
@@ -89,6 +98,11 @@ impl Quantity {
         !matches!(self, Self::Latency | Self::Memory)
     }
 
+    /// Whether it is a count, which needs no interval.
+    pub fn is_counted(self) -> bool {
+        self == Self::Instructions || self.shows_scaling()
+    }
+
     /// Whether it is spoilt by running more CPUs than the host has cores.
     pub fn is_time(self) -> bool {
         matches!(self, Self::GuestTime | Self::NativeTime | Self::Latency)
@@ -99,23 +113,40 @@ impl Quantity {
 #[derive(Debug)]
 pub struct Figure {
     pub quantity: Quantity,
+    /// The NUMA nodes of the machine.
+    pub nodes: usize,
     pub rows: Vec<Row>,
 }
 
 impl Figure {
     pub fn new(quantity: Quantity) -> Self {
-        Self { quantity, rows: Vec::new() }
+        Self { quantity, nodes: 1, rows: Vec::new() }
     }
 
-    /// Adds a sample to its row.
+    /// Adds a count to its row, or the only sample of a pass.
     pub fn record(&mut self, workload: &str, allocator: Contender, cpus: usize, sample: f64) {
+        self.record_pass(workload, allocator, cpus, &[sample]);
+    }
+
+    /// Adds the samples of one process or boot to their row. A ratio pairs the samples of two rows
+    /// by pass, and by place in the pass.
+    ///
+    /// # Panics
+    /// If the row would have no sample.
+    pub fn record_pass(
+        &mut self,
+        workload: &str,
+        allocator: Contender,
+        cpus: usize,
+        samples: &[f64],
+    ) {
         let index = self.position(workload, allocator, cpus).unwrap_or_else(|| {
             let (workload, unit) = (workload.to_owned(), self.quantity.words()[2]);
-            let (median, min, max, samples) = Default::default();
-            self.rows.push(Row { workload, allocator, cpus, unit, median, min, max, samples });
+            let (median, min, max, passes) = Default::default();
+            self.rows.push(Row { workload, allocator, cpus, unit, median, min, max, passes });
             self.rows.len() - 1
         });
-        self.rows[index].add(sample);
+        self.rows[index].add(samples);
     }
 
     fn position(&self, workload: &str, allocator: Contender, cpus: usize) -> Option<usize> {
@@ -157,50 +188,6 @@ impl Figure {
     }
 }
 
-/// One of our allocators over the best of some others.
-#[derive(Clone, Copy)]
-pub struct Ratio {
-    pub label: &'static str,
-    ours: Contender,
-    theirs: &'static [Contender],
-}
-
-impl Ratio {
-    pub const TO_LINUX: Self = Self::new("slub / linux", Contender::Slub, &[Contender::Linux]);
-    pub const SHEAVES_TO_LINUX: Self =
-        Self::new("sheaves / linux", Contender::Sheaves, &[Contender::Linux]);
-    pub const IN_LINUX: Self =
-        Self::new("on slub / linux", Contender::LinuxOnSlub, &[Contender::Linux]);
-    pub const SHEAVES_IN_LINUX: Self =
-        Self::new("on sheaves / linux", Contender::LinuxOnSheaves, &[Contender::Linux]);
-    pub const SHEAVES_TO_SLUB: Self =
-        Self::new("sheaves / slub", Contender::Sheaves, &[Contender::Slub]);
-    pub const SHEAVES_TO_MIMALLOC: Self =
-        Self::new("sheaves / mimalloc", Contender::Sheaves, &[Contender::Mimalloc]);
-    pub const TO_FLOOR: Self = Self::new("slub / floor", Contender::Slub, &[Contender::CasFloor]);
-    pub const TO_NO_STD: Self = Self::new(
-        "slub / best no_std",
-        Contender::Slub,
-        &[Contender::Talc, Contender::Rlsf, Contender::BuddySystem, Contender::BuddySlab],
-    );
-
-    const fn new(label: &'static str, ours: Contender, theirs: &'static [Contender]) -> Self {
-        Self { label, ours, theirs }
-    }
-
-    /// The ratio of the medians, if every allocator that it names was measured.
-    pub fn of(self, figure: &Figure, workload: &str, cpus: usize) -> Option<f64> {
-        let median = |allocator| figure.median(workload, allocator, cpus);
-        let best = self.theirs.iter().try_fold(f64::MAX, |best, &a| Some(best.min(median(a)?)))?;
-        Some(median(self.ours)? / best).filter(|ratio| ratio.is_finite())
-    }
-}
-
-pub fn geometric_mean(values: &[f64]) -> Option<f64> {
-    let logarithms: f64 = values.iter().map(|value| value.ln()).sum();
-    (!values.is_empty()).then(|| (logarithms / values.len() as f64).exp())
-}
-
 /// A measurement, to the precision that it deserves.
 pub fn number(value: f64) -> String {
     format!("{value:.*}", usize::from(value < 1000.0))
@@ -225,21 +212,9 @@ mod tests {
     #[test]
     fn a_row_holds_the_median_and_range_of_its_samples() {
         let mut figure = Figure::new(Quantity::NativeTime);
-        for sample in [9.0, 1.0, 4.0, 2.0] {
-            figure.record("pair", Contender::Slub, 1, sample);
-        }
+        figure.record_pass("pair", Contender::Slub, 1, &[9.0, 1.0, 4.0]);
+        figure.record("pair", Contender::Slub, 1, 2.0);
         let [row] = &figure.rows[..] else { panic!("one row") };
         assert_eq!((row.min, row.median, row.max), (1.0, 3.0, 9.0));
-    }
-
-    #[test]
-    fn a_ratio_is_to_the_best_peer_and_needs_them_all() {
-        let mut figure = Figure::new(Quantity::NativeTime);
-        figure.record("pair", Contender::Slub, 2, 10.0);
-        for (&peer, cost) in Ratio::TO_NO_STD.theirs.iter().zip([40.0, 20.0, 80.0, 30.0]) {
-            assert_eq!(Ratio::TO_NO_STD.of(&figure, "pair", 2), None);
-            figure.record("pair", peer, 2, cost);
-        }
-        assert_eq!(Ratio::TO_NO_STD.of(&figure, "pair", 2), Some(0.5));
     }
 }

@@ -87,13 +87,11 @@ fn measure(selection: &Selection, meter: &Meter) -> Result<Outcome> {
         let guest = kernels::guest(&machine, &selection.cases)?;
         let cases = selection.cases_for(contender, cpus);
         let output = kernels.run(contender, &guest, &cases, meter.effort)?;
-        for (index, sample) in kernels::samples(&output, cases.len(), meter.effort)? {
-            figure.record(
-                &cases[index].name,
-                contender,
-                cpus,
-                sample.cost(cpus) * meter.units_per_tick,
-            );
+        let samples = kernels::samples(&output, cases.len(), meter.effort)?;
+        let costs =
+            Vec::from_iter(samples.iter().map(|(_, s)| s.cost(cpus) * meter.units_per_tick));
+        for (case, pass) in cases.iter().zip(costs.chunks(meter.effort.samples as usize)) {
+            figure.record_pass(&case.name, contender, cpus, pass);
         }
     }
     let with = if meter.accel == Accel::Kvm { " with KVM" } else { "" };

@@ -15,11 +15,14 @@ mod mode;
 mod module_plan;
 mod native;
 mod progress;
+mod ratio;
 mod scaling;
 mod selection;
 mod sharing;
+mod statistics;
 mod table;
 mod targets;
+mod verdict;
 
 use std::fmt::Write as _;
 use std::fs;
@@ -106,7 +109,7 @@ fn report(outcome: &Outcome, details: &[Table]) -> Result<String> {
         writeln!(report, "{table}")?;
     }
     details.iter().try_for_each(|table| writeln!(report, "{table}"))?;
-    write!(report, "{}", targets::verdicts(&outcome.figures))?;
+    write!(report, "{}", verdict::verdicts(&outcome.figures))?;
     Ok(report)
 }
 

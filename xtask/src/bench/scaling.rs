@@ -21,7 +21,8 @@ const COUNTERS: [(Quantity, Counter); 2] = [
 
 pub fn count(selection: &Selection) -> Result<Outcome> {
     let Selection { cases, contenders, cpu_counts, .. } = selection;
-    let mut figures = COUNTERS.map(|(quantity, _)| Figure::new(quantity));
+    let mut figures =
+        COUNTERS.map(|(quantity, _)| Figure { nodes: selection.nodes, ..Figure::new(quantity) });
     let mut progress = Progress::new(cpu_counts.len() * cases.len());
     for (cpus, case) in
         cpu_counts.iter().flat_map(|&cpus| cases.iter().map(move |case| (cpus, case)))
@@ -42,14 +43,8 @@ pub fn count(selection: &Selection) -> Result<Outcome> {
             }
         }
     }
-    Ok(Outcome { setting: setting(selection), figures: figures.into() })
-}
-
-fn setting(Selection { nodes, memoryless, .. }: &Selection) -> String {
-    let nodes = if *nodes == 1 { "one node".into() } else { format!("{nodes} nodes") };
-    let memoryless: Vec<_> = memoryless.iter().map(|node| format!("node {node}")).collect();
-    let but = if memoryless.is_empty() { "" } else { ", with no memory on " };
-    format!("On a simulated machine of {nodes}{but}{}.", memoryless.join(" or "))
+    let nodes = if selection.nodes == 1 { " of one node".into() } else { selection.on_nodes() };
+    Ok(Outcome { setting: format!("On a simulated machine{nodes}."), figures: figures.into() })
 }
 
 /// Measures on a new heap, with a clock that ticks whenever `counter` does.

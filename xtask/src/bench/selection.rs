@@ -63,7 +63,7 @@ impl Selection {
             nodes: args.nodes.map_or(1, usize::from),
             memoryless: args.memoryless.clone(),
             accel: args.accel.unwrap_or_default(),
-            passes: args.passes.into(),
+            passes: args.passes.map_or(if mode == Mode::Qemu { 6 } else { 9 }, usize::from),
             mode,
             host_cores: host::cores(),
             named_workloads: !args.workload.is_empty() || args.trace.is_some(),

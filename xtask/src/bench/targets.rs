@@ -1,232 +1,366 @@
-//! The project's targets, and a verdict on each from the rows of one run.
+//! The project's targets: which ratios each one bounds.
 
-use std::iter::once;
+use std::fmt;
 
 use super::catalog::{TEN_TIMES, WHOLE_SYSTEM};
 use super::contender::Contender::{Sheaves, Slub};
-use super::figure::{self, Figure, Quantity, Ratio, geometric_mean};
-use super::table::Table;
+use super::figure::{self, Figure, Quantity, Row};
+use super::ratio::{Found, Ratio};
 
-/// The ratios that a target bounds, each with where it was found.
-type Ratios = Vec<(String, f64)>;
+/// A ratio that a target bounds.
+pub struct Finding {
+    pub workload: String,
+    /// Where it was found, in words.
+    pub place: String,
+    pub ratio: Found,
+}
+
+impl Finding {
+    fn new(workload: &str, cpus: usize, ratio: Found) -> Self {
+        let place = format!("{workload}, {}", figure::cpus(cpus));
+        Self { workload: workload.into(), place, ratio }
+    }
+}
+
+/// What must be within a bound.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Scope {
+    /// Each ratio.
+    Each,
+    /// Their geometric mean.
+    Mean,
+}
 
 #[derive(Clone, Copy)]
-enum Bound {
+pub enum Bound {
     AtMost(f64),
     Below(f64),
-    MeanAtMost(f64),
 }
 
-struct Target {
-    quantity: Quantity,
-    text: &'static str,
-    bound: Bound,
-    ratios: fn(&Figure) -> Ratios,
+impl Bound {
+    pub fn admits(self, ratio: f64) -> bool {
+        match self {
+            Self::AtMost(most) => ratio <= most,
+            Self::Below(limit) => ratio < limit,
+        }
+    }
 }
 
-const TARGETS: [Target; 16] = [
+impl fmt::Display for Bound {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::AtMost(most) => write!(f, "{most:.2} or less"),
+            Self::Below(limit) => write!(f, "below {limit:.2}"),
+        }
+    }
+}
+
+pub struct Target {
+    pub quantity: Quantity,
+    pub text: &'static str,
+    pub scope: Scope,
+    pub bound: Bound,
+    pub findings: fn(&Figure) -> Vec<Finding>,
+}
+
+pub const TARGETS: &[Target] = &[
     Target {
         quantity: Quantity::Instructions,
-        text: "slub / linux on pair and kmalloc-pair",
-        bound: Bound::AtMost(0.40),
-        ratios: |figure| ratios(figure, Ratio::TO_LINUX, &[1], is_pair),
+        text: "slub / linux on pair-call",
+        scope: Scope::Each,
+        bound: Bound::AtMost(0.42),
+        findings: |figure| find(figure, Ratio::TO_LINUX, &[1], |name| name == "pair-call"),
+    },
+    Target {
+        quantity: Quantity::Instructions,
+        text: "slub / linux on kmalloc-pair",
+        scope: Scope::Each,
+        bound: Bound::AtMost(0.38),
+        findings: |figure| find(figure, Ratio::TO_LINUX, &[1], |name| name == "kmalloc-pair"),
     },
     Target {
         quantity: Quantity::Instructions,
         text: "slub / linux on every other workload",
+        scope: Scope::Each,
         bound: Bound::AtMost(0.70),
-        ratios: |figure| ratios(figure, Ratio::TO_LINUX, &[1], |name| !is_pair(name)),
+        findings: |figure| {
+            find(figure, Ratio::TO_LINUX, &[1], |name| {
+                !matches!(name, "pair-call" | "kmalloc-pair")
+            })
+        },
+    },
+    Target {
+        quantity: Quantity::Instructions,
+        text: "slub / linux on all workloads",
+        scope: Scope::Mean,
+        bound: Bound::AtMost(0.43),
+        findings: |figure| find(figure, Ratio::TO_LINUX, &[1], any),
+    },
+    Target {
+        quantity: Quantity::Instructions,
+        text: "slub-sheaves / linux-7 on all workloads",
+        scope: Scope::Mean,
+        bound: Bound::AtMost(0.35),
+        findings: |figure| find(figure, Ratio::SHEAVES_TO_LINUX_7, &[1], any),
+    },
+    Target {
+        quantity: Quantity::Instructions,
+        text: "slub-sheaves / linux-7 on any workload",
+        scope: Scope::Each,
+        bound: Bound::AtMost(0.50),
+        findings: |figure| find(figure, Ratio::SHEAVES_TO_LINUX_7, &[1], any),
     },
     Target {
         quantity: Quantity::Instructions,
         text: "slub with ten times the live objects",
+        scope: Scope::Each,
         bound: Bound::AtMost(1.10),
-        ratios: with_ten_times_the_objects,
+        findings: with_ten_times_the_objects,
     },
     Target {
         quantity: Quantity::Instructions,
         text: "linux-on-slub / linux on pair and kmalloc-pair",
+        scope: Scope::Each,
         bound: Bound::AtMost(0.60),
-        ratios: |figure| ratios(figure, Ratio::IN_LINUX, &[1], is_pair),
+        findings: |figure| find(figure, Ratio::IN_LINUX, &[1], is_pair),
     },
     Target {
         quantity: Quantity::Instructions,
         text: "linux-on-slub / linux on all workloads",
-        bound: Bound::MeanAtMost(0.70),
-        ratios: |figure| {
-            ratios(figure, Ratio::IN_LINUX, &[1], |name| !name.starts_with(WHOLE_SYSTEM))
-        },
+        scope: Scope::Mean,
+        bound: Bound::AtMost(0.70),
+        findings: |figure| find(figure, Ratio::IN_LINUX, &[1], is_allocator_alone),
     },
     Target {
         quantity: Quantity::Instructions,
         text: "linux-on-slub / linux on any workload",
+        scope: Scope::Each,
         bound: Bound::AtMost(1.00),
-        ratios: |figure| {
-            ratios(figure, Ratio::IN_LINUX, &[1], |name| !name.starts_with(WHOLE_SYSTEM))
-        },
+        findings: |figure| find(figure, Ratio::IN_LINUX, &[1], is_allocator_alone),
     },
     Target {
         quantity: Quantity::Instructions,
         text: "linux-on-slub / linux on whole-system loads",
+        scope: Scope::Each,
         bound: Bound::Below(1.0),
-        ratios: |figure| {
-            ratios(figure, Ratio::IN_LINUX, &[1], |name| name.starts_with(WHOLE_SYSTEM))
-        },
+        findings: |figure| find(figure, Ratio::IN_LINUX, &[1], is_whole_system),
+    },
+    Target {
+        quantity: Quantity::Instructions,
+        text: "linux-on-sheaves / linux on pair and kmalloc-pair",
+        scope: Scope::Each,
+        bound: Bound::AtMost(0.60),
+        findings: |figure| find(figure, Ratio::SHEAVES_IN_LINUX, &[1], is_pair),
+    },
+    Target {
+        quantity: Quantity::Instructions,
+        text: "linux-on-sheaves / linux on all workloads",
+        scope: Scope::Mean,
+        bound: Bound::AtMost(0.70),
+        findings: |figure| find(figure, Ratio::SHEAVES_IN_LINUX, &[1], is_allocator_alone),
+    },
+    Target {
+        quantity: Quantity::Instructions,
+        text: "linux-on-sheaves / linux on any workload",
+        scope: Scope::Each,
+        bound: Bound::AtMost(1.00),
+        findings: |figure| find(figure, Ratio::SHEAVES_IN_LINUX, &[1], is_allocator_alone),
+    },
+    Target {
+        quantity: Quantity::Instructions,
+        text: "linux-on-sheaves / linux on whole-system loads",
+        scope: Scope::Each,
+        bound: Bound::Below(1.0),
+        findings: |figure| find(figure, Ratio::SHEAVES_IN_LINUX, &[1], is_whole_system),
     },
     Target {
         quantity: Quantity::GuestTime,
         text: "slub / linux at 1 and 2 CPUs",
+        scope: Scope::Each,
         bound: Bound::Below(1.0),
-        ratios: |figure| ratios(figure, Ratio::TO_LINUX, &[1, 2], |_| true),
-    },
-    Target {
-        quantity: Quantity::NativeTime,
-        text: "slub / cas-floor on pair",
-        bound: Bound::AtMost(1.15),
-        ratios: |figure| ratios(figure, Ratio::TO_FLOOR, &[1, 2], |name| name == "pair"),
-    },
-    Target {
-        quantity: Quantity::NativeTime,
-        text: "slub / best no_std peer at 2 threads",
-        bound: Bound::Below(1.0),
-        ratios: |figure| ratios(figure, Ratio::TO_NO_STD, &[2], |_| true),
-    },
-    Target {
-        quantity: Quantity::NativeTime,
-        text: "slub / best no_std peer at 2 threads",
-        bound: Bound::MeanAtMost(0.5),
-        ratios: |figure| ratios(figure, Ratio::TO_NO_STD, &[2], |_| true),
+        findings: |figure| find(figure, Ratio::TO_LINUX, &[1, 2], any),
     },
     Target {
         quantity: Quantity::NativeTime,
         text: "slub-sheaves / mimalloc at 1 and 2 threads",
-        bound: Bound::MeanAtMost(1.0),
-        ratios: |figure| ratios(figure, Ratio::SHEAVES_TO_MIMALLOC, &[1, 2], |_| true),
+        scope: Scope::Mean,
+        bound: Bound::AtMost(0.80),
+        findings: |figure| find(figure, Ratio::SHEAVES_TO_MIMALLOC, &[1, 2], any),
+    },
+    Target {
+        quantity: Quantity::NativeTime,
+        text: "slub-sheaves / mimalloc on any workload",
+        scope: Scope::Each,
+        bound: Bound::AtMost(1.25),
+        findings: |figure| find(figure, Ratio::SHEAVES_TO_MIMALLOC, &[1, 2], any),
     },
     Target {
         quantity: Quantity::NativeTime,
         text: "slub-sheaves / slub on producer-consumer",
+        scope: Scope::Each,
         bound: Bound::AtMost(1.0),
-        ratios: |figure| ratios(figure, Ratio::SHEAVES_TO_SLUB, &[2], |w| w == "producer-consumer"),
+        findings: |figure| {
+            find(figure, Ratio::SHEAVES_TO_SLUB, &[2], |name| name == "producer-consumer")
+        },
+    },
+    Target {
+        quantity: Quantity::NativeTime,
+        text: "slub / cas-floor on pair",
+        scope: Scope::Each,
+        bound: Bound::AtMost(1.15),
+        findings: |figure| find(figure, Ratio::TO_FLOOR, &[1, 2], |name| name == "pair"),
+    },
+    Target {
+        quantity: Quantity::NativeTime,
+        text: "slub / better of talc and rlsf on fill-drain of 4 to 16 KiB",
+        scope: Scope::Each,
+        bound: Bound::AtMost(1.5),
+        findings: |figure| find(figure, Ratio::TO_TALC_AND_RLSF, &[1], is_large_fill_drain),
+    },
+    Target {
+        quantity: Quantity::NativeTime,
+        text: "slub / best no_std peer at 2 threads",
+        scope: Scope::Each,
+        bound: Bound::Below(1.0),
+        findings: |figure| find(figure, Ratio::TO_NO_STD_PEERS, &[2], any),
+    },
+    Target {
+        quantity: Quantity::NativeTime,
+        text: "slub / best no_std peer at 2 threads",
+        scope: Scope::Mean,
+        bound: Bound::AtMost(0.5),
+        findings: |figure| find(figure, Ratio::TO_NO_STD_PEERS, &[2], any),
+    },
+    Target {
+        quantity: Quantity::NativeTime,
+        text: "slub / best no_std with slab and slob at 2 threads",
+        scope: Scope::Each,
+        bound: Bound::Below(1.0),
+        findings: |figure| find(figure, Ratio::TO_ALL_NO_STD, &[2], any),
+    },
+    Target {
+        quantity: Quantity::NativeTime,
+        text: "slub / best no_std with slab and slob at 2 threads",
+        scope: Scope::Mean,
+        bound: Bound::AtMost(0.5),
+        findings: |figure| find(figure, Ratio::TO_ALL_NO_STD, &[2], any),
+    },
+    Target {
+        quantity: Quantity::Latency,
+        text: "99.9% latency, slub-sheaves / mimalloc on trace-files",
+        scope: Scope::Each,
+        bound: Bound::AtMost(1.5),
+        findings: |figure| {
+            find(figure, Ratio::SHEAVES_TO_MIMALLOC, &[1, 2], |name| name == "trace-files")
+        },
+    },
+    Target {
+        quantity: Quantity::Memory,
+        text: "peak memory, slub-sheaves / mimalloc on each trace",
+        scope: Scope::Each,
+        bound: Bound::AtMost(1.25),
+        findings: |figure| {
+            find(figure, Ratio::SHEAVES_TO_MIMALLOC, &[1, 2], |name| name.starts_with("trace"))
+        },
     },
     Target {
         quantity: Quantity::Memory,
         text: "peak memory, slub-sheaves / slub on trace-files",
+        scope: Scope::Each,
         bound: Bound::AtMost(1.25),
-        ratios: |figure| ratios(figure, Ratio::SHEAVES_TO_SLUB, &[1, 2], |w| w == "trace-files"),
+        findings: |figure| {
+            find(figure, Ratio::SHEAVES_TO_SLUB, &[1, 2], |name| name == "trace-files")
+        },
     },
     Target {
         quantity: Quantity::Locks,
         text: "locks of CPU-local work, to those of 1 CPU",
+        scope: Scope::Each,
         bound: Bound::AtMost(1.10),
-        ratios: growth_of_local_work,
+        findings: growth_of_local_work,
     },
     Target {
         quantity: Quantity::LockedInstructions,
         text: "locked instructions of CPU-local work, to those of 1 CPU",
+        scope: Scope::Each,
         bound: Bound::AtMost(1.10),
-        ratios: growth_of_local_work,
+        findings: growth_of_local_work,
+    },
+    Target {
+        quantity: Quantity::LockedInstructions,
+        text: "locked instructions, slub-sheaves / slub on completion across nodes",
+        scope: Scope::Each,
+        bound: Bound::AtMost(0.25),
+        findings: completion_across_nodes,
+    },
+    Target {
+        quantity: Quantity::SharedWrites,
+        text: "shared writes at 64 CPUs, slub / linux on any workload",
+        scope: Scope::Each,
+        bound: Bound::AtMost(1.0),
+        findings: |figure| find(figure, Ratio::TO_LINUX, &[64], any),
+    },
+    Target {
+        quantity: Quantity::SharedWrites,
+        text: "shared writes at 64 CPUs, slub-sheaves / the better Linux",
+        scope: Scope::Mean,
+        bound: Bound::AtMost(0.5),
+        findings: |figure| find(figure, Ratio::SHEAVES_TO_BETTER_LINUX, &[64], any),
     },
 ];
+
+fn any(_workload: &str) -> bool {
+    true
+}
 
 fn is_pair(workload: &str) -> bool {
     matches!(workload, "pair" | "kmalloc-pair")
 }
 
-fn place(workload: &str, cpus: usize) -> String {
-    format!("{workload}, {}", figure::cpus(cpus))
+fn is_whole_system(workload: &str) -> bool {
+    workload.starts_with(WHOLE_SYSTEM)
 }
 
-fn ratios(figure: &Figure, ratio: Ratio, cpus: &[usize], wanted: fn(&str) -> bool) -> Ratios {
-    let at = |name, cpus| Some((place(name, cpus), ratio.of(figure, name, cpus)?));
+fn is_allocator_alone(workload: &str) -> bool {
+    !is_whole_system(workload)
+}
+
+fn is_large_fill_drain(workload: &str) -> bool {
+    let size = workload.strip_prefix("fill-drain-").and_then(|size| size.parse().ok());
+    size.is_some_and(|size: u32| (4 << 10..=16 << 10).contains(&size))
+}
+
+fn find(figure: &Figure, ratio: Ratio, cpus: &[usize], wanted: fn(&str) -> bool) -> Vec<Finding> {
+    let at = |name, cpus| Some(Finding::new(name, cpus, ratio.of(figure, name, cpus)?));
     let workloads = figure.workloads().into_iter().filter(|name| wanted(name));
     workloads.flat_map(|name| cpus.iter().filter_map(move |&cpus| at(name, cpus))).collect()
 }
 
-fn with_ten_times_the_objects(figure: &Figure) -> Ratios {
-    let cost = |name| figure.median(name, Slub, 1);
-    let ratio = |name| Some((place(name, 1), cost(name)? / cost(name.strip_suffix(TEN_TIMES)?)?));
-    figure.workloads().into_iter().filter_map(ratio).collect()
+/// `row` over another of the same allocator.
+fn growth(figure: &Figure, row: &Row, from_workload: &str, from_cpus: usize) -> Option<Finding> {
+    let from = figure.row(from_workload, row.allocator, from_cpus)?;
+    Some(Finding::new(&row.workload, row.cpus, Found::between(figure.quantity, row, from)?))
 }
 
-fn growth_of_local_work(figure: &Figure) -> Ratios {
+fn with_ten_times_the_objects(figure: &Figure) -> Vec<Finding> {
+    let rows = figure.rows.iter().filter(|row| row.allocator == Slub);
+    rows.filter_map(|row| growth(figure, row, row.workload.strip_suffix(TEN_TIMES)?, row.cpus))
+        .collect()
+}
+
+fn growth_of_local_work(figure: &Figure) -> Vec<Finding> {
     let is_local = |name: &str| ["pair", "bulk", "fill-drain"].iter().any(|w| name.contains(w));
     let rows = figure.rows.iter().filter(|row| row.cpus > 1 && is_local(&row.workload));
     rows.filter_map(|row| {
-        let alone = figure.median(&row.workload, row.allocator, 1)?;
-        let sheaves = if row.allocator == Sheaves { ", sheaves" } else { "" };
-        // One more in a thousand on each side, so that none against none is flat.
-        Some((place(&row.workload, row.cpus) + sheaves, (row.median + 1.0) / (alone + 1.0)))
+        let mut finding = growth(figure, row, &row.workload, 1)?;
+        finding.place += if row.allocator == Sheaves { ", sheaves" } else { "" };
+        Some(finding)
     })
     .collect()
 }
 
-impl Target {
-    /// The line of the table: what, the bound, the result, the verdict.
-    fn judge(&self, figure: &Figure) -> Vec<String> {
-        let ratios = (self.ratios)(figure);
-        let worst = ratios.iter().max_by(|a, b| a.1.total_cmp(&b.1));
-        let worst = worst.map(|(place, ratio)| (*ratio, format!("worst {ratio:.2} ({place})")));
-        let mean = geometric_mean(&ratios.iter().map(|(_, ratio)| *ratio).collect::<Vec<_>>());
-        let mean = mean.map(|mean| (mean, format!("geometric mean {mean:.2}")));
-        let (bound, found) = match self.bound {
-            Bound::AtMost(most) => {
-                (format!("{most:.2} or less"), worst.map(|(r, s)| (r <= most, s)))
-            }
-            Bound::Below(limit) => {
-                (format!("below {limit:.2}"), worst.map(|(r, s)| (r < limit, s)))
-            }
-            Bound::MeanAtMost(most) => {
-                (format!("{most:.2} or less"), mean.map(|(r, s)| (r <= most, s)))
-            }
-        };
-        let (result, verdict) = match found {
-            Some((true, result)) => (result, "met"),
-            Some((false, result)) => (result, "MISSED"),
-            None => (String::new(), "not measured"),
-        };
-        vec![self.text.into(), bound, result, verdict.into()]
-    }
-}
-
-/// The verdicts on the targets that `figures` bear on.
-pub fn verdicts(figures: &[Figure]) -> Table {
-    let judge = |target: &Target| {
-        figures.iter().find(|figure| figure.quantity == target.quantity).map(|f| target.judge(f))
-    };
-    let heading = ["target", "bound", "result", "verdict"].map(String::from).to_vec();
-    Table {
-        caption: "Targets, judged on the rows above".into(),
-        lines: once(heading).chain(TARGETS.iter().filter_map(judge)).collect(),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use crate::bench::contender::Contender::Linux;
-
-    use super::*;
-
-    #[test]
-    fn a_target_is_judged_by_its_worst_workload_and_only_if_measured() {
-        let mut figure = Figure::new(Quantity::Instructions);
-        for (workload, ours) in [("pair", 40.0), ("bulk-16", 50.0), ("larson", 71.0)] {
-            figure.record(workload, Slub, 1, ours);
-            figure.record(workload, Linux, 1, 100.0);
-        }
-        let table = verdicts(&[figure]);
-        let found: Vec<_> = table.lines[1..].iter().map(|line| [&*line[2], &*line[3]]).collect();
-        assert_eq!(
-            found,
-            [
-                ["worst 0.40 (pair, 1 CPU)", "met"],
-                ["worst 0.71 (larson, 1 CPU)", "MISSED"],
-                ["", "not measured"],
-                ["", "not measured"],
-                ["", "not measured"],
-                ["", "not measured"],
-                ["", "not measured"],
-            ]
-        );
-    }
+fn completion_across_nodes(figure: &Figure) -> Vec<Finding> {
+    let mut counts = figure.cpu_counts();
+    counts.retain(|&cpus| cpus > 1 && figure.nodes > 1);
+    find(figure, Ratio::SHEAVES_TO_SLUB, &counts, |name| name == "completion")
 }
