@@ -63,7 +63,10 @@ fn add_arguments(qemu: &mut Command, image: &Path, machine: &Machine) {
     qemu.arg("-kernel").arg(image).args(["-initrd", "initrd"]);
     // On a clock that counts instructions, Linux is slow to calibrate the APIC timer, then rejects it.
     let timer = if machine.accel == Accel::Icount { " noapictimer" } else { "" };
-    qemu.args(["-append", &format!("{COMMAND_LINE}{timer}")]);
+    // It also takes a second to calibrate each further CPU's delay loop, which is a tick's instructions.
+    let is_slow = machine.accel == Accel::Icount && machine.smp().cpus() > 1;
+    let delay = if is_slow { " lpj=4000000 tsc=reliable" } else { "" };
+    qemu.args(["-append", &format!("{COMMAND_LINE}{timer}{delay}")]);
     qemu.args(["-serial", "file:console", "-debugcon", "file:output"]).args(&machine.raw);
 }
 
