@@ -17,6 +17,9 @@
 #include "bench.h"
 
 #define DEBUG_CONSOLE 0xe9
+#define GATE_DATA 0x2f8
+#define GATE_STATUS 0x2fd
+#define HAS_INPUT 1
 #define ALIGNMENT 8
 #define WARM_ROUNDS 2
 
@@ -57,6 +60,15 @@ static int say_for_init(const char *line, const struct kernel_param *parameter)
 	return 0;
 }
 module_param_call(say, say_for_init, NULL, NULL, 0200);
+
+/* Waits for this guest's turn, as kernel/src/jobs/gate.rs does. */
+static void wait_at_gate(void)
+{
+	outb(0, GATE_DATA);
+	while (!(inb(GATE_STATUS) & HAS_INPUT))
+		schedule_timeout_uninterruptible(1);
+	inb(GATE_DATA);
+}
 
 static void must(bool succeeded)
 {
@@ -187,8 +199,10 @@ static int __init bench_init(void)
 	job.ticks = plan[1];
 	job.times = kcalloc(job.samples, sizeof(*job.times), GFP_KERNEL);
 	must(job.times);
-	for (job.index = 0; job.index < plan[2]; job.index++)
+	for (job.index = 0; job.index < plan[2]; job.index++) {
+		wait_at_gate();
 		next = measure(next);
+	}
 	kfree(job.times);
 	vfree(file);
 	return 0;

@@ -92,3 +92,12 @@ fn what_cannot_be_measured_is_refused_with_the_cause() {
         assert_ne!(run.logs(cause).code, Some(0), "{arguments}");
     }
 }
+
+/// Only that each guest reaches each workload is checked, and not how long it takes.
+#[test]
+fn timed_guests_take_turns_to_their_end() {
+    let rows = rows("--mode qemu --allocator slub,slab --workload pair,bulk-16 -smp 1 --passes 2");
+    let names = rows.iter().map(|row| format!("{} {}", row["allocator"], row["workload"]));
+    let names = Vec::from_iter(names.map(|name| name.replace('"', "")));
+    assert_eq!(names, ["slub pair", "slub bulk-16", "slab pair", "slab bulk-16"]);
+}

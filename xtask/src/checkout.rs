@@ -34,24 +34,3 @@ impl Installation for Checkout {
         Input::open(&workspace::root().join(DEFAULT_TRACE), limits)
     }
 }
-
-/// The checkout, with its kernel built as the benchmark wants it.
-pub struct WithoutFramePointers;
-
-impl Installation for WithoutFramePointers {
-    fn kernel(&self, variant: Variant) -> Result<PathBuf> {
-        kernel::build_without_frame_pointers(variant)
-    }
-
-    fn cache_dir(&self) -> Result<PathBuf> {
-        Checkout.cache_dir()
-    }
-
-    fn page_dir(&self) -> Result<PathBuf> {
-        Checkout.page_dir()
-    }
-
-    fn default_trace(&self, limits: Limits) -> Result<Input<'static>> {
-        Checkout.default_trace(limits)
-    }
-}

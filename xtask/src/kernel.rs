@@ -14,9 +14,9 @@ pub fn build(variant: Variant) -> Result<PathBuf> {
     run(recipe, recipe.command(workspace::cargo(), "build"))
 }
 
-/// The same without frame pointers, as the benchmark's Linux is. Its backtraces are unreliable.
-pub fn build_without_frame_pointers(variant: Variant) -> Result<PathBuf> {
-    let recipe = Recipe { profile: "frameless", ..variant.recipe() };
+/// The plain one without frame pointers, as the benchmark's Linux is. Its backtraces are unreliable.
+pub fn build_without_frame_pointers() -> Result<PathBuf> {
+    let recipe = Recipe { profile: "frameless", ..Variant::Plain.recipe() };
     let flags = RUSTFLAGS.into_iter().filter(|flag| !flag.contains("frame-pointers"));
     let mut build = recipe.command(workspace::cargo(), "build");
     build.env("CARGO_ENCODED_RUSTFLAGS", Vec::from_iter(flags).join("\x1f"));

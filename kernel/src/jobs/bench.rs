@@ -52,6 +52,7 @@ fn measure(allocator: impl Allocator, plan: &Plan) -> Outcome {
     let clock = &|| unsafe { core::arch::x86_64::_rdtsc() };
     let testbed = Testbed { machine: &Kernel, cpus: Kernel.cpus(), clock };
     for (index, workload) in plan.workloads.iter().enumerate() {
+        super::gate::wait();
         for sample in bench::measure(allocator, workload, testbed, plan.effort)? {
             println!("{index} {} {}", sample.operations, sample.ticks);
         }

@@ -4,6 +4,7 @@ mod audit;
 mod bench;
 mod counters;
 mod crash;
+mod gate;
 mod kvmalloc;
 mod replay;
 mod script;

@@ -1,6 +1,7 @@
 //! The kernels that a guest boots: ours, and each Linux that could be built.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
 use lab::bench::{Effort, Plan, Sample};
@@ -11,61 +12,69 @@ use slub_tools::qemu::{Guest, Mebibytes};
 use super::catalog::Case;
 use super::contender::Contender;
 use super::linux::Linux;
-use crate::checkout::WithoutFramePointers;
-use crate::linux::{Allocator, TIMEOUT, with_sockets};
+use super::our_kernel::OurKernel;
+use crate::linux::{Flavour, TIMEOUT, with_sockets};
 
 /// What a guest needs for itself and the plan, in MiB.
 const GUEST_MEMORY: u64 = 256;
 /// How much memory QEMU always puts below 4 GiB, in MiB.
 const LOW_MEMORY: u64 = 3072;
 
-/// The contenders that can run, and the kernels of those that are a Linux.
-pub struct Kernels {
-    pub contenders: Vec<Contender>,
-    linuxes: BTreeMap<Contender, Linux>,
+/// What a contender runs in.
+pub enum Kernel {
+    Ours(Arc<OurKernel>),
+    Linux(Linux),
 }
+
+/// The kernel of each contender that can run.
+pub struct Kernels(BTreeMap<Contender, Kernel>);
 
 impl Kernels {
     /// Leaves out, with a warning, the contenders whose Linux cannot be built.
     pub fn build(wanted: &[Contender]) -> Result<Self> {
-        let mut kernels = Self { contenders: Vec::new(), linuxes: BTreeMap::new() };
-        let mut failed = Vec::new();
+        let (mut kernels, mut ours, mut failed) = (BTreeMap::new(), None, Vec::new());
         for &contender in wanted {
-            match contender.in_linux() {
-                None => {}
-                Some((flavour, _)) if failed.contains(&flavour) => {
-                    eprintln!("warning: measuring without {contender}, for the same reason");
-                    continue;
-                }
-                Some((flavour, allocator)) => match Linux::build(flavour, allocator) {
-                    Ok(linux) => _ = kernels.linuxes.insert(contender, linux),
-                    // Linux builds with its own allocator, so the fault is in our code.
-                    Err(why) if allocator != Allocator::Linux && kernels.has_linux() => {
-                        return Err(why);
-                    }
-                    Err(why) => {
-                        eprintln!("warning: measuring without {contender}: {why:#}");
-                        failed.push(flavour);
-                        continue;
-                    }
-                },
+            let Some((flavour, allocator)) = contender.in_linux() else {
+                let built = ours.take().map_or_else(|| OurKernel::build().map(Arc::new), Ok)?;
+                kernels.insert(contender, Kernel::Ours(ours.insert(built).clone()));
+                continue;
+            };
+            if failed.contains(&flavour) {
+                eprintln!("warning: measuring without {contender}, for the same reason");
+                continue;
             }
-            kernels.contenders.push(contender);
+            match Linux::build(flavour, allocator) {
+                Ok(linux) => _ = kernels.insert(contender, Kernel::Linux(linux)),
+                // The same Linux builds with its own allocator, so the fault is in our code.
+                Err(why) if flavour == Flavour::Lean && kernels.contains_key(&Contender::Linux) => {
+                    return Err(why);
+                }
+                Err(why) => {
+                    eprintln!("warning: measuring without {contender}: {why:#}");
+                    failed.push(flavour);
+                }
+            }
         }
-        Ok(kernels)
+        Ok(Self(kernels))
     }
 
-    fn has_linux(&self) -> bool {
-        self.linuxes.keys().any(|&contender| contender != Contender::Linux7)
+    pub fn contenders(&self) -> Vec<Contender> {
+        self.0.keys().copied().collect()
     }
 
-    pub fn linux(&self, contender: Contender) -> Option<&Linux> {
-        self.linuxes.get(&contender)
+    /// # Panics
+    /// If `contender` is not one of [`contenders`](Self::contenders).
+    pub fn of(&self, contender: Contender) -> &Kernel {
+        &self.0[&contender]
     }
 
     /// "beside Linux 6.12.1 and 7.3.1", or "without Linux".
     pub fn beside(&self) -> Result<String> {
-        let mut releases = self.linuxes.values().map(Linux::release).collect::<Result<Vec<_>>>()?;
+        let release = |kernel: &Kernel| match kernel {
+            Kernel::Linux(linux) => Some(linux.release()),
+            Kernel::Ours(_) => None,
+        };
+        let mut releases = self.0.values().filter_map(release).collect::<Result<Vec<_>>>()?;
         releases.sort();
         releases.dedup();
         Ok(match &releases[..] {
@@ -87,9 +96,9 @@ impl Kernels {
         let cpus = guest.machine.smp().cpus();
         let workloads = planned.iter().map(|case| case.workload(cpus)).collect();
         let plan = Plan { contender: contender.in_lab(), effort, workloads };
-        let output = match self.linux(contender) {
-            Some(linux) => linux.run(&guest.machine, &plan, &system),
-            None => run_ours(guest, &Job::Bench(plan)),
+        let output = match self.of(contender) {
+            Kernel::Linux(linux) => linux.run(&guest.machine, &plan, &system),
+            Kernel::Ours(ours) => ours.run(guest, &Job::Bench(plan)),
         };
         output.with_context(|| format!("cannot measure {contender}"))
     }
@@ -121,13 +130,6 @@ fn memory(arena: u64, nodes: u64) -> u64 {
         // The hole under 4 GiB cuts one node in two, and the arena must fit on one side of it.
         nodes * (node + node.min(LOW_MEMORY))
     }
-}
-
-/// What our kernel prints for `job`.
-pub fn run_ours(guest: &Guest, job: &Job<'_>) -> Result<String> {
-    let mut output = Vec::new();
-    guest.run(&WithoutFramePointers, job, &mut output)?;
-    Ok(String::from_utf8(output)?)
 }
 
 /// Reads lines of `WORKLOAD OPERATIONS TICKS`, and makes sure that none is missing.

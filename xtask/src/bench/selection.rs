@@ -108,7 +108,9 @@ impl Selection {
     /// Whether a measurement is skipped, because it takes minutes and the user did not name it.
     pub fn is_too_slow(&self, contender: Contender, case: &Case, cpus: usize) -> bool {
         // `slob` walks its whole free list for each call.
-        if contender == Contender::Slob && case.leaves_many_holes() {
+        let is_holed = case.leaves_many_holes()
+            || self.mode == Mode::Sharing && cpus > 2 && frees_in_no_order(case);
+        if contender == Contender::Slob && is_holed {
             return !(self.named_workloads && self.named_allocators);
         }
         // With more CPUs than cores, a guest's CPU spins for a whole time slice of the host when it
@@ -118,6 +120,10 @@ impl Selection {
             || spins_on_locks && cpus > 2 * self.host_cores;
         matches!(self.mode, Mode::Icount | Mode::Qemu) && self.is_usual() && stalls
     }
+}
+
+fn frees_in_no_order(case: &Case) -> bool {
+    case.is_recorded() || case.name.starts_with("larson")
 }
 
 fn machine(cpus: usize, nodes: Option<u8>, memoryless: &[usize]) -> Machine {

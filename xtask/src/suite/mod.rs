@@ -90,7 +90,7 @@ fn usual_tests() -> Result<()> {
     announce("QEMU and the kernel");
     qemu::command(&Checkout)?;
     kernel::build(Variant::Plain)?;
-    kernel::build_without_frame_pointers(Variant::Plain)?;
+    kernel::build_without_frame_pointers()?;
     test("host, model, doc and QEMU tests", cargo("test --workspace --no-fail-fast"))
 }
 

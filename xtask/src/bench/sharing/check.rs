@@ -8,7 +8,7 @@ use slub_tools::qemu::machine::Machine;
 use super::OUR_TICK;
 use super::plugin::Plugin;
 use super::symbols::Symbols;
-use crate::bench::kernels::run_ours;
+use crate::bench::our_kernel::OurKernel;
 
 /// The shared writes for 1,000 increments, in each of the ways of `kernel/src/jobs/counters.rs`.
 const EXPECTED: [f64; 4] = [0.0, 1000.0, 1000.0, 1000.0];
@@ -17,8 +17,9 @@ const EXPECTED: [f64; 4] = [0.0, 1000.0, 1000.0, 1000.0];
 pub fn run(plugin: &Plugin) -> Result<String> {
     let machine = Machine { smp: Some(COUNTING_CPUS.into()), ..Machine::default() };
     let guest = Guest { machine, ..Guest::default() };
-    let tick = Symbols::of_our_kernel()?.addresses(OUR_TICK)?;
-    let run = |guest: &_| run_ours(guest, &Job::Counters);
+    let kernel = OurKernel::build()?;
+    let tick = Symbols::of_our_kernel(&kernel)?.addresses(OUR_TICK)?;
+    let run = |guest: &_| kernel.run(guest, &Job::Counters);
     let (_, rounds) = plugin.watch(guest, &tick, EXPECTED.len(), run)?;
     let found = Vec::from_iter(rounds.iter().map(|counted| counted.rate(counted.round.writes())));
     ensure!(

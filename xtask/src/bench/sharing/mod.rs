@@ -15,7 +15,7 @@ use lab::bench::Effort;
 use super::catalog::Case;
 use super::contender::Contender;
 use super::figure::{Figure, Outcome, Quantity};
-use super::kernels::{self, Kernels};
+use super::kernels::{self, Kernel, Kernels};
 use super::progress::Progress;
 use super::selection::Selection;
 use super::table::Table;
@@ -68,7 +68,7 @@ pub fn count(selection: &Selection) -> Result<(Outcome, Vec<Table>)> {
         }
         if runs.iter().all(|other| other.contender != *contender || other.cpus <= *cpus) {
             let mut symbols = symbols(&kernels, *contender)?;
-            if let Some(linux) = kernels.linux(*contender) {
+            if let Kernel::Linux(linux) = kernels.of(*contender) {
                 symbols.add_module(linux, output).context("cannot name the module's code")?;
             }
             let mut culprits = Culprits::new(*contender, *cpus);
@@ -82,7 +82,7 @@ pub fn count(selection: &Selection) -> Result<(Outcome, Vec<Table>)> {
 
 fn runs<'a>(selection: &'a Selection, kernels: &Kernels) -> Result<Vec<Run<'a>>> {
     let mut runs = Vec::new();
-    for &contender in &kernels.contenders {
+    for contender in kernels.contenders() {
         let tick = if contender.in_linux().is_some() { LINUX_TICK } else { OUR_TICK };
         let tick = symbols(kernels, contender)?.addresses(tick)?;
         for &cpus in &selection.cpu_counts {
@@ -95,5 +95,8 @@ fn runs<'a>(selection: &'a Selection, kernels: &Kernels) -> Result<Vec<Run<'a>>>
 }
 
 fn symbols(kernels: &Kernels, contender: Contender) -> Result<Symbols> {
-    kernels.linux(contender).map_or_else(Symbols::of_our_kernel, Symbols::of_linux)
+    match kernels.of(contender) {
+        Kernel::Ours(ours) => Symbols::of_our_kernel(ours),
+        Kernel::Linux(linux) => Symbols::of_linux(linux),
+    }
 }

@@ -6,10 +6,9 @@ use std::fs;
 use addr2line::Loader;
 use anyhow::{Context, Result, anyhow};
 use object::{Object, ObjectSymbol, SymbolKind};
-use slub_tools::freestanding::Variant;
 
 use crate::bench::linux::Linux;
-use crate::kernel;
+use crate::bench::our_kernel::OurKernel;
 
 /// The function of Linux's module whose address the module prints, after its name.
 const ANCHOR: &str = "barrier_wait";
@@ -24,10 +23,10 @@ pub struct Symbols {
 }
 
 impl Symbols {
-    pub fn of_our_kernel() -> Result<Self> {
-        let image = kernel::build_without_frame_pointers(Variant::Plain)?;
-        let loader = Loader::new(&image).map_err(|why| anyhow!("{}: {why}", image.display()))?;
-        let (elf, mut functions) = (fs::read(&image)?, BTreeMap::new());
+    pub fn of_our_kernel(kernel: &OurKernel) -> Result<Self> {
+        let image = kernel.image();
+        let loader = Loader::new(image).map_err(|why| anyhow!("{}: {why}", image.display()))?;
+        let (elf, mut functions) = (fs::read(image)?, BTreeMap::new());
         for symbol in object::File::parse(&*elf)?.symbols().filter(is_function) {
             let name = addr2line::demangle_auto(symbol.name()?.into(), None);
             functions.insert(symbol.address(), short(&name));
