@@ -18,7 +18,7 @@ pub const TEN_TIMES: &str = "-x10";
 /// Starts the name of a load of system calls, which only Linux can run: see `linux/bench/init.c`.
 pub const WHOLE_SYSTEM: &str = "system-";
 
-/// A mean is given with these workloads and without. On one node the first repeats
+/// Means and verdicts are given with these workloads and without. On one node the first repeats
 /// `producer-consumer`, and the second measures a kernel's RCU along with its allocator.
 pub const BEYOND_CORE: [&str; 2] = ["completion", "rcu-churn"];
 

@@ -219,6 +219,20 @@ pub const TARGETS: &[Target] = &[
     },
     Target {
         quantity: Quantity::NativeTime,
+        text: "slub / best no_std peer at 1 thread",
+        scope: Scope::Mean,
+        bound: Bound::AtMost(1.0),
+        findings: |figure| find(figure, Ratio::TO_NO_STD_PEERS, &[1], any),
+    },
+    Target {
+        quantity: Quantity::NativeTime,
+        text: "slub / best no_std with slab and slob at 1 thread",
+        scope: Scope::Mean,
+        bound: Bound::AtMost(1.0),
+        findings: |figure| find(figure, Ratio::TO_ALL_NO_STD, &[1], any),
+    },
+    Target {
+        quantity: Quantity::NativeTime,
         text: "slub / best no_std peer at 2 threads",
         scope: Scope::Each,
         bound: Bound::Below(1.0),

@@ -71,16 +71,14 @@ fn line(text: String, target: &Target, findings: &[Finding]) -> Vec<String> {
     vec![text, target.bound.to_string(), result, verdict.into()]
 }
 
-/// A mean is judged over all the workloads that ran, and again over the core ones.
+/// A target is judged over all the workloads that ran, and again over the core ones if that changes
+/// its result.
 fn lines(target: &Target, figure: &Figure) -> Vec<Vec<String>> {
     let mut findings = (target.findings)(figure);
-    let (mut lines, all) = (vec![line(target.text.into(), target, &findings)], findings.len());
+    let all = line(target.text.into(), target, &findings);
     findings.retain(|finding| catalog::is_core(&finding.workload));
-    if target.scope == Scope::Mean && (1..all).contains(&findings.len()) {
-        let text = format!("the same, without {}", BEYOND_CORE.join(", "));
-        lines.push(line(text, target, &findings));
-    }
-    lines
+    let core = line(format!("the same, without {}", BEYOND_CORE.join(", ")), target, &findings);
+    if findings.is_empty() || core[1..] == all[1..] { vec![all] } else { vec![all, core] }
 }
 
 /// The verdicts on the targets that `figures` bear on.
@@ -126,6 +124,7 @@ mod tests {
             [
                 "slub / linux on pair-call | 0.42 or less | worst 0.42 (pair-call, 1 CPU) | met",
                 "slub / linux on every other workload | 0.70 or less | worst 0.90 (rcu-churn, 1 CPU) | MISSED",
+                "the same, without completion, rcu-churn | 0.70 or less | worst 0.84 (larson, 1 CPU) | MISSED",
                 "slub / linux on all workloads | 0.43 or less | geometric mean 0.51 | MISSED",
                 "the same, without completion, rcu-churn | 0.43 or less | geometric mean 0.42 | met",
             ]

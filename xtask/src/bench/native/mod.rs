@@ -15,7 +15,7 @@ use lab::bench::{Effort, Metric, NativeRequest, Workload};
 use self::process::Process;
 use self::turns::Turns;
 use super::catalog::Case;
-use super::contender::Contender;
+use super::contender::Contender::{self, Mimalloc, Sheaves, Slub};
 use super::figure::{Figure, Outcome, Quantity};
 use super::progress::Progress;
 use super::selection::{Selection, in_turn};
@@ -90,14 +90,15 @@ struct Pass<'a> {
 impl Pass<'_> {
     fn measure(&self, method: &Method, figure: &mut Figure) -> Result<()> {
         let Self { selection, case, threads, .. } = *self;
-        // Unasked, latency and memory are measured again only on traces, where they have targets.
-        let is_repeated =
-            method.metric == Metric::Time || case.is_recorded() || !selection.is_usual();
-        if self.number > 0 && !is_repeated {
-            return Ok(());
-        }
+        // Unasked, latency and memory are measured again only where a target needs an interval.
+        let is_due = |contender| {
+            let has_target = case.is_recorded() && matches!(contender, Slub | Sheaves | Mimalloc);
+            self.number == 0 || method.metric == Metric::Time || has_target || !selection.is_usual()
+        };
         let runs = |&c: &Contender| {
-            !selection.is_too_slow(c, case, threads) && can_run(c, &self.workload, method.metric)
+            is_due(c)
+                && !selection.is_too_slow(c, case, threads)
+                && can_run(c, &self.workload, method.metric)
         };
         let contenders: Vec<_> = in_turn(&selection.contenders, self.number).filter(runs).collect();
         for group in contenders.chunks(processes_that_fit(case.memory(threads))) {
