@@ -55,9 +55,4 @@ unsafe extern "C" {
     pub fn qemu_plugin_get_hwaddr(access: AccessInfo, address: u64) -> Handle;
     pub fn qemu_plugin_hwaddr_is_io(place: Handle) -> bool;
     pub fn qemu_plugin_hwaddr_phys_addr(place: Handle) -> u64;
-
-    // The interface for plugins cannot end a CPU's turn. QEMU exports these two for its modules, as
-    // distributions build it. A QEMU without them refuses the plugin, and names the symbol.
-    pub fn qemu_get_cpu(index: c_int) -> Handle;
-    pub fn cpu_exit(cpu: Handle);
 }

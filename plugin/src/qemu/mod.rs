@@ -1,6 +1,7 @@
 //! The entry points that QEMU calls. They pass what the guest does to a [`Watcher`].
 
 mod abi;
+mod cpus;
 
 use std::cell::RefCell;
 use std::ffi::{CStr, c_char, c_int, c_uint};
@@ -11,6 +12,7 @@ use std::{mem, slice};
 
 use crate::{Access, Event, Mark, Settings, Watcher, is_wide_exchange};
 use abi::{AccessInfo, Handle};
+use cpus::Cpus;
 
 /// A callback is told its event by the place in this list.
 const EVENTS: [Event; 9] = [
@@ -36,7 +38,10 @@ static PLUGIN: OnceLock<Plugin> = OnceLock::new();
 
 thread_local! {
     /// One thread runs every CPU.
-    static WATCHER: RefCell<Watcher> = RefCell::new(Watcher::new(plugin().settings.cpus));
+    static GUEST: RefCell<(Cpus, Watcher)> = {
+        let count = plugin().settings.cpus;
+        RefCell::new((Cpus::new(count), Watcher::new(count)))
+    };
 }
 
 fn plugin() -> &'static Plugin {
@@ -60,6 +65,7 @@ unsafe extern "C" fn install(
     let argument = |index| unsafe { CStr::from_ptr(*arguments.add(index)) };
     let arguments = (0..count as usize).map(|index| argument(index).to_string_lossy().into());
     let plugin = Settings::parse(&Vec::from_iter(arguments)).and_then(|settings| {
+        Cpus::variable().ok_or("this QEMU does not export current_cpu")?;
         let out = File::create(&settings.out)
             .map_err(|why| format!("cannot write {}: {why}", settings.out.display()))?;
         // SAFETY: the caller says that `info` is valid.
@@ -130,8 +136,10 @@ unsafe fn bytes(instruction: Handle) -> Vec<u8> {
     }
 }
 
-extern "C" fn ran(cpu: c_uint, event: usize) {
-    if let Some(round) = WATCHER.with_borrow_mut(|it| it.event(cpu as usize, EVENTS[event])) {
+extern "C" fn ran(_: c_uint, event: usize) {
+    let round =
+        GUEST.with_borrow_mut(|(cpus, watcher)| watcher.event(cpus.running(), EVENTS[event]));
+    if let Some(round) = round {
         let line = format!("{round}\n");
         (&plugin().out).write_all(line.as_bytes()).expect("cannot write the plugin's output");
     }
@@ -149,22 +157,20 @@ unsafe extern "C" fn exchanged(cpu: c_uint, info: AccessInfo, address: u64, inst
 }
 
 /// # Safety
-/// `cpu` is running, and has just made the access that `info` and `address` describe.
-unsafe extern "C" fn accessed(cpu: c_uint, info: AccessInfo, address: u64, instruction: u64) {
-    let access = Access {
-        cpu: cpu as usize,
-        address,
-        bytes: 1 << abi::qemu_plugin_mem_size_shift(info),
-        writer: abi::qemu_plugin_mem_is_store(info).then_some(instruction),
-    };
+/// The running CPU has just made the access that `info` and `address` describe.
+unsafe extern "C" fn accessed(_: c_uint, info: AccessInfo, address: u64, instruction: u64) {
+    let bytes = 1 << abi::qemu_plugin_mem_size_shift(info);
+    let writer = abi::qemu_plugin_mem_is_store(info).then_some(instruction);
     // SAFETY: the access is the current one, and its place is valid until this callback returns.
     let physical = || unsafe {
         let place = abi::qemu_plugin_get_hwaddr(info, address);
         let is_ram = !place.is_null() && !abi::qemu_plugin_hwaddr_is_io(place);
         is_ram.then(|| abi::qemu_plugin_hwaddr_phys_addr(place))
     };
-    if WATCHER.with_borrow_mut(|watcher| watcher.access(access, physical)) {
-        // SAFETY: a running CPU exists. The call only sets flags, which the next block reads.
-        unsafe { abi::cpu_exit(abi::qemu_get_cpu(cpu as c_int)) }
-    }
+    GUEST.with_borrow_mut(|(cpus, watcher)| {
+        let cpu = cpus.running();
+        if watcher.access(Access { cpu, address, bytes, writer }, physical) {
+            cpus.end_turn(cpu);
+        }
+    });
 }

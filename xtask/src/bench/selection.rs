@@ -108,8 +108,9 @@ impl Selection {
     /// Whether a measurement is skipped, because it takes minutes and the user did not name it.
     pub fn is_too_slow(&self, contender: Contender, case: &Case, cpus: usize) -> bool {
         // `slob` walks its whole free list for each call.
-        let is_holed = case.leaves_many_holes()
-            || self.mode == Mode::Sharing && cpus > 2 && frees_in_no_order(case);
+        // CPUs that take short turns leave holes between each other's objects, too.
+        let most_cpus = if case.name.starts_with("larson") { 2 } else { 8 };
+        let is_holed = case.leaves_many_holes() || self.mode == Mode::Sharing && cpus > most_cpus;
         if contender == Contender::Slob && is_holed {
             return !(self.named_workloads && self.named_allocators);
         }
@@ -120,10 +121,6 @@ impl Selection {
             || spins_on_locks && cpus > 2 * self.host_cores;
         matches!(self.mode, Mode::Icount | Mode::Qemu) && self.is_usual() && stalls
     }
-}
-
-fn frees_in_no_order(case: &Case) -> bool {
-    case.is_recorded() || case.name.starts_with("larson")
 }
 
 fn machine(cpus: usize, nodes: Option<u8>, memoryless: &[usize]) -> Machine {
@@ -200,6 +197,15 @@ mod tests {
         assert_eq!(Mode::Native.cpu_counts(1), [1]);
         assert_eq!(Mode::Native.cpu_counts(12), [1, 2, 4, 8]);
         assert_eq!(Mode::Native.cpu_counts(192).last(), Some(&64));
+    }
+
+    #[test]
+    fn slob_shares_lines_on_few_cpus_unless_it_is_named() {
+        let usual = select("--mode sharing");
+        assert_eq!(skipped(&usual, Slob, 8), ["larson", "trace-files"]);
+        assert!(usual.cases_for(Slob, 32).is_empty() && skipped(&usual, Linux, 64).is_empty());
+        let named = select("--mode sharing --allocator slob --workload pair");
+        assert!(skipped(&named, Slob, 64).is_empty());
     }
 
     #[test]

@@ -24,7 +24,7 @@ use culprits::Culprits;
 use plugin::Plugin;
 use symbols::Symbols;
 
-/// A guest's time is its count of instructions, so another sample would tell little more.
+/// One round of each workload. Our counts repeat exactly, and Linux's nearly.
 const EFFORT: Effort = Effort { samples: 1, ticks: 0 };
 
 /// The functions that a timer's tick runs. They share lines whatever the allocator, and the more
