@@ -39,8 +39,9 @@ fn the_harness_is_left_out_and_a_remote_free_is_not() {
 
 /// The ring's slots take a write for each object, as many as any instruction of the allocator makes.
 #[test]
-fn a_mailbox_is_left_out_and_the_object_that_goes_through_it_is_not() {
+fn the_ring_that_hands_objects_over_is_left_out() {
     let (run, _) = bench("--mode sharing --allocator slub --workload producer-consumer -smp 2");
     let report = run.success();
-    assert!(report.contains("`workloads::touch in ") && !report.contains("Slot::put"), "{report}");
+    let (_, writers) = report.split_once("The functions that write most").expect(&report);
+    assert!(writers.contains("| producer-consumer ") && !writers.contains("Slot::put"), "{report}");
 }
