@@ -113,7 +113,7 @@ impl Quantity {
 #[derive(Debug)]
 pub struct Figure {
     pub quantity: Quantity,
-    /// The NUMA nodes of the machine.
+    /// The machine's nodes that have memory. With only one, every CPU uses the same.
     pub nodes: usize,
     pub rows: Vec<Row>,
 }

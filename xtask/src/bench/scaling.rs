@@ -21,8 +21,10 @@ const COUNTERS: [(Quantity, Counter); 2] = [
 
 pub fn count(selection: &Selection) -> Result<Outcome> {
     let Selection { cases, contenders, cpu_counts, .. } = selection;
-    let mut figures =
-        COUNTERS.map(|(quantity, _)| Figure { nodes: selection.nodes, ..Figure::new(quantity) });
+    let mut figures = COUNTERS.map(|(quantity, _)| Figure {
+        nodes: nodes_with_memory(selection),
+        ..Figure::new(quantity)
+    });
     let mut progress = Progress::new(cpu_counts.len() * cases.len());
     for (cpus, case) in
         cpu_counts.iter().flat_map(|&cpus| cases.iter().map(move |case| (cpus, case)))
@@ -47,9 +49,13 @@ pub fn count(selection: &Selection) -> Result<Outcome> {
     Ok(Outcome { setting: format!("On a simulated machine{nodes}."), figures: figures.into() })
 }
 
+fn nodes_with_memory(selection: &Selection) -> usize {
+    (0..selection.nodes).filter(|node| !selection.memoryless.contains(node)).count()
+}
+
 /// Measures on a new heap, with a clock that ticks whenever `counter` does.
 fn samples(
-    Selection { nodes, memoryless, .. }: &Selection,
+    selection: &Selection,
     case: &Case,
     contender: Contender,
     cpus: usize,
@@ -62,7 +68,7 @@ fn samples(
     };
     // A CPU's stock of pages depends on the memory for each CPU, which must therefore stay the same.
     let bytes = (cpus * case.memory(1)) << 20;
-    let sharers = (0..*nodes).filter(|node| !memoryless.contains(node)).count();
+    let (Selection { nodes, memoryless, .. }, sharers) = (selection, nodes_with_memory(selection));
     let builder = HeapBuilder::new(cpus, *nodes).node_bytes(bytes / sharers).options(options);
     let builder =
         memoryless.iter().copied().map(NodeId::new).fold(builder, HeapBuilder::memoryless);
