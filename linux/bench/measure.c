@@ -6,6 +6,7 @@
  * workload: kind, number of caches, their sizes, number of words, the words
  */
 #include <linux/completion.h>
+#include <linux/delay.h>
 #include <linux/io.h>
 #include <linux/kernel_read_file.h>
 #include <linux/kthread.h>
@@ -22,6 +23,7 @@
 #define HAS_INPUT 1
 #define ALIGNMENT 8
 #define WARM_ROUNDS 2
+#define SETTLING_SECONDS 2
 
 /* What the plugin of --mode sharing is told, as in lab/src/bench/mark.rs. */
 enum mark { PREPARING, PREPARED, BEGIN, END };
@@ -199,6 +201,9 @@ static int __init bench_init(void)
 	job.ticks = plan[1];
 	job.times = kcalloc(job.samples, sizeof(*job.times), GFP_KERNEL);
 	must(job.times);
+	/* For a while after boot, Linux is still starting workers. Their writes would count as shared. */
+	if (!job.ticks && num_online_cpus() > 1)
+		ssleep(SETTLING_SECONDS);
 	for (job.index = 0; job.index < plan[2]; job.index++) {
 		wait_at_gate();
 		next = measure(next);
