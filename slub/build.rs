@@ -2,6 +2,7 @@
 //!
 //! - `slub_compact`: for size or for debugging. Nothing is then forced inline, which would add to the
 //!   code, and without optimisation would add the stack frames together.
+//! - `slub_for_size`: for size. Pages then go back to their zone one by one, which is less code.
 //! - `slub_old_rustc`: by a compiler before 1.95, which may lack jumps out of `asm!` and `cold_path`.
 //!   The fast paths then take a few more instructions.
 
@@ -21,6 +22,9 @@ fn main() {
     let is_for_speed = env::var("OPT_LEVEL").is_ok_and(|level| ["1", "2", "3"].contains(&&*level));
     if !is_for_speed || env::var_os("CARGO_CFG_DEBUG_ASSERTIONS").is_some() {
         println!("cargo::rustc-cfg=slub_compact");
+    }
+    if env::var("OPT_LEVEL").is_ok_and(|level| ["s", "z"].contains(&&*level)) {
+        println!("cargo::rustc-cfg=slub_for_size");
     }
     if minor_version().is_none_or(|minor| minor < 95) {
         println!("cargo::rustc-cfg=slub_old_rustc");

@@ -6,8 +6,8 @@ use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use lab::rng::Rng;
 use slub::{Context, CpuId, CpuPair, GracePeriods, NodeId, PairValue, Platform, TaskId};
-use smp::interrupts;
 use smp::{Cpu, Node, topology};
+use smp::{interrupts, local_lock};
 use x86_64::instructions::random::RdRand;
 
 use crate::kernel::Kernel;
@@ -15,8 +15,8 @@ use crate::memory::VMALLOC;
 use crate::rcu::Rcu;
 use crate::sched;
 
-// SAFETY: only an interrupt preempts or moves a thread, the heap is not used from an exception, the
-// topology is fixed before a heap starts, and `smp` lays out GS as `slub::x86_64` requires.
+// SAFETY: only a tick preempts or moves a thread, and not under the local lock. The heap is not used from
+// an exception, the topology is fixed before a heap starts, and `smp` lays out GS as `slub::x86_64` requires.
 unsafe impl Platform for Kernel {
     /// Whether interrupts were on.
     type InterruptState = bool;
@@ -43,6 +43,18 @@ unsafe impl Platform for Kernel {
         if were_on {
             interrupts::enable();
         }
+    }
+
+    /// The state means nothing here.
+    #[inline(always)]
+    fn local_trylock(&self) -> Option<bool> {
+        local_lock::try_lock().then_some(false)
+    }
+
+    #[inline(always)]
+    unsafe fn local_unlock(&self, _: bool) {
+        // SAFETY: the caller has it from `local_trylock`.
+        unsafe { local_lock::unlock() };
     }
 
     fn run_on(&self, cpu: CpuId, work: &(dyn Fn() + Sync)) {

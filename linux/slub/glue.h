@@ -40,6 +40,9 @@ static inline struct page *page_at(const void *address)
 	return (struct page *)slub_linux_page_bias + ((unsigned long)address >> PAGE_SHIFT);
 }
 
+/* src/platform.rs keeps its local lock in preempt_count. */
+static_assert(offsetof(struct pcpu_hot, preempt_count) == 8 && PREEMPT_MASK == 0xff);
+
 /* src/gfp.rs knows these bits. It carries those from the fifth to the 26th. */
 #define CARRIED_SHIFT 5
 static_assert(___GFP_ZERO == BIT(8) && ___GFP_DIRECT_RECLAIM == BIT(10) && ___GFP_THISNODE == BIT(21));

@@ -10,7 +10,7 @@ use core::mem::offset_of;
 use core::ops::Index;
 use core::ptr;
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
-use core::sync::atomic::{AtomicU64, AtomicUsize};
+use core::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
 use crossbeam_utils::CachePadded;
 use static_assertions::const_assert_eq;
@@ -135,13 +135,19 @@ impl<T> Index<Cpu> for PerCpu<T> {
 struct GsPage {
     base: AtomicUsize,
     index: AtomicUsize,
+    /// See [`local_lock`](crate::local_lock).
+    local_lock: AtomicU32,
 }
+
+/// Where the word of the local lock lies behind GS.
+pub(crate) const LOCAL_LOCK: usize = offset_of!(GsPage, local_lock);
 
 const_assert_eq!(size_of::<GsPage>(), 4096);
 const_assert_eq!(offset_of!(GsPage, base), 0);
 
-static GS_PAGES: [GsPage; Cpu::LIMIT] =
-    [const { GsPage { base: AtomicUsize::new(0), index: AtomicUsize::new(0) } }; Cpu::LIMIT];
+static GS_PAGES: [GsPage; Cpu::LIMIT] = [const {
+    GsPage { base: AtomicUsize::new(0), index: AtomicUsize::new(0), local_lock: AtomicU32::new(0) }
+}; Cpu::LIMIT];
 
 /// Points GS at the page of `cpu`.
 ///

@@ -14,6 +14,7 @@ mod call;
 pub mod clock;
 mod cpu;
 pub mod interrupts;
+pub mod local_lock;
 mod lock;
 mod startup;
 pub mod timer;

@@ -4,7 +4,7 @@ use std::ptr::NonNull;
 use std::{iter, thread};
 
 use lab::host::HostHeap;
-use slub::{CacheFlags, CacheSpec, CreateError, Gfp, Heap, OneCpu, RcuHead, Region};
+use slub::{CacheFlags, CacheSpec, CpuId, CreateError, Gfp, Heap, OneCpu, RcuHead, Region};
 
 use crate::support::{Hoard, MIB, heap_of, leaves_nothing};
 
@@ -68,6 +68,38 @@ fn kfree_rcu_leaves_an_object_whole_until_readers_have_gone() {
             assert_eq!(routes.map(|route| unsafe { route.read() }), [[7; 100]; 2]);
         });
         cache.destroy().unwrap();
+    });
+}
+
+#[test]
+fn a_cpu_reaps_its_own_objects_and_slabs_and_any_cpu_reaps_all() {
+    let heap = heap_of(2 * MIB);
+    leaves_nothing(&heap, || {
+        let cache =
+            heap.create_cache(CacheSpec::of::<Route>("route").flags(CacheFlags::NO_MERGE)).unwrap();
+        let defer =
+            |count| (0..count).for_each(|_| _ = retire(&heap, cache.alloc(Gfp::KERNEL).unwrap()));
+        heap.platform().reading(|| {
+            defer(100);
+            heap.platform().on(CpuId::new(1), || defer(70));
+            heap.reap_this_cpu();
+            assert_eq!(cache.live_objects(), 170);
+        });
+        heap.reap_this_cpu();
+        assert_eq!(cache.live_objects(), 70);
+        heap.reap();
+        assert_eq!(cache.live_objects(), 0);
+
+        let typesafe = heap.create_cache(TYPESAFE).unwrap();
+        heap.platform().reading(|| {
+            // SAFETY: the object is new, and not used again.
+            unsafe { typesafe.free(typesafe.alloc(Gfp::KERNEL).unwrap()) };
+            typesafe.shrink();
+            heap.reap_this_cpu();
+            assert_eq!(typesafe.usage().slabs, 1);
+        });
+        heap.reap_this_cpu();
+        assert_eq!(typesafe.usage().slabs, 0);
     });
 }
 

@@ -83,6 +83,13 @@ unsafe impl<const SHIFT: u32, const LINE: usize> Platform for Flawed<SHIFT, LINE
 
     unsafe fn restore_interrupts(&self, masked: bool) {
         self.masked.set(self.pick(Breach::Nests, false, self.pick(Breach::Restores, true, masked)));
+        if self.flaw == Some(Breach::LocalLock) {
+            self.interrupt();
+        }
+    }
+
+    fn local_trylock(&self) -> Option<bool> {
+        Some(self.masked.replace(self.pick(Breach::LocalLock, self.masked.get(), true)))
     }
 
     fn run_on(&self, cpu: CpuId, work: &(dyn Fn() + Sync)) {
@@ -164,7 +171,7 @@ fn each_flaw_is_named() {
     use Breach::*;
     let shape = [CpuCount, TestTooSmall, NodeCount, NodeOf, Distance, CpuNumber, CpuBase];
     let calls = [RunsOnce, RunsThere, Waits, Swaps, SwapsAtomically, Clock, Entropy];
-    let flaws = shape.into_iter().chain(calls).chain([Masks, Nests, Stays]);
+    let flaws = shape.into_iter().chain(calls).chain([Masks, Nests, Stays, LocalLock]);
     for flaw in flaws.map(Some).chain([None]) {
         assert_eq!([true, false].map(|knows| <Flawed>::verdict(flaw, knows)), [flaw; 2]);
     }

@@ -21,7 +21,9 @@ fn any_free_run_is_served_and_is_the_largest_free_block() {
         // Single pages fill the reserve again, and the run lies somewhere above them.
         let mut index = 0;
         pages.retain(|_| (index += 1, index > 200 || index % 2 == 0).1);
-        let start = (300 + rng.below(500)) | 1;
+        let start = 300 + rng.below(500);
+        // On an odd page, two pages are no block, and so cannot become a slab.
+        let start = start + 1 - pages[start].as_ptr().addr() / PAGE % 2;
         let address = pages.drain(start..start + len).next().unwrap().as_ptr().addr();
         heap.reclaim();
         assert_eq!(heap.memory().largest_free, len);
@@ -35,6 +37,25 @@ fn any_free_run_is_served_and_is_the_largest_free_block() {
         assert_sound(heap);
     }
     assert_eq!(used(heap), before);
+}
+
+#[test]
+fn neighbours_that_a_cpu_gives_back_together_merge_whatever_their_order() {
+    let heap = heap_of(24 * MIB, "");
+    heap.reclaim();
+    let before = (used(heap), heap.memory().largest_free);
+    let orders: [fn(usize) -> usize; 4] = [|at| at, |at| !at, |at| at ^ 5, usize::reverse_bits];
+    for (order, rank) in
+        (0..4).filter_map(Order::new).flat_map(|order| orders.map(|it| (order, it)))
+    {
+        let take = |_| PageBlock::uninit(heap, order, Gfp::KERNEL, None).unwrap();
+        let mut blocks = Vec::from_iter((0..2000 >> order.get()).map(take));
+        blocks.sort_by_key(|block| rank(block.as_ptr().addr() / (PAGE << order.get())));
+        drop(blocks);
+        assert_sound(heap);
+        heap.reclaim();
+        assert_eq!((used(heap), heap.memory().largest_free), before);
+    }
 }
 
 #[test]

@@ -35,17 +35,84 @@ fn one_cpu_s_frees_feed_another_s_allocations_through_the_barn() {
 }
 
 #[test]
-fn another_node_s_objects_go_past_the_sheaves() {
+fn another_node_s_objects_wait_in_the_outbound_sheaf() {
     let heap = heap_with(Observer::new(), 2, 2, 4, "");
     let cache = heap.create_cache(unmerged(64).sheaves(8)).unwrap();
-    let objects =
+    let [local, foreign] =
         [cache.alloc(Gfp::KERNEL).unwrap(), cache.alloc_node(Gfp::KERNEL, NodeId::new(1)).unwrap()];
+    kfree_all(&heap, [local, foreign]);
+    let outbound = cache.cpus().next().unwrap().outbound_sheaf().unwrap();
+    assert!(outbound.objects().eq([foreign.addr().get()]));
+    assert_eq!(cache.object_state(foreign.addr().get()), Some(ObjectState::InSheaf(CpuId::new(0))));
+    assert_eq!(cache.live_objects(), 0);
+    heap.check().unwrap();
+    let again = [(); 100].map(|()| cache.alloc(Gfp::KERNEL).unwrap());
+    assert!(again[0] == local && !again.contains(&foreign));
+    kfree_all(&heap, again);
+}
+
+#[test]
+fn another_node_s_frees_go_home_at_one_lock_for_each_sheaf() {
+    let heap = heap_with(Observer::new(), 2, 2, 4, "");
+    let cache = heap.create_cache(unmerged(64).sheaves(32)).unwrap();
+    let round = || {
+        let objects = [(); 128].map(|()| cache.alloc(Gfp::KERNEL).unwrap());
+        heap.platform().on(CpuId::new(1), || kfree_all(&heap, objects));
+    };
+    (0..3).for_each(|_| round());
+    let (refilled, locks) = (cache.stat(Stat::SheafRefill), heap.hooks().locked_instructions());
+    (0..100).for_each(|_| round());
+    assert_eq!((cache.stat(Stat::SheafRefill), cache.stat(Stat::FreeSlowpath)), (refilled, 0));
+    assert_eq!(heap.hooks().locked_instructions() - locks, 2 * 100 * 128 / 32);
+}
+
+#[test]
+fn objects_of_several_nodes_each_reach_their_own_barn() {
+    let heap = heap_with(Observer::new(), 4, 4, 4, "");
+    let cache = heap.create_cache(unmerged(64).sheaves(8)).unwrap();
+    let from = |turn: usize| cache.alloc_node(Gfp::KERNEL, NodeId::new(1 + turn % 3)).unwrap();
+    kfree_all(&heap, Vec::from_iter((0..60).map(from)));
+    for node in cache.nodes() {
+        let objects = Vec::from_iter(node.barn().flat_map(|sheaf| sheaf.objects()));
+        assert!(objects.iter().all(|&object| cache.slab_at(object).unwrap().node() == node.id()));
+        assert_eq!(objects.len() >= 12, node.id().index() > 0, "{objects:?}");
+    }
+    heap.check().unwrap();
+    cache.shrink();
+    assert_eq!(cache.usage().slabs, 0);
+}
+
+#[test]
+fn a_slab_that_fits_a_sheaf_comes_and_goes_without_a_free_list() {
+    let heap = heap("slab_sheaves");
+    let cache = heap.create_cache(unmerged(4096)).unwrap();
+    cache.set_min_partial(0);
+    let objects = [(); 200].map(|()| cache.alloc(Gfp::KERNEL).unwrap());
+    assert_eq!(cache.stat(Stat::AllocSlab), 200 / cache.layout().objects);
     kfree_all(&heap, objects);
-    let states = objects.map(|object| cache.object_state(object.addr().get()).unwrap());
-    assert_eq!(
-        states,
-        [ObjectState::InSheaf(CpuId::new(0)), ObjectState::OnCpuList(CpuId::new(0))]
-    );
+    assert!(cache.stat(Stat::FreeSlab) >= 15);
+    let by_list = [Stat::AllocFastpath, Stat::FreeFastpath, Stat::FreeSlowpath];
+    assert_eq!(by_list.map(|stat| cache.stat(stat)), [0; 3]);
+    heap.check().unwrap();
+}
+
+#[test]
+fn one_call_touches_few_slabs_however_scattered_the_frees_are() {
+    let heap = heap("");
+    let cache = heap.create_cache(unmerged(64).sheaves(62)).unwrap();
+    let objects = Vec::from_iter((0..6400).map(|_| cache.alloc(Gfp::KERNEL).unwrap()));
+    let steps = || cache.stat(Stat::FreeSlowpath) + cache.stat(Stat::AllocSlowpath);
+    let (mut before, mut most) = (steps(), 0);
+    let mut note = || most = most.max(steps() - std::mem::replace(&mut before, steps()));
+    let (mut freed, mut kept) = (Vec::new(), Vec::new());
+    for place in 0..64 {
+        let of_each_slab = objects.iter().skip(place).step_by(64);
+        if place < 12 { &mut freed } else { &mut kept }.extend(of_each_slab.copied());
+    }
+    freed.iter().for_each(|&object| _ = (kfree_all(&heap, [object]), note()));
+    kept.extend(freed.iter().map(|_| (cache.alloc(Gfp::KERNEL).unwrap(), note()).0));
+    assert_eq!(most, 8);
+    kfree_all(&heap, kept);
 }
 
 #[test]

@@ -27,8 +27,7 @@ fn sections(allocator: &str, flags: &[&str]) -> BTreeMap<String, Vec<String>> {
     let output = run(&[flags, &["--allocator", allocator]].concat(), SCRIPT).success();
     let section = |text: &str| {
         let mut lines = text.lines().map(str::to_owned);
-        // That cache holds each allocator's own records of nodes.
-        Some((lines.next()?, lines.filter(|line| !line.starts_with("kmem_cache_node")).collect()))
+        Some((lines.next()?, lines.collect()))
     };
     format!("\n{output}").split("\n= ").filter_map(section).collect()
 }

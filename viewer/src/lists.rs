@@ -47,6 +47,7 @@ pub enum Cell {
     /// The objects of a sheaf, packed.
     Main(CacheNo, CpuId),
     Spare(CacheNo, CpuId),
+    Outbound(CacheNo, CpuId),
     /// The front of the node's partial list.
     NodePartial(CacheNo, NodeId),
     /// The objects in the barn, and how many each of its sheaves has.
@@ -77,6 +78,7 @@ impl fmt::Display for Cell {
             Self::CpuPartial(cache, cpu) => write!(f, "cpuPartial {} {cpu}", cache.0),
             Self::Main(cache, cpu) => write!(f, "main {} {cpu}", cache.0),
             Self::Spare(cache, cpu) => write!(f, "spare {} {cpu}", cache.0),
+            Self::Outbound(cache, cpu) => write!(f, "outbound {} {cpu}", cache.0),
             Self::NodePartial(cache, node) => write!(f, "nodePartial {} {node}", cache.0),
             Self::Barn(cache, node) => write!(f, "barn {} {node}", cache.0),
             Self::BarnSheaves(cache, node) => write!(f, "barnSheaves {} {node}", cache.0),

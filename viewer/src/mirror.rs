@@ -178,6 +178,12 @@ impl<'h> Mirror<'h> {
             let [main, spare] = cpu.sheaves();
             self.set_objects(Cell::Main(cache, id), cache, view, main.into_iter());
             self.set_objects(Cell::Spare(cache, id), cache, view, spare.into_iter());
+            self.set_objects(
+                Cell::Outbound(cache, id),
+                cache,
+                view,
+                cpu.outbound_sheaf().into_iter(),
+            );
         }
     }
 

@@ -40,7 +40,7 @@ extern "C" fn interrupt(number: u8) {
 /// The benchmark finds this by its name, to leave it out of a count of shared writes.
 #[inline(never)]
 fn reap_on_tick() {
-    HEAP.reap();
+    HEAP.reap_this_cpu();
 }
 
 /// The top of the stack, as `exception_entry` leaves it.

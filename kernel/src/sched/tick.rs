@@ -13,6 +13,9 @@ use super::{Affinity, SwitchReason, current, queue, switch_out};
 /// place.
 const TICKS_PER_MIGRATION: u64 = 3;
 
+/// A tick that finds the local lock held tries again so much later. That spares each unlock a test.
+const RETRY: Duration = Duration::from_micros(50);
+
 type Callback<'a> = &'a (dyn Fn() + Sync);
 
 static SLICE_NANOS: AtomicU64 = AtomicU64::new(1_000_000);
@@ -60,6 +63,9 @@ pub fn tick() {
     // SAFETY: `with_ticks` waits for every tick that may have seen its callback.
     if let Some(callback) = unsafe { CALLBACK.load(Acquire).as_ref() } {
         callback();
+    }
+    if smp::local_lock::is_held() {
+        return smp::timer::arm(RETRY);
     }
     let counts = COUNTS.local();
     let is_time_to_move = counts.ticks.fetch_add(1, Relaxed).is_multiple_of(TICKS_PER_MIGRATION);

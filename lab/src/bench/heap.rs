@@ -81,7 +81,7 @@ impl<P: Platform, H: Hooks> Rcu for &Heap<P, H> {
     }
 
     fn reap(&self) {
-        Heap::reap(self);
+        Heap::reap_this_cpu(self);
     }
 
     fn rcu_barrier(&self) {

@@ -99,6 +99,7 @@ pub(crate) fn lists(cache: &CacheView<'_, impl Platform, impl Hooks>) -> Vec<Str
         let id = cpu.id();
         let sheaves = cpu.sheaves().into_iter().flatten().map(sheaf).collect();
         lines.extend(unless_empty(format!("cpu{id} sheaves"), sheaves));
+        lines.extend(cpu.outbound_sheaf().map(|it| format!("cpu{id} outbound{}", sheaf(it))));
         lines.extend(cpu.slab().map(|active| {
             format!("cpu{id} freelist {} slab{}", free_list(cpu.free_list()), slab(active))
         }));

@@ -38,6 +38,11 @@ pub struct Block {
 unsafe extern "C" {
     /// In each CPU's per-CPU area, that CPU's `GS` base.
     pub static this_cpu_off: usize;
+    /// The per-CPU structure that has `preempt_count`.
+    pub static pcpu_hot: u8;
+    #[cfg(feature = "preemption")]
+    #[cfg_attr(feature = "preempt-dynamic", link_name = "__SCT__preempt_schedule")]
+    pub fn preempt_schedule_thunk();
     /// Where the `struct page` of address zero would be. It is set before the heap starts.
     pub static slub_linux_page_bias: *const Page;
 

@@ -17,10 +17,27 @@ pub static NODES: AtomicU32 = AtomicU32::new(0);
 /// `RFLAGS.IF`.
 const INTERRUPTS_ON: usize = 1 << 9;
 
+/// The local lock is the top bit of the depth in `preempt_count`. So one instruction both takes it and
+/// disables preemption. Code that is really nested so deep finds it held, and does without sheaves.
+const LOCAL_LOCK: u32 = 1 << 7;
+/// Where `preempt_count` is in `pcpu_hot`. `glue.h` asserts both.
+const PREEMPT_COUNT: usize = 8;
+
 pub struct Linux;
 
-// SAFETY: with interrupts masked Linux neither preempts nor migrates, and NMIs do not allocate. Its
-// CPU and node numbers are below the two counts. `this_cpu_off` is the `GS` base, to which every
+#[inline(always)]
+fn preempt_schedule() {
+    core::hint::cold_path();
+    #[cfg(feature = "preemption")]
+    // SAFETY: the thunk saves every register, and does nothing where Linux must not switch tasks. To
+    // the compiler it is like an interrupt: this target has no red zone, and it needs no alignment.
+    unsafe {
+        asm!("call {}", sym preempt_schedule_thunk, options(nostack));
+    }
+}
+
+// SAFETY: with interrupts masked or a `preempt_count`, Linux neither preempts nor migrates, and NMIs do
+// not allocate. Its CPU and node numbers are below the two counts. `this_cpu_off` is the `GS` base, to which every
 // per-CPU address is relative. The heap asks only about CPUs and nodes that exist.
 unsafe impl Platform for Linux {
     type InterruptState = usize;
@@ -55,6 +72,34 @@ unsafe impl Platform for Linux {
             } else {
                 asm!("test {:e}, {}", "jz 2f", "sti", "2:", in(reg) flags, const INTERRUPTS_ON, options(nostack));
             }
+        }
+    }
+
+    #[inline(always)]
+    fn local_trylock(&self) -> Option<usize> {
+        // SAFETY: this is how Linux raises the count. If the bit was set, nothing has changed.
+        unsafe {
+            asm!(
+                "bts dword ptr gs:[rip + {} + {}], {}",
+                "jc {}",
+                sym pcpu_hot, const PREEMPT_COUNT, const LOCAL_LOCK.ilog2(), label { return None },
+                options(nostack),
+            );
+        }
+        Some(0)
+    }
+
+    /// As in `preempt_enable`, the count becomes zero only if another task is waiting for this CPU.
+    #[inline(always)]
+    unsafe fn local_unlock(&self, _: usize) {
+        // SAFETY: the caller has added this to the count.
+        unsafe {
+            asm!(
+                "sub dword ptr gs:[rip + {} + {}], {}",
+                "jz {}",
+                sym pcpu_hot, const PREEMPT_COUNT, const LOCAL_LOCK, label { preempt_schedule() },
+                options(nostack),
+            );
         }
     }
 

@@ -17,17 +17,19 @@ impl<E: CacheEnv> Slabs<'_, E> {
     pub fn alloc_slow(self, request: Request) -> Option<Object> {
         self.count(Stat::AllocSlowpath);
         let node = request.node.filter(|&node| self.env.source().has_memory(node));
-        if !E::TINY {
-            let irq = self.env.enter_critical();
-            let cpu = self.cpus().local(&irq);
-            if let Some(object) = self.take_remote_frees(cpu, node, request.gfp) {
-                return Some(object);
-            }
-            if let Some(object) = self.take_cpu_partial(cpu, node, request.gfp) {
-                return Some(object);
-            }
+        let from_cpu = if E::TINY { None } else { self.alloc_from_cpu(node, request.gfp) };
+        from_cpu.or_else(|| self.alloc_from_nodes(request.gfp, node, request.size, request.caller))
+    }
+
+    /// Allocates from a slab that this CPU has already.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub(super) fn alloc_from_cpu(self, node: Option<NodeId>, gfp: Gfp) -> Option<Object> {
+        let irq = self.env.enter_critical();
+        let cpu = self.cpus().local(&irq);
+        if let Some(object) = self.take_remote_frees(cpu, node, gfp) {
+            return Some(object);
         }
-        self.alloc_from_nodes(request.gfp, node, request.size, request.caller)
+        self.take_cpu_partial(cpu, node, gfp)
     }
 
     /// Takes what has been freed to this CPU's slab. If it fails, the CPU is left with no slab.
@@ -119,7 +121,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Whether one look shows that no node has a partial slab, as it does while a cache is growing.
     #[cfg_attr(not(slub_compact), inline(always))]
-    fn lacks_partial(self) -> bool {
+    pub(super) fn lacks_partial(self) -> bool {
         !E::TINY
             && self.cache.nodes.len() == 1
             && self.cache.node(NodeId::new(0)).nr_partial.get() == 0
@@ -127,7 +129,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     #[doc(alias = "get_partial")]
     #[inline(never)]
-    fn take_node_partial(self, &request: &Request) -> Option<Object> {
+    pub(super) fn take_node_partial(self, &request: &Request) -> Option<Object> {
         let irq = self.env.enter_critical();
         let home = self.env.source().home_node(&irq);
         self.take_from_node(&irq, request.node.unwrap_or(home), request).or_else(|| {
@@ -191,7 +193,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// Makes `block` a slab, and allocates from it, unless a debug check fails. A constructor may be
     /// slow, so interrupts stay on meanwhile.
     #[inline(never)]
-    fn grow(self, block: Page, &request: &Request) -> Option<Object> {
+    pub(super) fn grow(self, block: Page, &request: &Request) -> Option<Object> {
         let (slab, head) = self.make_slab(block)?;
         let irq = self.env.enter_critical();
         self.count(Stat::AllocSlab);
@@ -213,18 +215,24 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// Makes a frozen slab this CPU's, with the free objects behind `head`, which is the caller's.
     #[inline]
     fn activate(self, cpu: &CpuSlab, slab: Slab, head: Object) -> Object {
+        self.load_slab(cpu, slab, self.next(head));
+        head
+    }
+
+    /// Makes a frozen slab this CPU's, with the free objects from `head` on.
+    #[inline]
+    pub(super) fn load_slab(self, cpu: &CpuSlab, slab: Slab, head: Option<Object>) {
         // While interrupts were on, something else may have found this CPU a slab.
         while self.deactivate(cpu) {
             self.count(Stat::CpuslabFlush);
         }
-        cpu.load(slab, self.slab_bytes(slab), self.next(head));
-        head
+        cpu.load(slab, self.slab_bytes(slab), head);
     }
 
     /// Whether a caller with `gfp` may use `slab`, whose pages may be from a kernel's reserve.
     #[doc(alias = "pfmemalloc_match")]
     #[cfg_attr(not(slub_compact), inline(always))]
-    fn suits(self, slab: Slab, gfp: Gfp) -> bool {
+    pub(super) fn suits(self, slab: Slab, gfp: Gfp) -> bool {
         self.env.source().suits(slab.0, gfp)
     }
 }

@@ -50,7 +50,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// Unsafe code reads that many.
     #[doc(alias = "__kmem_cache_alloc_bulk")]
     #[inline]
-    pub fn fill(self, request: Request, slots: &mut [MaybeUninit<Object>]) -> usize {
+    fn fill(self, request: Request, slots: &mut [MaybeUninit<Object>]) -> usize {
         let mut filled = 0;
         while filled < slots.len() {
             filled += self.take_run(&mut slots[filled..]);
@@ -69,16 +69,16 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Takes as much of this CPU's free list as `slots` holds.
     #[cfg_attr(not(slub_compact), inline(always))]
-    fn take_run(self, slots: &mut [MaybeUninit<Object>]) -> usize {
+    pub(super) fn take_run(self, slots: &mut [MaybeUninit<Object>]) -> usize {
         if E::TINY {
             return 0;
         }
         let irq = self.env.enter_critical();
         let cpu = self.cpus().local(&irq);
-        let (mut head, mut taken) = (cpu.head(), 0);
+        let (mut head, mut taken, pointers) = (cpu.head(), 0, self.free_pointers());
         while let (Some(object), Some(slot)) = (head, slots.get_mut(taken)) {
             slot.write(object);
-            head = self.next(object);
+            head = pointers.get(object);
             taken += 1;
         }
         cpu.set_head(head);
@@ -130,7 +130,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
             let mut group = objects.len() - 1;
             if let Some(slab) = self.slab_of(last, caller) {
                 let (start, bytes) = (slab.0.start(), self.slab_bytes(slab));
-                let is_ours = |object: Object| object.addr().wrapping_sub(start) < bytes;
+                let is_ours = |object: Object| object.addr() ^ start < bytes;
                 group = gather(objects, is_ours);
                 each(slab, &mut objects[group..]);
             }
@@ -145,8 +145,9 @@ impl<E: CacheEnv> Slabs<'_, E> {
             return self.free_checked(slab, group, caller, how);
         }
         let Some((&tail, rest)) = group.split_first() else { return };
+        let pointers = self.free_pointers();
         let head = rest.iter().fold(tail, |next, &object| {
-            self.set_next(object, Some(next));
+            pointers.set(object, Some(next));
             object
         });
         let chain = Chain { head, tail, len: group.len() };

@@ -44,14 +44,15 @@ impl CpuSlab {
         unsafe { Object::from_head(self.free.head()) }
     }
 
-    /// Whether `object` is in this CPU's slab.
+    /// Whether `object` is in this CPU's slab, which is aligned to its size.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn owns(&self, object: Object) -> bool {
-        object.addr().wrapping_sub(self.start.get()) < self.bytes.get()
+        self.start.get() ^ object.addr() < self.bytes.get()
     }
 
     /// Whether a flush would find anything.
     #[doc(alias = "has_cpu_slab")]
+    #[inline]
     pub fn holds_slabs(&self) -> bool {
         self.slab.get().is_some() || self.partial.len() > 0
     }

@@ -103,7 +103,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
                 spec.flags -= CacheFlags::DEBUG_METADATA;
                 continue;
             }
-            let by_default = options.sheaves.then(|| layout.default_sheaf_capacity(E::PAGE_SIZE));
+            let by_default = options.sheaves.then(|| layout.default_sheaf_capacity());
             let may_have_sheaves = E::SHEAVES && !spec.flags.intersects(CacheFlags::DEBUG);
             spec.sheaves = spec.sheaves.or(by_default).filter(|_| may_have_sheaves);
             return Some(layout);
@@ -146,6 +146,9 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
             Err(PageError::Injected) => return None,
             Err(_) if self.env.source().has_pages_for_per_cpu() => record.sheaf_capacity = 0,
             Err(_) => return None,
+        }
+        if E::SHEAVES {
+            record.sheaves_take_any = record.sheaf_capacity > 0 && self.env.platform().nodes() == 1;
         }
         if record.has_per_cpu_data() && !record.is_debug() {
             record.store_cpu_partial(record.layout.default_cpu_partial(E::PAGE_SIZE));

@@ -105,7 +105,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
                 if cache.layout.requested_size.is_some() { size.min(all) } else { all },
             );
         } else if Self::HIDES_FREE_POINTER && !cache.layout.pointer_is_outside() {
-            self.write_free_pointer(object, core::ptr::null_mut());
+            self.free_pointers().write(object, core::ptr::null_mut());
         }
         let (object, allocated) = (object.as_ptr(), cache.layout.size);
         self.env.event(Event::Alloc {
@@ -154,11 +154,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
             return true;
         }
         self.free_hook(object, caller);
-        let has_sheaves = self.has_sheaves();
-        if has_sheaves {
-            self.free_to_sheaf(object, caller);
-        }
-        has_sheaves
+        self.free_to_sheaves(object, caller)
     }
 
     /// Tells the hooks, and wipes the object if need be. A debug cache does that after its checks.

@@ -1,9 +1,11 @@
 //! The free slow path, and the ways in which slabs travel back from a CPU to their node.
 
 #![forbid(unsafe_code)]
+#![allow(clippy::incompatible_msrv, reason = "an older compiler gets another `cold_path`")]
 
 use super::{CacheEnv, Chain, CpuSlab, Object, Slab, SlabState, Slabs};
 use crate::Stat;
+use crate::compat::cold_path;
 use crate::page::{PageList, Role};
 use crate::platform::CriticalSection;
 
@@ -18,8 +20,11 @@ impl<E: CacheEnv> Slabs<'_, E> {
             if self.caught_double_free(chain, old.free) {
                 return;
             }
-            if old.inuse() == chain.len && !old.is_frozen() && old.free.is_some() {
-                return self.free_last(slab, chain.head, chain.tail, chain.len);
+            if old.inuse() == chain.len && !old.is_frozen() {
+                cold_path();
+                if old.free.is_some() {
+                    return self.free_last(slab, chain.head, chain.tail, chain.len);
+                }
             }
             if self.splice(slab, old, chain) {
                 return self.after_slab_free(slab, old);

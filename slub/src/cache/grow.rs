@@ -24,12 +24,36 @@ pub(crate) enum Constructor {
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Makes `block` a slab that is on no list and in no count, and gives the head of its free list.
     #[doc(alias("allocate_slab", "new_slab"))]
+    #[inline]
     pub(super) fn make_slab(self, block: Page) -> Option<(Slab, Object)> {
+        let slab = self.construct_slab(block);
+        let head = if E::HARDENING.contains(Hardening::SHUFFLE) {
+            self.link_shuffled(slab)
+        } else {
+            self.link(self.objects(slab))
+        }?;
+        slab.set_state(SlabState::new(Some(head), 0, self.capacity(slab)));
+        self.claim_pages(slab);
+        Some((slab, head))
+    }
+
+    /// Paints and constructs the objects of a slab that has no state yet.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub(super) fn construct_slab(self, block: Page) -> Slab {
         let slab = Slab(block);
         if E::STATS {
             let serial = self.cache.slabs_made.raise(1).and_then(|made| made.try_into().ok());
             slab.0.set_serial(serial.unwrap_or(u32::MAX));
         }
+        if self.debugs(CacheFlags::DEBUG) || self.cache.constructor.is_some() {
+            self.prepare_objects(slab);
+        }
+        slab.0.set_role(Role::Slab);
+        slab
+    }
+
+    #[cfg_attr(not(slub_compact), cold, inline(never))]
+    fn prepare_objects(self, slab: Slab) {
         if self.debugs(CacheFlags::DEBUG) {
             self.paint_new_slab(slab);
         }
@@ -43,14 +67,10 @@ impl<E: CacheEnv> Slabs<'_, E> {
             let give_back = || self.env.give_pages(slab.0, Some(self.cache));
             on_unwind(|| self.objects(slab).for_each(construct), give_back);
         }
-        slab.0.set_role(Role::Slab);
-        let head = self.link_objects(slab)?;
-        slab.set_state(SlabState::new(Some(head), 0, self.capacity(slab)));
-        self.claim_pages(slab);
-        Some((slab, head))
     }
 
     /// Points each of the slab's pages at the slab and at this cache.
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn claim_pages(self, slab: Slab) {
         for page in slab.0.descriptors(self.env.platform()) {
             page.first.set(Some(slab.0));
@@ -60,7 +80,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// A block of the preferred order, or else of the smallest that holds an object.
     #[doc(alias = "alloc_slab_page")]
-    #[inline]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn take_slab_pages(self, gfp: Gfp, node: Option<NodeId>) -> Result<Page, PageError> {
         let gfp = self.env.resolve_context(gfp).difference(Gfp::ZONES) | self.cache.flags.zone();
         let layout = &self.cache.layout;
@@ -68,13 +88,19 @@ impl<E: CacheEnv> Slabs<'_, E> {
         if E::TINY || preferred.is_ok() {
             return preferred;
         }
-        let block = self.take_pages(layout.min_order, gfp, node, false)?;
+        self.take_smallest_pages(gfp, node)
+    }
+
+    #[cold]
+    #[inline(never)]
+    fn take_smallest_pages(self, gfp: Gfp, node: Option<NodeId>) -> Result<Page, PageError> {
+        let block = self.take_pages(self.cache.layout.min_order, gfp, node, false)?;
         self.count(Stat::OrderFallback);
         Ok(block)
     }
 
     /// A block of the source, if the hooks allow it.
-    #[inline]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn take_pages(
         self,
         order: Order,
@@ -100,19 +126,15 @@ impl<E: CacheEnv> Slabs<'_, E> {
         Ok(block)
     }
 
-    /// Links all of a new slab's objects, and returns the first.
+    /// Links a new slab's `objects`, and returns the first.
     #[inline]
-    fn link_objects(self, slab: Slab) -> Option<Object> {
-        if E::HARDENING.contains(Hardening::SHUFFLE) {
-            return self.link_shuffled(slab);
-        }
-        let mut objects = self.objects(slab);
-        let head = objects.next()?;
+    pub(super) fn link(self, mut objects: impl Iterator<Item = Object>) -> Option<Object> {
+        let (head, pointers) = (objects.next()?, self.free_pointers());
         let tail = objects.fold(head, |before, object| {
-            self.set_next(before, Some(object));
+            pointers.set(before, Some(object));
             object
         });
-        self.set_next(tail, None);
+        pointers.set(tail, None);
         Some(head)
     }
 
@@ -160,6 +182,16 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// Gives a slab's pages back.
     #[doc(alias = "__free_slab")]
     pub fn release(self, slab: Slab) {
+        if self.cache.destructor.is_some() || self.debugs(CacheFlags::STORE_USER) {
+            self.finish_objects(slab);
+        }
+        slab.0.descriptors(self.env.platform()).for_each(|page| page.set_cache(None));
+        self.count_slab(slab, -1);
+        self.env.give_pages(slab.0, Some(self.cache));
+    }
+
+    #[cfg_attr(not(slub_compact), cold, inline(never))]
+    fn finish_objects(self, slab: Slab) {
         if let Some(destructor) = self.cache.destructor {
             for object in self.objects(slab) {
                 let _irq = self.env.mark_for_destructor();
@@ -171,8 +203,5 @@ impl<E: CacheEnv> Slabs<'_, E> {
         if self.debugs(CacheFlags::STORE_USER) {
             self.disown_tracked(slab);
         }
-        slab.0.descriptors(self.env.platform()).for_each(|page| page.set_cache(None));
-        self.count_slab(slab, -1);
-        self.env.give_pages(slab.0, Some(self.cache));
     }
 }

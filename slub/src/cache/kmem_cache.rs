@@ -6,10 +6,11 @@ use core::ptr::{self, NonNull};
 use core::{fmt, str};
 
 use super::grow::{Constructor, ObjectFn};
-use super::record::Nodes;
+use super::record::PerNode;
 use super::registry::Entry;
 use super::{CpuSlab, NodeSlabs, WORD};
 use crate::platform::PerCpu;
+use crate::sheaf::Barn;
 use crate::sync::Word;
 use crate::{CacheFlags, CacheLayout, CacheSpec, NodeId};
 
@@ -28,6 +29,8 @@ pub struct KmemCache {
     pub(super) secret: usize,
     pub(crate) sheaf_capacity: usize,
     pub(crate) flags: CacheFlags,
+    /// It has sheaves and one node, so a free need not look where its object is from.
+    pub(crate) sheaves_take_any: bool,
     /// As it was at creation. Merging can raise the object size since.
     pub(crate) layout: CacheLayout,
     pub(super) object_size: Word,
@@ -38,7 +41,9 @@ pub struct KmemCache {
     pub(super) slabs_made: Word,
     pub(crate) constructor: Option<Constructor>,
     pub(crate) destructor: Option<ObjectFn>,
-    pub(crate) nodes: Nodes,
+    pub(crate) nodes: PerNode<NodeSlabs>,
+    /// Empty unless it has sheaves.
+    pub(super) barns: PerNode<Barn>,
     pub(super) entry: Entry,
     id: CacheId,
     tag: usize,
@@ -54,6 +59,7 @@ impl KmemCache {
             cpus,
             secret: 0,
             sheaf_capacity: 0,
+            sheaves_take_any: false,
             flags: CacheFlags::NO_PER_CPU,
             layout: CacheLayout::EMPTY,
             object_size: Word::new(0),
@@ -64,7 +70,8 @@ impl KmemCache {
             slabs_made: Word::new(0),
             constructor: None,
             destructor: None,
-            nodes: Nodes::NONE,
+            nodes: PerNode::NONE,
+            barns: PerNode::NONE,
             entry: Entry::new(),
             id,
             tag: 0,
@@ -236,6 +243,11 @@ impl KmemCache {
     #[inline]
     pub(crate) fn node(&self, node: NodeId) -> &NodeSlabs {
         self.nodes.get(node)
+    }
+
+    #[inline]
+    pub(crate) fn barn(&self, node: NodeId) -> &Barn {
+        self.barns.get(node)
     }
 
     pub(crate) fn all_nodes(&self) -> impl Iterator<Item = (NodeId, &NodeSlabs)> {

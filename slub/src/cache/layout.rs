@@ -156,15 +156,13 @@ impl CacheLayout {
     /// How many free objects a CPU's partial list should hold.
     #[doc(alias = "set_cpu_partial")]
     pub(crate) fn default_cpu_partial(&self, page_size: usize) -> usize {
-        self.by_size(page_size, [120, 52, 24, 6])
+        let limits = [256, 1024, page_size];
+        [120, 52, 24, 6][limits.iter().filter(|&&limit| self.size >= limit).count()]
     }
 
-    pub(crate) fn default_sheaf_capacity(&self, page_size: usize) -> usize {
-        self.by_size(page_size, [CacheSpec::SHEAF_LIMIT, 30, 12, 4])
-    }
-
-    fn by_size(&self, page_size: usize, choices: [usize; 4]) -> usize {
-        choices[[256, 1024, page_size].iter().filter(|&&limit| self.size >= limit).count()]
+    /// As many objects as the largest ordinary slab has, so that such a slab moves in one piece.
+    pub(crate) fn default_sheaf_capacity(&self) -> usize {
+        ((32 << 10) / self.size).clamp(2, CacheSpec::SHEAF_LIMIT)
     }
 }
 

@@ -17,13 +17,15 @@
 //!
 //! # Locks, outermost first
 //!
-//! Every lock is held with interrupts masked, and for a bounded number of steps.
+//! Every lock but the first is held with interrupts masked, and each for a bounded number of steps.
 //!
 //! | lock | guards |
 //! |---|---|
-//! | masking ([`IrqGuard`](crate::platform::IrqGuard)) | this CPU's slab, partial list, sheaves and page lists |
+//! | [`LocalLock`](crate::platform::LocalLock) | this CPU's sheaves. It is only ever tried, so it may be taken at any depth. |
+//! | masking ([`IrqGuard`](crate::platform::IrqGuard)) | this CPU's slab, partial list and page lists |
 //! | `Startup` | starting the heap |
 //! | `CacheSet::maintenance` | one batch of a shrink or a reap, so that a destroy finds no slab in transit |
+//! | `CpuQueue::reaping` | the same for one batch of a CPU's deferred frees. It is never held with the one above. |
 //! | `NodeSlabs::lists`, or a barn | what it holds |
 //! | `PageAllocator::adding`, `Zone::pages` | adding a region; a zone's free pages |
 //! | the lists of caches, chunks, shrinkers, charges and deferred frees | what it holds |
@@ -54,6 +56,7 @@ mod node;
 mod object;
 mod record;
 mod registry;
+mod runs;
 mod shrink;
 mod slab;
 mod spec;
@@ -169,9 +172,14 @@ crate::macros::impl_copy!([E] Slabs<'_, E>);
 pub(crate) struct Request {
     pub gfp: Gfp,
     pub node: Option<NodeId>,
-    /// What `kmalloc` was asked for, or else the cache's object size.
+    /// What `kmalloc` was asked for, or else the cache's object size, or [`WHOLE`](Self::WHOLE).
     pub size: usize,
     pub caller: Caller,
+}
+
+impl Request {
+    /// A size that stands for all of the object.
+    pub const WHOLE: usize = u32::MAX as usize;
 }
 
 impl<'a, E: CacheEnv> Slabs<'a, E> {

@@ -3,24 +3,31 @@
 #![forbid(unsafe_code)]
 
 use super::{CacheEnv, Slab, Slabs};
-use crate::page::{PageList, Role};
+use crate::page::{PackedList, PageList, Role};
 use crate::platform::{Guard, IrqGuard, Lock};
-use crate::sheaf::Barn;
-use crate::sync::Word;
+use crate::sync::{HalfWord, Word};
 use crate::{CacheFlags, NodeId};
 
 pub(crate) struct NodeLists {
     pub partial: PageList,
     /// Kept only with [`CacheFlags::STORE_USER`]. Otherwise a full slab is on no list.
-    pub full: PageList,
-    /// How many slabs have left the partial list. While it stays the same, a slab seen there still is.
-    pub removals: u64,
+    full: PackedList,
+    nr_full: u32,
+    /// Whether a shrink is sorting the partial list.
+    pub is_sorting: bool,
+    /// Set when a slab leaves the partial list. While it stays clear, a slab seen there still is.
+    pub has_lost_slab: bool,
 }
 
 impl NodeLists {
-    /// The list of the slabs that have `role`.
-    pub fn of(&mut self, role: Role) -> &mut PageList {
-        if role == Role::NodeFull { &mut self.full } else { &mut self.partial }
+    /// Runs `work` on the list of the slabs that have `role`.
+    #[inline]
+    pub fn with<R>(&mut self, role: Role, work: impl FnOnce(&mut PageList) -> R) -> R {
+        if role == Role::NodeFull {
+            self.full.with(&mut self.nr_full, work)
+        } else {
+            work(&mut self.partial)
+        }
     }
 }
 
@@ -29,39 +36,31 @@ impl NodeLists {
 pub(crate) struct NodeSlabs {
     #[doc(alias = "list_lock")]
     pub lists: Lock<NodeLists>,
-    /// The length of the partial list, for a look without the lock.
-    pub nr_partial: Word,
     /// The slabs on this node, in any state.
     pub nr_slabs: Word,
     /// Those of them that have the minimum order, as the preferred one could not be had.
-    pub nr_small: Word,
-    pub barn: Lock<Barn>,
-    /// How many full sheaves the barn has, for a look without its lock.
-    pub nr_full_sheaves: Word,
+    pub nr_small: HalfWord,
+    /// The length of the partial list, for a look without the lock.
+    pub nr_partial: HalfWord,
 }
 
-static_assertions::const_assert!(size_of::<NodeSlabs>() <= 128 || cfg!(slub_model));
+// One cache line, as in Linux.
+static_assertions::const_assert!(size_of::<NodeSlabs>() <= 64 || cfg!(slub_model));
 
 impl NodeSlabs {
     pub fn new() -> Self {
-        let (nr_partial, nr_slabs, nr_small, nr_full_sheaves) = Default::default();
-        let lists =
-            Lock::new(NodeLists { partial: PageList::new(), full: PageList::new(), removals: 0 });
-        Self {
-            lists,
-            nr_partial,
-            nr_slabs,
-            nr_small,
-            barn: Lock::new(Barn::new()),
-            nr_full_sheaves,
-        }
+        let (nr_partial, nr_slabs, nr_small, nr_full, is_sorting, has_lost_slab) =
+            Default::default();
+        let (partial, full) = (PageList::new(), PackedList::new());
+        let lists = Lock::new(NodeLists { partial, full, nr_full, is_sorting, has_lost_slab });
+        Self { lists, nr_partial, nr_slabs, nr_small }
     }
 }
 
 /// A node with its lock held.
 pub(crate) struct LockedNode<'a> {
     pub lists: Guard<'a, NodeLists>,
-    nr_partial: &'a Word,
+    nr_partial: &'a HalfWord,
     keeps_full: bool,
 }
 
@@ -89,21 +88,21 @@ impl LockedNode<'_> {
     #[doc(alias = "add_full")]
     pub fn add_to_full(&mut self, slab: Slab) {
         if self.keeps_full {
-            self.lists.full.push_front(slab.0);
+            self.lists.with(Role::NodeFull, |full| full.push_front(slab.0));
             slab.0.set_role(Role::NodeFull);
         }
     }
 
     /// Takes a slab off whichever of the two lists it is on, if any.
     #[doc(alias("remove_partial", "remove_full"))]
-    #[inline]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn remove(&mut self, slab: Slab) {
         if slab.0.is(Role::NodePartial) {
             self.lists.partial.remove(slab.0);
-            self.lists.removals += 1;
+            self.lists.has_lost_slab = true;
             self.nr_partial.add_unlocked(-1);
-        } else if slab.0.is(Role::NodeFull) {
-            self.lists.full.remove(slab.0);
+        } else if self.keeps_full && slab.0.is(Role::NodeFull) {
+            self.lists.with(Role::NodeFull, |full| full.remove(slab.0));
         }
         slab.0.set_role(Role::Slab);
     }

@@ -3,6 +3,7 @@
 #![allow(unsafe_code)]
 
 use core::iter;
+use core::marker::PhantomData;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::Relaxed;
 
@@ -79,30 +80,40 @@ impl Chain {
     }
 }
 
-impl<E: CacheEnv> Slabs<'_, E> {
+/// Where a cache keeps its free pointers, and how it encodes them. A loop keeps a copy in registers,
+/// where the compiler would read the cache again after each store.
+pub(crate) struct FreePointers<E> {
+    offset: usize,
+    secret: usize,
+    env: PhantomData<E>,
+}
+
+crate::macros::impl_copy!([E] FreePointers<E>);
+
+impl<E: CacheEnv> FreePointers<E> {
     /// What follows `object` on its free list. If `object` has just been taken by someone else, the
     /// result is noise: see [`sync::peek`].
     #[doc(alias("get_freepointer", "get_freepointer_safe"))]
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub fn next(self, object: Object) -> Option<Object> {
+    pub fn get(self, object: Object) -> Option<Object> {
         // SAFETY: the word is aligned, and in a slot that is or was this cache's, or for a stale view
         // that `index_of` has found in a block. Either lies in memory that the heap keeps mapped.
-        let stored = unsafe { sync::peek(object.0, self.cache.layout.offset) };
+        let stored = unsafe { sync::peek(object.0, self.offset) };
         NonNull::new(self.encode(object, stored)).map(Object)
     }
 
     #[doc(alias = "set_freepointer")]
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub fn set_next(self, object: Object, next: Option<Object>) {
-        self.write_free_pointer(object, self.encode(object, Object::to_head(next)));
+    pub fn set(self, object: Object, next: Option<Object>) {
+        self.write(object, self.encode(object, Object::to_head(next)));
     }
 
     /// The store is relaxed: whatever passes the object to another CPU releases it. See [`sync`].
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub(super) fn write_free_pointer(self, object: Object, value: *mut u8) {
+    pub(super) fn write(self, object: Object, value: *mut u8) {
         sync::step();
         // SAFETY: the free pointer is an aligned word of the object's slot, and the object is ours.
-        unsafe { AtomicPtr::from_ptr(object.0.add(self.cache.layout.offset).cast().as_ptr()) }
+        unsafe { AtomicPtr::from_ptr(object.0.add(self.offset).cast().as_ptr()) }
             .store(value, Relaxed);
     }
 
@@ -114,8 +125,30 @@ impl<E: CacheEnv> Slabs<'_, E> {
         if !E::HARDENING.contains(Hardening::ENCODE_POINTERS) {
             return pointer;
         }
-        let place = object.addr() + self.cache.layout.offset;
-        object.0.as_ptr().with_addr(pointer.addr() ^ self.cache.secret ^ place.swap_bytes())
+        let place = object.addr() + self.offset;
+        object.0.as_ptr().with_addr(pointer.addr() ^ self.secret ^ place.swap_bytes())
+    }
+}
+
+impl<E: CacheEnv> Slabs<'_, E> {
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn free_pointers(self) -> FreePointers<E> {
+        FreePointers {
+            offset: self.cache.layout.offset,
+            secret: self.cache.secret,
+            env: PhantomData,
+        }
+    }
+
+    /// See [`FreePointers::get`].
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn next(self, object: Object) -> Option<Object> {
+        self.free_pointers().get(object)
+    }
+
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn set_next(self, object: Object, next: Option<Object>) {
+        self.free_pointers().set(object, next);
     }
 
     /// The objects of a free list that the caller owns.

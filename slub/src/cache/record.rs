@@ -1,9 +1,9 @@
 //! The memory that holds a cache's own record and its nodes.
 //!
 //! ```text
-//! an object of kmem_cache:   | KmemCache | node 0 | node 1 | ...
-//!                                          |        |
-//! objects of kmem_cache_node:              NodeSlabs NodeSlabs
+//! an object of kmem_cache:   | KmemCache | node 0 | node 1 | barn 0 | barn 1 |
+//!                                          |        |        |        |
+//! objects of kmem_cache_node:              NodeSlabs         Barn, if it has sheaves
 //! ```
 
 #![allow(unsafe_code)]
@@ -18,18 +18,21 @@ use super::{
 };
 use crate::page::{PageList, PageSource, TablePage};
 use crate::platform::PerCpu;
+use crate::sheaf::Barn;
 use crate::{AllocError, Gfp, KmemCache, NodeId, Options, Platform};
 
 /// Fills in a blank record.
 type Describe<'a> = &'a dyn Fn(&mut KmemCache) -> Option<()>;
 
-/// A cache's nodes.
-pub(crate) struct Nodes(NonNull<[NonNull<NodeSlabs>]>);
+/// A cache's record of one kind for each node.
+pub(crate) struct PerNode<T>(NonNull<[NonNull<T>]>);
 
-// SAFETY: it stands for shared references to the nodes, which are `Sync`.
-unsafe impl Sync for Nodes {}
+static_assertions::const_assert!(size_of::<Barn>() <= size_of::<NodeSlabs>());
 
-impl Nodes {
+// SAFETY: it stands for shared references to the records.
+unsafe impl<T: Sync> Sync for PerNode<T> {}
+
+impl<T> PerNode<T> {
     pub(super) const NONE: Self = Self(NonNull::slice_from_raw_parts(NonNull::dangling(), 0));
 
     #[cfg_attr(not(slub_compact), inline(always))]
@@ -38,16 +41,17 @@ impl Nodes {
     }
 
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub(super) fn get(&self, node: NodeId) -> &NodeSlabs {
+    pub(super) fn get(&self, node: NodeId) -> &T {
         // SAFETY: the array and the nodes are freed only with the record that holds `self`.
         unsafe { self.0.as_ref()[node.index()].as_ref() }
     }
 }
 
 impl<'a, E: CacheEnv> Caches<'a, E> {
-    /// The bytes of a [`KmemCache`] with its array of nodes.
+    /// The bytes of a [`KmemCache`] with its arrays of nodes and barns.
     pub fn record_bytes(self) -> usize {
-        size_of::<KmemCache>() + self.env.platform().nodes() * size_of::<NonNull<NodeSlabs>>()
+        let pointers = self.env.platform().nodes() << usize::from(E::SHEAVES);
+        size_of::<KmemCache>() + pointers * size_of::<NonNull<NodeSlabs>>()
     }
 
     /// Allocates and lists a new cache. If that fails, nothing is left of it.
@@ -73,8 +77,35 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
                 };
                 add_node(record, place);
             }
+            if E::SHEAVES && self.add_barns(record, gfp).is_none() {
+                self.free_record(record);
+                return Err(AllocError);
+            }
             Ok(self.register(record))
         }
+    }
+
+    /// Gives a cache with sheaves a barn on each node.
+    ///
+    /// # Safety
+    /// `record` must be an object of [`record_bytes`](Self::record_bytes) that has its nodes and no barn,
+    /// and is not yet shared.
+    unsafe fn add_barns(self, mut record: CachePtr, gfp: Gfp) -> Option<()> {
+        // SAFETY: the second array behind the record has room for every node, and a new object of
+        // `kmem_cache_node` fits a barn.
+        unsafe {
+            let nodes =
+                if record.as_ref().sheaf_capacity > 0 { record.as_ref().nodes.len() } else { 0 };
+            let array = record.add(1).cast::<NonNull<Barn>>().add(nodes);
+            for node in NodeId::all(nodes) {
+                let barn = self.alloc_own(&self.set().nodes, gfp, Some(node)).ok()?.cast();
+                barn.write(Barn::new());
+                array.add(node.index()).write(barn);
+                record.as_mut().barns =
+                    PerNode(NonNull::slice_from_raw_parts(array, node.index() + 1));
+            }
+        }
+        Some(())
     }
 
     /// Makes `record` a cache that lacks only its nodes.
@@ -117,6 +148,11 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         unsafe {
             for node in record.as_ref().nodes.0.as_ref() {
                 self.free_own(&self.set().nodes, node.cast());
+            }
+            if E::SHEAVES {
+                for barn in record.as_ref().barns.0.as_ref() {
+                    self.free_own(&self.set().nodes, barn.cast());
+                }
             }
             self.free_cpu_slabs(record.as_ref());
             self.free_own(&self.set().records, record.cast());
@@ -223,6 +259,6 @@ unsafe fn add_node(mut record: CachePtr, place: NonNull<u8>) {
         let (array, len) = (record.add(1).cast(), record.as_ref().nodes.len());
         place.cast().write(NodeSlabs::new());
         array.add(len).write(place.cast::<NodeSlabs>());
-        record.as_mut().nodes = Nodes(NonNull::slice_from_raw_parts(array, len + 1));
+        record.as_mut().nodes = PerNode(NonNull::slice_from_raw_parts(array, len + 1));
     }
 }

@@ -28,13 +28,13 @@ impl<E: CacheEnv> Slabs<'_, E> {
     fn flush_batch(self, offline: Option<OfflineCpu>) {
         let (irq, cpus) = (self.env.enter_critical(), self.cpus());
         let id = offline.map_or_else(|| irq.cpu(), OfflineCpu::id);
-        self.flush_sheaves(id);
+        self.flush_sheaves(offline);
         let cpu = cpus.of_cpu(self.env, id);
         if self.deactivate(cpu) {
             self.count(Stat::CpuslabFlush);
         }
         // Emptying the sheaves may have added slabs, which the caller has not counted.
-        let most = BATCH + 2 * self.cache.sheaf_capacity;
+        let most = BATCH + 3 * self.cache.sheaf_capacity;
         self.return_to_nodes(iter::from_fn(|| cpu.partial.pop()).take(most).map(Slab));
     }
 
@@ -101,7 +101,8 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Moves the fullest slabs to the head of a partial list. They will then fill up, while those
-    /// behind them have time to empty. The order is only a hint, so this stops if a slab is taken.
+    /// behind them have time to empty. The order is only a hint, so this stops if a slab is taken,
+    /// and leaves the list to another shrink that is sorting it.
     #[inline(never)]
     fn sort_partial(self, node: NodeId) {
         // The last slab so far with one free object, with two, and so on.
@@ -110,13 +111,18 @@ impl<E: CacheEnv> Slabs<'_, E> {
         loop {
             let irq = self.env.enter_critical();
             let lists = &mut *self.lock_node(node, &irq).lists;
-            let (slabs, removals) =
-                walk.get_or_insert_with(|| (lists.partial.snapshot().iter(), lists.removals));
-            if *removals != lists.removals {
-                return;
+            if walk.is_none() {
+                if core::mem::replace(&mut lists.is_sorting, true) {
+                    return;
+                }
+                lists.has_lost_slab = false;
             }
+            let slabs = walk.get_or_insert_with(|| lists.partial.snapshot().iter());
             for _ in 0..BATCH {
-                let Some(page) = slabs.next() else { return };
+                let Some(page) = (!lists.has_lost_slab).then(|| slabs.next()).flatten() else {
+                    lists.is_sorting = false;
+                    return;
+                };
                 let state = Slab(page).state();
                 let rank = state.objects().wrapping_sub(state.inuse() + 1);
                 if rank < SORTED {

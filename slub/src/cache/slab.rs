@@ -109,11 +109,21 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[doc(alias = "for_each_object")]
     #[inline]
     pub fn objects(self, slab: Slab) -> impl ExactSizeIterator<Item = Object> + Clone {
+        self.objects_from(slab, 0)
+    }
+
+    /// Those from this index on.
+    #[inline]
+    pub fn objects_from(
+        self,
+        slab: Slab,
+        index: usize,
+    ) -> impl ExactSizeIterator<Item = Object> + Clone {
         let (start, layout) = (slab.0.address(), &self.cache.layout);
         let (first, size) = (layout.red_left_pad, layout.size);
         // SAFETY: each of these slots lies in the block. That holds for a slab that was freed too,
         // since every order that a descriptor has ever had fits in its region.
-        (0..self.capacity(slab))
+        (index..self.capacity(slab))
             .map(move |index| unsafe { Object::new(start.add(first + index * size)) })
     }
 

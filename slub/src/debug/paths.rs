@@ -63,7 +63,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
         if !self.debugs(CacheFlags::DEBUG) {
             return;
         }
-        self.set_requested_size(object, request.size);
+        self.set_requested_size(object, request.size.min(self.cache.layout.object_size));
         self.paint(object, Liveness::Live);
         self.record(object, Side::Alloc, request.caller);
     }
@@ -190,13 +190,13 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Rotates a node's list of slabs in `role` once round, and checks one for each taking of the lock.
     pub fn validate_list(self, node: NodeId, role: Role, caller: Caller) -> usize {
-        let len = self.lock_node(node, &self.env.enter_critical()).lists.of(role).len();
+        let len = self.lock_node(node, &self.env.enter_critical()).lists.with(role, |it| it.len());
         let check_first = |_: &usize| {
             let irq = self.env.enter_critical();
             let mut node = self.lock_node(node, &irq);
-            let list = node.lists.of(role);
-            let first = list.first().inspect(|_| list.rotate()).map(Slab);
+            let first = node.lists.with(role, |list| list.first().inspect(|_| list.rotate()));
             first
+                .map(Slab)
                 .map(|slab| self.validate(&mut node, Site { slab, caller: Some(caller) }))
                 .is_some()
         };

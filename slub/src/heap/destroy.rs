@@ -35,7 +35,11 @@ impl<P: Platform, H: Hooks> RawCache<'_, P, H> {
                     Caches::of(heap).maintain(|_| ());
                     heap.rcu_barrier();
                 }
-                Caches::of(heap).maintain(|_| Caches::of(heap).drop_user(self, || slabs.is_empty()))
+                // A CPU that has reaped the last object may still be inside the cache.
+                let was_empty = Caches::of(heap).maintain(|_| slabs.is_empty());
+                heap.wait_for_reapers();
+                let is_empty = || was_empty && slabs.is_empty();
+                Caches::of(heap).maintain(|_| Caches::of(heap).drop_user(self, is_empty))
             })
     }
 }

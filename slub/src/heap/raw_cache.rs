@@ -41,7 +41,9 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
         if self.heap().refuses_call() {
             return Err(AllocError);
         }
-        Ok(Request { gfp, node, size: self.layout.object_size, caller: Location::caller() })
+        // Only hooks and debug caches want the size, and the latter work it out after the fast path.
+        let size = if H::CALLBACKS { self.layout.object_size } else { Request::WHOLE };
+        Ok(Request { gfp, node, size, caller: Location::caller() })
     }
 
     /// An object, from this CPU's node if it can be.

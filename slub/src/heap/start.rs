@@ -100,6 +100,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if platform.kernel_pages().is_none() {
             Kmalloc::of(self).start(options).ok_or(StartError::OutOfMemory)?;
         }
+        self.make_cpu_queues();
         state.done = true;
         if let Some(marks) = marks {
             self.cpus.publish_marks(marks);

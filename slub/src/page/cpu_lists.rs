@@ -61,6 +61,23 @@ impl CpuPages {
         self.pages.add_unlocked(blocks << order.get());
     }
 
+    /// Keeps `block`, unless it is foreign or large, the reserve needs it, or the stock would pass `most`.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn keep(&self, block: Page, most: usize) -> bool {
+        let order = block.order();
+        let (Some(list), Some(zone)) = (self.lists.get(order.get()), self.zone.get()) else {
+            return false;
+        };
+        let stocked = self.pages() + order.pages();
+        if stocked > most || !zone.has(block) || zone.free.get() < zone.reserve.get() {
+            return false;
+        }
+        block.set_role(Role::Cached);
+        list.push(block);
+        self.pages.set(stocked);
+        true
+    }
+
     /// How many blocks to move for one taking of the zone's lock.
     #[inline]
     fn batch(&self, order: Order) -> usize {
@@ -76,7 +93,7 @@ impl<E: PageEnv> Pages<'_, E> {
 
     /// Serves a request from this CPU's stock, if its zone is the one that the request would try first.
     #[doc(alias = "rmqueue_pcplist")]
-    #[inline]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn take_cached(
         self,
         irq: &IrqGuard<'_, E::Platform>,
@@ -86,9 +103,6 @@ impl<E: PageEnv> Pages<'_, E> {
     ) -> Option<Page> {
         let cpu = self.cpu_pages(irq)?;
         let list = cpu.lists.get(order.get())?;
-        if list.len() == 0 {
-            self.restock(irq, cpu, order, gfp, node);
-        }
         let zone = cpu.zone.get().filter(|zone| zone.suits(gfp, node))?;
         let block = list.pop()?;
         block.set_role(Role::Pages);
@@ -123,9 +137,24 @@ impl<E: PageEnv> Pages<'_, E> {
         Some(zone)
     }
 
-    /// Fills an empty list.
-    #[doc(alias = "rmqueue_bulk")]
+    /// Fills this CPU's list of `order` if it is empty, and serves the request from it.
     #[inline(never)]
+    pub(super) fn take_restocked(
+        self,
+        order: Order,
+        gfp: Gfp,
+        node: Option<NodeId>,
+    ) -> Option<Page> {
+        let irq = self.env.enter_critical();
+        let cpu = self.cpu_pages(&irq)?;
+        if cpu.lists.get(order.get())?.len() == 0 {
+            self.restock(&irq, cpu, order, gfp, node);
+        }
+        self.take_cached(&irq, order, gfp, node)
+    }
+
+    #[doc(alias = "rmqueue_bulk")]
+    #[inline]
     fn restock(
         self,
         irq: &IrqGuard<'_, E::Platform>,
@@ -141,30 +170,26 @@ impl<E: PageEnv> Pages<'_, E> {
         while list.len() < wanted {
             let Some(run) = zone.take_adjacent(order, wanted - list.len(), floor) else { break };
             // The lowest address ends up on top.
-            for block in run.rev() {
-                block.set_role(Role::Cached);
-                list.push(block);
-            }
+            list.extend(run.rev().inspect(|block| block.set_role(Role::Cached)));
         }
         cpu.count_blocks(order, list.len() as isize);
     }
 
-    /// Keeps a freed block on this CPU, unless it is foreign or large, or the reserve needs it.
+    /// Keeps a freed block on this CPU, if that has room for it.
     #[doc(alias = "free_unref_page")]
-    #[inline]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn give_cached(self, irq: &IrqGuard<'_, E::Platform>, block: Page) -> bool {
-        let order = block.order();
-        let Some(cpu) = self.cpu_pages(irq) else { return false };
-        let Some(list) = cpu.lists.get(order.get()) else { return false };
-        let Some(zone) = cpu.zone.get().or_else(|| self.choose_zone(irq, cpu)) else {
+        self.cpu_pages(irq).is_some_and(|cpu| cpu.keep(block, cpu.high.get()))
+    }
+
+    /// The same, for which the CPU may have to choose its zone, or make room.
+    #[inline]
+    pub(super) fn give_and_trim(self, irq: &IrqGuard<'_, E::Platform>, block: Page) -> bool {
+        let Some(cpu) = self.cpu_pages(irq).filter(|_| block.order().get() < ORDERS) else {
             return false;
         };
-        if !zone.has(block) || zone.free.get() < zone.reserve.get() {
-            return false;
-        }
-        block.set_role(Role::Cached);
-        list.push(block);
-        cpu.count_blocks(order, 1);
+        let zone = cpu.zone.get().or_else(|| self.choose_zone(irq, cpu));
+        let Some(zone) = zone.filter(|_| cpu.keep(block, usize::MAX)) else { return false };
         if cpu.pages() > cpu.high.get() {
             self.trim(irq, cpu, zone);
         }
@@ -193,9 +218,22 @@ impl<E: PageEnv> Pages<'_, E> {
         let list = &cpu.lists[order.get()];
         let mut zone = self.lock_zone(zone, irq);
         let blocks = most.min(list.len());
-        for _ in 0..blocks {
-            let Some(block) = list.pop() else { break };
-            zone.give(block);
+        let mut spilled = list.take(blocks);
+        // Blocks that were freed in the order of their addresses, up or down, go back as one range,
+        // except in a build for size.
+        let mut next = spilled.next();
+        while let Some(first) = next {
+            let (mut low, mut high) = (first, first);
+            loop {
+                next = spilled.next();
+                match next {
+                    _ if cfg!(slub_for_size) => break,
+                    Some(block) if block.precedes(low, order) => low = block,
+                    Some(block) if high.precedes(block, order) => high = block,
+                    _ => break,
+                }
+            }
+            zone.give_adjacent(low, high);
         }
         cpu.count_blocks(order, -(blocks as isize));
     }

@@ -130,7 +130,13 @@ impl Page {
     pub fn descriptors(self, platform: &impl Platform) -> impl Iterator<Item = Self> {
         let count = if platform.kernel_pages().is_some() { 1 } else { self.order().pages() };
         // SAFETY: in a region, an order is only ever given to a block that lies whole in it.
-        (0..count).map(move |index| unsafe { self.add(index) })
+        (0..count).rev().map(move |left| unsafe { self.add(count - 1 - left) })
+    }
+
+    /// Whether `next` starts where this block of `order` ends, in the same region.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub(super) fn precedes(self, next: Self, order: Order) -> bool {
+        self.0.as_ptr().wrapping_add(order.pages()) == next.0.as_ptr()
     }
 
     /// Cuts the block that starts here into blocks of `order`, each as it is yielded.
@@ -139,7 +145,7 @@ impl Page {
         self,
         order: Order,
         page_shift: u32,
-    ) -> impl DoubleEndedIterator<Item = Self> {
+    ) -> impl DoubleEndedIterator<Item = Self> + ExactSizeIterator {
         let (start, node, zone) = (self.address(), self.node(), self.zone());
         (0..self.order().pages() >> order.get()).map(move |part| {
             let pages = part << order.get();

@@ -104,6 +104,26 @@ impl PageList {
     }
 }
 
+/// A [`PageList`] in one word, whose owner keeps its length. The first block's `prev` is the last block.
+pub(crate) struct PackedList(Option<Page>);
+
+impl PackedList {
+    pub const fn new() -> Self {
+        Self(None)
+    }
+
+    /// Runs `work` on the list, which has `len` blocks.
+    #[inline]
+    pub fn with<R>(&mut self, len: &mut u32, work: impl FnOnce(&mut PageList) -> R) -> R {
+        let last = self.0.and_then(|first| first.prev.get());
+        self.0.inspect(|first| first.prev.set(None));
+        let mut list = PageList { first: self.0, last, len: *len as usize };
+        let result = work(&mut list);
+        (self.0, *len) = (list.first.inspect(|first| first.prev.set(list.last)), list.len as u32);
+        result
+    }
+}
+
 /// The ends and length that a [`PageList`] had. If the list changes, a walk may stray, but it ends.
 #[derive(Clone, Copy)]
 pub(crate) struct ListSnapshot {
@@ -123,14 +143,23 @@ impl ListSnapshot {
 
     /// Whether the links agree in both directions, and with the length.
     pub fn is_consistent(self) -> bool {
-        let (mut before, mut count) = (None, 0);
+        self.links_agree(None)
+    }
+
+    /// The same for a [`PackedList`].
+    pub fn is_consistent_when_packed(self) -> bool {
+        self.links_agree(self.last)
+    }
+
+    fn links_agree(self, mut before: Option<Page>) -> bool {
+        let mut count = 0;
         for page in follow(self.first).take(self.len + 1) {
             if page.prev.get() != before {
                 return false;
             }
             (before, count) = (Some(page), count + 1);
         }
-        before == self.last && count == self.len
+        before == self.last && count == self.len && self.first.is_some() == self.last.is_some()
     }
 }
 
@@ -163,6 +192,29 @@ impl PageStack {
         self.top.set(page.next.get());
         self.len.add_unlocked(-1);
         Some(page)
+    }
+
+    /// Pushes each of `pages`.
+    #[inline]
+    pub fn extend(&self, pages: impl ExactSizeIterator<Item = Page>) {
+        self.len.add_unlocked(pages.len() as isize);
+        self.top.set(pages.fold(self.top.get(), |below, page| {
+            page.next.set(below);
+            Some(page)
+        }));
+    }
+
+    /// Pops `count` blocks, which it must have. The stack is whole again once all have been yielded.
+    #[inline]
+    pub fn take(&self, count: usize) -> impl Iterator<Item = Page> {
+        self.len.add_unlocked(-(count as isize));
+        let mut top = self.top.get();
+        (0..count).map_while(move |_| {
+            let page = top?;
+            top = page.next.get();
+            self.top.set(top);
+            Some(page)
+        })
     }
 
     /// Empties the stack now, and yields what it held, top first.

@@ -30,7 +30,7 @@ pub(crate) use cpu_lists::CpuPages;
 pub(crate) use descriptor::{Descriptor, Page, Role};
 use fallback::NodeOrder;
 use foreign::Pool;
-pub(crate) use list::{ListSnapshot, PageList, PageStack};
+pub(crate) use list::{ListSnapshot, PackedList, PageList, PageStack};
 pub(crate) use memory::TablePage;
 use per_cpu::CpuData;
 pub(crate) use region_map::{RegionRef, blocks_of, first_order};
@@ -160,7 +160,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     }
 
     /// Takes a block for anything but a slab, without waiting.
-    #[inline]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn take_block(
         self,
         order: Order,
@@ -187,11 +187,22 @@ impl<'a, E: PageEnv> Pages<'a, E> {
         gfp: Gfp,
         node: Option<NodeId>,
     ) -> Result<Page, PageError> {
+        if let Some(block) = if E::TINY { None } else { self.take_restocked(order, gfp, node) } {
+            return Ok(block);
+        }
         let (mut search, want) = (self.search(gfp, node), PageLayout::block(order));
         let take = move |zone: &Zone, floor| {
             self.lock_zone(zone, &self.env.enter_critical()).take(order, floor)
         };
         search.find(want, take).ok_or_else(|| search.failure(want))
+    }
+
+    #[cfg_attr(not(slub_compact), inline(never))]
+    fn give_slowly(self, block: Page) {
+        let irq = self.env.enter_critical();
+        if !self.give_and_trim(&irq, block) {
+            self.give_uncached(&irq, block);
+        }
     }
 
     #[inline(never)]

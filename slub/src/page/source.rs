@@ -93,7 +93,7 @@ pub unsafe trait FrameSource: Sync {
 // SAFETY: buddy blocks are aligned, and lie in one region, which is never taken away. `KernelPages` promises as much of a kernel's. A slot has
 // `E::SLOT_BYTES`, at a multiple of that in its page, or else is an area's.
 unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
-    #[inline]
+    #[cfg_attr(not(slub_compact), inline(always))]
     fn take(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, PageError> {
         if let Some(kernel) = self.env.platform().kernel_pages() {
             let node = node.filter(|node| node.index() < self.env.platform().nodes());
@@ -131,9 +131,8 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
         if let Some(kernel) = self.env.platform().kernel_pages() {
             return self.give_foreign(kernel, block);
         }
-        let irq = self.env.enter_critical();
-        if !self.give_cached(&irq, block) {
-            self.give_uncached(&irq, block);
+        if E::TINY || !self.give_cached(&self.env.enter_critical(), block) {
+            self.give_slowly(block);
         }
     }
 

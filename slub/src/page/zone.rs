@@ -184,7 +184,7 @@ impl<E: PageEnv> LockedZone<'_, E> {
         order: Order,
         most: usize,
         floor: usize,
-    ) -> Option<impl DoubleEndedIterator<Item = Page> + use<E>> {
+    ) -> Option<impl DoubleEndedIterator<Item = Page> + ExactSizeIterator + use<E>> {
         let spare = self.zone.free.get().saturating_sub(floor) >> order.get();
         let largest = Order(order.0 + most.min(spare).max(1).ilog2() as u8);
         let whole = self.pages.buddy.smallest(order).map_or(order, |found| found.min(largest));
@@ -223,6 +223,25 @@ impl<E: PageEnv> LockedZone<'_, E> {
             self.pages.buddy.give(region, address.addr().get(), order, E::PAGE_SHIFT);
             self.zone.free.add_unlocked(order.pages() as isize);
         }
+    }
+
+    /// Frees the blocks from `low` to `high`, which have one order and each
+    /// [precede](Page::precedes) the next. Those inside are not listed only to be merged again.
+    #[inline]
+    pub fn give_adjacent(&mut self, low: Page, high: Page) {
+        if cfg!(slub_for_size) || low == high {
+            return self.give(low);
+        }
+        let (bytes, shift) = (E::block_bytes(low.order()), E::PAGE_SHIFT);
+        let Some(region) = self.allocator.region_at(low.start()) else { return };
+        let pages = low.start()..high.start() + bytes;
+        let blocks = pages.clone().step_by(bytes).filter_map(|start| region.page_at(start, shift));
+        if region.source.is_some() {
+            return blocks.for_each(|block| self.give(block));
+        }
+        blocks.for_each(|block| block.set_role(Role::Interior));
+        self.zone.free.add_unlocked((pages.len() >> shift) as isize);
+        self.pages.buddy.give_range(region, pages, shift);
     }
 
     /// Frees the part of `block` from the address `at` on. A frame source's block stays whole.

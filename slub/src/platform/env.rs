@@ -7,7 +7,9 @@ use core::sync::atomic::Ordering::Relaxed;
 use portable_atomic::AtomicU8;
 
 use super::critical::{DESTRUCTING, INSIDE, Marks};
-use super::{Context, CriticalSection, IrqGuard, Mark, Marked, PerCpu, Platform, position};
+use super::{
+    Context, CriticalSection, IrqGuard, LocalLock, Mark, Marked, PerCpu, Platform, position,
+};
 use crate::sync::Word;
 use crate::{CpuId, Gfp, Order};
 
@@ -94,11 +96,13 @@ pub(crate) trait Env: Sync + Sized {
         CriticalSection::enter(self)
     }
 
-    /// Runs `work` on `cpu`, outside any of that CPU's critical sections, and waits for it.
+    /// Runs `work` on `cpu`, outside that CPU's critical sections and its local lock, and waits for it.
     fn run_on(&self, cpu: CpuId, work: &(dyn Fn() + Sync)) {
         let (platform, put_off) = (self.platform(), AtomicU8::new(0));
+        let is_busy =
+            || platform.interrupted_critical_section() || LocalLock::try_new(platform).is_none();
         loop {
-            platform.run_on(cpu, &|| match platform.interrupted_critical_section() {
+            platform.run_on(cpu, &|| match is_busy() {
                 true => put_off.store(1, Relaxed),
                 false => work(),
             });

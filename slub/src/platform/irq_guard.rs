@@ -1,4 +1,4 @@
-//! The guards that keep interrupts masked.
+//! The guards that give their holder a CPU's data.
 
 #![allow(unsafe_code)]
 
@@ -51,6 +51,31 @@ impl<P: Platform + ?Sized> Drop for IrqGuard<'_, P> {
         // SAFETY: guards are locals that are never sent or swapped, so they drop newest first. A
         // masking that a callback has left open since is one that can never be undone.
         unsafe { self.platform.restore_interrupts(self.state) };
+    }
+}
+
+/// Proof that the holder stays on its CPU, and has that CPU's sheaves to itself. Interrupts may be on.
+/// No hook is called under it, except inside a [`CriticalSection`].
+pub(crate) struct LocalLock<'a, P: Platform> {
+    platform: &'a P,
+    state: P::InterruptState,
+    not_send: PhantomData<*const ()>,
+}
+
+impl<'a, P: Platform> LocalLock<'a, P> {
+    /// It fails in an interrupt handler that has broken in on a holder.
+    #[doc(alias = "local_trylock")]
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn try_new(platform: &'a P) -> Option<Self> {
+        Some(Self { platform, state: platform.local_trylock()?, not_send: PhantomData })
+    }
+}
+
+impl<P: Platform> Drop for LocalLock<'_, P> {
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn drop(&mut self) {
+        // SAFETY: it is never sent or swapped, and each masking under it is a local of a callee.
+        unsafe { self.platform.local_unlock(self.state) };
     }
 }
 

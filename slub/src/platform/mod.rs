@@ -25,7 +25,7 @@ pub(crate) use critical::{Mark, Marked};
 pub(crate) use env::{CpuState, Env};
 #[cfg(feature = "std")]
 pub use hosted::Hosted;
-pub(crate) use irq_guard::{CriticalSection, IrqGuard, OfflineCpu};
+pub(crate) use irq_guard::{CriticalSection, IrqGuard, LocalLock, OfflineCpu};
 pub use kernel_pages::{BlockTag, KernelPages};
 pub(crate) use lock::{Guard, Lock};
 pub use one_cpu::OneCpu;
@@ -158,6 +158,29 @@ pub unsafe trait Platform: Sync {
     #[inline]
     fn interrupted_critical_section(&self) -> bool {
         false
+    }
+
+    /// Takes this CPU's local lock, which guards its sheaves. The default masks interrupts.
+    ///
+    /// Masking is slow on x86-64, so a kernel can do better. Until [`local_unlock`](Self::local_unlock),
+    /// the caller must stay on its CPU, and no other task may run there. Interrupt handlers may, and
+    /// for them this must give `None`: the heap then goes round the sheaves. No memory access moves
+    /// across either call. The state is only handed to `local_unlock`.
+    #[doc(alias = "local_trylock_t")]
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn local_trylock(&self) -> Option<Self::InterruptState> {
+        Some(self.mask_interrupts())
+    }
+
+    /// Undoes a [`local_trylock`](Self::local_trylock). Override both or neither.
+    ///
+    /// # Safety
+    /// `state` must come from the caller's latest `local_trylock` that is not yet undone, and every
+    /// masking since then must have been undone.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    unsafe fn local_unlock(&self, state: Self::InterruptState) {
+        // SAFETY: by default the lock is a masking, and the caller says that it is the latest.
+        unsafe { self.restore_interrupts(state) };
     }
 
     /// How many NUMA nodes there are, with or without memory. At most [`NodeId::LIMIT`].
@@ -330,7 +353,7 @@ pub unsafe trait Platform: Sync {
     /// have the same length, of 4 KiB or more, and be aligned to 16 bytes, or better to a cache line.
     /// They must start out as zeros, never move, and be used for nothing else.
     ///
-    /// A cache takes 128 bytes, or up to 512 with sheaves and statistics, and a heap starts with 56
+    /// A cache takes 128 bytes, or up to 512 with statistics, and a heap starts with 56
     /// caches' worth. A cache that finds the area full, and gets nothing from
     /// [`alloc_per_cpu`](Self::alloc_per_cpu), takes a lock in every call: see
     /// [`has_per_cpu_data`](crate::KmemCache::has_per_cpu_data). A heap that is dropped keeps its share.

@@ -64,7 +64,7 @@ pub unsafe fn cpu_base_at<const OFFSET: usize>() -> usize {
 
 /// `cmpxchg16b` without `lock`, as an expression that says whether it swapped.
 ///
-/// The instruction takes the new head in `rbx`, which Rust reserves, so it is swapped in by hand.
+/// The instruction takes the new head in `rbx`, which Rust reserves, so it is swapped in and out by hand.
 /// Every operand is pinned to a register, or the compiler might choose `rbx` for one.
 macro_rules! cmpxchg16b {
     ($operand:literal, $address:expr, $old:expr, $new:expr) => {
@@ -93,11 +93,11 @@ macro_rules! cmpxchg16b {
         core::arch::asm!(
             "xchg rbx, r8",
             concat!("cmpxchg16b ", $operand),
-            "mov rbx, r8",
+            "xchg rbx, r8",
             $test,
             $($outcome)*,
             in("r9") $address,
-            inout("r8") $new.head => _,
+            in("r8") $new.head,
             in("rcx") $new.tag,
             inout("rax") $old.head => _,
             inout("rdx") $old.tag => _,

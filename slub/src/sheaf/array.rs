@@ -1,19 +1,19 @@
-//! A sheaf itself, and the pair that a CPU holds.
+//! A sheaf itself.
 
 #![allow(unsafe_code)]
 
 use core::mem::MaybeUninit;
+use core::ops::Range;
 use core::ptr::NonNull;
 use core::{fmt, slice};
 
 use crate::cache::{CacheEnv, Object, Request, Slabs, WORD};
-use crate::sync::{self, Link, Word};
-use crate::{CacheSpec, Gfp};
+use crate::{CacheSpec, Gfp, sync};
 
-const LIMIT: usize = CacheSpec::SHEAF_LIMIT;
+pub(super) const LIMIT: usize = CacheSpec::SHEAF_LIMIT;
 
 #[repr(C)]
-struct Array {
+pub(super) struct Array {
     objects: [MaybeUninit<Object>; LIMIT],
     len: usize,
     next: Option<Sheaf>,
@@ -29,6 +29,21 @@ pub(crate) struct Sheaf(NonNull<Array>);
 unsafe impl Send for Sheaf {}
 
 impl Sheaf {
+    /// Its array, which starts with its slots.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub(super) fn into_raw(self) -> NonNull<Array> {
+        self.0
+    }
+
+    /// # Safety
+    /// `array` must be from [`into_raw`](Self::into_raw), be given up, and now have `len` objects.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub(super) unsafe fn from_raw(array: NonNull<Array>, len: usize) -> Self {
+        let mut sheaf = Self(array);
+        sheaf.array().len = len;
+        sheaf
+    }
+
     #[cfg_attr(not(slub_compact), inline(always))]
     fn array(&mut self) -> &mut Array {
         // SAFETY: a `Sheaf` owns its array.
@@ -47,6 +62,48 @@ impl Sheaf {
         array.len = array.len.checked_sub(1)?;
         // SAFETY: slots below the length hold objects.
         Some(unsafe { array.objects[array.len].assume_init() })
+    }
+
+    /// # Panics
+    /// If it has [`CacheSpec::SHEAF_LIMIT`] objects.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn push(&mut self, object: Object) {
+        let array = self.array();
+        array.objects[array.len].write(object);
+        array.len += 1;
+    }
+
+    /// Oldest first.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn objects(&self) -> &[Object] {
+        // SAFETY: the array starts with the slots, and those below the length hold objects.
+        unsafe { slice::from_raw_parts(self.0.as_ptr().cast(), self.len()) }
+    }
+
+    /// Forgets the objects at `places`, and moves the later ones down.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn remove(&mut self, places: Range<usize>) {
+        let array = self.array();
+        let len = array.len;
+        assert!(places.start <= places.end && places.end <= len);
+        if places.end < len {
+            array.objects.copy_within(places.end..len, places.start);
+        }
+        array.len -= places.len();
+    }
+
+    /// Moves the objects that are `wanted` to `other`.
+    pub fn move_to(&mut self, other: &mut Self, wanted: impl Fn(Object) -> bool) {
+        let (objects, mut kept) = (self.take_all(), 0);
+        for index in 0..objects.len() {
+            if wanted(objects[index]) {
+                other.push(objects[index]);
+            } else {
+                objects[kept] = objects[index];
+                kept += 1;
+            }
+        }
+        self.array().len = kept;
     }
 
     /// Empties the sheaf. The objects are the caller's.
@@ -76,12 +133,13 @@ impl<E: CacheEnv> Slabs<'_, E> {
         Some(Sheaf(array))
     }
 
-    /// Fills an empty sheaf from the slabs, as far as memory lasts.
-    #[inline]
-    pub(super) fn fill_sheaf(self, sheaf: &mut Sheaf, request: Request) {
+    /// Fills an empty sheaf from the slabs, of which it makes at most `new_slabs`.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub(super) fn fill_sheaf(self, sheaf: &mut Sheaf, request: Request, new_slabs: usize) {
         let array = sheaf.array();
-        // The length vouches for the slots below it, and `fill` returns how many it has written.
-        array.len = self.fill(request, &mut array.objects[..self.cache.sheaf_capacity]);
+        // The length vouches for the slots below it, and `take_runs` returns how many it has written.
+        array.len =
+            self.take_runs(request, &mut array.objects[..self.cache.sheaf_capacity], new_slabs);
     }
 
     pub(super) fn free_array(self, sheaf: Sheaf) {
@@ -100,7 +158,7 @@ pub struct SheafView {
 impl SheafView {
     /// # Safety
     /// `array` must be, or once have been, an object of a heap that still exists.
-    unsafe fn copy_of(array: NonNull<Array>, len: usize) -> Self {
+    pub(super) unsafe fn copy_of(array: NonNull<Array>, len: usize) -> Self {
         let mut view = Self { objects: [0; LIMIT], len: len.min(LIMIT) };
         for (index, object) in view.objects[..view.len].iter_mut().enumerate() {
             // SAFETY: the word is inside the array, whose owner may be changing it.
@@ -147,124 +205,5 @@ impl SheafStack {
     pub fn iter(&self) -> impl Iterator<Item = &Sheaf> {
         // SAFETY: the stack owns each sheaf on it.
         core::iter::successors(self.top.as_ref(), |sheaf| unsafe { sheaf.0.as_ref() }.next.as_ref())
-    }
-}
-
-/// One CPU's two sheaves, changed only by that CPU with interrupts masked. All zeros is none.
-///
-/// The main sheaf's length and capacity are kept here while it is loaded, so that a hit reads one
-/// cache line besides the slot, and a CPU without a sheaf needs no test of its own.
-#[doc(alias = "slub_percpu_sheaves")]
-#[repr(C)]
-pub(crate) struct CpuSheaves {
-    main: Link<NonNull<Array>>,
-    len: Word,
-    capacity: Word,
-    spare: Link<NonNull<Array>>,
-    spare_len: Word,
-}
-
-impl CpuSheaves {
-    /// # Safety
-    /// `index` must be below the capacity, which is zero unless a sheaf is loaded.
-    #[cfg_attr(not(slub_compact), inline(always))]
-    unsafe fn slot(&self, index: usize) -> NonNull<Object> {
-        // SAFETY: so there is a main sheaf, and its array starts with the slots.
-        unsafe { self.main.get().unwrap_unchecked().cast::<Object>().add(index) }
-    }
-
-    #[cfg_attr(not(slub_compact), inline(always))]
-    pub fn pop(&self) -> Option<Object> {
-        let index = self.len.get().checked_sub(1)?;
-        self.len.set(index);
-        // SAFETY: slots below the length hold objects.
-        Some(unsafe { self.slot(index).read() })
-    }
-
-    #[cfg_attr(not(slub_compact), inline(always))]
-    pub fn push(&self, object: Object) -> bool {
-        let index = self.len.get();
-        if index == self.capacity.get() {
-            return false;
-        }
-        // SAFETY: the length never passes the capacity.
-        unsafe { self.slot(index).write(object) };
-        self.len.set(index + 1);
-        true
-    }
-
-    /// Pops into `slots` until either runs out, and says how many.
-    #[inline]
-    pub fn pop_many(&self, slots: &mut [MaybeUninit<Object>]) -> usize {
-        let len = self.len.get();
-        let count = len.min(slots.len());
-        if count > 0 {
-            // SAFETY: slots below the length hold objects.
-            let top = unsafe { slice::from_raw_parts(self.slot(len - count).as_ptr(), count) };
-            slots
-                .iter_mut()
-                .zip(top.iter().rev())
-                .for_each(|(slot, &object)| _ = slot.write(object));
-            self.len.set(len - count);
-        }
-        count
-    }
-
-    /// Pushes as many of `objects` as there is room for, and says how many.
-    #[inline]
-    pub fn push_many(&self, objects: &[Object]) -> usize {
-        let len = self.len.get();
-        let count = objects.len().min(self.capacity.get() - len);
-        if count > 0 {
-            // SAFETY: so many slots are free above the length, and `objects` is the caller's own.
-            unsafe { self.slot(len).as_ptr().copy_from_nonoverlapping(objects.as_ptr(), count) };
-            self.len.set(len + count);
-        }
-        count
-    }
-
-    /// The object that [`pop`](Self::pop) would give.
-    #[cfg_attr(not(slub_compact), inline(always))]
-    pub fn top(&self) -> Option<Object> {
-        // SAFETY: slots below the length hold objects.
-        self.len.get().checked_sub(1).map(|index| unsafe { self.slot(index).read() })
-    }
-
-    /// Loads `new`, which holds at most `capacity` objects, as the main sheaf, and returns the old.
-    #[inline]
-    pub fn replace_main(&self, new: Option<Sheaf>, capacity: usize) -> Option<Sheaf> {
-        let mut old = self.main.get().map(Sheaf);
-        old.iter_mut().for_each(|old| old.array().len = self.len.get());
-        self.len.set(new.as_ref().map_or(0, Sheaf::len));
-        self.capacity.set(if new.is_some() { capacity.min(LIMIT) } else { 0 });
-        self.main.set(new.map(|new| new.0));
-        old
-    }
-
-    #[inline]
-    pub fn replace_spare(&self, new: Option<Sheaf>) -> Option<Sheaf> {
-        let old = self.spare.get().map(Sheaf);
-        self.spare_len.set(new.as_ref().map_or(0, Sheaf::len));
-        self.spare.set(new.map(|new| new.0));
-        old
-    }
-
-    /// How many objects the spare has, if there is one.
-    #[inline]
-    pub fn spare_len(&self) -> Option<usize> {
-        self.spare.get().map(|_| self.spare_len.get())
-    }
-
-    pub fn has_any(&self) -> bool {
-        self.main.get().is_some() || self.spare.get().is_some()
-    }
-
-    /// The main sheaf and the spare. Any CPU may look.
-    pub fn views(&self) -> [Option<SheafView>; 2] {
-        let view = |array: &Link<NonNull<Array>>, len: &Word| {
-            // SAFETY: the array was this CPU's sheaf just now, and `self` lies in the same heap.
-            Some(unsafe { SheafView::copy_of(array.get()?, len.get()) })
-        };
-        [view(&self.main, &self.len), view(&self.spare, &self.spare_len)]
     }
 }

@@ -3,47 +3,61 @@
 #![forbid(unsafe_code)]
 
 use super::array::{Sheaf, SheafStack, SheafView};
-use crate::platform::Guard;
-use crate::sync::Word;
+use crate::cache::{CacheEnv, Slabs};
+use crate::platform::{Guard, IrqGuard, Lock};
+use crate::sync::Byte;
+use crate::{KmemCache, NodeId, Stat};
 
-/// The most sheaves of each kind that a barn keeps.
-pub(super) const ROOM: usize = 10;
+/// A barn keeps up to this many sheaves of each kind. It has room for two full ones at least, and for
+/// more only while their objects stay within `MOST_BYTES`.
+pub(super) const MOST_ROOM: usize = 10;
+const MOST_BYTES: usize = 96 << 10;
 
 #[doc(alias = "node_barn")]
 pub(crate) struct Barn {
+    stacks: Lock<Stacks>,
+    /// Their lengths, which change under the lock, and can be read without it.
+    nr_full: Byte,
+    nr_empty: Byte,
+}
+
+struct Stacks {
     /// These have at least one object each, and are nearly always full.
     full: SheafStack,
     empty: SheafStack,
-    /// Their lengths. They are bytes so that a node's record fits two cache lines.
-    nr_full: u8,
-    nr_empty: u8,
 }
 
 impl Barn {
     pub const fn new() -> Self {
-        Self { full: SheafStack::new(), empty: SheafStack::new(), nr_full: 0, nr_empty: 0 }
+        let stacks = Lock::new(Stacks { full: SheafStack::new(), empty: SheafStack::new() });
+        Self { stacks, nr_full: Byte::new(0), nr_empty: Byte::new(0) }
     }
 
-    pub fn view(&self, index: usize) -> Option<SheafView> {
-        self.full.iter().chain(self.empty.iter()).nth(index).map(Sheaf::view)
+    /// Whether a barn of `cache` that has `full` sheaves can take another.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn has_room(cache: &KmemCache, full: u8) -> bool {
+        let (full, bytes) =
+            (usize::from(full), cache.layout.size.saturating_mul(cache.sheaf_capacity));
+        full < 2 || full < MOST_ROOM && bytes.saturating_mul(full + 1) <= MOST_BYTES
     }
 }
 
 /// A barn with its lock held.
 pub(super) struct LockedBarn<'a> {
-    pub barn: Guard<'a, Barn>,
-    pub nr_full: &'a Word,
+    stacks: Guard<'a, Stacks>,
+    barn: &'a Barn,
+    cache: &'a KmemCache,
 }
 
 impl LockedBarn<'_> {
     #[inline]
     pub fn take_full(&mut self) -> Option<Sheaf> {
-        self.barn.full.pop().inspect(|_| self.barn.nr_full -= 1)
+        self.stacks.full.pop().inspect(|_| self.barn.nr_full.set(self.barn.nr_full.get() - 1))
     }
 
     #[inline]
     pub fn take_empty(&mut self) -> Option<Sheaf> {
-        self.barn.empty.pop().inspect(|_| self.barn.nr_empty -= 1)
+        self.stacks.empty.pop().inspect(|_| self.barn.nr_empty.set(self.barn.nr_empty.get() - 1))
     }
 
     pub fn take_any(&mut self) -> Option<Sheaf> {
@@ -51,22 +65,73 @@ impl LockedBarn<'_> {
     }
 
     /// Keeps `sheaf`, or gives it back if there is no room.
-    #[inline]
+    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn offer(&mut self, sheaf: Sheaf) -> Option<Sheaf> {
-        let Barn { full, empty, nr_full, nr_empty } = &mut *self.barn;
-        let (stack, len) = if sheaf.len() == 0 { (empty, nr_empty) } else { (full, nr_full) };
-        if usize::from(*len) == ROOM {
+        let (Stacks { full, empty }, is_empty) = (&mut *self.stacks, sheaf.len() == 0);
+        let (stack, len) =
+            if is_empty { (empty, &self.barn.nr_empty) } else { (full, &self.barn.nr_full) };
+        let had = len.get();
+        if !(if is_empty { usize::from(had) < MOST_ROOM } else { Barn::has_room(self.cache, had) })
+        {
             return Some(sheaf);
         }
         stack.push(sheaf);
-        *len += 1;
+        len.set(had + 1);
         None
     }
 }
 
-impl Drop for LockedBarn<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        self.nr_full.set(self.barn.nr_full.into());
+impl<'a, E: CacheEnv> Slabs<'a, E> {
+    /// A look without the lock, like the next.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub(super) fn barn_has_full(self, node: NodeId) -> bool {
+        self.cache.barn(node).nr_full.get() > 0
+    }
+
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub(super) fn barn_has_room(self, node: NodeId) -> bool {
+        Barn::has_room(self.cache, self.cache.barn(node).nr_full.get())
+    }
+
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub(super) fn lock_barn<'g>(
+        self,
+        node: NodeId,
+        irq: &'g IrqGuard<'_, E::Platform>,
+    ) -> LockedBarn<'g>
+    where
+        'a: 'g,
+    {
+        let (barn, cache) = (self.cache.barn(node), self.cache);
+        LockedBarn { stacks: self.env.lock(&barn.stacks, irq, cache), barn, cache }
+    }
+
+    /// Leaves `full` in a barn, and gives an empty sheaf if any can be had. If the barn has no room,
+    /// `full` itself is emptied.
+    #[doc(alias = "barn_replace_full_sheaf")]
+    #[inline(never)]
+    pub(super) fn trade_for_empty(self, node: NodeId, full: Option<Sheaf>) -> Option<Sheaf> {
+        let (irq, is_offered) = (self.env.enter_critical(), full.is_some());
+        let mut barn = self.lock_barn(node, &irq);
+        let refused = full.and_then(|full| barn.offer(full));
+        let empty = if refused.is_none() { barn.take_empty() } else { None };
+        drop(barn);
+        drop(irq);
+        let Some(mut refused) = refused else {
+            self.count_many(Stat::BarnPut, is_offered.into());
+            return empty.or_else(|| self.new_sheaf());
+        };
+        self.empty_sheaf(&mut refused);
+        Some(refused)
+    }
+
+    /// The sheaf at `index` in a barn, where the full ones come first.
+    pub fn sheaf_in_barn(self, node: NodeId, index: usize) -> Option<SheafView> {
+        if !self.has_sheaves() {
+            return None;
+        }
+        let irq = self.env.mask();
+        let stacks = self.cache.barn(node).stacks.lock(&irq);
+        stacks.full.iter().chain(stacks.empty.iter()).nth(index).map(Sheaf::view)
     }
 }

@@ -6,7 +6,7 @@ use core::marker::PhantomData;
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 
-use portable_atomic::{AtomicPtr, AtomicU8, AtomicUsize};
+use portable_atomic::{AtomicPtr, AtomicU8, AtomicU32, AtomicUsize};
 
 /// A point where a task may be interrupted, preempted or moved. It is nothing in a normal build.
 #[cfg_attr(not(slub_compact), inline(always))]
@@ -58,6 +58,33 @@ shared_number!(
     Byte, AtomicU8, u8
 );
 
+/// A shared count of 32 bits, which wraps.
+#[derive(Default)]
+pub(crate) struct HalfWord(AtomicU32);
+
+impl HalfWord {
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn get(&self) -> usize {
+        step();
+        AtomicU32::load(&self.0, Acquire) as usize
+    }
+
+    /// As [`Word::add`].
+    #[inline]
+    pub fn add(&self, delta: isize) {
+        step();
+        AtomicU32::fetch_add(&self.0, delta as u32, AcqRel);
+    }
+
+    /// As [`Word::add_unlocked`].
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn add_unlocked(&self, delta: isize) {
+        let sum = self.get().wrapping_add_signed(delta);
+        step();
+        AtomicU32::store(&self.0, sum as u32, Release);
+    }
+}
+
 impl Word {
     /// Adds with a locked instruction, and returns the old value. For words with many writers.
     #[inline]
@@ -107,6 +134,21 @@ impl Word {
             not(any(slub_model, slub_old_rustc))
         )))]
         (self.get() > value)
+    }
+
+    /// A plain load, which unlike an atomic one can be part of a comparison's instruction.
+    ///
+    /// # Safety
+    /// Nothing may write to the word meanwhile.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub unsafe fn get_unshared(&self) -> usize {
+        #[cfg(slub_model)]
+        return self.get();
+        #[cfg(not(slub_model))]
+        // SAFETY: the pointer is a reference's, and reads do not race with reads.
+        unsafe {
+            self.0.as_ptr().read()
+        }
     }
 
     /// Adds with a load and a store. For words whose writers exclude each other.

@@ -13,6 +13,6 @@ mod atomic;
 mod count;
 mod pair;
 
-pub(crate) use atomic::{Byte, Handle, Link, Word, peek, step};
+pub(crate) use atomic::{Byte, HalfWord, Handle, Link, Word, peek, step};
 pub(crate) use pair::Pair;
 pub use pair::PairValue;

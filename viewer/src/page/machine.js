@@ -17,7 +17,7 @@ const value = (isChanged, text) => el(isChanged ? "code.changed" : "code", text)
 
 /**
  * @param {Scene} scene
- * @param {"main" | "spare"} which
+ * @param {"main" | "spare" | "outbound"} which
  * @param {number} cpu
  * @returns {HTMLElement}
  */
@@ -60,6 +60,7 @@ function drawCpu(scene, cpu) {
     step.cpu === cpu ? "div.card.cpu.acting" : "div.card.cpu",
     heading,
     sheafCapacity > 0 && [drawSheaf(scene, "main", cpu), drawSheaf(scene, "spare", cpu)],
+    sheafCapacity > 0 && nodes > 1 && drawSheaf(scene, "outbound", cpu),
     field(
       "free list",
       value(changed(scene, "cpuFree", cache, cpu), chain(after("cpuFree", cache, cpu))),
@@ -123,7 +124,7 @@ function drawCpus(scene) {
   const all = range(cpus);
   /** @type {(cpu: number) => boolean} */
   const holds = (cpu) =>
-    ["active", "cpuPartial", "main", "spare"].some(
+    ["active", "cpuPartial", "main", "spare", "outbound"].some(
       (list) => scene.after(list, scene.cache, cpu).length,
     );
   const busy = all.filter(holds);

@@ -46,7 +46,7 @@ function objectStates(header, state, slab) {
   if (header.caches[cache].sheafCapacity > 0) {
     const inSheaves = [
       ...range(header.cpus).flatMap((cpu) =>
-        state("main", cache, cpu).concat(state("spare", cache, cpu)),
+        ["main", "spare", "outbound"].flatMap((sheaf) => state(sheaf, cache, cpu)),
       ),
       ...range(header.nodes).flatMap((node) => state("barn", cache, node)),
     ];

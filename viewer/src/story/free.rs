@@ -13,20 +13,21 @@ impl Scene<'_> {
             return self.debug_free(object, verb);
         }
         if self.took(Stat::FreeCpuSheaf) {
-            return self.sheaf_free(&name);
+            let node = self.slab_facts(object.slab).node;
+            let outbound = self.mirror.lists.after(Cell::Outbound(self.cache, cpu));
+            return if outbound.last() == Some(&object.pack()) {
+                self.outbound_free(&name, node)
+            } else {
+                self.sheaf_free(&name)
+            };
         }
-        let remote =
-            self.facts().sheaf_capacity > 0 && self.slab_facts(object.slab).node != self.home();
-        let mut story = Vec::from_iter(remote.then(|| "Sheaves take only local objects.".into()));
         if self.took(Stat::FreeFastpath) {
-            story.push(format!(
+            return vec![format!(
                 "{name} is in CPU {cpu}'s active slab, so `do_slab_free` pushes it onto the CPU's \
                  free list with one cmpxchg. It is the next to be handed out."
-            ));
-        } else {
-            story.extend(self.slow_free(object));
+            )];
         }
-        story
+        self.slow_free(object)
     }
 
     fn slow_free(self, object: ObjectNo) -> Vec<String> {
@@ -115,17 +116,37 @@ impl Scene<'_> {
                  To that slab, it is still in use."
             )];
         }
+        if self.took(Stat::SheafFlush) {
+            let story = format!(
+                "CPU {cpu}'s sheaves and the barn are full, so `__pcs_replace_full_main` returns {} of \
+                 the main sheaf to their slabs, to make room for {name}.",
+                counted(self.activity.count(Stat::SheafFlush), "object")
+            );
+            return [story].into_iter().chain(self.moves(&[])).collect();
+        }
         let spare = if self.took(Stat::BarnPut) {
             format!(" The old spare is full too, and goes to node {}'s barn.", self.home())
-        } else if self.took(Stat::SheafFlush) {
-            " The old spare and the barn are full too, so its objects go back to their slabs."
-                .into()
         } else {
             String::new()
         };
         let story = format!(
             "CPU {cpu}'s main sheaf is full, so `__pcs_replace_full_main` makes it the spare, and \
              {name} goes into another.{spare}"
+        );
+        [story].into_iter().chain(self.moves(&[])).collect()
+    }
+
+    fn outbound_free(self, name: &str, node: usize) -> Vec<String> {
+        let before = if self.took(Stat::BarnPut) {
+            " That was full, so first its objects went home to their node's barn, for one lock."
+        } else if self.took(Stat::SheafFlush) {
+            " That was full, and so was their barn, so first its objects went back to their slabs."
+        } else {
+            ""
+        };
+        let story = format!(
+            "{name} is node {node}'s, so it goes into CPU {}'s outbound sheaf.{before}",
+            self.cpu
         );
         [story].into_iter().chain(self.moves(&[])).collect()
     }

@@ -150,19 +150,37 @@ pub const FAULTS: &[Fault] = &[
     },
     Fault {
         name: "unmasked-sheaf",
-        what: "an object is taken from a sheaf with interrupts on",
+        what: "a sheaf is used without the local lock",
+        test: "sheaves::a_hit_is_preempted_interrupted_and_moved",
+        edits: &[Edit("sheaf/cpu.rs", "Some(LocalLock::try_new(self.env.platform())?)", "None")],
+    },
+    Fault {
+        name: "ignored-trylock",
+        what: "an interrupt that finds the local lock held uses the sheaves all the same",
         test: "sheaves::a_hit_is_preempted_interrupted_and_moved",
         edits: &[Edit(
-            "sheaf/mod.rs",
-            ".local(&self.env.enter_critical()).pop()",
-            ".current(self.env.platform()).pop()",
+            "sheaf/cpu.rs",
+            "Some(LocalLock::try_new(self.env.platform())?)",
+            "LocalLock::try_new(self.env.platform())",
         )],
+    },
+    Fault {
+        name: "skipped-flush",
+        what: "a flush that breaks in on a hit is not sent again",
+        test: "sheaves::a_flush_from_another_cpu_breaks_in_on_a_hit",
+        edits: &[Edit("platform/env.rs", "LocalLock::try_new(platform).is_none()", "false")],
     },
     Fault {
         name: "overwritten-sheaf",
         what: "a refilled sheaf replaces one that an interrupt loaded meanwhile",
         test: "sheaves::a_refill_is_interrupted_and_moved",
         edits: &[Edit("sheaf/mod.rs", "|main| cpu.replace_spare(Some(main))", "|_| None")],
+    },
+    Fault {
+        name: "frozen-whole-slab",
+        what: "a slab that comes back whole is freed while it is still a CPU's",
+        test: "sheaves::a_whole_slab_is_freed_while_its_cpu_lets_go_of_it",
+        edits: &[Edit("cache/runs.rs", "&& !state.is_frozen()", "")],
     },
     Fault {
         name: "unlocked-zone",
@@ -187,11 +205,7 @@ pub const FAULTS: &[Fault] = &[
         name: "unawaited-reaper",
         what: "a cache is freed while the CPU that reaped its last object is still inside it",
         test: "caches::destruction_meets_a_deferred_free",
-        edits: &[Edit(
-            "heap/rcu.rs",
-            "Caches::of(self).maintain(|_| self.reap_one())",
-            "self.reap_one()",
-        )],
+        edits: &[Edit("heap/destroy.rs", "heap.wait_for_reapers();", "")],
     },
     Fault {
         name: "unawaited-cpu",
@@ -209,7 +223,7 @@ pub const FAULTS: &[Fault] = &[
         name: "stale-cursor",
         what: "a shrink goes on sorting from a slab that has left the list",
         test: "maintenance::a_shrink_loses_its_place_between_two_batches",
-        edits: &[Edit("cache/shrink.rs", "*removals != lists.removals", "false")],
+        edits: &[Edit("cache/shrink.rs", "(!lists.has_lost_slab)", "true")],
     },
     Fault {
         name: "unawaited-shrinker",

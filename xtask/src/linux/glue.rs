@@ -42,7 +42,9 @@ const FLAG_OF: [(&str, &str); 5] = [
 ];
 
 /// The options that the glue's features stand for.
-const FEATURE_OF: [(&str, &str); 4] = [
+const FEATURE_OF: [(&str, &str); 6] = [
+    ("PREEMPTION", "preemption"),
+    ("PREEMPT_DYNAMIC", "preempt-dynamic"),
     ("TRACE_IRQFLAGS", "linux-irqflags"),
     ("PARAVIRT_XXL", "linux-irqflags"),
     ("SLAB_FREELIST_HARDENED", "freelist-hardened"),

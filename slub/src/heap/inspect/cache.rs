@@ -108,7 +108,7 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
     /// Every CPU's sheaves, then every barn's.
     pub(super) fn sheaves(&self) -> impl Iterator<Item = SheafView> {
         self.cpus()
-            .flat_map(|cpu| cpu.sheaves())
+            .flat_map(|cpu| cpu.all_sheaves())
             .flatten()
             .chain(self.nodes().flat_map(NodeView::barn))
     }

@@ -295,7 +295,10 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
 
     fn check_node(&self, node: NodeView<'_, P, H>, seen: &mut Fingerprint) -> Checked {
         let [partial, full] = [Role::NodePartial, Role::NodeFull].map(|role| node.snapshot(role));
-        require(partial.is_consistent() && full.is_consistent(), "a node's links agree")?;
+        require(
+            partial.is_consistent() && full.is_consistent_when_packed(),
+            "a node's links agree",
+        )?;
         require(partial.len() == node.node.nr_partial.get(), "a node counts its partial slabs")?;
         for (slab, role) in node
             .partial()

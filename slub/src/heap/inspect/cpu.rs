@@ -44,6 +44,16 @@ impl<'a, P: Platform, H: Hooks> CpuView<'a, P, H> {
 
     /// Its main sheaf and its spare.
     pub fn sheaves(self) -> [Option<SheafView>; 2] {
+        let [main, spare, _] = self.all_sheaves();
+        [main, spare]
+    }
+
+    /// The sheaf in which it collects other nodes' objects, to send them home together.
+    pub fn outbound_sheaf(self) -> Option<SheafView> {
+        self.all_sheaves()[2]
+    }
+
+    pub(super) fn all_sheaves(self) -> [Option<SheafView>; 3] {
         self.slabs.sheaves_of(self.id)
     }
 

@@ -143,7 +143,7 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
             let listed =
                 place == SlabPlace::Cpu(cpu.id()) && cpu.free_list().any(|free| free == index);
             let sheaved = || {
-                cpu.sheaves()
+                cpu.all_sheaves()
                     .into_iter()
                     .flatten()
                     .any(holds)

@@ -40,14 +40,14 @@ impl<'a, P: Platform, H: Hooks> NodeView<'a, P, H> {
 
     pub(super) fn snapshot(self, role: Role) -> ListSnapshot {
         self.slabs.env.assert_outside();
-        self.node.lists.lock(&self.slabs.env.mask()).of(role).snapshot()
+        self.node.lists.lock(&self.slabs.env.mask()).with(role, |list| list.snapshot())
     }
 
     /// The sheaves in its barn, the full ones first.
     pub fn barn(self) -> impl Iterator<Item = SheafView> + use<'a, P, H> {
         (0..).map_while(move |index| {
             self.slabs.env.assert_outside();
-            self.node.barn.lock(&self.slabs.env.mask()).view(index)
+            self.slabs.sheaf_in_barn(self.id, index)
         })
     }
 

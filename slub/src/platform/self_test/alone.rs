@@ -3,12 +3,14 @@
 #![forbid(unsafe_code)]
 
 use super::{Breach, require};
-use crate::platform::IrqGuard;
+use crate::platform::{IrqGuard, LocalLock};
 use crate::{Context, CpuId, NodeId, Platform};
 
 pub(super) fn check(platform: &impl Platform) -> Result<(), Breach> {
     check_shape(platform)?;
     check_context(platform)?;
+    // The second try shows that the first was undone.
+    require((0..2).all(|_| LocalLock::try_new(platform).is_some()), Breach::LocalLock)?;
     let irq = IrqGuard::new(platform);
     require(irq.cpu().index() < platform.cpus(), Breach::CpuNumber)?;
     require([(); 8].map(|()| platform.now()).is_sorted(), Breach::Clock)?;

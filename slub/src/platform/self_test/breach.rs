@@ -43,6 +43,7 @@ contracts! {
     Clock => "now() must not fall",
     Entropy => "entropy() must not repeat itself",
     PerCpuArea => "per_cpu_area() must give every CPU the same length, of 4 KiB or more, aligned to 16 bytes",
+    LocalLock => "local_trylock() must keep its holder on its CPU, fail for whatever breaks in, and succeed otherwise",
 }
 
 pub(super) fn require(kept: bool, contract: Breach) -> Result<(), Breach> {

@@ -13,8 +13,8 @@ use core::ptr;
 pub use breach::Breach;
 use breach::{FirstBreach, require};
 
-use super::IrqGuard;
 use super::per_cpu::{PerCpuEntry, TestPairs};
+use super::{IrqGuard, LocalLock};
 use crate::sync::{Pair, Word};
 use crate::{CpuId, PairValue, Platform};
 
@@ -40,6 +40,8 @@ struct Progress {
     /// The swaps that were reported to have taken effect.
     wins: Word,
     phase: Word,
+    /// Not zero while a probe holds the local lock.
+    is_locked: Word,
 }
 
 /// How much a [`SelfTest`] has seen.
@@ -82,7 +84,8 @@ impl<const CPUS: usize> SelfTest<CPUS> {
     /// A test that has seen nothing. It serves one platform.
     pub const fn new() -> Self {
         let slots = [const {
-            let rest = Progress { wins: Word::new(0), phase: Word::new(OUTSIDE) };
+            let rest =
+                Progress { wins: Word::new(0), phase: Word::new(OUTSIDE), is_locked: Word::new(0) };
             PerCpuEntry { pair: Pair::new(0), rest }
         }; CPUS];
         Self { slots, armed: Word::new(0), interrupts: Word::new(0), breach: FirstBreach::new() }
@@ -158,6 +161,7 @@ impl<const CPUS: usize> SelfTest<CPUS> {
         }
         let pairs = self.pairs(platform)?;
         self.probe_masking(&IrqGuard::new(platform), &pairs)?;
+        self.probe_local_lock(platform, &pairs)?;
         let slot = self.slot(platform, &pairs)?;
         slot.advance();
         let wins = slot.rest.wins.get();
@@ -184,6 +188,22 @@ impl<const CPUS: usize> SelfTest<CPUS> {
         let swapped = require(irq.cpu() == cpu, Breach::Stays).and_then(|()| slot.probe_swap());
         slot.rest.phase.set(OUTSIDE);
         swapped
+    }
+
+    /// Holds the local lock for a while, unless the caller has broken in on another probe that does.
+    fn probe_local_lock<P: Platform>(
+        &self,
+        platform: &P,
+        pairs: &TestPairs<'_, P>,
+    ) -> Result<(), Breach> {
+        let Some(_lock) = LocalLock::try_new(platform) else { return Ok(()) };
+        let (cpu, is_locked) = (platform.cpu(), &self.slot(platform, pairs)?.rest.is_locked);
+        require(is_locked.get() == 0, Breach::LocalLock)?;
+        is_locked.set(1);
+        // Not `relax`, in which a task may yield. Undoing a masking lets a pending interrupt in.
+        drop(IrqGuard::new(platform));
+        is_locked.set(0);
+        require(platform.cpu() == cpu, Breach::LocalLock)
     }
 
     fn pairs<'a, P: Platform>(&'a self, platform: &'a P) -> Result<TestPairs<'a, P>, Breach> {

@@ -1,8 +1,9 @@
 //! The simulated machine: which actor is on which CPU, and which may take the next step.
 //!
-//! Tasks, interrupts and migrations are all *actors*, each a `shuttle` thread. The only rule of the
-//! machine is that an actor with interrupts masked has its CPU to itself. So an interrupt is an
-//! actor that masks from start to end, and preemption is a switch between two actors on one CPU.
+//! Tasks, interrupts and migrations are all *actors*, each a `shuttle` thread. The machine has two
+//! rules. An actor with interrupts masked has its CPU to itself, and one with the local lock shares it
+//! only with interrupts. So an interrupt is an actor that masks from start to end, and preemption is a
+//! switch between two actors on one CPU.
 //!
 //! `shuttle` runs all its threads on one host thread, which is why this state is thread-local.
 
@@ -31,11 +32,13 @@ impl ActorId {
 /// What an actor needs before its next step.
 #[derive(Clone, Copy)]
 pub enum Need {
-    /// No other actor has masked interrupts on its CPU.
+    /// No other actor has masked interrupts on its CPU, or holds its local lock.
     Cpu,
+    /// The same for an interrupt that has not begun, which the local lock does not keep out.
+    Interrupts,
     /// It is spinning: it needs its CPU, and a step by another actor after this time.
     Change { since: u64 },
-    /// This task has interrupts on, so it can be migrated.
+    /// This task has interrupts on and no local lock, so it can be migrated.
     Movable(ActorId),
     /// Nothing: it has ended.
     Nothing,
@@ -62,6 +65,7 @@ impl Actor {
 pub struct Machine {
     actors: [Cell<Actor>; ACTORS],
     masked_by: [Cell<Option<ActorId>>; CPUS],
+    locked_by: [Cell<Option<ActorId>>; CPUS],
     running: Cell<ActorId>,
     /// The steps taken since the last [`reset`](Self::reset).
     clock: Cell<u64>,
@@ -70,6 +74,8 @@ pub struct Machine {
     longest_masked: Cell<u64>,
     /// Whether any actor has had to spin.
     pub contended: Cell<bool>,
+    /// Whether any interrupt has found a local lock held.
+    pub broke_in: Cell<bool>,
 }
 
 thread_local! {
@@ -77,11 +83,13 @@ thread_local! {
         Machine {
             actors: [const { Actor::on(CpuId::new(0), Need::Nothing) }; ACTORS],
             masked_by: [const { Cell::new(None) }; CPUS],
+            locked_by: [const { Cell::new(None) }; CPUS],
             running: Cell::new(ActorId::MAIN),
             clock: Cell::new(0),
             masked_at: Cell::new(0),
             longest_masked: Cell::new(0),
             contended: Cell::new(false),
+            broke_in: Cell::new(false),
         }
     };
 }
@@ -105,7 +113,7 @@ impl Machine {
     /// Leaves the main thread alone on CPU 0, with every interrupt on.
     pub fn reset(&self) {
         memory::end();
-        self.masked_by.iter().for_each(|owner| owner.set(None));
+        self.masked_by.iter().chain(&self.locked_by).for_each(|owner| owner.set(None));
         self.place(ActorId::MAIN, CpuId::new(0), Need::Nothing);
         self.running.set(ActorId::MAIN);
         self.clock.set(0);
@@ -161,11 +169,16 @@ impl Machine {
 
     pub fn can_run(&self, id: ActorId) -> bool {
         let actor = self.actors[id.0].get();
-        let has_cpu = self.masked_by[actor.cpu().index()].get().is_none_or(|owner| owner == id);
+        let cpu = actor.cpu().index();
+        let (masked_by, locked_by) = (self.masked_by[cpu].get(), self.locked_by[cpu].get());
+        let is_unmasked = masked_by.is_none_or(|owner| owner == id);
+        let is_handler = masked_by == Some(id) || actor.call_target.is_some();
+        let has_cpu = is_unmasked && (is_handler || locked_by.is_none_or(|owner| owner == id));
         match actor.need {
             Need::Cpu => has_cpu,
+            Need::Interrupts => is_unmasked,
             Need::Change { since } => has_cpu && self.clock.get() > since,
-            Need::Movable(task) => !self.has_masked(task),
+            Need::Movable(task) => !self.has_masked(task) && !self.has_local_lock(task),
             Need::Nothing => true,
         }
     }
@@ -218,6 +231,26 @@ impl Machine {
     pub fn set_masked(&self, masked: bool) {
         self.time_masking(masked);
         self.masked_by[self.cpu().index()].set(masked.then(|| self.running()));
+    }
+
+    fn has_local_lock(&self, actor: ActorId) -> bool {
+        self.locked_by[self.actors[actor.0].get().home.index()].get() == Some(actor)
+    }
+
+    /// Takes this CPU's local lock in one step, unless it is held.
+    pub fn try_local_lock(&self) -> bool {
+        self.step();
+        let owner = &self.locked_by[self.cpu().index()];
+        let is_free = owner.get().is_none();
+        owner.set(owner.get().or(Some(self.running())));
+        self.broke_in.update(|earlier| earlier || !is_free);
+        is_free
+    }
+
+    /// This is a step too, so that an interrupt can come after the holder's last access.
+    pub fn release_local_lock(&self) {
+        self.step();
+        assert_eq!(self.locked_by[self.cpu().index()].take(), Some(self.running()));
     }
 
     /// Runs `work` with interrupts masked, with no scheduling point before the masking.

@@ -10,7 +10,7 @@ use slub::{
 
 use super::machine::{ActorId, machine};
 
-/// How a fast path swaps its CPU's free list and `tid`.
+/// How a fast path swaps its CPU's free list and `tid`, and takes its local lock.
 #[derive(Clone, Copy, Debug)]
 pub enum Swap {
     /// In one step, with interrupts on, on whichever CPU the task is by then, as on x86-64.
@@ -26,7 +26,8 @@ pub struct Model {
     pub swap: Swap,
 }
 
-// SAFETY: the machine runs no other actor on a masked CPU, and moves no task that has masked.
+// SAFETY: the machine runs no other actor on a masked CPU, no other task on a locked one, and moves
+// no task that has masked or locked.
 unsafe impl Platform for Model {
     /// Whether interrupts were on.
     type InterruptState = bool;
@@ -51,6 +52,20 @@ unsafe impl Platform for Model {
 
     unsafe fn restore_interrupts(&self, were_on: bool) {
         machine().set_masked(!were_on);
+    }
+
+    fn local_trylock(&self) -> Option<bool> {
+        match self.swap {
+            Swap::Instruction => machine().try_local_lock().then_some(false),
+            Swap::Masked => Some(self.mask_interrupts()),
+        }
+    }
+
+    unsafe fn local_unlock(&self, were_on: bool) {
+        match self.swap {
+            Swap::Instruction => machine().release_local_lock(),
+            Swap::Masked => machine().set_masked(!were_on),
+        }
     }
 
     fn run_on(&self, cpu: CpuId, work: &(dyn Fn() + Sync)) {

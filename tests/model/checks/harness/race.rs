@@ -116,7 +116,7 @@ impl Race {
     /// Adds an interrupt of `cpu`, which can come at any step that the CPU has not masked.
     pub fn interrupt<R>(&mut self, cpu: usize, handler: impl Fn(&Fixture) -> R + 'static) {
         let body = move |fixture: &Fixture| machine().masked(|| _ = handler(fixture));
-        self.add(format!("interrupt on CPU {cpu}"), cpu, Need::Cpu, body);
+        self.add(format!("interrupt on CPU {cpu}"), cpu, Need::Interrupts, body);
     }
 
     /// Has `task` moved to `cpu`, at any step that it has not masked.
@@ -170,6 +170,7 @@ impl Race {
     pub(super) fn run(mut self, method: &str, choose: impl Scheduler + 'static) -> Explored {
         self.fixture.save();
         machine().contended.set(false);
+        machine().broke_in.set(false);
         print_schedule_on_panic();
         let race = Rc::new(self);
         RACE.set(Some(race.clone()));
@@ -182,7 +183,13 @@ impl Race {
         let test = test.name().unwrap_or_default();
         println!("{test}: {schedules} schedules, {outcomes} outcomes ({method})");
         let (contended, reordered) = (machine().contended.get(), race.reordered.get());
-        Explored { schedules, branches: take_branches(), contended, reordered }
+        Explored {
+            schedules,
+            branches: take_branches(),
+            contended,
+            broke_in: machine().broke_in.get(),
+            reordered,
+        }
     }
 
     fn run_one_schedule(&self) {
@@ -253,6 +260,7 @@ pub struct Explored {
     pub schedules: usize,
     branches: Vec<Stat>,
     contended: bool,
+    broke_in: bool,
     reordered: bool,
 }
 
@@ -269,6 +277,13 @@ impl Explored {
     #[track_caller]
     pub fn reordered(&self) -> &Self {
         assert!(self.reordered, "no schedule had a stale load, or a store out of order");
+        self
+    }
+
+    /// Asserts that some interrupt found a local lock held, in some schedule.
+    #[track_caller]
+    pub fn broke_in(&self) -> &Self {
+        assert!(self.broke_in, "no schedule had an interrupt find a local lock held");
         self
     }
 

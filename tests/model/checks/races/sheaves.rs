@@ -22,7 +22,54 @@ fn a_hit_is_preempted_interrupted_and_moved() {
     race.task(0, move |fixture| fixture.free(b));
     race.interrupt(0, |fixture| fixture.free(fixture.alloc()));
     race.migration(task, 1);
+    race.explore(2).reached(&[AllocCpuSheaf, FreeCpuSheaf, AllocFastpath, FreeFastpath]).broke_in();
+}
+
+/// The same on a machine whose local lock is a masking.
+#[test]
+fn a_masked_hit_is_preempted_interrupted_and_moved() {
+    let mut race = Race::new(Setup { sheaf_capacity: 2, ..Setup::WEAK });
+    let [a, b] = [0, 1].map(|cpu| race.prepare(cpu, Fixture::alloc));
+    let task = race.task(0, move |fixture| (fixture.alloc(), fixture.free(a)));
+    race.interrupt(0, move |fixture| (fixture.free(b), fixture.alloc()));
+    race.migration(task, 1);
     race.explore(2).reached(&[AllocCpuSheaf, FreeCpuSheaf]);
+}
+
+/// The flush must come again, and so leave the CPU without a sheaf.
+#[test]
+fn a_flush_from_another_cpu_breaks_in_on_a_hit() {
+    let mut race = Race::new(SHEAVES);
+    race.prepare(0, Fixture::alloc);
+    race.task(0, Fixture::alloc);
+    race.task(1, |fixture| fixture.cache.flush());
+    race.finally(|fixture| {
+        let cpu = fixture.cache.cpus().next().unwrap();
+        let has_refilled = cpu.slab().is_some();
+        assert!(has_refilled || cpu.sheaves()[0].is_none(), "a flush passed a sheaf by");
+    });
+    race.explore(2).reached(&[AllocCpuSheaf, CpuslabFlush]).broke_in();
+}
+
+#[test]
+fn an_interrupt_flushes_its_own_cpu_in_the_middle_of_a_hit() {
+    let mut race = Race::new(SHEAVES);
+    let object = race.prepare(0, Fixture::alloc);
+    race.task(0, move |fixture| (fixture.free(object), fixture.alloc()));
+    race.interrupt(0, |fixture| fixture.heap.flush_this_cpu());
+    race.explore(2).reached(&[AllocCpuSheaf, SheafFlush]).broke_in();
+}
+
+/// A sheaf holds a whole slab, so that slab is made and freed without a free list.
+#[test]
+fn a_whole_slab_is_freed_while_its_cpu_lets_go_of_it() {
+    let mut race = Race::new(Setup { sheaf_capacity: 4, pages_per_node: 64, ..SHEAVES });
+    let [next, stock @ ..] = race.prepare(0, Fixture::alloc_bulk::<45>);
+    let whole = race.prepare(1, Fixture::alloc_bulk::<4>);
+    race.prepare(0, |fixture| (fixture.free_each(&stock), fixture.free_each(&whole)));
+    race.task(0, move |fixture| fixture.free(next));
+    race.task(1, |fixture| fixture.alloc_on(0));
+    race.explore(2).reached(&[SheafFlush, FreeSlab, FreeFrozen, DeactivateBypass]);
 }
 
 #[test]
@@ -77,12 +124,35 @@ fn a_shrink_meets_a_free_and_an_allocation() {
     race.explore(2).reached(&[BarnPut, SheafFlush, SheafRefill, CpuslabFlush]).contended();
 }
 
-/// An object of another node bypasses the sheaves, and is freed to the slab that a refill is using.
+/// Objects of another node go home in a sheaf, to the barn that a refill is looking at.
 #[test]
-fn a_free_from_another_node_meets_a_refill() {
+fn frees_from_another_node_meet_a_refill() {
+    let mut race = Race::new(Setup { nodes: 2, ..SHEAVES });
+    let [a, b, c, _] = race.prepare(0, Fixture::alloc_each::<4>);
+    race.prepare(1, |fixture| fixture.free_each(&[a, b]));
+    race.task(0, Fixture::alloc);
+    race.task(1, move |fixture| fixture.free(c));
+    race.explore(2).reached(&[BarnPut, BarnGet, SheafRefill]);
+}
+
+#[test]
+fn sending_a_sheaf_home_is_interrupted_and_moved() {
+    let mut race = Race::new(Setup { nodes: 2, ..SHEAVES });
+    let [a, b, c, d] = race.prepare(0, Fixture::alloc_each::<4>);
+    race.prepare(1, |fixture| fixture.free_each(&[a, b]));
+    let task = race.task(1, move |fixture| fixture.free(c));
+    race.interrupt(1, move |fixture| fixture.free(d));
+    race.migration(task, 0);
+    race.explore(2).reached(&[BarnPut, SheafFlush]).broke_in();
+}
+
+/// A flush of another node's objects meets the refill that is using their slab.
+#[test]
+fn a_flush_on_another_node_meets_a_refill() {
     let mut race = Race::new(Setup { nodes: 2, ..SHEAVES });
     let [a, b, ..] = race.prepare(0, Fixture::alloc_each::<4>);
+    race.prepare(1, |fixture| fixture.free_each(&[a, b]));
     race.task(0, Fixture::alloc);
-    race.task(1, move |fixture| fixture.free_each(&[a, b]));
-    race.explore(2).reached(&[CmpxchgDoubleFail, AllocRefill, DeactivateBypass, SheafRefill]);
+    race.task(1, |fixture| fixture.heap.flush_this_cpu());
+    race.explore(1).reached(&[CmpxchgDoubleFail, AllocRefill, DeactivateBypass, SheafRefill]);
 }

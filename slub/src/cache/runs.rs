@@ -1,0 +1,159 @@
+//! Runs of one slab's objects, on their way into a sheaf or out of one. Linux 6.12 has no such steps.
+//!
+//! A sheaf is an array, so its objects need no free pointers. A new slab is written straight into
+//! one, and a slab that comes back whole is freed without a write to any of its objects.
+
+#![forbid(unsafe_code)]
+
+use core::mem::MaybeUninit;
+use core::panic::Location;
+
+use super::{CacheEnv, Chain, Object, Request, Slab, SlabState, Slabs};
+use crate::page::Page;
+use crate::{CacheFlags, Hardening, Stat};
+
+/// The most partial slabs that one refill takes. It bounds the latency of that allocation.
+const PARTIAL_SLABS: usize = 8;
+
+impl<E: CacheEnv> Slabs<'_, E> {
+    /// Writes objects to `slots` from the first on, and says how many. Unsafe code reads that many.
+    /// Only if no slab has a free object does it make some, and then at most `new_slabs`.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn take_runs(
+        self,
+        request: Request,
+        slots: &mut [MaybeUninit<Object>],
+        new_slabs: usize,
+    ) -> usize {
+        let may_find =
+            self.cpus().current(self.env.platform()).holds_slabs() || !self.lacks_partial();
+        let mut filled = if may_find { self.take_from_partial(&request, slots) } else { 0 };
+        if filled > 0 {
+            return filled;
+        }
+        for _ in 0..new_slabs {
+            let Ok(block) = self.take_slab_pages(request.gfp, None) else { break };
+            filled += self.grow_into(block, &request, &mut slots[filled..]);
+            if slots.len() - filled < self.cache.layout.objects {
+                break;
+            }
+        }
+        filled
+    }
+
+    #[inline(never)]
+    fn take_from_partial(self, request: &Request, slots: &mut [MaybeUninit<Object>]) -> usize {
+        let mut filled = self.take_run(slots);
+        for _ in 0..PARTIAL_SLABS {
+            let Some(slot) = slots.get_mut(filled) else { break };
+            let Some(object) =
+                self.alloc_from_cpu(None, request.gfp).or_else(|| self.take_node_partial(request))
+            else {
+                break;
+            };
+            self.count(Stat::AllocSlowpath);
+            slot.write(object);
+            filled += 1;
+            filled += self.take_run(&mut slots[filled..]);
+        }
+        filled
+    }
+
+    /// Makes `block` a slab, and puts its objects in `slots`. If some are left, it becomes this CPU's.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn grow_into(self, block: Page, request: &Request, slots: &mut [MaybeUninit<Object>]) -> usize {
+        self.count(Stat::AllocSlowpath);
+        if E::HARDENING.contains(Hardening::SHUFFLE) || !self.suits(Slab(block), request.gfp) {
+            let Some((object, (slot, rest))) =
+                self.grow(block, request).zip(slots.split_first_mut())
+            else {
+                return 0;
+            };
+            slot.write(object);
+            return 1 + self.take_run(rest);
+        }
+        let slab = self.construct_slab(block);
+        let (objects, capacity) = (self.objects(slab), self.capacity(slab));
+        let taken = capacity.min(slots.len());
+        slots.iter_mut().zip(objects.clone()).for_each(|(slot, object)| _ = slot.write(object));
+        slab.set_state(SlabState::new(None, capacity, capacity).frozen(taken < capacity));
+        self.claim_pages(slab);
+        let head = self.link(self.objects_from(slab, taken));
+        // A hook that unwound here would leave the slab out of its node's count.
+        let irq = (E::CALLBACKS || head.is_some()).then(|| self.env.enter_critical());
+        self.count(Stat::AllocSlab);
+        self.count_slab(slab, 1);
+        if let Some(irq) = irq.as_ref().filter(|_| head.is_some()) {
+            self.load_slab(self.cpus().local(irq), slab, head);
+        }
+        taken
+    }
+
+    /// How many of the last of `objects` are in the slab of `next`, if all of that slab would fit there.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn neighbours_at_end(self, objects: &[Object], next: Object) -> usize {
+        let layout = &self.cache.layout;
+        if layout.objects > objects.len() {
+            return 0;
+        }
+        let is_neighbour = |it: &&Object| it.addr() ^ next.addr() < E::block_bytes(layout.order);
+        objects.iter().rev().take_while(is_neighbour).count()
+    }
+
+    /// Returns up to `runs` runs from the end of `objects` to their slabs, and says how many objects are
+    /// left. The hooks already know them to be free.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn return_runs(self, mut objects: &[Object], runs: usize) -> usize {
+        for _ in 0..runs {
+            let Some((&last, before)) = objects.split_last() else { break };
+            let len = match self.slab_of(last, Location::caller()) {
+                Some(slab) if self.ends_with_all_of(objects, slab) => self.discard_whole(slab),
+                Some(slab) => self.return_run(slab, last, before),
+                None => 1,
+            };
+            objects = &objects[..objects.len() - len];
+        }
+        objects.len()
+    }
+
+    /// Whether `objects` ends with every object of `slab`, and its node can do without it. Unless it is
+    /// frozen, such a slab is on no list, and nobody else can reach it.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn ends_with_all_of(self, objects: &[Object], slab: Slab) -> bool {
+        let (state, start, bytes) = (slab.state(), slab.0.start(), self.slab_bytes(slab));
+        let Some(first) = objects.len().checked_sub(state.objects()) else { return false };
+        objects[first..].iter().all(|object| object.addr() ^ start < bytes)
+            && !state.is_frozen()
+            && !self.cache.has(CacheFlags::TYPESAFE_BY_RCU)
+            && self.can_spare_a_slab(slab.0.node())
+    }
+
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn discard_whole(self, slab: Slab) -> usize {
+        let objects = self.capacity(slab);
+        let _irq = E::CALLBACKS.then(|| self.env.enter_critical());
+        self.count(Stat::FreeSlab);
+        self.release(slab);
+        objects
+    }
+
+    /// Frees `tail`, and the objects of the same slab at the end of `before`, and says how many.
+    #[inline(never)]
+    fn return_run(self, slab: Slab, tail: Object, before: &[Object]) -> usize {
+        let (start, bytes) = (slab.0.start(), self.slab_bytes(slab));
+        let (mut head, mut rest, pointers) = (tail, before, self.free_pointers());
+        while let [earlier @ .., object] = rest {
+            if object.addr() ^ start >= bytes {
+                break;
+            }
+            pointers.set(*object, Some(head));
+            (head, rest) = (*object, earlier);
+        }
+        let len = 1 + before.len() - rest.len();
+        let chain = Chain { head, tail, len };
+        if !self.push(chain, Some(slab)) {
+            self.free_to_slab(slab, chain);
+        }
+        len
+    }
+}

@@ -1,0 +1,267 @@
+//! The sheaves that one CPU holds of a cache.
+
+#![allow(unsafe_code)]
+
+use core::mem::MaybeUninit;
+use core::ptr::NonNull;
+use core::slice;
+
+use super::array::{Array, LIMIT, Sheaf, SheafView};
+use crate::NodeId;
+use crate::cache::{CacheEnv, Object, Slabs};
+use crate::platform::{LocalLock, OfflineCpu};
+use crate::sync::{Byte, Link, Word};
+
+/// One CPU's sheaves, changed only through a [`LocalSheaves`]. All zeros is none.
+///
+/// The lengths are kept here while the sheaves are loaded, so that a hit reads one cache line besides
+/// the slot, and a CPU without a sheaf needs no test of its own.
+#[doc(alias = "slub_percpu_sheaves")]
+#[repr(C)]
+pub(crate) struct CpuSheaves {
+    main: Link<NonNull<Array>>,
+    len: Word,
+    /// Zero while there is no main sheaf.
+    capacity: Word,
+    spare: Link<NonNull<Array>>,
+    spare_len: Word,
+    outbound: Link<NonNull<Array>>,
+    outbound_len: Word,
+    /// The node of every object in the outbound sheaf, or [`MIXED`].
+    bound_for: Byte,
+    /// The CPU's node, as it was when a sheaf was last loaded.
+    home: Byte,
+    /// The refills from the slabs since the last flush to them.
+    refills: Byte,
+}
+
+const MIXED: u8 = u8::MAX;
+
+impl CpuSheaves {
+    pub fn has_any(&self) -> bool {
+        [&self.main, &self.spare, &self.outbound].iter().any(|sheaf| sheaf.get().is_some())
+    }
+
+    /// The main sheaf, the spare and the outbound one. Any CPU may look.
+    pub fn views(&self) -> [Option<SheafView>; 3] {
+        let view = |array: &Link<NonNull<Array>>, len: &Word| {
+            // SAFETY: the array was this CPU's sheaf just now, and `self` lies in the same heap.
+            Some(unsafe { SheafView::copy_of(array.get()?, len.get()) })
+        };
+        [
+            view(&self.main, &self.len),
+            view(&self.spare, &self.spare_len),
+            view(&self.outbound, &self.outbound_len),
+        ]
+    }
+}
+
+/// A CPU's sheaves, and the sole right to them: its local lock, or else the CPU is offline.
+pub(super) struct LocalSheaves<'a, E: CacheEnv> {
+    /// As a reference, this would be tested for null in each `Option` of the whole.
+    cpu: *const CpuSheaves,
+    slabs: Slabs<'a, E>,
+    _lock: Option<LocalLock<'a, E::Platform>>,
+}
+
+impl<'a, E: CacheEnv> Slabs<'a, E> {
+    /// This CPU's sheaves, unless the caller has broken in on the use of any cache's.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub(super) fn lock_sheaves(self) -> Option<LocalSheaves<'a, E>> {
+        let _lock = Some(LocalLock::try_new(self.env.platform())?);
+        Some(LocalSheaves { cpu: self.sheaves().current(self.env.platform()), slabs: self, _lock })
+    }
+
+    pub(super) fn sheaves_of_offline(self, cpu: OfflineCpu) -> LocalSheaves<'a, E> {
+        LocalSheaves { cpu: self.sheaves().of_cpu(self.env, cpu.id()), slabs: self, _lock: None }
+    }
+}
+
+/// Stores `new` and its length, and gives the sheaf that was there.
+#[cfg_attr(not(slub_compact), inline(always))]
+fn exchange(array: &Link<NonNull<Array>>, len: &Word, new: Option<Sheaf>) -> Option<Sheaf> {
+    // SAFETY: the CPU gives up a sheaf that it was given, whose slots below `len` hold objects.
+    let old = array.get().map(|array| unsafe { Sheaf::from_raw(array, len.get()) });
+    len.set(new.as_ref().map_or(0, Sheaf::len));
+    array.set(new.map(Sheaf::into_raw));
+    old
+}
+
+impl<E: CacheEnv> LocalSheaves<'_, E> {
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn cpu(&self) -> &CpuSheaves {
+        // SAFETY: it was a reference into the slot of the cache, which `slabs` keeps.
+        unsafe { &*self.cpu }
+    }
+
+    /// # Safety
+    /// `index` must be below the length or the capacity, which are zero unless a sheaf is loaded.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    unsafe fn slot(&self, index: usize) -> NonNull<Object> {
+        // SAFETY: so there is a main sheaf, and its array starts with the slots.
+        unsafe { self.cpu().main.get().unwrap_unchecked().cast::<Object>().add(index) }
+    }
+
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn capacity(&self) -> usize {
+        // SAFETY: only the holder of `self` writes it.
+        unsafe { self.cpu().capacity.get_unshared() }
+    }
+
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn pop(&self) -> Option<Object> {
+        // As a test of the sign, this is one instruction with the subtraction.
+        let index = self.cpu().len.get().wrapping_sub(1);
+        if (index as isize) < 0 {
+            return None;
+        }
+        self.cpu().len.set(index);
+        // SAFETY: slots below the length hold objects.
+        Some(unsafe { self.slot(index).read() })
+    }
+
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn push(&self, object: Object) -> bool {
+        let index = self.cpu().len.get();
+        if index >= self.capacity() {
+            return false;
+        }
+        // SAFETY: the index is below the capacity.
+        unsafe { self.slot(index).write(object) };
+        self.cpu().len.set(index + 1);
+        true
+    }
+
+    /// Pops into `slots` until either runs out, and says how many.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn pop_many(&self, slots: &mut [MaybeUninit<Object>]) -> usize {
+        let len = self.cpu().len.get();
+        let count = len.min(slots.len());
+        if count > 0 {
+            // SAFETY: slots below the length hold objects.
+            let top = unsafe { slice::from_raw_parts(self.slot(len - count).as_ptr(), count) };
+            slots
+                .iter_mut()
+                .zip(top.iter().rev())
+                .for_each(|(slot, &object)| _ = slot.write(object));
+            self.cpu().len.set(len - count);
+        }
+        count
+    }
+
+    /// Pushes as many of `objects` as there is room for, and says how many.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn push_many(&self, objects: &[Object]) -> usize {
+        let len = self.cpu().len.get();
+        let count = objects.len().min(self.capacity().saturating_sub(len));
+        if count > 0 {
+            // SAFETY: so many slots are free above the length, and `objects` is the caller's own.
+            unsafe { self.slot(len).as_ptr().copy_from_nonoverlapping(objects.as_ptr(), count) };
+            self.cpu().len.set(len + count);
+        }
+        count
+    }
+
+    /// The object that [`pop`](Self::pop) would give.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn top(&self) -> Option<Object> {
+        // SAFETY: slots below the length hold objects.
+        self.cpu().len.get().checked_sub(1).map(|index| unsafe { self.slot(index).read() })
+    }
+
+    /// Loads `new` as the main sheaf, and gives the old.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn replace_main(&self, new: Option<Sheaf>) -> Option<Sheaf> {
+        let capacity = self.slabs.cache.sheaf_capacity.min(LIMIT);
+        self.cpu().capacity.set(if new.is_some() { capacity } else { 0 });
+        exchange(&self.cpu().main, &self.cpu().len, new)
+    }
+
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn replace_spare(&self, new: Option<Sheaf>) -> Option<Sheaf> {
+        exchange(&self.cpu().spare, &self.cpu().spare_len, new)
+    }
+
+    /// Makes the spare the main sheaf, and the main sheaf the spare.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn swap(&self) {
+        let CpuSheaves { main, len, capacity, spare, spare_len, .. } = self.cpu();
+        let (new, new_len) = (spare.get(), spare_len.get());
+        spare.set(main.get());
+        spare_len.set(len.get());
+        main.set(new);
+        len.set(new_len);
+        capacity.set(new.map_or(0, |_| self.slabs.cache.sheaf_capacity.min(LIMIT)));
+    }
+
+    /// How many objects the spare has, if there is one.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn spare_len(&self) -> Option<usize> {
+        self.cpu().spare.get().map(|_| self.cpu().spare_len.get())
+    }
+
+    /// Adds an object of `node` to the outbound sheaf, if there is one with room.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn push_outbound(&self, object: Object, node: NodeId) -> bool {
+        let (index, capacity) =
+            (self.cpu().outbound_len.get(), self.slabs.cache.sheaf_capacity.min(LIMIT));
+        let Some(array) = self.cpu().outbound.get().filter(|_| index < capacity) else {
+            return false;
+        };
+        // SAFETY: the array starts with its slots, and the index is below their number.
+        unsafe { array.cast::<Object>().add(index).write(object) };
+        self.cpu().outbound_len.set(index + 1);
+        if usize::from(self.cpu().bound_for.get()) != node.index() {
+            self.cpu().bound_for.set(MIXED);
+        }
+        true
+    }
+
+    pub fn outbound_top(&self) -> Option<Object> {
+        let index = self.cpu().outbound_len.get().checked_sub(1)?;
+        // SAFETY: slots below the length hold objects.
+        Some(unsafe { self.cpu().outbound.get()?.cast::<Object>().add(index).read() })
+    }
+
+    /// Replaces the outbound sheaf. Each goes with its objects' node, if they all have the same.
+    pub fn replace_outbound(
+        &self,
+        new: Option<(Sheaf, Option<NodeId>)>,
+    ) -> Option<(Sheaf, Option<NodeId>)> {
+        let (new, node) = new.unzip();
+        let old_node = Some(self.cpu().bound_for.get()).filter(|&node| node != MIXED);
+        self.cpu().bound_for.set(node.flatten().map_or(MIXED, |node| node.index() as u8));
+        let old = exchange(&self.cpu().outbound, &self.cpu().outbound_len, new)?;
+        Some((old, old_node.map(|node| NodeId::new(node.into()))))
+    }
+
+    /// Leaves the CPU without a sheaf.
+    pub fn take_all(&self) -> [Option<Sheaf>; 3] {
+        self.end_refills();
+        let outbound = self.replace_outbound(None).map(|(sheaf, _)| sheaf);
+        [self.replace_main(None), self.replace_spare(None), outbound]
+    }
+
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn home(&self) -> NodeId {
+        NodeId::new(usize::from(self.cpu().home.get()) % NodeId::LIMIT)
+    }
+
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn set_home(&self, home: NodeId) {
+        self.cpu().home.set(home.index() as u8);
+    }
+
+    /// Notes a refill from the slabs, and says how many came before it with no flush between.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn count_refill(&self) -> usize {
+        let before = self.cpu().refills.get();
+        self.cpu().refills.set(before.saturating_add(1));
+        before.into()
+    }
+
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn end_refills(&self) {
+        self.cpu().refills.set(0);
+    }
+}
