@@ -7,7 +7,8 @@ use core::ptr::NonNull;
 
 use crate::sync::{Link, Word};
 
-/// The room that an object lends to [`Heap::kfree_rcu`], so that its readers' fields stay whole.
+/// The room that an object lends to [`Heap::kfree_rcu`](crate::Heap::kfree_rcu), so
+/// that its readers' fields stay whole.
 #[doc(alias = "rcu_head")]
 pub struct RcuHead {
     next: Link<NonNull<RcuHead>>,
