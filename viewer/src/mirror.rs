@@ -139,6 +139,8 @@ impl<'h> Mirror<'h> {
             && self.heap.caches().all(|view| view.id() != id)
         {
             self.followed[cache.0].view = None;
+            // The view kept the cache's own records, which may have been the last in their slabs.
+            self.read_pages();
         }
     }
 

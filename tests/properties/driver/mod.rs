@@ -89,10 +89,11 @@ impl<'h, const H: u32> Driver<'h, H> {
             charged += block.charge;
         }
         let caches = self.heap.caches().count();
+        let with_barns = self.heap.caches().filter(|cache| cache.sheaf_capacity() > 0).count();
         for cache in self.heap.caches() {
             let expected = match cache.name() {
                 "kmem_cache" => caches,
-                "kmem_cache_node" => caches * self.shape.nodes,
+                "kmem_cache_node" => (caches + with_barns) * self.shape.nodes,
                 "slub_sheaf" => continue,
                 _ => live.remove(&Some(cache.id())).unwrap_or(0),
             };
