@@ -36,6 +36,14 @@ fn column(line: &str, index: usize) -> u64 {
     line.split_whitespace().nth(index).unwrap().parse().unwrap()
 }
 
+/// `Slab` after boot, in KiB. It depends on which CPUs the boot's tasks ran on, so one boot is no measure.
+fn median_slab(allocator: &str, flags: &[&str]) -> u64 {
+    let flags = [flags, &["--allocator", allocator]].concat();
+    let mut boots = [(); 3].map(|()| column(&run(&flags, "grep Slab /proc/meminfo").success(), 1));
+    boots.sort_unstable();
+    boots[1]
+}
+
 #[test]
 #[ignore = "builds Linux"]
 fn caches_have_linuxs_shapes_names_merges_and_files() {
@@ -53,8 +61,9 @@ fn caches_have_linuxs_shapes_names_merges_and_files() {
         assert_eq!(shapes[0], shapes[1], "{flags:?}");
         assert!(shapes[0].iter().any(|(name, _)| name == "task_struct"));
 
-        let [slab, linux_slab] = [&ours, &linux].map(|it| column(&it["memory"][0], 1));
-        assert!(slab * 100 <= linux_slab * 105, "{slab} KiB, and Linux has {linux_slab}");
+        let [usual, linux_usual] = ["slub", "linux"].map(|allocator| median_slab(allocator, flags));
+        assert!(usual * 100 <= linux_usual * 105, "{usual} KiB, and Linux has {linux_usual}");
+        let slab = column(&ours["memory"][0], 1);
         // The rest of `Slab` is metadata and large allocations.
         let in_slabs: u64 =
             ours["slabinfo"].iter().map(|it| 4 * column(it, 5) * column(it, 14)).sum();

@@ -64,12 +64,13 @@ fn an_interrupt_flushes_its_own_cpu_in_the_middle_of_a_hit() {
 #[test]
 fn a_whole_slab_is_freed_while_its_cpu_lets_go_of_it() {
     let mut race = Race::new(Setup { sheaf_capacity: 4, pages_per_node: 64, ..SHEAVES });
-    let [next, stock @ ..] = race.prepare(0, Fixture::alloc_bulk::<45>);
+    let [next, stock @ .., _, _, _] = race.prepare(0, Fixture::alloc_bulk::<48>);
     let whole = race.prepare(1, Fixture::alloc_bulk::<4>);
     race.prepare(0, |fixture| (fixture.free_each(&stock), fixture.free_each(&whole)));
-    race.task(0, move |fixture| fixture.free(next));
+    // If the slab has been freed, its page is the next to become one.
+    race.task(0, move |fixture| (fixture.free(next), fixture.alloc_on(0)));
     race.task(1, |fixture| fixture.alloc_on(0));
-    race.explore(2).reached(&[SheafFlush, FreeSlab, FreeFrozen, DeactivateBypass]);
+    race.explore(1).reached(&[SheafFlush, FreeSlab, FreeFrozen, DeactivateBypass]);
 }
 
 #[test]
