@@ -1,5 +1,6 @@
 //! Per-CPU arrays in front of the slabs.
 
+use lab::host::HostHeap;
 use lab::observer::Observer;
 use slub::inspect::ObjectState;
 use slub::{CacheFlags, CpuId, Gfp, NodeId, Order, Stat};
@@ -21,11 +22,14 @@ fn a_hit_takes_no_lock_and_leaves_the_free_list_alone() {
 
 #[test]
 fn one_cpu_s_frees_feed_another_s_allocations_through_the_barn() {
-    let heap = heap("");
+    assert_cpu_1_feeds_cpu_0_by_whole_sheaves(&heap(""));
+}
+
+fn assert_cpu_1_feeds_cpu_0_by_whole_sheaves(heap: &HostHeap) {
     let cache = heap.create_cache(unmerged(64).sheaves(32)).unwrap();
     let round = || {
         let objects = [(); 128].map(|()| cache.alloc(Gfp::KERNEL).unwrap());
-        heap.platform().on(CpuId::new(1), || kfree_all(&heap, objects));
+        heap.platform().on(CpuId::new(1), || kfree_all(heap, objects));
     };
     (0..3).for_each(|_| round());
     let (refilled, locks) = (cache.stat(Stat::SheafRefill), heap.hooks().locked_instructions());
@@ -53,17 +57,7 @@ fn another_node_s_objects_wait_in_the_outbound_sheaf() {
 
 #[test]
 fn another_node_s_frees_go_home_at_one_lock_for_each_sheaf() {
-    let heap = heap_with(Observer::new(), 2, 2, 4, "");
-    let cache = heap.create_cache(unmerged(64).sheaves(32)).unwrap();
-    let round = || {
-        let objects = [(); 128].map(|()| cache.alloc(Gfp::KERNEL).unwrap());
-        heap.platform().on(CpuId::new(1), || kfree_all(&heap, objects));
-    };
-    (0..3).for_each(|_| round());
-    let (refilled, locks) = (cache.stat(Stat::SheafRefill), heap.hooks().locked_instructions());
-    (0..100).for_each(|_| round());
-    assert_eq!((cache.stat(Stat::SheafRefill), cache.stat(Stat::FreeSlowpath)), (refilled, 0));
-    assert_eq!(heap.hooks().locked_instructions() - locks, 2 * 100 * 128 / 32);
+    assert_cpu_1_feeds_cpu_0_by_whole_sheaves(&heap_with(Observer::new(), 2, 2, 4, ""));
 }
 
 #[test]
