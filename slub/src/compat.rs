@@ -4,12 +4,10 @@
 
 use core::fmt::{self, Display, Formatter};
 #[cfg(not(slub_old_rustc))]
-#[allow(unused_imports, reason = "only x86-64 and `Hosted` use it")]
 pub(crate) use core::hint::cold_path;
 
 /// Marks the branch that calls it as unlikely.
 #[cfg(slub_old_rustc)]
-#[allow(dead_code, reason = "only x86-64 and `Hosted` use it")]
 #[cold]
 #[inline(always)]
 pub(crate) fn cold_path() {}

@@ -129,9 +129,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
         while let Some(&last) = objects.last() {
             let mut group = objects.len() - 1;
             if let Some(slab) = self.slab_of(last, caller) {
-                let (start, bytes) = (slab.0.start(), self.slab_bytes(slab));
-                let is_ours = |object: Object| object.addr() ^ start < bytes;
-                group = gather(objects, is_ours);
+                group = gather(objects, self.holds(slab));
                 each(slab, &mut objects[group..]);
             }
             objects = &mut objects[..group];
@@ -150,7 +148,11 @@ impl<E: CacheEnv> Slabs<'_, E> {
             pointers.set(object, Some(next));
             object
         });
-        let chain = Chain { head, tail, len: group.len() };
+        self.free_chain(slab, Chain { head, tail, len: group.len() });
+    }
+
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub(super) fn free_chain(self, slab: Slab, chain: Chain) {
         if !self.push(chain, Some(slab)) {
             self.free_to_slab(slab, chain);
         }

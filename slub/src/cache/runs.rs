@@ -17,13 +17,13 @@ const PARTIAL_SLABS: usize = 8;
 
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Writes objects to `slots` from the first on, and says how many. Unsafe code reads that many.
-    /// Only if no slab has a free object does it make some, and then at most `new_slabs`.
+    /// Only if no slab has a free object does it make some, and it stops once it has `enough` objects.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn take_runs(
         self,
         request: Request,
         slots: &mut [MaybeUninit<Object>],
-        new_slabs: usize,
+        enough: usize,
     ) -> usize {
         let may_find =
             self.cpus().current(self.env.platform()).holds_slabs() || !self.lacks_partial();
@@ -31,10 +31,10 @@ impl<E: CacheEnv> Slabs<'_, E> {
         if filled > 0 {
             return filled;
         }
-        for _ in 0..new_slabs {
-            let Ok(block) = self.take_slab_pages(request.gfp, None) else { break };
-            filled += self.grow_into(block, &request, &mut slots[filled..]);
-            if slots.len() - filled < self.cache.layout.objects {
+        while let Ok(block) = self.take_slab_pages(request.gfp, None) {
+            let made = self.grow_into(block, &request, &mut slots[filled..]);
+            filled += made;
+            if made == 0 || filled >= enough || slots.len() - filled < self.cache.layout.objects {
                 break;
             }
         }
@@ -105,10 +105,10 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn return_runs(self, mut objects: &[Object], runs: usize) -> usize {
         for _ in 0..runs {
-            let Some((&last, before)) = objects.split_last() else { break };
+            let Some(&last) = objects.last() else { break };
             let len = match self.slab_of(last, Location::caller()) {
                 Some(slab) if self.ends_with_all_of(objects, slab) => self.discard_whole(slab),
-                Some(slab) => self.return_run(slab, last, before),
+                Some(slab) => self.return_run(slab, objects),
                 None => 1,
             };
             objects = &objects[..objects.len() - len];
@@ -120,12 +120,23 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// frozen, such a slab is on no list, and nobody else can reach it.
     #[cfg_attr(not(slub_compact), inline(always))]
     fn ends_with_all_of(self, objects: &[Object], slab: Slab) -> bool {
-        let (state, start, bytes) = (slab.state(), slab.0.start(), self.slab_bytes(slab));
-        let Some(first) = objects.len().checked_sub(state.objects()) else { return false };
-        objects[first..].iter().all(|object| object.addr() ^ start < bytes)
+        let state = slab.state();
+        self.ends_with(objects, state.objects(), slab)
             && !state.is_frozen()
-            && !self.cache.has(CacheFlags::TYPESAFE_BY_RCU)
-            && self.can_spare_a_slab(slab.0.node())
+            && self.may_discard(slab)
+    }
+
+    /// Whether the last `count` of `objects` are all in `slab`.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn ends_with(self, objects: &[Object], count: usize, slab: Slab) -> bool {
+        let (first, holds) = (objects.len().checked_sub(count), self.holds(slab));
+        first.is_some_and(|first| objects[first..].iter().all(|&object| holds(object)))
+    }
+
+    /// Whether an empty `slab` could go back to the page allocator at once.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn may_discard(self, slab: Slab) -> bool {
+        !self.cache.has(CacheFlags::TYPESAFE_BY_RCU) && self.can_spare_a_slab(slab.0.node())
     }
 
     #[cfg_attr(not(slub_compact), inline(always))]
@@ -137,23 +148,37 @@ impl<E: CacheEnv> Slabs<'_, E> {
         objects
     }
 
-    /// Frees `tail`, and the objects of the same slab at the end of `before`, and says how many.
+    /// Frees the objects of `slab` at the end of `objects`, of which there is one at least, and says how many.
     #[inline(never)]
-    fn return_run(self, slab: Slab, tail: Object, before: &[Object]) -> usize {
-        let (start, bytes) = (slab.0.start(), self.slab_bytes(slab));
-        let (mut head, mut rest, pointers) = (tail, before, self.free_pointers());
+    fn return_run(self, slab: Slab, objects: &[Object]) -> usize {
+        let (holds, inuse) = (self.holds(slab), slab.state().inuse());
+        if self.ends_with(objects, inuse, slab) && self.unlist(slab, inuse) {
+            self.discard_whole(slab);
+            return inuse;
+        }
+        let Some((&tail, mut rest)) = objects.split_last() else { return 0 };
+        let (mut head, pointers) = (tail, self.free_pointers());
         while let [earlier @ .., object] = rest {
-            if object.addr() ^ start >= bytes {
+            if !holds(*object) {
                 break;
             }
             pointers.set(*object, Some(head));
             (head, rest) = (*object, earlier);
         }
-        let len = 1 + before.len() - rest.len();
-        let chain = Chain { head, tail, len };
-        if !self.push(chain, Some(slab)) {
-            self.free_to_slab(slab, chain);
-        }
+        let len = objects.len() - rest.len();
+        self.free_chain(slab, Chain { head, tail, len });
         len
+    }
+
+    /// Takes `slab` off this CPU's partial list if it is one of the latest there, its node can spare it,
+    /// and all it has in use are the caller's `held` objects. So ends a slab that is larger than a sheaf,
+    /// whose first run put it there.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn unlist(self, slab: Slab, held: usize) -> bool {
+        let irq = self.env.enter_critical();
+        // Until now, another task of this CPU could have allocated from it.
+        slab.state().inuse() == held
+            && self.may_discard(slab)
+            && self.cpus().local(&irq).partial.remove_near_top(slab.0)
     }
 }

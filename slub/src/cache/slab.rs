@@ -89,6 +89,13 @@ impl<E: CacheEnv> Slabs<'_, E> {
         E::block_bytes(slab.0.order())
     }
 
+    /// The test of whether an object lies in `slab`, which is aligned to its size.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn holds(self, slab: Slab) -> impl Fn(Object) -> bool + use<E> {
+        let (start, bytes) = (slab.0.start(), self.slab_bytes(slab));
+        move |object| object.addr() ^ start < bytes
+    }
+
     /// Whether `slab` is one of this cache's now, which a handle that was kept need not be.
     pub fn has_slab(self, slab: Slab) -> bool {
         Slab::holding(slab.0).is_some_and(|(cache, first)| self.cache.is(cache) && first == slab)

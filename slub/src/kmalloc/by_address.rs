@@ -56,19 +56,20 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     #[cold]
     #[inline(never)]
     pub(super) unsafe fn kfree_other(self, object: *mut u8, caller: Caller) {
-        if !(self.env.refuses_call() && self.caches().slab_at(object.addr()).is_some()) {
+        let Some(object) = NonNull::new(object).filter(|&object| object != ZERO_SIZE_PTR) else {
+            return;
+        };
+        if !(self.env.refuses_call() && self.caches().slab_at(object.addr().get()).is_some()) {
             // SAFETY: the caller's promise is passed on.
             unsafe { self.free_by_address(object, caller) };
         }
     }
 
     /// # Safety
-    /// As for [`kfree`](Self::kfree). If the object is in a slab, the caller must not be a hook.
+    /// `object` must be live and from this heap, and is given up. If it is in a slab, the caller must
+    /// not be a hook.
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub unsafe fn free_by_address(self, object: *mut u8, caller: Caller) {
-        let Some(object) = NonNull::new(object).filter(|&object| object != ZERO_SIZE_PTR) else {
-            return;
-        };
+    pub unsafe fn free_by_address(self, object: NonNull<u8>, caller: Caller) {
         let page = self.pages().page_at(object.addr().get());
         match page.and_then(|page| page.cache()) {
             // SAFETY: a live object keeps its cache, and the caller gives it up.

@@ -194,6 +194,19 @@ impl PageStack {
         Some(page)
     }
 
+    /// Takes out `page` and says so, if it is one of the top two.
+    #[inline]
+    pub fn remove_near_top(&self, page: Page) -> bool {
+        let Some(top) = self.top.get() else { return false };
+        let link = if top == page { &self.top } else { &top.next };
+        let is_there = link.get() == Some(page);
+        if is_there {
+            link.set(page.next.get());
+            self.len.add_unlocked(-1);
+        }
+        is_there
+    }
+
     /// Pushes each of `pages`.
     #[inline]
     pub fn extend(&self, pages: impl ExactSizeIterator<Item = Page>) {

@@ -23,7 +23,7 @@ use crate::sync::{Handle, Link, Word};
 use crate::{FrameSource, NodeId, Order, ZoneKind};
 
 /// The levels of the skip list of regions.
-pub(super) const LEVELS: usize = 8;
+pub(super) const LEVELS: usize = 7;
 
 /// The header of a region's descriptors. Only its atomic fields change once it is published.
 #[repr(C, align(64))]
@@ -182,9 +182,10 @@ impl RegionRef {
 /// A shared [`RegionRef`]. It starts as a region with no pages, so that a reader needs no test for null.
 pub(super) struct RegionCell(AtomicPtr<RegionMap>);
 
+static NOWHERE: RegionMap = RegionMap::empty();
+
 impl RegionCell {
     pub const fn new() -> Self {
-        static NOWHERE: RegionMap = RegionMap::empty();
         Self(AtomicPtr::new(ptr::from_ref(&NOWHERE).cast_mut()))
     }
 
@@ -205,35 +206,50 @@ pub(super) const SECTIONS: usize = 256;
 #[doc(alias = "mem_section")]
 pub(super) type Sections = [RegionCell; SECTIONS];
 
-/// A shared table. It starts as one that knows no region, again so that a reader needs no test.
-pub(super) struct SectionsCell(AtomicPtr<Sections>);
+/// The largest region, and the table. At first they know no page, again so that a reader needs no test.
+pub(super) struct Guesses {
+    largest: AtomicPtr<RegionMap>,
+    sections: AtomicPtr<Sections>,
+}
 
 static NO_SECTIONS: Sections = [const { RegionCell::new() }; SECTIONS];
 
-impl SectionsCell {
-    /// A tiny heap never reads it, and so does not link that table.
+impl Guesses {
+    /// A tiny heap never reads them, and so does not link what they start as.
     pub const fn new<E: Env>() -> Self {
-        Self(AtomicPtr::new(if E::TINY {
-            ptr::null_mut()
-        } else {
-            ptr::from_ref(&NO_SECTIONS).cast_mut()
-        }))
+        let (largest, sections) = match E::TINY {
+            true => (ptr::null(), ptr::null()),
+            false => (&raw const NOWHERE, &raw const NO_SECTIONS),
+        };
+        let largest = AtomicPtr::new(largest.cast_mut());
+        Self { largest, sections: AtomicPtr::new(sections.cast_mut()) }
     }
 
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub fn get<E: Env>(&self) -> &Sections {
+    pub fn largest<E: Env>(&self) -> RegionRef {
+        assert!(!E::TINY);
+        // SAFETY: in any other heap it holds a published header, or `NOWHERE`.
+        RegionRef(unsafe { NonNull::new_unchecked(self.largest.load(Acquire)) })
+    }
+
+    pub fn set_largest(&self, region: RegionRef) {
+        self.largest.store(region.0.as_ptr(), Release);
+    }
+
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn sections<E: Env>(&self) -> &Sections {
         assert!(!E::TINY);
         // SAFETY: in any other heap it is never null, and tables last as long as the heap.
-        unsafe { &*self.0.load(Acquire) }
+        unsafe { &*self.sections.load(Acquire) }
     }
 
     /// The heap's own table.
-    pub fn own<E: Env>(&self) -> Option<&Sections> {
-        Some(self.get::<E>()).filter(|&table| !ptr::eq(table, &NO_SECTIONS))
+    pub fn own_sections<E: Env>(&self) -> Option<&Sections> {
+        Some(self.sections::<E>()).filter(|&table| !ptr::eq(table, &NO_SECTIONS))
     }
 
-    pub fn set(&self, table: &'static Sections) {
-        self.0.store(ptr::from_ref(table).cast_mut(), Release);
+    pub fn set_sections(&self, table: &'static Sections) {
+        self.sections.store(ptr::from_ref(table).cast_mut(), Release);
     }
 }
 

@@ -1,19 +1,23 @@
 //! All of a heap's regions, by address.
 //!
 //! Each region carries its own descriptors, so holes cost nothing and regions can come at any time.
-//! A table with an entry for each 64 MiB guesses the region from the address. A range check confirms
-//! the guess, and also turns away null and foreign pointers. Where the guess is wrong, a skip list
-//! finds the region in logarithmic time. Regions are never removed, so readers take no lock.
+//! The first guess for an address is the largest region, which takes no load that depends on the
+//! address. The second is from a table with an entry for each 64 MiB. A range check confirms a guess, and
+//! also turns away null and foreign pointers. Where both are wrong, a skip list finds the region in
+//! logarithmic time. Regions are never removed, so readers take no lock.
 //!
 //! The table lies in the first region that is large enough. A tiny heap has none, and only the skip
 //! list's lowest level.
 
 #![forbid(unsafe_code)]
+#![allow(clippy::incompatible_msrv, reason = "an older compiler gets another `cold_path`")]
 
 use core::iter;
 use core::ops::Range;
 
-use super::region_map::{LEVELS, RegionRef, SECTIONS, Sections, SectionsCell};
+use super::Page;
+use super::region_map::{Guesses, LEVELS, RegionRef, SECTIONS, Sections};
+use crate::compat::cold_path;
 use crate::platform::Env;
 use crate::random::mix;
 use crate::sync::Link;
@@ -21,19 +25,31 @@ use crate::sync::Link;
 const SECTION_SHIFT: u32 = 26;
 
 pub(crate) struct Regions {
-    sections: SectionsCell,
+    guesses: Guesses,
     lowest: [Link<RegionRef>; LEVELS],
 }
 
 impl Regions {
     pub const fn new<E: Env>() -> Self {
-        Self { sections: SectionsCell::new::<E>(), lowest: [const { Link::none() }; LEVELS] }
+        Self { guesses: Guesses::new::<E>(), lowest: [const { Link::none() }; LEVELS] }
     }
 
-    /// The region that most likely has `address`.
+    /// The page that holds `address`, if it is in one of the two regions that are guessed.
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub fn guess<E: Env>(&self, address: usize) -> RegionRef {
-        self.sections.get::<E>()[(address >> SECTION_SHIFT) % SECTIONS].get()
+    pub fn guess_page<E: Env>(&self, address: usize) -> Option<Page> {
+        if !cfg!(slub_for_size) {
+            if let Some(page) = self.guesses.largest::<E>().page_at(address, E::PAGE_SHIFT) {
+                return Some(page);
+            }
+            cold_path();
+        }
+        self.guess::<E>(address).page_at(address, E::PAGE_SHIFT)
+    }
+
+    /// The region that the table has for `address`.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn guess<E: Env>(&self, address: usize) -> RegionRef {
+        self.guesses.sections::<E>()[(address >> SECTION_SHIFT) % SECTIONS].get()
     }
 
     /// The region that has `address`.
@@ -105,16 +121,19 @@ impl Regions {
     }
 
     pub(super) fn has_sections<E: Env>(&self) -> bool {
-        self.sections.own::<E>().is_some()
+        self.guesses.own_sections::<E>().is_some()
     }
 
-    /// Enters a published `region` in the table. A `new` table, if the heap has none, gets them all.
+    /// Enters a published `region` in the guesses. A `new` table, if the heap has none, gets them all.
     pub(super) fn enter<E: Env>(&self, region: RegionRef, new: Option<&'static Sections>) {
-        if let Some(sections) = self.sections.own::<E>() {
+        if self.guesses.largest::<E>().len < region.len {
+            self.guesses.set_largest(region);
+        }
+        if let Some(sections) = self.guesses.own_sections::<E>() {
             enter(sections, region);
         } else if let Some(new) = new {
             self.iter().for_each(|region| enter(new, region));
-            self.sections.set(new);
+            self.guesses.set_sections(new);
         }
     }
 }

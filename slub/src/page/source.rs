@@ -152,8 +152,11 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
             return kernel.find(address).map(Page::from_tag);
         }
         let regions = &self.state().regions;
-        if E::TINY { regions.search::<E>(address)? } else { regions.guess::<E>(address) }
-            .page_at(address, E::PAGE_SHIFT)
+        if E::TINY {
+            regions.search::<E>(address)?.page_at(address, E::PAGE_SHIFT)
+        } else {
+            regions.guess_page::<E>(address)
+        }
     }
 
     #[inline]

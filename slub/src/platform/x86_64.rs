@@ -35,6 +35,7 @@
 
 use core::arch::asm;
 
+use crate::sync::cmpxchg16b;
 use crate::{CpuPair, PairValue, Platform};
 
 /// This CPU's `GS` base.
@@ -62,51 +63,6 @@ pub unsafe fn cpu_base_at<const OFFSET: usize>() -> usize {
     base
 }
 
-/// `cmpxchg16b` without `lock`, as an expression that says whether it swapped.
-///
-/// The instruction takes the new head in `rbx`, which Rust reserves, so it is swapped in and out by hand.
-/// Every operand is pinned to a register, or the compiler might choose `rbx` for one.
-macro_rules! cmpxchg16b {
-    ($operand:literal, $address:expr, $old:expr, $new:expr) => {
-        'swap: {
-            #[cfg(not(slub_old_rustc))]
-            $crate::platform::x86_64::cmpxchg16b!($operand, $address, $old, $new; "jne {}", label {
-                #[allow(clippy::incompatible_msrv, reason = "the compiler is new enough")]
-                $crate::compat::cold_path();
-                break 'swap false;
-            });
-            #[cfg(slub_old_rustc)]
-            {
-                let failed: u8;
-                $crate::platform::x86_64::cmpxchg16b!(
-                    $operand, $address, $old, $new; "setne r10b", out("r10b") failed
-                );
-                if failed != 0 {
-                    $crate::compat::cold_path();
-                    break 'swap false;
-                }
-            }
-            true
-        }
-    };
-    ($operand:literal, $address:expr, $old:expr, $new:expr; $test:literal, $($outcome:tt)*) => {
-        core::arch::asm!(
-            "xchg rbx, r8",
-            concat!("cmpxchg16b ", $operand),
-            "xchg rbx, r8",
-            $test,
-            $($outcome)*,
-            in("r9") $address,
-            in("r8") $new.head,
-            in("rcx") $new.tag,
-            inout("rax") $old.head => _,
-            inout("rdx") $old.tag => _,
-            options(nostack),
-        )
-    };
-}
-pub(crate) use cmpxchg16b;
-
 /// Swaps this CPU's copy of `pair` in one instruction.
 ///
 /// An interrupt comes before the instruction or after it, and `GS` picks the CPU at that instant,
@@ -122,5 +78,5 @@ pub unsafe fn compare_exchange<P: Platform>(
     new: PairValue,
 ) -> bool {
     // SAFETY: `GS` plus the offset is this CPU's pair, which is aligned, and `rbx` is put back.
-    unsafe { cmpxchg16b!("gs:[r9]", pair.offset(), old, new) }
+    unsafe { cmpxchg16b!("cmpxchg16b gs:[r9]", pair.offset(), old, new) }
 }

@@ -29,16 +29,15 @@ impl<E: CacheEnv> Slabs<'_, E> {
             drop(cpu);
             object
         } else {
-            let (empty, streak) = (cpu.replace_main(None), cpu.count_refill());
+            let (empty, growth) = (cpu.replace_main(None), cpu.burst().growth());
             drop(cpu);
             let mut sheaf = empty.or_else(|| self.new_sheaf())?;
             // Stocking up is never worth reclaiming, or the reserve. The caller can still try those.
             let request = Request { gfp: request.gfp & (Gfp::THISNODE | Gfp::CARRIED), ..request };
-            // A cache that keeps growing makes more slabs at a time. A quiet one wastes none.
-            self.fill_sheaf(&mut sheaf, request, 1 + streak / 4);
-            self.count_many(Stat::SheafRefill, sheaf.len());
-            let object = sheaf.pop();
-            self.install(sheaf);
+            self.fill_sheaf(&mut sheaf, request, growth / 4);
+            let (filled, object) = (sheaf.len(), sheaf.pop());
+            self.count_many(Stat::SheafRefill, filled);
+            self.install(sheaf, |burst| burst.note_refill(filled));
             object
         };
         object.inspect(|_| self.count(Stat::AllocCpuSheaf))

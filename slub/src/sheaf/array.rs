@@ -5,10 +5,11 @@
 use core::mem::MaybeUninit;
 use core::ops::Range;
 use core::ptr::NonNull;
-use core::{fmt, slice};
+use core::slice;
 
-use crate::cache::{CacheEnv, Object, Request, Slabs, WORD};
-use crate::{CacheSpec, Gfp, sync};
+use super::SheafPeek;
+use crate::cache::{CacheEnv, Object, Request, Slabs};
+use crate::{CacheSpec, Gfp};
 
 pub(super) const LIMIT: usize = CacheSpec::SHEAF_LIMIT;
 
@@ -115,9 +116,9 @@ impl Sheaf {
         unsafe { slice::from_raw_parts_mut(array.objects.as_mut_ptr().cast(), len) }
     }
 
-    pub fn view(&self) -> SheafView {
+    pub fn peek(&self) -> SheafPeek<'_> {
         // SAFETY: a `Sheaf` owns its array.
-        unsafe { SheafView::copy_of(self.0, self.len()) }
+        unsafe { SheafPeek::new(self.0, self.len()) }
     }
 }
 
@@ -133,49 +134,18 @@ impl<E: CacheEnv> Slabs<'_, E> {
         Some(Sheaf(array))
     }
 
-    /// Fills an empty sheaf from the slabs, of which it makes at most `new_slabs`.
+    /// Fills an empty sheaf from the slabs. It makes a second slab only while it has fewer objects than `enough`.
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub(super) fn fill_sheaf(self, sheaf: &mut Sheaf, request: Request, new_slabs: usize) {
+    pub(super) fn fill_sheaf(self, sheaf: &mut Sheaf, request: Request, enough: usize) {
         let array = sheaf.array();
         // The length vouches for the slots below it, and `take_runs` returns how many it has written.
         array.len =
-            self.take_runs(request, &mut array.objects[..self.cache.sheaf_capacity], new_slabs);
+            self.take_runs(request, &mut array.objects[..self.cache.sheaf_capacity], enough);
     }
 
     pub(super) fn free_array(self, sheaf: Sheaf) {
         // SAFETY: `new_sheaf` got the array there, and the sheaf is its only owner.
         unsafe { self.caches().free_own(self.env.cache_set().sheaves(), sheaf.0.cast()) };
-    }
-}
-
-/// A copy of what a sheaf held.
-#[derive(Clone, Copy)]
-pub struct SheafView {
-    objects: [usize; LIMIT],
-    len: usize,
-}
-
-impl SheafView {
-    /// # Safety
-    /// `array` must be, or once have been, an object of a heap that still exists.
-    pub(super) unsafe fn copy_of(array: NonNull<Array>, len: usize) -> Self {
-        let mut view = Self { objects: [0; LIMIT], len: len.min(LIMIT) };
-        for (index, object) in view.objects[..view.len].iter_mut().enumerate() {
-            // SAFETY: the word is inside the array, whose owner may be changing it.
-            *object = unsafe { sync::peek(array.cast(), index * WORD) }.addr();
-        }
-        view
-    }
-
-    /// The addresses of its objects. The last is the next to be handed out.
-    pub fn objects(self) -> impl ExactSizeIterator<Item = usize> + Clone {
-        self.objects.into_iter().take(self.len)
-    }
-}
-
-impl fmt::Debug for SheafView {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("SheafView").field("len", &self.len).finish_non_exhaustive()
     }
 }
 

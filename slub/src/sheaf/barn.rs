@@ -2,7 +2,10 @@
 
 #![forbid(unsafe_code)]
 
-use super::array::{Sheaf, SheafStack, SheafView};
+use core::iter;
+
+use super::SheafPeek;
+use super::array::{Sheaf, SheafStack};
 use crate::cache::{CacheEnv, Slabs};
 use crate::platform::{Guard, IrqGuard, Lock};
 use crate::sync::Byte;
@@ -125,13 +128,17 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
         Some(refused)
     }
 
-    /// The sheaf at `index` in a barn, where the full ones come first.
-    pub fn sheaf_in_barn(self, node: NodeId, index: usize) -> Option<SheafView> {
+    /// Runs `look` under a barn's lock on its sheaves, of which the full ones come first.
+    pub fn look_in_barn<R>(
+        self,
+        node: NodeId,
+        look: impl FnOnce(&mut dyn Iterator<Item = SheafPeek<'_>>) -> R,
+    ) -> R {
         if !self.has_sheaves() {
-            return None;
+            return look(&mut iter::empty());
         }
         let irq = self.env.mask();
         let stacks = self.cache.barn(node).stacks.lock(&irq);
-        stacks.full.iter().chain(stacks.empty.iter()).nth(index).map(Sheaf::view)
+        look(&mut stacks.full.iter().chain(stacks.empty.iter()).map(Sheaf::peek))
     }
 }

@@ -6,7 +6,8 @@ use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 use core::slice;
 
-use super::array::{Array, LIMIT, Sheaf, SheafView};
+use super::array::{Array, LIMIT, Sheaf};
+use super::{Burst, SheafPeek};
 use crate::NodeId;
 use crate::cache::{CacheEnv, Object, Slabs};
 use crate::platform::{LocalLock, OfflineCpu};
@@ -27,13 +28,14 @@ pub(crate) struct CpuSheaves {
     spare_len: Word,
     outbound: Link<NonNull<Array>>,
     outbound_len: Word,
+    burst: Burst,
     /// The node of every object in the outbound sheaf, or [`MIXED`].
     bound_for: Byte,
     /// The CPU's node, as it was when a sheaf was last loaded.
     home: Byte,
-    /// The refills from the slabs since the last flush to them.
-    refills: Byte,
 }
+
+static_assertions::const_assert!(size_of::<CpuSheaves>() <= 64);
 
 const MIXED: u8 = u8::MAX;
 
@@ -43,15 +45,15 @@ impl CpuSheaves {
     }
 
     /// The main sheaf, the spare and the outbound one. Any CPU may look.
-    pub fn views(&self) -> [Option<SheafView>; 3] {
-        let view = |array: &Link<NonNull<Array>>, len: &Word| {
+    pub fn peek(&self) -> [Option<SheafPeek<'_>>; 3] {
+        let peek = |array: &Link<NonNull<Array>>, len: &Word| {
             // SAFETY: the array was this CPU's sheaf just now, and `self` lies in the same heap.
-            Some(unsafe { SheafView::copy_of(array.get()?, len.get()) })
+            Some(unsafe { SheafPeek::new(array.get()?, len.get()) })
         };
         [
-            view(&self.main, &self.len),
-            view(&self.spare, &self.spare_len),
-            view(&self.outbound, &self.outbound_len),
+            peek(&self.main, &self.len),
+            peek(&self.spare, &self.spare_len),
+            peek(&self.outbound, &self.outbound_len),
         ]
     }
 }
@@ -237,7 +239,7 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
 
     /// Leaves the CPU without a sheaf.
     pub fn take_all(&self) -> [Option<Sheaf>; 3] {
-        self.end_refills();
+        self.burst().end();
         let outbound = self.replace_outbound(None).map(|(sheaf, _)| sheaf);
         [self.replace_main(None), self.replace_spare(None), outbound]
     }
@@ -252,16 +254,8 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
         self.cpu().home.set(home.index() as u8);
     }
 
-    /// Notes a refill from the slabs, and says how many came before it with no flush between.
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub fn count_refill(&self) -> usize {
-        let before = self.cpu().refills.get();
-        self.cpu().refills.set(before.saturating_add(1));
-        before.into()
-    }
-
-    #[cfg_attr(not(slub_compact), inline(always))]
-    pub fn end_refills(&self) {
-        self.cpu().refills.set(0);
+    pub fn burst(&self) -> &Burst {
+        &self.cpu().burst
     }
 }

@@ -93,11 +93,15 @@ impl<E: CacheEnv> Slabs<'_, E> {
         if cpu.push(object) || self.push_to_spare(&cpu, object) {
             drop(cpu);
         } else {
-            let Some(mut sheaf) = self.sheaf_with_room(cpu, object) else {
+            let Some((mut sheaf, flushed)) = self.sheaf_with_room(cpu, object) else {
                 return self.free_past_sheaves(object, caller);
             };
             sheaf.push(object);
-            self.install(sheaf);
+            self.install(sheaf, |burst| {
+                if flushed > 0 {
+                    burst.note_flush(flushed, self.cache.sheaf_capacity);
+                }
+            });
         }
         self.count(Stat::FreeCpuSheaf);
     }
@@ -111,36 +115,40 @@ impl<E: CacheEnv> Slabs<'_, E> {
         has_room && cpu.push(object)
     }
 
-    /// A sheaf to take the main one's place, which is about to get `next`. If the barn has room for the
-    /// spare, the main sheaf becomes the spare. If not, it gives some of its objects to their slabs.
+    /// A sheaf to take the main one's place, which is about to get `next`, and how many objects were
+    /// flushed. If the spare can go to the barn, the main sheaf becomes the spare. If not, it gives some
+    /// of its objects to their slabs.
     #[cfg_attr(not(slub_compact), inline(always))]
-    fn sheaf_with_room(self, cpu: LocalSheaves<'_, E>, next: Object) -> Option<Sheaf> {
+    fn sheaf_with_room(self, cpu: LocalSheaves<'_, E>, next: Object) -> Option<(Sheaf, usize)> {
         let home = self.find_home(&cpu);
+        let uses_barn =
+            || !cpu.burst().skips_barn(self.cache.sheaf_capacity) && self.barn_has_room(home);
         match cpu.replace_main(None) {
-            Some(mut main) if cpu.spare_len().is_some() && !self.barn_has_room(home) => {
-                cpu.end_refills();
+            Some(mut main) if cpu.spare_len().is_some() && !uses_barn() => {
                 drop(cpu);
-                self.flush_some(&mut main, next);
-                Some(main)
+                let flushed = self.flush_some(&mut main, next);
+                Some((main, flushed))
             }
             main => {
                 let spare = cpu.replace_spare(main);
                 drop(cpu);
-                self.trade_for_empty(home, spare)
+                Some((self.trade_for_empty(home, spare)?, 0))
             }
         }
     }
 
-    /// Returns at least one of the sheaf's objects to its slab, the newest first. Those that were freed
-    /// just before `next` to the same slab stay, so that a slab that is being emptied goes in one piece.
+    /// Returns at least one of the sheaf's objects to its slab, the newest first, and says how many.
+    /// Those that were freed just before `next` to the same slab stay, so that a slab that is being emptied
+    /// goes in one piece.
     #[cfg_attr(not(slub_compact), inline(always))]
-    fn flush_some(self, sheaf: &mut Sheaf, next: Object) {
+    fn flush_some(self, sheaf: &mut Sheaf, next: Object) -> usize {
         let objects = sheaf.objects();
         let (len, neighbours) = (objects.len(), self.neighbours_at_end(objects, next));
         let end = if neighbours == len { len } else { len - neighbours };
         let start = self.return_runs(&objects[..end], FLUSH_RUNS);
         sheaf.remove(start..end);
         self.count_many(Stat::SheafFlush, end - start);
+        end - start
     }
 
     /// Frees `objects`: at once those that the main sheaf has room for, and the rest one by one.

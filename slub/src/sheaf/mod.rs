@@ -17,18 +17,22 @@
 mod alloc;
 mod array;
 mod barn;
+mod burst;
 mod cpu;
 mod free;
 mod remote;
+mod view;
 
 use core::panic::Location;
 
 pub(crate) use array::SHEAF_BYTES;
 use array::Sheaf;
-pub use array::SheafView;
 pub(crate) use barn::Barn;
 pub(crate) use cpu::CpuSheaves;
+use burst::Burst;
 use cpu::LocalSheaves;
+pub(crate) use view::SheafPeek;
+pub use view::SheafView;
 
 use crate::cache::{CacheEnv, Slabs};
 use crate::page::PageSource;
@@ -52,10 +56,12 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
         home
     }
 
-    /// Makes `sheaf` this CPU's main one. The caller may have moved, or an interrupt have loaded another.
+    /// Makes `sheaf` this CPU's main one, and has the CPU `note` what was done to it. The caller may have
+    /// moved, or an interrupt have loaded another.
     #[cfg_attr(not(slub_compact), inline(always))]
-    fn install(self, sheaf: Sheaf) {
+    fn install(self, sheaf: Sheaf, note: impl FnOnce(&Burst)) {
         let Some(cpu) = self.lock_sheaves() else { return self.free_sheaf(sheaf) };
+        note(cpu.burst());
         let home = self.find_home(&cpu);
         let displaced =
             cpu.replace_main(Some(sheaf)).and_then(|main| cpu.replace_spare(Some(main)));
@@ -85,8 +91,8 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     }
 
     /// The main sheaf, the spare and the outbound sheaf of `cpu`.
-    pub fn sheaves_of(self, cpu: CpuId) -> [Option<SheafView>; 3] {
-        if self.has_sheaves() { self.sheaves().of_cpu(self.env, cpu).views() } else { [None; 3] }
+    pub fn sheaves_of(self, cpu: CpuId) -> [Option<SheafPeek<'a>>; 3] {
+        if self.has_sheaves() { self.sheaves().of_cpu(self.env, cpu).peek() } else { [None; 3] }
     }
 
     pub fn holds_sheaves(self, cpu: CpuId) -> bool {

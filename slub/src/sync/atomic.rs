@@ -30,6 +30,7 @@ macro_rules! shared_number {
         pub(crate) struct $name($atomic);
 
         impl $name {
+            #[inline]
             pub const fn new(value: $number) -> Self {
                 Self(<$atomic>::new(value))
             }
@@ -69,6 +70,12 @@ impl HalfWord {
         AtomicU32::load(&self.0, Acquire) as usize
     }
 
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn set(&self, value: usize) {
+        step();
+        AtomicU32::store(&self.0, value as u32, Release);
+    }
+
     /// As [`Word::add`].
     #[inline]
     pub fn add(&self, delta: isize) {
@@ -79,9 +86,7 @@ impl HalfWord {
     /// As [`Word::add_unlocked`].
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn add_unlocked(&self, delta: isize) {
-        let sum = self.get().wrapping_add_signed(delta);
-        step();
-        AtomicU32::store(&self.0, sum as u32, Release);
+        self.set(self.get().wrapping_add_signed(delta));
     }
 }
 

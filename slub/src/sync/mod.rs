@@ -10,9 +10,13 @@
 //! that before it follows the pointer. Any other reader discards what it read.
 
 mod atomic;
+#[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
+mod cmpxchg16b;
 mod count;
 mod pair;
 
 pub(crate) use atomic::{Byte, HalfWord, Handle, Link, Word, peek, step};
+#[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
+pub(crate) use cmpxchg16b::cmpxchg16b;
 pub(crate) use pair::Pair;
 pub use pair::PairValue;

@@ -82,7 +82,6 @@ impl Pair {
             unreachable!();
         }
         step();
-        // The instruction by hand leaves its outcome in the flags, and so saves the caller registers.
         #[cfg(all(
             target_feature = "cmpxchg16b",
             target_pointer_width = "64",
@@ -90,22 +89,7 @@ impl Pair {
         ))]
         if const { cfg!(not(slub_compact)) } {
             // SAFETY: the pair is aligned, and `rbx` is put back. A locked instruction orders all accesses.
-            unsafe {
-                core::arch::asm!(
-                    "xchg rbx, r8",
-                    "lock cmpxchg16b [r9]",
-                    "xchg rbx, r8",
-                    "jne {}",
-                    label { return false },
-                    in("r9") self,
-                    in("r8") new.head,
-                    in("rcx") new.tag,
-                    inout("rax") old.head => _,
-                    inout("rdx") old.tag => _,
-                    options(nostack),
-                );
-            }
-            return true;
+            return unsafe { super::cmpxchg16b!("lock cmpxchg16b [r9]", self, old, new) };
         }
         // SAFETY: a `Pair` is two atomic words, aligned for the double-width type.
         let double = unsafe { AtomicDouble::from_ptr(ptr::from_ref(self).cast_mut().cast()) };

@@ -2,7 +2,7 @@
 
 #![forbid(unsafe_code)]
 
-use super::{CpuView, NodeView, SheafView, SlabView};
+use super::{CpuView, NodeView, SlabView};
 use crate::cache::Caches;
 use crate::page::{PageSource, Pages};
 use crate::{CacheView, Hooks, Platform, Stat};
@@ -98,19 +98,17 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
                 + slabs.map(|slab| slab.objects().saturating_sub(slab.inuse())).sum::<usize>()
         };
         let in_stock = self.cpus().map(in_slabs).sum::<usize>()
-            + self.sheaves().map(|sheaf| sheaf.objects().len()).sum::<usize>();
+            + self.count_in_sheaves(|_| true);
         let retired = self.heap().retired_slabs().iter();
         let retired = retired.filter_map(|page| self.slab_at(page.address().addr().get()));
         let waiting: usize = retired.map(SlabView::objects).sum();
         self.usage().active_objects.saturating_sub(in_stock + waiting)
     }
 
-    /// Every CPU's sheaves, then every barn's.
-    pub(super) fn sheaves(&self) -> impl Iterator<Item = SheafView> {
-        self.cpus()
-            .flat_map(|cpu| cpu.all_sheaves())
-            .flatten()
-            .chain(self.nodes().flat_map(NodeView::barn))
+    /// How many of the addresses in CPUs' sheaves and in barns are `wanted`.
+    pub(super) fn count_in_sheaves(&self, wanted: impl Fn(&usize) -> bool) -> usize {
+        let in_barns = self.nodes().map(|node| node.look_in_barn(|all| all.filter(&wanted).count()));
+        in_barns.sum::<usize>() + self.cpus().flat_map(CpuView::in_sheaves).filter(&wanted).count()
     }
 
     /// Every slab, full ones too. They are on no list, so this reads all the heap's blocks.

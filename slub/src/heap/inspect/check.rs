@@ -329,8 +329,10 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
     }
 
     fn check_sheaves(&self) -> Checked {
-        let objects = || self.sheaves().flat_map(|sheaf| sheaf.objects());
-        for (index, address) in objects().enumerate() {
+        let in_barns = self.nodes().flat_map(|node| {
+            (0..).map_while(move |index| node.look_in_barn(|objects| objects.nth(index)))
+        });
+        for address in self.cpus().flat_map(CpuView::in_sheaves).chain(in_barns) {
             let is_object = self
                 .slab_at(address)
                 .is_some_and(|view| view.slabs.index_of(view.slab, address).is_some());
@@ -338,7 +340,7 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
                 self.object_state(address),
                 Some(ObjectState::InSheaf(_) | ObjectState::InBarn(_))
             );
-            if !is_object || !unlisted || objects().take(index).any(|other| other == address) {
+            if !is_object || !unlisted || self.count_in_sheaves(|&other| other == address) > 1 {
                 return Err(Violation {
                     rule: "a sheaf holds its cache's objects, which are nowhere else",
                     address: Some(address),

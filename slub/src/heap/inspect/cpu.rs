@@ -7,6 +7,7 @@ use core::fmt;
 use super::{SheafView, SlabView};
 use crate::cache::{CpuSlab, Slab, Slabs};
 use crate::macros::impl_copy;
+use crate::sheaf::SheafPeek;
 use crate::{CpuId, Heap, Hooks, Platform, Stat};
 
 /// What one CPU holds of a cache.
@@ -44,17 +45,18 @@ impl<'a, P: Platform, H: Hooks> CpuView<'a, P, H> {
 
     /// Its main sheaf and its spare.
     pub fn sheaves(self) -> [Option<SheafView>; 2] {
-        let [main, spare, _] = self.all_sheaves();
-        [main, spare]
+        let [main, spare, _] = self.slabs.sheaves_of(self.id);
+        [main.map(SheafPeek::view), spare.map(SheafPeek::view)]
     }
 
     /// The sheaf in which it collects other nodes' objects, to send them home together.
     pub fn outbound_sheaf(self) -> Option<SheafView> {
-        self.all_sheaves()[2]
+        self.slabs.sheaves_of(self.id)[2].map(SheafPeek::view)
     }
 
-    pub(super) fn all_sheaves(self) -> [Option<SheafView>; 3] {
-        self.slabs.sheaves_of(self.id)
+    /// The addresses of the objects in all its sheaves.
+    pub(super) fn in_sheaves(self) -> impl Iterator<Item = usize> + use<'a, P, H> {
+        self.slabs.sheaves_of(self.id).into_iter().flatten().flat_map(SheafPeek::objects)
     }
 
     /// How often it took a branch. It is zero without [`Hooks::STATS`].

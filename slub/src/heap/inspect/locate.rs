@@ -5,7 +5,7 @@
 use core::iter;
 use core::ptr::NonNull;
 
-use super::{SheafView, SlabPlace};
+use super::SlabPlace;
 use crate::cache::Caches;
 use crate::page::{Page, PageSource, Pages, Role, blocks_of};
 use crate::platform::Env;
@@ -137,23 +137,17 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
         if slab.free_list().any(|free| free == index) {
             return Some(ObjectState::OnSlabList);
         }
-        let holds = |sheaf: SheafView| sheaf.objects().any(|held| held == object);
+        let holds = |mut held: &mut dyn Iterator<Item = usize>| (&mut held).any(|it| it == object);
         let place = slab.place();
         let on_cpu = self.cpus().find_map(|cpu| {
             let listed =
                 place == SlabPlace::Cpu(cpu.id()) && cpu.free_list().any(|free| free == index);
-            let sheaved = || {
-                cpu.all_sheaves()
-                    .into_iter()
-                    .flatten()
-                    .any(holds)
-                    .then_some(ObjectState::InSheaf(cpu.id()))
-            };
+            let sheaved = || holds(&mut cpu.in_sheaves()).then_some(ObjectState::InSheaf(cpu.id()));
             listed.then_some(ObjectState::OnCpuList(cpu.id())).or_else(sheaved)
         });
         let in_barn = || {
             self.nodes()
-                .find(|node| node.barn().any(holds))
+                .find(|node| node.look_in_barn(holds))
                 .map(|node| ObjectState::InBarn(node.id()))
         };
         Some(on_cpu.or_else(in_barn).unwrap_or(ObjectState::Live))

@@ -9,6 +9,7 @@ use crate::cache::{NodeSlabs, Slab, Slabs};
 use crate::macros::impl_copy;
 use crate::page::{ListSnapshot, Role};
 use crate::platform::Env;
+use crate::sheaf::SheafPeek;
 use crate::{Heap, Hooks, NodeId, Platform};
 
 /// What one node holds of a cache.
@@ -47,8 +48,17 @@ impl<'a, P: Platform, H: Hooks> NodeView<'a, P, H> {
     pub fn barn(self) -> impl Iterator<Item = SheafView> + use<'a, P, H> {
         (0..).map_while(move |index| {
             self.slabs.env.assert_outside();
-            self.slabs.sheaf_in_barn(self.id, index)
+            self.slabs.look_in_barn(self.id, |sheaves| sheaves.nth(index).map(SheafPeek::view))
         })
+    }
+
+    /// Runs `look` on the addresses of the objects in its barn, with the barn locked.
+    pub(super) fn look_in_barn<R>(
+        self,
+        look: impl FnOnce(&mut dyn Iterator<Item = usize>) -> R,
+    ) -> R {
+        self.slabs.env.assert_outside();
+        self.slabs.look_in_barn(self.id, |sheaves| look(&mut sheaves.flat_map(SheafPeek::objects)))
     }
 
     /// Its counts.

@@ -18,6 +18,7 @@ pub struct RcuHead {
 
 impl RcuHead {
     /// A head that is not in use.
+    #[inline]
     pub const fn new() -> Self {
         Self { next: Link::none(), object: Link::none(), period: Word::new(0) }
     }

@@ -90,6 +90,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Safety
     /// As for [`kfree`](Self::kfree), but that readers who already have the object may go on using
     /// it. `head` must lie inside it, and be used for nothing else.
+    #[inline]
     pub unsafe fn kfree_rcu(&self, object: NonNull<u8>, head: NonNull<RcuHead>) {
         let periods =
             self.platform.grace_periods().expect("kfree_rcu needs Platform::grace_periods");
@@ -108,7 +109,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Gives each CPU a queue, if that is of any use and there is room. It is the last step of a start.
     #[inline]
     pub(super) fn make_cpu_queues(&self) {
-        if H::TINY || self.platform.grace_periods().is_none() || self.platform.cpus() == 1 {
+        if H::TINY || self.platform.grace_periods().is_none() {
             return;
         }
         let Ok(slot) = Pages::of(self).alloc_per_cpu() else { return };
@@ -245,9 +246,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         drop(heads);
         for object in &batch[..len] {
             // SAFETY: so many were written. Each was given up to `kfree_rcu`, and its readers are gone.
-            unsafe {
-                Kmalloc::of(self).free_by_address(object.assume_init().as_ptr(), Location::caller())
-            };
+            unsafe { Kmalloc::of(self).free_by_address(object.assume_init(), Location::caller()) };
         }
         let heads = queue.objects.lock(&irq);
         if heads.is_empty() && queue.has_objects.get() != 0 {
@@ -264,7 +263,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     fn reap_one(&self) -> bool {
         if let Some(object) = self.next_expired_object() {
             // SAFETY: it was given up to `kfree_rcu`, and its readers are gone.
-            unsafe { Kmalloc::of(self).free_by_address(object.as_ptr(), Location::caller()) };
+            unsafe { Kmalloc::of(self).free_by_address(object, Location::caller()) };
             return true;
         }
         let Some(slab) = self.next_expired_slab() else { return false };

@@ -250,8 +250,8 @@ unsafe impl Platform for Hosted {
         // SAFETY: the sum is this CPU's pair, which is aligned, and `rbx` is put back. A CPU so old
         // that it lacks the instruction raises `SIGILL`.
         let swapped = unsafe {
-            super::x86_64::cmpxchg16b!(
-                "[r9]",
+            crate::sync::cmpxchg16b!(
+                "cmpxchg16b [r9]",
                 pair.offset().wrapping_byte_add(self.cpu_base()),
                 old,
                 new
