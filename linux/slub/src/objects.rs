@@ -5,10 +5,10 @@ use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 use core::slice;
 
-use slub::{BlockTag, Gfp, NodeId};
+use slub::{BlockTag, Gfp, Hooks, NodeId, Platform};
 
 use crate::gfp::LinuxGfp;
-use crate::{HEAP, Handle};
+use crate::{Configured, HEAP, Handle};
 
 type Object = NonNull<u8>;
 
@@ -45,6 +45,8 @@ unsafe extern "C" fn slub_rs_alloc_node(
     node: c_int,
 ) -> Option<Object> {
     let node = usize::try_from(node).ok().filter(|&node| node < NodeId::LIMIT).map(NodeId::new);
+    // A request that names a node goes round the sheaves, for no gain if there is only one.
+    let node = node.filter(|_| !Configured::SHEAVES || HEAP.platform().nodes() > 1);
     // SAFETY: the cache is live.
     unsafe { cache.cache() }.alloc_part(size, gfp.whole(), node).ok()
 }

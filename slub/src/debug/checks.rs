@@ -3,26 +3,29 @@
 
 #![forbid(unsafe_code)]
 
+use core::ops::Range;
+
 use super::paint::{Liveness, Pattern};
-use crate::cache::{CacheEnv, MAX_OBJECTS, Object, Slab, SlabState, Slabs, WORD};
+use crate::cache::{CacheEnv, Object, Slab, SlabState, Slabs, WORD};
 use crate::ids::Caller;
 use crate::{Fault, Report};
 
-/// A set of one slab's objects, by index.
+/// The free ones among [`WINDOW`] of a slab's objects. That is all of a usual slab, and a map of the
+/// largest would take 4 KiB of a kernel's stack.
 #[doc(alias = "object_map")]
-pub(crate) struct ObjectSet([u64; MAX_OBJECTS.div_ceil(64)]);
+pub(crate) struct FreeMap([u64; WINDOW / 64]);
 
-impl ObjectSet {
-    pub fn contains(&self, index: usize) -> bool {
-        self.0[index / 64] & 1 << (index % 64) != 0
+const WINDOW: usize = 2048;
+
+impl FreeMap {
+    /// The indices of so many objects, in ranges that one map each covers.
+    pub fn windows(objects: usize) -> impl Iterator<Item = Range<usize>> {
+        (0..objects).step_by(WINDOW).map(move |first| first..objects.min(first + WINDOW))
     }
-}
 
-impl FromIterator<usize> for ObjectSet {
-    fn from_iter<I: IntoIterator<Item = usize>>(indices: I) -> Self {
-        let mut set = Self([0; MAX_OBJECTS.div_ceil(64)]);
-        indices.into_iter().for_each(|index| set.0[index / 64] |= 1 << (index % 64));
-        set
+    /// `index` is of the window that the map was made for.
+    pub fn contains(&self, index: usize) -> bool {
+        self.0[index % WINDOW / 64] & 1 << (index % 64) != 0
     }
 }
 
@@ -168,12 +171,15 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
         false
     }
 
-    /// The objects on a slab's own free list.
+    /// The objects of one of a slab's [windows](FreeMap::windows) that are on its own free list.
     #[doc(alias = "__fill_map")]
-    pub fn free_objects(self, slab: Slab) -> ObjectSet {
+    pub fn free_objects(self, slab: Slab, window: &Range<usize>) -> FreeMap {
+        let mut map = FreeMap([0; WINDOW / 64]);
         self.follow_with_care(slab, slab.state().free)
             .filter_map(|object| self.index_of(slab, object.addr()))
-            .collect()
+            .filter(|index| window.contains(index))
+            .for_each(|index| map.0[index % WINDOW / 64] |= 1 << (index % 64));
+        map
     }
 
     /// The last look at a slab before its pages go back.

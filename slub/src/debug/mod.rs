@@ -13,6 +13,7 @@ mod track;
 
 use core::ptr::NonNull;
 
+pub(crate) use checks::FreeMap;
 pub use fault::{Area, Fault};
 pub(crate) use paths::Freed;
 pub use report::Report;

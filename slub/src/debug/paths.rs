@@ -3,6 +3,7 @@
 
 #![forbid(unsafe_code)]
 
+use super::FreeMap;
 use super::checks::Site;
 use super::paint::{Liveness, Pattern};
 use super::track::Side;
@@ -177,13 +178,15 @@ impl<E: CacheEnv> Slabs<'_, E> {
             return self.fence_off(node, site.slab);
         }
         self.search_free_list(site, None);
-        let free = self.free_objects(site.slab);
-        for (index, object) in self.objects(site.slab).enumerate() {
-            let liveness = if free.contains(index) { Liveness::Free } else { Liveness::Live };
-            if liveness == Liveness::Live && self.mark_stray_live(object)
-                || !self.check_object(site, object, liveness, true)
-            {
-                break;
+        for window in FreeMap::windows(self.capacity(site.slab)) {
+            let free = self.free_objects(site.slab, &window);
+            for (index, object) in window.clone().zip(self.objects_from(site.slab, window.start)) {
+                let liveness = if free.contains(index) { Liveness::Free } else { Liveness::Live };
+                if liveness == Liveness::Live && self.mark_stray_live(object)
+                    || !self.check_object(site, object, liveness, true)
+                {
+                    return;
+                }
             }
         }
     }

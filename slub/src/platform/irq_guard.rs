@@ -69,6 +69,12 @@ impl<'a, P: Platform> LocalLock<'a, P> {
     pub fn try_new(platform: &'a P) -> Option<Self> {
         Some(Self { platform, state: platform.local_trylock()?, not_send: PhantomData })
     }
+
+    /// This may fail for no reason, so the caller must have [`try_new`](Self::try_new) to fall back on.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn try_fast(platform: &'a P) -> Option<Self> {
+        Some(Self { platform, state: platform.local_trylock_fast()?, not_send: PhantomData })
+    }
 }
 
 impl<P: Platform> Drop for LocalLock<'_, P> {

@@ -172,11 +172,18 @@ pub unsafe trait Platform: Sync {
         Some(self.mask_interrupts())
     }
 
+    /// The same for a hit in a sheaf, where it may fail for any reason: `local_trylock` is then asked. A
+    /// lock that has rare, slow cases can leave them out here, and so spare each hit saving registers.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn local_trylock_fast(&self) -> Option<Self::InterruptState> {
+        self.local_trylock()
+    }
+
     /// Undoes a [`local_trylock`](Self::local_trylock). Override both or neither.
     ///
     /// # Safety
-    /// `state` must come from the caller's latest `local_trylock` that is not yet undone, and every
-    /// masking since then must have been undone.
+    /// `state` must come from the caller's latest `local_trylock`, in either form, that is not yet undone,
+    /// and every masking since then must have been undone.
     #[cfg_attr(not(slub_compact), inline(always))]
     unsafe fn local_unlock(&self, state: Self::InterruptState) {
         // SAFETY: by default the lock is a masking, and the caller says that it is the latest.

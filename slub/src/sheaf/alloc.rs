@@ -12,7 +12,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[doc(alias = "alloc_from_pcs")]
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn pop_sheaf(self) -> Option<Object> {
-        let cpu = self.lock_sheaves()?;
+        let cpu = self.lock_sheaves_fast()?;
         let object = cpu.pop()?;
         drop(cpu);
         self.count(Stat::AllocCpuSheaf);

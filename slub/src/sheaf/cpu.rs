@@ -9,21 +9,25 @@ use core::slice;
 use super::array::{Array, LIMIT, Sheaf};
 use super::{Burst, SheafPeek};
 use crate::NodeId;
-use crate::cache::{CacheEnv, Object, Slabs};
+use crate::cache::{CacheEnv, Object, Slabs, WORD};
 use crate::platform::{LocalLock, OfflineCpu};
 use crate::sync::{Byte, Link, Word};
 
 /// One CPU's sheaves, changed only through a [`LocalSheaves`]. All zeros is none.
 ///
 /// The lengths are kept here while the sheaves are loaded, so that a hit reads one cache line besides
-/// the slot, and a CPU without a sheaf needs no test of its own.
+/// the slot. Without a main sheaf its three words are zero, which reads as both empty and full.
+///
+/// ```text
+/// | object | object | object |        |        |
+/// ^ main                     ^ top             ^ end
+/// ```
 #[doc(alias = "slub_percpu_sheaves")]
 #[repr(C)]
 pub(crate) struct CpuSheaves {
     main: Link<NonNull<Array>>,
-    len: Word,
-    /// Zero while there is no main sheaf.
-    capacity: Word,
+    top: Link<NonNull<Object>>,
+    end: Link<NonNull<Object>>,
     spare: Link<NonNull<Array>>,
     spare_len: Word,
     outbound: Link<NonNull<Array>>,
@@ -40,20 +44,26 @@ static_assertions::const_assert!(size_of::<CpuSheaves>() <= 64);
 const MIXED: u8 = u8::MAX;
 
 impl CpuSheaves {
+    /// Of the main sheaf. For another CPU it may be noise.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn len(&self) -> usize {
+        self.top.addr().wrapping_sub(self.main.addr()) / WORD
+    }
+
     pub fn has_any(&self) -> bool {
         [&self.main, &self.spare, &self.outbound].iter().any(|sheaf| sheaf.get().is_some())
     }
 
     /// The main sheaf, the spare and the outbound one. Any CPU may look.
     pub fn peek(&self) -> [Option<SheafPeek<'_>>; 3] {
-        let peek = |array: &Link<NonNull<Array>>, len: &Word| {
+        let peek = |array: &Link<NonNull<Array>>, len: usize| {
             // SAFETY: the array was this CPU's sheaf just now, and `self` lies in the same heap.
-            Some(unsafe { SheafPeek::new(array.get()?, len.get()) })
+            Some(unsafe { SheafPeek::new(array.get()?, len) })
         };
         [
-            peek(&self.main, &self.len),
-            peek(&self.spare, &self.spare_len),
-            peek(&self.outbound, &self.outbound_len),
+            peek(&self.main, self.len()),
+            peek(&self.spare, self.spare_len.get()),
+            peek(&self.outbound, self.outbound_len.get()),
         ]
     }
 }
@@ -70,7 +80,21 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     /// This CPU's sheaves, unless the caller has broken in on the use of any cache's.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn lock_sheaves(self) -> Option<LocalSheaves<'a, E>> {
-        let _lock = Some(LocalLock::try_new(self.env.platform())?);
+        self.sheaves_under(LocalLock::try_new(self.env.platform()))
+    }
+
+    /// The same for a hit, which turns into a miss if this fails.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub(super) fn lock_sheaves_fast(self) -> Option<LocalSheaves<'a, E>> {
+        self.sheaves_under(LocalLock::try_fast(self.env.platform()))
+    }
+
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn sheaves_under(
+        self,
+        lock: Option<LocalLock<'a, E::Platform>>,
+    ) -> Option<LocalSheaves<'a, E>> {
+        let _lock = Some(lock?);
         Some(LocalSheaves { cpu: self.sheaves().current(self.env.platform()), slabs: self, _lock })
     }
 
@@ -96,70 +120,60 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
         unsafe { &*self.cpu }
     }
 
-    /// # Safety
-    /// `index` must be below the length or the capacity, which are zero unless a sheaf is loaded.
+    /// Where the next object would go, unless that is `limit`, which is `main` or `end`.
     #[cfg_attr(not(slub_compact), inline(always))]
-    unsafe fn slot(&self, index: usize) -> NonNull<Object> {
-        // SAFETY: so there is a main sheaf, and its array starts with the slots.
-        unsafe { self.cpu().main.get().unwrap_unchecked().cast::<Object>().add(index) }
-    }
-
-    #[cfg_attr(not(slub_compact), inline(always))]
-    fn capacity(&self) -> usize {
-        // SAFETY: only the holder of `self` writes it.
-        unsafe { self.cpu().capacity.get_unshared() }
+    fn top_unless<T>(&self, limit: &Link<NonNull<T>>) -> Option<NonNull<Object>> {
+        let top = self.cpu().top.get();
+        // SAFETY: only the holder of `self` writes the limits. Without a sheaf, all three are null.
+        unsafe {
+            let is_at_limit = top.map_or(0, |top| top.addr().get()) == limit.addr_unshared();
+            (!is_at_limit).then(|| top.unwrap_unchecked())
+        }
     }
 
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn pop(&self) -> Option<Object> {
-        // As a test of the sign, this is one instruction with the subtraction.
-        let index = self.cpu().len.get().wrapping_sub(1);
-        if (index as isize) < 0 {
-            return None;
+        // SAFETY: the top is above the array's start, and the slots below it hold objects.
+        unsafe {
+            let slot = self.top_unless(&self.cpu().main)?.sub(1);
+            self.cpu().top.set(Some(slot));
+            Some(slot.read())
         }
-        self.cpu().len.set(index);
-        // SAFETY: slots below the length hold objects.
-        Some(unsafe { self.slot(index).read() })
     }
 
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn push(&self, object: Object) -> bool {
-        let index = self.cpu().len.get();
-        if index >= self.capacity() {
-            return false;
+        let Some(slot) = self.top_unless(&self.cpu().end) else { return false };
+        // SAFETY: the slot is below the end, and so in the array.
+        unsafe {
+            slot.write(object);
+            self.cpu().top.set(Some(slot.add(1)));
         }
-        // SAFETY: the index is below the capacity.
-        unsafe { self.slot(index).write(object) };
-        self.cpu().len.set(index + 1);
         true
     }
 
     /// Pops into `slots` until either runs out, and says how many.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn pop_many(&self, slots: &mut [MaybeUninit<Object>]) -> usize {
-        let len = self.cpu().len.get();
-        let count = len.min(slots.len());
-        if count > 0 {
-            // SAFETY: slots below the length hold objects.
-            let top = unsafe { slice::from_raw_parts(self.slot(len - count).as_ptr(), count) };
-            slots
-                .iter_mut()
-                .zip(top.iter().rev())
-                .for_each(|(slot, &object)| _ = slot.write(object));
-            self.cpu().len.set(len - count);
-        }
+        let Some(top) = self.cpu().top.get() else { return 0 };
+        let count = self.cpu().len().min(slots.len());
+        // SAFETY: so many slots below the top hold objects.
+        let (top, taken) =
+            unsafe { (top.sub(count), slice::from_raw_parts(top.sub(count).as_ptr(), count)) };
+        slots.iter_mut().zip(taken.iter().rev()).for_each(|(slot, &object)| _ = slot.write(object));
+        self.cpu().top.set(Some(top));
         count
     }
 
     /// Pushes as many of `objects` as there is room for, and says how many.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn push_many(&self, objects: &[Object]) -> usize {
-        let len = self.cpu().len.get();
-        let count = objects.len().min(self.capacity().saturating_sub(len));
-        if count > 0 {
-            // SAFETY: so many slots are free above the length, and `objects` is the caller's own.
-            unsafe { self.slot(len).as_ptr().copy_from_nonoverlapping(objects.as_ptr(), count) };
-            self.cpu().len.set(len + count);
+        let Some(top) = self.cpu().top.get() else { return 0 };
+        let count = objects.len().min((self.cpu().end.addr() - top.addr().get()) / WORD);
+        // SAFETY: so many slots are free from the top on, and `objects` is the caller's own.
+        unsafe {
+            top.as_ptr().copy_from_nonoverlapping(objects.as_ptr(), count);
+            self.cpu().top.set(Some(top.add(count)));
         }
         count
     }
@@ -167,16 +181,30 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
     /// The object that [`pop`](Self::pop) would give.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn top(&self) -> Option<Object> {
-        // SAFETY: slots below the length hold objects.
-        self.cpu().len.get().checked_sub(1).map(|index| unsafe { self.slot(index).read() })
+        // SAFETY: the top is above the array's start, and the slots below it hold objects.
+        self.top_unless(&self.cpu().main).map(|top| unsafe { top.sub(1).read() })
+    }
+
+    /// Makes `array`, which has `len` objects, the main sheaf.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn load(&self, array: Option<NonNull<Array>>, len: usize) {
+        let capacity = self.slabs.cache.sheaf_capacity.min(LIMIT);
+        // SAFETY: an array starts with its `LIMIT` slots, and `len` of them are filled.
+        let slot = |index| array.map(|array| unsafe { array.cast::<Object>().add(index) });
+        self.cpu().main.set(array);
+        self.cpu().top.set(slot(len));
+        self.cpu().end.set(slot(capacity.max(len)));
     }
 
     /// Loads `new` as the main sheaf, and gives the old.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn replace_main(&self, new: Option<Sheaf>) -> Option<Sheaf> {
-        let capacity = self.slabs.cache.sheaf_capacity.min(LIMIT);
-        self.cpu().capacity.set(if new.is_some() { capacity } else { 0 });
-        exchange(&self.cpu().main, &self.cpu().len, new)
+        let cpu = self.cpu();
+        // SAFETY: the CPU gives up a sheaf that it was given, whose slots below the top hold objects.
+        let old = cpu.main.get().map(|array| unsafe { Sheaf::from_raw(array, cpu.len()) });
+        let len = new.as_ref().map_or(0, Sheaf::len);
+        self.load(new.map(Sheaf::into_raw), len);
+        old
     }
 
     #[cfg_attr(not(slub_compact), inline(always))]
@@ -187,13 +215,11 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
     /// Makes the spare the main sheaf, and the main sheaf the spare.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn swap(&self) {
-        let CpuSheaves { main, len, capacity, spare, spare_len, .. } = self.cpu();
-        let (new, new_len) = (spare.get(), spare_len.get());
-        spare.set(main.get());
-        spare_len.set(len.get());
-        main.set(new);
-        len.set(new_len);
-        capacity.set(new.map_or(0, |_| self.slabs.cache.sheaf_capacity.min(LIMIT)));
+        let cpu = self.cpu();
+        let (new, new_len) = (cpu.spare.get(), cpu.spare_len.get());
+        cpu.spare.set(cpu.main.get());
+        cpu.spare_len.set(cpu.len());
+        self.load(new, new_len);
     }
 
     /// How many objects the spare has, if there is one.

@@ -35,7 +35,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     #[cfg_attr(not(slub_compact), inline(always))]
     fn push_sheaf(self, object: Object) -> Option<()> {
-        let cpu = self.lock_sheaves()?;
+        let cpu = self.lock_sheaves_fast()?;
         cpu.push(object).then_some(())?;
         drop(cpu);
         self.count(Stat::FreeCpuSheaf);

@@ -29,7 +29,8 @@ impl SheafPeek<'_> {
     /// The addresses of its objects, oldest first.
     pub fn objects(self) -> impl ExactSizeIterator<Item = usize> {
         // SAFETY: the word is inside the array, which its heap keeps mapped.
-        (0..self.len).map(move |index| unsafe { sync::peek(self.array.cast(), index * WORD) }.addr())
+        (0..self.len)
+            .map(move |index| unsafe { sync::peek(self.array.cast(), index * WORD) }.addr())
     }
 
     pub fn view(self) -> SheafView {

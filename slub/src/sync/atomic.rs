@@ -141,21 +141,6 @@ impl Word {
         (self.get() > value)
     }
 
-    /// A plain load, which unlike an atomic one can be part of a comparison's instruction.
-    ///
-    /// # Safety
-    /// Nothing may write to the word meanwhile.
-    #[cfg_attr(not(slub_compact), inline(always))]
-    pub unsafe fn get_unshared(&self) -> usize {
-        #[cfg(slub_model)]
-        return self.get();
-        #[cfg(not(slub_model))]
-        // SAFETY: the pointer is a reference's, and reads do not race with reads.
-        unsafe {
-            self.0.as_ptr().read()
-        }
-    }
-
     /// Adds with a load and a store. For words whose writers exclude each other.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn add_unlocked(&self, delta: isize) {
@@ -211,6 +196,28 @@ impl<T: Handle + Copy> Link<T> {
     pub fn get(&self) -> Option<T> {
         step();
         self.get_without_step()
+    }
+
+    /// The address that it holds, or zero.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn addr(&self) -> usize {
+        step();
+        self.0.load(Acquire).addr()
+    }
+
+    /// The same by a plain load, which unlike an atomic one can be part of a comparison's instruction.
+    ///
+    /// # Safety
+    /// Nothing may write to the link meanwhile.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub unsafe fn addr_unshared(&self) -> usize {
+        #[cfg(slub_model)]
+        return self.addr();
+        #[cfg(not(slub_model))]
+        // SAFETY: the pointer is a reference's, and reads do not race with reads.
+        unsafe {
+            self.0.as_ptr().read().addr()
+        }
     }
 
     /// For a link that is set once and read by every call, where a [`step`] would only multiply the

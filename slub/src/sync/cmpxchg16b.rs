@@ -4,7 +4,8 @@
 /// Runs `$instruction`, a `cmpxchg16b` whose address is in `r9`, and says whether it swapped.
 ///
 /// The instruction takes the new head in `rbx`, which Rust reserves, so it is swapped in and out by hand.
-/// The address is pinned to a register, or the compiler might choose `rbx` for it.
+/// The other operands are pinned, or the compiler might choose `rbx` for one. They count as written, or it
+/// might give the head the register of one that it knows to be equal.
 macro_rules! cmpxchg16b {
     ($instruction:literal, $address:expr, $old:expr, $new:expr) => {
         'swap: {
@@ -36,8 +37,8 @@ macro_rules! cmpxchg16b {
             $test,
             head = in(reg) $new.head,
             $($outcome)*,
-            in("r9") $address,
-            in("rcx") $new.tag,
+            inout("r9") $address => _,
+            inout("rcx") $new.tag => _,
             inout("rax") $old.head => _,
             inout("rdx") $old.tag => _,
             options(nostack),

@@ -152,17 +152,13 @@ pub const FAULTS: &[Fault] = &[
         name: "unmasked-sheaf",
         what: "a sheaf is used without the local lock",
         test: "sheaves::a_hit_is_preempted_interrupted_and_moved",
-        edits: &[Edit("sheaf/cpu.rs", "Some(LocalLock::try_new(self.env.platform())?)", "None")],
+        edits: &[Edit("sheaf/cpu.rs", "Some(lock?)", "lock.and(None)")],
     },
     Fault {
         name: "ignored-trylock",
         what: "an interrupt that finds the local lock held uses the sheaves all the same",
         test: "sheaves::a_hit_is_preempted_interrupted_and_moved",
-        edits: &[Edit(
-            "sheaf/cpu.rs",
-            "Some(LocalLock::try_new(self.env.platform())?)",
-            "LocalLock::try_new(self.env.platform())",
-        )],
+        edits: &[Edit("sheaf/cpu.rs", "Some(lock?)", "lock")],
     },
     Fault {
         name: "skipped-flush",

@@ -43,8 +43,8 @@ pub const FAULTS: &[Fault] = &[
         edits: &[
             Edit(
                 TASK,
-                "record.state.store(UNMASKED, Release);\n        self.borrow",
-                "self.borrow",
+                "record.state.store(UNMASKED, Release);\n                return None",
+                "return Some(self.borrow_cpu())",
             ),
             Edit(TASK, "Some(record) => pool.release(self.cpu(), record),", "Some(_) => {}"),
         ],

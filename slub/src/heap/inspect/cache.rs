@@ -97,8 +97,7 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
             cpu.free_list().count()
                 + slabs.map(|slab| slab.objects().saturating_sub(slab.inuse())).sum::<usize>()
         };
-        let in_stock = self.cpus().map(in_slabs).sum::<usize>()
-            + self.count_in_sheaves(|_| true);
+        let in_stock = self.cpus().map(in_slabs).sum::<usize>() + self.count_in_sheaves(|_| true);
         let retired = self.heap().retired_slabs().iter();
         let retired = retired.filter_map(|page| self.slab_at(page.address().addr().get()));
         let waiting: usize = retired.map(SlabView::objects).sum();
@@ -107,7 +106,8 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
 
     /// How many of the addresses in CPUs' sheaves and in barns are `wanted`.
     pub(super) fn count_in_sheaves(&self, wanted: impl Fn(&usize) -> bool) -> usize {
-        let in_barns = self.nodes().map(|node| node.look_in_barn(|all| all.filter(&wanted).count()));
+        let in_barns =
+            self.nodes().map(|node| node.look_in_barn(|all| all.filter(&wanted).count()));
         in_barns.sum::<usize>() + self.cpus().flat_map(CpuView::in_sheaves).filter(&wanted).count()
     }
 

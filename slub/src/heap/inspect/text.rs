@@ -6,6 +6,7 @@ use core::fmt;
 use core::panic::Location;
 
 use crate::compat::display_with;
+use crate::debug::FreeMap;
 use crate::page::{Pages, Role};
 use crate::platform::Env;
 use crate::{CacheFlags, CacheView, Heap, Hooks, Platform};
@@ -87,12 +88,14 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
     /// The call site and requested size of each live object, with [`CacheFlags::STORE_USER`].
     pub fn live_call_sites(&self) -> impl Iterator<Item = (&'static Location<'static>, usize)> {
         let nodes = self.nodes().filter(|_| self.has(CacheFlags::STORE_USER));
-        nodes.flat_map(|node| node.partial().chain(node.full())).flat_map(|view| {
+        let views = nodes.flat_map(|node| node.partial().chain(node.full()));
+        let windows =
+            views.flat_map(|view| FreeMap::windows(view.objects()).map(move |it| (view, it)));
+        windows.flat_map(|(view, window)| {
             let (slabs, slab) = (view.slabs, view.slab);
-            let free = view.while_locked(|| slabs.free_objects(slab));
-            let count = free.as_ref().map_or(0, |_| view.objects());
+            let free = view.while_locked(|| slabs.free_objects(slab, &window));
             let is_live = move |&index: &usize| free.as_ref().is_some_and(|it| !it.contains(index));
-            (0..count).filter(is_live).filter_map(move |index| {
+            window.filter(is_live).filter_map(move |index| {
                 view.read_object(index, |object| {
                     Some((slabs.tracks(object)[0]?.caller, slabs.requested_size(object)))
                 })?

@@ -138,6 +138,11 @@ unsafe impl Platform for Hosted {
         with_task(|task| task.restore(masking));
     }
 
+    #[inline(always)]
+    fn local_trylock_fast(&self) -> Option<Masking> {
+        with_task(Task::try_mask)
+    }
+
     fn run_on(&self, cpu: CpuId, work: &(dyn Fn() + Sync)) {
         with_task(|task| task.visit(cpu.index(), work));
     }

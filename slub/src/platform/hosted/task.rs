@@ -90,44 +90,46 @@ impl Task {
 
     #[inline(always)]
     pub fn mask(&self) -> Masking {
+        self.try_mask().unwrap_or_else(|| match self.state() {
+            MASKED => Masking(None),
+            _ => self.mask_without_cpu(),
+        })
+    }
+
+    /// Masks, if the thread is unmasked and still has its CPU. It calls no function.
+    #[inline(always)]
+    pub fn try_mask(&self) -> Option<Masking> {
         let record = self.record.get();
         if self.state() != UNMASKED {
             cold_path();
-            return if record.state.load(Relaxed) == MASKED {
-                Masking(None)
-            } else {
-                self.mask_without_record()
-            };
+            return None;
         }
         record.state.store(MASKED, Relaxed);
         compiler_fence(SeqCst);
-        if record.gate.load(Acquire) == OPEN { Masking(Some(record)) } else { self.pass_gate() }
+        if record.gate.load(Acquire) != OPEN {
+            cold_path();
+            fence(SeqCst);
+            if record.gate.load(Acquire) != OPEN_AFTER_FENCE {
+                // Whoever closed the gate may be waiting for this.
+                record.state.store(UNMASKED, Release);
+                return None;
+            }
+        }
+        Some(Masking(Some(record)))
     }
 
     #[cold]
     #[inline(never)]
-    fn mask_without_record(&self) -> Masking {
-        if self.state() == GUEST {
+    fn mask_without_cpu(&self) -> Masking {
+        let state = self.state();
+        if state == GUEST {
             return Masking(Some(&DISCARDED));
         }
         let masking = self.borrow_cpu();
-        if masking.0.is_some() {
+        if state == NO_RECORD && masking.0.is_some() {
             primitives::notify_at_exit();
         }
         masking
-    }
-
-    #[cold]
-    #[inline(never)]
-    fn pass_gate(&self) -> Masking {
-        let record = self.record.get();
-        fence(SeqCst);
-        if record.gate.load(Acquire) == OPEN_AFTER_FENCE {
-            return Masking(Some(record));
-        }
-        // Whoever closed the gate may be waiting for this.
-        record.state.store(UNMASKED, Release);
-        self.borrow_cpu()
     }
 
     /// Finds a CPU and masks on it: as its owner if the thread can have a record, else as a guest.
