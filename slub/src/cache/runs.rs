@@ -12,8 +12,12 @@ use super::{CacheEnv, Chain, Object, Request, Slab, SlabState, Slabs};
 use crate::page::Page;
 use crate::{CacheFlags, Hardening, Stat};
 
-/// The most partial slabs that one refill takes. It bounds the latency of that allocation.
-const PARTIAL_SLABS: usize = 8;
+/// The most partial slabs that one refill takes, and the most slabs that one flush returns objects to.
+/// It bounds the latency of those calls.
+const MOST_SLABS: usize = 8;
+/// A shorter run ends a flush, unless it frees its slab. Its locked instruction is for few objects, and
+/// the next is likely no better.
+const SHORT_RUN: usize = 8;
 
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Writes objects to `slots` from the first on, and says how many. Unsafe code reads that many.
@@ -44,7 +48,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[inline(never)]
     fn take_from_partial(self, request: &Request, slots: &mut [MaybeUninit<Object>]) -> usize {
         let mut filled = self.take_run(slots);
-        for _ in 0..PARTIAL_SLABS {
+        for _ in 0..MOST_SLABS {
             let Some(slot) = slots.get_mut(filled) else { break };
             let Some(object) =
                 self.alloc_from_cpu(None, request.gfp).or_else(|| self.take_node_partial(request))
@@ -92,28 +96,40 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// How many of the last of `objects` are in the slab of `next`, if all of that slab would fit there.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn neighbours_at_end(self, objects: &[Object], next: Object) -> usize {
-        let layout = &self.cache.layout;
-        if layout.objects > objects.len() {
+        if self.cache.layout.objects > objects.len() {
             return 0;
         }
-        let is_neighbour = |it: &&Object| it.addr() ^ next.addr() < E::block_bytes(layout.order);
-        objects.iter().rev().take_while(is_neighbour).count()
+        let is_near = self.neighbours(next);
+        objects.iter().rev().take_while(|&&object| is_near(object)).count()
     }
 
-    /// Returns up to `runs` runs from the end of `objects` to their slabs, and says how many objects are
+    /// The test of whether an object is in the slab of `object`, if that has the usual order.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn neighbours(self, object: Object) -> impl Fn(Object) -> bool + Copy + use<E> {
+        let bytes = E::block_bytes(self.cache.layout.order);
+        move |other| other.addr() ^ object.addr() < bytes
+    }
+
+    /// Returns one run or more from the end of `objects` to their slabs, and says how many objects are
     /// left. The hooks already know them to be free.
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub fn return_runs(self, mut objects: &[Object], runs: usize) -> usize {
-        for _ in 0..runs {
-            let Some(&last) = objects.last() else { break };
-            let len = match self.slab_of(last, Location::caller()) {
-                Some(slab) if self.ends_with_all_of(objects, slab) => self.discard_whole(slab),
-                Some(slab) => self.return_run(slab, objects),
-                None => 1,
-            };
-            objects = &objects[..objects.len() - len];
+    pub fn return_runs(self, objects: &[Object]) -> usize {
+        let mut left = objects.len();
+        for _ in 0..MOST_SLABS {
+            let rest = &objects[..left];
+            let Some(&last) = rest.last() else { break };
+            let Some(slab) = self.slab_of(last, Location::caller()) else { return left - 1 };
+            if self.ends_with_all_of(rest, slab) {
+                left -= self.discard_whole(slab);
+                continue;
+            }
+            let len = self.return_run(slab, rest);
+            left -= len;
+            if len < SHORT_RUN {
+                break;
+            }
         }
-        objects.len()
+        left
     }
 
     /// Whether `objects` ends with every object of `slab`, and its node can do without it. Unless it is

@@ -47,7 +47,7 @@ impl CpuSheaves {
     /// Of the main sheaf. For another CPU it may be noise.
     #[cfg_attr(not(slub_compact), inline(always))]
     fn len(&self) -> usize {
-        self.top.addr().wrapping_sub(self.main.addr()) / WORD
+        self.top.as_ptr().addr().wrapping_sub(self.main.as_ptr().addr()) / WORD
     }
 
     pub fn has_any(&self) -> bool {
@@ -120,22 +120,20 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
         unsafe { &*self.cpu }
     }
 
-    /// Where the next object would go, unless that is `limit`, which is `main` or `end`.
+    /// Where the next object would go, and whether that is `limit`, which is `main` or `end`.
     #[cfg_attr(not(slub_compact), inline(always))]
-    fn top_unless<T>(&self, limit: &Link<NonNull<T>>) -> Option<NonNull<Object>> {
-        let top = self.cpu().top.get();
-        // SAFETY: only the holder of `self` writes the limits. Without a sheaf, all three are null.
-        unsafe {
-            let is_at_limit = top.map_or(0, |top| top.addr().get()) == limit.addr_unshared();
-            (!is_at_limit).then(|| top.unwrap_unchecked())
-        }
+    fn top_beside<T>(&self, limit: &Link<NonNull<T>>) -> (*mut Object, bool) {
+        let top = self.cpu().top.as_ptr().cast::<Object>();
+        // SAFETY: only the holder of `self` writes the limits.
+        (top, top.addr() == unsafe { limit.addr_unshared() })
     }
 
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn pop(&self) -> Option<Object> {
-        // SAFETY: the top is above the array's start, and the slots below it hold objects.
+        let (top, false) = self.top_beside(&self.cpu().main) else { return None };
+        // SAFETY: the top is above the start of an array, and the slots below it hold objects.
         unsafe {
-            let slot = self.top_unless(&self.cpu().main)?.sub(1);
+            let slot = NonNull::new_unchecked(top.sub(1));
             self.cpu().top.set(Some(slot));
             Some(slot.read())
         }
@@ -143,11 +141,11 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
 
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn push(&self, object: Object) -> bool {
-        let Some(slot) = self.top_unless(&self.cpu().end) else { return false };
-        // SAFETY: the slot is below the end, and so in the array.
+        let (top, false) = self.top_beside(&self.cpu().end) else { return false };
+        // SAFETY: the top is below the end of an array.
         unsafe {
-            slot.write(object);
-            self.cpu().top.set(Some(slot.add(1)));
+            top.write(object);
+            self.cpu().top.set(Some(NonNull::new_unchecked(top.add(1))));
         }
         true
     }
@@ -169,7 +167,7 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn push_many(&self, objects: &[Object]) -> usize {
         let Some(top) = self.cpu().top.get() else { return 0 };
-        let count = objects.len().min((self.cpu().end.addr() - top.addr().get()) / WORD);
+        let count = objects.len().min((self.cpu().end.as_ptr().addr() - top.addr().get()) / WORD);
         // SAFETY: so many slots are free from the top on, and `objects` is the caller's own.
         unsafe {
             top.as_ptr().copy_from_nonoverlapping(objects.as_ptr(), count);
@@ -181,8 +179,9 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
     /// The object that [`pop`](Self::pop) would give.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn top(&self) -> Option<Object> {
-        // SAFETY: the top is above the array's start, and the slots below it hold objects.
-        self.top_unless(&self.cpu().main).map(|top| unsafe { top.sub(1).read() })
+        let (top, false) = self.top_beside(&self.cpu().main) else { return None };
+        // SAFETY: the top is above the start of an array, and the slots below it hold objects.
+        Some(unsafe { top.sub(1).read() })
     }
 
     /// Makes `array`, which has `len` objects, the main sheaf.

@@ -7,9 +7,6 @@ use crate::cache::{CacheEnv, Chain, Object, Slabs};
 use crate::ids::Caller;
 use crate::{NodeId, Stat};
 
-/// The most slabs that one free returns objects to. It bounds the latency of that free.
-const FLUSH_RUNS: usize = 8;
-
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Whether any object can go in a sheaf unseen: none is another node's, and none needs a check.
     #[cfg_attr(not(slub_compact), inline(always))]
@@ -92,18 +89,22 @@ impl<E: CacheEnv> Slabs<'_, E> {
         let Some(cpu) = self.lock_sheaves() else { return self.free_past_sheaves(object, caller) };
         if cpu.push(object) || self.push_to_spare(&cpu, object) {
             drop(cpu);
-        } else {
-            let Some((mut sheaf, flushed)) = self.sheaf_with_room(cpu, object) else {
-                return self.free_past_sheaves(object, caller);
-            };
-            sheaf.push(object);
-            self.install(sheaf, |burst| {
-                if flushed > 0 {
-                    burst.note_flush(flushed, self.cache.sheaf_capacity);
-                }
-            });
+            return self.count(Stat::FreeCpuSheaf);
         }
-        self.count(Stat::FreeCpuSheaf);
+        let home = self.find_home(&cpu);
+        if !self.must_flush(&cpu, home) {
+            self.free_by_trade(cpu, home, object, caller);
+        } else if let Some(lone) = self.replace_lone_top(&cpu, object) {
+            cpu.burst().note_flush(1, self.cache.sheaf_capacity);
+            drop(cpu);
+            self.count(Stat::SheafFlush);
+            self.count(Stat::FreeCpuSheaf);
+            self.free_to_lists(lone, caller);
+        } else {
+            let main = cpu.replace_main(None);
+            drop(cpu);
+            main.into_iter().for_each(|main| self.free_by_flush(main, object));
+        }
     }
 
     #[cfg_attr(not(slub_compact), inline(always))]
@@ -115,40 +116,51 @@ impl<E: CacheEnv> Slabs<'_, E> {
         has_room && cpu.push(object)
     }
 
-    /// A sheaf to take the main one's place, which is about to get `next`, and how many objects were
-    /// flushed. If the spare can go to the barn, the main sheaf becomes the spare. If not, it gives some
-    /// of its objects to their slabs.
+    /// Whether this CPU has two sheaves, and neither is to go to the barn.
     #[cfg_attr(not(slub_compact), inline(always))]
-    fn sheaf_with_room(self, cpu: LocalSheaves<'_, E>, next: Object) -> Option<(Sheaf, usize)> {
-        let home = self.find_home(&cpu);
-        let uses_barn =
-            || !cpu.burst().skips_barn(self.cache.sheaf_capacity) && self.barn_has_room(home);
-        match cpu.replace_main(None) {
-            Some(mut main) if cpu.spare_len().is_some() && !uses_barn() => {
-                drop(cpu);
-                let flushed = self.flush_some(&mut main, next);
-                Some((main, flushed))
-            }
-            main => {
-                let spare = cpu.replace_spare(main);
-                drop(cpu);
-                Some((self.trade_for_empty(home, spare)?, 0))
-            }
-        }
+    fn must_flush(self, cpu: &LocalSheaves<'_, E>, home: NodeId) -> bool {
+        cpu.top().is_some()
+            && cpu.spare_len().is_some()
+            && (cpu.burst().skips_barn(self.cache.sheaf_capacity) || !self.barn_has_room(home))
     }
 
-    /// Returns at least one of the sheaf's objects to its slab, the newest first, and says how many.
-    /// Those that were freed just before `next` to the same slab stay, so that a slab that is being emptied
-    /// goes in one piece.
+    /// Makes the main sheaf the spare, and trades the old spare at the barn for an empty one.
     #[cfg_attr(not(slub_compact), inline(always))]
-    fn flush_some(self, sheaf: &mut Sheaf, next: Object) -> usize {
+    fn free_by_trade(self, cpu: LocalSheaves<'_, E>, home: NodeId, object: Object, caller: Caller) {
+        let spare = cpu.replace_spare(cpu.replace_main(None));
+        drop(cpu);
+        let Some(mut sheaf) = self.trade_for_empty(home, spare) else {
+            return self.free_past_sheaves(object, caller);
+        };
+        sheaf.push(object);
+        self.install(sheaf, |_| ());
+        self.count(Stat::FreeCpuSheaf);
+    }
+
+    /// Puts `object` in the place of the newest one and gives that, unless it is part of a run. Scattered
+    /// frees gain nothing from going back together, so each costs one slab's update and no more.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn replace_lone_top(self, cpu: &LocalSheaves<'_, E>, object: Object) -> Option<Object> {
+        let top = cpu.pop()?;
+        let is_near = self.neighbours(top);
+        let is_lone = !is_near(object) && !cpu.top().is_some_and(is_near);
+        cpu.push(if is_lone { object } else { top });
+        is_lone.then_some(top)
+    }
+
+    /// Returns some of the main sheaf's objects to their slabs, the newest first. Those that were freed
+    /// just before `object` to the same slab stay, so that a slab that is being emptied goes in one piece.
+    #[inline(never)]
+    fn free_by_flush(self, mut sheaf: Sheaf, object: Object) {
         let objects = sheaf.objects();
-        let (len, neighbours) = (objects.len(), self.neighbours_at_end(objects, next));
+        let (len, neighbours) = (objects.len(), self.neighbours_at_end(objects, object));
         let end = if neighbours == len { len } else { len - neighbours };
-        let start = self.return_runs(&objects[..end], FLUSH_RUNS);
+        let start = self.return_runs(&objects[..end]);
         sheaf.remove(start..end);
         self.count_many(Stat::SheafFlush, end - start);
-        end - start
+        sheaf.push(object);
+        self.install(sheaf, |burst| burst.note_flush(end - start, self.cache.sheaf_capacity));
+        self.count(Stat::FreeCpuSheaf);
     }
 
     /// Frees `objects`: at once those that the main sheaf has room for, and the rest one by one.

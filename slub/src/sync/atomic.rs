@@ -198,21 +198,21 @@ impl<T: Handle + Copy> Link<T> {
         self.get_without_step()
     }
 
-    /// The address that it holds, or zero.
+    /// The pointer that it holds, or null.
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub fn addr(&self) -> usize {
+    pub fn as_ptr(&self) -> *mut u8 {
         step();
-        self.0.load(Acquire).addr()
+        self.0.load(Acquire)
     }
 
-    /// The same by a plain load, which unlike an atomic one can be part of a comparison's instruction.
+    /// Its address by a plain load, which unlike an atomic one can be part of a comparison's instruction.
     ///
     /// # Safety
     /// Nothing may write to the link meanwhile.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub unsafe fn addr_unshared(&self) -> usize {
         #[cfg(slub_model)]
-        return self.addr();
+        return self.as_ptr().addr();
         #[cfg(not(slub_model))]
         // SAFETY: the pointer is a reference's, and reads do not race with reads.
         unsafe {
