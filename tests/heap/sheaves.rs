@@ -91,6 +91,56 @@ fn a_slab_that_fits_a_sheaf_comes_and_goes_without_a_free_list() {
 }
 
 #[test]
+fn a_slab_that_is_larger_than_a_sheaf_is_freed_without_its_node_s_lock() {
+    let heap = heap("slab_sheaves");
+    let cache = heap.create_cache(unmerged(64)).unwrap();
+    cache.set_min_partial(0);
+    kfree_all(&heap, [(); 6400].map(|()| cache.alloc(Gfp::KERNEL).unwrap()));
+    assert!(cache.stat(Stat::FreeSlab) >= 95);
+    assert_eq!([Stat::FreeRemovePartial, Stat::CpuPartialDrain].map(|it| cache.stat(it)), [0; 2]);
+    heap.check().unwrap();
+}
+
+#[test]
+fn frees_in_order_go_back_in_long_runs_whatever_the_size() {
+    for size in [8, 24, 64, 96, 200] {
+        let heap = heap("slab_sheaves");
+        let cache = heap.create_cache(unmerged(size)).unwrap();
+        kfree_all(&heap, [(); 6000].map(|()| cache.alloc(Gfp::KERNEL).unwrap()));
+        let updates = cache.stat(Stat::FreeSlowpath);
+        assert!(updates <= 6000 / 30, "{updates} updates for objects of {size} bytes");
+    }
+}
+
+#[test]
+fn only_a_long_burst_of_a_cpu_s_own_objects_goes_past_the_barn() {
+    let puts = |objects, freeing_cpu| {
+        let heap = heap("");
+        let cache = heap.create_cache(unmerged(64).sheaves(16)).unwrap();
+        let objects = Vec::from_iter((0..objects).map(|_| cache.alloc(Gfp::KERNEL).unwrap()));
+        heap.platform().on(CpuId::new(freeing_cpu), || kfree_all(&heap, objects));
+        cache.stat(Stat::BarnPut)
+    };
+    assert_eq!([puts(400, 0), puts(4000, 0), puts(4000, 1)], [10, 0, 10]);
+}
+
+#[test]
+fn a_scattered_free_updates_one_slab_at_most() {
+    let heap = heap("");
+    let cache = heap.create_cache(unmerged(64).sheaves(62)).unwrap();
+    let objects = Vec::from_iter((0..6400).map(|_| cache.alloc(Gfp::KERNEL).unwrap()));
+    for place in 0..64 {
+        for &object in objects.iter().skip(place).step_by(64) {
+            let before = cache.stat(Stat::SheafFlush);
+            kfree_all(&heap, [object]);
+            assert!(cache.stat(Stat::SheafFlush) - before <= 1);
+        }
+    }
+    assert!(cache.stat(Stat::SheafFlush) > 5000);
+    heap.check().unwrap();
+}
+
+#[test]
 fn one_call_touches_few_slabs_however_scattered_the_frees_are() {
     let heap = heap("");
     let cache = heap.create_cache(unmerged(64).sheaves(62)).unwrap();

@@ -39,7 +39,9 @@ fn column(line: &str, index: usize) -> u64 {
 /// `Slab` after boot, in KiB. It depends on which CPUs the boot's tasks ran on, so one boot is no measure.
 fn median_slab(allocator: &str, flags: &[&str]) -> u64 {
     let flags = [flags, &["--allocator", allocator]].concat();
-    let mut boots = [(); 3].map(|()| column(&run(&flags, "grep Slab /proc/meminfo").success(), 1));
+    // Each CPU keeps back a part of its count until it is asked.
+    let script = "echo 1 >/proc/sys/vm/stat_refresh; grep Slab /proc/meminfo";
+    let mut boots = [(); 3].map(|()| column(&run(&flags, script).success(), 1));
     boots.sort_unstable();
     boots[1]
 }

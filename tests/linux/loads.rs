@@ -19,6 +19,7 @@ fn the_mixed_load_passes_on_each_kind_of_machine() {
         "-smp 1",
         "-smp 8 --nodes 2",
         "-smp 2 --allocator slub-sheaves",
+        "-smp 4 --nodes 2 --allocator slub-sheaves",
         "-smp 2 --append slab_debug=FZPU",
     ] {
         let flags = Vec::from_iter(flags.split(' ').chain(["--seconds", "3"]));

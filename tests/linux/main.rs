@@ -5,6 +5,7 @@ mod beside_linux;
 mod command;
 mod loads;
 mod reports;
+mod stack;
 
 use slub_tests::{Run, xtask};
 

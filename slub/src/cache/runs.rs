@@ -15,9 +15,6 @@ use crate::{CacheFlags, Hardening, Stat};
 /// The most partial slabs that one refill takes, and the most slabs that one flush returns objects to.
 /// It bounds the latency of those calls.
 const MOST_SLABS: usize = 8;
-/// A shorter run ends a flush, unless it frees its slab. Its locked instruction is for few objects, and
-/// the next is likely no better.
-const SHORT_RUN: usize = 8;
 
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Writes objects to `slots` from the first on, and says how many. Unsafe code reads that many.
@@ -111,69 +108,60 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Returns one run or more from the end of `objects` to their slabs, and says how many objects are
-    /// left. The hooks already know them to be free.
+    /// left. The hooks already know them to be free. At most `links` runs are linked into a free list,
+    /// which writes to each object and then waits for those writes. The others free their slabs.
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub fn return_runs(self, objects: &[Object]) -> usize {
+    pub fn return_runs(self, objects: &[Object], mut links: usize) -> usize {
         let mut left = objects.len();
         for _ in 0..MOST_SLABS {
             let rest = &objects[..left];
-            let Some(&last) = rest.last() else { break };
+            let Some((&last, before)) = rest.split_last() else { break };
             let Some(slab) = self.slab_of(last, Location::caller()) else { return left - 1 };
-            if self.ends_with_all_of(rest, slab) {
-                left -= self.discard_whole(slab);
-                continue;
-            }
-            let len = self.return_run(slab, rest);
-            left -= len;
-            if len < SHORT_RUN {
-                break;
-            }
+            left -= match self.discard_with(slab, rest) {
+                Some(len) => len,
+                None if links == 0 => break,
+                None => {
+                    links -= 1;
+                    self.return_run(slab, last, before)
+                }
+            };
         }
         left
     }
 
-    /// Whether `objects` ends with every object of `slab`, and its node can do without it. Unless it is
-    /// frozen, such a slab is on no list, and nobody else can reach it.
+    /// Frees `slab` if `objects` ends with all that it has in use, and says how many those are.
     #[cfg_attr(not(slub_compact), inline(always))]
-    fn ends_with_all_of(self, objects: &[Object], slab: Slab) -> bool {
-        let state = slab.state();
-        self.ends_with(objects, state.objects(), slab)
+    fn discard_with(self, slab: Slab, objects: &[Object]) -> Option<usize> {
+        let (state, holds) = (slab.state(), self.holds(slab));
+        let run = &objects[objects.len().checked_sub(state.inuse())?..];
+        let is_ours = run.iter().all(|&object| holds(object))
             && !state.is_frozen()
-            && self.may_discard(slab)
+            && !self.cache.has(CacheFlags::TYPESAFE_BY_RCU)
+            && self.can_spare_a_slab(slab.0.node())
+            // A full slab is on no list, so nobody else can reach it.
+            && (run.len() == state.objects() || self.unlist(slab, run.len()));
+        is_ours.then(|| {
+            let _irq = E::CALLBACKS.then(|| self.env.enter_critical());
+            self.count(Stat::FreeSlab);
+            self.release(slab);
+            run.len()
+        })
     }
 
-    /// Whether the last `count` of `objects` are all in `slab`.
-    #[cfg_attr(not(slub_compact), inline(always))]
-    fn ends_with(self, objects: &[Object], count: usize, slab: Slab) -> bool {
-        let (first, holds) = (objects.len().checked_sub(count), self.holds(slab));
-        first.is_some_and(|first| objects[first..].iter().all(|&object| holds(object)))
-    }
-
-    /// Whether an empty `slab` could go back to the page allocator at once.
-    #[cfg_attr(not(slub_compact), inline(always))]
-    fn may_discard(self, slab: Slab) -> bool {
-        !self.cache.has(CacheFlags::TYPESAFE_BY_RCU) && self.can_spare_a_slab(slab.0.node())
-    }
-
-    #[cfg_attr(not(slub_compact), inline(always))]
-    fn discard_whole(self, slab: Slab) -> usize {
-        let objects = self.capacity(slab);
-        let _irq = E::CALLBACKS.then(|| self.env.enter_critical());
-        self.count(Stat::FreeSlab);
-        self.release(slab);
-        objects
-    }
-
-    /// Frees the objects of `slab` at the end of `objects`, of which there is one at least, and says how many.
+    /// Takes `slab` off this CPU's partial list, if it is one of the latest there and has only the caller's
+    /// `held` objects in use. So ends a slab that is larger than a sheaf, whose first run put it there.
     #[inline(never)]
-    fn return_run(self, slab: Slab, objects: &[Object]) -> usize {
-        let (holds, inuse) = (self.holds(slab), slab.state().inuse());
-        if self.ends_with(objects, inuse, slab) && self.unlist(slab, inuse) {
-            self.discard_whole(slab);
-            return inuse;
-        }
-        let Some((&tail, mut rest)) = objects.split_last() else { return 0 };
-        let (mut head, pointers) = (tail, self.free_pointers());
+    fn unlist(self, slab: Slab, held: usize) -> bool {
+        let irq = self.env.enter_critical();
+        // Until now, another task of this CPU could have allocated from it.
+        slab.state().inuse() == held && self.cpus().local(&irq).partial.remove_near_top(slab.0)
+    }
+
+    /// Frees `tail`, and the objects of the same slab at the end of `before`, and says how many.
+    #[inline(never)]
+    fn return_run(self, slab: Slab, tail: Object, before: &[Object]) -> usize {
+        let (holds, pointers) = (self.holds(slab), self.free_pointers());
+        let (mut head, mut rest) = (tail, before);
         while let [earlier @ .., object] = rest {
             if !holds(*object) {
                 break;
@@ -181,20 +169,8 @@ impl<E: CacheEnv> Slabs<'_, E> {
             pointers.set(*object, Some(head));
             (head, rest) = (*object, earlier);
         }
-        let len = objects.len() - rest.len();
+        let len = 1 + before.len() - rest.len();
         self.free_chain(slab, Chain { head, tail, len });
         len
-    }
-
-    /// Takes `slab` off this CPU's partial list if it is one of the latest there, its node can spare it,
-    /// and all it has in use are the caller's `held` objects. So ends a slab that is larger than a sheaf,
-    /// whose first run put it there.
-    #[cfg_attr(not(slub_compact), inline(always))]
-    fn unlist(self, slab: Slab, held: usize) -> bool {
-        let irq = self.env.enter_critical();
-        // Until now, another task of this CPU could have allocated from it.
-        slab.state().inuse() == held
-            && self.may_discard(slab)
-            && self.cpus().local(&irq).partial.remove_near_top(slab.0)
     }
 }

@@ -47,7 +47,7 @@ impl Owned for Page {
 impl Slab {
     /// The cache and the slab that `page` is in. In this order, `None` takes one test, of the cache.
     #[cfg_attr(not(slub_compact), inline(always))]
-    fn holding(page: Page) -> Option<(NonNull<KmemCache>, Self)> {
+    pub fn holding(page: Page) -> Option<(NonNull<KmemCache>, Self)> {
         let (cache, first) = (page.cache(), page.first.get());
         // SAFETY: a page is given its slab before its cache, and that link is never cleared.
         cache.map(|cache| (cache, Self(unsafe { first.unwrap_unchecked() })))

@@ -71,10 +71,11 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     #[cfg_attr(not(slub_compact), inline(always))]
     pub unsafe fn free_by_address(self, object: NonNull<u8>, caller: Caller) {
         let page = self.pages().page_at(object.addr().get());
-        match page.and_then(|page| page.cache()) {
+        match page.and_then(Slab::holding) {
             // SAFETY: a live object keeps its cache, and the caller gives it up.
-            Some(cache) => unsafe {
-                Slabs { env: self.env, cache: cache.as_ref() }.free(Object::new(object), caller);
+            Some((cache, slab)) => unsafe {
+                let slabs = Slabs { env: self.env, cache: cache.as_ref() };
+                slabs.free_in(slab, Object::new(object), caller);
             },
             None => self.kfree_large(page, object, caller),
         }

@@ -125,7 +125,8 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
     fn top_beside<T>(&self, limit: &Link<NonNull<T>>) -> (*mut Object, bool) {
         let top = self.cpu().top.as_ptr().cast::<Object>();
         // SAFETY: only the holder of `self` writes the limits.
-        (top, top.addr() == unsafe { limit.addr_unshared() })
+        let limit = unsafe { limit.get_unshared() };
+        (top, NonNull::new(top) == limit.map(NonNull::cast))
     }
 
     #[cfg_attr(not(slub_compact), inline(always))]

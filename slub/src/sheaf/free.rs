@@ -155,7 +155,10 @@ impl<E: CacheEnv> Slabs<'_, E> {
         let objects = sheaf.objects();
         let (len, neighbours) = (objects.len(), self.neighbours_at_end(objects, object));
         let end = if neighbours == len { len } else { len - neighbours };
-        let start = self.return_runs(&objects[..end]);
+        // A run that is still growing takes the one before it along, which would otherwise stay for good,
+        // and leave later runs no room.
+        let is_growing = objects[..end].last().copied().is_some_and(self.neighbours(object));
+        let start = self.return_runs(&objects[..end], 1 + usize::from(is_growing));
         sheaf.remove(start..end);
         self.count_many(Stat::SheafFlush, end - start);
         sheaf.push(object);

@@ -205,18 +205,18 @@ impl<T: Handle + Copy> Link<T> {
         self.0.load(Acquire)
     }
 
-    /// Its address by a plain load, which unlike an atomic one can be part of a comparison's instruction.
+    /// A plain load, which unlike an atomic one can be part of a comparison's instruction.
     ///
     /// # Safety
     /// Nothing may write to the link meanwhile.
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub unsafe fn addr_unshared(&self) -> usize {
+    pub unsafe fn get_unshared(&self) -> Option<T> {
         #[cfg(slub_model)]
-        return self.as_ptr().addr();
+        return self.get();
         #[cfg(not(slub_model))]
-        // SAFETY: the pointer is a reference's, and reads do not race with reads.
+        // SAFETY: reads do not race with reads, and `set` is the only source of a pointer that is not null.
         unsafe {
-            self.0.as_ptr().read().addr()
+            NonNull::new(self.0.as_ptr().read()).map(|raw| T::from_raw(raw))
         }
     }
 

@@ -69,20 +69,27 @@ impl<A: Allocator> Rounds for KmallocPair<'_, A> {
     }
 
     fn round(&self, _: CpuId, _: usize) -> Result<(), OutOfMemory> {
-        let (allocator, mut bytes) = (self.0.allocator, KMALLOC_SIZE.get() as usize);
+        let (allocator, mut size) = (self.0.allocator, hide(KMALLOC_SIZE));
         for _ in (0..ROUND).rev() {
-            // SAFETY: the empty assembly leaves the number as it is, which is a size. It keeps the
-            // compiler from working out its class ahead of the loop.
-            let size = unsafe {
-                asm!("/* {} */", inout(reg) bytes, options(nomem, nostack, preserves_flags));
-                assert_unchecked(u32::try_from(bytes).is_ok());
-                Size::new_unchecked(bytes as u32)
-            };
             let object = allocator.kmalloc(size)?;
             // SAFETY: the object was just allocated with this size.
             unsafe { allocator.kfree(touch(object), size) };
+            // At the top of the loop, this would cost a copy that no real caller makes.
+            size = hide(size);
         }
         Ok(())
+    }
+}
+
+/// Keeps the compiler from working out a size's class ahead of the loop.
+#[inline(always)]
+fn hide(size: Size) -> Size {
+    let mut bytes = size.get() as usize;
+    // SAFETY: the empty assembly leaves the number as it is.
+    unsafe {
+        asm!("/* {} */", inout(reg) bytes, options(nomem, nostack, preserves_flags));
+        assert_unchecked(u32::try_from(bytes).is_ok());
+        Size::new_unchecked(bytes as u32)
     }
 }
 

@@ -73,6 +73,25 @@ fn a_whole_slab_is_freed_while_its_cpu_lets_go_of_it() {
     race.explore(1).reached(&[SheafFlush, FreeSlab, FreeFrozen, DeactivateBypass]);
 }
 
+/// A slab comes back in two runs. The first has put it on this CPU's partial list, from which an
+/// interrupt allocates, and to which it returns it, while the second is about to free it.
+#[test]
+fn the_last_run_of_a_slab_meets_an_allocation_from_it() {
+    let mut race = Race::new(Setup { pages_per_node: 64, ..SHEAVES });
+    let [a, b, c, d, next, stock @ ..] = race.prepare(1, Fixture::alloc_bulk::<28>);
+    race.prepare(0, |fixture| {
+        fixture.free_each(&stock[..22]);
+        fixture.free_each(&[a, b, c, d]);
+    });
+    race.task(0, move |fixture| fixture.free(next));
+    race.interrupt(0, |fixture| {
+        let [given_back, ..] = [(); 3].map(|()| fixture.alloc_on(0));
+        fixture.free(given_back);
+        fixture.heap.flush_this_cpu();
+    });
+    race.explore(1).reached(&[SheafFlush, FreeSlab, CpuPartialAlloc]);
+}
+
 #[test]
 fn a_refill_is_interrupted_and_moved() {
     let mut race = Race::new(SHEAVES);
