@@ -2,7 +2,8 @@
 //!
 //! - `slub_compact`: for size or for debugging. Nothing is then forced inline, which would add to the
 //!   code, and without optimisation would add the stack frames together.
-//! - `slub_for_size`: for size. Pages then go back to their zone one by one, which is less code.
+//! - `slub_for_size`: for size. Pages then go back to their zone one by one, and an address has one
+//!   guess at its region, which is less code.
 //! - `slub_old_rustc`: by a compiler before 1.95, which may lack jumps out of `asm!` and `cold_path`.
 //!   The fast paths then take a few more instructions.
 

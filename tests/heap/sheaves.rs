@@ -131,9 +131,9 @@ fn a_scattered_free_updates_one_slab_at_most() {
     let objects = Vec::from_iter((0..6400).map(|_| cache.alloc(Gfp::KERNEL).unwrap()));
     for place in 0..64 {
         for &object in objects.iter().skip(place).step_by(64) {
-            let before = cache.stat(Stat::SheafFlush);
+            let before = cache.stat(Stat::FreeSlowpath);
             kfree_all(&heap, [object]);
-            assert!(cache.stat(Stat::SheafFlush) - before <= 1);
+            assert!(cache.stat(Stat::FreeSlowpath) - before <= 1);
         }
     }
     assert!(cache.stat(Stat::SheafFlush) > 5000);
@@ -151,7 +151,7 @@ fn one_call_touches_few_slabs_however_scattered_the_frees_are() {
     let (mut freed, mut kept) = (Vec::new(), Vec::new());
     for place in 0..64 {
         let of_each_slab = objects.iter().skip(place).step_by(64);
-        if place < 12 { &mut freed } else { &mut kept }.extend(of_each_slab.copied());
+        if place < 4 { &mut freed } else { &mut kept }.extend(of_each_slab.copied());
     }
     freed.iter().for_each(|&object| _ = (kfree_all(&heap, [object]), note()));
     kept.extend(freed.iter().map(|_| (cache.alloc(Gfp::KERNEL).unwrap(), note()).0));

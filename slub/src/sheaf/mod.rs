@@ -8,7 +8,7 @@
 //! A hit takes the CPU's [local lock](crate::Platform::local_trylock) and moves one pointer: no
 //! masking, no locked instruction, and no look at the object. The spare keeps a CPU that works at the
 //! edge of a sheaf away from the barn. The barn lets one CPU's frees feed another's allocations, at one
-//! lock for each sheaf. Read [`alloc`], then [`free`], then [`remote`].
+//! lock for each sheaf. Read [`alloc`], then [`free`], then [`remote`] and [`burst`].
 //!
 //! A sheaf that is being filled or emptied belongs to no CPU meanwhile, so no lock is held for that.
 //! To the slabs, objects in sheaves are in use. Whenever a sheaf or the lock cannot be had, the slabs

@@ -202,7 +202,7 @@ impl<T: Handle + Copy> Link<T> {
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn as_ptr(&self) -> *mut u8 {
         step();
-        self.0.load(Acquire)
+        AtomicPtr::load(&self.0, Acquire)
     }
 
     /// A plain load, which unlike an atomic one can be part of a comparison's instruction.

@@ -1,6 +1,8 @@
 //! x86-64's double-width compare-and-swap. By hand, it can do without `lock`, and leaves its outcome in
 //! the flags, which saves the caller registers.
 
+#![forbid(unsafe_code)]
+
 /// Runs `$instruction`, a `cmpxchg16b` whose address is in `r9`, and says whether it swapped.
 ///
 /// The instruction takes the new head in `rbx`, which Rust reserves, so it is swapped in and out by hand.

@@ -107,6 +107,11 @@ impl fmt::Display for Mebibytes {
     }
 }
 
+/// `text` as one value in a QEMU option, where a lone comma would end it.
+pub fn escape_commas(text: &str) -> String {
+    text.replace(',', ",,")
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -10,6 +10,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use slub_tools::qemu::spelling::escape_commas;
 use tempfile::TempDir;
 
 const SOCKET: &str = "gate";
@@ -32,7 +33,7 @@ impl Gate {
 
     /// What connects a QEMU to it. They must follow the first serial port's.
     pub fn arguments(&self) -> Vec<OsString> {
-        let path = self.dir.path().join(SOCKET).display().to_string().replace(',', ",,");
+        let path = escape_commas(&self.dir.path().join(SOCKET).to_string_lossy());
         let socket = format!("socket,id=gate,path={path}");
         ["-chardev", &socket, "-serial", "chardev:gate"].map(Into::into).into()
     }

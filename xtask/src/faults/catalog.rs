@@ -179,6 +179,12 @@ pub const FAULTS: &[Fault] = &[
         edits: &[Edit("cache/runs.rs", "&& !state.is_frozen()", "")],
     },
     Fault {
+        name: "stale-last-run",
+        what: "a slab is freed with its last run, though an interrupt has allocated from it meanwhile",
+        test: "sheaves::the_last_run_of_a_slab_meets_an_allocation_from_it",
+        edits: &[Edit("cache/runs.rs", "slab.state().inuse() == held &&", "held > 0 &&")],
+    },
+    Fault {
         name: "unlocked-zone",
         what: "the buddy lists are changed without their lock",
         test: "pages::buddies_are_freed_at_once_while_a_block_is_split",

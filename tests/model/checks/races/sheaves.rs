@@ -78,16 +78,15 @@ fn a_whole_slab_is_freed_while_its_cpu_lets_go_of_it() {
 #[test]
 fn the_last_run_of_a_slab_meets_an_allocation_from_it() {
     let mut race = Race::new(Setup { pages_per_node: 64, ..SHEAVES });
-    let [a, b, c, d, next, stock @ ..] = race.prepare(1, Fixture::alloc_bulk::<28>);
-    race.prepare(0, |fixture| {
-        fixture.free_each(&stock[..22]);
-        fixture.free_each(&[a, b, c, d]);
-    });
+    let [a, b, c, d, next, stock @ ..] = race.prepare(1, Fixture::alloc_bulk::<48>);
+    race.prepare(0, |fixture| (fixture.free_each(&stock[..22]), fixture.free_each(&[a, b, c, d])));
     race.task(0, move |fixture| fixture.free(next));
-    race.interrupt(0, |fixture| {
+    race.interrupt(0, move |fixture| {
         let [given_back, ..] = [(); 3].map(|()| fixture.alloc_on(0));
-        fixture.free(given_back);
-        fixture.heap.flush_this_cpu();
+        // Objects of other slabs fill both sheaves, and then push that one out.
+        let others = [23, 27, 31, 35, 39].map(|index| stock[index]);
+        fixture.free_each(&others[..4]);
+        fixture.free_each(&[given_back, others[4]]);
     });
     race.explore(1).reached(&[SheafFlush, FreeSlab, CpuPartialAlloc]);
 }

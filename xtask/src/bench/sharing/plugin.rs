@@ -7,6 +7,7 @@ use std::process::Stdio;
 use anyhow::{Context, Result, ensure};
 use sharing_plugin::{Round, Settings};
 use slub_tools::qemu::machine::Accel;
+use slub_tools::qemu::spelling::escape_commas;
 use slub_tools::qemu::{self, Guest};
 use slub_tools::subprocess;
 use tempfile::NamedTempFile;
@@ -64,7 +65,7 @@ impl Plugin {
         };
         let options =
             [format!("file={}", self.0.display())].into_iter().chain(settings.arguments());
-        let options = Vec::from_iter(options.map(|option| option.replace(',', ",,"))).join(",");
+        let options = Vec::from_iter(options.map(|option| escape_commas(&option))).join(",");
         // On the host's clock, a watched guest would do little but serve its timers.
         guest.machine.accel = Accel::Icount;
         guest.machine.raw = ["-icount", "sleep=off", "-plugin", &options].map(Into::into).into();
