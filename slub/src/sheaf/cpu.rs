@@ -125,8 +125,7 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
     fn top_beside<T>(&self, limit: &Link<NonNull<T>>) -> (*mut Object, bool) {
         let top = self.cpu().top.as_ptr().cast::<Object>();
         // SAFETY: only the holder of `self` writes the limits.
-        let limit = unsafe { limit.get_unshared() };
-        (top, NonNull::new(top) == limit.map(NonNull::cast))
+        (top, top.cast() == unsafe { limit.as_ptr_unshared() })
     }
 
     #[cfg_attr(not(slub_compact), inline(always))]

@@ -205,18 +205,18 @@ impl<T: Handle + Copy> Link<T> {
         AtomicPtr::load(&self.0, Acquire)
     }
 
-    /// A plain load, which unlike an atomic one can be part of a comparison's instruction.
+    /// The same by a plain load, which unlike an atomic one can be part of a comparison's instruction.
     ///
     /// # Safety
     /// Nothing may write to the link meanwhile.
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub unsafe fn get_unshared(&self) -> Option<T> {
+    pub unsafe fn as_ptr_unshared(&self) -> *mut u8 {
         #[cfg(slub_model)]
-        return self.get();
+        return self.as_ptr();
         #[cfg(not(slub_model))]
-        // SAFETY: reads do not race with reads, and `set` is the only source of a pointer that is not null.
+        // SAFETY: the pointer is a reference's, and reads do not race with reads.
         unsafe {
-            NonNull::new(self.0.as_ptr().read()).map(|raw| T::from_raw(raw))
+            self.0.as_ptr().read()
         }
     }
 
