@@ -283,6 +283,27 @@ fn the_leak_report_gives_each_cache_and_call_site() {
 }
 
 #[test]
+fn every_object_of_a_slab_of_thousands_is_checked_and_listed() {
+    let heap = heap("slab_min_order=7 slab_max_order=7");
+    let cache = heap.create_cache(unmerged(8).flags(CacheFlags::DEBUG)).unwrap();
+    let objects =
+        Vec::from_iter((0..cache.layout().objects).map(|_| cache.alloc(Gfp::KERNEL).unwrap()));
+    assert!(objects.len() > 3000 && cache.usage().slabs == 1);
+    let freed = Vec::from_iter(objects.iter().copied().step_by(3));
+    kfree_all(&heap, freed.iter().copied());
+    assert_eq!(cache.live_call_sites().count(), objects.len() - freed.len());
+    cache.validate();
+    assert_eq!(heap.hooks().take_bugs().text, "");
+
+    scribble(*freed.last().unwrap(), 0, 1, 1);
+    cache.validate();
+    assert_eq!(
+        Vec::from_iter(heap.hooks().take_bugs().faults.iter().map(ToString::to_string)),
+        ["Poison overwritten"]
+    );
+}
+
+#[test]
 #[should_panic = "BUG heap: Object is not a Slab page"]
 fn without_hooks_a_report_is_a_panic() {
     kfree_all(&crate::heap_with((), 1, 1, 2, ""), [NonNull::from(&mut 0_u64).cast()]);

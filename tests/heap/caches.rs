@@ -1,7 +1,9 @@
 //! Making, tuning and destroying caches.
 
 use lab::observer::Observer;
-use slub::{CacheBusy, CacheFlags, CacheSpec, CpuId, CreateError, Gfp, Stat, TuneError};
+use slub::{
+    CacheBusy, CacheFlags, CacheSpec, CpuId, CreateError, Gfp, NodeId, RawCache, Stat, TuneError,
+};
 
 use crate::{heap, heap_with, kfree_all, settled, unmerged};
 
@@ -29,6 +31,31 @@ fn the_caches_of_caches_hold_themselves() {
     );
     assert!(heap.caches().map(|cache| cache.validate()).sum::<usize>() > 4);
     assert_eq!(heap.hooks().take_bugs().text, "");
+}
+
+#[test]
+fn each_node_s_slabs_are_counted_whichever_cpu_makes_or_frees_them() {
+    let heap = heap_with(Observer::new(), 4, 2, 16, "");
+    for (maker, freer) in (0..16).map(|pair| (CpuId::new(pair / 4), CpuId::new(pair % 4))) {
+        let cache = heap.create_cache(unmerged(4096)).unwrap();
+        let on_node = |node, slabs| {
+            let objects = 0..slabs * cache.layout().objects;
+            Vec::from_iter(
+                objects.map(|_| cache.alloc_node(Gfp::KERNEL, NodeId::new(node)).unwrap()),
+            )
+        };
+        let [near, far] = heap.platform().on(maker, || [on_node(0, 3), on_node(1, 5)]);
+        let counts = |cache: &RawCache<'_, _, _>| {
+            Vec::from_iter(cache.nodes().map(|node| node.usage().slabs))
+        };
+        assert_eq!(counts(&cache), [3, 5]);
+        heap.platform().on(freer, || (kfree_all(&heap, near), cache.shrink()));
+        assert_eq!(counts(&cache), [0, 5]);
+        heap.check().unwrap();
+        let CacheBusy(cache) = cache.destroy().unwrap_err();
+        heap.platform().on(freer, || kfree_all(&heap, far));
+        cache.destroy().unwrap();
+    }
 }
 
 #[test]

@@ -39,6 +39,42 @@ fn assert_cpu_1_feeds_cpu_0_by_whole_sheaves(heap: &HostHeap) {
 }
 
 #[test]
+fn a_cpu_keeps_a_large_spare_only_once_it_has_needed_one() {
+    let heap = heap("");
+    let cache = heap.create_cache(unmerged(4096).sheaves(8)).unwrap();
+    let objects = [(); 16].map(|()| cache.alloc(Gfp::KERNEL).unwrap());
+    heap.platform().on(CpuId::new(1), || {
+        let held = || {
+            let sheaves = cache.cpus().nth(1).unwrap().sheaves();
+            sheaves.map(|sheaf| sheaf.map(|sheaf| sheaf.objects().len()))
+        };
+        kfree_all(&heap, objects[..9].iter().copied());
+        assert_eq!((held(), cache.stat(Stat::BarnPut)), ([Some(1), None], 1));
+        // At the edge of a sheaf, it goes to the barn once more and then never again.
+        (0..100)
+            .for_each(|_| kfree_all(&heap, [(); 2].map(|()| cache.alloc(Gfp::KERNEL).unwrap())));
+        assert_eq!([Stat::BarnPut, Stat::BarnGet].map(|stat| cache.stat(stat)), [1, 1]);
+    });
+    kfree_all(&heap, objects[9..].iter().copied());
+}
+
+#[test]
+fn a_slab_that_goes_whole_into_a_sheaf_is_made_without_a_locked_instruction() {
+    let heap = heap("slab_sheaves");
+    let cache = heap.create_cache(unmerged(4096)).unwrap();
+    let round = || [(); 64].map(|()| cache.alloc(Gfp::KERNEL).unwrap());
+    kfree_all(&heap, round());
+    cache.shrink();
+    let first = round();
+    let (slabs, locks, locked) =
+        (cache.stat(Stat::AllocSlab), heap.hooks().locks(), heap.hooks().locked_instructions());
+    let second = round();
+    assert_eq!(cache.stat(Stat::AllocSlab) - slabs, 8);
+    assert_eq!(heap.hooks().locked_instructions() - locked, heap.hooks().locks() - locks);
+    kfree_all(&heap, first.into_iter().chain(second));
+}
+
+#[test]
 fn another_node_s_objects_wait_in_the_outbound_sheaf() {
     let heap = heap_with(Observer::new(), 2, 2, 4, "");
     let cache = heap.create_cache(unmerged(64).sheaves(8)).unwrap();

@@ -197,7 +197,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
         let (slab, head) = self.make_slab(block)?;
         let irq = self.env.enter_critical();
         self.count(Stat::AllocSlab);
-        self.count_slab(slab, 1);
+        self.count_slab(&irq, slab, 1);
         if !self.always_locks() {
             slab.set_state(slab.state().emptied().frozen(true));
             if !self.suits(slab, request.gfp) {

@@ -101,7 +101,8 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// Counts and lists a slab that was made while this cache was still a draft.
     pub(super) fn list_first_slab(self, slab: Slab) {
         self.claim_pages(slab);
-        self.count_slab(slab, 1);
-        self.lock_node(slab.0.node(), &self.env.enter_critical()).add_to_head(slab);
+        let irq = self.env.enter_critical();
+        self.count_slab(&irq, slab, 1);
+        self.lock_node(slab.0.node(), &irq).add_to_head(slab);
     }
 }

@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+use super::slab_count::CpuSlabCount;
 use super::{CacheEnv, Caches, CpuStats, Object, Slab, Slabs};
 use crate::error::PageError;
 use crate::page::{PageSource, PageStack};
@@ -28,6 +29,7 @@ pub(crate) struct CpuSlab {
     bytes: Word,
     pub slab: Link<Slab>,
     pub partial: PageStack,
+    pub(super) slabs: CpuSlabCount,
 }
 
 static_assertions::const_assert!(size_of::<CpuSlab>() <= 64);
@@ -44,10 +46,10 @@ impl CpuSlab {
         unsafe { Object::from_head(self.free.head()) }
     }
 
-    /// Whether `object` is in this CPU's slab, which is aligned to its size.
+    /// Whether `object` is in this CPU's slab.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn owns(&self, object: Object) -> bool {
-        self.start.get() ^ object.addr() < self.bytes.get()
+        object.is_in_slab(self.start.get(), self.bytes.get())
     }
 
     /// Whether a flush would find anything.

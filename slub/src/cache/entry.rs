@@ -15,11 +15,24 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[doc(alias = "slab_alloc_node")]
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn alloc(self, request: Request) -> Result<NonNull<u8>, AllocError> {
-        let object = match self.alloc_quick(request)? {
-            Some(object) => object,
-            None => self.alloc_after_miss(request)?,
+        let object = if E::SHEAVES && !self.has_sheaves() && request.node.is_none() {
+            self.pre_alloc_hook(request)?;
+            self.alloc_without_sheaves(request.gfp, request.size, request.caller)
+                .ok_or(AllocError)?
+        } else {
+            match self.alloc_quick(request)? {
+                Some(object) => object,
+                None => self.alloc_after_miss(request)?,
+            }
         };
         self.finish_alloc(object, request)
+    }
+
+    /// Where some caches have sheaves, the others' fast path is a call. Inlined beside a sheaf's, it
+    /// would have each caller save the registers that its swap needs.
+    #[inline(never)]
+    fn alloc_without_sheaves(self, gfp: Gfp, size: usize, caller: Caller) -> Option<Object> {
+        self.pop(None).or_else(|| self.alloc_missed(gfp, size, caller))
     }
 
     /// The first step of [`alloc`](Self::alloc): the hooks' consent, and the fast path.
@@ -133,15 +146,19 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[doc(alias = "slab_free")]
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn free(self, object: Object, caller: Caller) {
-        if !self.intercept(object, caller) {
-            self.free_to_lists(object, caller);
+        match self.intercept(object, caller) {
+            true => {}
+            false if E::SHEAVES => self.free_without_sheaves(object, caller),
+            false => self.free_to_lists(object, caller),
         }
     }
 
     /// The same, for a caller that has looked up the object's `slab`.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn free_in(self, slab: Slab, object: Object, caller: Caller) {
-        if !self.intercept(object, caller) && !self.push(Chain::of(object), Some(slab)) {
+        if E::SHEAVES {
+            self.free(object, caller);
+        } else if !self.intercept(object, caller) && !self.push(Chain::of(object), Some(slab)) {
             self.free_elsewhere(slab, object, caller);
         }
     }
@@ -183,6 +200,12 @@ impl<E: CacheEnv> Slabs<'_, E> {
         } else if !self.push(Chain::of(object), None) {
             self.free_missed(object, caller);
         }
+    }
+
+    /// A call, for the reason that [`alloc_without_sheaves`](Self::alloc_without_sheaves) is one.
+    #[inline(never)]
+    pub fn free_without_sheaves(self, object: Object, caller: Caller) {
+        self.free_to_lists(object, caller);
     }
 
     /// From here on, each step that is not inlined is its caller's last, so no register is saved.

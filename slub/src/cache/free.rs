@@ -7,7 +7,7 @@ use super::{CacheEnv, Chain, CpuSlab, Object, Slab, SlabState, Slabs};
 use crate::Stat;
 use crate::compat::cold_path;
 use crate::page::{PageList, Role};
-use crate::platform::CriticalSection;
+use crate::platform::{CriticalSection, IrqGuard};
 
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Frees to a slab that is not this CPU's. Only a free that empties the slab takes a lock.
@@ -69,7 +69,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
             drop(node);
             self.count(Stat::FreeRemovePartial);
             self.count(Stat::FreeSlab);
-            self.discard(slab);
+            self.discard(&irq, slab);
         } else {
             drop(node);
             self.after_slab_free(slab, old);
@@ -116,7 +116,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
                 }
             }
         }
-        spare.iter().for_each(|page| self.discard_deactivated(Slab(page)));
+        spare.iter().for_each(|page| self.discard_deactivated(&irq, Slab(page)));
     }
 
     /// Takes away this CPU's slab, and says whether it had one.
@@ -148,7 +148,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
         };
 
         if state.inuse() == 0 && self.can_spare_a_slab(node_id) {
-            self.discard_deactivated(slab);
+            self.discard_deactivated(&self.env.enter_critical(), slab);
         } else if state.free.is_none() {
             self.count(Stat::DeactivateFull);
         } else if has_remote_frees {
@@ -161,9 +161,9 @@ impl<E: CacheEnv> Slabs<'_, E> {
         }
     }
 
-    fn discard_deactivated(self, slab: Slab) {
+    fn discard_deactivated(self, irq: &IrqGuard<'_, E::Platform>, slab: Slab) {
         self.count(Stat::DeactivateEmpty);
         self.count(Stat::FreeSlab);
-        self.discard(slab);
+        self.discard(irq, slab);
     }
 }

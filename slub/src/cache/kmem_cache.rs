@@ -198,6 +198,12 @@ impl KmemCache {
         self.sheaf_capacity
     }
 
+    /// The bytes of the objects in a full sheaf.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub(crate) fn sheaf_bytes(&self) -> usize {
+        self.layout.size.saturating_mul(self.sheaf_capacity)
+    }
+
     #[cfg_attr(not(slub_compact), inline(always))]
     pub(crate) fn has(&self, any: CacheFlags) -> bool {
         self.flags.intersects(any)

@@ -59,6 +59,7 @@ mod registry;
 mod runs;
 mod shrink;
 mod slab;
+mod slab_count;
 mod spec;
 mod state;
 mod tiny;

@@ -36,9 +36,9 @@ impl NodeLists {
 pub(crate) struct NodeSlabs {
     #[doc(alias = "list_lock")]
     pub lists: Lock<NodeLists>,
-    /// The slabs on this node, in any state.
+    /// The part of the count of this node's slabs that no CPU keeps: see [`Slabs::slabs_on`].
     pub nr_slabs: Word,
-    /// Those of them that have the minimum order, as the preferred one could not be had.
+    /// The slabs that have the minimum order, as the preferred one could not be had.
     pub nr_small: HalfWord,
     /// The length of the partial list, for a look without the lock.
     pub nr_partial: HalfWord,
@@ -132,18 +132,5 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     #[inline]
     pub fn can_spare_a_slab(self, node: NodeId) -> bool {
         E::TINY || self.cache.node(node).nr_partial.get() >= self.cache.min_partial()
-    }
-
-    /// Counts a slab into its node (`1`) or out of it (`-1`).
-    #[doc(alias("inc_slabs_node", "dec_slabs_node"))]
-    #[inline]
-    pub fn count_slab(self, slab: Slab, change: isize) {
-        let node = self.cache.node(slab.0.node());
-        if !E::TINY && slab.0.order() != self.cache.layout.order {
-            self.note_locked_instruction();
-            node.nr_small.add(change);
-        }
-        self.note_locked_instruction();
-        node.nr_slabs.add(change);
     }
 }

@@ -50,6 +50,12 @@ impl Object {
     pub fn addr(self) -> usize {
         self.0.addr().get()
     }
+
+    /// Whether it lies in the slab of `bytes` that holds `address`. A slab is aligned to its size.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn is_in_slab(self, address: usize, bytes: usize) -> bool {
+        self.addr() ^ address < bytes
+    }
 }
 
 impl Handle for Object {

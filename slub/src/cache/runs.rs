@@ -9,7 +9,8 @@ use core::mem::MaybeUninit;
 use core::panic::Location;
 
 use super::{CacheEnv, Chain, Object, Request, Slab, SlabState, Slabs};
-use crate::page::Page;
+use crate::page::{Page, PageSource};
+use crate::sync::{Handle, prefetch};
 use crate::{CacheFlags, Hardening, Stat};
 
 /// The most partial slabs that one refill takes, and the most slabs that one flush returns objects to.
@@ -80,14 +81,22 @@ impl<E: CacheEnv> Slabs<'_, E> {
         slab.set_state(SlabState::new(None, capacity, capacity).frozen(taken < capacity));
         self.claim_pages(slab);
         let head = self.link(self.objects_from(slab, taken));
-        // A hook that unwound here would leave the slab out of its node's count.
-        let irq = (E::CALLBACKS || head.is_some()).then(|| self.env.enter_critical());
+        let irq = self.env.enter_critical();
         self.count(Stat::AllocSlab);
-        self.count_slab(slab, 1);
-        if let Some(irq) = irq.as_ref().filter(|_| head.is_some()) {
-            self.load_slab(self.cpus().local(irq), slab, head);
+        self.count_slab(&irq, slab, 1);
+        if head.is_some() {
+            self.load_slab(self.cpus().local(&irq), slab, head);
         }
         taken
+    }
+
+    /// Starts to fetch what a free of `object` to its slab will write: its free pointer, and the descriptor.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn prefetch_for_free(self, object: Object) {
+        prefetch(object.addr() + self.cache.layout.offset);
+        if let Some(page) = self.env.source().guess_page_at(object.addr()) {
+            prefetch(page.into_raw().addr().get());
+        }
     }
 
     /// How many of the last of `objects` are in the slab of `next`, if all of that slab would fit there.
@@ -104,7 +113,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn neighbours(self, object: Object) -> impl Fn(Object) -> bool + Copy + use<E> {
         let bytes = E::block_bytes(self.cache.layout.order);
-        move |other| other.addr() ^ object.addr() < bytes
+        move |other| other.is_in_slab(object.addr(), bytes)
     }
 
     /// Returns one run or more from the end of `objects` to their slabs, and says how many objects are
@@ -141,9 +150,9 @@ impl<E: CacheEnv> Slabs<'_, E> {
             // A full slab is on no list, so nobody else can reach it.
             && (run.len() == state.objects() || self.unlist(slab, run.len()));
         is_ours.then(|| {
-            let _irq = E::CALLBACKS.then(|| self.env.enter_critical());
+            let irq = self.env.enter_critical();
             self.count(Stat::FreeSlab);
-            self.release(slab);
+            self.release(&irq, slab);
             run.len()
         })
     }

@@ -92,7 +92,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
                     if let Some(slab) = node.partial().next().filter(|it| it.state().inuse() == 0) {
                         node.remove(slab);
                         drop(node);
-                        return self.discard(slab);
+                        return self.discard(irq, slab);
                     }
                     node.lists.partial.rotate();
                 }
@@ -134,11 +134,5 @@ impl<E: CacheEnv> Slabs<'_, E> {
                 }
             }
         }
-    }
-
-    /// Whether the cache has no slab at all.
-    #[doc(alias = "__kmem_cache_empty")]
-    pub fn is_empty(self) -> bool {
-        self.cache.all_nodes().all(|(_, node)| node.nr_slabs.get() == 0)
     }
 }

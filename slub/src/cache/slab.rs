@@ -89,11 +89,11 @@ impl<E: CacheEnv> Slabs<'_, E> {
         E::block_bytes(slab.0.order())
     }
 
-    /// The test of whether an object lies in `slab`, which is aligned to its size.
+    /// The test of whether an object lies in `slab`.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn holds(self, slab: Slab) -> impl Fn(Object) -> bool + use<E> {
         let (start, bytes) = (slab.0.start(), self.slab_bytes(slab));
-        move |object| object.addr() ^ start < bytes
+        move |object| object.is_in_slab(start, bytes)
     }
 
     /// Whether `slab` is one of this cache's now, which a handle that was kept need not be.

@@ -124,7 +124,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
             drop(node);
             self.count_many(Stat::FreeRemovePartial, was_listed.into());
             self.count(Stat::FreeSlab);
-            self.discard(slab);
+            self.discard(&irq, slab);
         } else if !was_listed {
             node.remove(slab);
             node.add_to_tail(slab);

@@ -191,7 +191,8 @@ impl RegionCell {
 
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn get(&self) -> RegionRef {
-        // SAFETY: it holds a published header, or `NOWHERE`, which describes no page.
+        // SAFETY: it holds a published header, or `NOWHERE`, which describes no page. The one null
+        // cell is a tiny heap's, which `Guesses::largest` does not give out.
         RegionRef(unsafe { NonNull::new_unchecked(self.0.load(Acquire)) })
     }
 
@@ -208,7 +209,7 @@ pub(super) type Sections = [RegionCell; SECTIONS];
 
 /// The largest region, and the table. At first they know no page, again so that a reader needs no test.
 pub(super) struct Guesses {
-    largest: AtomicPtr<RegionMap>,
+    largest: RegionCell,
     sections: AtomicPtr<Sections>,
 }
 
@@ -221,19 +222,14 @@ impl Guesses {
             true => (ptr::null(), ptr::null()),
             false => (&raw const NOWHERE, &raw const NO_SECTIONS),
         };
-        let largest = AtomicPtr::new(largest.cast_mut());
+        let largest = RegionCell(AtomicPtr::new(largest.cast_mut()));
         Self { largest, sections: AtomicPtr::new(sections.cast_mut()) }
     }
 
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub fn largest<E: Env>(&self) -> RegionRef {
+    pub fn largest<E: Env>(&self) -> &RegionCell {
         assert!(!E::TINY);
-        // SAFETY: in any other heap it holds a published header, or `NOWHERE`.
-        RegionRef(unsafe { NonNull::new_unchecked(self.largest.load(Acquire)) })
-    }
-
-    pub fn set_largest(&self, region: RegionRef) {
-        self.largest.store(region.0.as_ptr(), Release);
+        &self.largest
     }
 
     #[cfg_attr(not(slub_compact), inline(always))]

@@ -16,7 +16,7 @@ use core::iter;
 use core::ops::Range;
 
 use super::Page;
-use super::region_map::{Guesses, LEVELS, RegionRef, SECTIONS, Sections};
+use super::region_map::{Guesses, LEVELS, RegionCell, RegionRef, SECTIONS, Sections};
 use crate::compat::cold_path;
 use crate::platform::Env;
 use crate::random::mix;
@@ -38,7 +38,7 @@ impl Regions {
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn guess_page<E: Env>(&self, address: usize) -> Option<Page> {
         if !cfg!(slub_for_size) {
-            if let Some(page) = self.guesses.largest::<E>().page_at(address, E::PAGE_SHIFT) {
+            if let Some(page) = self.guesses.largest::<E>().get().page_at(address, E::PAGE_SHIFT) {
                 return Some(page);
             }
             cold_path();
@@ -126,9 +126,7 @@ impl Regions {
 
     /// Enters a published `region` in the guesses. A `new` table, if the heap has none, gets them all.
     pub(super) fn enter<E: Env>(&self, region: RegionRef, new: Option<&'static Sections>) {
-        if self.guesses.largest::<E>().len < region.len {
-            self.guesses.set_largest(region);
-        }
+        keep_larger(self.guesses.largest::<E>(), region);
         if let Some(sections) = self.guesses.own_sections::<E>() {
             enter(sections, region);
         } else if let Some(new) = new {
@@ -142,10 +140,13 @@ fn enter(sections: &Sections, region: RegionRef) {
     let Range { start, end } = region.addresses();
     let first = start >> SECTION_SHIFT;
     for section in first..(((end - 1) >> SECTION_SHIFT) + 1).min(first + SECTIONS) {
-        // Of two regions that want one entry, the larger will be asked for more often.
-        let entry = &sections[section % SECTIONS];
-        if entry.get().len < region.len {
-            entry.set(region);
-        }
+        keep_larger(&sections[section % SECTIONS], region);
+    }
+}
+
+/// Of two regions that want one guess, the larger will be asked for more often.
+fn keep_larger(guess: &RegionCell, region: RegionRef) {
+    if guess.get().len < region.len {
+        guess.set(region);
     }
 }

@@ -30,10 +30,10 @@ pub(crate) struct Sheaf(NonNull<Array>);
 unsafe impl Send for Sheaf {}
 
 impl Sheaf {
-    /// Its array, which starts with its slots.
+    /// The array of a sheaf, if there is one, and its length. An array starts with its slots.
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub(super) fn into_raw(self) -> NonNull<Array> {
-        self.0
+    pub(super) fn into_raw(sheaf: Option<Self>) -> (Option<NonNull<Array>>, usize) {
+        sheaf.map_or((None, 0), |sheaf| (Some(sheaf.0), sheaf.len()))
     }
 
     /// # Safety

@@ -39,8 +39,7 @@ impl Barn {
     /// Whether a barn of `cache` that has `full` sheaves can take another.
     #[cfg_attr(not(slub_compact), inline(always))]
     fn has_room(cache: &KmemCache, full: u8) -> bool {
-        let (full, bytes) =
-            (usize::from(full), cache.layout.size.saturating_mul(cache.sheaf_capacity));
+        let (full, bytes) = (usize::from(full), cache.sheaf_bytes());
         full < 2 || full < MOST_ROOM && bytes.saturating_mul(full + 1) <= MOST_BYTES
     }
 }

@@ -8,6 +8,7 @@
 
 #![forbid(unsafe_code)]
 
+use super::array::LIMIT;
 use super::barn::MOST_ROOM;
 use crate::sync::HalfWord;
 
@@ -16,6 +17,8 @@ const LONG: usize = 4 * MOST_ROOM;
 
 /// Set if a flush came last.
 const DRAINING: usize = 1 << 31;
+
+static_assertions::const_assert!(DRAINING > LONG * LIMIT);
 
 /// The objects of the latest refills that had no flush between them, less those flushed since. All zeros
 /// is no burst.
@@ -33,7 +36,8 @@ impl Burst {
         self.0.set((self.growth() + objects).min(DRAINING - 1));
     }
 
-    /// Whether sheaves of `capacity` that overflow should go past the barn.
+    /// Whether sheaves of `capacity` that overflow should go past the barn: the burst is long, or was
+    /// when it began to drain. `DRAINING` is above any limit, so one comparison tests both.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn skips_barn(&self, capacity: usize) -> bool {
         self.0.get() > LONG * capacity

@@ -108,8 +108,9 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
 fn exchange(array: &Link<NonNull<Array>>, len: &Word, new: Option<Sheaf>) -> Option<Sheaf> {
     // SAFETY: the CPU gives up a sheaf that it was given, whose slots below `len` hold objects.
     let old = array.get().map(|array| unsafe { Sheaf::from_raw(array, len.get()) });
-    len.set(new.as_ref().map_or(0, Sheaf::len));
-    array.set(new.map(Sheaf::into_raw));
+    let (new, new_len) = Sheaf::into_raw(new);
+    len.set(new_len);
+    array.set(new);
     old
 }
 
@@ -201,8 +202,8 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
         let cpu = self.cpu();
         // SAFETY: the CPU gives up a sheaf that it was given, whose slots below the top hold objects.
         let old = cpu.main.get().map(|array| unsafe { Sheaf::from_raw(array, cpu.len()) });
-        let len = new.as_ref().map_or(0, Sheaf::len);
-        self.load(new.map(Sheaf::into_raw), len);
+        let (new, len) = Sheaf::into_raw(new);
+        self.load(new, len);
         old
     }
 

@@ -7,6 +7,9 @@ use crate::cache::{CacheEnv, Chain, Object, Slabs};
 use crate::ids::Caller;
 use crate::{NodeId, Stat};
 
+/// A sheaf is large if its objects have so many bytes.
+const LARGE_BYTES: usize = 16 << 10;
+
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Whether any object can go in a sheaf unseen: none is another node's, and none needs a check.
     #[cfg_attr(not(slub_compact), inline(always))]
@@ -47,7 +50,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
             false => self.node_of(object),
         };
         let Some((node, cpu)) = node.and_then(|node| Some((node, self.lock_sheaves()?))) else {
-            return self.free_past_sheaves(object, caller);
+            return self.free_without_sheaves(object, caller);
         };
         if !E::HARDENING.is_empty() && [cpu.top(), cpu.outbound_top()].contains(&Some(object)) {
             let _irq = self.env.enter_critical();
@@ -75,18 +78,14 @@ impl<E: CacheEnv> Slabs<'_, E> {
         self.cache.is(cache).then(|| slab.0.node())
     }
 
-    #[cold]
-    #[inline(never)]
-    pub(super) fn free_past_sheaves(self, object: Object, caller: Caller) {
-        self.free_to_lists(object, caller);
-    }
-
     /// Frees a local object for which the main sheaf had no room.
     #[doc(alias = "__pcs_replace_full_main")]
     #[cold]
     #[inline(never)]
     fn free_to_full_sheaf(self, object: Object, caller: Caller) {
-        let Some(cpu) = self.lock_sheaves() else { return self.free_past_sheaves(object, caller) };
+        let Some(cpu) = self.lock_sheaves() else {
+            return self.free_without_sheaves(object, caller);
+        };
         if cpu.push(object) || self.push_to_spare(&cpu, object) {
             drop(cpu);
             return self.count(Stat::FreeCpuSheaf);
@@ -95,6 +94,8 @@ impl<E: CacheEnv> Slabs<'_, E> {
         if !self.must_flush(&cpu, home) {
             self.free_by_trade(cpu, home, object, caller);
         } else if let Some(lone) = self.replace_lone_top(&cpu, object) {
+            // The next scattered free will send `object` back.
+            self.prefetch_for_free(object);
             cpu.burst().note_flush(1, self.cache.sheaf_capacity);
             drop(cpu);
             self.count(Stat::SheafFlush);
@@ -119,18 +120,27 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// Whether this CPU has two sheaves, and neither is to go to the barn.
     #[cfg_attr(not(slub_compact), inline(always))]
     fn must_flush(self, cpu: &LocalSheaves<'_, E>, home: NodeId) -> bool {
-        cpu.top().is_some()
-            && cpu.spare_len().is_some()
-            && (cpu.burst().skips_barn(self.cache.sheaf_capacity) || !self.barn_has_room(home))
+        cpu.top().is_some() && cpu.spare_len().is_some() && !self.may_use_barn(cpu, home)
     }
 
-    /// Makes the main sheaf the spare, and trades the old spare at the barn for an empty one.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn may_use_barn(self, cpu: &LocalSheaves<'_, E>, home: NodeId) -> bool {
+        !cpu.burst().skips_barn(self.cache.sheaf_capacity) && self.barn_has_room(home)
+    }
+
+    /// Makes the main sheaf the spare, and trades the old spare at the barn for an empty one. A CPU that
+    /// has had no use for a spare trades a large main sheaf itself, since other CPUs may be making slabs
+    /// for want of those objects. It gets a spare if it takes that sheaf back.
     #[cfg_attr(not(slub_compact), inline(always))]
     fn free_by_trade(self, cpu: LocalSheaves<'_, E>, home: NodeId, object: Object, caller: Caller) {
-        let spare = cpu.replace_spare(cpu.replace_main(None));
+        let is_large = self.cache.sheaf_bytes() >= LARGE_BYTES;
+        let full = match cpu.replace_main(None) {
+            main if is_large && cpu.spare_len().is_none() && self.may_use_barn(&cpu, home) => main,
+            main => cpu.replace_spare(main),
+        };
         drop(cpu);
-        let Some(mut sheaf) = self.trade_for_empty(home, spare) else {
-            return self.free_past_sheaves(object, caller);
+        let Some(mut sheaf) = self.trade_for_empty(home, full) else {
+            return self.free_without_sheaves(object, caller);
         };
         sheaf.push(object);
         self.install(sheaf, |_| ());

@@ -20,7 +20,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
             Some((mixed, None)) => Some(self.send_some_home(mixed)),
             None => self.new_sheaf(),
         };
-        let Some(mut sheaf) = sheaf else { return self.free_past_sheaves(object, caller) };
+        let Some(mut sheaf) = sheaf else { return self.free_without_sheaves(object, caller) };
         let bound_for = (sheaf.len() == 0).then_some(node);
         sheaf.push(object);
         // The caller may have moved, or an interrupt have started another.

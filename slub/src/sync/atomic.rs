@@ -1,4 +1,4 @@
-//! Single words that are shared between CPUs, and the one read that may race.
+//! Single words that are shared between CPUs, the one read that may race, and the prefetch.
 
 #![allow(unsafe_code)]
 
@@ -287,4 +287,15 @@ pub(crate) unsafe fn peek(base: NonNull<u8>, offset: usize) -> *mut u8 {
         value = unsafe { base.add(offset).cast::<*mut u8>().read_volatile() };
     }
     value
+}
+
+/// Starts to fetch the line that holds `address`, on x86-64.
+#[cfg_attr(not(slub_compact), inline(always))]
+pub(crate) fn prefetch(address: usize) {
+    #[cfg(all(target_arch = "x86_64", target_pointer_width = "64", not(miri)))]
+    // SAFETY: the instruction never faults, and changes nothing that a program can read.
+    unsafe {
+        core::arch::asm!("prefetcht0 [{}]", in(reg) address, options(nomem, nostack, preserves_flags));
+    }
+    let _ = address;
 }

@@ -8,7 +8,7 @@
 
 use core::fmt;
 
-use super::{CpuView, NodeView, ObjectState, SlabView};
+use super::{CpuView, NodeView, SlabView};
 use crate::cache::{Caches, Object, Owned, Slab, Slabs};
 use crate::page::{Page, PageSource, Pages, Role, free_buddy};
 use crate::platform::Env;
@@ -323,30 +323,24 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
             cache,
             node.id().index(),
             false,
-            node.node.nr_slabs.get().wrapping_sub(small),
+            self.slabs().slabs_on(node.id()).wrapping_sub(small),
         );
         Ok(())
     }
 
     fn check_sheaves(&self) -> Checked {
-        let in_barns = self.nodes().flat_map(|node| {
-            (0..).map_while(move |index| node.look_in_barn(|objects| objects.nth(index)))
-        });
-        for address in self.cpus().flat_map(CpuView::in_sheaves).chain(in_barns) {
-            let is_object = self
-                .slab_at(address)
-                .is_some_and(|view| view.slabs.index_of(view.slab, address).is_some());
-            let unlisted = matches!(
-                self.object_state(address),
-                Some(ObjectState::InSheaf(_) | ObjectState::InBarn(_))
-            );
-            if !is_object || !unlisted || self.count_in_sheaves(|&other| other == address) > 1 {
-                return Err(Violation {
-                    rule: "a sheaf holds its cache's objects, which are nowhere else",
-                    address: Some(address),
-                });
-            }
-        }
-        Ok(())
+        let check = |address| {
+            let is_unlisted = self.slab_at(address).is_some_and(|view| {
+                let index = view.slabs.index_of(view.slab, address);
+                index.is_some_and(|index| self.list_with(view, index).is_none())
+            });
+            let holds = is_unlisted && self.count_in_sheaves(|&other| other == address) == 1;
+            require(holds, "a sheaf holds its cache's objects, which are nowhere else")
+                .map_err(|violation| Violation { address: Some(address), ..violation })
+        };
+        self.cpus().flat_map(CpuView::in_sheaves).try_for_each(check)?;
+        self.nodes().try_for_each(|node| {
+            node.barn().try_for_each(|sheaf| sheaf.objects().try_for_each(check))
+        })
     }
 }

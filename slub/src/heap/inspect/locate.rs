@@ -5,7 +5,7 @@
 use core::iter;
 use core::ptr::NonNull;
 
-use super::SlabPlace;
+use super::{SlabPlace, SlabView};
 use crate::cache::Caches;
 use crate::page::{Page, PageSource, Pages, Role, blocks_of};
 use crate::platform::Env;
@@ -134,22 +134,22 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
         let slab = self.slab_at(address)?;
         let index = slab.slot_of(address);
         let object = slab.object(index)?.addr().get();
+        let holds = |mut held: &mut dyn Iterator<Item = usize>| (&mut held).any(|it| it == object);
+        let in_sheaf = || self.cpus().find(|cpu| holds(&mut cpu.in_sheaves())).map(|cpu| cpu.id());
+        let in_barn = || self.nodes().find(|node| node.look_in_barn(holds)).map(|node| node.id());
+        let state = (self.list_with(slab, index))
+            .or_else(|| in_sheaf().map(ObjectState::InSheaf))
+            .or_else(|| in_barn().map(ObjectState::InBarn));
+        Some(state.unwrap_or(ObjectState::Live))
+    }
+
+    /// The free list that has the object of `slab` with this `index`, if any does.
+    pub(super) fn list_with(&self, slab: SlabView<'_, P, H>, index: usize) -> Option<ObjectState> {
         if slab.free_list().any(|free| free == index) {
             return Some(ObjectState::OnSlabList);
         }
-        let holds = |mut held: &mut dyn Iterator<Item = usize>| (&mut held).any(|it| it == object);
-        let place = slab.place();
-        let on_cpu = self.cpus().find_map(|cpu| {
-            let listed =
-                place == SlabPlace::Cpu(cpu.id()) && cpu.free_list().any(|free| free == index);
-            let sheaved = || holds(&mut cpu.in_sheaves()).then_some(ObjectState::InSheaf(cpu.id()));
-            listed.then_some(ObjectState::OnCpuList(cpu.id())).or_else(sheaved)
-        });
-        let in_barn = || {
-            self.nodes()
-                .find(|node| node.look_in_barn(holds))
-                .map(|node| ObjectState::InBarn(node.id()))
-        };
-        Some(on_cpu.or_else(in_barn).unwrap_or(ObjectState::Live))
+        let SlabPlace::Cpu(id) = slab.place() else { return None };
+        let mut free_list = self.cpus().nth(id.index())?.free_list();
+        free_list.any(|free| free == index).then_some(ObjectState::OnCpuList(id))
     }
 }

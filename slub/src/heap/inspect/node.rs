@@ -64,7 +64,7 @@ impl<'a, P: Platform, H: Hooks> NodeView<'a, P, H> {
     /// Its counts.
     pub fn usage(self) -> CacheUsage {
         let layout = &self.slabs.cache.layout;
-        let (slabs, small) = (self.node.nr_slabs.get(), self.node.nr_small.get());
+        let (slabs, small) = (self.slabs.slabs_on(self.id), self.node.nr_small.get());
         let usual = slabs.saturating_sub(small);
         let objects = usual * layout.objects + small * layout.min_objects;
         let free: usize =

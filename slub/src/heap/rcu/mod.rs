@@ -20,7 +20,7 @@ pub use heads::RcuHead;
 use crate::cache::{Caches, Owned, Slab, Slabs};
 use crate::kmalloc::Kmalloc;
 use crate::page::{ListSnapshot, PageList, PageSource, Pages, Role};
-use crate::platform::{Env, Lock, PerCpu};
+use crate::platform::{Env, IrqGuard, Lock, PerCpu};
 use crate::sync::{Link, Word};
 use crate::{Heap, Hooks, Platform};
 
@@ -256,11 +256,11 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     fn reap_shared(&self) {
-        while Caches::of(self).maintain(|_| self.reap_one()) {}
+        while Caches::of(self).maintain(|irq| self.reap_one(irq)) {}
     }
 
     /// Frees one shared object or slab, if the grace period of any has ended.
-    fn reap_one(&self) -> bool {
+    fn reap_one(&self, irq: &IrqGuard<'_, P>) -> bool {
         if let Some(object) = self.next_expired_object() {
             // SAFETY: it was given up to `kfree_rcu`, and its readers are gone.
             unsafe { Kmalloc::of(self).free_by_address(object, Location::caller()) };
@@ -269,7 +269,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let Some(slab) = self.next_expired_slab() else { return false };
         if let Some(cache) = slab.0.cache() {
             // SAFETY: the slab is still counted, and a destroy waits for this batch.
-            Slabs { env: self, cache: unsafe { cache.as_ref() } }.release(slab);
+            Slabs { env: self, cache: unsafe { cache.as_ref() } }.release(irq, slab);
         }
         true
     }
