@@ -1,9 +1,12 @@
 //! Per-CPU arrays in front of the slabs.
 
+use std::collections::BTreeSet;
+use std::ptr::NonNull;
+
 use lab::host::HostHeap;
 use lab::observer::Observer;
 use slub::inspect::ObjectState;
-use slub::{CacheFlags, CpuId, Gfp, NodeId, Order, Stat};
+use slub::{CacheFlags, CacheSpec, CpuId, Gfp, NodeId, Order, Stat};
 
 use crate::{exhaust, heap, heap_with, kfree_all, unmerged};
 
@@ -116,7 +119,6 @@ fn objects_of_several_nodes_each_reach_their_own_barn() {
 fn a_slab_that_fits_a_sheaf_comes_and_goes_without_a_free_list() {
     let heap = heap("slab_sheaves");
     let cache = heap.create_cache(unmerged(4096)).unwrap();
-    cache.set_min_partial(0);
     let objects = [(); 200].map(|()| cache.alloc(Gfp::KERNEL).unwrap());
     assert_eq!(cache.stat(Stat::AllocSlab), 200 / cache.layout().objects);
     kfree_all(&heap, objects);
@@ -128,13 +130,54 @@ fn a_slab_that_fits_a_sheaf_comes_and_goes_without_a_free_list() {
 
 #[test]
 fn a_slab_that_is_larger_than_a_sheaf_is_freed_without_its_node_s_lock() {
-    let heap = heap("slab_sheaves");
-    let cache = heap.create_cache(unmerged(64)).unwrap();
-    cache.set_min_partial(0);
-    kfree_all(&heap, [(); 6400].map(|()| cache.alloc(Gfp::KERNEL).unwrap()));
-    assert!(cache.stat(Stat::FreeSlab) >= 95);
-    assert_eq!([Stat::FreeRemovePartial, Stat::CpuPartialDrain].map(|it| cache.stat(it)), [0; 2]);
-    heap.check().unwrap();
+    for size in [8, 16, 24, 40, 64] {
+        let heap = heap("slab_sheaves");
+        let cache = heap.create_cache(unmerged(size)).unwrap();
+        let objects = 0..100 * cache.layout().objects;
+        kfree_all(&heap, Vec::from_iter(objects.map(|_| cache.alloc(Gfp::KERNEL).unwrap())));
+        assert!(cache.stat(Stat::FreeSlab) >= 95, "objects of {size} bytes");
+        let by_node = [Stat::FreeRemovePartial, Stat::CpuPartialDrain].map(|it| cache.stat(it));
+        // The spare keeps objects of the first slab, so that one leaves a partial list that holds just one.
+        assert_eq!(
+            by_node,
+            [0, (cache.cpu_partial_slabs() == 1).into()],
+            "objects of {size} bytes"
+        );
+        heap.check().unwrap();
+    }
+}
+
+#[test]
+fn a_flush_leaves_empty_slabs_on_the_node_only_if_they_are_costly_or_asked_for() {
+    extern "C" fn construct(_: NonNull<u8>) {}
+    let kept = |spec: CacheSpec<'_>, min_partial: Option<usize>| {
+        let heap = heap("slab_sheaves");
+        let cache = heap.create_cache(spec).unwrap();
+        min_partial.into_iter().for_each(|slabs| cache.set_min_partial(slabs));
+        kfree_all(&heap, [(); 1024].map(|()| cache.alloc(Gfp::KERNEL).unwrap()));
+        heap.check().unwrap();
+        cache.nodes().next().unwrap().partial().count()
+    };
+    assert_eq!(kept(unmerged(1024), None), 0);
+    assert_eq!(kept(unmerged(1024), Some(3)), 3);
+    assert_eq!(kept(unmerged(1024).c_constructor(construct), None), 5);
+}
+
+#[test]
+fn a_refill_takes_a_free_list_as_it_is_wherever_its_order_breaks() {
+    for gap in 0..64 {
+        let heap = heap("");
+        let cache = heap.create_cache(unmerged(64).sheaves(12)).unwrap();
+        let sorted =
+            |count| BTreeSet::from_iter((0..count).map(|_| cache.alloc(Gfp::KERNEL).unwrap()));
+        let mut free = sorted(64);
+        let live = *free.iter().nth(gap).unwrap();
+        free.remove(&live);
+        kfree_all(&heap, free.iter().copied());
+        cache.shrink();
+        assert_eq!(sorted(63), free, "with object {gap} in use");
+        heap.check().unwrap();
+    }
 }
 
 #[test]

@@ -171,7 +171,8 @@ impl KmemCache {
         self.entry.users.get().saturating_sub(1)
     }
 
-    /// An empty slab is freed only if its node has at least this many partial slabs.
+    /// An empty slab is freed only if its node has at least this many partial slabs. While this has its
+    /// default and the cache has no constructor, a flush from sheaves frees such a slab regardless.
     #[inline]
     pub fn min_partial(&self) -> usize {
         self.min_partial.get()

@@ -91,6 +91,7 @@ impl Chain {
 pub(crate) struct FreePointers<E> {
     offset: usize,
     secret: usize,
+    size: usize,
     env: PhantomData<E>,
 }
 
@@ -106,6 +107,14 @@ impl<E: CacheEnv> FreePointers<E> {
         // that `index_of` has found in a block. Either lies in memory that the heap keeps mapped.
         let stored = unsafe { sync::peek(object.0, self.offset) };
         NonNull::new(self.encode(object, stored)).map(Object)
+    }
+
+    /// What follows `object` on its free list, if that is the next object in memory. The result
+    /// is computed, and only compared with the free pointer, so a walk does not wait for each load.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn get_adjacent(self, object: Object) -> Option<Object> {
+        let adjacent = NonNull::new(object.0.as_ptr().wrapping_add(self.size)).map(Object)?;
+        (Object::to_head(self.get(object)).addr() == adjacent.addr()).then_some(adjacent)
     }
 
     #[doc(alias = "set_freepointer")]
@@ -142,6 +151,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
         FreePointers {
             offset: self.cache.layout.offset,
             secret: self.cache.secret,
+            size: self.cache.layout.size,
             env: PhantomData,
         }
     }

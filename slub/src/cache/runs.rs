@@ -45,7 +45,8 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     #[inline(never)]
     fn take_from_partial(self, request: &Request, slots: &mut [MaybeUninit<Object>]) -> usize {
-        let mut filled = self.take_run(slots);
+        let mut filled = self.take_in_order(slots);
+        filled += self.take_run(&mut slots[filled..]);
         for _ in 0..MOST_SLABS {
             let Some(slot) = slots.get_mut(filled) else { break };
             let Some(object) =
@@ -59,6 +60,24 @@ impl<E: CacheEnv> Slabs<'_, E> {
             filled += self.take_run(&mut slots[filled..]);
         }
         filled
+    }
+
+    /// Takes objects from this CPU's free list while it runs through memory in order, as a new slab's does.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn take_in_order(self, slots: &mut [MaybeUninit<Object>]) -> usize {
+        let irq = self.env.enter_critical();
+        let cpu = self.cpus().local(&irq);
+        let Some(mut head) = cpu.head() else { return 0 };
+        let (pointers, mut taken) = (self.free_pointers(), 0);
+        let step = |object, slot: &mut MaybeUninit<_>| pointers.get_adjacent(*slot.write(object));
+        // Four at a time, since the compiler does not unroll a loop that can end early.
+        for four in slots.chunks_exact_mut(4) {
+            let Some(next) = four.iter_mut().try_fold(head, step) else { break };
+            (head, taken) = (next, taken + 4);
+        }
+        cpu.set_head(Some(head));
+        self.count_many(Stat::AllocFastpath, taken);
+        taken
     }
 
     /// Makes `block` a slab, and puts its objects in `slots`. If some are left, it becomes this CPU's.
@@ -121,20 +140,27 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// which writes to each object and then waits for those writes. The others free their slabs.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn return_runs(self, objects: &[Object], mut links: usize) -> usize {
-        let mut left = objects.len();
+        let free = |(slab, Chain { head, tail, len })| self.free_run(slab, head, tail, len);
+        let (mut left, mut linked) = (objects.len(), None);
         for _ in 0..MOST_SLABS {
             let rest = &objects[..left];
             let Some((&last, before)) = rest.split_last() else { break };
-            let Some(slab) = self.slab_of(last, Location::caller()) else { return left - 1 };
+            let Some(slab) = self.slab_of(last, Location::caller()) else {
+                left -= 1;
+                break;
+            };
             left -= match self.discard_with(slab, rest) {
                 Some(len) => len,
                 None if links == 0 => break,
                 None => {
                     links -= 1;
-                    self.return_run(slab, last, before)
+                    linked.take().into_iter().for_each(free);
+                    linked.insert((slab, self.link_run(slab, last, before))).1.len
                 }
             };
         }
+        // This comes last, as its slab may push the one before it off this CPU's partial list.
+        linked.into_iter().for_each(free);
         left
     }
 
@@ -146,7 +172,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
         let is_ours = run.iter().all(|&object| holds(object))
             && !state.is_frozen()
             && !self.cache.has(CacheFlags::TYPESAFE_BY_RCU)
-            && self.can_spare_a_slab(slab.0.node())
+            && (self.barn_is_the_reserve() || self.can_spare_a_slab(slab.0.node()))
             // A full slab is on no list, so nobody else can reach it.
             && (run.len() == state.objects() || self.unlist(slab, run.len()));
         is_ours.then(|| {
@@ -155,6 +181,15 @@ impl<E: CacheEnv> Slabs<'_, E> {
             self.release(&irq, slab);
             run.len()
         })
+    }
+
+    /// Whether a flush may free a slab that its node would keep for `min_partial`. Any CPU could take
+    /// that slab next, and with it lines that this one has just written. The node still gets it if its
+    /// objects are costly to make, or if the user has asked for a reserve.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn barn_is_the_reserve(self) -> bool {
+        let cache = self.cache;
+        cache.constructor.is_none() && cache.min_partial() == cache.layout.default_min_partial()
     }
 
     /// Takes `slab` off this CPU's partial list, if it is one of the latest there and has only the caller's
@@ -166,9 +201,9 @@ impl<E: CacheEnv> Slabs<'_, E> {
         slab.state().inuse() == held && self.cpus().local(&irq).partial.remove_near_top(slab.0)
     }
 
-    /// Frees `tail`, and the objects of the same slab at the end of `before`, and says how many.
-    #[inline(never)]
-    fn return_run(self, slab: Slab, tail: Object, before: &[Object]) -> usize {
+    /// Links `tail`, and the objects of the same slab at the end of `before`.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn link_run(self, slab: Slab, tail: Object, before: &[Object]) -> Chain {
         let (holds, pointers) = (self.holds(slab), self.free_pointers());
         let (mut head, mut rest) = (tail, before);
         while let [earlier @ .., object] = rest {
@@ -178,8 +213,12 @@ impl<E: CacheEnv> Slabs<'_, E> {
             pointers.set(*object, Some(head));
             (head, rest) = (*object, earlier);
         }
-        let len = 1 + before.len() - rest.len();
+        Chain { head, tail, len: 1 + before.len() - rest.len() }
+    }
+
+    /// The chain comes in pieces, which stay in registers.
+    #[inline(never)]
+    fn free_run(self, slab: Slab, head: Object, tail: Object, len: usize) {
         self.free_chain(slab, Chain { head, tail, len });
-        len
     }
 }

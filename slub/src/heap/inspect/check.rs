@@ -40,9 +40,12 @@ fn require(holds: bool, rule: &'static str) -> Checked {
     if holds { Ok(()) } else { Err(Violation { rule, address: None }) }
 }
 
+fn require_at(address: usize, holds: bool, rule: &'static str) -> Checked {
+    require(holds, rule).map_err(|violation| Violation { address: Some(address), ..violation })
+}
+
 fn require_of(block: Page, holds: bool, rule: &'static str) -> Checked {
-    require(holds, rule)
-        .map_err(|violation| Violation { address: Some(block.address().addr().get()), ..violation })
+    require_at(block.address().addr().get(), holds, rule)
 }
 
 /// A sum that does not depend on order, and all but surely differs between two multisets.
@@ -104,10 +107,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             if role == Role::Interior && region.is_none_or(|region| region.source.is_some()) {
                 continue;
             }
-            let here = |holds, rule| {
-                require(holds, rule)
-                    .map_err(|violation| Violation { address: Some(address), ..violation })
-            };
+            let here = |holds, rule| require_at(address, holds, rule);
             here(role != Role::Interior, "every page is in a block")?;
             let bytes = Self::block_bytes(block.order());
             let last = address + (bytes - 1);
@@ -335,8 +335,7 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
                 index.is_some_and(|index| self.list_with(view, index).is_none())
             });
             let holds = is_unlisted && self.count_in_sheaves(|&other| other == address) == 1;
-            require(holds, "a sheaf holds its cache's objects, which are nowhere else")
-                .map_err(|violation| Violation { address: Some(address), ..violation })
+            require_at(address, holds, "a sheaf holds its cache's objects, which are nowhere else")
         };
         self.cpus().flat_map(CpuView::in_sheaves).try_for_each(check)?;
         self.nodes().try_for_each(|node| {
