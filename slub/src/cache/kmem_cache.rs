@@ -11,7 +11,7 @@ use super::registry::Entry;
 use super::{CpuSlab, NodeSlabs, WORD};
 use crate::platform::PerCpu;
 use crate::sheaf::Barn;
-use crate::sync::Word;
+use crate::sync::{Byte, Word};
 use crate::{CacheFlags, CacheLayout, CacheSpec, NodeId};
 
 /// Tells a heap's caches apart. An id is never used again, and later caches have higher ones.
@@ -31,6 +31,8 @@ pub struct KmemCache {
     pub(crate) flags: CacheFlags,
     /// It has sheaves and one node, so a free need not look where its object is from.
     pub(crate) sheaves_take_any: bool,
+    /// See [`wants_reserve`](Self::wants_reserve).
+    wants_reserve: Byte,
     /// As it was at creation. Merging can raise the object size since.
     pub(crate) layout: CacheLayout,
     pub(super) object_size: Word,
@@ -60,6 +62,7 @@ impl KmemCache {
             secret: 0,
             sheaf_capacity: 0,
             sheaves_take_any: false,
+            wants_reserve: Byte::new(0),
             flags: CacheFlags::NO_PER_CPU,
             layout: CacheLayout::EMPTY,
             object_size: Word::new(0),
@@ -235,6 +238,16 @@ impl KmemCache {
 
     pub(crate) fn store_min_partial(&self, slabs: usize) {
         self.min_partial.set(slabs);
+        let is_tuned = slabs != self.layout.default_min_partial();
+        self.wants_reserve.set((is_tuned || self.constructor.is_some()).into());
+    }
+
+    /// Whether a flush from sheaves heeds `min_partial`: the user has changed it, or slabs are costly
+    /// to make. Otherwise the barn is the reserve. Any CPU could take a slab from the node's list, and
+    /// with it the lines that this one has just written.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub(super) fn wants_reserve(&self) -> bool {
+        self.wants_reserve.get() != 0
     }
 
     pub(crate) fn store_defrag_ratio(&self, ratio: usize) {

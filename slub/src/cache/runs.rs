@@ -172,7 +172,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
         let is_ours = run.iter().all(|&object| holds(object))
             && !state.is_frozen()
             && !self.cache.has(CacheFlags::TYPESAFE_BY_RCU)
-            && (self.barn_is_the_reserve() || self.can_spare_a_slab(slab.0.node()))
+            && (!self.cache.wants_reserve() || self.can_spare_a_slab(slab.0.node()))
             // A full slab is on no list, so nobody else can reach it.
             && (run.len() == state.objects() || self.unlist(slab, run.len()));
         is_ours.then(|| {
@@ -181,15 +181,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
             self.release(&irq, slab);
             run.len()
         })
-    }
-
-    /// Whether a flush may free a slab that its node would keep for `min_partial`. Any CPU could take
-    /// that slab next, and with it lines that this one has just written. The node still gets it if its
-    /// objects are costly to make, or if the user has asked for a reserve.
-    #[cfg_attr(not(slub_compact), inline(always))]
-    fn barn_is_the_reserve(self) -> bool {
-        let cache = self.cache;
-        cache.constructor.is_none() && cache.min_partial() == cache.layout.default_min_partial()
     }
 
     /// Takes `slab` off this CPU's partial list, if it is one of the latest there and has only the caller's

@@ -25,24 +25,10 @@ pub(crate) struct CpuSlabCount(Word);
 static_assertions::const_assert!(NodeId::LIMIT < 1 << NODE_BITS);
 
 impl CpuSlabCount {
-    /// Makes it count for `home`, unless it has a node already.
-    fn adopt(&self, home: impl FnOnce() -> NodeId) {
-        if self.0.get() == 0 {
-            self.0.set(home().index() + 1);
-        }
-    }
-
     /// The word, if it counts for `node`.
     #[cfg_attr(not(slub_compact), inline(always))]
     fn word_for(&self, node: NodeId) -> Option<usize> {
         Some(self.0.get()).filter(|&word| word as u8 == node.index() as u8 + 1)
-    }
-
-    /// Adds `change` and says so, if it counts for `node`.
-    #[cfg_attr(not(slub_compact), inline(always))]
-    fn add(&self, node: NodeId, change: isize) -> bool {
-        let changed = self.word_for(node).map(|word| word.wrapping_add_signed(change << NODE_BITS));
-        changed.map(|word| self.0.set(word)).is_some()
     }
 }
 
@@ -51,17 +37,23 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     #[doc(alias("inc_slabs_node", "dec_slabs_node"))]
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn count_slab(self, irq: &IrqGuard<'_, E::Platform>, slab: Slab, change: isize) {
-        let is_usual = !E::TINY && slab.0.order() == self.cache.layout.order;
-        if !(is_usual && self.cpus().local(irq).slabs.add(slab.0.node(), change)) {
-            self.count_on_node(irq, slab, change);
+        if !E::TINY && slab.0.order() == self.cache.layout.order {
+            let count = &self.cpus().local(irq).slabs;
+            if let Some(word) = count.word_for(slab.0.node()) {
+                return count.0.set(word.wrapping_add_signed(change << NODE_BITS));
+            }
         }
+        self.count_on_node(irq, slab, change);
     }
 
     /// For a slab that is small or another node's, or the CPU's first, which gives its count a node.
     #[cfg_attr(not(slub_compact), cold, inline(never))]
     fn count_on_node(self, irq: &IrqGuard<'_, E::Platform>, slab: Slab, change: isize) {
         if !E::TINY && self.cache.has_per_cpu_data() {
-            self.cpus().local(irq).slabs.adopt(|| self.env.source().home_node(irq));
+            let CpuSlabCount(word) = &self.cpus().local(irq).slabs;
+            if word.get() == 0 {
+                word.set(self.env.source().home_node(irq).index() + 1);
+            }
         }
         let node = self.cache.node(slab.0.node());
         if !E::TINY && slab.0.order() != self.cache.layout.order {
