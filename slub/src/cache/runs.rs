@@ -109,10 +109,13 @@ impl<E: CacheEnv> Slabs<'_, E> {
         taken
     }
 
-    /// Starts to fetch what a free of `object` to its slab will write: its free pointer, and the descriptor.
+    /// Starts to fetch what a free of `object` and its `neighbours` to their slab will write: their free
+    /// pointers, and the descriptor.
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub fn prefetch_for_free(self, object: Object) {
-        prefetch(object.addr() + self.cache.layout.offset);
+    pub fn prefetch_for_free(self, neighbours: &[Object], object: Object) {
+        let offset = self.cache.layout.offset;
+        neighbours.iter().for_each(|neighbour| prefetch(neighbour.addr() + offset));
+        prefetch(object.addr() + offset);
         if let Some(page) = self.env.source().guess_page_at(object.addr()) {
             prefetch(page.into_raw().addr().get());
         }
@@ -135,11 +138,13 @@ impl<E: CacheEnv> Slabs<'_, E> {
         move |other| other.is_in_slab(object.addr(), bytes)
     }
 
-    /// Returns one run or more from the end of `objects` to their slabs, and says how many objects are
-    /// left. The hooks already know them to be free. At most `links` runs are linked into a free list,
-    /// which writes to each object and then waits for those writes. The others free their slabs.
+    /// Returns one run or more from the end of `objects` to their slabs. The hooks already know them to
+    /// be free. At most `links` runs are linked into a free list, which writes to each object and then
+    /// waits for those writes. The others free their slabs.
+    ///
+    /// It says how many objects are left, and whether it linked any.
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub fn return_runs(self, objects: &[Object], mut links: usize) -> usize {
+    pub fn return_runs(self, objects: &[Object], mut links: usize) -> (usize, bool) {
         let free = |(slab, Chain { head, tail, len })| self.free_run(slab, head, tail, len);
         let (mut left, mut linked) = (objects.len(), None);
         for _ in 0..MOST_SLABS {
@@ -160,8 +165,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
             };
         }
         // This comes last, as its slab may push the one before it off this CPU's partial list.
-        linked.into_iter().for_each(free);
-        left
+        (left, linked.map(free).is_some())
     }
 
     /// Frees `slab` if `objects` ends with all that it has in use, and says how many those are.

@@ -95,7 +95,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
             self.free_by_trade(cpu, home, object, caller);
         } else if let Some(lone) = self.replace_lone_top(&cpu, object) {
             // The next scattered free will send `object` back.
-            self.prefetch_for_free(object);
+            self.prefetch_for_free(&[], object);
             cpu.burst().note_flush(1, self.cache.sheaf_capacity);
             drop(cpu);
             self.count(Stat::SheafFlush);
@@ -168,7 +168,11 @@ impl<E: CacheEnv> Slabs<'_, E> {
         // A run that is still growing takes the one before it along, which would otherwise stay for good,
         // and leave later runs no room.
         let is_growing = objects[..end].last().copied().is_some_and(self.neighbours(object));
-        let start = self.return_runs(&objects[..end], 1 + usize::from(is_growing));
+        let (start, has_linked) = self.return_runs(&objects[..end], 1 + usize::from(is_growing));
+        if has_linked {
+            // The next flush is likely to link the run that stays.
+            self.prefetch_for_free(&objects[end..], object);
+        }
         sheaf.remove(start..end);
         self.count_many(Stat::SheafFlush, end - start);
         sheaf.push(object);
