@@ -1,6 +1,7 @@
 //! The port: this kernel's implementation of `slub::Platform`, on top of `smp`.
 
 use core::alloc::Layout;
+use core::fmt;
 use core::ptr::NonNull;
 use core::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -91,6 +92,10 @@ unsafe impl Platform for Kernel {
     /// Microseconds since boot.
     fn now(&self) -> u64 {
         smp::clock::now().as_micros() as u64
+    }
+
+    fn log(&self, line: fmt::Arguments<'_>) {
+        crate::console::log(line);
     }
 
     /// Without `rdrand`, as under emulation, it falls back on timing, which an attacker could guess.

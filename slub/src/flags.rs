@@ -32,13 +32,22 @@ bitflags::bitflags! {
         /// A freed object may be reused at once, but only as an object of this cache, until a grace
         /// period has passed. The allocator does not write to it.
         const TYPESAFE_BY_RCU = 1 << 10;
+        /// `T`: write each allocation and free to [`Platform::log`](crate::Platform::log).
+        const TRACE = 1 << 11;
+        /// `A`: a mark by which [`Hooks::fail_alloc`](crate::Hooks::fail_alloc) can tell the caches
+        /// that are meant to fail.
+        const FAILSLAB = 1 << 12;
     }
 }
 
 impl CacheFlags {
-    /// `FZPU`. A cache with any of these is a debug cache: it has no per-CPU slabs, and every call
-    /// takes its node's lock.
+    /// `FZPU`. A cache with any of these, or with [`TRACE`](Self::TRACE), is a debug cache: it has
+    /// no per-CPU slabs, and every call takes its node's lock.
     pub const DEBUG: Self = Self::CONSISTENCY_CHECKS.union(Self::DEBUG_METADATA);
+
+    /// All that make a debug cache.
+    #[doc(alias = "SLAB_DEBUG_FLAGS")]
+    pub(crate) const DEBUG_OR_TRACE: Self = Self::DEBUG.union(Self::TRACE);
 
     /// The checks that make objects larger.
     pub(crate) const DEBUG_METADATA: Self =
@@ -50,13 +59,10 @@ impl CacheFlags {
     /// A cache that has no per-CPU data of its own. It works under its nodes' locks, as a debug cache does.
     pub(crate) const NO_PER_CPU: Self = Self::from_bits_retain(1 << 30);
 
-    /// `T` of `slab_debug`, which is left to the kernel. No cache has it.
-    pub(crate) const TRACE: Self = Self::from_bits_retain(1 << 29);
-
     /// A cache that `slab_debug` adds nothing to.
     pub(crate) const NO_USER_FLAGS: Self = Self::from_bits_retain(1 << 28);
 
-    /// The flag that `slab_debug` writes as `letter`, in either case.
+    /// The check that `slab_debug` writes as `letter`, in either case.
     ///
     /// ```
     /// use slub::CacheFlags;

@@ -6,6 +6,7 @@ mod flags;
 mod hardening;
 mod injection;
 mod kmalloc;
+mod letters;
 mod pitfalls;
 mod sheaves;
 mod threads;

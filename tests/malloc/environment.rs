@@ -58,7 +58,7 @@ fn the_global_allocator_starts_with_the_variables_checks() {
 #[test]
 fn a_bad_value_stops_the_program_with_the_cause() {
     for (value, cause) in [
-        (&b"FX"[..], r#"boot option "FX": the letters are F, Z, P, U, O and -"#),
+        (&b"FX"[..], r#"boot option "FX": the letters are F, Z, P, U, T, A, O and -"#),
         (b"F,\xff", r#""F,\xff" is not UTF-8"#),
     ] {
         let output = with_slab_debug(OsStr::from_bytes(value), || _ = adjusted(""));

@@ -24,8 +24,8 @@ const KEYS: &[&str] = &[
 
 #[rustfmt::skip]
 const PIECES: &[&str] = &[
-    "F", "z", "P", "U", "O", "-", ",", ";", "*", "=", "\"", "kmalloc-", "kmem_cache", "0", "1", "7",
-    "0x", "+", "18446744073709551615",
+    "F", "z", "P", "U", "T", "a", "O", "-", ",", ";", "*", "=", "\"", "kmalloc-", "kmem_cache",
+    "0", "1", "7", "0x", "+", "18446744073709551615",
 ];
 
 fn word() -> impl Strategy<Value = String> {

@@ -18,7 +18,11 @@ impl<E: CacheEnv> Slabs<'_, E> {
         self.count(Stat::AllocSlowpath);
         let node = request.node.filter(|&node| self.env.source().has_memory(node));
         let from_cpu = if E::TINY { None } else { self.alloc_from_cpu(node, request.gfp) };
-        from_cpu.or_else(|| self.alloc_from_nodes(request.gfp, node, request.size, request.caller))
+        from_cpu.or_else(|| {
+            let object = self.alloc_from_nodes(request.gfp, node, request.size, request.caller)?;
+            self.trace("alloc", &[object], request.caller);
+            Some(object)
+        })
     }
 
     /// Allocates from a slab that this CPU has already.

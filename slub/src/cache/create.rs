@@ -9,8 +9,11 @@ use crate::page::PageSource;
 use crate::{CacheFlags, CacheLayout, CacheSpec, CreateError, Gfp, KmemCache, Options, Platform};
 
 /// As in Linux, consistency checks alone do not keep a cache apart.
-const NEVER_MERGED: CacheFlags =
-    CacheFlags::DEBUG_METADATA.union(CacheFlags::NO_MERGE).union(CacheFlags::TYPESAFE_BY_RCU);
+const NEVER_MERGED: CacheFlags = CacheFlags::DEBUG_METADATA
+    .union(CacheFlags::TRACE)
+    .union(CacheFlags::FAILSLAB)
+    .union(CacheFlags::NO_MERGE)
+    .union(CacheFlags::TYPESAFE_BY_RCU);
 const MUST_AGREE: CacheFlags = CacheFlags::CACHE_DMA
     .union(CacheFlags::CACHE_DMA32)
     .union(CacheFlags::RECLAIM_ACCOUNT)
@@ -89,11 +92,11 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
     fn resolve(self, spec: &mut CacheSpec<'_>, options: &Options) -> Option<CacheLayout> {
         let geometry = self.geometry();
         if E::TINY {
-            spec.flags -= CacheFlags::DEBUG;
+            spec.flags -= CacheFlags::DEBUG_OR_TRACE;
             return CacheLayout::new(spec, options, geometry);
         }
         if !spec.flags.contains(CacheFlags::NO_USER_FLAGS) {
-            spec.flags |= options.debug_flags(spec.name);
+            spec.flags |= options.cache_flags(spec.name);
         }
         loop {
             let layout = CacheLayout::new(spec, options, geometry)?;
@@ -104,7 +107,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
                 continue;
             }
             let by_default = options.sheaves.then(|| layout.default_sheaf_capacity());
-            let may_have_sheaves = E::SHEAVES && !spec.flags.intersects(CacheFlags::DEBUG);
+            let may_have_sheaves = E::SHEAVES && !spec.flags.intersects(CacheFlags::DEBUG_OR_TRACE);
             spec.sheaves = spec.sheaves.or(by_default).filter(|_| may_have_sheaves);
             return Some(layout);
         }

@@ -123,11 +123,11 @@ impl KmemCache {
         self.has(CacheFlags::KMALLOC)
     }
 
-    /// Whether it has any of [`CacheFlags::DEBUG`].
+    /// Whether it has any of [`CacheFlags::DEBUG`], or [`CacheFlags::TRACE`].
     #[doc(alias = "kmem_cache_debug")]
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn is_debug(&self) -> bool {
-        self.has(CacheFlags::DEBUG)
+        self.has(CacheFlags::DEBUG_OR_TRACE)
     }
 
     /// Whether it has data for each CPU. That takes a contiguous page for each CPU, shared by many

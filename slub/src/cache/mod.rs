@@ -217,7 +217,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     /// Whether its slabs stay with their nodes, and every call takes a node's lock.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn always_locks(self) -> bool {
-        E::TINY || self.cache.has(CacheFlags::DEBUG.union(CacheFlags::NO_PER_CPU))
+        E::TINY || self.cache.has(CacheFlags::DEBUG_OR_TRACE.union(CacheFlags::NO_PER_CPU))
     }
 
     /// Whether a heap without callbacks is being called from its report, which may hold a node's lock.

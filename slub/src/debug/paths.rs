@@ -10,7 +10,7 @@ use super::track::Side;
 use crate::cache::{CacheEnv, Chain, LockedNode, Object, Request, Slab, SlabState, Slabs};
 use crate::ids::Caller;
 use crate::page::Role;
-use crate::{CacheFlags, Event, Fault, NodeId, Stat};
+use crate::{CacheFlags, Event, Fault, NodeId, Platform, Stat};
 
 /// How objects come to be freed.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -25,6 +25,18 @@ pub(crate) enum Freed {
 impl<E: CacheEnv> Slabs<'_, E> {
     fn checks_everything(self) -> bool {
         self.debugs(CacheFlags::CONSISTENCY_CHECKS)
+    }
+
+    /// Logs a `call` for each of `objects`, if the cache is traced.
+    #[inline]
+    pub fn trace(self, call: &str, objects: &[Object], caller: Caller) {
+        if !self.debugs(CacheFlags::TRACE) {
+            return;
+        }
+        for object in objects {
+            let (name, object) = (self.cache.name(), object.as_ptr());
+            self.env.platform().log(format_args!("TRACE {name} {call} {object:p} at {caller}"));
+        }
     }
 
     /// Takes one object from a partial slab. If a check fails, it fences off the slab instead.
@@ -100,6 +112,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
         if E::TINY && group.iter().any(is_head) {
             return;
         }
+        self.trace("free", group, caller);
         self.count(Stat::FreeSlowpath);
         let (irq, node_id) = (self.env.enter_critical(), slab.0.node());
         let mut node = self.lock_node(node_id, &irq);

@@ -19,7 +19,7 @@ pub(super) struct DebugOption {
 impl DebugOption {
     pub const OFF: Self = Self { general: CacheFlags::empty(), lists: "", keeps_order: false };
 
-    /// The result of one more `slab_debug=value`, and whether the heap acts on all its letters.
+    /// The result of one more `slab_debug=value`, and whether all its letters are known.
     #[doc(alias = "setup_slub_debug")]
     pub const fn then(mut self, value: &'static str) -> (Self, bool) {
         // A value of only separators has no letters to turn anything on.
@@ -95,7 +95,8 @@ impl Letters {
                 (_, Some(check)) => checks = checks.union(check),
                 (b'-', _) => checks = CacheFlags::empty(),
                 (b'o' | b'O', _) => keeps_order = true,
-                (b't' | b'T', _) => (checks, are_known) = (checks.union(CacheFlags::TRACE), false),
+                (b't' | b'T', _) => checks = checks.union(CacheFlags::TRACE),
+                (b'a' | b'A', _) => checks = checks.union(CacheFlags::FAILSLAB),
                 _ => are_known = false,
             }
             letters = rest;

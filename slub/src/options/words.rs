@@ -66,9 +66,13 @@ pub(super) const fn first_word(line: &str) -> Option<(&str, &str)> {
 
 /// A word's name and value, without the quotes around the word or around the value.
 pub(super) const fn name_and_value(word: &str) -> (&str, Option<&str>) {
-    match split_once(unquote(word), b'=') {
-        (name, Some(value)) => (name, Some(unquote(value))),
-        bare => bare,
+    let unquoted = unquote(word);
+    let (name, Some(value)) = split_once(unquoted, b'=') else { return (unquoted, None) };
+    // A word loses only one closing quote.
+    let was_closed = unquoted.len() + 2 == word.len();
+    match value.as_bytes() {
+        [b'"', ..] if was_closed => (name, Some(split_at(value, 1).1)),
+        _ => (name, Some(unquote(value))),
     }
 }
 
@@ -95,17 +99,24 @@ pub(super) const fn spells(name: &str, wanted: &str) -> bool {
     name.len() == wanted.len() && after_prefix(name, wanted).is_some()
 }
 
-/// A number as C writes it: hexadecimal after `0x`, octal after `0`, and otherwise decimal.
+/// The number that `text` starts with, if any: hexadecimal after `0x`, octal after `0`, and otherwise
+/// decimal. It may be negative or too large, and wraps round as C's `unsigned int` does.
 #[doc(alias = "get_option")]
-pub(super) const fn number(text: &str) -> Option<usize> {
-    let (digits, radix) = match text.as_bytes() {
-        [b'0', b'x' | b'X', b'+', ..] | [b'+', ..] => return None,
-        [b'0', b'x' | b'X', ..] => (split_at(text, 2).1, 16),
-        [b'0', ..] => (text, 8),
-        _ => (text, 10),
+pub(super) const fn leading_number(text: &str) -> Option<u32> {
+    let (is_negative, text) = match text.as_bytes() {
+        [b'-', rest @ ..] => (true, rest),
+        text => (false, text),
     };
-    match usize::from_str_radix(digits, radix) {
-        Ok(number) => Some(number),
-        Err(_) => None,
+    let (mut digits, radix) = match text {
+        [b'0', b'x' | b'X', rest @ ..] => (rest, 16),
+        [b'0', ..] => (text, 8),
+        [b'1'..=b'9', ..] => (text, 10),
+        _ => return None,
+    };
+    let mut number = 0_u32;
+    while let [digit, rest @ ..] = digits {
+        let Some(digit) = (*digit as char).to_digit(radix) else { break };
+        (number, digits) = (number.wrapping_mul(radix).wrapping_add(digit), rest);
     }
+    Some(if is_negative { number.wrapping_neg() } else { number })
 }

@@ -18,6 +18,7 @@ mod self_test;
 pub mod x86_64;
 
 use core::alloc::Layout;
+use core::fmt;
 use core::ptr::NonNull;
 
 pub(crate) use area::Area;
@@ -250,6 +251,13 @@ pub unsafe trait Platform: Sync {
     #[doc(alias("_RET_IP_", "set_track_prepare"))]
     fn call_site(&self) -> u64 {
         0
+    }
+
+    /// Writes a line of the log, for a cache with [`TRACE`](crate::CacheFlags::TRACE). It is called
+    /// from any context, and must not use the heap.
+    #[doc(alias = "printk")]
+    fn log(&self, line: fmt::Arguments<'_>) {
+        let _ = line;
     }
 
     /// Bits that an attacker cannot predict. Most kinds of [`Hardening`](crate::Hardening) need them.
