@@ -23,6 +23,9 @@ pub struct CacheUsage {
     /// Those that Linux calls active: all but the free ones on a node's partial list. So it includes
     /// what CPUs and barns hold in stock, unlike [`CacheView::live_objects`].
     pub active_objects: usize,
+    /// Those of them that are in a slab on a node's partial list.
+    #[doc(alias = "objects_partial")]
+    pub active_in_partial: usize,
 }
 
 impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
@@ -87,6 +90,7 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
             bytes: sum.bytes + node.bytes,
             objects: sum.objects + node.objects,
             active_objects: sum.active_objects + node.active_objects,
+            active_in_partial: sum.active_in_partial + node.active_in_partial,
         })
     }
 

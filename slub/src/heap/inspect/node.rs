@@ -2,7 +2,7 @@
 
 #![forbid(unsafe_code)]
 
-use core::fmt;
+use core::{fmt, iter};
 
 use super::{CacheUsage, SheafView, SlabView};
 use crate::cache::{NodeSlabs, Slab, Slabs};
@@ -61,23 +61,82 @@ impl<'a, P: Platform, H: Hooks> NodeView<'a, P, H> {
         self.slabs.look_in_barn(self.id, |sheaves| look(&mut sheaves.flat_map(SheafPeek::objects)))
     }
 
-    /// Its counts.
+    /// Its counts. They are of one moment, but those of a long partial list that is changing meanwhile
+    /// are estimates, as in Linux.
     pub fn usage(self) -> CacheUsage {
+        self.slabs.env.assert_outside();
+        let (mut tally, mut restarts) = (Tally::default(), 0);
+        loop {
+            let irq = self.slabs.env.mask();
+            let lists = self.node.lists.lock(&irq);
+            let len = lists.partial.len();
+            if tally.slabs > 0 && !tally.next.is_some_and(|next| self.is_partial(next)) {
+                if restarts == MOST_RESTARTS {
+                    return self.usage_from(&tally, len);
+                }
+                (tally, restarts) = (Tally::default(), restarts + 1);
+            }
+            let first = tally.next.or(lists.partial.first().map(Slab));
+            let slabs = iter::successors(first, |slab| slab.0.next.get().map(Slab));
+            for slab in slabs.take(BATCH) {
+                tally.add(slab, self.slabs.capacity(slab));
+            }
+            if tally.slabs >= len || first.is_none() {
+                return self.usage_from(&tally, len);
+            }
+        }
+    }
+
+    /// Whether `slab` is on this node's partial list, whose lock is held.
+    fn is_partial(self, slab: Slab) -> bool {
+        self.slabs.has_slab(slab) && slab.0.node() == self.id && slab.0.is(Role::NodePartial)
+    }
+
+    /// The counts now, if the `partial_slabs` are like those of `tally`.
+    fn usage_from(self, tally: &Tally, partial_slabs: usize) -> CacheUsage {
+        let scale = |count: usize| {
+            (count as u64 * partial_slabs as u64 / tally.slabs.max(1) as u64) as usize
+        };
         let layout = &self.slabs.cache.layout;
         let (slabs, small) = (self.slabs.slabs_on(self.id), self.node.nr_small.get());
         let usual = slabs.saturating_sub(small);
         let objects = usual * layout.objects + small * layout.min_objects;
-        let free: usize =
-            self.partial().map(|slab| slab.objects().saturating_sub(slab.inuse())).sum();
         let bytes = usual * Heap::<P, H>::block_bytes(layout.order)
             + small * Heap::<P, H>::block_bytes(layout.min_order);
         CacheUsage {
             slabs,
-            partial_slabs: self.node.nr_partial.get(),
+            partial_slabs,
             bytes,
             objects,
-            active_objects: objects.saturating_sub(free),
+            active_objects: objects.saturating_sub(scale(tally.free)),
+            active_in_partial: scale(tally.inuse),
         }
+    }
+}
+
+/// The most partial slabs that one critical section counts.
+const BATCH: usize = 256;
+
+/// How often a count starts again because its next slab has left the list between two batches.
+const MOST_RESTARTS: usize = 3;
+
+/// The slabs of a partial list that have been counted so far, and their objects.
+#[derive(Default)]
+struct Tally {
+    slabs: usize,
+    inuse: usize,
+    free: usize,
+    /// The slab that was behind the last of them.
+    next: Option<Slab>,
+}
+
+impl Tally {
+    fn add(&mut self, slab: Slab, capacity: usize) {
+        let inuse = slab.state().inuse();
+        self.slabs += 1;
+        self.inuse += inuse;
+        self.free += capacity.saturating_sub(inuse);
+        self.next = slab.0.next.get().map(Slab);
     }
 }
 
