@@ -134,6 +134,17 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         unsafe { Kmalloc::of(self).ksize(object) }
     }
 
+    /// The bytes of `object` that may be in use now: what was asked for, where debugging keeps that, and
+    /// otherwise [`ksize`](Self::ksize). Unlike that, it leaves the red zone behind them to be checked.
+    ///
+    /// # Safety
+    /// As for `ksize`.
+    #[doc(alias = "get_orig_size")]
+    pub unsafe fn size_in_use(&self, object: *mut u8) -> usize {
+        // SAFETY: the caller's promise is passed on.
+        unsafe { Kmalloc::of(self).sizes(object).0 }
+    }
+
     /// Changes an allocation's size, in place if it has the room, and keeps its contents. With
     /// [`Gfp::ZERO`] on this and every earlier call for it, the new part is zero.
     ///

@@ -176,7 +176,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// # Safety
     /// As for [`ksize`](Self::ksize).
     #[doc(alias = "slab_ksize")]
-    unsafe fn sizes(self, object: *mut u8) -> (usize, usize) {
+    pub unsafe fn sizes(self, object: *mut u8) -> (usize, usize) {
         let Some(object) = NonNull::new(object).filter(|&object| object != ZERO_SIZE_PTR) else {
             return (0, 0);
         };
