@@ -37,6 +37,9 @@ struct Books {
     /// How many more requests succeed, if that is limited.
     allowance: Option<usize>,
     slots: BTreeSet<usize>,
+    /// The caller's memory policy, and a node that its cpuset lacks.
+    policy: Option<NodeId>,
+    forbidden: Option<NodeId>,
 }
 
 struct Kernel {
@@ -127,7 +130,7 @@ unsafe impl KernelPages for Kernel {
         }
         let reused = books.spare.entry(order).or_default().pop();
         let address = reused.unwrap_or_else(|| fresh(order.pages() * PAGE));
-        let node = request.node.unwrap_or(self.node_of(self.cpu()));
+        let node = request.node.or(books.policy).unwrap_or(self.node_of(self.cpu()));
         books.held.insert(address, Held { order, node, tag: None });
         let mut block = KernelBlock::new(pointer(address), node);
         block.is_reserve = self.gives_reserve.load(Relaxed);
@@ -152,6 +155,14 @@ unsafe impl KernelPages for Kernel {
 
     fn may_use_reserve(&self, gfp: Gfp) -> bool {
         gfp.kernel_bits() & MEMALLOC != 0
+    }
+
+    fn policy_node(&self) -> Option<NodeId> {
+        self.books().policy
+    }
+
+    fn may_use_node(&self, node: NodeId, _: Gfp) -> bool {
+        self.books().forbidden != Some(node)
     }
 
     fn waits_for_readers(&self) -> bool {
@@ -338,6 +349,80 @@ fn a_reserve_slab_that_a_cpu_holds_is_given_up_by_the_slow_path() {
 }
 
 #[test]
+fn no_object_of_the_reserve_reaches_an_ordinary_caller_through_a_sheaf() {
+    for (nodes, in_bulk) in [(1, false), (1, true), (2, false)] {
+        let heap = heap(nodes, "slab_sheaves");
+        let cache = heap.create_cache(spec(64)).unwrap();
+        // Naming the node goes round the sheaves, and leaves this CPU with the rest of the slab.
+        let entitled = || cache.alloc_node(Gfp::ATOMIC.with_kernel_bits(MEMALLOC), NodeId::new(0));
+        heap.platform().gives_reserve.store(true, Relaxed);
+        let [kept, mut freed @ ..] = [(); 9].map(|()| entitled().unwrap());
+        heap.platform().gives_reserve.store(false, Relaxed);
+        if in_bulk {
+            // SAFETY: they are live, and not used again.
+            unsafe { cache.free_bulk(&mut freed) };
+        } else {
+            free_all(&heap, freed);
+        }
+
+        let slab_of = |object: NonNull<u8>| cache.slab_at(object.addr().get()).unwrap().address();
+        let ordinary = Vec::from_iter((0..200).map(|_| cache.alloc(Gfp::KERNEL).unwrap()));
+        assert!(ordinary.iter().all(|&object| slab_of(object) != slab_of(kept)));
+        free_all(&heap, ordinary);
+        assert!(cache.cpus().any(|cpu| cpu.sheaves()[0].is_some()));
+        free_all(&heap, [kept]);
+        cache.destroy().unwrap();
+        settled(&heap);
+    }
+}
+
+#[test]
+fn another_nodes_partial_slab_is_chosen_by_the_callers_policy_and_cpuset() {
+    let [_, near, middle, far] = [0, 1, 2, 3].map(NodeId::new);
+    for options in ["", "slab_sheaves", "slab_debug=FZ"] {
+        for (policy, forbidden, expected) in
+            [(None, None, near), (Some(far), None, far), (None, Some(near), middle)]
+        {
+            let heap = heap(4, options);
+            let cache = heap.create_cache(spec(256)).unwrap();
+            cache.set_remote_node_defrag_ratio(1024);
+            for node in [near, middle, far] {
+                let objects = (0..2000).map(|_| cache.alloc_node(Gfp::KERNEL, node).unwrap());
+                free_all(&heap, Vec::from_iter(objects).into_iter().step_by(2));
+            }
+            cache.shrink();
+            heap.platform().books().policy = policy;
+            heap.platform().books().forbidden = forbidden;
+            let objects = (0..300).map(|_| cache.alloc(Gfp::KERNEL).unwrap());
+            let nodes = BTreeSet::from_iter(objects.map(|it| heap.platform().node_at(it)));
+            assert_eq!(Vec::from_iter(nodes), [expected], "{options}");
+        }
+    }
+}
+
+#[test]
+fn the_count_of_active_objects_holds_while_another_cpu_cycles_the_partial_list() {
+    const LIVE: usize = 20_000;
+    let heap = heap(1, "");
+    let cache = heap.create_cache(spec(256)).unwrap();
+    let alloc = |count| Vec::from_iter((0..count).map(|_| cache.alloc(Gfp::KERNEL).unwrap()));
+    free_all(&heap, alloc(2 * LIVE).into_iter().step_by(2));
+    cache.shrink();
+    assert_eq!((cache.usage().active_objects, cache.usage().active_in_partial), (LIVE, LIVE));
+
+    thread::scope(|scope| {
+        let churner = scope.spawn(|| {
+            heap.platform().host.move_to(CpuId::new(1));
+            (0..300).for_each(|_| free_all(&heap, alloc(400)));
+        });
+        while !churner.is_finished() {
+            let active = cache.usage().active_objects;
+            assert!((LIVE..LIVE + LIVE / 20).contains(&active), "{active}");
+        }
+    });
+}
+
+#[test]
 fn objects_come_from_the_node_that_is_asked_for_or_the_cpus_own() {
     let heap = heap(4, "");
     let cache = heap.create_cache(spec(64)).unwrap();
@@ -418,6 +503,8 @@ fn a_kernels_own_kmalloc_class_guards_what_was_not_asked_for_and_names_the_site(
     let object = heap.platform().host.on(CpuId::new(3), || alloc(18));
     // SAFETY: the byte is in the object's slot.
     unsafe { object.add(18).write(0) };
+    // SAFETY: the object is live.
+    assert_eq!(unsafe { heap.size_in_use(object.as_ptr()) }, 18);
     free_all(&heap, [object]);
     let [(fault, site)] = heap.hooks().0.lock().unwrap()[..] else { panic!("one report") };
     assert_eq!((&*fault.to_string(), site), ("kmalloc Redzone overwritten", Some(u64::MAX - 3)));

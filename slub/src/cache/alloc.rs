@@ -158,7 +158,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
         }
         self.env
             .source()
-            .nodes_by_distance(home)
+            .nodes_for_caller(home, request.gfp)
             .filter(|&node| self.cache.node(node).nr_partial.get() > self.cache.min_partial())
             .find_map(|node| self.take_from_node(irq, node, request))
     }

@@ -41,6 +41,8 @@ pub struct KmemCache {
     cpu_partial_slabs: Word,
     defrag_ratio: Word,
     pub(super) slabs_made: Word,
+    /// How many of its slabs are from a kernel's reserve.
+    pub(super) reserve_slabs: Word,
     pub(crate) constructor: Option<Constructor>,
     pub(crate) destructor: Option<ObjectFn>,
     pub(crate) nodes: PerNode<NodeSlabs>,
@@ -71,6 +73,7 @@ impl KmemCache {
             cpu_partial_slabs: Word::new(0),
             defrag_ratio: Word::new(1000),
             slabs_made: Word::new(0),
+            reserve_slabs: Word::new(0),
             constructor: None,
             destructor: None,
             nodes: PerNode::NONE,

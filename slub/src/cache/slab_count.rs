@@ -10,10 +10,10 @@
 #![forbid(unsafe_code)]
 
 use super::{CacheEnv, Slab, Slabs};
-use crate::NodeId;
 use crate::page::PageSource;
 use crate::platform::IrqGuard;
 use crate::sync::Word;
+use crate::{NodeId, Platform};
 
 /// The bits below a CPU's count.
 const NODE_BITS: u32 = u8::BITS;
@@ -37,6 +37,9 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     #[doc(alias("inc_slabs_node", "dec_slabs_node"))]
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn count_slab(self, irq: &IrqGuard<'_, E::Platform>, slab: Slab, change: isize) {
+        if E::SHEAVES && self.env.source().is_reserve(slab.0) {
+            self.cache.reserve_slabs.add(change);
+        }
         if !E::TINY && slab.0.order() == self.cache.layout.order {
             let count = &self.cpus().local(irq).slabs;
             if let Some(word) = count.word_for(slab.0.node()) {
@@ -69,6 +72,12 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     pub fn slabs_on(self, node: NodeId) -> usize {
         let on_cpus = self.cpu_counts().filter_map(|count| count.word_for(node));
         sum(self.cache.node(node).nr_slabs.get(), on_cpus).max(0) as usize
+    }
+
+    /// Whether any slab is from a kernel's reserve. Only a heap with sheaves keeps that count.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn has_reserve_slabs(self) -> bool {
+        self.env.platform().kernel_pages().is_some() && self.cache.reserve_slabs.get() > 0
     }
 
     /// Whether the cache has no slab at all.

@@ -73,7 +73,7 @@ unsafe impl PageSource for &Foreign {
         NodeId::new(0)
     }
 
-    fn nodes_by_distance(self, from: NodeId) -> impl Iterator<Item = NodeId> {
+    fn nodes_for_caller(self, from: NodeId, _: Gfp) -> impl Iterator<Item = NodeId> {
         [from].into_iter()
     }
 

@@ -158,9 +158,9 @@ impl<E: PageEnv> Pages<'_, E> {
         Some(())
     }
 
-    /// Whether a caller with `gfp` may use `block`.
+    /// A kernel's block has no zone, so that field says whether it is from the reserve.
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub(super) fn foreign_suits(kernel: &dyn KernelPages, block: Page, gfp: Gfp) -> bool {
-        block.zone() == 0 || kernel.may_use_reserve(gfp.for_pages())
+    pub(super) fn foreign_is_reserve(block: Page) -> bool {
+        block.zone() != 0
     }
 }

@@ -7,7 +7,7 @@ use core::ptr::NonNull;
 use super::{Page, PageEnv, Pages};
 use crate::error::PageError;
 use crate::platform::{IrqGuard, PerCpu};
-use crate::{Gfp, NodeId, Order, PER_CPU_STRIDE, PageRequest, Platform};
+use crate::{Gfp, KernelPages, NodeId, Order, PER_CPU_STRIDE, PageRequest, Platform};
 
 /// Where slabs and per-CPU data come from. Caches are tested on one that is not ours.
 ///
@@ -35,6 +35,14 @@ pub(crate) unsafe trait PageSource: Copy {
         true
     }
 
+    /// Whether `block` came from a reserve.
+    #[doc(alias = "slab_test_pfmemalloc")]
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn is_reserve(self, block: Page) -> bool {
+        let _ = block;
+        false
+    }
+
     /// Frees a block.
     #[doc(alias = "__free_pages")]
     fn give(self, block: Page);
@@ -55,8 +63,9 @@ pub(crate) unsafe trait PageSource: Copy {
     #[doc(alias = "numa_mem_id")]
     fn home_node(self, irq: &IrqGuard<'_, impl Platform>) -> NodeId;
 
-    /// `from`, then the other nodes, nearest first.
-    fn nodes_by_distance(self, from: NodeId) -> impl Iterator<Item = NodeId>;
+    /// The nodes whose slabs a caller with `gfp` may use, best first, if its own is `home`.
+    #[doc(alias = "node_zonelist")]
+    fn nodes_for_caller(self, home: NodeId, gfp: Gfp) -> impl Iterator<Item = NodeId>;
 
     /// A slot of per-CPU data. It does not wait.
     #[doc(alias = "alloc_percpu")]
@@ -120,10 +129,13 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
 
     #[cfg_attr(not(slub_compact), inline(always))]
     fn suits(self, block: Page, gfp: Gfp) -> bool {
-        self.env
-            .platform()
-            .kernel_pages()
-            .is_none_or(|kernel| Self::foreign_suits(kernel, block, gfp))
+        let kernel = self.env.platform().kernel_pages();
+        !self.is_reserve(block) || kernel.is_some_and(|it| it.may_use_reserve(gfp.for_pages()))
+    }
+
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn is_reserve(self, block: Page) -> bool {
+        self.env.platform().kernel_pages().is_some() && Self::foreign_is_reserve(block)
     }
 
     #[cfg_attr(not(slub_compact), inline(always))]
@@ -179,8 +191,13 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
         }
     }
 
-    fn nodes_by_distance(self, from: NodeId) -> impl Iterator<Item = NodeId> {
-        self.fallback_order(from)
+    fn nodes_for_caller(self, home: NodeId, gfp: Gfp) -> impl Iterator<Item = NodeId> {
+        let platform = self.env.platform();
+        let chosen = platform.kernel_pages().and_then(KernelPages::policy_node);
+        let first = chosen.filter(|node| node.index() < platform.nodes()).unwrap_or(home);
+        self.fallback_order(first).filter(move |&node| {
+            platform.kernel_pages().is_none_or(|it| it.may_use_node(node, gfp.for_pages()))
+        })
     }
 
     fn alloc_per_cpu(self) -> Result<PerCpu<u8>, PageError> {

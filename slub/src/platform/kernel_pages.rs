@@ -60,10 +60,26 @@ pub unsafe trait KernelPages: Sync {
 
     /// Whether the caller, with `gfp`, may use a slab that [came from the
     /// reserve](KernelBlock::is_reserve). The slow path asks, with a lock held, and passes over that
-    /// slab for anyone else. The fast path and sheaves do not ask.
+    /// slab for anyone else. The fast path does not ask. No object of such a slab enters a sheaf.
     #[doc(alias("gfp_pfmemalloc_allowed", "pfmemalloc_match"))]
     fn may_use_reserve(&self, gfp: Gfp) -> bool {
         let _ = gfp;
+        true
+    }
+
+    /// The node that the caller's memory policy chooses, if it has one. The search of other nodes for a
+    /// partial slab starts there, and otherwise at this CPU's. Interrupts are masked, and it must not
+    /// use the heap.
+    #[doc(alias = "mempolicy_slab_node")]
+    fn policy_node(&self) -> Option<NodeId> {
+        None
+    }
+
+    /// Whether that search may take a slab of `node` for the caller, with `gfp`. It is called as
+    /// [`policy_node`](Self::policy_node) is.
+    #[doc(alias = "cpuset_zone_allowed")]
+    fn may_use_node(&self, node: NodeId, gfp: Gfp) -> bool {
+        let _ = (node, gfp);
         true
     }
 

@@ -35,6 +35,9 @@ impl<E: CacheEnv> Slabs<'_, E> {
             // Stocking up is never worth reclaiming, or the reserve. The caller can still try those.
             let request = Request { gfp: request.gfp & (Gfp::THISNODE | Gfp::CARRIED), ..request };
             self.fill_sheaf(&mut sheaf, request, growth / 4);
+            if self.has_reserve_slabs() {
+                self.return_reserve(&mut sheaf);
+            }
             let (filled, object) = (sheaf.len(), sheaf.pop());
             self.count_many(Stat::SheafRefill, filled);
             self.install(sheaf, |burst| burst.note_refill(filled));

@@ -11,10 +11,14 @@ use crate::{NodeId, Stat};
 const LARGE_BYTES: usize = 16 << 10;
 
 impl<E: CacheEnv> Slabs<'_, E> {
-    /// Whether any object can go in a sheaf unseen: none is another node's, and none needs a check.
+    /// Whether any object can go in a sheaf unseen: none is another node's or the reserve's, and none
+    /// needs a check.
     #[cfg_attr(not(slub_compact), inline(always))]
     fn takes_any_object(self) -> bool {
-        E::SHEAVES && E::HARDENING.is_empty() && self.cache.sheaves_take_any
+        E::SHEAVES
+            && E::HARDENING.is_empty()
+            && self.cache.sheaves_take_any
+            && !self.has_reserve_slabs()
     }
 
     /// Frees `object` and says so, if the cache has sheaves.
@@ -42,9 +46,12 @@ impl<E: CacheEnv> Slabs<'_, E> {
         Some(())
     }
 
-    /// Frees an object that may be another node's, or that hardening has to look at.
+    /// Frees an object that may be another node's or the reserve's, or that hardening has to look at.
     #[inline(never)]
     fn free_with_care(self, object: Object, caller: Caller) {
+        if self.has_reserve_slabs() && self.is_from_reserve(object) {
+            return self.free_without_sheaves(object, caller);
+        }
         let node = match self.cache.sheaves_take_any {
             true => Some(NodeId::new(0)),
             false => self.node_of(object),

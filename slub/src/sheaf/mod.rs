@@ -21,6 +21,7 @@ mod burst;
 mod cpu;
 mod free;
 mod remote;
+mod reserve;
 mod view;
 
 use core::panic::Location;
