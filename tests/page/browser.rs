@@ -27,6 +27,18 @@ const FLAGS: [&str; 10] = [
     "--host-resolver-rules=MAP * ~NOTFOUND",
 ];
 
+const KEYS: [(&str, u8); 9] = [
+    ("Tab", 9),
+    ("Enter", 13),
+    ("Escape", 27),
+    ("End", 35),
+    ("Home", 36),
+    ("ArrowLeft", 37),
+    ("ArrowUp", 38),
+    ("ArrowRight", 39),
+    ("ArrowDown", 40),
+];
+
 /// Only a browser that has hung takes this long to answer.
 const PATIENCE: Duration = Duration::from_secs(180);
 
@@ -59,6 +71,11 @@ impl Browser {
     pub fn open(&mut self, page: &str, width: u32) {
         let file = self.folder.path().join(format!("{}.html", self.last_id));
         fs::write(&file, page).unwrap();
+        self.open_address(&format!("file://{}", file.display()), width);
+    }
+
+    /// The same for a page that was opened before.
+    pub fn open_address(&mut self, address: &str, width: u32) {
         self.session = None;
         let tab = self.call("Target.createTarget", json!({"url": "about:blank"}));
         let attach = json!({"targetId": tab["targetId"], "flatten": true});
@@ -69,7 +86,7 @@ impl Browser {
         self.call("Page.enable", json!({}));
         let probe = json!({"source": include_str!("probe.js")});
         self.call("Page.addScriptToEvaluateOnNewDocument", probe);
-        self.call("Page.navigate", json!({"url": format!("file://{}", file.display())}));
+        self.call("Page.navigate", json!({"url": address}));
         while self.eval("typeof probe") != "object" {}
         self.eval("probe.ready()");
     }
@@ -88,9 +105,50 @@ impl Browser {
         self.eval(&format!("probe.text({})", json!(selector))).as_str().unwrap().to_owned()
     }
 
+    /// The step that is shown, counted from one.
+    pub fn step(&mut self) -> u64 {
+        self.eval("probe.step()").as_u64().unwrap()
+    }
+
+    pub fn slide_to(&mut self, step: u64) {
+        self.eval(&format!("probe.slideTo({step})"));
+    }
+
+    /// Whether all of what `selector` finds first is on the screen, with nothing over it.
+    pub fn sees(&mut self, selector: &str) -> bool {
+        self.eval(&format!("probe.sees({})", json!(selector))) == true
+    }
+
+    /// Scrolls to what `selector` finds first, and clicks it with the mouse.
+    pub fn click(&mut self, selector: &str) {
+        let mut event = self.eval(&format!("probe.aim({})", json!(selector)));
+        (event["button"], event["clickCount"]) = (json!("left"), json!(1));
+        for kind in ["mousePressed", "mouseReleased"] {
+            event["type"] = json!(kind);
+            self.call("Input.dispatchMouseEvent", event.clone());
+        }
+    }
+
+    /// Presses a key, with all that the browser itself then does.
     pub fn press(&mut self, key: &str, shift: bool) {
-        let event = json!({"type": "rawKeyDown", "key": key, "modifiers": u8::from(shift) << 3});
-        self.call("Input.dispatchKeyEvent", event);
+        let (_, code) = KEYS.into_iter().find(|&(name, _)| name == key).unwrap();
+        let text = if key == "Enter" { "\r" } else { "" };
+        for kind in ["keyDown", "keyUp"] {
+            let event = json!({
+                "type": kind,
+                "key": key,
+                "windowsVirtualKeyCode": code,
+                "text": text,
+                "modifiers": u8::from(shift) << 3,
+            });
+            self.call("Input.dispatchKeyEvent", event);
+        }
+    }
+
+    /// Types `text` over what the focused field holds.
+    pub fn type_over(&mut self, text: &str) {
+        self.eval("document.activeElement.select()");
+        self.call("Input.insertText", json!({"text": text}));
     }
 
     fn call(&mut self, method: &str, params: Value) -> Value {

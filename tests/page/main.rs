@@ -1,15 +1,15 @@
 //! The viewer's page in a real browser, against Linux's transcripts and the heap itself.
 
 mod browser;
+mod following;
+mod marks;
+mod reach;
+mod traces;
 
-use lab::replay::Replay;
 use serde_json::json;
-use slub::inspect::Located;
 use slub_tests::read;
 use slub_tools::input::Input;
-use slub_tools::replay::usual_heap;
 use slub_tools::view::{LIMITS, page_of};
-use slub_tools::{Installation, Standalone, trace};
 
 use browser::Browser;
 
@@ -18,6 +18,22 @@ const NARROW: u32 = 380;
 
 fn page(title: &str, text: &str) -> String {
     page_of(title, Input::new(title, text.as_bytes(), LIMITS).unwrap()).unwrap()
+}
+
+/// A browser that shows a script or a trace.
+fn showing(text: &str, width: u32) -> Browser {
+    let mut browser = Browser::start();
+    browser.open(&page("test", text), width);
+    browser
+}
+
+/// A line of a trace. An allocation has a size.
+fn event(kind: &str, site: &str, object: usize, size: Option<usize>) -> String {
+    let request =
+        size.map(|size| format!(" bytes_req={size} bytes_alloc={size} gfp_flags=GFP_KERNEL"));
+    let (pointer, request) =
+        (0xffff_8880_0000_0000 + object as u64 * 0x10_0000, request.unwrap_or_default());
+    format!("a-1 [000] ..... 1.0: {kind}: call_site={site} ptr={pointer:x}{request}\n")
 }
 
 /// A line of `show` as `probe.lists` gives it: without counts, and with free lists sorted.
@@ -53,7 +69,7 @@ fn the_picture_is_what_linux_showed_going_either_way() {
         assert!(!shows.is_empty());
         browser.open(&page(name, &text), WIDE);
         for (step, lists) in shows.iter().chain(shows.iter().rev()) {
-            browser.eval(&format!("probe.slideTo({step})"));
+            browser.slide_to(*step);
             assert_eq!(browser.eval("probe.lists()"), json!(lists), "{name}, step {step}");
         }
     }
@@ -74,26 +90,11 @@ fn keys_and_clicks_walk_through_the_race() {
     assert_eq!(browser.eval("probe.overflows()"), false);
 
     browser.press("End", false);
-    browser.eval("probe.click('.objects .object:nth-child(2)')");
+    browser.click(".objects .object:nth-child(2)");
     let history = "allocated on CPU 0 as a\nfreed on CPU 0 as a\nreused on CPU 0 as mine";
     assert_eq!(browser.text("#history li > span"), history);
-    browser.eval("probe.click('#history li .link')");
+    browser.click("#history li .link");
     assert_eq!(browser.text(".call > code"), "CPU 0: alloc cred a");
-}
-
-#[test]
-fn one_cache_can_be_followed_alone_to_its_last_slab() {
-    let mut script = "cache a 8192\ncache b 64\nalloc b x\n".to_owned();
-    script += &format!("alloc_bulk a{}\nfree x\nshrink a\n", " v".repeat(50));
-    let mut browser = Browser::start();
-    browser.open(&page("two", &script), WIDE);
-    browser.eval("probe.click('#only')");
-    browser.press("ArrowRight", false);
-    browser.press("ArrowRight", false);
-    assert_eq!(browser.text(".call > code"), "CPU 0: shrink a");
-    assert_eq!(browser.text("[data-list=full] .more"), "and 4 more");
-    browser.eval("probe.click('[data-list=full] .more')");
-    assert_eq!(browser.text("[data-list=full] .slab b").lines().count(), 12);
 }
 
 #[test]
@@ -114,33 +115,5 @@ fn names_stay_text() {
         }
         assert_eq!(browser.eval("document.images.length"), 0);
         assert_eq!(browser.eval("probe.overflows()"), false);
-    }
-}
-
-#[test]
-fn seeking_in_a_trace_shows_the_heap_as_it_was() {
-    let forks = || Standalone.default_trace(LIMITS).unwrap();
-    let mut browser = Browser::start();
-    browser.open(&page_of("forks", forks()).unwrap(), WIDE);
-    assert_eq!(browser.text(".waste tr").lines().count(), 6);
-
-    let trace = trace::read(forks()).unwrap();
-    let heap = usual_heap(&trace).unwrap();
-    let replay = Replay::new(&heap, &trace).unwrap();
-    let mut seen = Vec::new();
-    for (step, done) in (1..).zip(replay.in_order(heap.platform())) {
-        if (step % 4096 < 2 || step % 1500 == 0)
-            && let Some(Located::Slab(cache)) = heap.locate(done.unwrap().address)
-        {
-            let tids = Vec::from_iter(cache.cpus().map(|cpu| cpu.tid().to_string()));
-            seen.push((step, tids.join("\n"), cache.live_objects()));
-        }
-    }
-    assert!(seen.len() > 10);
-    for (step, tids, live) in seen.into_iter().rev() {
-        browser.eval(&format!("probe.slideTo({step})"));
-        assert_eq!(browser.text(".tid code"), tids, "step {step}");
-        let totals = browser.text("#layout p:last-child").replace(',', "");
-        assert!(totals.starts_with(&format!("{live} live")), "step {step}: {totals}");
     }
 }

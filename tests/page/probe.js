@@ -37,10 +37,45 @@ var probe = {
   },
 
   /** @param {string} selector */
-  async click(selector) {
+  async aim(selector) {
     await drawn();
-    all(selector)[0].click();
+    const [element] = all(selector);
+    element.scrollIntoView({ block: "nearest" });
+    const { left, top, width, height } = element.getBoundingClientRect();
+    return { x: left + width / 2, y: top + height / 2 };
+  },
+
+  /** @param {string} selector */
+  async sees(selector) {
     await drawn();
+    const [element] = all(selector);
+    const { left, top, bottom, width } = element.getBoundingClientRect();
+    return [top + 2, bottom - 2].every((y) =>
+      element.contains(document.elementFromPoint(left + width / 2, y)),
+    );
+  },
+
+  async step() {
+    await drawn();
+    return /** @type {HTMLInputElement} */ (all("#number")[0]).valueAsNumber;
+  },
+
+  /**
+   * The names of the objects that `selector` finds, as their tooltips have them.
+   * @param {string} selector
+   */
+  async objects(selector) {
+    await drawn();
+    return all(selector)
+      .map((box) => box.title.split(":")[0])
+      .join(" ");
+  },
+
+  /** The address, once it has caught up with the step. */
+  async address() {
+    const step = `#${await probe.step()}`;
+    while (location.hash.split("&")[0] !== step) await drawn();
+    return location.href;
   },
 
   /** @param {number} step */

@@ -11,8 +11,12 @@ const WORD: usize = size_of::<usize>();
 #[serde(rename_all = "camelCase")]
 pub struct CacheFacts {
     pub name: String,
+    #[serde(skip)]
+    pub aliases: usize,
     pub object_size: usize,
     pub size: usize,
+    /// Where the object starts in its slot.
+    pub red_left_pad: usize,
     pub order: usize,
     pub objects: usize,
     pub min_partial: usize,
@@ -48,8 +52,10 @@ impl CacheFacts {
         let layout = cache.layout();
         Self {
             name: cache.name().to_owned(),
+            aliases: cache.aliases(),
             object_size: layout.object_size,
             size: layout.size,
+            red_left_pad: layout.red_left_pad,
             order: layout.order.get(),
             objects: layout.objects,
             min_partial: cache.min_partial(),

@@ -4,7 +4,7 @@
 //! gzipped. Text is stored as a phrase and the numbers that go in its gaps, so a sentence that
 //! recurs with other CPUs and slabs costs a few bytes.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::io::Write;
 
 use anyhow::{Result, ensure};
@@ -16,7 +16,7 @@ use serde::Serialize;
 use slub::Platform;
 
 use crate::facts::{CacheFacts, SlabFacts};
-use crate::lists::Lists;
+use crate::lists::{CacheNo, Cell, Lists};
 use crate::mirror::Mirror;
 use crate::recorder::{Recorder, Step};
 use crate::touch::Touch;
@@ -35,6 +35,7 @@ struct Header<'a> {
     nodes: usize,
     listing: Option<&'a [String]>,
     timeline: Timeline,
+    peaks: Vec<&'a Peak>,
     caches: &'a [CacheFacts],
     slabs: &'a [SlabFacts],
     cells: Vec<String>,
@@ -51,6 +52,18 @@ struct Timeline {
     peak_step: usize,
 }
 
+/// The most that a cache was asked for and the most that it held, each at its own time, as `replay`
+/// has them.
+#[derive(Default, Serialize)]
+struct Peak {
+    /// `None` stands for large `kmalloc`s.
+    cache: Option<CacheNo>,
+    requested: usize,
+    held: usize,
+    /// The first step at which it held so much.
+    step: usize,
+}
+
 /// A recording that is being written.
 #[derive(Default)]
 pub struct Tape {
@@ -61,6 +74,7 @@ pub struct Tape {
     listed: usize,
     requested: Vec<usize>,
     held: Vec<usize>,
+    peaks: BTreeMap<Option<CacheNo>, Peak>,
 }
 
 impl Tape {
@@ -96,9 +110,11 @@ impl Tape {
         self.numbers([step.touches.len()]);
         for touch in &step.touches {
             self.numbers([touch.object.pack(), touch.verb as usize]);
+            self.counted(touch.bytes.as_slice().as_flattened());
             self.text(who(touch));
         }
         self.splices(&recorder.mirror.lists);
+        self.raise_peaks(&recorder.mirror.lists);
         self.requested.push(recorder.total.requested);
         self.held.push(recorder.total.held);
         self.check_size()
@@ -115,6 +131,7 @@ impl Tape {
             nodes: host.nodes(),
             listing: (!self.listing.is_empty()).then_some(&self.listing),
             timeline: self.timeline(),
+            peaks: self.peaks.values().collect(),
             caches: &mirror.caches,
             slabs: &mirror.slabs,
             cells: mirror.lists.names(),
@@ -134,6 +151,23 @@ impl Tape {
             MOST_BYTES >> 20
         );
         Ok(())
+    }
+
+    fn raise_peaks(&mut self, lists: &Lists) {
+        let step = self.steps();
+        for (_, cell, _) in lists.changes() {
+            let cache = match cell {
+                Cell::Usage(cache) => Some(cache),
+                Cell::Large => None,
+                _ => continue,
+            };
+            let &[_, requested, held] = lists.after(cell) else { continue };
+            let peak = self.peaks.entry(cache).or_insert(Peak { cache, ..Peak::default() });
+            peak.requested = peak.requested.max(requested);
+            if held > peak.held {
+                (peak.held, peak.step) = (held, step);
+            }
+        }
     }
 
     fn timeline(&self) -> Timeline {

@@ -43,6 +43,7 @@ pub enum Cell {
     Active(CacheNo, CpuId),
     /// Indices into that slab.
     CpuFree(CacheNo, CpuId),
+    /// The front of the CPU's partial list.
     CpuPartial(CacheNo, CpuId),
     /// The objects of a sheaf, packed.
     Main(CacheNo, CpuId),
@@ -62,9 +63,9 @@ pub enum Cell {
     Buddy(NodeId),
     /// The pages in use, and the free ones on CPUs' lists.
     Pages,
-    /// How many large `kmalloc`s are live.
+    /// What [`Usage`](Self::Usage) says of a cache, for large `kmalloc`s.
     Large,
-    /// A preempted task's cache and `tid`, then the two heads, each packed plus one or else zero.
+    /// A preempted task's cache, CPU and `tid`, then the two heads, each packed plus one or else zero.
     Preempted,
 }
 

@@ -1,10 +1,11 @@
 //! Copies the heap's state into [`Lists`], through the inspection API.
 //!
 //! A step's events say which CPUs, nodes and slabs may have changed, and only those are read again.
-//! A node's partial list is read only as far as [`FRONT`]; each slab behind that says for itself that
+//! A partial list is recorded only as far as [`FRONT`]; each slab behind that says for itself where
 //! it is listed. So a step costs the same however large the heap has grown.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
+use std::ops::Range;
 use std::rc::Rc;
 
 use lab::host::{Host, HostHeap};
@@ -15,32 +16,58 @@ use slub::{CacheId, CacheView, CpuId, Platform, Stat};
 use crate::activity::{Activity, Depth};
 use crate::facts::{CacheFacts, SlabFacts};
 use crate::lists::{CacheNo, Cell, Holder, Lists, ObjectNo, SlabNo, Splice};
+use crate::touch::{Touch, Verb};
 
-/// How many slabs of a node's partial list are recorded in order.
+/// How many slabs of a partial list are recorded in order.
 pub const FRONT: usize = 16;
 const PAGE_SIZE: usize = <HostHeap>::PAGE_SIZE;
 
 type View<'h> = CacheView<'h, Host, Observer>;
 
-/// How much of a cache to read again.
+/// How much of a cache to read again. No call needs more than it has had to visit itself.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Reach {
     /// What the events point to.
     Events,
     /// Also the slab at this address, which has been written to.
     Slab(usize),
-    /// All of it, after a call that can change slabs without an event.
+    /// Also every CPU and node, and the empty slabs, which a shrink frees from anywhere in a list.
+    Flushed,
+    /// Also every slab on a partial list, after a call that may have gone through them all.
+    Partial,
+    /// All of it.
     Whole,
 }
 
 /// A cache that is being followed.
+#[derive(Default)]
 struct Followed<'h> {
     /// `None` once it is destroyed.
     view: Option<Rc<View<'h>>>,
     slabs: BTreeSet<SlabNo>,
+    /// Those of them that are on partial lists.
+    partial: BTreeMap<Holder, BTreeSet<SlabNo>>,
+    /// Those with nothing in use.
+    empty: BTreeSet<SlabNo>,
     /// How many slabs it has by its events.
     expected: usize,
     held: usize,
+}
+
+impl Followed<'_> {
+    /// Takes note of a slab's holder and `inuse`, which were `old`.
+    fn refile(&mut self, slab: SlabNo, old: Option<(Holder, usize)>, new: Option<(Holder, usize)>) {
+        self.empty.remove(&slab);
+        if let Some(list) = old.and_then(|(holder, _)| self.partial.get_mut(&holder)) {
+            list.remove(&slab);
+        }
+        if let Some((holder @ (Holder::NodePartial | Holder::CpuPartial(_)), _)) = new {
+            self.partial.entry(holder).or_default().insert(slab);
+        }
+        if let Some((_, 0)) = new {
+            self.empty.insert(slab);
+        }
+    }
 }
 
 pub struct Mirror<'h> {
@@ -54,14 +81,26 @@ pub struct Mirror<'h> {
     by_page: BTreeMap<usize, SlabNo>,
     /// The slabs that this step may have changed, and that are still to be read.
     suspects: BTreeSet<SlabNo>,
+    /// How often a slab has been looked at.
+    pub visits: usize,
 }
 
 impl<'h> Mirror<'h> {
     pub fn new(heap: &'h HostHeap) -> Self {
-        let (lists, caches, slabs, followed, by_id, by_serial, by_page, suspects) =
+        let (lists, caches, slabs, followed, by_id, by_serial, by_page, suspects, visits) =
             Default::default();
-        let mut mirror =
-            Self { heap, lists, caches, slabs, followed, by_id, by_serial, by_page, suspects };
+        let mut mirror = Self {
+            heap,
+            lists,
+            caches,
+            slabs,
+            followed,
+            by_id,
+            by_serial,
+            by_page,
+            suspects,
+            visits,
+        };
         let host = heap.platform();
         mirror.lists.set(Cell::Home, CpuId::all(host.cpus()).map(|cpu| host.node_of(cpu).index()));
         mirror.read_pages();
@@ -88,6 +127,24 @@ impl<'h> Mirror<'h> {
         (index < facts.objects).then_some(ObjectNo { slab, index })
     }
 
+    /// What `verb` did to `bytes` of one slot, unless they are in none.
+    pub fn touch_bytes(&self, bytes: Range<usize>, verb: Verb) -> Option<Touch> {
+        let object = self.object_at(bytes.start)?;
+        let slab = &self.slabs[object.slab.0];
+        let cache = &self.caches[slab.cache.0];
+        let slot = slab.page * PAGE_SIZE + object.index * cache.size;
+        let bytes = Some([bytes.start - slot, bytes.end - slot]);
+        Some(Touch { object, address: slot + cache.red_left_pad, verb, bytes })
+    }
+
+    pub fn touch(&self, address: usize, verb: Verb) -> Option<Touch> {
+        Some(Touch { object: self.object_at(address)?, address, verb, bytes: None })
+    }
+
+    pub fn cache_of(&self, object: ObjectNo) -> &CacheFacts {
+        &self.caches[self.slabs[object.slab.0].cache.0]
+    }
+
     pub fn read_pages(&mut self) {
         let memory = self.heap.memory();
         self.lists.set(Cell::Pages, [memory.used, memory.cached]);
@@ -103,7 +160,8 @@ impl<'h> Mirror<'h> {
             Some(cache) => (cache, reach),
             None => (self.follow(id)?, Reach::Whole),
         };
-        let (view, whole) = (self.followed[cache.0].view.clone()?, reach == Reach::Whole);
+        let view = self.followed[cache.0].view.clone()?;
+        let everywhere = !matches!(reach, Reach::Events | Reach::Slab(_));
         let freed = Vec::from_iter(activity.frees.iter().filter_map(|&at| self.slab_at(at)));
         self.suspects.extend(freed);
         let written = if let Reach::Slab(address) = reach { Some(address) } else { None };
@@ -111,22 +169,26 @@ impl<'h> Mirror<'h> {
             let slab = view.slab_at(address).map(|slab| self.number(cache, slab));
             self.suspects.extend(slab);
         }
-        let cpus = view.cpus().filter(|cpu| whole || activity.cpus.contains(&cpu.id()));
-        cpus.for_each(|cpu| self.read_cpu(cache, &view, cpu));
-        if whole || activity.locked || activity.took(Stat::SheafFlush) {
+        let cpus = view.cpus().filter(|cpu| everywhere || activity.cpus.contains(&cpu.id()));
+        cpus.for_each(|cpu| self.read_cpu(cache, &view, cpu, activity));
+        if everywhere || activity.locked || activity.took(Stat::SheafFlush) {
             view.nodes().for_each(|node| self.read_node(cache, &view, node));
         }
 
         let followed = &mut self.followed[cache.0];
-        if whole {
-            followed.expected = view.usage().slabs;
-            self.suspects.extend(&followed.slabs);
+        followed.expected = match reach {
+            Reach::Whole => view.usage().slabs,
+            _ => followed.expected + activity.blocks_taken - activity.blocks_returned,
+        };
+        match reach {
+            Reach::Events if activity.depth() == Depth::Fast => self.suspects.clear(),
+            Reach::Events | Reach::Slab(_) => {}
+            Reach::Flushed => self.suspects.extend(&followed.empty),
+            Reach::Partial => self.suspects.extend(followed.partial.values().flatten()),
+            Reach::Whole => self.suspects.extend(&followed.slabs),
+        }
+        if everywhere {
             self.caches[cache.0] = CacheFacts::of(&view);
-        } else if activity.depth() == Depth::Fast {
-            self.suspects.clear();
-        } else {
-            followed.expected += activity.blocks_taken;
-            followed.expected -= activity.blocks_returned;
         }
         self.read_suspects(cache, &view);
         self.find_strays(cache, &view);
@@ -134,14 +196,16 @@ impl<'h> Mirror<'h> {
     }
 
     /// Lets go of a cache that has been destroyed.
-    pub fn forget_if_destroyed(&mut self, id: CacheId) {
-        if let Some(cache) = self.by_id.get(&id)
-            && self.heap.caches().all(|view| view.id() != id)
-        {
-            self.followed[cache.0].view = None;
-            // The view kept the cache's own records, which may have been the last in their slabs.
-            self.read_pages();
-        }
+    pub fn forget(&mut self, cache: CacheNo) {
+        self.followed[cache.0].view = None;
+        self.lists.set(Cell::Usage(cache), []);
+        // The view kept the cache's own records, which may have been the last in their slabs.
+        self.read_pages();
+    }
+
+    /// Whether a cache had several names when it was last read.
+    pub fn had_aliases(&self, id: CacheId) -> bool {
+        self.by_id.get(&id).is_some_and(|cache| self.caches[cache.0].aliases > 0)
     }
 
     fn follow(&mut self, id: CacheId) -> Option<CacheNo> {
@@ -149,13 +213,13 @@ impl<'h> Mirror<'h> {
         let cache = CacheNo(self.caches.len());
         self.by_id.insert(id, cache);
         self.caches.push(CacheFacts::of(&view));
-        let view = Some(Rc::new(view));
-        self.followed.push(Followed { view, slabs: BTreeSet::new(), expected: 0, held: 0 });
+        self.followed.push(Followed { view: Some(Rc::new(view)), ..Followed::default() });
         Some(cache)
     }
 
     /// The number of a slab, which it gets when it is first seen.
     fn number(&mut self, cache: CacheNo, slab: SlabView<'_, Host, Observer>) -> SlabNo {
+        self.visits += 1;
         *self.by_serial.entry((cache, slab.serial())).or_insert_with(|| {
             let (number, order) = (SlabNo(self.slabs.len()), slab.order().get());
             let (serial, node, objects) = (slab.serial(), slab.node().index(), slab.objects());
@@ -169,13 +233,19 @@ impl<'h> Mirror<'h> {
         })
     }
 
-    fn read_cpu(&mut self, cache: CacheNo, view: &View<'h>, cpu: CpuView<'_, Host, Observer>) {
+    fn read_cpu(
+        &mut self,
+        cache: CacheNo,
+        view: &View<'h>,
+        cpu: CpuView<'_, Host, Observer>,
+        activity: &Activity,
+    ) {
         let id = cpu.id();
         self.lists.set(Cell::Tid(cache, id), [cpu.tid()]);
         self.lists.set(Cell::CpuFree(cache, id), cpu.free_list());
         self.set_slabs(Cell::Active(cache, id), cache, cpu.slab().into_iter());
         self.suspects.extend(self.lists.after(Cell::Active(cache, id)).first().map(|&n| SlabNo(n)));
-        self.set_slabs(Cell::CpuPartial(cache, id), cache, cpu.partial());
+        self.read_cpu_partial(cache, cpu, activity);
         if view.sheaf_capacity() > 0 {
             let [main, spare] = cpu.sheaves();
             self.set_objects(Cell::Main(cache, id), cache, view, main.into_iter());
@@ -186,6 +256,25 @@ impl<'h> Mirror<'h> {
                 view,
                 cpu.outbound_sheaf().into_iter(),
             );
+        }
+    }
+
+    /// Slabs join and leave this list at its head, so the counters say how far in it has changed.
+    fn read_cpu_partial(
+        &mut self,
+        cache: CacheNo,
+        cpu: CpuView<'_, Host, Observer>,
+        activity: &Activity,
+    ) {
+        self.set_slabs(Cell::CpuPartial(cache, cpu.id()), cache, cpu.partial().take(FRONT));
+        let joined = activity.count(Stat::CpuPartialFree) + activity.count(Stat::CpuPartialNode);
+        for slab in cpu.partial().take(joined) {
+            let slab = self.number(cache, slab);
+            self.suspects.insert(slab);
+        }
+        if activity.count(Stat::FreeAddPartial) + activity.blocks_returned >= FRONT {
+            let held = self.followed[cache.0].partial.get(&Holder::CpuPartial(cpu.id()));
+            self.suspects.extend(held.into_iter().flatten());
         }
     }
 
@@ -231,12 +320,16 @@ impl<'h> Mirror<'h> {
 
     fn read_suspects(&mut self, cache: CacheNo, view: &View<'h>) {
         while let Some(number) = self.suspects.pop_first() {
+            self.visits += 1;
             let SlabFacts { serial, page, order, .. } = self.slabs[number.0];
             let slab = view.slab_at(page * PAGE_SIZE).filter(|slab| slab.serial() == serial);
-            let state = slab.map(|slab| holder(slab.place()).pack(slab.inuse()));
-            self.lists.set(Cell::Slab(number), state.unwrap_or_default());
+            let state = slab.map(|slab| (holder(slab.place()), slab.inuse()));
+            let old = Holder::unpack(self.lists.after(Cell::Slab(number)));
+            let packed = state.map(|(holder, inuse)| holder.pack(inuse));
+            self.lists.set(Cell::Slab(number), packed.unwrap_or_default());
             self.lists.set(Cell::SlabFree(number), slab.into_iter().flat_map(SlabView::free_list));
             let followed = &mut self.followed[cache.0];
+            followed.refile(number, old, state);
             if slab.is_none() && followed.slabs.remove(&number) {
                 followed.held -= PAGE_SIZE << order;
                 if self.by_page.get(&page) == Some(&number) {

@@ -1,9 +1,11 @@
 //! Turns each call into a [`Step`]: it reads what changed, keeps the accounts and has the story told.
 
 use std::collections::HashMap;
+use std::iter;
 
 use lab::host::HostHeap;
-use slub::{CacheId, CpuId, Stat};
+use lab::observer::Bugs;
+use slub::{CacheId, CpuId, Fault, Stat};
 
 use crate::activity::{Activity, Allocation, Depth, Log};
 use crate::lists::{CacheNo, Cell, ObjectNo};
@@ -19,8 +21,7 @@ pub struct Call<'a> {
     pub subject: Option<CacheId>,
     pub reach: Reach,
     pub bulk: bool,
-    /// The titles of the bugs that it met.
-    pub bugs: &'a [String],
+    pub bugs: &'a Bugs,
 }
 
 /// One call, as a reader meets it. What it changed is in the mirror's lists.
@@ -33,6 +34,8 @@ pub struct Step {
     pub alarm: bool,
     pub counters: Vec<(Stat, usize)>,
     pub touches: Vec<Touch>,
+    /// What it did to large `kmalloc`s, which are in no slab.
+    pub blocks: Vec<Verb>,
     pub sentences: Vec<String>,
 }
 
@@ -81,52 +84,71 @@ impl<'h> Recorder<'h> {
         if call.subject.is_some() && all.iter().all(|activity| activity.cache != call.subject) {
             all.push(Activity::of(call.subject));
         }
-        let mut step = Step { cpu: call.cpu, alarm: !call.bugs.is_empty(), ..Step::default() };
+        // A damaged slab may be gone once its cache has been read again.
+        let damage = self.damage(call.bugs);
+        let spans_caches = all.iter().filter(|activity| activity.has_objects()).count() > 1;
+        let alarm = !call.bugs.titles.is_empty();
+        let mut step = Step { cpu: call.cpu, alarm, ..Step::default() };
         for activity in &all {
             match activity.cache {
-                Some(id) => self.cache_step(id, activity, call, &mut step),
+                Some(id) => self.cache_step(id, activity, call, spans_caches, &mut step),
                 None => self.large_step(activity, &mut step),
             }
             step.depth = step.depth.max(activity.depth());
             step.alarm |= activity.took(Stat::CmpxchgDoubleCpuFail);
         }
-        step.sentences.extend(story::bugs(call.bugs, &step.touches));
+        step.sentences.extend(story::bugs(&self.mirror, &call.bugs.titles, &damage, &step.touches));
+        step.touches.extend(damage.into_iter().map(|(_, touch)| touch));
         step
     }
 
-    /// Takes a cache off the page if it has been destroyed.
-    pub fn forget_if_destroyed(&mut self, id: CacheId, cache: CacheNo) {
-        self.mirror.forget_if_destroyed(id);
-        if self.mirror.held(cache).is_none() {
-            self.mirror.lists.set(Cell::Usage(cache), []);
-        }
+    /// Accounts for a `krealloc` that left its object at `address`, which sends no event.
+    pub fn resize(&mut self, address: usize, requested: usize, step: &mut Step) {
+        let Some(&old) = self.live.get(&address) else { return };
+        self.post(step.cache, &[Allocation { requested, ..old }], iter::once(address));
+        step.touches.extend(self.mirror.touch(address, Verb::Resized));
     }
 
-    fn cache_step(&mut self, id: CacheId, activity: &Activity, call: Call<'_>, step: &mut Step) {
-        let touch = |mirror: &Mirror<'_>, address, verb| {
-            mirror.object_at(address).map(|object| Touch { object, address, verb })
+    /// The faults that are in an object's bytes.
+    fn damage(&self, bugs: &Bugs) -> Vec<(Fault, Touch)> {
+        let locate = |&fault| {
+            let Fault::Overwritten { start, end, .. } = fault else { return None };
+            Some((fault, self.mirror.touch_bytes(start..end, Verb::Damaged)?))
         };
+        bugs.faults.iter().filter_map(locate).collect()
+    }
+
+    fn cache_step(
+        &mut self,
+        id: CacheId,
+        activity: &Activity,
+        call: Call<'_>,
+        spans_caches: bool,
+        step: &mut Step,
+    ) {
         // The slab of a freed object may be gone once the cache has been read again.
-        let freed = activity.frees.iter().filter_map(|&at| touch(&self.mirror, at, Verb::Freed));
+        let freed = activity.frees.iter().filter_map(|&at| self.mirror.touch(at, Verb::Freed));
         let mut touches = Vec::from_iter(freed);
         // Each bug can take one slab off the front of a node's list.
-        let reach = if call.bugs.len() < FRONT { call.reach } else { Reach::Whole };
+        let bugs = call.bugs.titles.len();
+        let past_the_front = bugs >= FRONT && call.reach != Reach::Whole;
+        let reach = if past_the_front { Reach::Partial } else { call.reach };
         let Some(cache) = self.mirror.read(id, activity, reach) else { return };
-        for touch in touches.iter_mut().filter(|_| !call.bugs.is_empty()) {
+        for touch in touches.iter_mut().filter(|_| bugs > 0) {
             if !self.has_taken_back(touch.object) {
                 touch.verb = Verb::Refused;
             }
         }
         let gone = touches.iter().filter(|touch| touch.verb == Verb::Freed);
-        let usage = self.post(Some(cache), &activity.allocations, gone.map(|touch| touch.address));
-        self.mirror.lists.set(Cell::Usage(cache), [usage.live, usage.requested, usage.held]);
+        self.post(Some(cache), &activity.allocations, gone.map(|touch| touch.address));
         let new = activity.allocations.iter();
-        touches.extend(new.filter_map(|new| touch(&self.mirror, new.address, Verb::Allocated)));
+        touches.extend(new.filter_map(|new| self.mirror.touch(new.address, Verb::Allocated)));
 
         if activity.has_objects() || call.subject == Some(id) {
             let (mirror, Call { cpu, bulk, .. }) = (&self.mirror, call);
-            step.sentences
-                .extend(Scene { mirror, cache, cpu, activity, touches: &touches, bulk }.tell());
+            let scene = Scene { mirror, cache, cpu, activity, touches: &touches, bulk };
+            step.sentences.extend(spans_caches.then(|| scene.setting()));
+            step.sentences.extend(scene.tell());
             step.cache.get_or_insert(cache);
             step.counters.extend(activity.branches());
             step.touches.append(&mut touches);
@@ -141,18 +163,19 @@ impl<'h> Recorder<'h> {
     }
 
     fn large_step(&mut self, activity: &Activity, step: &mut Step) {
-        let usage = self.post(None, &activity.allocations, activity.frees.iter().copied());
-        self.mirror.lists.set(Cell::Large, [usage.live]);
+        self.post(None, &activity.allocations, activity.frees.iter().copied());
+        step.blocks.extend(activity.allocations.iter().map(|_| Verb::Allocated));
+        step.blocks.extend(activity.frees.iter().map(|_| Verb::Freed));
         step.sentences.extend(story::large(activity));
     }
 
-    /// Enters allocations and frees in a cache's account, and gives its new state.
+    /// Enters allocations and frees in a cache's account.
     fn post(
         &mut self,
         cache: Option<CacheNo>,
         allocations: &[Allocation],
         frees: impl Iterator<Item = usize>,
-    ) -> Usage {
+    ) {
         let usage = self.usage.entry(cache).or_default();
         let old = *usage;
         for gone in frees.filter_map(|address| self.live.remove(&address)) {
@@ -169,6 +192,7 @@ impl<'h> Recorder<'h> {
         usage.held = cache.and_then(|cache| self.mirror.held(cache)).unwrap_or(usage.held);
         self.total.requested = self.total.requested + usage.requested - old.requested;
         self.total.held = self.total.held + usage.held - old.held;
-        *usage
+        let cell = cache.map_or(Cell::Large, Cell::Usage);
+        self.mirror.lists.set(cell, [usage.live, usage.requested, usage.held]);
     }
 }

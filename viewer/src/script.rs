@@ -5,7 +5,7 @@ use std::io::Write;
 
 use anyhow::{Context, Result, ensure};
 use lab::host::{Host, HostHeap};
-use lab::script::{Command, Played, Script, Session, host_heap};
+use lab::script::{Command, Outcome, Played, Script, Session, host_heap};
 use slub::inspect::Located;
 use slub::{CacheId, Options, PairValue};
 
@@ -14,7 +14,8 @@ use crate::format::Tape;
 use crate::lists::{Cell, ObjectNo};
 use crate::mirror::Reach;
 use crate::recorder::{Call, Recorder, Step};
-use crate::story::command::{Race, opening};
+use crate::story::command::{Race, opening, reallocation, stays_in_place};
+use crate::touch::Verb;
 
 /// The most commands of a script that goes on a page.
 const MOST_COMMANDS: usize = 100_000;
@@ -105,19 +106,21 @@ struct Waiting {
 impl Follower<'_> {
     fn step(&mut self, session: &Session<'_, Host>, played: &Played<'_>) -> Option<Step> {
         let command = played.line.command.as_ref().filter(|c| !matches!(c, Command::Cpu(_)))?;
-        let (subject, reach) = self.subject(session, command);
-        let failed = played.outcome.answer.as_deref() == Some("fail");
+        let (subject, reach) = self.subject(session, command, played.outcome);
+        let answer = played.outcome.answer.as_deref();
+        let failed = answer == Some("fail");
+        let had_aliases = subject.is_some_and(|id| self.recorder.mirror.had_aliases(id));
         let bulk = matches!(command, Command::AllocBulk { .. } | Command::FreeBulk { .. });
-        let reach = if failed && bulk { Reach::Whole } else { reach };
+        let reach = if failed && bulk { Reach::Partial } else { reach };
         let next_is_live = self.waiting.as_ref().is_some_and(|w| self.recorder.is_live(w.next));
-        let bugs = &played.outcome.bugs.titles;
+        let bugs = &played.outcome.bugs;
         let mut step = self.recorder.step(Call { cpu: session.cpu(), subject, reach, bulk, bugs });
 
         let facts = step.cache.map(|cache| &self.recorder.mirror.caches[cache.0]);
         let mut first = opening(command, played.outcome, facts, !step.sentences.is_empty());
         match (command, subject.zip(step.cache)) {
-            (Command::Destroy { .. }, Some((id, cache))) => {
-                self.recorder.forget_if_destroyed(id, cache)
+            (Command::Destroy { .. }, Some((_, cache))) if answer == Some("ok") && !had_aliases => {
+                self.recorder.mirror.forget(cache)
             }
             (Command::Preempt { var, .. }, Some((id, _))) => {
                 first = self.preempt(&step, id, var, played.swap?);
@@ -130,8 +133,21 @@ impl Follower<'_> {
                 first = Some(race.resumed(&self.recorder.mirror, step.cpu, next_is_live));
             }
             (Command::AllocBulk { vars, .. }, _) if !failed => self.name(session, vars),
-            (Command::Alloc { var, .. } | Command::Kmalloc { var, .. }, _)
-            | (Command::Krealloc { var, .. }, _) => self.name(session, &[var]),
+            (Command::Alloc { var, .. } | Command::Kmalloc { var, .. }, _) => {
+                self.name(session, &[var])
+            }
+            (&Command::Krealloc { var, size }, _) => {
+                self.name(session, &[var]);
+                if stays_in_place(played.outcome) {
+                    self.recorder.resize(address_of(session, var)?, size, &mut step);
+                }
+                first = reallocation(&self.recorder.mirror, &step, size).or(first);
+            }
+            (&Command::Poke { var, offset, .. }, _) => {
+                let byte = address_of(session, var)?.wrapping_add_signed(offset);
+                step.touches
+                    .extend(self.recorder.mirror.touch_bytes(byte..byte + 1, Verb::Written));
+            }
             _ => {}
         }
         step.sentences.splice(..0, first);
@@ -143,28 +159,28 @@ impl Follower<'_> {
         &mut self,
         session: &Session<'_, Host>,
         command: &Command<'_>,
+        outcome: &Outcome,
     ) -> (Option<CacheId>, Reach) {
         match *command {
             Command::Cache { name, .. } => {
                 let id = session.cache(name).map(|cache| cache.id());
                 self.caches.extend(id.map(|id| (name.to_owned(), id)));
-                (id, Reach::Whole)
+                (id, Reach::Flushed)
+            }
+            // A repair can change any slab.
+            Command::Validate { cache } if !outcome.bugs.titles.is_empty() => {
+                (self.caches.get(cache).copied(), Reach::Whole)
             }
             Command::Shrink { cache }
             | Command::Validate { cache }
-            | Command::Destroy { cache } => (self.caches.get(cache).copied(), Reach::Whole),
+            | Command::Destroy { cache } => (self.caches.get(cache).copied(), Reach::Flushed),
             Command::Alloc { cache, .. }
             | Command::AllocBulk { cache, .. }
             | Command::Preempt { cache, .. }
             | Command::Show { cache } => (self.caches.get(cache).copied(), Reach::Events),
             Command::Resume => (self.waiting.as_ref().map(|waiting| waiting.cache), Reach::Events),
-            Command::Poke { var, .. } => {
-                let address = address_of(session, var).unwrap_or_default();
-                match session.heap().locate(address) {
-                    Some(Located::Slab(cache)) => (Some(cache.id()), Reach::Slab(address)),
-                    _ => (None, Reach::Events),
-                }
-            }
+            Command::Poke { var, .. } => slab_of(session, var),
+            Command::Krealloc { var, .. } if stays_in_place(outcome) => slab_of(session, var),
             _ => (None, Reach::Events),
         }
     }
@@ -180,7 +196,8 @@ impl Follower<'_> {
         let [head, next] = [old, new].map(|pair| mirror.object_at(pair.head.addr()));
         let race = Race { cpu: step.cpu, cache: step.cache?, tid: old.tag, head, next };
         let plus_one = |object: Option<ObjectNo>| object.map_or(0, |object| object.pack() + 1);
-        mirror.lists.set(Cell::Preempted, [race.cache.0, race.tid, plus_one(head), plus_one(next)]);
+        let read = [race.cache.0, race.cpu.index(), race.tid, plus_one(head), plus_one(next)];
+        mirror.lists.set(Cell::Preempted, read);
         self.waiting = Some(Waiting { race, cache, var: var.to_owned(), next: new.head.addr() });
         Some(race.preempted(mirror))
     }
@@ -188,6 +205,15 @@ impl Follower<'_> {
     fn name(&mut self, session: &Session<'_, Host>, vars: &[&str]) {
         let named = vars.iter().filter_map(|&var| Some((address_of(session, var)?, var.into())));
         self.variables.extend(named);
+    }
+}
+
+/// The cache and the slab of a variable's object, if it is in one.
+fn slab_of(session: &Session<'_, Host>, var: &str) -> (Option<CacheId>, Reach) {
+    let address = address_of(session, var).unwrap_or_default();
+    match session.heap().locate(address) {
+        Some(Located::Slab(cache)) => (Some(cache.id()), Reach::Slab(address)),
+        _ => (None, Reach::Events),
     }
 }
 

@@ -26,6 +26,7 @@ fn assert_nothing_is_missed(text: &str) {
             let facts = &mirror.caches[cache.0];
             assert_eq!(facts.parts.iter().map(|part| part.bytes).sum::<usize>(), facts.size);
             let id = heap.caches().find(|view| view.name() == facts.name).map(|view| view.id());
+            assert_eq!(mirror.held(cache).is_some(), id.is_some(), "after `{played}`");
             id.and_then(|id| mirror.read(id, &Activity::of(Some(id)), Reach::Whole));
         }
         mirror.read_pages();
@@ -66,6 +67,81 @@ fn nothing_is_missed_behind_the_front_of_a_long_partial_list() {
     assert_nothing_is_missed(&text);
 }
 
+/// The scripts that make `slabs` slabs of the cache `c`: full, on the node's list, and on the CPU's.
+fn large_caches(slabs: usize) -> [String; 3] {
+    let fill = String::from_iter((0..slabs * 4).map(|n| format!("alloc c v{n}\n")));
+    let open = String::from_iter((0..slabs).map(|n| format!("free v{}\n", n * 4)));
+    [
+        format!("cache c 8192 merge\n{fill}"),
+        format!("cache c 8192 merge\n{fill}{open}"),
+        format!("cache c 8192 merge cpu_partial=100000\n{fill}{open}"),
+    ]
+}
+
+/// How often a slab is looked at while `text` is followed.
+fn visits(text: &str) -> usize {
+    let script = Script::parse(text).unwrap();
+    let (heap, log) = (started_heap(script).unwrap(), Log::default());
+    follow(&heap, &log, script, |_, _, _| Ok(())).unwrap().recorder.mirror.visits
+}
+
+#[test]
+fn a_repeated_command_costs_no_more_in_a_larger_cache() {
+    let commands = [
+        "shrink c\n",
+        "validate c\n",
+        "alloc c x\nfree x\nshrink c\n",
+        "cache alias 8192 merge\ndestroy alias\n",
+        "pages none\nalloc_bulk c x y\npages any\n",
+        "alloc c x\nfree x\n",
+    ];
+    for command in commands {
+        let [small, large] = [50, 400].map(|slabs| {
+            large_caches(slabs).map(|start| {
+                visits(&(start.clone() + &command.repeat(21))) - visits(&(start + command))
+            })
+        });
+        for (small, large) in small.into_iter().zip(large) {
+            assert!(large <= 2 * small, "{command}: {small} visits, and then {large}");
+        }
+    }
+}
+
+#[test]
+fn filling_a_long_list_costs_the_same_for_each_slab() {
+    let [small, large] = [100, 400].map(|slabs| large_caches(slabs).map(|text| visits(&text)));
+    for (small, large) in small.into_iter().zip(large) {
+        assert!(large <= 5 * small, "{small} visits, and then {large}");
+    }
+}
+
+#[test]
+fn nothing_is_missed_when_long_lists_are_shrunk_or_used_up() {
+    let empty_some =
+        String::from_iter((80..120).filter(|n| n % 4 > 0).map(|n| format!("free v{n}\n")));
+    let too_many = format!("pages none\nalloc_bulk c{}\npages any\n", " x".repeat(200));
+    let take_all = "alloc c x\n".repeat(100);
+    let refill = format!("shrink c\n{take_all}");
+    let rest = String::from_iter((0..20).map(|n| format!(" v{}", n * 4 + 1)));
+    let free_many = format!("shrink c\n{take_all}free_bulk{rest}");
+    let ends = ["shrink c", "validate c", "destroy c", "alloc c x node=1"];
+    let [_, start, _] = large_caches(50);
+    for tuning in ["cpu_partial=4", "cpu_partial=80", "cpu_partial=1000"] {
+        let start = start.replacen("merge", &format!("min_partial=100 {tuning}"), 1);
+        for end in ends.into_iter().chain([&*too_many, &take_all, &refill, &free_many]) {
+            assert_nothing_is_missed(&format!("machine nodes=2\n{start}{empty_some}{end}"));
+        }
+    }
+}
+
+#[test]
+fn a_cache_stays_until_it_is_really_gone() {
+    assert_nothing_is_missed(
+        "cache a 5000 merge\ncache b 5000 merge\ndestroy a\nalloc b x\ndestroy b\n\
+         cache c 5000 merge\ndestroy c\ncache d 64 merge\ndestroy d\ncache e 64\ndestroy e",
+    );
+}
+
 #[test]
 fn the_same_script_gives_the_same_recording() {
     let text = linux_transcript("numa");
@@ -98,6 +174,10 @@ fn each_path_has_a_story_of_its_own() {
         ("kmalloc k 100000", "takes a block of 128 KiB"),
         ("kmalloc k 0", "`ZERO_SIZE_PTR`"),
         ("kmalloc k 100\nkrealloc k 120", "leaves it where it is"),
+        ("kmalloc k 100\nkrealloc k 0", "only frees s0.0 of kmalloc-128."),
+        ("kmalloc k 0\nkrealloc k 100", "only allocates s0.0 of kmalloc-128."),
+        ("kmalloc k 100\nkrealloc k 9000", "a block of pages, copies the contents, and frees s0.0"),
+        ("kmalloc k 9000\nkrealloc k 90000", "and frees a block of pages."),
     ];
     for (lines, expected) in stories {
         let story = last_story(&format!("{start}{lines}"));

@@ -8,6 +8,12 @@ pub enum Verb {
     Allocated,
     Freed,
     Refused,
+    /// `krealloc` left it where it was.
+    Resized,
+    /// The script wrote to it.
+    Written,
+    /// A check found bytes of it to be wrong.
+    Damaged,
 }
 
 #[derive(Clone, Copy)]
@@ -15,4 +21,6 @@ pub struct Touch {
     pub object: ObjectNo,
     pub address: usize,
     pub verb: Verb,
+    /// Where the written or damaged bytes start and end in its slot.
+    pub bytes: Option<[usize; 2]>,
 }

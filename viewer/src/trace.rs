@@ -2,6 +2,7 @@
 
 use anyhow::{Result, ensure};
 use lab::host::HostHeap;
+use lab::observer::Bugs;
 use lab::replay::{Done, Replay};
 use lab::trace::{Action, Trace};
 
@@ -23,11 +24,12 @@ pub fn record(title: &str, trace: &Trace<'_>, heap: &HostHeap) -> Result<Vec<u8>
     let mut recorder = Recorder::new(heap, &log);
     let replay = Replay::new(heap, trace)?;
     recorder.mirror.read_pages();
+    let bugs = &Bugs::default();
     log.listening(heap, || {
         replay.in_order(heap.platform()).try_for_each(|done| {
             let done = done?;
             let call =
-                Call { cpu: done.cpu, subject: None, reach: Reach::Events, bulk: false, bugs: &[] };
+                Call { cpu: done.cpu, subject: None, reach: Reach::Events, bulk: false, bugs };
             let mut step = recorder.step(call);
             if step.sentences.is_empty() {
                 step.sentences.push(ZERO_SIZE.into());

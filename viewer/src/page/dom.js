@@ -38,6 +38,27 @@ function having(element, attributes) {
   return element;
 }
 
+/**
+ * Runs `redraw`. If that replaces the focused element, the focus goes to the nearest button of its
+ * panel that stands for the same thing, or else to the one in its place, or else to the panel.
+ * @param {() => void} redraw
+ */
+function keepingFocus(redraw) {
+  const old = document.activeElement;
+  const panel = old?.closest("[tabindex]");
+  if (!(old instanceof HTMLElement && panel instanceof HTMLElement)) return redraw();
+  const place = Array.from(panel.querySelectorAll("button")).findIndex((button) => button === old);
+  redraw();
+  if (old.isConnected) return;
+  /** @type {(element: HTMLElement) => string} */
+  const meaning = (element) => JSON.stringify(element.dataset);
+  const buttons = Array.from(panel.querySelectorAll("button"));
+  const twins = range(buttons.length).filter((index) => meaning(buttons[index]) === meaning(old));
+  twins.sort((a, b) => Math.abs(a - place) - Math.abs(b - place));
+  const heir = buttons.at(twins.at(0) ?? Math.min(place, buttons.length - 1)) ?? panel;
+  heir.focus({ preventScroll: true });
+}
+
 /** @type {(id: string) => HTMLElement} */
 const byId = (id) => /** @type {HTMLElement} */ (document.getElementById(id));
 
@@ -56,11 +77,15 @@ const grouped = (number) => GROUPED.format(number);
 const counted = (number, noun, plural = `${noun}s`) =>
   `${grouped(number)} ${number === 1 ? noun : plural}`;
 
-/** @type {(count: number) => string} */
+/**
+ * Rounds as `replay` does, so that the two give the same figures.
+ * @param {number} count
+ * @returns {string}
+ */
 function bytes(count) {
-  const power = Math.min(3, Math.floor(Math.log2(Math.max(count, 1)) / 10));
-  const scaled = count / 1024 ** power;
-  return `${Number(scaled.toFixed(scaled < 100 ? 1 : 0))} ${["B", "KiB", "MiB", "GiB"][power]}`;
+  if (count < 10 * 2 ** 10) return `${grouped(count)} B`;
+  if (count < 10 * 2 ** 20) return `${grouped(Math.ceil(count / 2 ** 10))} KiB`;
+  return `${grouped(Math.ceil(count / 2 ** 20))} MiB`;
 }
 
 /** @type {(share: number) => string} */

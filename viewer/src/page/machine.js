@@ -1,8 +1,6 @@
 // One cache, top down in the order that an allocation tries: CPUs, nodes, and the page allocator.
 
-/** With more CPUs than this, only the acting one and the first few that hold something are drawn. */
-const CPUS_SHOWN = 8;
-/** With more than this, they are drawn small, so that a step is seen without scrolling. */
+/** With more CPUs than this, they are drawn small, so that a step is seen without scrolling. */
 const CPUS_WITH_ROOM = 4;
 
 /** @type {(name: string, note: string, ...content: (Child | Child[])[]) => HTMLElement} */
@@ -12,8 +10,20 @@ const tier = (name, note, ...content) =>
 /** @type {(name: string, ...content: Child[]) => HTMLElement} */
 const field = (name, ...content) => el("div.field", el("h4", name), el("div", ...content));
 
-/** @type {(isChanged: boolean, text: string) => HTMLElement} */
-const value = (isChanged, text) => el(isChanged ? "code.changed" : "code", text);
+/** How many slabs of a partial list are recorded in order, as `FRONT` in `mirror.rs`. */
+const FRONT = 16;
+
+/**
+ * A partial list: its front, and then the other `slabs` that say they are on it.
+ * @param {List} front
+ * @param {List} slabs
+ * @param {(slab: number) => boolean} isListed
+ * @returns {List}
+ */
+function wholeList(front, slabs, isListed) {
+  if (front.length < FRONT) return front;
+  return front.concat(slabs.filter((slab) => isListed(slab) && !front.includes(slab)));
+}
 
 /**
  * @param {Scene} scene
@@ -21,16 +31,31 @@ const value = (isChanged, text) => el(isChanged ? "code.changed" : "code", text)
  * @param {number} cpu
  * @returns {HTMLElement}
  */
-function drawSheaf(scene, which, cpu) {
-  const objects = scene.after(which, scene.cache, cpu);
-  const capacity = scene.recording.header.caches[scene.cache].sheafCapacity;
-  const top = objects
-    .slice(-4)
-    .reverse()
-    .map((object) => scene.recording.place(object));
-  const text = top.join(" ") + (objects.length > top.length ? " …" : "") || "empty";
-  const fullness = el("span.quiet", ` ${objects.length}/${capacity}`);
-  return field(`${which} sheaf`, value(changed(scene, which, scene.cache, cpu), text), fullness);
+function drawCpuSheaf(scene, which, cpu) {
+  const name = [which, scene.cache, cpu];
+  const sheaf = drawSheaf(scene, scene.after(...name), changed(scene, ...name));
+  return having(field(`${which} sheaf`, sheaf), { "data-list": which });
+}
+
+/**
+ * @param {Scene} scene
+ * @param {number} node
+ * @returns {HTMLElement}
+ */
+function drawBarn(scene, node) {
+  const [old, sheaves] = [scene.before, scene.after].map((state) => {
+    const objects = [...state("barn", scene.cache, node)];
+    return state("barnSheaves", scene.cache, node).map((length) => objects.splice(0, length));
+  });
+  const drawn = sheaves.map((sheaf) =>
+    drawSheaf(
+      scene,
+      sheaf,
+      old.every((other) => differs(other, sheaf)),
+    ),
+  );
+  const none = drawn.length === 0 && value(old.length > 0, "empty");
+  return having(field("barn", el("div.slabs", drawn, none)), { "data-list": "barn" });
 }
 
 /**
@@ -44,7 +69,11 @@ function drawCpu(scene, cpu) {
   const { sheafCapacity, cpuPartialSlabs } = caches[cache];
   const [[oldTid], [tid]] = [before("tid", cache, cpu), after("tid", cache, cpu)];
   const moved = oldTid !== undefined && oldTid !== tid;
-  const partial = after("cpuPartial", cache, cpu);
+  const partial = wholeList(
+    after("cpuPartial", cache, cpu),
+    scene.recording.slabsOf[cache],
+    (slab) => placeOf(after, slab) === "cpuPartial" && after("slab", slab)[2] === cpu,
+  );
   const heading = el(
     "h3",
     `CPU ${cpu}`,
@@ -59,8 +88,8 @@ function drawCpu(scene, cpu) {
   const card = el(
     step.cpu === cpu ? "div.card.cpu.acting" : "div.card.cpu",
     heading,
-    sheafCapacity > 0 && [drawSheaf(scene, "main", cpu), drawSheaf(scene, "spare", cpu)],
-    sheafCapacity > 0 && nodes > 1 && drawSheaf(scene, "outbound", cpu),
+    sheafCapacity > 0 && [drawCpuSheaf(scene, "main", cpu), drawCpuSheaf(scene, "spare", cpu)],
+    sheafCapacity > 0 && nodes > 1 && drawCpuSheaf(scene, "outbound", cpu),
     field(
       "free list",
       value(changed(scene, "cpuFree", cache, cpu), chain(after("cpuFree", cache, cpu))),
@@ -72,14 +101,14 @@ function drawCpu(scene, cpu) {
 }
 
 /**
- * What a preempted fast path read, beside what the running CPU has now.
+ * What a preempted fast path read, beside what its CPU has now.
  * @param {Scene} scene
  * @returns {Child}
  */
-function drawPreempted({ recording, cache, after, step }) {
-  const [taskCache, tid, head, next] = after("preempted");
+function drawPreempted({ recording, cache, after }) {
+  const [taskCache, cpu, tid, head, next] = after("preempted");
   if (taskCache !== cache) return null;
-  const [[slab], [first]] = [after("active", cache, step.cpu), after("cpuFree", cache, step.cpu)];
+  const [[slab], [first]] = [after("active", cache, cpu), after("cpuFree", cache, cpu)];
   const nextSlab = slabOf(next - 1);
   const nextIsLive =
     next > 0 &&
@@ -99,13 +128,13 @@ function drawPreempted({ recording, cache, after, step }) {
     );
   return el(
     "div.card.preempted",
-    el("h3", "Preempted task", el("small", "before its cmpxchg")),
+    el("h3", "Preempted task", el("small", `on CPU ${cpu}, before its cmpxchg`)),
     compared(
       "read head",
       name(head),
       name(first === undefined ? 0 : slab * OBJECTS_PER_SLAB + first + 1),
     ),
-    compared("read tid", `${tid}`, `${after("tid", cache, step.cpu)[0]}`),
+    compared("read tid", `${tid}`, `${after("tid", cache, cpu)[0]}`),
     field(
       "will store",
       value(false, name(next)),
@@ -115,6 +144,7 @@ function drawPreempted({ recording, cache, after, step }) {
 }
 
 /**
+ * Of many CPUs, this draws those that the step concerns, and the first that hold something.
  * @param {Scene} scene
  * @returns {HTMLElement}
  */
@@ -128,10 +158,10 @@ function drawCpus(scene) {
       (list) => scene.after(list, scene.cache, cpu).length,
     );
   const busy = all.filter(holds);
-  const shown = all.filter(
-    (cpu) =>
-      all.length <= CPUS_SHOWN || cpu === scene.step.cpu || busy.slice(0, CPUS_SHOWN).includes(cpu),
-  );
+  const owners = Array.from(slabsOfInterest(scene), (slab) => scene.after("slab", slab).at(2));
+  const limit = scene.slabsShown;
+  const wanted = new Set([scene.step.cpu, ...owners, ...busy.slice(0, limit)]);
+  const shown = all.filter((cpu) => cpus <= SLABS_SHOWN || wanted.has(cpu));
   const others = busy.filter((cpu) => !shown.includes(cpu)).length;
   const hidden = all.length - shown.length;
   const note = hidden
@@ -143,6 +173,7 @@ function drawCpus(scene) {
     shown.map((cpu) => drawCpu(scene, cpu)),
     drawPreempted(scene),
   );
+  if (others > 0) drawn.append(showLink(`and ${grouped(others)} more`, limit * 4));
   drawn.classList.toggle("crowded", shown.length > CPUS_WITH_ROOM);
   return drawn;
 }
@@ -156,20 +187,16 @@ function drawCpus(scene) {
 function drawNode(scene, node, slabs) {
   const { cache, after } = scene;
   const { minPartial, sheafCapacity } = scene.recording.header.caches[cache];
-  /** @type {(...places: string[]) => number[]} */
-  const inPlace = (...places) =>
-    slabs.filter((slab) => places.includes(placeOf(after, slab) ?? ""));
-  const front = after("nodePartial", cache, node);
-  const partial = front.concat(inPlace("nodePartial").filter((slab) => !front.includes(slab)));
-  const full = inPlace("full", "fenced");
-  const barn = after("barnSheaves", cache, node)
-    .map((objects) => `${objects}/${sheafCapacity}`)
-    .join(" ");
+  const partial = wholeList(
+    after("nodePartial", cache, node),
+    slabs,
+    (slab) => placeOf(after, slab) === "nodePartial",
+  );
+  const full = slabs.filter((slab) => ["full", "fenced"].includes(placeOf(after, slab) ?? ""));
   const card = el(
     "div.card.node",
     el("h3", `Node ${node}`, el("small", `min_partial ${minPartial}`)),
-    sheafCapacity > 0 &&
-      field("barn", value(changed(scene, "barnSheaves", cache, node), barn || "empty")),
+    sheafCapacity > 0 && drawBarn(scene, node),
     having(field(`partial (${grouped(partial.length)})`, drawSlabs(scene, partial)), {
       "data-list": "partial",
     }),
@@ -212,16 +239,38 @@ function drawPages(scene, node, slabs) {
   );
 }
 
+/** @type {(scene: Scene, node: number) => number[]} */
+const slabsOn = ({ recording, cache }, node) =>
+  (recording.slabsOf[cache] ?? []).filter((slab) => recording.header.slabs[slab].node === node);
+
 /**
  * @param {Scene} scene
  * @returns {Child[]}
  */
+function drawCache(scene) {
+  if (scene.after("usage", scene.cache).length === 0) {
+    return [el("p.card.quiet", "There is no cache to draw at this step.")];
+  }
+  const nodes = range(scene.recording.header.nodes).map((node) =>
+    drawNode(scene, node, slabsOn(scene, node)),
+  );
+  const note = "a lock guards each partial list; full slabs need no list";
+  return [drawCpus(scene), tier("Nodes", note, nodes)];
+}
+
+/**
+ * The chosen cache, and the other one of a `krealloc` that moves.
+ * @param {Scene} scene
+ * @returns {Child[]}
+ */
 function drawMachine(scene) {
-  const { header, slabsOf } = scene.recording;
-  const nodes = range(header.nodes);
-  /** @type {(node: number) => number[]} */
-  const on = (node) =>
-    (slabsOf[scene.cache] ?? []).filter((slab) => header.slabs[slab].node === node);
+  const { recording, step } = scene;
+  const caches = new Set([scene.cache, ...step.touches.map((it) => recording.cacheOf(it.object))]);
+  const scenes = Array.from(caches, (cache) => ({ ...scene, cache }));
+  const drawn = scenes.flatMap((one) => [
+    caches.size > 1 && el("h2.cache-name", recording.header.caches[one.cache].name),
+    ...drawCache(one),
+  ]);
   const [used, cached] = scene.after("pages");
   const [large = 0] = scene.after("large");
   const note = [
@@ -229,19 +278,8 @@ function drawMachine(scene) {
     `${grouped(cached)} free on CPUs’ lists`,
     large > 0 && counted(large, "large kmalloc"),
   ];
-  const pages = nodes.map((node) => drawPages(scene, node, on(node)));
-  const bottom = tier("Page allocator", note.filter(Boolean).join(" · "), pages);
-  if (scene.after("usage", scene.cache).length === 0) {
-    return [el("p.card.quiet", "There is no cache to draw at this step."), bottom];
-  }
-  const nodeNote = "a lock guards each partial list; full slabs need no list";
-  return [
-    drawCpus(scene),
-    tier(
-      "Nodes",
-      nodeNote,
-      nodes.map((node) => drawNode(scene, node, on(node))),
-    ),
-    bottom,
-  ];
+  const pages = range(recording.header.nodes).map((node) =>
+    drawPages(scene, node, slabsOn(scene, node)),
+  );
+  return [...drawn, tier("Page allocator", note.filter(Boolean).join(" · "), pages)];
 }

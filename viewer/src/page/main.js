@@ -19,6 +19,13 @@ class Viewer {
     this.selected = undefined;
     this.slabsShown = SLABS_SHOWN;
     this.drawPending = false;
+    /** @type {string | undefined} The id of a panel that the next frame brings into view. */
+    this.sought = undefined;
+  }
+
+  /** Whether the reader follows one cache, and so sees only its steps. */
+  get following() {
+    return inputById("only").checked;
   }
 
   start() {
@@ -47,10 +54,10 @@ class Viewer {
   listen() {
     for (const [id, direction, slow] of MOVES)
       byId(id).onclick = () => this.go(this.nearest(direction, slow));
-    byId("slider").oninput = () => this.go(inputById("slider").valueAsNumber - 1);
-    byId("number").onchange = () => this.go(inputById("number").valueAsNumber - 1);
+    byId("slider").oninput = () => this.dial(inputById("slider").valueAsNumber - 1);
+    byId("number").onchange = () => this.dial(inputById("number").valueAsNumber - 1);
     byId("cache").onchange = () => this.stayOn(Number(inputById("cache").value));
-    byId("only").onchange = () => this.go();
+    byId("only").onchange = () => this.jump(this.number);
     addEventListener("hashchange", () => this.goToHash());
     addEventListener("keydown", (event) => this.press(event));
     addEventListener("click", (event) => this.click(event));
@@ -58,15 +65,34 @@ class Viewer {
 
   /** @param {KeyboardEvent} event */
   press(event) {
-    const typing = event.target === byId("number") || event.target === byId("cache");
-    if (typing || event.altKey || event.ctrlKey || event.metaKey) return;
-    const slow = event.shiftKey ? "slow-" : "";
-    if (event.key === "ArrowLeft") byId(`${slow}back`).click();
-    else if (event.key === "ArrowRight") byId(`${slow}next`).click();
-    else if (event.key === "Home") this.go(0);
-    else if (event.key === "End") this.go(this.last);
+    const { key, target, shiftKey } = event;
+    if (event.altKey || event.ctrlKey || event.metaKey) return;
+    if (target === byId("number")) {
+      // The field needs the arrows for itself, so it gives up the focus once it is filled in.
+      if (key === "Enter") byId("slider").focus();
+      return;
+    }
+    const row = target instanceof Element && target.closest(".objects");
+    if (key === "ArrowLeft") this.go(this.nearest(-1, shiftKey));
+    else if (key === "ArrowRight") this.go(this.nearest(1, shiftKey));
+    else if (key === "Home") this.jump(0);
+    else if (key === "End") this.jump(this.last);
+    else if (key === "Escape" && this.selected !== undefined) this.pin(undefined);
+    else if (key === "ArrowUp" && row) this.leave(row, -1);
+    else if (key === "ArrowDown" && row) this.leave(row, 1);
     else return;
     event.preventDefault();
+  }
+
+  /**
+   * Moves the focus from one slab or sheaf to its neighbour, or out of the picture at either end.
+   * @param {Element} row
+   * @param {1 | -1} direction
+   */
+  leave(row, direction) {
+    const rows = Array.from(document.querySelectorAll(".objects"));
+    const outside = byId(direction > 0 ? "history" : "only");
+    (rows[rows.indexOf(row) + direction]?.querySelector("button") ?? outside).focus();
   }
 
   /** @param {MouseEvent} event */
@@ -78,18 +104,21 @@ class Viewer {
       if (found) action(Number(found.getAttribute(`data-${name}`)));
     };
     on("cache", (cache) => this.stayOn(cache));
-    on("step", (step) => this.go(step));
-    on("line", (line) => this.go(this.recording.steps.findLastIndex((step) => step.line <= line)));
-    on("object", (object) => {
-      this.selected = object === this.selected ? undefined : object;
-      this.go();
+    on("step", (step) => {
+      if (target.closest("#overview")) this.sought = "story";
+      this.visit(step);
     });
+    on("line", (line) => {
+      const step = this.recording.steps.findLastIndex((step) => step.line <= line);
+      this.visit(Math.max(step, 0));
+    });
+    on("object", (object) => this.pin(object === this.selected ? undefined : object));
     on("show", (slabs) => {
       this.slabsShown = slabs;
       this.go();
     });
     const plot = target.closest("#plot")?.getBoundingClientRect();
-    if (plot) this.go(((clientX - plot.left) / plot.width) * this.last);
+    if (plot) this.jump(((clientX - plot.left) / plot.width) * this.last);
   }
 
   /**
@@ -99,22 +128,83 @@ class Viewer {
    * @returns {number | undefined}
    */
   nearest(direction, slow) {
-    const [{ steps }, only] = [this.recording, inputById("only").checked];
-    for (let at = this.number + direction; steps[at]; at += direction) {
-      if ((steps[at].slow || !slow) && (steps[at].cache === this.cache || !only)) return at;
+    const { recording, cache, following } = this;
+    for (let at = this.number + direction; recording.steps[at]; at += direction) {
+      if (slow && !recording.steps[at].slow) continue;
+      if (!following || recording.isStepOf(at, cache)) return at;
     }
     return undefined;
   }
 
+  /** The address is `#STEP`, with `&cache=NAME` and `&object=NUMBER` for what is followed and pinned. */
   goToHash() {
-    this.go(Number(location.hash.slice(1)) - 1);
+    const { recording } = this;
+    const [step, ...rest] = location.hash.slice(1).split("&");
+    const options = new URLSearchParams(rest.join("&"));
+    this.go(Number(step) - 1);
+    // A script can give a destroyed cache's name to another.
+    const { caches } = recording.header;
+    const named = range(caches.length).filter((it) => caches[it].name === options.get("cache"));
+    const cache = named.find((it) => recording.isStepOf(this.number, it)) ?? named.at(0);
+    if (cache === undefined) this.jump(this.number);
+    else this.stayOn(cache);
+    const object = Number.parseInt(options.get("object") ?? "");
+    if (object % OBJECTS_PER_SLAB < recording.header.slabs[slabOf(object)]?.objects)
+      this.pin(object);
+  }
+
+  /** @returns {string} */
+  hash() {
+    const options = new URLSearchParams();
+    const cache = this.recording.header.caches.at(this.cache);
+    if (this.following && cache) options.set("cache", cache.name);
+    if (this.selected !== undefined) options.set("object", `${this.selected}`);
+    return [`#${this.number + 1}`, `${options}`].filter(Boolean).join("&");
+  }
+
+  /** @param {number | undefined} object */
+  pin(object) {
+    this.selected = object;
+    if (object !== undefined) this.sought = "history";
+    this.go();
   }
 
   /** @param {number} cache */
   stayOn(cache) {
     this.cache = cache;
     inputById("only").checked = true;
-    this.go();
+    this.jump(this.number);
+  }
+
+  /**
+   * Goes to a step, or to the followed cache's nearest.
+   * @param {number} number
+   */
+  jump(number) {
+    this.go(number);
+    if (!this.following || this.recording.isStepOf(this.number, this.cache)) return;
+    const [back = -Infinity, on = Infinity] = [this.nearest(-1, false), this.nearest(1, false)];
+    const nearer = this.number - back <= on - this.number ? back : on;
+    if (Number.isFinite(nearer)) this.go(nearer);
+  }
+
+  /**
+   * Takes a number from a control. One notch is one step, since a jump would often lead back here.
+   * @param {number} number
+   */
+  dial(number) {
+    const distance = number - this.number;
+    if (distance === 1 || distance === -1) this.go(this.nearest(distance, false));
+    else this.jump(number);
+  }
+
+  /**
+   * Goes to the very step that a link names. If it is another cache's, following ends.
+   * @param {number} number
+   */
+  visit(number) {
+    if (!this.recording.isStepOf(number, this.cache)) inputById("only").checked = false;
+    this.go(number);
   }
 
   /**
@@ -123,15 +213,24 @@ class Viewer {
    */
   go(number = this.number) {
     if (!Number.isNaN(number)) this.number = Math.max(0, Math.min(this.last, Math.round(number)));
-    if (!this.drawPending) requestAnimationFrame(() => this.draw());
+    if (!this.drawPending) requestAnimationFrame(() => this.frame());
     this.drawPending = true;
   }
 
-  draw() {
+  frame() {
     this.drawPending = false;
+    keepingFocus(() => this.draw());
+    if (this.sought) byId(this.sought).scrollIntoView({ block: "nearest" });
+    // On a narrow page the details lie over the picture, and must not cover their object.
+    if (this.sought === "history")
+      document.activeElement?.closest(".object")?.scrollIntoView({ block: "nearest" });
+    this.sought = undefined;
+  }
+
+  draw() {
     const { recording, number, selected, slabsShown } = this;
     const step = recording.step(number);
-    if (!inputById("only").checked && step.cache >= 0) this.cache = step.cache;
+    if (!this.following && step.cache >= 0) this.cache = step.cache;
     const scene = {
       recording,
       number,
@@ -144,9 +243,8 @@ class Viewer {
     const facts = recording.header.caches.at(this.cache);
     fill(byId("story"), drawStory(scene));
     fill(byId("machine"), drawMachine(scene));
-    fill(byId("history"), drawHistory(scene));
+    fill(byId("history"), drawHistories(scene)).classList.toggle("pinned", selected !== undefined);
     fill(byId("layout"), facts && drawLayout(scene)).hidden = !facts;
-    byId("sheaf-legend").hidden = !facts?.sheafCapacity;
     if (recording.header.listing) showListing(byId("listing"), scene);
     else byId("cursor").style.left = percent(number / Math.max(this.last, 1));
     this.drawControls();
@@ -156,11 +254,12 @@ class Viewer {
     const { number } = this;
     inputById("slider").value = inputById("number").value = `${number + 1}`;
     inputById("cache").value = `${this.cache}`;
+    // A button that is really disabled would lose the focus.
     for (const [id, direction, slow] of MOVES)
-      inputById(id).disabled = this.nearest(direction, slow) === undefined;
+      byId(id).ariaDisabled = `${this.nearest(direction, slow) === undefined}`;
     // Browsers limit how often the address may change, so it waits for a pause.
     clearTimeout(this.addressTimer);
-    this.addressTimer = setTimeout(() => history.replaceState(null, "", `#${number + 1}`), 400);
+    this.addressTimer = setTimeout(() => history.replaceState(null, "", this.hash()), 400);
   }
 }
 

@@ -21,7 +21,7 @@ const bar = (...shares) =>
  * @returns {HTMLElement}
  */
 function drawTimeline({ header: { timeline }, steps }) {
-  const { stride, requested, held } = timeline;
+  const { stride, requested, held, peakStep } = timeline;
   const top = Math.max(...held, ...requested, 1);
   /** @type {(kind: string, values: number[]) => SVGElement} */
   const area = (kind, values) => {
@@ -37,12 +37,16 @@ function drawTimeline({ header: { timeline }, steps }) {
     "aria-label": "Memory over time",
   });
   fill(chart, area("held", held), area("requested", requested));
-  /** @type {(kind: string, values: number[]) => HTMLElement} */
-  const key = (kind, values) =>
-    el("li", el(`i.swatch.${kind}`), `${kind}, peak ${bytes(Math.max(...values))}`);
+  /** @type {(values: number[]) => string} */
+  const peak = (values) => `peak ${bytes(Math.max(...values))}`;
+  const link = having(el("button.link", peak(held)), { "data-step": peakStep });
+  const keys = [
+    el("li", el("i.swatch.held"), "held,", link),
+    el("li", el("i.swatch.requested"), `requested, ${peak(requested)}`),
+  ];
   return el(
     "div.card.timeline",
-    el("h3", "Memory over time", el("ul.legend", key("held", held), key("requested", requested))),
+    el("h3", "Memory over time", el("ul.legend", keys)),
     having(el("div.plot", chart, having(el("i"), { id: "cursor" })), {
       id: "plot",
       title: "Click to go there",
@@ -77,37 +81,30 @@ function drawMix({ steps }) {
  * @param {Recording} recording
  * @returns {HTMLElement}
  */
-function drawWaste(recording) {
-  const { caches, timeline } = recording.header;
-  const peak = recording.around(timeline.peakStep).after;
-  const usages = caches.map(({ name }, cache) => {
-    const [, requested = 0, held = 0] = peak("usage", cache);
-    return { name, cache, requested, held, waste: held - requested };
-  });
-  const worst = usages
+function drawWaste({ header: { caches, peaks } }) {
+  const worst = peaks
+    .map((peak) => ({ ...peak, waste: peak.held - peak.requested }))
     .filter(({ waste }) => waste > 0)
     .sort((a, b) => b.waste - a.waste)
     .slice(0, WASTERS_SHOWN);
   const most = Math.max(...worst.map(({ held }) => held));
-  const rows = worst.map(({ name, cache, requested, held, waste }) =>
-    el(
+  const rows = worst.map(({ cache, step, requested, held, waste }) => {
+    const name = cache === null ? "(large kmalloc)" : caches[cache].name;
+    const link = having(el("button.link.name", name), {
+      "data-step": step,
+      title: `${name} holds most at step ${grouped(step + 1)}`,
+    });
+    return el(
       "tr",
-      el(
-        "td",
-        having(el("button.link.name", name), {
-          "data-cache": cache,
-          "data-step": timeline.peakStep,
-          title: name,
-        }),
-      ),
+      el("td", cache === null ? link : having(link, { "data-cache": cache })),
       el("td.wide", bar(["requested", requested / most], ["held", waste / most])),
       el("td", bytes(waste)),
       el("td.quiet", `of ${bytes(held)}`),
-    ),
-  );
+    );
+  });
   return el(
     "div.card",
-    el("h3", "Most waste", el("small", "held and not requested, at the peak")),
+    el("h3", "Most waste", el("small", "peak held − peak requested")),
     el("table.waste", rows),
   );
 }

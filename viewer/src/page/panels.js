@@ -57,8 +57,23 @@ function showListing(panel, { recording, step }) {
   list.scrollTop = rows[step.line - first].offsetTop - list.clientHeight / 2;
 }
 
+/** @type {(offset: number) => string} */
+const signed = (offset) => (offset < 0 ? `−${-offset}` : `+${offset}`);
+
 /**
- * Each allocation and free of an object, and whether it reused the object after a free.
+ * The bytes of an event. Offsets count from the object, as those of `poke` and of bug reports do.
+ * @param {Recording} recording
+ * @param {ObjectEvent} event
+ * @returns {string}
+ */
+function bytesOf(recording, { object, bytes: [start, end] }) {
+  const { redLeftPad } = recording.header.caches[recording.cacheOf(object)];
+  const [first, last] = [start, end - 1].map((offset) => signed(offset - redLeftPad));
+  return first === last ? `byte ${first}` : `bytes ${first} to ${last}`;
+}
+
+/**
+ * All that befalls an object, and whether it reused the object after a free.
  * @param {Scene} scene
  * @param {number} object
  * @returns {Child[]}
@@ -69,19 +84,23 @@ function drawEvents({ recording, number }, object) {
   const first = Math.max(0, now - EVENTS_AROUND);
   const by = recording.header.listing ? " as " : " by ";
   const shown = steps.slice(first, now + 1 + EVENTS_AROUND);
+  const firstUse = steps.find((at) =>
+    recording.step(at).touches.some((it) => it.object === object && it.verb === "allocated"),
+  );
   const rows = shown.flatMap((at, offset) => {
     const { cpu, touches } = recording.step(at);
     const when = at > number ? ".ahead" : first + offset === now ? ".current" : "";
     return touches
       .filter((touch) => touch.object === object)
-      .map(({ verb, who }) => {
-        const event = verb === "allocated" && first + offset > 0 ? "reused" : verb;
+      .map((touch) => {
+        const { verb, who } = touch;
+        const event = verb === "allocated" && at !== firstUse ? "reused" : verb;
+        const details =
+          touch.bytes.length > 0
+            ? [` at ${bytesOf(recording, touch)}`]
+            : [` on CPU ${cpu}`, who && by, who && el("code", who)];
         const link = having(el("button.link", grouped(at + 1)), { "data-step": at });
-        return el(
-          `li${when}`,
-          link,
-          el("span", el("b", event), ` on CPU ${cpu}`, who && [by, el("code", who)]),
-        );
+        return el(`li${when}`, link, el("span", el("b", event), details));
       });
   });
   const later = steps.length - first - shown.length;
@@ -119,19 +138,34 @@ function drawHeir({ slabs, caches }, slab) {
 }
 
 /**
- * The selected object, or else the one that the step touched.
+ * The pinned object, or else a damaged one, or else the step's first new one and first other one.
  * @param {Scene} scene
  * @returns {Child[]}
  */
-function drawHistory(scene) {
-  const { recording, after, selected } = scene;
-  const object = selected ?? scene.step.touches.at(0)?.object;
-  if (object === undefined)
+function drawHistories(scene) {
+  const { selected, step } = scene;
+  if (selected !== undefined) return drawHistory(scene, selected);
+  const [damaged] = damageIn(step);
+  if (damaged) return drawHistory(scene, damaged.object);
+  if (step.touches.length === 0)
     return [el("h3", "Object"), el("p.quiet", "Click an object to see its history.")];
+  return [true, false].flatMap((isNew) => {
+    const touch = step.touches.find(({ verb }) => (verb === "allocated") === isNew);
+    return touch ? drawHistory(scene, touch.object) : [];
+  });
+}
+
+/**
+ * @param {Scene} scene
+ * @param {number} object
+ * @returns {Child[]}
+ */
+function drawHistory(scene, object) {
+  const { recording, after, selected } = scene;
   const slab = slabOf(object);
   const state =
     placeOf(after, slab) && objectStates(recording.header, after, slab)[object % OBJECTS_PER_SLAB];
-  const { name } = recording.header.caches[recording.header.slabs[slab].cache];
+  const { name } = recording.header.caches[recording.cacheOf(object)];
   const release = having(el("button.link", "unpin"), { "data-object": object });
   return [
     el(
@@ -147,30 +181,52 @@ function drawHistory(scene) {
 }
 
 /**
+ * The bytes that the step wrote or found damaged: the pinned object's, or else the first object's.
+ * @param {Scene} scene
+ * @returns {ObjectEvent[]}
+ */
+function markedBytes({ step, selected }) {
+  const marked = step.touches.filter((touch) => touch.bytes.length > 0);
+  const chosen = marked.find(({ object }) => object === selected) ?? marked.at(0);
+  return marked.filter(({ object }) => object === chosen?.object);
+}
+
+/**
  * One slot to scale, and the cache's totals.
  * @param {Scene} scene
  * @returns {Child[]}
  */
-function drawLayout({ recording, cache, after }) {
-  const { name, parts, size, objects, order } = recording.header.caches[cache];
+function drawLayout(scene) {
+  const { recording, cache, after } = scene;
+  const { name, parts, size, redLeftPad, objects, order } = recording.header.caches[cache];
   const [live = 0, requested = 0, held = 0] = after("usage", cache);
-  // Offsets count from the object, as those of `poke` and of bug reports do.
-  let offset = parts[0].kind === "red-zone" ? -parts[0].bytes : 0;
+  const marked = markedBytes(scene);
+  let offset = 0;
   const rows = parts.map((part) => {
     const start = (offset += part.bytes) - part.bytes;
     const cells = [
       el("td", el(`i.part.${part.kind}`), part.label),
-      el("td", start < 0 ? `−${-start}` : `+${start}`),
+      el("td", signed(start - redLeftPad)),
       el("td", `${part.bytes} B`),
     ];
-    return el("tr", cells);
+    const hit = marked.some(({ bytes: [first, end] }) => first < offset && start < end);
+    return el(hit ? "tr.hit" : "tr", cells);
   });
   const pieces = parts.map((part) =>
     having(el(`i.part.${part.kind}`), { style: `flex-grow: ${part.bytes}`, title: part.label }),
   );
+  const marks = marked.map(({ bytes: [start, end] }) =>
+    having(el("i.marked"), {
+      style: `left: ${percent(start / size)}; width: ${percent((end - start) / size)}`,
+    }),
+  );
+  const captions = marked.map((touch) =>
+    el("p.caption", `${recording.place(touch.object)}: ${bytesOf(recording, touch)} ${touch.verb}`),
+  );
   return [
     el("h3", "Layout", el("small", name)),
-    el("div.slot", pieces),
+    el("div.slot", pieces, marks),
+    ...captions,
     el("table", rows),
     el("p.quiet", `${counted(objects, "slot")} of ${grouped(size)} B in a slab of order ${order}.`),
     el("p.quiet", `${grouped(live)} live: ${bytes(requested)} requested, ${bytes(held)} held.`),

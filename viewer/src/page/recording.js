@@ -3,16 +3,18 @@
 
 /**
  * @typedef {{kind: string, label: string, bytes: number}} Part
- * @typedef {{name: string, objectSize: number, size: number, order: number, objects: number,
- *   minPartial: number, cpuPartialSlabs: number, sheafCapacity: number, debug: boolean,
- *   parts: Part[]}} CacheFacts
+ * @typedef {{name: string, objectSize: number, size: number, redLeftPad: number, order: number,
+ *   objects: number, minPartial: number, cpuPartialSlabs: number, sheafCapacity: number,
+ *   debug: boolean, parts: Part[]}} CacheFacts
  * @typedef {{cache: number, serial: number, node: number, objects: number, order: number,
  *   page: number}} SlabFacts
  * @typedef {{stride: number, requested: number[], held: number[], peakStep: number}} Timeline
+ * @typedef {{cache: number | null, requested: number, held: number, step: number}} Peak
  * @typedef {{title: string, cpus: number, nodes: number, listing: string[] | null,
- *   timeline: Timeline, caches: CacheFacts[], slabs: SlabFacts[], cells: string[],
+ *   timeline: Timeline, peaks: Peak[], caches: CacheFacts[], slabs: SlabFacts[], cells: string[],
  *   phrases: string[][]}} Header
- * @typedef {{object: number, verb: string, who: string}} ObjectEvent
+ * @typedef {{object: number, verb: string, bytes: number[], who: string}} ObjectEvent `bytes` is
+ *   where the written or damaged ones start and end in the slot, or empty.
  * @typedef {{depth: number, alarm: boolean, cpu: number, cache: number, line: number, call: string,
  *   story: string, counters: string, touches: ObjectEvent[]}} Step `cache` is -1 if there is none.
  * @typedef {readonly number[]} List
@@ -25,8 +27,8 @@ const CHECKPOINT = 4096;
 /** How far a call went, in the order of `Depth` in `activity.rs`. */
 const DEPTHS = ["", "fast path", "slow path, no lock", "node’s lock", "page allocator"];
 const FIRST_SLOW_DEPTH = 2;
-/** What happened to an object, in the order of `Verb` in `recorder.rs`. */
-const VERBS = ["allocated", "freed", "free refused"];
+/** What happened to an object, in the order of `Verb` in `touch.rs`. */
+const VERBS = ["allocated", "freed", "free refused", "resized", "written", "damaged"];
 
 /** @type {(object: number) => number} */
 const slabOf = (object) => Math.floor(object / OBJECTS_PER_SLAB);
@@ -75,7 +77,8 @@ class Reader {
     const [call, story, counters] = [this.text(), this.text(), this.text()];
     const touches = [];
     for (let left = this.number(); left > 0; left--) {
-      touches.push({ object: this.number(), verb: VERBS[this.number()], who: this.text() });
+      const [object, verb] = [this.number(), VERBS[this.number()]];
+      touches.push({ object, verb, bytes: this.list(), who: this.text() });
     }
     return { depth, alarm, cpu, cache, line, call, story, counters, touches };
   }
@@ -123,11 +126,15 @@ class Recording {
     this.header = header;
     this.data = data;
     this.cells = new Map(header.cells.map((name, index) => [name, index]));
-    /** @type {{at: number, depth: number, slow: boolean, cache: number, line: number}[]} */
+    /**
+     * `lastCache` differs from `cache` where a `krealloc` moves an object between them.
+     * @type {{at: number, depth: number, slow: boolean, cache: number, lastCache: number,
+     *   line: number}[]}
+     */
     this.steps = [];
     /** @type {List[][]} */
     this.checkpoints = [];
-    /** @type {Map<number, number[]>} The steps that allocate or free each object. */
+    /** @type {Map<number, number[]>} The steps that touch each object. */
     this.touched = new Map();
     /** @type {number[][]} The slabs that each cache ever has. */
     this.slabsOf = header.caches.map(() => []);
@@ -143,7 +150,10 @@ class Recording {
       if (number % CHECKPOINT === 0) this.checkpoints.push(lists.slice());
       const { depth, alarm, cache, line, touches } = reader.step();
       reader.splice(lists);
-      this.steps.push({ at, depth, slow: alarm || depth >= FIRST_SLOW_DEPTH, cache, line });
+      const slow = alarm || depth >= FIRST_SLOW_DEPTH;
+      const last = touches.at(-1);
+      const lastCache = last ? this.cacheOf(last.object) : cache;
+      this.steps.push({ at, depth, slow, cache, lastCache, line });
       for (const { object } of touches) {
         const steps = this.touched.get(object) ?? [];
         if (steps.at(-1) !== number) steps.push(number);
@@ -183,6 +193,23 @@ class Recording {
         lists[this.cells.get(name.join(" ")) ?? -1] ?? [];
     const before = advance(this.checkpoints[first / CHECKPOINT], number - first);
     return { before: named(before), after: named(advance(before, 1)) };
+  }
+
+  /**
+   * @param {number} number
+   * @param {number} cache
+   * @returns {boolean}
+   */
+  isStepOf(number, cache) {
+    return this.steps[number].cache === cache || this.steps[number].lastCache === cache;
+  }
+
+  /**
+   * @param {number} object
+   * @returns {number}
+   */
+  cacheOf(object) {
+    return this.header.slabs[slabOf(object)].cache;
   }
 
   /**

@@ -1,4 +1,4 @@
-// One slab as a row of objects, and lists of slabs.
+// A slab or a sheaf as a row of objects, and lists of slabs.
 
 /** Who has a slab, in the order of `Holder` in `lists.rs`. */
 const PLACES = /** @type {const} */ (["cpu", "cpuPartial", "nodePartial", "full", "fenced"]);
@@ -23,6 +23,9 @@ const differs = (a, b) => a.length !== b.length || a.some((value, index) => valu
 
 /** @type {(scene: Scene, ...name: (string | number)[]) => boolean} */
 const changed = (scene, ...name) => differs(scene.before(...name), scene.after(...name));
+
+/** @type {(isChanged: boolean, text: string) => HTMLElement} */
+const value = (isChanged, text) => el(isChanged ? "code.changed" : "code", text);
 
 /** @type {(state: State, slab: number) => typeof PLACES[number] | undefined} */
 const placeOf = (state, slab) => PLACES[state("slab", slab)[0]];
@@ -70,29 +73,77 @@ function variableOf({ recording, number }, object) {
   return recording.step(step).touches.findLast((touch) => touch.object === object)?.who;
 }
 
+/** @type {(step: Step) => ObjectEvent[]} */
+const damageIn = (step) => step.touches.filter(({ verb }) => verb === "damaged");
+
+/**
+ * The slabs that must be drawn, however long their lists: those of the step's objects and the pinned one.
+ * @param {Scene} scene
+ * @returns {Set<number>}
+ */
+function slabsOfInterest({ step, selected }) {
+  const objects = step.touches.map(({ object }) => object).concat(selected ?? []);
+  return new Set(objects.map(slabOf));
+}
+
+/**
+ * Gives a function that draws one object. `moved` asks for a ring though the step did not touch it.
+ * @param {Scene} scene
+ * @returns {(object: number, state: ObjectState, label: string, moved: boolean) => HTMLElement}
+ */
+function objectPainter({ recording, step, selected }) {
+  const [touched, damaged] = [step.touches, damageIn(step)].map(
+    (touches) => new Set(touches.map(({ object }) => object)),
+  );
+  return (object, state, label, moved) => {
+    const box = el(`button.object.${state}`, label);
+    // Where there is damage, any other ring would be taken for it.
+    const ringed = damaged.size > 0 ? damaged.has(object) : touched.has(object) || moved;
+    box.classList.toggle("changed", ringed);
+    box.classList.toggle("damaged", damaged.has(object));
+    box.classList.toggle("selected", object === selected);
+    const title = `${recording.place(object)}: ${STATE_NAMES[state]}`;
+    return having(box, { "data-object": object, title, "aria-label": title });
+  };
+}
+
 /**
  * @param {Scene} scene
  * @param {number} slab
  * @returns {HTMLElement}
  */
 function drawObjects(scene, slab) {
-  const { recording, before, after, step, selected } = scene;
+  const { recording, before, after } = scene;
   const states = objectStates(recording.header, after, slab);
   const old = placeOf(before, slab) ? objectStates(recording.header, before, slab) : states;
-  const touched = new Set(step.touches.map((touch) => touch.object));
   const roomy = states.length <= ROOMY;
   // When a whole list moves, its new look says so, and rings would hide the object that matters.
   const few = states.filter((state, index) => state !== old[index]).length <= MOST_RINGS;
+  const paint = objectPainter(scene);
   const boxes = states.map((state, index) => {
     const object = slab * OBJECTS_PER_SLAB + index;
-    const box = el(`${roomy ? "button" : "i"}.object.${state}`);
-    if (roomy) box.append((state === "live" && variableOf(scene, object)) || `${index}`);
-    box.classList.toggle("changed", touched.has(object) || (few && state !== old[index]));
-    box.classList.toggle("selected", object === selected);
-    const title = `${recording.place(object)}: ${STATE_NAMES[state]}`;
-    return having(box, { "data-object": object, title });
+    const label = roomy ? (state === "live" && variableOf(scene, object)) || `${index}` : "";
+    return paint(object, state, label, few && state !== old[index]);
   });
   return el(`div.objects.${roomy ? "roomy" : states.length <= 128 ? "snug" : "tight"}`, boxes);
+}
+
+/**
+ * A sheaf's objects from the bottom up, as `show` lists them.
+ * @param {Scene} scene
+ * @param {List} objects
+ * @param {boolean} isChanged
+ * @returns {HTMLElement}
+ */
+function drawSheaf(scene, objects, isChanged) {
+  const { recording, cache } = scene;
+  const paint = objectPainter(scene);
+  const boxes = objects.map((object) => paint(object, "in-sheaf", recording.place(object), false));
+  return el(
+    "div.sheaf",
+    value(isChanged, `${objects.length}/${recording.header.caches[cache].sheafCapacity}`),
+    boxes.length > 0 && el("div.objects", boxes),
+  );
 }
 
 /**
@@ -134,27 +185,28 @@ function drawSlab(scene, slab) {
   return having(el("div.slab", label, drawObjects(scene, slab)), { "data-serial": serial });
 }
 
+/** @type {(text: string, count: number) => HTMLElement} */
+const showLink = (text, count) => having(el("button.link.more", text), { "data-show": count });
+
 /**
- * The first slabs of a list, and any others that the step changed or the reader selected.
+ * The first slabs of a list, and any others that the step changed or that are of interest.
  * @param {Scene} scene
  * @param {List} slabs
  * @returns {HTMLElement}
  */
 function drawSlabs(scene, slabs) {
-  const chosen = scene.selected === undefined ? -1 : slabOf(scene.selected);
+  const wanted = slabsOfInterest(scene);
   const limit = scene.slabsShown;
   const further = slabs
     .slice(limit)
-    .filter((slab) => slab === chosen || changed(scene, "slab", slab));
+    .filter((slab) => wanted.has(slab) || changed(scene, "slab", slab));
   const shown = [...slabs.slice(0, limit), ...further.slice(0, limit)];
   const hidden = slabs.length - shown.length;
-  /** @type {(text: string, count: number) => HTMLElement} */
-  const link = (text, count) => having(el("button.link.more", text), { "data-show": count });
   return el(
     "div.slabs",
     shown.map((slab) => drawSlab(scene, slab)),
-    hidden > 0 && link(`and ${grouped(hidden)} more`, limit * 4),
-    limit > SLABS_SHOWN && slabs.length > SLABS_SHOWN && link("fewer", SLABS_SHOWN),
+    hidden > 0 && showLink(`and ${grouped(hidden)} more`, limit * 4),
+    limit > SLABS_SHOWN && slabs.length > SLABS_SHOWN && showLink("fewer", SLABS_SHOWN),
     slabs.length === 0 && el("p.quiet.more", "none"),
   );
 }

@@ -7,6 +7,8 @@ use super::{counted, place};
 use crate::facts::CacheFacts;
 use crate::lists::{CacheNo, Cell, ObjectNo, SlabNo};
 use crate::mirror::Mirror;
+use crate::recorder::Step;
+use crate::touch::{Touch, Verb};
 
 pub const ZERO_SIZE: &str = "Zero bytes need no memory: the pointer is `ZERO_SIZE_PTR`.";
 
@@ -48,7 +50,7 @@ pub fn opening(
             "`kmem_cache_destroy` gives up this name. The cache goes with its last name."
         }
         _ if eventful => return None,
-        Command::Krealloc { .. } if answer.ends_with("in-place") => {
+        Command::Krealloc { .. } if stays_in_place(outcome) => {
             "The object has room for the new size, so `krealloc` leaves it where it is."
         }
         Command::Kmalloc { .. } | Command::Krealloc { .. } if answer == "fail" => {
@@ -59,6 +61,31 @@ pub fn opening(
         _ => return None,
     };
     Some(fixed.into())
+}
+
+pub fn stays_in_place(krealloc: &Outcome) -> bool {
+    krealloc.answer.as_ref().is_some_and(|answer| answer.ends_with("in-place"))
+}
+
+/// Which object a `krealloc` to `size` bytes took and which it gave up, unless it did neither.
+pub fn reallocation(mirror: &Mirror<'_>, step: &Step, size: usize) -> Option<String> {
+    let [new, old] = [Verb::Allocated, Verb::Freed].map(|verb| {
+        match step.touches.iter().find(|touch| touch.verb == verb) {
+            Some(&Touch { object, .. }) => {
+                Some(format!("{} of {}", place(mirror, object), mirror.cache_of(object).name))
+            }
+            None => step.blocks.contains(&verb).then(|| "a block of pages".into()),
+        }
+    });
+    Some(match (new, old) {
+        (Some(new), Some(old)) => format!(
+            "The object has no room for {size} bytes, so `krealloc` moves it: it allocates {new}, \
+             copies the contents, and frees {old}."
+        ),
+        (Some(new), None) => format!("There is no old object, so `krealloc` only allocates {new}."),
+        (None, Some(old)) => format!("The new size is zero, so `krealloc` only frees {old}."),
+        (None, None) => return None,
+    })
 }
 
 fn creation(cache: Option<&CacheFacts>, merged: bool) -> String {

@@ -57,7 +57,7 @@ impl Scene<'_> {
             _ if self.took(Stat::CpuPartialDrain) => format!(
                 "The slab was full, so `put_cpu_partial` keeps it on CPU {cpu}'s partial list. That \
                  is at its limit of {}, so `__put_partials` drains it first.",
-                counted(self.had(Cell::CpuPartial).len(), "slab")
+                counted(self.facts().cpu_partial_slabs.max(1), "slab")
             ),
             _ => format!(
                 "The slab was full, so `put_cpu_partial` keeps it on CPU {cpu}'s partial list, \

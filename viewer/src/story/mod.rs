@@ -8,7 +8,7 @@ pub mod command;
 mod free;
 mod moves;
 
-use slub::{CpuId, Stat};
+use slub::{CpuId, Fault, Stat};
 
 use crate::activity::Activity;
 use crate::facts::{CacheFacts, SlabFacts};
@@ -28,6 +28,11 @@ pub struct Scene<'a> {
 }
 
 impl<'a> Scene<'a> {
+    /// Names the cache, for a call that works in two. Those are `kmalloc`'s, so the name is ours.
+    pub fn setting(self) -> String {
+        format!("In {}:", self.facts().name)
+    }
+
     pub fn tell(self) -> Vec<String> {
         match *self.touches {
             [Touch { verb: Verb::Allocated, .. }, ..] if self.bulk => self.bulk_allocation(),
@@ -104,7 +109,12 @@ pub fn large(activity: &Activity) -> impl Iterator<Item = String> {
 }
 
 /// What the checks found, and what became of a free that failed them.
-pub fn bugs(titles: &[String], touches: &[Touch]) -> Option<String> {
+pub fn bugs(
+    mirror: &Mirror<'_>,
+    titles: &[String],
+    damage: &[(Fault, Touch)],
+    touches: &[Touch],
+) -> Option<String> {
     let first = titles.first()?.replace('`', "'");
     let more = match titles.len() - 1 {
         0 => String::new(),
@@ -112,5 +122,19 @@ pub fn bugs(titles: &[String], touches: &[Touch]) -> Option<String> {
     };
     let refused = touches.iter().any(|touch| touch.verb == Verb::Refused);
     let result = if refused { ", and the free is refused" } else { "" };
-    Some(format!("`slab_bug` reports \"{first}\"{more}{result}."))
+    let damaged = damage.iter().find(|(fault, _)| fault.to_string() == titles[0]);
+    let at =
+        damaged.and_then(|(_, touch)| bytes(mirror, touch)).map(|bytes| format!(" at {bytes}"));
+    Some(format!("`slab_bug` reports \"{first}\"{}{more}{result}.", at.unwrap_or_default()))
+}
+
+/// Offsets count from the object, as those of `poke` do.
+fn bytes(mirror: &Mirror<'_>, touch: &Touch) -> Option<String> {
+    let origin = mirror.cache_of(touch.object).red_left_pad as isize;
+    let [first, end] = touch.bytes?.map(|offset| offset as isize - origin);
+    let object = place(mirror, touch.object);
+    if end - first == 1 {
+        return Some(format!("byte {first} of {object}"));
+    }
+    Some(format!("bytes {first} to {} of {object}", end - 1))
 }
