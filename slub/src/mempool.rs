@@ -14,7 +14,7 @@ use crate::sync::Word;
 use crate::{AllocError, Gfp, Heap, Hooks, Order, Platform, RawCache};
 
 /// How often a waiter looks at the reserve before it tries the heap again, which disturbs every CPU.
-const PATIENCE: usize = 1024;
+const PATIENCE: u32 = 1024;
 
 enum Source<'a, P: Platform, H: Hooks> {
     Cache(&'a RawCache<'a, P, H>),
@@ -163,10 +163,10 @@ impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
 
     #[cold]
     fn wait(&self) -> NonNull<u8> {
-        let poll = |_| {
+        let poll = |turns| {
             let element = self.pop();
             if element.is_none() {
-                self.heap.platform().relax();
+                self.heap.platform().back_off(turns);
             }
             element
         };

@@ -1,5 +1,5 @@
 //! `Hosted` in the places where a `malloc` has to work: at a thread's end, across a `fork`, under
-//! limits, and before the program has had a say.
+//! limits, in a sandbox or a shared library, and before the program has had a say.
 
 #![cfg(target_os = "linux")]
 
@@ -8,7 +8,12 @@ mod fork;
 mod limits;
 mod memory;
 mod process;
+mod release;
+mod retention;
+mod sandbox;
 mod threads;
+mod unload;
+mod waiting;
 
 use slub::{Heap, Hosted};
 

@@ -1,5 +1,7 @@
 //! Processes of a test's own: this program run again, or a `fork` of it.
 
+use std::fs::File;
+use std::io::Read;
 use std::os::unix::process::ExitStatusExt;
 use std::panic::{self, AssertUnwindSafe};
 use std::process::{Command, ExitStatus, Output};
@@ -64,4 +66,22 @@ pub fn in_child(body: impl FnOnce()) -> ExitStatus {
         assert_eq!(libc::waitpid(child, &mut status, 0), child);
     }
     ExitStatus::from_raw(status)
+}
+
+/// A size in `/proc/self/status`, such as `VmRSS`. Reading it does not use the heap.
+pub fn status_bytes(name: &str) -> usize {
+    let mut text = [0; 4096];
+    let len = File::open("/proc/self/status").unwrap().read(&mut text).unwrap();
+    let (_, rest) = str::from_utf8(&text[..len]).unwrap().split_once(name).unwrap();
+    rest.split_whitespace().nth(1).unwrap().parse::<usize>().unwrap() * crate::KIB
+}
+
+/// How many pages this process has had to be given.
+pub fn page_faults() -> usize {
+    // SAFETY: its fields are numbers, and it can be written.
+    unsafe {
+        let mut usage = std::mem::zeroed();
+        assert_eq!(libc::getrusage(libc::RUSAGE_SELF, &mut usage), 0);
+        usage.ru_minflt as usize
+    }
 }

@@ -67,6 +67,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[cold]
     #[inline(never)]
     fn alloc_missed(self, gfp: Gfp, size: usize, caller: Caller) -> Option<Object> {
+        self.env.release_unneeded();
         let request = Request { gfp, node: None, size, caller };
         let from_sheaves = if self.has_sheaves() { self.refill_sheaves(request) } else { None };
         from_sheaves.or_else(|| self.alloc_slow(request))

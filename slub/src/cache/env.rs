@@ -40,6 +40,11 @@ pub(crate) trait CacheEnv: Env {
     /// Releases an empty slab once a grace period has passed. It stays in its cache's count till then.
     fn retire(&self, slab: Slab);
 
+    /// Gives the system the free memory that has gone unused for a while. With no thread of its own,
+    /// a heap does this on the slow paths of allocation.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn release_unneeded(&self) {}
+
     /// Runs `attempt`. If memory is short and `gfp` allows, reclaims some and runs it again.
     #[inline]
     fn reclaiming<T>(

@@ -6,8 +6,9 @@
 #![forbid(unsafe_code)]
 
 use super::{CacheEnv, Object, Slab, SlabState, Slabs};
+use crate::platform::Backoff;
 use crate::sync::Pair;
-use crate::{PairValue, Platform, Stat};
+use crate::{PairValue, Stat};
 
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Replaces `old` by `new`, unless another CPU has changed the slab since `old` was read.
@@ -32,8 +33,9 @@ impl<E: CacheEnv> Slabs<'_, E> {
     fn update_locked(self, pair: &Pair, old: PairValue, new: PairValue) -> bool {
         let _irq = self.env.mask();
         if !pair.tag.compare_exchange(old.tag, old.tag | SlabState::LOCKED) {
+            let mut backoff = Backoff::new();
             while pair.tag.get_without_step() & SlabState::LOCKED != 0 {
-                self.env.platform().relax();
+                backoff.wait(self.env.platform());
             }
             return false;
         }

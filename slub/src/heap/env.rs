@@ -7,7 +7,9 @@ use crate::cache::{CacheEnv, CacheSet, Slab};
 use crate::kmalloc::{KmallocEnv, KmallocState};
 use crate::page::{PageAllocator, PageEnv, PageSource, Pages};
 use crate::platform::{CpuState, Env};
-use crate::{Event, Gfp, Heap, Hooks, NodeId, Options, Order, Platform};
+use crate::{Event, Gfp, Hardening, Heap, Hooks, NodeId, Options, Order, Platform};
+
+const WIPES: Hardening = Hardening::INIT_ON_ALLOC.union(Hardening::INIT_ON_FREE);
 
 impl<P: Platform, H: Hooks> Env for Heap<P, H> {
     type Platform = P;
@@ -82,6 +84,14 @@ impl<P: Platform, H: Hooks> CacheEnv for Heap<P, H> {
     #[cfg_attr(not(slub_compact), inline(always))]
     fn retire(&self, slab: Slab) {
         self.defer_slab(slab);
+    }
+
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn release_unneeded(&self) {
+        Pages::of(self).release_unneeded();
+        if !H::TINY && !H::HARDENING.intersects(WIPES) {
+            self.platform.trim_oversize();
+        }
     }
 }
 

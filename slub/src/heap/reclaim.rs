@@ -132,6 +132,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if P::RELEASES_PAGES {
             Pages::of(self).release_free_pages();
         }
+        self.platform.release_oversize();
     }
 
     fn drain_all(&self) {

@@ -16,7 +16,7 @@ use core::fmt;
 use core::mem::{self, ManuallyDrop};
 use core::ptr::NonNull;
 
-use crate::platform::{Env, Lock};
+use crate::platform::{Backoff, Env, Lock};
 use crate::sync::{Link, Word};
 use crate::{AllocError, Gfp, Heap, Hooks, Platform, TaskId};
 
@@ -139,8 +139,9 @@ impl<P: Platform, H: Hooks> Drop for ShrinkerGuard<'_, P, H> {
             |list: &mut List| list.turn.as_ref().is_none_or(|turn| turn.calling != Some(self.node));
         if self.lifetime == Lifetime::Borrowed {
             // The body has returned, so a call that is still running is another task's.
+            let mut backoff = Backoff::new();
             while !heap.with_shrinkers(is_idle) {
-                heap.platform.relax();
+                backoff.wait(&heap.platform);
             }
         } else if heap.may_wait() {
             heap.wait_for_shrinkers(is_idle);
@@ -253,7 +254,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Waits until `is_done`, and says so, unless the turn is or may be the caller's own.
     fn wait_for_shrinkers(&self, is_done: impl Fn(&mut List) -> bool) -> bool {
         let (me, spin_limit) = (self.platform.task(), self.shrinkers.spin_limit.get());
-        let mut looks = 0;
+        let (mut looks, mut backoff) = (0, Backoff::new());
         loop {
             let look = |list: &mut List| (is_done(list), list.turn.as_ref().and_then(|it| it.task));
             match self.with_shrinkers(look) {
@@ -266,7 +267,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                     return false;
                 }
             }
-            self.platform.relax();
+            backoff.wait(&self.platform);
         }
         if looks > 0 {
             self.shrinkers.spin_limit.set(MAX_SPINS);

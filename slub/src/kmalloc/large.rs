@@ -120,6 +120,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
 
     #[inline]
     pub(super) fn kmalloc_large(self, request: Request) -> Result<NonNull<u8>, AllocError> {
+        self.env.release_unneeded();
         let order = E::order_for(request.size).ok_or(AllocError)?;
         let first = self.alloc_block(order, request.gfp, request.node, request.caller)?;
         self.post_alloc_large(first, request)

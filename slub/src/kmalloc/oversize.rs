@@ -44,6 +44,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     }
 
     pub(super) fn alloc_oversize(self, layout: Layout, gfp: Gfp) -> Option<NonNull<u8>> {
+        self.env.release_unneeded();
         // The platform is not told of flags, so it cannot keep these promises.
         let promises = Gfp::ZONES | Gfp::THISNODE | Gfp::ACCOUNT;
         let layout = Self::oversize_layout(layout).filter(|_| !gfp.intersects(promises))?;

@@ -19,6 +19,10 @@ const BATCH: usize = 256;
 const DRAIN_BATCH: usize = 64;
 /// The most pages that a CPU keeps.
 const MOST_STOCKED: usize = 4096;
+/// The same from when its zone has pages to spare for the system, until it next restocks.
+const STOCKED_WHILE_RELEASING: usize = 256;
+/// A CPU may keep so many of a small zone whose pages are a system's, which has more.
+const STOCKED_ON_A_HOST: usize = 64;
 
 /// All zeros is a valid value, with no zone yet.
 #[doc(alias = "per_cpu_pages")]
@@ -132,7 +136,10 @@ impl<E: PageEnv> Pages<'_, E> {
             cpu.zone.set(Some(zone));
         }
         // All CPUs together hold at most an eighth of the zone, and nothing of a tiny one.
-        let share = zone.spanned.get() / (8 * self.env.platform().cpus());
+        let mut share = zone.spanned.get() / (8 * self.env.platform().cpus());
+        if share < STOCKED_ON_A_HOST && self.releases_unasked() {
+            share = STOCKED_ON_A_HOST;
+        }
         cpu.high.set(if share < ORDERS { 0 } else { share.min(MOST_STOCKED) });
         Some(zone)
     }
@@ -236,6 +243,9 @@ impl<E: PageEnv> Pages<'_, E> {
             zone.give_adjacent(low, high);
         }
         cpu.count_blocks(order, -(blocks as isize));
+        if zone.is_releasing() {
+            cpu.high.set(cpu.high.get().min(STOCKED_WHILE_RELEASING));
+        }
     }
 
     /// Returns a batch of this CPU's stock to its zone, and says whether there was any.

@@ -2,6 +2,7 @@
 //! a kernel's own page allocator stands in for all of that: see `foreign.rs`.
 
 mod add;
+mod backing;
 mod buddy;
 mod cpu_lists;
 mod descriptor;
@@ -15,6 +16,7 @@ mod more_memory;
 mod per_cpu;
 mod region_map;
 mod regions;
+mod release;
 mod run;
 mod search;
 mod source;
@@ -43,7 +45,7 @@ use zone::{GROUP_NODES, ZoneGroup, ZoneGroups};
 
 use crate::error::PageError;
 use crate::platform::{Env, IrqGuard, Lock, PerCpu};
-use crate::sync::{Byte, Link};
+use crate::sync::{Byte, HalfWord, Link};
 use crate::{Gfp, NodeId, Order, Platform};
 
 /// What the page allocator needs of its environment.
@@ -73,6 +75,8 @@ pub(crate) struct PageAllocator {
     chunks: Lock<PageList>,
     /// Not zero once a region continues another, so that a free block may lie across a seam.
     has_seams: Byte,
+    /// When the zones were last searched for pages to release, or zero if they keep none.
+    last_look: HalfWord,
     /// Held while a region is added, or the pools are.
     adding: Lock<()>,
     /// With a kernel's pages, each node's descriptors for them.
@@ -95,6 +99,7 @@ impl PageAllocator {
             chunks: Lock::new(PageList::new()),
             node_order: Link::none(),
             has_seams: Byte::new(0),
+            last_look: HalfWord::new(0),
             adding: Lock::new(()),
             pools: Link::none(),
         }
@@ -120,6 +125,9 @@ impl PageLayout {
 }
 
 impl<'a, E: PageEnv> Pages<'a, E> {
+    /// Whether the zones count which of their free pages are backed.
+    const RELEASES: bool = E::Platform::RELEASES_PAGES && !E::TINY;
+
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn of(env: &'a E) -> Self {
         Self { env }

@@ -2,7 +2,7 @@
 
 #![forbid(unsafe_code)]
 
-use super::{Buddy, RegionRef};
+use super::{Buddy, PageEnv, RegionRef};
 use crate::Order;
 
 /// A zone's regions that are not fully described. What is left of each starts with a largest block, so
@@ -24,7 +24,8 @@ impl Undescribed {
 
     /// Describes `region` up to the end of its next largest block, and frees those pages into `buddy`.
     /// If no largest block is left after that, it describes the rest too.
-    pub(super) fn advance(&mut self, region: RegionRef, buddy: &mut Buddy, page_shift: u32) {
+    pub(super) fn advance<E: PageEnv>(&mut self, region: RegionRef, buddy: &mut Buddy) {
+        let page_shift = E::PAGE_SHIFT;
         let (left, largest) = (region.undescribed(), Order::MAX.pages() << page_shift);
         if left.is_empty() {
             return;
@@ -35,7 +36,7 @@ impl Undescribed {
         let boundary = (left.start | (largest - 1)).saturating_add(1);
         let end = if left.end.saturating_sub(boundary) < largest { left.end } else { boundary };
         region.describe(end, page_shift);
-        buddy.give_range(region, left.start..end, page_shift);
+        buddy.give_range::<E>(region, left.start..end);
         if end < left.end {
             self.insert(region, page_shift);
         }

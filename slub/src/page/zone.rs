@@ -7,9 +7,11 @@ use core::ops::Range;
 
 use crossbeam_utils::CachePadded;
 
+use super::backing::{count_as_backed, split_counts};
+use super::release::FreeCounts;
 use super::undescribed::Undescribed;
-use super::{Buddy, Page, PageEnv, PageLayout, Pages, RegionRef, Role, blocks_of};
-use crate::platform::{Guard, IrqGuard, Lock};
+use super::{Buddy, Page, PageEnv, PageLayout, Pages, RegionRef, Role, blocks_of, first_order};
+use crate::platform::{Guard, IrqGuard, Lock, Retention};
 use crate::sync::{Link, Word};
 use crate::{Gfp, NodeId, Order, Platform, ZoneKind};
 
@@ -59,6 +61,7 @@ pub(crate) struct Zone {
     largest_block: Word,
     /// Its regions that have a frame source, newest first.
     sources: Link<RegionRef>,
+    pub(super) retention: Retention,
 }
 
 impl Zone {
@@ -103,10 +106,23 @@ impl Zone {
 }
 
 /// A zone with its lock held.
-pub(super) struct LockedZone<'a, E> {
-    allocator: Pages<'a, E>,
-    zone: &'a Zone,
-    pages: Guard<'a, FreePages>,
+pub(super) struct LockedZone<'a, E: PageEnv> {
+    pub allocator: Pages<'a, E>,
+    pub zone: &'a Zone,
+    pub pages: Guard<'a, FreePages>,
+    /// These two serve only a heap that releases pages.
+    at_locking: FreeCounts,
+    /// The last block taken, which nobody can have touched yet.
+    untouched: Option<Page>,
+}
+
+impl<E: PageEnv> Drop for LockedZone<'_, E> {
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn drop(&mut self) {
+        if Pages::<E>::RELEASES {
+            self.settle(self.at_locking);
+        }
+    }
 }
 
 impl<E: PageEnv> LockedZone<'_, E> {
@@ -131,7 +147,7 @@ impl<E: PageEnv> LockedZone<'_, E> {
         }
         if E::TINY {
             region.describe(stretch.end, E::PAGE_SHIFT);
-            self.pages.buddy.give_range(region, region.addresses(), E::PAGE_SHIFT);
+            self.pages.buddy.give_range::<E>(region, region.addresses());
         } else {
             self.describe_more(region);
         }
@@ -145,7 +161,7 @@ impl<E: PageEnv> LockedZone<'_, E> {
     pub fn describe_more(&mut self, region: RegionRef) {
         assert!((region.node, region.zone) == (self.zone.node, self.zone.kind));
         let FreePages { buddy, undescribed } = &mut *self.pages;
-        undescribed.advance(region, buddy, E::PAGE_SHIFT);
+        undescribed.advance::<E>(region, buddy);
     }
 
     /// Takes a block, if that leaves `floor` pages free.
@@ -163,6 +179,9 @@ impl<E: PageEnv> LockedZone<'_, E> {
         let left = self.zone.free.get().checked_sub(order.pages()).filter(|&left| left >= floor)?;
         let block = self.pages.buddy.take(order, self.allocator)?;
         self.zone.free.set(left);
+        if Pages::<E>::RELEASES {
+            self.untouched = Some(block);
+        }
         Some(block)
     }
 
@@ -193,7 +212,7 @@ impl<E: PageEnv> LockedZone<'_, E> {
 
     /// Takes the largest block that starts `pages` of `region`, if that is free.
     pub fn take_at(&mut self, region: RegionRef, pages: &Range<usize>) -> Option<Page> {
-        let block = self.pages.buddy.take_at(region, pages, E::PAGE_SHIFT)?;
+        let block = self.pages.buddy.take_at::<E>(region, pages)?;
         self.zone.free.add_unlocked(-(block.order().pages() as isize));
         Some(block)
     }
@@ -220,7 +239,10 @@ impl<E: PageEnv> LockedZone<'_, E> {
         if region.return_to_source(block) {
             self.zone.total.add_unlocked(-(order.pages() as isize));
         } else {
-            self.pages.buddy.give(region, address.addr().get(), order, E::PAGE_SHIFT);
+            if Pages::<E>::RELEASES {
+                block.set_backed(order.pages());
+            }
+            self.pages.buddy.give::<E>(region, address.addr().get(), order);
             self.zone.free.add_unlocked(order.pages() as isize);
         }
     }
@@ -241,7 +263,8 @@ impl<E: PageEnv> LockedZone<'_, E> {
         }
         blocks.for_each(|block| block.set_role(Role::Interior));
         self.zone.free.add_unlocked((pages.len() >> shift) as isize);
-        self.pages.buddy.give_range(region, pages, shift);
+        count_as_backed::<E>(region, pages.clone());
+        self.pages.buddy.give_range::<E>(region, pages);
     }
 
     /// Frees the part of `block` from the address `at` on. A frame source's block stays whole.
@@ -250,11 +273,16 @@ impl<E: PageEnv> LockedZone<'_, E> {
         let end = start + E::block_bytes(block.order());
         let region = self.allocator.region_at(start);
         let Some(region) = region.filter(|region| region.source.is_none()) else { return };
+        if self.untouched == Some(block) {
+            split_counts::<E>(region, at, block.order(), first_order(&(at..end), shift));
+        } else {
+            count_as_backed::<E>(region, at..end);
+        }
         blocks_of(start..at, shift)
             .filter_map(|(address, order)| region.start_block(address, order, shift))
             .filter(|&kept| kept != block)
             .for_each(|kept| kept.set_role(Role::Continued));
-        self.pages.buddy.give_range(region, at..end, shift);
+        self.pages.buddy.give_range::<E>(region, at..end);
         self.zone.free.add_unlocked(((end - at) >> shift) as isize);
     }
 }
@@ -283,7 +311,9 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     where
         'a: 'g,
     {
-        LockedZone { allocator: self, zone, pages: zone.pages.lock(irq) }
+        let pages = zone.pages.lock(irq);
+        let at_locking = FreeCounts::of::<E>(zone, &pages);
+        LockedZone { allocator: self, zone, pages, at_locking, untouched: None }
     }
 
     #[inline]

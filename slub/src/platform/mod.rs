@@ -13,6 +13,7 @@ mod lock;
 mod one_cpu;
 mod page_request;
 mod per_cpu;
+mod retention;
 mod self_test;
 #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
 pub mod x86_64;
@@ -28,11 +29,12 @@ pub(crate) use env::{CpuState, Env};
 pub use hosted::Hosted;
 pub(crate) use irq_guard::{CriticalSection, IrqGuard, LocalLock, OfflineCpu};
 pub use kernel_pages::{BlockTag, KernelPages};
-pub(crate) use lock::{Guard, Lock};
+pub(crate) use lock::{Backoff, Guard, Lock};
 pub use one_cpu::OneCpu;
 pub use page_request::{KernelBlock, PageRequest};
 pub use per_cpu::CpuPair;
 pub(crate) use per_cpu::PerCpu;
+pub(crate) use retention::Retention;
 pub use self_test::{Breach, Coverage, SelfTest};
 
 use crate::{CpuId, NodeId, Options, PairValue, Region, TaskId};
@@ -240,6 +242,14 @@ pub unsafe trait Platform: Sync {
         core::hint::spin_loop();
     }
 
+    /// [`relax`](Self::relax), told how many `turns` this wait has had. Where the task that is waited
+    /// for can be preempted, a long wait should sleep.
+    #[inline]
+    fn back_off(&self, turns: u32) {
+        let _ = turns;
+        self.relax();
+    }
+
     /// The time, in any unit that rises. Bug reports say when an object was allocated and freed.
     fn now(&self) -> u64 {
         0
@@ -311,6 +321,13 @@ pub unsafe trait Platform: Sync {
         let _ = pages;
     }
 
+    /// Seconds, on a clock that is cheap to read. With one, the heap also releases pages unasked: as
+    /// they are freed, or some seconds later if it has lately needed as many again. A lock may be held.
+    #[inline]
+    fn release_clock(&self) -> Option<usize> {
+        None
+    }
+
     /// Fills `pages` with zeros. A platform with demand paging can do so without touching them.
     ///
     /// # Safety
@@ -360,6 +377,15 @@ pub unsafe trait Platform: Sync {
     unsafe fn free_oversize(&self, block: NonNull<u8>, layout: Layout) {
         let _ = (block, layout);
     }
+
+    /// Gives back the freed oversize blocks that the platform has kept for reuse, and not needed. The
+    /// slow paths of allocation call this, so it must be cheap. A heap that wipes memory never does,
+    /// so no block may be kept before the first call.
+    #[inline]
+    fn trim_oversize(&self) {}
+
+    /// Gives back all of those blocks. [`reclaim`](crate::Heap::reclaim) calls this.
+    fn release_oversize(&self) {}
 
     /// The part of the kernel's own per-CPU area that it sets aside for heaps on `cpu`. Without one,
     /// a heap keeps its per-CPU data in its own pages.

@@ -64,6 +64,10 @@ shared_number!(
 pub(crate) struct HalfWord(AtomicU32);
 
 impl HalfWord {
+    pub const fn new(value: u32) -> Self {
+        Self(AtomicU32::new(value))
+    }
+
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn get(&self) -> usize {
         step();

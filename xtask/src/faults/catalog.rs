@@ -192,8 +192,8 @@ pub const FAULTS: &[Fault] = &[
             BARGE,
             Edit(
                 "page/zone.rs",
-                "zone, pages: zone.pages.lock(irq)",
-                "zone, pages: zone.pages.barge()",
+                "let pages = zone.pages.lock(irq);",
+                "let pages = zone.pages.barge();",
             ),
         ],
     },

@@ -12,7 +12,19 @@ pub const FAULTS: &[Fault] = &[
         name: "no-membarrier",
         what: "a CPU is taken with no barrier on its owner",
         test: TWO_THREADS,
-        edits: &[Edit(POOL, "primitives::barrier_on_every_thread();", "")],
+        edits: &[Edit(POOL, "!primitives::barrier_on_every_thread()", "false")],
+    },
+    Fault {
+        name: "unawaited-stores",
+        what: "a CPU is taken at once when membarrier is refused",
+        test: TWO_THREADS,
+        edits: &[Edit(POOL, "primitives::outwait_stores();", "")],
+    },
+    Fault {
+        name: "gates-left-open",
+        what: "other owners still rely on a membarrier that has been refused",
+        test: "lending::a_flush_visits_two_owners_in_turn",
+        edits: &[Edit(POOL, ".for_each(|cpu| _ = cpu.close_gate());", ".for_each(|_| ());")],
     },
     Fault {
         name: "unfenced-owner",
@@ -24,7 +36,7 @@ pub const FAULTS: &[Fault] = &[
         name: "unfenced-taker",
         what: "without membarrier, a taker does not fence after it closes the gate",
         test: TWO_THREADS,
-        edits: &[Edit(POOL, "fence(SeqCst);", "")],
+        edits: &[Edit(POOL, "fence(SeqCst);\n        if", "if")],
     },
     Fault {
         name: "relaxed-unmask",

@@ -7,20 +7,19 @@
 
 use core::cell::Cell;
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use core::sync::atomic::{AtomicBool, AtomicU32};
-use std::time::{Duration, Instant};
+use core::sync::atomic::{AtomicBool, AtomicUsize};
 
 use super::primitives::with_task;
 use super::task::Task;
-use super::{ids, os};
-
-/// How long a thread that forks while it is masked waits for the others.
-const PATIENCE: Duration = Duration::from_secs(1);
+use super::{ids, os, wait};
+use crate::random::mix;
 
 /// This process was forked while another thread was masked, so no heap in it can be trusted.
 static TORN: AtomicBool = AtomicBool::new(false);
-/// The process id, in the child of a `fork`. Reading it here spares a system call.
-static CHILD_ID: AtomicU32 = AtomicU32::new(0);
+/// How many forks this process and those before it have begun.
+static FORKS: AtomicUsize = AtomicUsize::new(0);
+/// A hash of the counts at the forks that led to this process.
+static LINEAGE: AtomicUsize = AtomicUsize::new(0);
 
 std::thread_local!(static OTHERS_ARE_UNMASKED: Cell<bool> = const { Cell::new(true) });
 
@@ -33,9 +32,9 @@ pub(super) extern "C" fn watch() {
     }
 }
 
-/// A number that differs between a process and each of its children.
-pub(super) fn child_id() -> u32 {
-    CHILD_ID.load(Relaxed)
+/// A number that differs between a process and each of its descendants.
+pub(super) fn lineage() -> usize {
+    LINEAGE.load(Relaxed)
 }
 
 pub(super) fn stop_if_torn() {
@@ -49,8 +48,8 @@ pub(super) fn stop_if_torn() {
 
 extern "C" fn prepare() {
     if !with_task(Task::is_forking) {
-        let began = Instant::now();
-        OTHERS_ARE_UNMASKED.set(with_task(|task| task.before_fork(|| began.elapsed() > PATIENCE)));
+        OTHERS_ARE_UNMASKED.set(with_task(|task| task.before_fork(wait::PAUSES_IN_A_SECOND)));
+        FORKS.fetch_add(1, Relaxed);
     }
 }
 
@@ -60,7 +59,8 @@ extern "C" fn in_parent() {
 
 extern "C" fn in_child() {
     TORN.fetch_or(!OTHERS_ARE_UNMASKED.get(), Relaxed);
-    CHILD_ID.store(std::process::id(), Relaxed);
+    LINEAGE.store(mix(lineage().wrapping_add(FORKS.load(Relaxed)) as u64) as usize, Relaxed);
+    os::forget_exit_notices();
     ids::forget_others();
     with_task(Task::after_fork_in_child);
 }

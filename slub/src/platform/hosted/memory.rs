@@ -6,122 +6,141 @@
 
 #![allow(unsafe_code)]
 
-use core::iter;
 use core::ops::Range;
-use core::ptr::{self, NonNull};
-use core::sync::atomic::AtomicPtr;
-use core::sync::atomic::Ordering::{AcqRel, Acquire};
+use core::ptr::NonNull;
+use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use core::sync::atomic::{AtomicBool, AtomicUsize};
 
-use super::os;
+use super::growth::{SECTION, chunk_lens};
+use super::mappings::Mappings;
+use super::oversize::{Kept, Oversize};
+use super::{Hosted, os};
 use crate::Region;
 
-/// The bytes that one entry in the heap's table of regions stands for.
-const SECTION: usize = 64 << 20;
-/// The fewest bytes of pages that are worth a region.
-const SMALLEST_STEP: usize = 64 << 10;
-/// From this size on, zeroing by a system call is worth the page faults that may follow.
-const ZERO_BY_DISCARDING: usize = 128 << 10;
+/// From this size on, zeroing by new pages is worth the system calls.
+const WORTH_REPLACING: usize = 128 << 10;
 
-/// The start of each chunk. It does not change once it is in the list.
-struct Header {
-    older: *mut Header,
-    len: usize,
+/// It lies outside its heap, which can move, so that a library can find it when it is unloaded.
+pub(super) struct Memory {
+    is_claimed: AtomicBool,
+    chunks: Mappings,
+    pub kept: Kept,
+    /// A bit for each power of two: whether pages of about that size were written, freed and zeroed.
+    zeroed_sizes: AtomicUsize,
 }
 
-/// A list that only grows. It has no lock, so a `fork` cannot find it locked.
-pub(super) struct Chunks(AtomicPtr<Header>);
+/// That of every heap. A heap that is dropped leaves its own, empty, to the next.
+pub(super) static ALL: Mappings<Memory> = Mappings::new();
 
-/// The length of a chunk that is to have about `step` bytes of pages.
-fn chunk_len(step: usize) -> Option<usize> {
-    if step >= SECTION {
-        return step.checked_next_multiple_of(SECTION);
+impl Memory {
+    /// One that is empty and no other heap's, unless the system has no page for it.
+    pub fn claim() -> Option<&'static Self> {
+        let new = || Self {
+            is_claimed: AtomicBool::new(true),
+            chunks: Mappings::new(),
+            kept: Kept::new(),
+            zeroed_sizes: AtomicUsize::new(0),
+        };
+        let unclaimed = ALL.values().find(|memory| !memory.is_claimed.swap(true, Acquire));
+        unclaimed.or_else(|| Some(ALL.add(new(), 0)?.0))
     }
-    // Descriptors take a 64th, and the headers less than 16 KiB.
-    Some((step + step / 64 + (16 << 10)).next_multiple_of(os::page_size()))
-}
 
-impl Chunks {
-    pub const fn new() -> Self {
-        Self(AtomicPtr::new(ptr::null_mut()))
-    }
-
-    /// Each chunk's addresses.
-    fn iter(&self) -> impl Iterator<Item = Range<usize>> {
-        // SAFETY: a header is written before it is published, and stays mapped until `drop`.
-        let header = |header: *mut Header| unsafe { header.as_ref() };
-        iter::successors(header(self.0.load(Acquire)), move |newer| header(newer.older))
-            .map(|header| ptr::from_ref(header).addr()..ptr::from_ref(header).addr() + header.len)
+    /// Gives everything back to the system, and undoes the [`claim`](Self::claim).
+    ///
+    /// # Safety
+    /// Neither this nor any of its memory may be in use, now or later.
+    pub unsafe fn give_up(&self, platform: &Hosted) {
+        // SAFETY: the caller says that nothing uses them.
+        unsafe { self.chunks.unmap_all() };
+        Oversize { kept: &self.kept, platform }.release_all();
+        self.zeroed_sizes.store(0, Relaxed);
+        self.is_claimed.store(false, Release);
     }
 
     /// A region of at least `bytes`.
-    ///
-    /// The heap grows by an eighth, so that its regions stay few. But it takes no more than a
-    /// sixteenth of a limited address space unasked, and half as much each time that it is refused.
     pub fn grow(&self, bytes: usize) -> Option<Region> {
-        let least =
-            bytes.checked_add(size_of::<Header>())?.checked_next_multiple_of(os::page_size())?;
-        let eighth = self.iter().map(|chunk| chunk.len()).sum::<usize>() / 8;
-        let share = 1 << (os::address_space_limit() / 16).max(SMALLEST_STEP).ilog2();
-        let first = eighth.max(bytes).max(SECTION).min(share);
-        let halve = |step: &usize| Some(step.checked_next_power_of_two()? / 2);
-        let steps = iter::successors(Some(first), halve).take_while(|&step| step >= SMALLEST_STEP);
-        let lens = steps.filter_map(chunk_len).take_while(|&len| len >= least);
-        lens.chain((bytes >= SMALLEST_STEP).then_some(least)).find_map(|len| self.add(len))
+        let size = self.chunks.addresses().map(|chunk| chunk.len()).sum();
+        chunk_lens(size, bytes.checked_add(<Mappings>::ENTRY_BYTES)?).find_map(|len| self.add(len))
     }
 
     fn add(&self, len: usize) -> Option<Region> {
-        let header = os::map_chunk(len, SECTION)?.cast::<Header>();
-        _ = self.0.fetch_update(AcqRel, Acquire, |older| {
-            // SAFETY: the chunk starts on a page, has at least one, and is not yet shared.
-            unsafe { header.write(Header { older, len }) };
-            Some(header.as_ptr())
-        });
-        Some(Region::new(header.as_ptr().wrapping_add(1).cast(), len - size_of::<Header>()))
+        let ((), room) = self.chunks.add_ending_at(SECTION, (), len - <Mappings>::ENTRY_BYTES)?;
+        Some(Region::new(room.as_ptr().cast(), room.len()))
     }
 
-    /// Discards the system's pages that lie whole in `pages`, and gives their offsets if it did.
+    /// The system's pages that lie whole in `pages`, if there are any and they are a chunk's.
     ///
-    /// Memory that the program gave to the heap is left alone: it may be a file's, or shared, and
-    /// would then not come back as zeros.
-    ///
-    /// # Safety
-    /// `pages` must hold nothing of value.
-    pub unsafe fn discard(&self, pages: NonNull<[u8]>) -> Option<Range<usize>> {
+    /// Memory that the program gave to the heap is not ours to discard: it may be a file's, or shared.
+    fn own_pages(&self, pages: NonNull<[u8]>) -> Option<NonNull<[u8]>> {
         let (start, page) = (pages.addr().get(), os::page_size());
         let whole = start.next_multiple_of(page)..(start + pages.len()) / page * page;
         let is_ours = |chunk: Range<usize>| chunk.start < whole.start && whole.end <= chunk.end;
-        if whole.is_empty() || !self.iter().any(is_ours) {
+        if whole.is_empty() || !self.chunks.addresses().any(is_ours) {
             return None;
         }
         let first = pages.cast::<u8>().with_addr(whole.start.try_into().ok()?);
-        // SAFETY: they are whole pages of a chunk, and part of what the caller does not need.
-        unsafe { os::discard(NonNull::slice_from_raw_parts(first, whole.len())) }
-            .then(|| whole.start - start..whole.end - start)
+        Some(NonNull::slice_from_raw_parts(first, whole.len()))
     }
 
     /// # Safety
+    /// `pages` must hold nothing of value.
+    pub unsafe fn release(&self, pages: NonNull<[u8]>) {
+        if let Some(whole) = self.own_pages(pages) {
+            // SAFETY: they are whole pages of a chunk, and part of what the caller does not need.
+            unsafe { os::release(whole) };
+        }
+    }
+
+    /// Fills `pages` with zeros. Many are replaced by new ones, unless that would only cause faults.
+    ///
+    /// # Safety
     /// `pages` must be the caller's alone.
     pub unsafe fn zero(&self, pages: NonNull<[u8]>) {
-        let may_discard = os::DISCARD_ZEROES && pages.len() >= ZERO_BY_DISCARDING;
-        // SAFETY: the caller wants the contents gone, and the offsets are within `pages`.
+        let is_large = pages.len() >= WORTH_REPLACING;
+        let whole = if is_large { self.own_pages(pages) } else { None };
+        // SAFETY: the caller wants the contents gone, and `whole` is a chunk's pages within `pages`.
         unsafe {
-            let zeroed = may_discard.then(|| self.discard(pages)).flatten().unwrap_or(0..0);
-            pages.cast::<u8>().write_bytes(0, zeroed.start);
-            pages.cast::<u8>().add(zeroed.end).write_bytes(0, pages.len() - zeroed.end);
+            let replaced = whole.filter(|&whole| !self.is_redrawn(whole) && os::replace(whole));
+            let Some(replaced) = replaced else {
+                return pages.cast::<u8>().write_bytes(0, pages.len());
+            };
+            let before = replaced.addr().get() - pages.addr().get();
+            let behind = before + replaced.len();
+            pages.cast::<u8>().write_bytes(0, before);
+            pages.cast::<u8>().add(behind).write_bytes(0, pages.len() - behind);
         }
+    }
+
+    /// Whether `pages` look like a buffer that a loop has zeroed and then fills, over and over. One
+    /// zeroed table that happens to get used pages should not keep them resident.
+    ///
+    /// # Safety
+    /// As for [`looks_written`].
+    unsafe fn is_redrawn(&self, pages: NonNull<[u8]>) -> bool {
+        let size = 1 << pages.len().ilog2();
+        // SAFETY: the caller's promise is passed on.
+        let is_written = unsafe { looks_written(pages) };
+        is_written && self.zeroed_sizes.fetch_or(size, Relaxed) & size != 0
     }
 }
 
-impl Drop for Chunks {
-    fn drop(&mut self) {
-        let mut next = *self.0.get_mut();
-        while let Some(chunk) = NonNull::new(next) {
-            // SAFETY: `add` mapped it with the length in its header, and its heap is gone.
-            unsafe {
-                let Header { older, len } = chunk.read();
-                os::unmap_chunk(chunk.cast(), len, SECTION);
-                next = older;
-            }
-        }
-    }
+/// Whether half of a few samples hold anything but zeros. Reading makes no page resident.
+///
+/// Writing zeros makes every page resident. New pages in their place cost nothing until they are
+/// touched, and then a fault each. The last owner's use is the best guess at the next one's.
+///
+/// # Safety
+/// `pages` must be whole pages of a mapping, and the caller's alone.
+pub(super) unsafe fn looks_written(pages: NonNull<[u8]>) -> bool {
+    const SAMPLE_WORDS: usize = 4096 / size_of::<usize>();
+    let samples = pages.len() / size_of::<[usize; SAMPLE_WORDS]>();
+    // The low bits keep the samples off the round offsets at which a sparse block is written.
+    let chosen = [1, 3, 5, 7].into_iter().map(|eighths| (samples * eighths / 8) | 3);
+    let is_written = |sample: &usize| {
+        let mut words = sample * SAMPLE_WORDS..(sample + 1) * SAMPLE_WORDS;
+        // SAFETY: the word is within `pages`. It is read as the system's memory, which always has
+        // a value, and any value will do.
+        words.any(|word| unsafe { pages.cast::<usize>().add(word).read_volatile() } != 0)
+    };
+    chosen.filter(|&sample| sample < samples).filter(is_written).nth(1).is_some()
 }

@@ -2,25 +2,32 @@
 
 #![allow(unsafe_code)]
 
+mod entropy;
 #[cfg(unix)]
 mod environment;
 #[cfg(unix)]
 mod fork;
+mod growth;
 mod ids;
+mod mappings;
 mod memory;
 mod os;
 mod oversize;
 #[cfg_attr(not(unix), allow(dead_code, reason = "only Unix forks"))]
 mod pool;
 mod primitives;
+mod spans;
 #[cfg_attr(not(unix), allow(dead_code, reason = "only Unix forks"))]
 mod task;
+#[cfg(any(target_os = "linux", target_os = "android"))]
+mod unload;
+mod wait;
 
 /// There is no `fork` here.
 #[cfg(not(unix))]
 mod fork {
     pub fn watch() {}
-    pub fn child_id() -> u32 {
+    pub fn lineage() -> usize {
         0
     }
     pub fn stop_if_torn() {}
@@ -28,14 +35,16 @@ mod fork {
 
 use core::alloc::Layout;
 use core::fmt;
-use core::ptr::NonNull;
-use std::hash::{BuildHasher, RandomState};
+use core::ptr::{self, NonNull};
+use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
+use core::sync::atomic::{AtomicBool, AtomicPtr};
+use core::time::Duration;
 use std::sync::OnceLock;
-use std::time::Instant;
 
-use memory::Chunks;
-use oversize::mapping_for;
+use memory::Memory;
+use oversize::{Oversize, mapping_for};
 use primitives::with_task;
+use spans::Span;
 use task::{Masking, Task};
 
 use super::IrqGuard;
@@ -61,13 +70,16 @@ use crate::{Context, CpuId, NodeId, PER_CPU_STRIDE, Platform, Region, TaskId};
 ///
 /// # Memory
 ///
-/// - The heap grows as needed, by 64 MiB of address space or more. Under `ulimit -v` or `ulimit -d`
-///   it takes a sixteenth of the limit at a time, and less when that is refused.
-/// - [`reclaim`](crate::Heap::reclaim) gives free pages back to the system, on Unix. Their
-///   addresses go back when the heap is dropped. Regions that the program added are left alone.
-/// - A new block above 4 MiB is a mapping of its own, up to an eighth larger than the block. It
-///   grows and shrinks in place where it can, and goes back to the system when it is freed.
-/// - On Linux, a zeroed block of 128 KiB or more takes no memory until it is touched.
+/// - The heap grows as needed, by a quarter of its size or less, and at first by 2 MiB. Under
+///   `ulimit -v` or `ulimit -d` it takes a sixteenth of the limit at most, and less when that is refused.
+/// - On Unix, freed memory goes back to the system at once, unless the program has lately needed as
+///   much again. Then it goes back some seconds after its last use, in a later allocation, or in
+///   [`reclaim`](crate::Heap::reclaim). Regions that the program added are left alone.
+/// - A new block above 4 MiB lies outside the regions, and is up to an eighth larger than was asked
+///   for. It grows and shrinks in place where it can.
+/// - On Unix, a zeroed block of 128 KiB or more takes no memory until it is touched, unless a loop
+///   has just filled and freed those pages.
+/// - The regions are unmapped when the heap is dropped, or `dlclose` unloads the library that has it.
 ///
 /// # Debugging
 ///
@@ -91,13 +103,55 @@ use crate::{Context, CpuId, NodeId, PER_CPU_STRIDE, Platform, Region, TaskId};
 /// other threads to leave the heap. If they have not, the child can still `exec`, but aborts with a
 /// message if it uses a hosted heap.
 pub struct Hosted {
-    memory: Chunks,
+    /// Null until it is first needed.
+    memory: AtomicPtr<Memory>,
+    /// Whether [`trim_oversize`](Platform::trim_oversize) has been called.
+    is_trimmed: AtomicBool,
 }
 
 impl Hosted {
     /// A platform that has taken no memory yet.
     pub const fn new() -> Self {
-        Self { memory: Chunks::new() }
+        Self { memory: AtomicPtr::new(ptr::null_mut()), is_trimmed: AtomicBool::new(false) }
+    }
+
+    #[inline]
+    fn memory(&self) -> Option<&Memory> {
+        // SAFETY: it is null, or was claimed and is given up only when `self` is dropped.
+        unsafe { self.memory.load(Acquire).as_ref() }
+    }
+
+    fn claim_memory(&self) -> Option<&Memory> {
+        if self.memory().is_none() {
+            let memory = Memory::claim()?;
+            let raw = ptr::from_ref(memory).cast_mut();
+            if self.memory.compare_exchange(ptr::null_mut(), raw, AcqRel, Acquire).is_err() {
+                // SAFETY: it has not been used or shared.
+                unsafe { memory.give_up(self) };
+            }
+        }
+        self.memory()
+    }
+
+    /// Absent while no freed block may be kept, when each is simply a mapping.
+    #[inline]
+    fn oversize(&self) -> Option<Oversize<'_>> {
+        let memory = self.memory().filter(|_| self.is_trimmed.load(Relaxed))?;
+        Some(Oversize { kept: &memory.kept, platform: self })
+    }
+
+    #[cold]
+    fn start_trimming(&self) {
+        self.is_trimmed.store(self.claim_memory().is_some(), Relaxed);
+    }
+}
+
+impl Drop for Hosted {
+    fn drop(&mut self) {
+        if let Some(memory) = self.memory() {
+            // SAFETY: its heap is gone.
+            unsafe { memory.give_up(self) };
+        }
     }
 }
 
@@ -114,7 +168,8 @@ impl fmt::Debug for Hosted {
 }
 
 // SAFETY: a CPU has one holder at a time, and is not taken from one that has masked: see `task`.
-// Each region and oversize block is a new mapping, and chunks stay mapped until `self` is dropped.
+// Each region is a new mapping, which stays until `self` is dropped. An oversize block is one too, or
+// is taken out of the list of freed ones.
 unsafe impl Platform for Hosted {
     type InterruptState = Masking;
 
@@ -167,51 +222,70 @@ unsafe impl Platform for Hosted {
     }
 
     fn relax(&self) {
-        primitives::relax();
+        wait::relax();
+    }
+
+    fn back_off(&self, turns: u32) {
+        wait::back_off(turns);
     }
 
     /// Microseconds since it was first asked.
     fn now(&self) -> u64 {
-        static START: OnceLock<Instant> = OnceLock::new();
+        static START: OnceLock<Duration> = OnceLock::new();
         let start = START.get().unwrap_or_else(|| {
             // A `fork` waits for a masked thread, so no child finds the cell half initialised.
             let _irq = IrqGuard::new(self);
-            START.get_or_init(Instant::now)
+            START.get_or_init(os::clock)
         });
-        start.elapsed().as_micros() as u64
+        os::clock().saturating_sub(*start).as_micros() as u64
     }
 
     fn entropy(&self) -> Option<u64> {
-        // The keys are thread-local, with no destructor. The child of a `fork` has its parent's.
-        Some(RandomState::new().hash_one(fork::child_id()))
+        Some(entropy::draw())
     }
 
-    fn more_memory(&self, _: NodeId) -> Option<Region> {
-        self.memory.grow(0)
+    fn more_memory(&self, node: NodeId) -> Option<Region> {
+        self.more_memory_for(node, 0)
     }
 
     fn more_memory_for(&self, _: NodeId, bytes: usize) -> Option<Region> {
-        self.memory.grow(bytes)
+        let memory = self.claim_memory()?;
+        let made_room = || self.oversize().is_some_and(Oversize::release_all);
+        memory.grow(bytes).or_else(|| if made_room() { memory.grow(bytes) } else { None })
     }
 
     const RELEASES_PAGES: bool = cfg!(unix);
 
     unsafe fn release_pages(&self, pages: NonNull<[u8]>) {
-        // SAFETY: the caller says that they hold nothing of value.
-        unsafe { self.memory.discard(pages) };
+        if let Some(memory) = self.memory() {
+            // SAFETY: the caller says that they hold nothing of value.
+            unsafe { memory.release(pages) };
+        }
+    }
+
+    #[inline]
+    fn release_clock(&self) -> Option<usize> {
+        Some(os::seconds())
     }
 
     unsafe fn zero_pages(&self, pages: NonNull<[u8]>) {
         // SAFETY: the caller says that they are its alone.
-        unsafe { self.memory.zero(pages) };
+        unsafe {
+            match self.memory() {
+                Some(memory) => memory.zero(pages),
+                None => pages.cast::<u8>().write_bytes(0, pages.len()),
+            }
+        }
     }
 
     fn alloc_oversize(&self, layout: Layout) -> Option<NonNull<u8>> {
-        os::map(mapping_for(layout)?)
+        let mapping = mapping_for(layout)?;
+        self.oversize().map_or_else(|| os::map(mapping), |blocks| blocks.alloc(mapping))
     }
 
     fn alloc_oversize_zeroed(&self, layout: Layout) -> Option<NonNull<u8>> {
-        os::map(mapping_for(layout)?)
+        let mapping = mapping_for(layout)?;
+        self.oversize().map_or_else(|| os::map(mapping), |blocks| blocks.alloc_zeroed(mapping))
     }
 
     unsafe fn resize_oversize(
@@ -222,15 +296,41 @@ unsafe impl Platform for Hosted {
     ) -> Option<NonNull<u8>> {
         let old = mapping_for(layout)?;
         let new = mapping_for(Layout::from_size_align(new_size, layout.align()).ok()?)?;
-        // SAFETY: the caller's block is live and was mapped with `old`, and `new` is never empty.
-        if new == old { Some(block) } else { unsafe { os::remap(block, old, new) } }
+        if new == old {
+            return Some(block);
+        }
+        // SAFETY: the caller's block is live and has the pages of `old`, and `new` is never empty.
+        unsafe {
+            match self.oversize() {
+                Some(blocks) => blocks.resize(Span::from_raw(block, old.size()), new),
+                None => os::remap(block, old, new),
+            }
+        }
     }
 
     unsafe fn free_oversize(&self, block: NonNull<u8>, layout: Layout) {
-        if let Some(mapping) = mapping_for(layout) {
-            // SAFETY: the caller gives up a live block, and this is what it was mapped with.
-            unsafe { os::unmap(block, mapping) };
+        let Some(mapping) = mapping_for(layout) else { return };
+        // SAFETY: the caller gives up a live block, and these are its pages.
+        unsafe {
+            match self.oversize() {
+                Some(blocks) => blocks.free(Span::from_raw(block, mapping.size())),
+                None => os::unmap(block, mapping),
+            }
         }
+    }
+
+    #[inline]
+    fn trim_oversize(&self) {
+        match self.oversize() {
+            Some(blocks) => blocks.trim(),
+            // Only on Unix can a block be cut up.
+            None if cfg!(unix) => self.start_trimming(),
+            None => {}
+        }
+    }
+
+    fn release_oversize(&self) {
+        self.oversize().map(Oversize::release_all);
     }
 
     #[inline(always)]

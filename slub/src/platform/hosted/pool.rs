@@ -1,7 +1,7 @@
 //! Which thread has which CPU, and how one is taken from its owner.
 //!
-//! All of this runs under the pool's lock, and none of it waits. A step that cannot be done yet
-//! says so, and its caller lets go of the lock before it tries again.
+//! All of this runs under the pool's lock, and none of it waits for another thread. A step that
+//! cannot be done yet says so, and its caller lets go of the lock before it tries again.
 
 #![forbid(unsafe_code)]
 
@@ -100,7 +100,7 @@ pub(super) struct Pool {
     /// Victims go in turn, so the next is likely to be a thread that is asleep.
     last_victim: usize,
     spare: Option<&'static Record>,
-    /// Whether the system can run a barrier on every thread, once it has been asked.
+    /// Whether the system can run a barrier on every thread, as it last said.
     has_barrier: Option<bool>,
     /// Threads that wait to fork. No CPU is lent meanwhile.
     forks_waiting: usize,
@@ -199,18 +199,28 @@ impl Pool {
     }
 
     /// Keeps `cpu`'s owner from masking on it again, and says whether nobody is masked on it now.
-    fn evict(&self, cpu: usize) -> bool {
+    fn evict(&mut self, cpu: usize) -> bool {
         if self.cpus[cpu].close_gate() {
             self.barrier();
         }
         !self.cpus[cpu].is_masked()
     }
 
-    fn barrier(&self) {
+    fn barrier(&mut self) {
         fence(SeqCst);
-        if self.has_barrier == Some(true) {
-            primitives::barrier_on_every_thread();
+        if self.has_barrier == Some(true) && !primitives::barrier_on_every_thread() {
+            self.do_without_barrier();
         }
+    }
+
+    /// Has every owner come back for a gate that makes it fence. One that is asleep cannot say that
+    /// it has seen its gate close, so only time shows whether it had masked just before.
+    #[cold]
+    fn do_without_barrier(&mut self) {
+        self.has_barrier = Some(false);
+        self.cpus[..cpus()].iter().for_each(|cpu| _ = cpu.close_gate());
+        fence(SeqCst);
+        primitives::outwait_stores();
     }
 
     /// Frees `cpu`, if the caller's `record` still owns it.
@@ -236,7 +246,7 @@ impl Pool {
     }
 
     /// Whether nobody is masked, except on the CPU `mine`.
-    pub fn is_quiet(&self, mine: Option<usize>) -> bool {
+    pub fn is_quiet(&mut self, mine: Option<usize>) -> bool {
         // A thread that has forked meanwhile may have opened its own gate again.
         (0..cpus()).all(|cpu| Some(cpu) == mine || self.evict(cpu))
     }

@@ -2,17 +2,17 @@
 
 #![allow(unsafe_code)]
 
-use core::alloc::Layout;
-use core::cell::Cell;
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
 pub(super) use core::sync::atomic::{AtomicU8, fence};
 
 pub(super) use spin::mutex::{SpinMutex as Mutex, SpinMutexGuard as Guard};
 
+use super::mappings::Mappings;
 pub(super) use super::os::{barrier_on_every_thread, enable_barrier};
-use super::pool::Pool;
+use super::pool::{Pool, Record};
 use super::task::Task;
+pub(super) use super::wait::{back_off, outwait_stores, pause};
 use super::{fork, os};
 use crate::CpuId;
 pub(super) use crate::PER_CPU_STRIDE;
@@ -21,6 +21,8 @@ pub(super) use crate::compat::cold_path;
 pub(super) const CPU_LIMIT: usize = CpuId::LIMIT;
 
 static POOL: Mutex<Pool> = Mutex::new(Pool::new());
+/// Each mapping is a page.
+pub(super) static RECORDS: Mappings<[Record; 31]> = Mappings::new();
 
 #[cfg(not(slub_old_rustc))]
 std::thread_local!(static TASK: Task = const { Task::new(&POOL) });
@@ -63,19 +65,6 @@ pub(super) unsafe fn load_unshared(byte: &AtomicU8) -> u8 {
     unsafe { byte.as_ptr().read() }
 }
 
-/// Spins for about as long as a lock is held, then supposes that its holder is not running.
-pub(super) fn relax() {
-    std::thread_local!(static TURNS: Cell<u8> = const { Cell::new(0) });
-    TURNS.set(TURNS.get().wrapping_add(1));
-    if TURNS.get() == 0 { pause() } else { core::hint::spin_loop() }
-}
-
-/// Lets other threads run.
-pub(super) fn pause() {
-    fork::stop_if_torn();
-    std::thread::yield_now();
-}
-
 /// Runs each time that a thread is about to ask the pool for a CPU.
 pub(super) fn before_borrowing() {
     fork::stop_if_torn();
@@ -87,14 +76,7 @@ pub(super) fn notify_at_exit() {
     os::at_thread_exit(|| with_task(Task::end));
 }
 
-/// Some values in memory that is never freed, or none if the system has no memory.
-pub(super) fn leak_some<T>(make: impl Fn() -> T) -> &'static [T] {
-    const COUNT: usize = 32;
-    let Some(start) = os::map(Layout::new::<[T; COUNT]>()) else { return &[] };
-    let values = start.cast::<[T; COUNT]>();
-    // SAFETY: the mapping is new, has the array's layout, and is never unmapped.
-    unsafe {
-        values.write(core::array::from_fn(|_| make()));
-        values.as_ref()
-    }
+/// Some records that last as long as the pool, or none if the system has no memory.
+pub(super) fn leak_some(make: impl Fn() -> Record) -> &'static [Record] {
+    RECORDS.add(core::array::from_fn(|_| make()), 0).map_or(&[], |(records, _)| records)
 }

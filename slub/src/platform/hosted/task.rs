@@ -12,6 +12,7 @@
 //!
 //! Either the owner sees the closed gate, or the taker sees the mask. The taker pays for both sides'
 //! barriers. Where the system cannot do that, the gate is never quite open, and owners pay their own.
+//! If it ceases to, the taker that finds out closes every gate, and outwaits the owners' stores.
 //!
 //! This file and `pool.rs` reach the system only through `primitives`, so the model checker can
 //! compile them with its own.
@@ -27,7 +28,7 @@ use core::sync::atomic::compiler_fence;
 use super::pool::{
     GUEST, MASKED, NO_RECORD, OPEN, OPEN_AFTER_FENCE, Pool, Record, Search, UNMASKED,
 };
-use super::primitives::{self, Guard, Mutex, PER_CPU_STRIDE, cold_path, fence, pause, relax};
+use super::primitives::{self, Guard, Mutex, PER_CPU_STRIDE, back_off, cold_path, fence, pause};
 
 // Placeholders, which spare `mask` a test for null. Nothing writes to them.
 static WITHOUT_RECORD: Record = Record::new(NO_RECORD);
@@ -212,21 +213,23 @@ impl Task {
     /// Waits until no other thread is masked, keeps it so, and says whether that came about.
     ///
     /// A caller that is masked may hold a lock that another masked thread waits for. So it alone
-    /// goes ahead regardless, once it is `out_of_patience`. It can still borrow CPUs afterwards,
-    /// for the sake of other fork handlers.
-    pub fn before_fork(&self, mut out_of_patience: impl FnMut() -> bool) -> bool {
+    /// goes ahead regardless, after `patience` pauses. It can still borrow CPUs afterwards, for the
+    /// sake of other fork handlers.
+    pub fn before_fork(&self, patience: u32) -> bool {
         let mine = self.is_masked().then(|| self.cpu());
         self.with_pool(Pool::begin_freeze);
+        let mut turns = 0;
         loop {
             let mut pool = self.lock_pool();
             let quiet = pool.is_quiet(mine);
-            if quiet || mine.is_some() && out_of_patience() {
+            if quiet || mine.is_some() && turns >= patience {
                 pool.freeze();
                 self.held.set(Some(ManuallyDrop::new(pool)));
                 return quiet;
             }
             drop(pool);
-            pause();
+            pause(turns);
+            turns = turns.saturating_add(1);
         }
     }
 
@@ -249,11 +252,13 @@ impl Task {
     }
 
     fn lock_pool(&self) -> Guard<'static, Pool> {
+        let mut turns = 0;
         loop {
-            match self.pool.try_lock() {
-                Some(pool) => return pool,
-                None => relax(),
+            if let Some(pool) = self.pool.try_lock() {
+                return pool;
             }
+            back_off(turns);
+            turns = turns.saturating_add(1);
         }
     }
 
@@ -266,12 +271,14 @@ impl Task {
 
     /// Repeats `attempt` until it succeeds, and leaves the pool to other threads in between.
     fn retry<R>(&self, mut attempt: impl FnMut(&mut Pool) -> Option<R>) -> R {
+        let mut turns = 0;
         loop {
-            match self.with_pool(&mut attempt) {
-                Some(result) => return result,
-                // Backing off lets a thread that is about to give a CPU back get at the lock.
-                None => pause(),
+            if let Some(result) = self.with_pool(&mut attempt) {
+                return result;
             }
+            // Backing off lets a thread that is about to give a CPU back get at the lock.
+            pause(turns);
+            turns = turns.saturating_add(1);
         }
     }
 }

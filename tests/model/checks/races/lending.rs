@@ -34,6 +34,13 @@ fn a_flush_visits_a_cpu_that_is_in_use() {
     explore(TWO_CPUS, 2, &[use_twice, flush]);
 }
 
+/// If the first barrier is refused, the second owner must not go on relying on it.
+#[test]
+fn a_flush_visits_two_owners_in_turn() {
+    let flush = |thread: &Thread| (0..2).for_each(|cpu| thread.visit(cpu));
+    explore(TWO_CPUS, 2, &[use_once, use_twice, flush]);
+}
+
 #[test]
 fn a_thread_ends_and_calls_again_while_another_takes_its_cpu() {
     let end = |thread: &Thread| {

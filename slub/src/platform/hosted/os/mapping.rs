@@ -5,11 +5,13 @@
 use core::alloc::Layout;
 use core::ptr::{self, NonNull};
 
-/// Whether [`discard`] leaves zeros.
-pub const DISCARD_ZEROES: bool = cfg!(any(target_os = "linux", target_os = "android"));
+use super::keeping_errno;
 
-/// How many addresses [`map_at_hint`] tries.
+/// How many addresses [`find_place`] tries.
 const HINTS: usize = 256;
+
+const READ_WRITE: libc::c_int = libc::PROT_READ | libc::PROT_WRITE;
+const ANONYMOUS: libc::c_int = libc::MAP_PRIVATE | libc::MAP_ANON;
 
 pub fn page_size() -> usize {
     // SAFETY: `sysconf` takes no pointer.
@@ -21,7 +23,7 @@ pub fn address_space_limit() -> usize {
     let limit_of = |resource| {
         let mut limit = libc::rlimit { rlim_cur: libc::RLIM_INFINITY, rlim_max: 0 };
         // SAFETY: `limit` can be written.
-        unsafe { libc::getrlimit(resource, &mut limit) };
+        keeping_errno(|| unsafe { libc::getrlimit(resource, &mut limit) });
         usize::try_from(limit.rlim_cur).unwrap_or(usize::MAX)
     };
     #[cfg(target_os = "openbsd")]
@@ -35,19 +37,32 @@ fn mapped(result: *mut libc::c_void) -> Option<NonNull<u8>> {
 }
 
 /// A new mapping, at `hint` if that is not zero and there is room.
-fn mmap(hint: usize, len: usize) -> Option<NonNull<u8>> {
-    let (access, flags) = (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_PRIVATE | libc::MAP_ANON);
+fn mmap(hint: usize, len: usize, access: libc::c_int) -> Option<NonNull<u8>> {
     // SAFETY: without `MAP_FIXED`, it replaces nothing.
-    mapped(unsafe { libc::mmap(ptr::without_provenance_mut(hint), len, access, flags, -1, 0) })
+    mapped(unsafe { libc::mmap(ptr::without_provenance_mut(hint), len, access, ANONYMOUS, -1, 0) })
+}
+
+/// Says whether the system agreed. If not, the pages stay mapped, and are [released](release).
+///
+/// # Safety
+/// The pages that these bytes touch must be the caller's, and hold nothing of value.
+pub unsafe fn unmap_pages(pages: NonNull<[u8]>) -> bool {
+    // SAFETY: the caller gives the pages up.
+    unsafe {
+        let unmap = || libc::munmap(pages.as_ptr().cast(), pages.len()) == 0;
+        let unmapped = pages.is_empty() || keeping_errno(unmap);
+        if !unmapped {
+            release(pages);
+        }
+        unmapped
+    }
 }
 
 /// # Safety
-/// The pages that these bytes touch must be the caller's, and never be used again.
-unsafe fn munmap(start: NonNull<u8>, len: usize) {
-    if len > 0 {
-        // SAFETY: the caller gives the pages up.
-        unsafe { libc::munmap(start.as_ptr().cast(), len) };
-    }
+/// As for [`unmap_pages`].
+unsafe fn munmap(start: NonNull<u8>, len: usize) -> bool {
+    // SAFETY: the caller's promise is passed on.
+    unsafe { unmap_pages(NonNull::slice_from_raw_parts(start, len)) }
 }
 
 /// `len` bytes, in which the byte at `offset` has an address that is a multiple of `align`.
@@ -58,30 +73,41 @@ struct Placement {
     align: usize,
 }
 
-/// Finds a place by trial, which takes no more address space than the mapping itself.
-fn map_at_hint(Placement { len, offset, align }: Placement) -> Option<NonNull<u8>> {
+/// Finds a free place by trial, which takes no more address space than the mapping itself. A trial
+/// allows no access, or a program that locks its memory would have each one filled.
+fn find_place(Placement { len, offset, align }: Placement) -> Option<usize> {
     let mut hint = 0;
     for _ in 0..HINTS {
-        let start = mmap(hint, len)?;
-        let excess = (start.addr().get() + offset) % align;
+        let trial = mmap(hint, len, libc::PROT_NONE)?;
+        // SAFETY: it has just been mapped.
+        if !unsafe { munmap(trial, len) } {
+            return None;
+        }
+        let (start, excess) = (trial.addr().get(), (trial.addr().get() + offset) % align);
         if excess == 0 {
             return Some(start);
         }
-        // SAFETY: it has just been mapped.
-        unsafe { munmap(start, len) };
         // Most systems fill the address space downwards, so the room is below.
-        hint = if hint == 0 {
-            start.addr().get().checked_sub(excess)
-        } else {
-            hint.checked_sub(align)
-        }?;
+        hint = if hint == 0 { start.checked_sub(excess) } else { hint.checked_sub(align) }?;
     }
+    None
+}
+
+/// It fails if another thread takes the place first.
+fn map_at_hint(placement: Placement) -> Option<NonNull<u8>> {
+    let place = find_place(placement)?;
+    let start = mmap(place, placement.len, READ_WRITE)?;
+    if start.addr().get() == place {
+        return Some(start);
+    }
+    // SAFETY: it has just been mapped.
+    unsafe { munmap(start, placement.len) };
     None
 }
 
 /// Maps enough to be sure of a place, and unmaps the rest.
 fn map_and_trim(Placement { len, offset, align }: Placement) -> Option<NonNull<u8>> {
-    let start = mmap(0, len.checked_add(align)?)?;
+    let start = mmap(0, len.checked_add(align)?, READ_WRITE)?;
     let before = (start.addr().get() + offset).wrapping_neg() % align;
     // SAFETY: `before` is less than `align`, so all three parts lie in the new mapping. They are
     // whole pages, as `len`, `offset` and `align` are.
@@ -96,7 +122,7 @@ fn map_and_trim(Placement { len, offset, align }: Placement) -> Option<NonNull<u
 pub fn map(layout: Layout) -> Option<NonNull<u8>> {
     let len = layout.size().next_multiple_of(page_size());
     if layout.align() <= page_size() {
-        return mmap(0, len);
+        return mmap(0, len, READ_WRITE);
     }
     let placement = Placement { len, offset: 0, align: layout.align() };
     map_and_trim(placement).or_else(|| map_at_hint(placement))
@@ -112,8 +138,8 @@ pub unsafe fn unmap(start: NonNull<u8>, layout: Layout) {
 /// Gives a mapping `new`'s size. If that fails, the mapping is unchanged. Shrinking never does.
 ///
 /// # Safety
-/// `start` must be from [`map`] or [`remap`] with `old`, and the caller's alone. `new` must have
-/// the same alignment, and a size that is not zero.
+/// The pages of `old` at `start` must be from [`map`] or [`remap`], and the caller's alone. `new` must
+/// have the same alignment, and a size that is not zero.
 pub unsafe fn remap(start: NonNull<u8>, old: Layout, new: Layout) -> Option<NonNull<u8>> {
     let [old_len, new_len] = [old, new].map(|layout| layout.size().next_multiple_of(page_size()));
     if new_len <= old_len {
@@ -143,8 +169,11 @@ pub unsafe fn remap(start: NonNull<u8>, old: Layout, new: Layout) -> Option<NonN
 /// `len` bytes that start on a page and, if that can be had, end at a multiple of `boundary`.
 /// `boundary` is a power of two. Both are whole pages.
 pub fn map_chunk(len: usize, boundary: usize) -> Option<NonNull<u8>> {
+    if boundary <= page_size() {
+        return mmap(0, len, READ_WRITE);
+    }
     let placement = Placement { len, offset: len, align: boundary };
-    map_at_hint(placement).or_else(|| map_and_trim(placement)).or_else(|| mmap(0, len))
+    map_at_hint(placement).or_else(|| map_and_trim(placement)).or_else(|| mmap(0, len, READ_WRITE))
 }
 
 /// # Safety
@@ -154,11 +183,48 @@ pub unsafe fn unmap_chunk(start: NonNull<u8>, len: usize, _boundary: usize) {
     unsafe { munmap(start, len) };
 }
 
-/// Lets the system take back what is behind `pages`, and says whether it agreed.
+/// Gives `advice`, and says whether the system accepted it. It need not follow it.
 ///
 /// # Safety
-/// They must be whole pages of the system's in a chunk, and hold nothing of value.
-pub unsafe fn discard(pages: NonNull<[u8]>) -> bool {
+/// As for [`release`].
+unsafe fn advise(pages: NonNull<[u8]>, advice: libc::c_int) -> bool {
     // SAFETY: the pages stay mapped, and the caller does not need their contents.
-    unsafe { libc::madvise(pages.as_ptr().cast(), pages.len(), libc::MADV_DONTNEED) == 0 }
+    keeping_errno(|| unsafe { libc::madvise(pages.as_ptr().cast(), pages.len(), advice) == 0 })
+}
+
+/// Lets the system take back what is behind `pages`, which then have any contents.
+///
+/// # Safety
+/// They must be whole pages of the system's that this module has mapped, and hold nothing of value.
+pub unsafe fn release(pages: NonNull<[u8]>) {
+    // SAFETY: the caller's promise is passed on.
+    unsafe {
+        if !advise(pages, libc::MADV_DONTNEED) {
+            #[cfg(target_os = "linux")]
+            advise(pages, libc::MADV_DONTNEED_LOCKED);
+        }
+    }
+}
+
+/// Maps new pages of zeros over `pages`, and says whether it did. If not, they have any contents.
+///
+/// # Safety
+/// As for [`release`].
+pub unsafe fn replace(pages: NonNull<[u8]>) -> bool {
+    let (start, flags) = (pages.as_ptr().cast(), ANONYMOUS | libc::MAP_FIXED);
+    // SAFETY: the pages are the caller's, and stay mapped, or else the process ends.
+    keeping_errno(|| unsafe {
+        // Locked pages refuse the advice. New ones might not be locked.
+        if !advise(pages, libc::MADV_DONTNEED) {
+            return false;
+        }
+        if libc::mmap(start, pages.len(), READ_WRITE, flags, -1, 0) == start {
+            return true;
+        }
+        // A system that is out of memory can fail after it has removed the old pages.
+        if !advise(pages, libc::MADV_DONTNEED) {
+            super::stop(format_args!("the system has unmapped a part of the heap"));
+        }
+        false
+    })
 }

@@ -5,28 +5,37 @@
 
 use core::alloc::{GlobalAlloc, Layout};
 use core::cell::Cell;
-use core::fmt;
 use core::ptr::NonNull;
+use core::time::Duration;
 use std::alloc::System;
-use std::io::Write;
-
-pub const DISCARD_ZEROES: bool = false;
+use std::hash::{BuildHasher, RandomState};
+use std::sync::OnceLock;
+pub use std::thread::sleep;
+use std::time::Instant;
 
 pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
-}
-
-pub fn stop(message: fmt::Arguments<'_>) -> ! {
-    _ = writeln!(std::io::stderr(), "slub: {message}");
-    std::process::abort()
 }
 
 pub fn enable_barrier() -> bool {
     false
 }
 
-pub fn barrier_on_every_thread() {
-    stop(format_args!("this system has no barrier for every thread"));
+pub fn barrier_on_every_thread() -> bool {
+    false
+}
+
+pub fn clock() -> Duration {
+    static START: OnceLock<Instant> = OnceLock::new();
+    START.get_or_init(Instant::now).elapsed()
+}
+
+pub fn seconds() -> usize {
+    clock().as_secs() as usize
+}
+
+pub fn secret() -> u128 {
+    RandomState::new().hash_one(()).into()
 }
 
 pub fn at_thread_exit(notify: fn()) {
@@ -90,6 +99,16 @@ pub unsafe fn unmap_chunk(start: NonNull<u8>, len: usize, boundary: usize) {
 
 /// # Safety
 /// As on Unix, though nothing is done here.
-pub unsafe fn discard(_: NonNull<[u8]>) -> bool {
+pub unsafe fn unmap_pages(_: NonNull<[u8]>) -> bool {
+    false
+}
+
+/// # Safety
+/// As on Unix, though nothing is done here.
+pub unsafe fn release(_: NonNull<[u8]>) {}
+
+/// # Safety
+/// As on Unix, though nothing is done here.
+pub unsafe fn replace(_: NonNull<[u8]>) -> bool {
     false
 }

@@ -1,13 +1,46 @@
-//! The process on Unix: its environment, its standard error and its `fork` handlers.
+//! The process on Unix: its environment, its standard error, its secret and its `fork` handlers.
 
 #![allow(unsafe_code)]
 
-use core::alloc::Layout;
 use core::ffi::{CStr, c_char};
 use core::fmt::{self, Write};
 use core::ptr;
 use core::sync::atomic::AtomicPtr;
 use core::sync::atomic::Ordering::{Acquire, Release};
+use std::hash::{BuildHasher, RandomState};
+
+use crate::platform::hosted::mappings::Mappings;
+
+/// The copies of environment variables.
+pub static COPIES: Mappings = Mappings::new();
+
+/// Runs `call`, and on Linux puts `errno` back: a program may free between a call and its look at that.
+pub fn keeping_errno<R>(call: impl FnOnce() -> R) -> R {
+    #[cfg(not(target_os = "linux"))]
+    return call();
+    // SAFETY: it is this thread's own variable.
+    #[cfg(target_os = "linux")]
+    unsafe {
+        let errno = libc::__errno_location();
+        let (saved, result) = (errno.read(), call());
+        errno.write(saved);
+        result
+    }
+}
+
+/// Random bits that nobody outside the process knows.
+pub fn secret() -> u128 {
+    #[cfg(any(target_os = "linux", target_os = "android"))]
+    {
+        // SAFETY: it gives null, or the 16 random bytes that the kernel left for the program.
+        let bytes = unsafe { (libc::getauxval(libc::AT_RANDOM) as *const [u8; 16]).as_ref() };
+        if let Some(&bytes) = bytes {
+            return u128::from_ne_bytes(bytes);
+        }
+    }
+    // The keys are thread-local, with no destructor.
+    RandomState::new().hash_one(()).into()
+}
 
 /// Writes `message` to standard error, and aborts: an allocator must not unwind.
 #[cold]
@@ -70,12 +103,12 @@ fn lasting_copy(text: &CStr) -> &'static CStr {
         return last;
     }
     let bytes = text.to_bytes_with_nul();
-    let Some(copy) = super::map(Layout::for_value(bytes)) else {
+    let Some(((), copy)) = COPIES.add((), bytes.len()) else {
         stop(format_args!("there is no memory to copy an environment variable to"));
     };
-    // SAFETY: the mapping is new, has room for the string and its end, and is never unmapped.
+    // SAFETY: the mapping is new, has room for the string and its end, and lasts as long as this code.
     let copy = unsafe {
-        copy.as_ptr().copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
+        copy.cast::<u8>().as_ptr().copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
         CStr::from_ptr(copy.as_ptr().cast())
     };
     LAST_COPY.store(copy.as_ptr().cast_mut(), Release);

@@ -24,8 +24,13 @@ use super::{Race, Setup};
 ///
 /// Some schedule must make a thread wait, or the threads have not raced.
 pub fn explore(system: System, preemptions: usize, threads: &[fn(&Thread)]) {
-    for (has_barrier, buffers_stores) in [(true, true), (false, true), (true, false)] {
-        let system = System { has_barrier, buffers_stores, ..system };
+    let usual = System { has_barrier: true, buffers_stores: true, ..system };
+    for system in [
+        usual,
+        System { has_barrier: false, ..usual },
+        System { refuses_barrier: true, ..usual },
+        System { buffers_stores: false, ..usual },
+    ] {
         println!("{system:?}");
         let mut race = Race::new(Setup::SMALL);
         let (running, count) = (Rc::new(Cell::new(0)), threads.len());

@@ -95,17 +95,24 @@ pub fn enable_barrier() -> bool {
     system().has_barrier
 }
 
-pub fn barrier_on_every_thread() {
+pub fn barrier_on_every_thread() -> bool {
     assert!(system().has_barrier, "this system has no barrier for every thread");
+    if !system().refuses_barrier {
+        outwait_stores();
+    }
+    !system().refuses_barrier
+}
+
+pub fn outwait_stores() {
     step();
     process::drain_every_buffer();
 }
 
-pub fn relax() {
+pub fn back_off(_turns: u32) {
     process::wait_until(|| process::pool().locked.load(Relaxed) == 0);
 }
 
-pub fn pause() {
+pub fn pause(_turns: u32) {
     process::wait_for_change();
 }
 

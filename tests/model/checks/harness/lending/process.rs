@@ -24,12 +24,20 @@ pub struct System {
     /// Whether there is memory for a thread's record.
     pub has_memory: bool,
     pub(super) has_barrier: bool,
+    /// It grants the barrier, and then refuses each use, as after a sandbox has been entered.
+    pub(super) refuses_barrier: bool,
     pub(super) buffers_stores: bool,
 }
 
 impl System {
     pub const fn with_cpus(cpus: usize) -> Self {
-        Self { cpus, has_memory: true, has_barrier: false, buffers_stores: false }
+        Self {
+            cpus,
+            has_memory: true,
+            has_barrier: false,
+            refuses_barrier: false,
+            buffers_stores: false,
+        }
     }
 
     pub const fn out_of_memory(mut self) -> Self {

@@ -25,7 +25,7 @@ impl Thread {
         mask_on(cpus());
         Self::run(|thread| {
             (0..cpus()).for_each(|cpu| thread.visit(cpu));
-            assert!(thread.0.before_fork(|| false));
+            assert!(thread.0.before_fork(u32::MAX));
             thread.0.after_fork_in_parent();
         });
     }
@@ -73,7 +73,7 @@ impl Thread {
     /// Forks, with a fork handler that uses the heap, and checks that the child can use it too.
     pub fn fork(&self) {
         let was_masked = self.0.is_masked();
-        assert!(self.0.before_fork(|| false) && self.0.is_forking());
+        assert!(self.0.before_fork(u32::MAX) && self.0.is_forking());
         if !was_masked {
             self.use_cpu(1);
         }
