@@ -23,11 +23,13 @@ pub struct Apt<'a> {
 }
 
 impl<'a> Apt<'a> {
-    /// The system's hooks would clean its caches and wake its daemons.
+    /// The system's hooks would clean its caches and wake its daemons. Without `Error-Mode`, an update
+    /// that reaches no server counts as a success.
     const CONFIG: &'static str = "\
         #clear APT::Update::Pre-Invoke;\n\
         #clear APT::Update::Post-Invoke;\n\
         #clear APT::Update::Post-Invoke-Success;\n\
+        APT::Update::Error-Mode \"any\";\n\
         Acquire::Languages \"none\";\n\
         Acquire::Retries \"3\";\n\
         Debug::NoLocking \"true\";\n\
@@ -47,7 +49,7 @@ impl<'a> Apt<'a> {
         Ok(apt)
     }
 
-    fn set_path(&mut self, option: &str, name: &str) {
+    pub fn set_path(&mut self, option: &str, name: &str) {
         self.options.push(format!("{option}={}", self.scratch.join(name).display()));
     }
 
@@ -60,6 +62,15 @@ impl<'a> Apt<'a> {
 
     /// One unreachable source fails the update, though the package may well be in another.
     pub fn update(&self) -> Result<()> {
+        if let Some(errors) = self.read_lists()? {
+            eprintln!("  warning: `apt-get update` could not read every source:");
+            errors.lines().for_each(|line| eprintln!("    {line}"));
+        }
+        Ok(())
+    }
+
+    /// Reads the sources that it can, and returns what APT says of the others.
+    pub fn read_lists(&self) -> Result<Option<String>> {
         eprintln!("  reading the package lists");
         let spinner = progress::spinner("apt-get update");
         let update = self.command("apt-get").arg("update").stdin(Stdio::null()).output()?;
@@ -69,10 +80,7 @@ impl<'a> Apt<'a> {
         if let Some(amount) = log.lines().find_map(|line| line.strip_prefix("Fetched ")) {
             eprintln!("  fetched {amount}");
         }
-        if !update.status.success() {
-            eprintln!("  warning: `apt-get update` could not read every source");
-        }
-        Ok(())
+        Ok((!update.status.success()).then(|| String::from_utf8_lossy(&update.stderr).into_owned()))
     }
 
     /// Takes packages from the release's backports suite from now on. Call it after `update`.
@@ -127,6 +135,15 @@ impl<'a> Apt<'a> {
         let plan = output(self.command("apt-get").args(simulate).args(packages))?;
         let names = plan.lines().filter_map(|line| line.strip_prefix("Inst ")?.split(' ').next());
         Ok(names.map(str::to_owned).collect())
+    }
+
+    /// The packages of which `package` needs one exact version, as a `-dev` package does of its library.
+    pub fn exact_dependencies(&self, package: &str) -> Result<Vec<String>> {
+        let record =
+            output(self.command("apt-cache").args(["show", "--no-all-versions", package]))?;
+        let depends = record.lines().find_map(|line| line.strip_prefix("Depends: "));
+        let entries = depends.unwrap_or_default().split(", ").filter(|entry| !entry.contains('|'));
+        Ok(entries.filter_map(|entry| Some(entry.split_once(" (= ")?.0.to_owned())).collect())
     }
 
     pub fn download(&self, packages: &[String]) -> Result<Vec<PathBuf>> {

@@ -1,7 +1,10 @@
 //! Debian packages unpacked into a cache folder, without root and without changing the system.
 
 mod apt;
+#[cfg(test)]
+mod tests;
 
+use std::collections::BTreeSet;
 use std::env;
 use std::ffi::OsString;
 use std::fs::{self, File};
@@ -19,7 +22,8 @@ use apt::Apt;
 pub enum Dependencies {
     /// Only the package itself.
     Skip,
-    /// Also whatever it depends on that this machine lacks.
+    /// Also whatever it depends on that this machine lacks. A `-dev` package always brings its own
+    /// library, since its links expect that beside them.
     Missing,
 }
 
@@ -147,7 +151,13 @@ impl Bundle<'_> {
         };
         let mut chosen = self.packages.iter().map(pin).collect::<Result<Vec<_>>>()?;
         if self.dependencies == Dependencies::Missing {
-            let needed = apt.would_install(&chosen)?.into_iter();
+            let mut needed = BTreeSet::from_iter(apt.would_install(&chosen)?);
+            for (name, package) in self.packages.iter().zip(&chosen) {
+                if name.ends_with("-dev") {
+                    needed.extend(apt.exact_dependencies(package)?);
+                }
+            }
+            let needed = needed.into_iter();
             chosen.extend(needed.filter(|name| !self.packages.contains(&name.as_str())));
         }
         Ok(chosen)

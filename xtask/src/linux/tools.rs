@@ -10,20 +10,10 @@ use slub_tools::subprocess;
 
 use crate::workspace;
 
-/// `defconfig` needs the last three for its keyring.
-const PACKAGES: [&str; 11] = [
-    "make",
-    "flex",
-    "bison",
-    "m4",
-    "bc",
-    "xz-utils",
-    "libelf-dev",
-    "libelf1",
-    "libssl-dev",
-    "libssl3",
-    "openssl",
-];
+/// `defconfig` needs the last two for its keyring. Each `-dev` package brings its library, whose name
+/// differs between releases.
+const PACKAGES: [&str; 9] =
+    ["make", "flex", "bison", "m4", "bc", "xz-utils", "libelf-dev", "libssl-dev", "openssl"];
 
 /// The unpacked tools.
 pub struct Tools {
