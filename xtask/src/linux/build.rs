@@ -11,11 +11,12 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
-use slub_tools::{progress, subprocess};
+use slub_tools::{progress, qemu, subprocess};
 
 use super::config::{Allocator, Config, Flavour};
 use super::tools::Tools;
 use super::{glue, source};
+use crate::checkout::Checkout;
 use crate::{host, workspace};
 
 /// A built kernel.
@@ -24,6 +25,8 @@ pub struct Kernel {
     allocator: Allocator,
     tree: PathBuf,
     tools: Tools,
+    /// The [`source::fingerprint`] of the source that it is built from.
+    fingerprint: u64,
 }
 
 impl Kernel {
@@ -36,17 +39,20 @@ impl Kernel {
             ensure!(flavour != Flavour::Lean7, "our allocator runs only in Linux 6.12");
             Config(&wanted).check()?;
         }
+        // Every build is booted, so a missing QEMU is reported before the minutes that it takes.
+        qemu::command(&Checkout)?;
         let dir = workspace::target_dir().join("linux");
         let tree = dir.join(flavour.name());
         fs::create_dir_all(&tree).with_context(|| format!("cannot make {}", tree.display()))?;
-        let kernel =
-            Self { flavour, allocator, tree: tree.canonicalize()?, tools: Tools::fetch()? };
+        let tools = Tools::fetch()?;
         let source = {
             let _lock = lock(&dir)?;
             let prepare =
                 if flavour == Flavour::Lean7 { source::prepare_newest } else { source::prepare };
-            prepare(&dir.canonicalize()?, &kernel.tools)?
+            prepare(&dir.canonicalize()?, &tools)?
         };
+        let fingerprint = source::fingerprint(&source)?;
+        let kernel = Self { flavour, allocator, tree: tree.canonicalize()?, tools, fingerprint };
 
         let _lock = lock(&kernel.tree)?;
         unless_done(&kernel.tree.join("configured"), &wanted, || {
@@ -56,7 +62,7 @@ impl Kernel {
         check_taken(Config(&config), options)?;
         let mut inputs = vec![config.clone().into_bytes()];
         if is_ours {
-            Config(&config).check()?;
+            Config(&config).check_whole()?;
             inputs.push(glue::compile(Config(&config), allocator, &kernel.rust_object())?);
             inputs.extend(source::our_folder(glue::FOLDER)?.into_iter().map(|(_, bytes)| bytes));
         } else if flavour == Flavour::Probe {
@@ -66,7 +72,7 @@ impl Kernel {
         if !kernel.symbol_map().exists() {
             fs::write(&stamp, "")?;
         }
-        unless_done(&stamp, &inputs, || kernel.compile(&source))?;
+        unless_done(&stamp, &(inputs, fingerprint), || kernel.compile(&source))?;
         Ok(kernel)
     }
 
@@ -96,7 +102,8 @@ impl Kernel {
         let _lock = lock(&self.tree)?;
         let (copy, files) = (self.tree.join("ours").join(folder), source::our_folder(folder)?);
         source::install(&files, &copy)?;
-        unless_done(&copy.join("built"), &(&files, fs::read(self.tree.join(".config"))?), || {
+        let inputs = (&files, fs::read(self.tree.join(".config"))?, self.fingerprint);
+        unless_done(&copy.join("built"), &inputs, || {
             let mut make = self.tools.command("make")?;
             make.args(["-s", &format!("-j{}", host::cores()), &format!("M={}", copy.display())]);
             subprocess::output(make.arg("modules").current_dir(&self.tree))?;

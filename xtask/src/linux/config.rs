@@ -114,10 +114,11 @@ impl Flavour {
 pub struct Config<'a>(pub &'a str);
 
 impl<'a> Config<'a> {
-    /// The last value that `option`, without its `CONFIG_`, is given.
+    /// The last value that `option`, without its `CONFIG_`, is given. Kconfig writes `n` as a comment.
     pub fn value(self, option: &str) -> Option<&'a str> {
+        let (set, unset) = (format!("CONFIG_{option}="), format!("# CONFIG_{option} is not set"));
         let value_in =
-            |line: &'a str| line.strip_prefix("CONFIG_")?.strip_prefix(option)?.strip_prefix('=');
+            |line: &'a str| if line == unset { Some("n") } else { line.strip_prefix(&set) };
         self.0.lines().rev().find_map(value_in)
     }
 
@@ -150,10 +151,20 @@ impl<'a> Config<'a> {
                 "our allocator serves CONFIG_{option} up to {limit}; {INSTEAD}"
             );
         }
-        match NEEDED.iter().find(|option| self.value(option) == Some("n")) {
-            Some(option) => bail!("our allocator needs CONFIG_{option}=y"),
-            None => Ok(()),
-        }
+        refuse_if_off(|option| self.value(option) == Some("n"))
+    }
+
+    /// The same for a whole `.config`, which leaves out an option whose dependencies are off.
+    pub fn check_whole(self) -> Result<()> {
+        self.check()?;
+        refuse_if_off(|option| !self.has(option))
+    }
+}
+
+fn refuse_if_off(is_off: impl Fn(&str) -> bool) -> Result<()> {
+    match NEEDED.into_iter().find(|option| is_off(option)) {
+        Some(option) => bail!("our allocator needs CONFIG_{option}=y"),
+        None => Ok(()),
     }
 }
 
@@ -179,6 +190,21 @@ mod tests {
         for line in ["CONFIG_NR_CPUS=1025", "CONFIG_NODES_SHIFT=7", "CONFIG_SMP=n"] {
             let error = Config(line).check().unwrap_err().to_string();
             assert!(error.contains(line.split('=').next().unwrap()), "{error}");
+        }
+    }
+
+    #[test]
+    fn a_needed_option_is_missed_in_no_way_that_kconfig_turns_it_off() {
+        let all = String::from_iter(NEEDED.map(|option| format!("CONFIG_{option}=y\n")));
+        let undone = format!("CONFIG_KASAN=y\n{all}# CONFIG_KASAN is not set\n");
+        assert!(Config(&undone).check_whole().is_ok());
+        for option in NEEDED {
+            let unset = format!("{all}# CONFIG_{option} is not set\n");
+            let absent = all.replace(&format!("CONFIG_{option}=y\n"), "");
+            assert!(Config(&absent).check().is_ok());
+            for outcome in [Config(&unset).check(), Config(&absent).check_whole()] {
+                assert!(outcome.unwrap_err().to_string().contains(&format!("CONFIG_{option}=y")));
+            }
         }
     }
 

@@ -1,6 +1,7 @@
 //! Linux's source: fetched from Debian, unpacked, and fitted with the probe and the glue.
 
 use std::fs;
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
@@ -35,6 +36,9 @@ const HOOKS: [(&str, &str); 5] = [
 /// The line of `mm/Makefile` that builds SLUB.
 const SLUB_LINE: &str = "\nobj-y += slub.o\n";
 
+/// Where the glue's files are copied to.
+const GLUE_COPY: &str = "mm/slub-rust";
+
 /// Files by name, with their bytes.
 pub type Files = Vec<(String, Vec<u8>)>;
 
@@ -42,7 +46,7 @@ pub type Files = Vec<(String, Vec<u8>)>;
 pub fn prepare(dir: &Path, tools: &Tools) -> Result<PathBuf> {
     let source = fetch(dir, tools)?;
     install(&probe_files()?, &source.join("mm"))?;
-    install(&our_folder(glue::FOLDER)?, &source.join("mm/slub-rust"))?;
+    install(&our_folder(glue::FOLDER)?, &source.join(GLUE_COPY))?;
 
     let makefile = source.join("mm/Makefile");
     let text = fs::read_to_string(&makefile)?;
@@ -106,6 +110,32 @@ fn unpack(
     Ok(fs::rename(tree, source)?)
 }
 
+/// A number that changes when a file of Linux's in `source` does. It leaves out our copies there, so
+/// that an edit to one rebuilds only the kernels that use it.
+pub fn fingerprint(source: &Path) -> Result<u64> {
+    let mut ours = Vec::from(PROBE_FILES.map(|name| source.join("mm").join(name)));
+    ours.push(source.join(GLUE_COPY));
+    let (mut folders, mut sum) = (vec![source.to_owned()], 0_u64);
+    while let Some(folder) = folders.pop() {
+        for entry in fs::read_dir(folder)? {
+            let entry = entry?;
+            let (path, metadata) = (entry.path(), entry.metadata()?);
+            if ours.contains(&path) {
+                continue;
+            }
+            if metadata.is_dir() {
+                folders.push(path);
+                continue;
+            }
+            let mut hasher = DefaultHasher::new();
+            (path, metadata.len(), metadata.modified()?).hash(&mut hasher);
+            // A sum does not depend on the order in which a folder lists its files.
+            sum = sum.wrapping_add(hasher.finish());
+        }
+    }
+    Ok(sum)
+}
+
 pub fn probe_files() -> Result<Files> {
     PROBE_FILES.into_iter().map(|name| Ok((name.into(), our_file(name)?.into()))).collect()
 }
@@ -154,4 +184,29 @@ fn insert_hooks(mut slub: String) -> Result<String> {
         slub = slub.replace(anchor, &(anchor.to_owned() + &guarded(line)));
     }
     Ok(slub + &guarded("#include \"probe.c\""))
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::SystemTime;
+
+    use super::*;
+
+    #[test]
+    fn the_fingerprint_follows_linuxs_files_and_not_our_copies() {
+        let tree = tempfile::tempdir().unwrap();
+        let write = |folder: &str, name: &str, text: &str| {
+            install(&vec![(name.into(), text.into())], &tree.path().join(folder)).unwrap();
+            fingerprint(tree.path()).unwrap()
+        };
+        let first = write("mm", "slub.c", "one");
+        assert_eq!([write(GLUE_COPY, "glue.h", "x"), write("mm", "probe.c", "x")], [first; 2]);
+
+        let slub = fs::File::open(tree.path().join("mm/slub.c")).unwrap();
+        slub.set_modified(SystemTime::UNIX_EPOCH).unwrap();
+        let old = fingerprint(tree.path()).unwrap();
+        let edited = write("mm", "slub.c", "two");
+        assert_ne!(edited, old);
+        assert_ne!(write("include/linux", "slab.h", ""), edited);
+    }
 }
