@@ -23,7 +23,7 @@ pub const FAULTS: &[Fault] = &[
     Fault {
         name: "gates-left-open",
         what: "other owners still rely on a membarrier that has been refused",
-        test: "lending::a_flush_visits_two_owners_in_turn",
+        test: "lending::an_owner_visits_another_and_is_visited",
         edits: &[Edit(POOL, ".for_each(|cpu| _ = cpu.close_gate());", ".for_each(|_| ());")],
     },
     Fault {

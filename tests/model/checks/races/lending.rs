@@ -34,11 +34,15 @@ fn a_flush_visits_a_cpu_that_is_in_use() {
     explore(TWO_CPUS, 2, &[use_twice, flush]);
 }
 
-/// If the first barrier is refused, the second owner must not go on relying on it.
+/// Once a barrier on one owner has been refused, the other must not go on relying on it.
 #[test]
-fn a_flush_visits_two_owners_in_turn() {
-    let flush = |thread: &Thread| (0..2).for_each(|cpu| thread.visit(cpu));
-    explore(TWO_CPUS, 2, &[use_once, use_twice, flush]);
+fn an_owner_visits_another_and_is_visited() {
+    let visit_between_uses = |thread: &Thread| {
+        thread.use_cpu(1);
+        thread.visit(0);
+        thread.use_cpu(1);
+    };
+    explore(TWO_CPUS, 2, &[use_once, visit_between_uses, |thread| thread.visit(1)]);
 }
 
 #[test]
