@@ -47,7 +47,7 @@ fn settings(options: &Options) -> (Order, Order, usize, bool, bool) {
 fn use_a_heap_with(options: Options) {
     let heap = HeapBuilder::new(1, 1).node_bytes(64 << 20).build(Observer::new()).unwrap();
     heap.start(options).unwrap();
-    let cache = heap.create_cache(CacheSpec::new("dentry", 192)).unwrap();
+    let cache = heap.create_cache(CacheSpec::new("dentry", 192).mergeable()).unwrap();
     let order = cache.layout().order;
     assert!((options.min_order..=options.max_order).contains(&order), "{order:?}");
     assert!(options.merge || cache.name() == "dentry");

@@ -1,6 +1,7 @@
 //! The hooks that every experiment's heap has: they count, keep bug reports and inject failures.
 //!
-//! Hooks run under the heap's locks, so nothing here allocates until a report is taken out.
+//! The heap that they watch may be the global allocator, so nothing here allocates until a report is
+//! taken out.
 
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
@@ -16,7 +17,7 @@ use slub::{
 use spin::RwLock;
 use spin::mutex::{SpinMutex, SpinMutexGuard};
 
-/// Something that watches every event. Like a hook, it must not use the heap that calls it.
+/// Something that watches every event. Its own calls of the heap come back to it.
 pub type Listener<'a> = dyn Fn(Event<'_>) + Sync + 'a;
 
 /// The bugs reported since they were last taken.

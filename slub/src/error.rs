@@ -5,7 +5,8 @@
 use core::error::Error;
 use core::fmt;
 
-/// The memory could not be had: there is too little, the request is too large, or a hook said no.
+/// The memory could not be had: there is too little, the request is too large, a flag cannot be
+/// honoured, or a hook said no.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct AllocError;
 
@@ -26,6 +27,13 @@ pub(crate) enum PageError {
     Injected,
     /// The kernel's page allocator said no, after whatever reclaim it thought fit.
     Refused,
+}
+
+impl PageError {
+    /// Whether freeing memory could help.
+    pub fn is_shortage(self) -> bool {
+        matches!(self, Self::Shortage | Self::Refused)
+    }
 }
 
 /// Defines an error whose message for each variant is also its documentation.
@@ -69,7 +77,6 @@ errors! {
         BadMachine => "the platform must have 1 to 1,024 CPUs and 1 to 64 nodes",
         NoEntropy => "hardening is on, but the platform has no entropy",
         NoSheaves => "sheaves were asked for, but Hooks::SHEAVES is off",
-        Reentered => "a hook cannot start its heap from inside a critical section",
         BadPerCpuArea => "every CPU's per_cpu_area must have the same length, of 4 KiB or more, and be aligned to 16 bytes",
     }
 }
@@ -82,10 +89,10 @@ errors! {
         BadAlign => "alignment must be a power of two, no larger than the largest block of pages",
         BadSheafCapacity => "a sheaf holds at most 62 objects",
         NoSheaves => "sheaves were asked for, but Hooks::SHEAVES is off",
+        NoDebugging => "a Tiny heap has no debug caches",
         NoGracePeriods => "TYPESAFE_BY_RCU needs a platform with grace periods",
         OutOfMemory => "out of memory",
         NotStarted => "the heap could not start; Heap::start gives the cause",
-        Reentered => "a hook cannot make a cache from inside a critical section",
         BadFreePointer => "the free pointer must be an aligned word of the object",
     }
 }

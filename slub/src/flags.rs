@@ -19,7 +19,7 @@ bitflags::bitflags! {
         const STORE_USER = 1 << 3;
         /// Align objects to cache lines, or to the smallest part of one that holds them.
         const HWCACHE_ALIGN = 1 << 4;
-        /// Never share slabs with another cache.
+        /// Never share slabs with another cache, even with `slab_merge`.
         const NO_MERGE = 1 << 5;
         /// Use [`ZoneKind::Dma`](crate::ZoneKind) memory.
         const CACHE_DMA = 1 << 6;
@@ -62,6 +62,9 @@ impl CacheFlags {
     /// A cache that `slab_debug` adds nothing to.
     pub(crate) const NO_USER_FLAGS: Self = Self::from_bits_retain(1 << 28);
 
+    /// A cache that may share its slabs with others.
+    pub(crate) const MERGEABLE: Self = Self::from_bits_retain(1 << 29);
+
     /// The check that `slab_debug` writes as `letter`, in either case.
     ///
     /// ```
@@ -77,6 +80,14 @@ impl CacheFlags {
             'U' => Some(Self::STORE_USER),
             _ => None,
         }
+    }
+
+    /// The flags that every object of such a cache meets, whether or not its caller passes them.
+    #[inline]
+    pub(crate) fn implied(self) -> Gfp {
+        let mut gfp = self.zone();
+        gfp.set(Gfp::ACCOUNT, self.contains(Self::ACCOUNT));
+        gfp
     }
 
     /// The zone that a cache's slabs come from.

@@ -5,7 +5,8 @@
 use crate::ZoneKind;
 
 bitflags::bitflags! {
-    /// What an allocation needs, and what its caller can put up with.
+    /// What an allocation needs, and what its caller can put up with. A call that cannot honour a flag
+    /// fails.
     ///
     /// ```
     /// use slub::Gfp;
@@ -19,27 +20,30 @@ bitflags::bitflags! {
         /// The caller may block. When memory is short, the heap reclaims some before it fails.
         #[doc(alias = "GFP_KERNEL")]
         const KERNEL = 1 << 0;
-        /// The caller cannot block, and may use the reserve that others must leave.
+        /// The caller cannot block. It may use the reserve that others must leave, and the heap frees
+        /// what it can without waiting before it fails.
         #[doc(alias = "GFP_ATOMIC")]
         const ATOMIC = 1 << 1;
-        /// The memory is filled with zeros.
+        /// The memory is filled with zeros. A cache with a constructor refuses this.
         #[doc(alias = "__GFP_ZERO")]
         const ZERO = 1 << 2;
-        /// Fail, rather than take pages from another node.
+        /// Fail, rather than give memory of another node than the one named. If none is, no pages are
+        /// taken from another node than this CPU's, but as in Linux, an object at hand may be another's.
         #[doc(alias = "__GFP_THISNODE")]
         const THISNODE = 1 << 3;
-        /// Only [`ZoneKind::Dma`] memory will do. A cache of your own says so once, in its
-        /// [`CacheFlags`](crate::CacheFlags), and ignores this flag and the next three.
+        /// Only [`ZoneKind::Dma`] memory will do. A cache of your own refuses this flag and the next,
+        /// unless its [`CacheFlags`](crate::CacheFlags) promise such memory.
         #[doc(alias = "GFP_DMA")]
         const DMA = 1 << 4;
-        /// Only [`ZoneKind::Dma32`] memory or lower will do. As in Linux there is no `kmalloc`
-        /// cache of this kind, so small requests are served as for [`DMA`](Self::DMA).
+        /// Only [`ZoneKind::Dma32`] memory or lower will do. `kmalloc` makes each `dma32-kmalloc-*`
+        /// cache when it is first needed. Linux has none.
         #[doc(alias = "GFP_DMA32")]
         const DMA32 = 1 << 5;
-        /// A shrinker can free the object, so `kmalloc` keeps it apart, in `kmalloc-rcl-*`.
+        /// A shrinker can free the object, so `kmalloc` keeps it apart, in `kmalloc-rcl-*`, unless a zone
+        /// picks the cache. Whole pages, and a cache of your own, are apart already.
         #[doc(alias = "__GFP_RECLAIMABLE")]
         const RECLAIMABLE = 1 << 6;
-        /// `kmalloc` asks [`Hooks::charge`](crate::Hooks::charge), and uses `kmalloc-cg-*` unless
+        /// [`Hooks::charge`](crate::Hooks::charge) is asked. `kmalloc` uses `kmalloc-cg-*`, unless
         /// another flag picks the cache.
         #[doc(alias = "__GFP_ACCOUNT")]
         const ACCOUNT = 1 << 7;
@@ -60,9 +64,6 @@ impl Gfp {
     /// `KERNEL` or `ATOMIC`, whichever the platform says fits. `GlobalAlloc` has no flags to go by,
     /// and asking is left until pages are needed.
     pub(crate) const BY_CONTEXT: Self = Self::from_bits_retain(1 << 31);
-
-    /// Charge the object although its cache is not an accounted one.
-    pub(crate) const CHARGE_SINGLY: Self = Self::from_bits_retain(1 << 30);
 
     pub(crate) const ZONES: Self = Self::DMA.union(Self::DMA32);
 
@@ -101,6 +102,12 @@ impl Gfp {
     #[cfg_attr(not(slub_compact), inline(always))]
     pub(crate) fn picks_cache(self) -> bool {
         self.intersects(Self::ZONES | Self::RECLAIMABLE | Self::ACCOUNT)
+    }
+
+    /// Whether memory that was allocated with these flags is of the kind that `wanted` asks for.
+    #[inline]
+    pub(crate) fn covers(self, wanted: Self) -> bool {
+        self.zone() <= wanted.zone() && self.contains(wanted & (Self::ACCOUNT | Self::THISNODE))
     }
 
     /// The highest zone that will do.

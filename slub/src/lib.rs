@@ -26,7 +26,7 @@
 //!
 //! | to do this | use |
 //! |---|---|
-//! | Run on many CPUs | [`Platform`], and [`SelfTest`] to try your port |
+//! | Run on many CPUs | [`Platform`], and [`SelfTest`] to try your port; or [`NoInterrupts`] |
 //! | Fit a small machine | [`Tiny`] |
 //! | Allocate values | [`Cache`], [`ConstructedCache`], [`TemplateCache`], [`PageBlock`] |
 //! | Allocate raw memory | [`Heap::kmalloc`], [`Heap::create_cache`], [`Heap::alloc_pages`] |
@@ -113,8 +113,8 @@ pub use platform::Hosted;
 #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
 pub use platform::x86_64;
 pub use platform::{
-    BlockTag, Breach, Context, Coverage, CpuPair, GracePeriods, KernelBlock, KernelPages, OneCpu,
-    PER_CPU_STRIDE, PageRequest, Platform, SelfTest,
+    BlockTag, Breach, Context, Coverage, CpuPair, GracePeriods, KernelBlock, KernelPages,
+    NoInterrupts, OneCpu, PER_CPU_STRIDE, PageRequest, Platform, SelfTest,
 };
 #[doc(hidden)]
 pub use random::SplitMix64;

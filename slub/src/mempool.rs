@@ -117,11 +117,14 @@ impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
     /// An element: from the heap if that is easy, and else from the reserve. If that is empty too, it
     /// fails, or with [`Gfp::KERNEL`] reclaims and waits until there is one.
     ///
-    /// Of `gfp`, only `KERNEL`, `ATOMIC` and `ZERO` count.
+    /// It refuses a flag that asks for another kind of memory than the pool was made with.
     #[doc(alias = "mempool_alloc")]
     #[track_caller]
     pub fn alloc(&self, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
         check_context(self.heap, gfp, None, core::panic::Location::caller());
+        if !self.accepts(gfp) {
+            return Err(AllocError);
+        }
         let may_wait = gfp.contains(Gfp::KERNEL) && self.heap.may_wait();
         let element = match self.alloc_new(Gfp::NOWAIT).ok().or_else(|| self.pop()) {
             Some(element) => element,
@@ -131,7 +134,7 @@ impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
         };
         if gfp.contains(Gfp::ZERO) {
             // SAFETY: the element is the caller's now, and has at least this many bytes.
-            unsafe { element.write_bytes(0, self.zeroable_bytes()) };
+            unsafe { element.write_bytes(0, self.element_bytes()) };
         }
         Ok(element)
     }
@@ -159,6 +162,15 @@ impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
     #[doc(alias = "curr_nr")]
     pub fn reserved(&self) -> usize {
         self.reserved.get()
+    }
+
+    fn accepts(&self, gfp: Gfp) -> bool {
+        match self.source {
+            Source::Cache(cache) => {
+                cache.accepts(gfp) && (self.kind | cache.flags.implied()).covers(gfp)
+            }
+            _ => self.kind.covers(gfp),
+        }
     }
 
     #[cold]
@@ -227,9 +239,8 @@ impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
         }
     }
 
-    fn zeroable_bytes(&self) -> usize {
+    fn element_bytes(&self) -> usize {
         match self.source {
-            Source::Cache(cache) if cache.has_constructor() => 0,
             Source::Cache(cache) => cache.object_size(),
             Source::Kmalloc(size) => size,
             Source::Pages(order) => Heap::<P, H>::block_bytes(order),

@@ -558,3 +558,18 @@ fn objects_grow_into_their_padding_and_are_then_zeroed_whole() {
         free_all(&heap, [object]);
     }
 }
+
+#[test]
+fn a_shrinker_is_called_when_the_kernel_refuses() {
+    let heap = heap(1, "");
+    let cache = heap.create_cache(spec(4096)).unwrap();
+    heap.platform().books().allowance = Some(0);
+    let relent = || heap.platform().books().allowance.take().into_iter().count();
+    assert!(cache.alloc(Gfp::KERNEL).is_err());
+    relent();
+    let served = heap.with_shrinker(&relent, || {
+        heap.platform().books().allowance = Some(0);
+        [Gfp::ATOMIC, Gfp::KERNEL].map(|gfp| cache.alloc(gfp).is_ok())
+    });
+    assert_eq!(served, Ok([false, true]));
+}

@@ -68,7 +68,8 @@ fn reserved_objects_stay_constructed() {
     let cache = heap.create_cache(CacheSpec::new("sevens", PAGE).constructor(construct)).unwrap();
     let pool = Mempool::of_objects(&cache, 3, Gfp::KERNEL).unwrap();
     let _hoard = Hoard::new(&heap, Gfp::KERNEL);
-    while let Ok(object) = pool.alloc(Gfp::ZERO) {
+    assert_eq!(pool.alloc(Gfp::ZERO), Err(AllocError));
+    while let Ok(object) = pool.alloc(Gfp::NOWAIT) {
         // SAFETY: the object is ours, and constructed.
         assert_eq!(unsafe { object.cast::<[u8; PAGE]>().read() }, [7; PAGE]);
     }

@@ -43,7 +43,10 @@ fn an_atomic_allocation_has_a_reserve() {
 fn the_global_allocator_frees_empty_slabs_even_in_an_interrupt() {
     let heap = heap_of(2 * MIB);
     stock_up(&heap, 0);
-    let _hoard = Hoard::new(&heap, Gfp::ATOMIC);
+    let _hoard = Hoard::new(&heap, Gfp::NOWAIT);
+    while heap.memory().free > 0 {
+        heap.alloc_pages(slub::Order::ZERO, Gfp::ATOMIC, None).unwrap();
+    }
     // SAFETY: the size is not zero.
     let alloc = || unsafe { heap.alloc(Layout::new::<[u8; PAGE]>()) };
     assert!(!heap.platform().masked(alloc).is_null());

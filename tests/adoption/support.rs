@@ -5,7 +5,7 @@ use std::ptr::NonNull;
 
 use lab::host::{HeapBuilder, HostHeap};
 use lab::observer::Observer;
-use slub::{Gfp, Heap, Options, Order, Platform};
+use slub::{Gfp, Heap, Options, Order, Platform, Region};
 
 pub const PAGE: usize = 4096;
 pub const MIB: usize = 1 << 20;
@@ -15,6 +15,11 @@ pub fn heap_of(bytes: usize) -> HostHeap {
     let heap = HeapBuilder::new(2, 1).node_bytes(bytes).build(Observer::new()).unwrap();
     heap.start(Options::new()).unwrap();
     heap
+}
+
+/// Memory that is never freed.
+pub fn leaked_region(bytes: usize) -> Region {
+    Region::new(vec![0_u8; bytes].leak().as_mut_ptr(), bytes)
 }
 
 /// Runs `body`, and checks that it leaves the heap sound, with every page back and no bug reported.

@@ -51,7 +51,9 @@ fn caches_are_made_on_first_use_with_one_page_slabs_and_no_debugging() {
 #[test]
 fn own_caches_merge_construct_and_work_in_bulk() {
     let heap = heap_of(MIB);
-    let spec = CacheSpec::new("inode", 3000).flags(CacheFlags::DEBUG);
+    let spec = CacheSpec::new("inode", 3000).mergeable();
+    let debug = heap.create_cache(spec.flags(CacheFlags::DEBUG));
+    assert_eq!(debug.err(), Some(slub::CreateError::NoDebugging));
     let [cache, alias] = [spec; 2].map(|spec| heap.create_cache(spec).unwrap());
     assert_eq!((cache.id(), cache.layout().size, cache.layout().objects), (alias.id(), 3000, 1));
     let mut slots = [const { std::mem::MaybeUninit::uninit() }; 40];
@@ -75,7 +77,8 @@ fn a_full_heap_shrinks_a_block_in_place_and_calls_its_shrinkers() {
     let layout = |size| Layout::from_size_align(size, 8).unwrap();
     let hoard = Mutex::new(Vec::new());
     let free_one = || {
-        let page = hoard.lock().unwrap().pop().map(std::ptr::with_exposed_provenance_mut);
+        let page = hoard.try_lock().ok().and_then(|mut hoard| hoard.pop());
+        let page = page.map(std::ptr::with_exposed_provenance_mut);
         // SAFETY: the hoard had the only pointer to it.
         page.and_then(NonNull::new).map(|page| unsafe { heap.free_pages(page) }).iter().count()
     };
@@ -87,9 +90,11 @@ fn a_full_heap_shrinks_a_block_in_place_and_calls_its_shrinkers() {
         while let Ok(page) = heap.alloc_pages(Order::ZERO, Gfp::ATOMIC, None) {
             hoard.lock().unwrap().push(page.as_ptr().expose_provenance());
         }
+        let in_use = hoard.lock().unwrap();
         assert_eq!(heap.realloc(block, layout(8 * PAGE), 300), block);
         assert_eq!(heap.realloc(block, layout(300), 512), block);
         assert!(heap.realloc(block, layout(512), 513).is_null() && block.add(299).read() == 7);
+        drop(in_use);
         heap.kmalloc(700, Gfp::KERNEL).unwrap();
         heap.dealloc(block, layout(512));
         assert_eq!(heap.memory().largest_free, 8);

@@ -126,7 +126,8 @@ fn constructed_values_last_until_their_slab_is_freed() {
             let build = |_| Ok(Costly(ALIVE.fetch_add(1, Relaxed)));
             let cache = ConstructedCache::new(&heap, "costly", build).unwrap();
             cache.alloc(Gfp::KERNEL).unwrap().0 = 77;
-            assert_eq!((cache.alloc(Gfp::ZERO).unwrap().0, ALIVE.load(Relaxed)), (77, 1));
+            assert!(cache.alloc(Gfp::ZERO).is_err());
+            assert_eq!((cache.alloc(Gfp::NOWAIT).unwrap().0, ALIVE.load(Relaxed)), (77, 1));
             drop((0..5000).map(|_| cache.alloc(Gfp::KERNEL).unwrap()).collect::<Vec<_>>());
             cache.view().shrink();
             assert_eq!(ALIVE.load(Relaxed), 0);

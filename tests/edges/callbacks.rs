@@ -1,26 +1,30 @@
-//! What re-entry and a panic do in each callback: the table in the documentation of `Hooks`.
+//! What re-entry and a panic do in each callback: see the documentation of `Hooks`.
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashSet;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::rc::Rc;
-use std::sync::OnceLock;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Barrier, OnceLock};
+use std::thread;
 
 use allocator_api2::vec::Vec as HeapVec;
+use lab::host::HeapBuilder;
 use slub::{
-    Cache, CacheSpec, ConstructedCache, Context, CreateError, Event, Gfp, Heap, Hooks, OneCpu,
-    Options, Platform, Region, Report, Stat,
+    Cache, CacheSpec, ConstructedCache, Context, CpuId, Event, Gfp, Heap, Hooks, OneCpu, Options,
+    Platform, Region, Report, Stat,
 };
 
 use crate::support::{
-    Buffer, MIB, PAGE, TestHeap, assert_aborts, assert_sound, heap_of, layout, mapping, scripted,
-    used,
+    Buffer, MIB, Scripted, TestHeap, assert_aborts, assert_sound, heap_of, layout, mapping,
+    scripted, set_script, used,
 };
 
+const OPTIONS: [&str; 3] = ["", "slab_debug=FZPU", "slab_sheaves"];
 const NO_UNWINDING: &str = "a callback of the heap panicked where it must not unwind";
 
-/// Runs `body` once, from a hook inside a critical section.
-fn from_inside(heap: &'static TestHeap, body: impl FnOnce() + 'static) {
+/// Runs `body` once, from the hook of a slow path.
+fn from_slow_path(heap: &'static TestHeap, body: impl FnOnce() + 'static) {
     let body = Rc::new(Cell::new(Some(body)));
     let waiting = body.clone();
     let script = move |event: Event<'_>| {
@@ -33,76 +37,106 @@ fn from_inside(heap: &'static TestHeap, body: impl FnOnce() + 'static) {
     assert!(body.take().is_none(), "the hook was not called");
 }
 
+/// Takes every path of allocating and freeing, for objects and for pages.
+fn churn(heap: &TestHeap) {
+    for (round, size) in [512, 4096, 20_000, 200_000].into_iter().cycle().take(8).enumerate() {
+        let buffers =
+            (0..(2 * MIB / size).min(1500)).map(|_| Buffer::new(heap, layout(size)).unwrap());
+        let (odd, even): (Vec<_>, Vec<_>) = buffers.enumerate().partition(|(at, _)| at % 3 == 0);
+        heap.platform().on(CpuId::new(round / 4), || drop(odd));
+        drop(even);
+    }
+}
+
 #[test]
 fn a_hook_that_allocates_at_any_event_never_gets_a_live_object() {
-    for options in ["", "slab_debug=FZPU", "slab_sheaves"] {
+    for options in OPTIONS {
         let heap = heap_of(16 * MIB, options);
-        let (live, refused) = (Rc::new(RefCell::new(HashSet::new())), Rc::new(Cell::new(0)));
-        let (seen, count) = (live.clone(), refused.clone());
-        let allocate = move || match heap.kmalloc(512, Gfp::NOWAIT) {
-            Ok(object) => assert!(seen.borrow_mut().insert(object), "{object:p} has two owners"),
-            Err(_) => count.update(|count| count + 1),
+        let live = Rc::new(RefCell::new(HashSet::new()));
+        let seen = live.clone();
+        let allocate = move || {
+            let object = heap.kmalloc(512, Gfp::NOWAIT).unwrap();
+            assert!(seen.borrow_mut().insert(object), "{object:p} has two owners");
         };
         // A hook that always allocated would take every slow path itself, before its caller could.
         let (nested, rng) = (allocate.clone(), RefCell::new(lab::rng::Rng::new(1)));
         let sometimes = move |_: Event<'_>| rng.borrow_mut().chance(50).then(&nested).unwrap_or(());
         scripted(sometimes, || (0..1000).for_each(|_| allocate()));
-        assert!(live.borrow().len() > 1400 && refused.get() > 0, "{options}");
+        assert!(live.borrow().len() > 1400, "{options}");
         assert_sound(heap);
     }
 }
 
 #[test]
-fn inside_a_critical_section_the_global_allocator_gives_pages() {
-    let heap = heap_of(MIB, "slab_debug=FZPU");
-    let before = used(heap);
-    let kept = Rc::new(Cell::new(None));
-    let keeper = kept.clone();
-    from_inside(heap, move || {
-        let mut message = Buffer::new(heap, layout(10)).unwrap();
-        message.resize(3 * PAGE).unwrap();
-        keeper.set(Buffer::new(heap, layout(100)));
-    });
-    let mut kept = kept.take().unwrap();
-    assert_eq!(kept.resize(128), Some(false));
-    assert_eq!(kept.resize(300), Some(true));
-    drop(kept);
-    assert_eq!(used(heap), before);
+fn no_hook_of_an_allocation_or_a_free_runs_in_a_critical_section() {
+    for options in OPTIONS {
+        let (heap, calls) = (heap_of(16 * MIB, options), Rc::new(Cell::new([0; 2])));
+        let counted = calls.clone();
+        set_script(Some(Rc::new(move |_| {
+            let mut calls = counted.get();
+            calls[usize::from(heap.platform().context() == Context::Atomic)] += 1;
+            counted.set(calls);
+        })));
+        churn(heap);
+        set_script(None);
+        assert!(matches!(calls.get(), [(1000..), 0]), "{options}: {:?}", calls.get());
+    }
 }
 
 #[test]
-fn inside_a_critical_section_other_calls_fail_leak_or_do_nothing() {
+fn a_hook_that_keeps_its_last_message_leaks_nothing() {
+    for options in OPTIONS {
+        let heap = heap_of(16 * MIB, options);
+        let (before, last) = (used(heap), RefCell::new(None));
+        let log =
+            move |_: Event<'_>| drop(last.replace(Some(Buffer::new(heap, layout(512)).unwrap())));
+        scripted(log, || (churn(heap), heap.reclaim()));
+        assert_eq!(used(heap), before, "{options}");
+    }
+}
+
+#[test]
+fn a_hook_of_a_slow_path_may_do_what_its_caller_could() {
     let heap = heap_of(MIB, "");
     let cache: &Cache<'_, [u8; 700], _, _> = Box::leak(Box::new(Cache::new(heap, "old").unwrap()));
     let object = cache.alloc([0; 700], Gfp::KERNEL).unwrap();
-    let empty = heap.create_cache(CacheSpec::new("empty", 900)).unwrap();
-    let returned = Rc::new(Cell::new(None));
-    let keeper = returned.clone();
-    from_inside(heap, move || {
-        assert!(
-            cache.alloc([0; 700], Gfp::ATOMIC).is_err() && heap.kmalloc(8, Gfp::ATOMIC).is_err()
-        );
-        assert_eq!(
-            heap.create_cache(CacheSpec::new("new", 8)).unwrap_err(),
-            CreateError::Reentered
-        );
-        assert!(heap.register_shrinker(&|| 0).is_err());
+    from_slow_path(heap, move || {
+        heap.create_cache(CacheSpec::new("new", 8)).unwrap().destroy().unwrap();
+        drop(heap.register_shrinker(&|| 0).unwrap());
+        drop(cache.alloc([0; 700], Gfp::ATOMIC).unwrap());
         drop(object);
-        [Heap::reclaim, Heap::reap, Heap::rcu_barrier, Heap::flush_this_cpu]
-            .iter()
-            .for_each(|call| call(heap));
-        cache.view().shrink();
-        keeper.set(empty.destroy().err());
-        assert!(catch_unwind(AssertUnwindSafe(|| cache.view().usage())).is_err());
+        heap.reclaim();
+        assert_eq!(cache.view().usage().slabs, 0);
     });
-    assert_eq!(cache.view().live_objects(), 1);
-    assert!(cache.view().cpus().any(|cpu| cpu.slab().is_some()), "a hook flushed its CPU");
-    assert!(returned.take().unwrap().0.destroy().is_ok());
     assert_sound(heap);
 }
 
+/// Each thread starts one heap, and then works it, while its hooks allocate in the other.
 #[test]
-fn a_hook_that_panics_outside_a_critical_section_unwinds() {
+fn the_hooks_of_two_heaps_may_use_each_other() {
+    for options in OPTIONS.into_iter().cycle().take(6) {
+        let builder = HeapBuilder::new(1, 1).options(Options::parse(options).unwrap());
+        let heaps =
+            [(); 2].map(|()| &*Box::leak(Box::new(builder.build(Scripted::default()).unwrap())));
+        let start = Barrier::new(2);
+        thread::scope(|scope| {
+            for [own, other] in [heaps, [heaps[1], heaps[0]]] {
+                let start = &start;
+                scope.spawn(move || {
+                    let log = move |_: Event<'_>| drop(Buffer::new(other, layout(4096)).unwrap());
+                    start.wait();
+                    let fill =
+                        || (0..500).map(|_| Buffer::new(own, layout(4096))).collect::<Vec<_>>();
+                    scripted(log, || drop(fill()));
+                });
+            }
+        });
+        heaps.into_iter().for_each(assert_sound);
+    }
+}
+
+#[test]
+fn a_hook_that_panics_unwinds() {
     let heap = heap_of(MIB, "");
     let cache = Cache::new(heap, "unlucky").unwrap();
     let panics = |event: Event<'_>| {
@@ -117,8 +151,14 @@ fn a_hook_that_panics_outside_a_critical_section_unwinds() {
 }
 
 #[test]
-fn a_hook_that_panics_inside_a_critical_section_aborts() {
-    assert_aborts(NO_UNWINDING, || from_inside(heap_of(MIB, ""), || panic!("over budget")));
+fn a_hook_that_panics_in_a_flush_aborts() {
+    assert_aborts(NO_UNWINDING, || {
+        let heap = heap_of(MIB, "");
+        drop(Buffer::new(heap, layout(8)));
+        _ = catch_unwind(AssertUnwindSafe(|| {
+            scripted(|_| panic!("over budget"), || heap.reclaim())
+        }));
+    });
 }
 
 #[test]
@@ -157,7 +197,7 @@ fn a_constructor_that_panics_loses_no_page() {
 #[test]
 fn a_destructor_may_allocate_and_asks_in_vain_for_what_would_wait() {
     static HEAP: OnceLock<&TestHeap> = OnceLock::new();
-    struct Busy(Option<Cache<'static, [u8; 999], lab::host::Host, crate::support::Scripted>>);
+    struct Busy(Option<Cache<'static, [u8; 999], lab::host::Host, Scripted>>);
     impl Drop for Busy {
         fn drop(&mut self) {
             let heap = *HEAP.get().unwrap();
@@ -178,18 +218,20 @@ fn a_destructor_may_allocate_and_asks_in_vain_for_what_would_wait() {
     assert_sound(heap);
 }
 
-/// The report is made under the lock of the very cache that its message needs.
+/// Its message needs the very cache whose damage it is about.
 #[test]
-fn a_report_may_allocate_in_a_heap_without_other_hooks() {
+fn a_report_may_use_a_heap_without_other_hooks() {
     struct Console;
     static HEAP: Heap<OneCpu, Console> = Heap::with_hooks(OneCpu, Console);
-    static SERVED: OnceLock<(bool, bool)> = OnceLock::new();
+    static SEEN: OnceLock<(String, usize)> = OnceLock::new();
     impl Hooks for Console {
         const CALLBACKS: bool = false;
 
-        fn report(&self, _: &Report<'_>) {
-            let served = Buffer::new(&HEAP, layout(64)).is_some();
-            SERVED.set((served, HEAP.kmalloc(64, Gfp::KERNEL).is_ok())).unwrap();
+        fn report(&self, report: &Report<'_>) {
+            drop(Buffer::new(&HEAP, layout(64)).unwrap());
+            let cache = HEAP.caches().find(|cache| cache.name() == "kmalloc-64").unwrap();
+            assert_eq!(cache.validate(), 1);
+            SEEN.set((report.to_string(), cache.usage().active_objects)).unwrap();
         }
     }
     // SAFETY: the mapping is new, and the byte too many lands in the red zone.
@@ -200,6 +242,33 @@ fn a_report_may_allocate_in_a_heap_without_other_hooks() {
         object.write_bytes(0, 65);
         HEAP.kfree(object.as_ptr());
     }
-    assert_eq!(SERVED.get(), Some(&(true, false)));
+    let (text, live) = SEEN.get().unwrap();
+    assert!(text.contains("+64  00 cc cc") && *live == 1, "{live} live after {text}");
+    HEAP.check().unwrap();
+}
+
+/// Linux saves a stack there, which can take pages and so allocate objects.
+#[test]
+fn a_platform_may_allocate_while_it_finds_a_call_site() {
+    static HEAP: Heap<Depot> = Heap::new(Depot);
+    static SAVING: AtomicBool = AtomicBool::new(true);
+    struct Depot;
+    // SAFETY: only this test's thread uses it.
+    unsafe impl Platform for Depot {
+        crate::support::one_thread!();
+
+        fn call_site(&self) -> u64 {
+            if !SAVING.swap(true, Relaxed) {
+                drop(Buffer::new(&HEAP, layout(64)).unwrap());
+                SAVING.store(false, Relaxed);
+            }
+            7
+        }
+    }
+    // SAFETY: the mapping is new.
+    unsafe { HEAP.add_region(Region::new(mapping(MIB), MIB)) }.unwrap();
+    HEAP.start(Options::parse("slab_debug=U").unwrap()).unwrap();
+    SAVING.store(false, Relaxed);
+    drop((0..100).map(|_| Buffer::new(&HEAP, layout(64)).unwrap()).collect::<Vec<_>>());
     HEAP.check().unwrap();
 }

@@ -74,7 +74,8 @@ impl Hooks for Scripted {
 
 /// Has this thread's hooks run `script` from now on, even for its own calls.
 pub fn set_script(script: Option<Script>) {
-    SCRIPT.set(script);
+    // The old one may free as it goes, and so call the hooks.
+    drop(SCRIPT.replace(script));
 }
 
 /// Has this thread's hooks run `script` for each event of `body`, but not for the script's own.

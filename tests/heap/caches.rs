@@ -95,7 +95,7 @@ fn a_view_outlives_its_cache_s_destruction() {
 #[test]
 fn merged_caches_count_their_users() {
     let heap = heap("");
-    let make = |name, size| heap.create_cache(CacheSpec::new(name, size)).unwrap();
+    let make = |name, size| heap.create_cache(CacheSpec::new(name, size).mergeable()).unwrap();
     let (first, second) = (make("first", 297), make("second", 303));
     assert_eq!(
         (second.name(), second.id(), first.aliases(), first.object_size()),
@@ -113,7 +113,7 @@ fn merged_caches_count_their_users() {
 fn boot_options_shape_new_caches() {
     let shape = |options, size| {
         let heap = heap(options);
-        let cache = heap.create_cache(CacheSpec::new("shaped", size)).unwrap();
+        let cache = heap.create_cache(CacheSpec::new("shaped", size).mergeable()).unwrap();
         (cache.name().to_owned(), cache.layout().order.get(), cache.flags() & CacheFlags::DEBUG)
     };
     let none = CacheFlags::empty();
@@ -171,4 +171,19 @@ fn slabinfo_has_linux_s_columns() {
     let header = "slabinfo - version: 2.1\n# name            <active_objs> <num_objs> <objsize> <objperslab> <pagesperslab> : tunables <limit> <batchcount> <sharedfactor> : slabdata <active_slabs> <num_slabs> <sharedavail>\n";
     assert!(text.starts_with(header));
     assert!(text.contains("\nkmalloc-8k            36     36   8192    4    8 : tunables    0    0    0 : slabdata      9      9      0\n"));
+}
+
+#[test]
+fn a_cache_is_merged_only_on_request() {
+    let (plain, willing) = (CacheSpec::new("own", 40), CacheSpec::new("shared", 40).mergeable());
+    let names = |options| {
+        let heap = heap(options);
+        let specs =
+            [plain, willing, CacheSpec::new("third", 40).mergeable(), CacheSpec::new("small", 64)];
+        let caches = specs.map(|spec| heap.create_cache(spec).unwrap());
+        caches.each_ref().map(|cache| cache.name().to_owned())
+    };
+    assert_eq!(names(""), ["own", "shared", "shared", "small"]);
+    assert_eq!(names("slab_merge"), ["own", "own", "own", "kmalloc-64"]);
+    assert_eq!(names("slab_nomerge"), ["own", "shared", "third", "small"]);
 }

@@ -6,7 +6,7 @@ use std::ptr::NonNull;
 use lab::host::{self, Host, HostHeap};
 use lab::observer::Observer;
 use slub::inspect::Located;
-use slub::{CacheFlags, CpuId, Gfp, Heap, NodeId, Order, ZoneKind};
+use slub::{CacheFlags, CpuId, Gfp, Heap, Mempool, NodeId, Order, ZoneKind};
 
 use crate::{
     MIB, bytes, cache_of, exhaust, heap, heap_with, kfree_all, scribble, settled, unmerged,
@@ -79,6 +79,7 @@ fn each_zone_flag_keeps_to_its_zones() {
         .into_iter()
         .for_each(|zone| host::add_memory(&heap, NodeId::new(0), zone, 2 * MIB).unwrap());
     let dma32 = heap.create_cache(unmerged(512).flags(CacheFlags::CACHE_DMA32)).unwrap();
+    kfree_all(&heap, [heap.kmalloc(512, Gfp::DMA32).unwrap()]);
     let touched = |alloc: &dyn Fn() -> Result<NonNull<u8>, slub::AllocError>| {
         heap.reclaim();
         let before: Vec<_> = heap.zones().collect();
@@ -95,6 +96,7 @@ fn each_zone_flag_keeps_to_its_zones() {
     assert_eq!(touched(&|| heap.kmalloc(512, Gfp::DMA)), zones[..1]);
     assert_eq!(touched(&|| heap.kmalloc(20_000, Gfp::DMA)), zones[..1]);
     assert_eq!(touched(&|| heap.kmalloc(20_000, Gfp::DMA32)), zones[..2]);
+    assert_eq!(touched(&|| heap.kmalloc(512, Gfp::DMA32)), zones[..2]);
     assert_eq!(touched(&|| dma32.alloc(Gfp::KERNEL)), zones[..2]);
     assert_eq!(touched(&|| heap.kmalloc(512, Gfp::KERNEL)), zones);
 }
@@ -162,4 +164,98 @@ fn a_node_without_memory_uses_its_neighbour_s_until_it_gets_some() {
     assert_eq!(both(0), [0, 0]);
     assert_eq!(node_of(&heap, heap.kmalloc(4096, Gfp::KERNEL).unwrap()), 0);
     heap.check().unwrap();
+}
+
+#[test]
+fn kmalloc_packs_small_objects_into_dma32_memory_without_a_dma_zone() {
+    let heap = heap("");
+    host::add_memory(&heap, NodeId::new(0), ZoneKind::Dma32, MIB).unwrap();
+    let objects = exhaust(|| heap.kmalloc(64, Gfp::KERNEL | Gfp::DMA32));
+    assert!((MIB * 9 / 10..MIB).contains(&(objects.len() * 64)), "{} objects", objects.len());
+    assert_eq!(cache_of(&heap, objects[0]), "dma32-kmalloc-64");
+}
+
+#[test]
+fn a_cache_or_a_pool_refuses_what_it_cannot_promise() {
+    let heap = heap("");
+    host::add_memory(&heap, NodeId::new(0), ZoneKind::Dma, MIB).unwrap();
+    let flags = [Gfp::DMA, Gfp::DMA32, Gfp::ZERO].map(|flag| Gfp::KERNEL | flag);
+    for (spec, expected) in [
+        (unmerged(64), [false, false, true]),
+        (unmerged(64).sheaves(4), [false, false, true]),
+        (unmerged(64).flags(CacheFlags::CACHE_DMA32), [false, true, true]),
+        (unmerged(64).flags(CacheFlags::CACHE_DMA), [true, true, true]),
+        (unmerged(64).constructor(|_| ()), [false, false, false]),
+    ] {
+        let cache = heap.create_cache(spec).unwrap();
+        let pool = Mempool::of_objects(&cache, 2, Gfp::KERNEL).unwrap();
+        let in_bulk = |gfp| cache.alloc_bulk(gfp, &mut [MaybeUninit::uninit(); 3]).is_ok();
+        assert_eq!(flags.map(|gfp| cache.alloc(gfp).is_ok()), expected);
+        assert_eq!(flags.map(|gfp| cache.alloc_node(gfp, NodeId::new(0)).is_ok()), expected);
+        assert_eq!(flags.map(in_bulk), expected);
+        assert_eq!(flags.map(|gfp| pool.alloc(gfp).is_ok()), expected);
+    }
+    let pool = Mempool::of_bytes(&heap, 64, 2, Gfp::KERNEL | Gfp::DMA32).unwrap();
+    assert_eq!(flags.map(|gfp| pool.alloc(gfp).is_ok()), [false, true, true]);
+    assert!(pool.alloc(Gfp::ACCOUNT).is_err() && pool.alloc(Gfp::THISNODE).is_err());
+}
+
+#[test]
+fn any_cache_and_whole_pages_are_charged_on_request() {
+    for options in ["", "slab_debug", "slab_sheaves"] {
+        let heap = heap(options);
+        let (before, hooks, gfp) = (settled(&heap), heap.hooks(), Gfp::KERNEL | Gfp::ACCOUNT);
+        let cache = heap.create_cache(unmerged(8)).unwrap();
+        let objects = [gfp, Gfp::KERNEL, gfp].map(|gfp| cache.alloc(gfp).unwrap());
+        let block = heap.alloc_pages(Order::new(1).unwrap(), gfp, None).unwrap();
+        assert_eq!(hooks.charged(), 2 * cache.layout().size + 8192);
+        hooks.limit_charges(hooks.charged());
+        assert!(cache.alloc(gfp).is_err() && heap.alloc_pages(Order::ZERO, gfp, None).is_err());
+        kfree_all(&heap, objects);
+        // SAFETY: it is live.
+        unsafe { heap.free_pages(block) };
+        drop(cache);
+        assert_eq!((hooks.charged(), settled(&heap)), (0, before));
+    }
+}
+
+#[test]
+fn krealloc_moves_what_is_not_the_kind_of_memory_that_it_is_asked_for() {
+    let heap = heap_with(Observer::new(), 2, 2, 4, "");
+    host::add_memory(&heap, NodeId::new(0), ZoneKind::Dma, MIB).unwrap();
+    // SAFETY: the test passes live objects.
+    let resize =
+        |object: NonNull<u8>, size, gfp| unsafe { heap.krealloc(object.as_ptr(), size, gfp) };
+    let kinds = [Gfp::DMA, Gfp::DMA32, Gfp::ACCOUNT, Gfp::ACCOUNT | Gfp::DMA, Gfp::THISNODE];
+    let cases = kinds.into_iter().flat_map(|kind| [(kind, 1000), (kind, 30_000)]);
+    for (kind, size) in cases.chain([(Gfp::RECLAIMABLE, 1000)]) {
+        let plain = heap.kmalloc_node(size, Gfp::KERNEL, NodeId::new(1)).unwrap();
+        heap.reclaim();
+        scribble(plain, 0, size, 7);
+        let moved = resize(plain, size * 2 / 5, Gfp::KERNEL | kind).unwrap();
+        assert_ne!(moved, plain, "{kind:?}");
+        assert_eq!(bytes(moved, size * 2 / 5), vec![7; size * 2 / 5]);
+        assert_eq!(resize(moved, size / 3, Gfp::KERNEL | kind), Ok(moved), "{kind:?}");
+        assert_eq!(heap.hooks().charged() > 0, kind.contains(Gfp::ACCOUNT));
+        kfree_all(&heap, [moved]);
+    }
+    heap.check().unwrap();
+}
+
+#[test]
+fn thisnode_fails_for_a_node_that_has_no_memory_or_does_not_exist() {
+    let heap: HostHeap = Heap::with_hooks(Host::new(2, 2), Observer::new());
+    host::add_memory(&heap, NodeId::new(0), ZoneKind::Normal, 4 * MIB).unwrap();
+    let gfp = Gfp::KERNEL | Gfp::THISNODE;
+    for (node, is_served) in [(0, true), (1, false), (5, false)] {
+        let (node, layout) = (NodeId::new(node), std::alloc::Layout::new::<[u8; 200_000]>());
+        let served = [
+            heap.kmalloc_node(64, gfp, node).is_ok(),
+            heap.kmalloc_node(20_000, gfp, node).is_ok(),
+            heap.alloc_pages(Order::ZERO, gfp, Some(node)).is_ok(),
+            allocator_api2::alloc::Allocator::allocate(&heap.allocator(gfp).on_node(node), layout)
+                .is_ok(),
+        ];
+        assert_eq!(served, [is_served; 4], "node {node}");
+    }
 }

@@ -2,9 +2,9 @@
 
 use std::mem::MaybeUninit;
 
-use lab::host::{HeapBuilder, HostHeap};
+use lab::host::{self, Host, HostHeap};
 use lab::observer::Observer;
-use slub::{Failures, FaultInjector, Gfp, Options, StartError};
+use slub::{Failures, FaultInjector, Gfp, Heap, NodeId, Options, StartError, ZoneKind};
 
 use crate::{MIB, bytes, heap, heap_with, kfree_all, scribble, settled, unmerged};
 
@@ -92,22 +92,25 @@ fn krealloc() {
 
 #[test]
 fn starting_goes_on_from_where_it_failed() {
-    let used_after = |nth| {
-        let heap = HeapBuilder::new(2, 2).node_bytes(2 * MIB).build(Observer::new()).unwrap();
-        heap.hooks().fail_alloc.arm(Failures::Nth(nth));
-        heap.hooks().fail_pages.arm(Failures::Nth(nth));
-        let failed = (0..3)
-            .take_while(|_| heap.start(Options::new()) == Err(StartError::OutOfMemory))
-            .count();
+    let start_with = |pages: usize| {
+        let heap: HostHeap = Heap::with_hooks(Host::new(2, 2), Observer::new());
+        let mut failed = 0;
+        while heap.start(Options::new()) == Err(StartError::OutOfMemory) {
+            host::add_memory(&heap, NodeId::new(failed % 2), ZoneKind::Normal, pages * 4096)
+                .unwrap();
+            failed += 1;
+        }
         assert_eq!(heap.start(Options::new()), Err(StartError::AlreadyStarted));
-        assert!(nth == 0 || failed > 0);
         heap.check().unwrap();
-        heap.caches()
-            .map(|cache| (cache.name().to_owned(), cache.live_objects()))
-            .collect::<Vec<_>>()
+        let caches = heap.caches().map(|cache| (cache.name().to_owned(), cache.live_objects()));
+        (failed, caches.collect::<Vec<_>>())
     };
-    let undisturbed = used_after(0);
-    (1..40).for_each(|nth| assert_eq!(used_after(nth), undisturbed));
+    let (_, undisturbed) = start_with(512);
+    for pages in 3..12 {
+        let (failed, caches) = start_with(pages);
+        assert!(failed > 2, "{pages} pages at a time");
+        assert_eq!(caches, undisturbed);
+    }
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod bugs;
 mod caches;
+mod double_free;
 mod flags;
 mod hardening;
 mod injection;

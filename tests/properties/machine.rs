@@ -53,6 +53,7 @@ impl Shape {
             host::add_memory(&heap, node, zone, pages << 12).unwrap();
         }
         heap.start(Options::parse(self.options).unwrap()).unwrap();
+        lab::torture::prepare(&heap);
         heap
     }
 }

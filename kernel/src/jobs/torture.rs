@@ -16,6 +16,7 @@ use crate::sched;
 
 pub fn run(length: Duration, seed: u64) -> Outcome {
     describe_machine();
+    torture::prepare(&HEAP);
     audit::audited(|| {
         test_apics()?;
         test_platform()?;

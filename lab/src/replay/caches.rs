@@ -33,7 +33,7 @@ pub fn spec(name: &str, cache: Cache, merging: Merging) -> CacheSpec<'_> {
         .unwrap_or(CacheSpec::new(name, size));
     match merging {
         Merging::AsRecorded => spec.flags(CacheFlags::NO_MERGE),
-        Merging::BySize => spec,
+        Merging::BySize => spec.mergeable(),
     }
 }
 

@@ -183,8 +183,8 @@ impl<'a, P: Platform, H: Hooks> Replay<'a, P, H> {
         let node = object.node.map(|node| NodeId::new(usize::from(node) % nodes));
         let start = match (object.cache.map(|id| self.cache(id)), node) {
             (Some(cache), _) if size > cache.object_size() => Err(AllocError),
-            (Some(cache), None) => cache.alloc(gfp),
-            (Some(cache), Some(node)) => cache.alloc_node(gfp, node),
+            (Some(cache), None) => cache.alloc(for_cache(gfp, cache)),
+            (Some(cache), Some(node)) => cache.alloc_node(for_cache(gfp, cache), node),
             (None, None) => self.heap.kmalloc(size, gfp),
             (None, Some(node)) => self.heap.kmalloc_node(size, gfp, node),
         }?;
@@ -216,6 +216,11 @@ fn gfp(object: Object) -> Gfp {
     gfp.set(Gfp::ACCOUNT, object.accounted);
     gfp.set(Gfp::RECLAIMABLE, object.reclaimable);
     gfp
+}
+
+/// A constructor here is only a guess from the layout, and charges would take pages that Linux did not.
+fn for_cache(gfp: Gfp, cache: &slub::KmemCache) -> Gfp {
+    if cache.has_constructor() { Gfp::KERNEL } else { gfp - Gfp::ACCOUNT }
 }
 
 fn stamp(id: ObjectId) -> u64 {

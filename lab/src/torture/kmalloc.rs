@@ -139,3 +139,13 @@ impl<P: Platform, H: Hooks> Activity for Kmalloc<'_, P, H> {
         ]
     }
 }
+
+/// Has `heap` make the caches that it makes on demand and then keeps, so that an audit can follow.
+pub fn prepare(heap: &Heap<impl Platform, impl slub::Hooks>) {
+    for size in (3..=17).map(|shift| 1 << shift).chain([96, 192]) {
+        if let Ok(object) = heap.kmalloc(size, Gfp::KERNEL | Gfp::DMA32) {
+            // SAFETY: it is live, and not used again.
+            unsafe { heap.kfree(object.as_ptr()) };
+        }
+    }
+}

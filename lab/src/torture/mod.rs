@@ -15,6 +15,7 @@ use core::time::Duration;
 
 use slub::{CpuId, CreateError, Heap, Mapper, Platform, Vmalloc};
 
+pub use self::kmalloc::prepare;
 use crate::machine::Preemptive;
 use crate::observer::Observer;
 use crate::rng::Rng;

@@ -10,7 +10,7 @@
 use core::panic::Location;
 use core::ptr::NonNull;
 
-use super::{CacheEnv, Caches, NodeSlabs, Owned, Request, Slab, Slabs};
+use super::{CacheEnv, Caches, NodeSlabs, Owned, Slab, Slabs};
 use crate::page::PageList;
 use crate::sheaf::SHEAF_BYTES;
 use crate::{CacheFlags, CacheSpec, Gfp, KmemCache, NodeId, Options, Platform};
@@ -91,18 +91,14 @@ impl<E: CacheEnv> Slabs<'_, E> {
         let (state, size) = (slab.state(), self.cache.layout.object_size);
         let object = state.free.expect("a page holds several of the heap's own records");
         slab.set_state(state.after_alloc(self.next(object)));
-        self.mark_allocated(
-            object,
-            Request { gfp: Gfp::NOWAIT, node: None, size, caller: Location::caller() },
-        );
+        self.mark_allocated(object, size, self.new_track(Location::caller()));
         object.as_ptr()
     }
 
     /// Counts and lists a slab that was made while this cache was still a draft.
     pub(super) fn list_first_slab(self, slab: Slab) {
         self.claim_pages(slab);
-        let irq = self.env.enter_critical();
-        self.count_slab(&irq, slab, 1);
-        self.lock_node(slab.0.node(), &irq).add_to_head(slab);
+        self.count_slab(slab, 1);
+        self.lock_node(slab.0.node(), &self.env.mask()).add_to_head(slab);
     }
 }

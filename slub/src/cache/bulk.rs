@@ -73,7 +73,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
         if E::TINY {
             return 0;
         }
-        let irq = self.env.enter_critical();
+        let irq = self.env.mask();
         let cpu = self.cpus().local(&irq);
         let (mut head, mut taken, pointers) = (cpu.head(), 0, self.free_pointers());
         while let (Some(object), Some(slot)) = (head, slots.get_mut(taken)) {
@@ -82,6 +82,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
             taken += 1;
         }
         cpu.set_head(head);
+        drop(irq);
         self.count_many(Stat::AllocFastpath, taken);
         taken
     }

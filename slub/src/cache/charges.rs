@@ -1,8 +1,8 @@
 //! Which objects were charged, in caches that hold both kinds.
 //!
-//! `kmalloc` serves an accounted request for reclaimable or DMA memory from the same cache as any
-//! other. So a bit for each object says whether its free is to be uncharged. The bits are kept in
-//! pages that exist only while one of them is set.
+//! A cache that is not an accounted one serves a request with `ACCOUNT` like any other. So a bit for each
+//! object says whether its free is to be uncharged. The bits are kept in pages that exist only while
+//! one of them is set.
 
 #![forbid(unsafe_code)]
 
@@ -13,8 +13,8 @@ use crate::sync::Word;
 use crate::tree::{Node, Tree};
 use crate::{CacheFlags, Gfp};
 
-/// No two of `kmalloc`'s objects lie closer together.
-const GRAIN: usize = 8;
+/// No two objects lie closer together.
+const GRAIN: usize = super::WORD;
 const WORDS: usize = 256;
 /// The addresses that one bitmap covers.
 const SPAN: usize = WORDS * 64 * GRAIN;
@@ -48,16 +48,24 @@ fn place(object: Object) -> (usize, usize, u64) {
 
 impl<E: CacheEnv> Slabs<'_, E> {
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub(super) fn may_charge_singly(self) -> bool {
-        E::CALLBACKS
-            && self.cache.has(CacheFlags::RECLAIM_ACCOUNT.union(CacheFlags::CACHE_DMA))
-            && self.cache.is_kmalloc()
+    pub(super) fn has_single_charges(self) -> bool {
+        E::CALLBACKS && self.cache.has_single_charges.get() != 0
+    }
+
+    /// Whether a live object was charged.
+    pub fn is_charged(self, object: Object) -> bool {
+        let ((start, word, bit), charges) = (place(object), &self.caches().set().charges);
+        let is_set = |record: &mut Record| record.value.words[word] & bit != 0;
+        self.cache.has(CacheFlags::ACCOUNT)
+            || self.has_single_charges()
+                && charges.bitmaps.lock(&self.env.mask()).find(start).is_some_and(is_set)
     }
 
     /// Charges an object and notes that, or does neither.
     #[cold]
     pub(super) fn charge_singly(self, object: Object, gfp: Gfp) -> bool {
         let (env, gfp) = (self.env, gfp.urgency());
+        self.cache.has_single_charges.set(1);
         let new_page = || env.reclaiming(gfp, || env.take_table(env.resolve_context(gfp))).ok();
         let noted = self.note_charge(object, None)
             || new_page().is_some_and(|page| self.note_charge(object, Some(page)));

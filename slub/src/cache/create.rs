@@ -20,7 +20,7 @@ const MUST_AGREE: CacheFlags = CacheFlags::CACHE_DMA
     .union(CacheFlags::ACCOUNT);
 
 impl<'a, E: CacheEnv> Caches<'a, E> {
-    /// Makes a cache, or joins one with the same shape.
+    /// Makes a cache, or if it is mergeable, joins one with the same shape.
     pub fn create(
         self,
         mut spec: CacheSpec<'_>,
@@ -28,6 +28,9 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
     ) -> Result<CacheRef<'a, E>, CreateError> {
         self.check_spec(&spec)?;
         let layout = self.resolve(&mut spec, options).ok_or(CreateError::BadSize)?;
+        if options.merge_all {
+            spec = spec.mergeable();
+        }
         if let Some(merged) = options.merge.then(|| self.merge(&spec)).flatten() {
             return Ok(merged);
         }
@@ -78,6 +81,10 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
             (spec.align.count_ones() > 1 || spec.align > largest, CreateError::BadAlign),
             (stray_pointer, CreateError::BadFreePointer),
             (sheaves > CacheSpec::SHEAF_LIMIT, CreateError::BadSheafCapacity),
+            (
+                E::TINY && spec.flags.intersects(CacheFlags::DEBUG_OR_TRACE),
+                CreateError::NoDebugging,
+            ),
             (sheaves > 0 && !E::SHEAVES, CreateError::NoSheaves),
             (
                 needs_grace && self.env.platform().grace_periods().is_none(),
@@ -92,7 +99,6 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
     fn resolve(self, spec: &mut CacheSpec<'_>, options: &Options) -> Option<CacheLayout> {
         let geometry = self.geometry();
         if E::TINY {
-            spec.flags -= CacheFlags::DEBUG_OR_TRACE;
             return CacheLayout::new(spec, options, geometry);
         }
         if !spec.flags.contains(CacheFlags::NO_USER_FLAGS) {
@@ -116,13 +122,15 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
     /// Joins the oldest cache whose slots are the size that those of `spec` would be.
     #[doc(alias("find_mergeable", "__kmem_cache_alias"))]
     fn merge(self, spec: &CacheSpec<'_>) -> Option<CacheRef<'a, E>> {
-        if spec.flags.intersects(NEVER_MERGED) || spec.constructor.is_some() {
+        let is_willing = spec.flags.contains(CacheFlags::MERGEABLE);
+        if !is_willing || spec.flags.intersects(NEVER_MERGED) || spec.constructor.is_some() {
             return None;
         }
         let words = spec.size.next_multiple_of(WORD);
         let size = words.next_multiple_of(self.geometry().alignment(spec, words));
         let fits = |cache: &KmemCache| {
-            !cache.has(NEVER_MERGED)
+            cache.has(CacheFlags::MERGEABLE | CacheFlags::KMALLOC)
+                && !cache.has(NEVER_MERGED)
                 && (E::TINY || cache.has_per_cpu_data())
                 && !cache.has_constructor()
                 && cache.entry.closed.get() == 0

@@ -91,15 +91,19 @@ impl<E: CacheEnv> Slabs<'_, E> {
         if self.cache.has(CacheFlags::ACCOUNT) {
             self.env.charge(object.as_ptr(), self.cache.layout.size)
         } else {
-            !(gfp.contains(Gfp::CHARGE_SINGLY) && self.may_charge_singly())
-                || self.charge_singly(object, gfp)
+            !(E::CALLBACKS && gfp.contains(Gfp::ACCOUNT)) || self.charge_singly(object, gfp)
         }
+    }
+
+    /// Whether any of its objects may have been charged.
+    pub fn may_have_charges(self) -> bool {
+        E::CALLBACKS && (self.cache.has(CacheFlags::ACCOUNT) || self.has_single_charges())
     }
 
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn uncharge(self, object: Object) {
         if self.cache.has(CacheFlags::ACCOUNT)
-            || self.may_charge_singly() && self.forget_charge(object)
+            || self.has_single_charges() && self.forget_charge(object)
         {
             self.env.uncharge(object.as_ptr(), self.cache.layout.size);
         }
@@ -112,7 +116,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
         let Request { gfp, node, size, caller } = request;
         let cache = self.cache;
         let by_default = E::HARDENING.contains(Hardening::INIT_ON_ALLOC) && self.may_wipe();
-        if by_default || gfp.contains(Gfp::ZERO) && cache.constructor.is_none() {
+        if by_default || gfp.contains(Gfp::ZERO) {
             let all = cache.object_size();
             self.zero(
                 object,
@@ -180,8 +184,10 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn free_hook(self, object: Object, caller: Caller) {
         self.env.event(Event::Free { cache: Some(self.cache), object: object.as_ptr(), caller });
-        if !self.always_locks() {
+        if !self.debugs(CacheFlags::DEBUG) {
             self.uncharge(object);
+        }
+        if !self.always_locks() {
             self.wipe(object);
         }
     }
@@ -257,19 +263,23 @@ impl<E: CacheEnv> Slabs<'_, E> {
         }
     }
 
-    /// With hardening, reports a chain that ends in the object that it is about to be put in front of.
+    /// Reports a chain that has the object that it is about to be put in front of at either end, or
+    /// that has one object at both.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn caught_double_free(self, chain: Chain, head: Option<Object>) -> bool {
-        let caught = E::HARDENING.contains(Hardening::ENCODE_POINTERS) && head == Some(chain.tail);
-        if caught {
-            report_pointer(
-                self.env,
-                Fault::AlreadyFree,
-                Some(self.cache),
-                chain.tail.as_ptr(),
-                None,
-            );
+        if head == Some(chain.head) {
+            self.report_double_free(chain.head);
+        } else if chain.len > 1 && (head == Some(chain.tail) || chain.head == chain.tail) {
+            self.report_double_free(chain.tail);
+        } else {
+            return false;
         }
-        caught
+        true
+    }
+
+    #[cold]
+    #[inline(never)]
+    pub fn report_double_free(self, object: Object) {
+        report_pointer(self.env, Fault::AlreadyFree, Some(self.cache), object.as_ptr(), None);
     }
 }

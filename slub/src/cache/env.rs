@@ -7,7 +7,7 @@ use core::ptr::NonNull;
 use super::{CacheSet, CpuSlab, CpuStats, Slab};
 use crate::error::PageError;
 use crate::page::{Page, PageSource, TablePage};
-use crate::platform::{Env, Guard, IrqGuard, Lock};
+use crate::platform::Env;
 use crate::sheaf::CpuSheaves;
 use crate::unwind::{abort_unwinding, on_unwind};
 use crate::{Event, Gfp, Hardening, Hooks, KmemCache, Order, Report};
@@ -55,7 +55,7 @@ pub(crate) trait CacheEnv: Env {
         let mut progress = None;
         loop {
             match attempt() {
-                Err(PageError::Shortage) if self.reclaim_more(gfp, &mut progress) => {}
+                Err(error) if error.is_shortage() && self.reclaim_more(gfp, &mut progress) => {}
                 outcome => return outcome,
             }
         }
@@ -78,21 +78,20 @@ pub(crate) trait CacheEnv: Env {
         self.source().give(block);
     }
 
-    /// Takes one of a cache's locks on the way to or from an allocation, and tells the hooks.
-    #[inline]
-    fn lock<'g, T>(
-        &self,
-        lock: &'g Lock<T>,
-        irq: &'g IrqGuard<'_, Self::Platform>,
-        cache: &KmemCache,
-    ) -> Guard<'g, T> {
-        self.event(Event::Locked { cache: Some(cache) });
-        lock.lock(irq)
-    }
-
     #[cfg_attr(not(slub_compact), inline(always))]
     fn event(&self, event: Event<'_>) {
-        call_hook(self, (), |hooks| hooks.event(event));
+        if !Self::CALLBACKS {
+            return;
+        }
+        if self.calls_hooks() {
+            return run_hook(self, |hooks| hooks.event(event));
+        }
+        let untold = self.cpu_state().untold_pages();
+        match event {
+            Event::PagesTaken { order, .. } => untold.add_unlocked(order.pages() as isize),
+            Event::PagesReturned { order, .. } => untold.add_unlocked(-(order.pages() as isize)),
+            _ => {}
+        }
     }
 
     #[cfg_attr(not(slub_compact), inline(always))]
@@ -119,23 +118,23 @@ pub(crate) trait CacheEnv: Env {
     /// context, is made before that call has changed anything.
     #[cold]
     fn report(&self, report: &Report<'_>) {
-        // A tiny heap holds no lock when it reports, so a hook may then use it.
-        let _irq = if Self::TINY { None } else { self.mark_for_report() };
         self.hooks().report(report);
     }
 }
 
-/// Outside a critical section, unwinding is like a task that never runs again: it leaks what it held.
-/// Inside one it would leave a list half changed.
 #[cfg_attr(not(slub_compact), inline(always))]
 fn call_hook<E: CacheEnv, R>(env: &E, unhooked: R, hook: impl FnOnce(&E::Hooks) -> R) -> R {
-    if !E::CALLBACKS {
-        return unhooked;
-    }
-    let abort_if_inside = || {
-        if env.is_inside() {
+    if env.calls_hooks() { run_hook(env, hook) } else { unhooked }
+}
+
+/// Unwinding is like a task that never runs again: it leaks what it held. But a batch may be work
+/// that another CPU waits for, so nothing unwinds out of one.
+#[cfg_attr(not(slub_compact), inline(always))]
+fn run_hook<E: CacheEnv, R>(env: &E, hook: impl FnOnce(&E::Hooks) -> R) -> R {
+    let abort_if_awaited = || {
+        if env.is_reentered() {
             abort_unwinding();
         }
     };
-    on_unwind(|| hook(env.hooks()), abort_if_inside)
+    on_unwind(|| hook(env.hooks()), abort_if_awaited)
 }

@@ -7,7 +7,6 @@ use core::ptr::NonNull;
 use super::{CacheEnv, Object, Owned, Slab, SlabState, Slabs};
 use crate::error::PageError;
 use crate::page::{Page, PageSource, Role};
-use crate::platform::IrqGuard;
 use crate::random::SplitMix64;
 use crate::unwind::on_unwind;
 use crate::{CacheFlags, Event, Gfp, Hardening, NodeId, Order, PageRequest, Platform, Stat};
@@ -159,7 +158,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Frees an empty slab that is on no list.
     #[doc(alias("discard_slab", "free_slab"))]
-    pub fn discard(self, irq: &IrqGuard<'_, E::Platform>, slab: Slab) {
+    pub fn discard(self, slab: Slab) {
         if self.debugs(CacheFlags::CONSISTENCY_CHECKS) {
             self.check_empty_slab(slab);
         }
@@ -168,7 +167,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
         {
             self.env.retire(slab);
         } else {
-            self.release(irq, slab);
+            self.release(slab);
         }
     }
 
@@ -182,12 +181,12 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Gives a slab's pages back.
     #[doc(alias = "__free_slab")]
-    pub fn release(self, irq: &IrqGuard<'_, E::Platform>, slab: Slab) {
+    pub fn release(self, slab: Slab) {
         if self.cache.destructor.is_some() || self.debugs(CacheFlags::STORE_USER) {
             self.finish_objects(slab);
         }
         slab.0.descriptors(self.env.platform()).for_each(|page| page.set_cache(None));
-        self.count_slab(irq, slab, -1);
+        self.count_slab(slab, -1);
         self.env.give_pages(slab.0, Some(self.cache));
     }
 
@@ -195,7 +194,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     fn finish_objects(self, slab: Slab) {
         if let Some(destructor) = self.cache.destructor {
             for object in self.objects(slab) {
-                let _irq = self.env.mark_for_destructor();
+                let _irq = self.env.mark_awaited();
                 // SAFETY: every object is constructed and free, and is not seen again. Only
                 // `ConstructedCache` sets a destructor, and its values are `Send` and `'static`.
                 unsafe { destructor(object.as_ptr()) };

@@ -7,8 +7,7 @@ bitflags::bitflags! {
     /// [`Hooks::HARDENING`](crate::Hooks::HARDENING).
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
     pub struct Hardening: u32 {
-        /// Free pointers are mixed with a secret and their own address, and freeing the object at
-        /// the head of a free list again is reported.
+        /// Free pointers are mixed with a secret and their own address.
         #[doc(alias = "SLAB_FREELIST_HARDENED")]
         const ENCODE_POINTERS = 1 << 0;
         /// A new slab hands out its objects in random order.

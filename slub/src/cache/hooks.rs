@@ -12,24 +12,16 @@ use crate::{Event, Gfp, Hardening, KmemCache, Order, Report};
 ///
 /// # Using the heap from a hook
 ///
-/// Some hooks run inside a critical section of the heap: most events of the slow paths, and the
-/// reports of debug caches. From there:
+/// No hook runs under a lock of the heap, so it may allocate, free and inspect, in this heap or another,
+/// as its caller could. Its own calls are sent to the hooks in turn. If it panics, the call unwinds and
+/// leaks what it held, which may be a slab. Nothing unwinds out of `GlobalAlloc`: that is an abort.
 ///
-/// | a hook that | gets |
-/// |---|---|
-/// | allocates through `GlobalAlloc` or `Heap::allocator` | whole pages, so printing and panicking work |
-/// | allocates any other way, makes a cache, or adds a shrinker | an error |
-/// | frees an object of a cache | a leak |
-/// | flushes, shrinks, reclaims or reaps | nothing done |
-/// | destroys a cache | [`CacheBusy`](crate::CacheBusy) |
-/// | reads a node's lists, a slab's tracks or the options | a panic |
-/// | panics, unless it is [`report`](Self::report) | an abort |
+/// A flush, a shrink, a reap and a destructor run with interrupts masked, and so do the hooks that they
+/// cause. A call that may block does nothing there, or fails, and a panic aborts unless it is a
+/// [`report`](Self::report)'s.
 ///
-/// Anywhere else every call works, and a panic unwinds and leaks what the call held. Nothing unwinds
-/// out of `GlobalAlloc`: that is an abort too. A hook's own calls are sent to the hooks in turn.
-///
-/// A hook may use another heap, as it may take a lock of its own: only if that never leads back. Two
-/// heaps whose hooks each use the other take their locks in opposite orders.
+/// While the heap makes its own caches, it calls no hook but `report`. Afterwards it announces the pages
+/// that those took, as single pages of the caller's node.
 ///
 /// ```
 /// use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -76,7 +68,7 @@ pub trait Hooks: Sync {
     const CHECK_CONTEXT: bool = cfg!(debug_assertions);
 
     /// Whether the heap calls any method but [`report`](Self::report). Hooks that override none of
-    /// the others can turn this off, and spare each call the few instructions that guard against re-entry.
+    /// the others can turn this off, and spare each call a few instructions.
     const CALLBACKS: bool = true;
 
     /// Watches the heap work.

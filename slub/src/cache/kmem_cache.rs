@@ -12,7 +12,7 @@ use super::{CpuSlab, NodeSlabs, WORD};
 use crate::platform::PerCpu;
 use crate::sheaf::Barn;
 use crate::sync::{Byte, Word};
-use crate::{CacheFlags, CacheLayout, CacheSpec, NodeId};
+use crate::{CacheFlags, CacheLayout, CacheSpec, Gfp, NodeId};
 
 /// Tells a heap's caches apart. An id is never used again, and later caches have higher ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -33,6 +33,8 @@ pub struct KmemCache {
     pub(crate) sheaves_take_any: bool,
     /// See [`wants_reserve`](Self::wants_reserve).
     wants_reserve: Byte,
+    /// Not zero once one of its objects has been charged by its caller's flags alone.
+    pub(super) has_single_charges: Byte,
     /// As it was at creation. Merging can raise the object size since.
     pub(crate) layout: CacheLayout,
     pub(super) object_size: Word,
@@ -65,6 +67,7 @@ impl KmemCache {
             sheaf_capacity: 0,
             sheaves_take_any: false,
             wants_reserve: Byte::new(0),
+            has_single_charges: Byte::new(0),
             flags: CacheFlags::NO_PER_CPU,
             layout: CacheLayout::EMPTY,
             object_size: Word::new(0),
@@ -214,6 +217,13 @@ impl KmemCache {
     #[cfg_attr(not(slub_compact), inline(always))]
     pub(crate) fn has(&self, any: CacheFlags) -> bool {
         self.flags.intersects(any)
+    }
+
+    /// Whether it can honour `gfp`.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub(crate) fn accepts(&self, gfp: Gfp) -> bool {
+        (!gfp.intersects(Gfp::ZONES) || self.flags.zone().zone() <= gfp.zone())
+            && (!gfp.contains(Gfp::ZERO) || self.constructor.is_none())
     }
 
     /// Whether a free object's contents must be left alone.

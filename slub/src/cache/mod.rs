@@ -24,14 +24,12 @@
 //! | [`LocalLock`](crate::platform::LocalLock) | this CPU's sheaves. It is only ever tried, so it may be taken at any depth. |
 //! | masking ([`IrqGuard`](crate::platform::IrqGuard)) | this CPU's slab, partial list and page lists |
 //! | `Startup` | starting the heap |
-//! | `CacheSet::maintenance` | one batch of a shrink or a reap, so that a destroy finds no slab in transit |
-//! | `CpuQueue::reaping` | the same for one batch of a CPU's deferred frees. It is never held with the one above. |
 //! | `NodeSlabs::lists`, or a barn | what it holds |
 //! | `PageAllocator::adding`, `Zone::pages` | adding a region; a zone's free pages |
 //! | the lists of caches, chunks, shrinkers, charges and deferred frees | what it holds |
 //!
-//! Hooks run under none of the locks in the last two rows. `platform/critical.rs` keeps a hook
-//! from taking the others again.
+//! A hook may use the heap, so none is called under a lock, or while a CPU's data is half changed.
+//! That is why a step is counted after its critical section.
 //!
 //! Two things need no lock. A CPU's free list changes with its `tid`, and a slab's free list with
 //! its counters, each by one double-width compare-and-swap. [`update`] says what happens without one.
@@ -85,7 +83,7 @@ pub(crate) use state::SlabState;
 pub use tiny::Tiny;
 
 use crate::ids::Caller;
-use crate::platform::{Lock, PerCpu};
+use crate::platform::{Batches, IrqGuard, Lock, PerCpu};
 use crate::sync::{Link, Word};
 use crate::{CacheFlags, Gfp, NodeId, Stat};
 
@@ -99,8 +97,9 @@ pub(crate) type OwnCache = Link<&'static KmemCache>;
 pub(crate) struct CacheSet {
     #[doc(alias = "slab_caches")]
     list: Lock<Newest>,
+    /// Those of flushes, shrinks and reaps, which a destroy must see the end of.
     #[doc(alias("slab_mutex", "flush_lock"))]
-    maintenance: Lock<()>,
+    batches: Batches,
     next_id: Word,
     /// The caches of [`KmemCache`]s, of [`NodeSlabs`] and of sheaves.
     records: OwnCache,
@@ -115,7 +114,7 @@ impl CacheSet {
     pub const fn new() -> Self {
         Self {
             list: Lock::new(Newest::NONE),
-            maintenance: Lock::new(()),
+            batches: Batches::new(),
             next_id: Word::new(0),
             records: Link::none(),
             nodes: Link::none(),
@@ -220,10 +219,17 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
         E::TINY || self.cache.has(CacheFlags::DEBUG_OR_TRACE.union(CacheFlags::NO_PER_CPU))
     }
 
-    /// Whether a heap without callbacks is being called from its report, which may hold a node's lock.
-    #[cold]
-    pub fn is_under_report(self) -> bool {
-        !E::CALLBACKS && self.env.is_inside()
+    /// Tells the hooks of one taking of a node's lock or a barn's, before or after it.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn note_lock(self) {
+        self.env.event(Event::Locked { cache: Some(self.cache) });
+    }
+
+    /// Tells the hooks that such a lock is about to be taken, and masks interrupts for that.
+    #[inline]
+    pub fn mask_to_lock(self) -> IrqGuard<'a, E::Platform> {
+        self.note_lock();
+        self.env.mask()
     }
 
     #[cfg_attr(not(slub_compact), inline(always))]

@@ -122,7 +122,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     {
         let node = self.cache.node(node);
         LockedNode {
-            lists: self.env.lock(&node.lists, irq, self.cache),
+            lists: node.lists.lock(irq),
             nr_partial: &node.nr_partial,
             keeps_full: self.debugs(CacheFlags::STORE_USER),
         }

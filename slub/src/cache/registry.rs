@@ -11,7 +11,7 @@ use core::ptr::NonNull;
 
 use super::{CacheEnv, Caches, Slabs};
 use crate::KmemCache;
-use crate::platform::IrqGuard;
+use crate::platform::Batch;
 use crate::sync::{Link, Word};
 
 pub(crate) type CachePtr = NonNull<KmemCache>;
@@ -133,17 +133,13 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         self.search(None, &|cache| cache.is(address))
     }
 
-    /// Runs one batch of work that has slabs in transit: off their lists, but still counted.
-    /// Interrupts are not masked while it waits for its turn.
-    pub fn maintain<R>(self, batch: impl FnOnce(&IrqGuard<'_, E::Platform>) -> R) -> R {
-        loop {
-            let irq = self.env.enter_critical();
-            if let Some(_maintenance) = self.set().maintenance.try_lock(&irq) {
-                return batch(&irq);
-            }
-            drop(irq);
-            self.set().maintenance.wait_until_free(self.env.platform());
-        }
+    /// Begins a batch of work that has slabs in transit: off their lists, but still counted.
+    pub fn batch(self) -> Batch<'a, E::Platform> {
+        self.set().batches.begin(self.env)
+    }
+
+    pub fn wait_for_batches(self) {
+        self.set().batches.wait(self.env.platform());
     }
 
     /// The newest live cache that is older than `after`, and `wanted`.
@@ -234,8 +230,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         let entry = |cache| &unsafe { listed(cache) }.entry;
         let Entry { older, newer, users, pins, .. } = entry(cache);
         pins.add_references(-1);
-        // A hook cannot free the record. It stays listed, and dead.
-        if pins.get() > 0 || users.get() > 0 || self.env.is_inside() {
+        if pins.get() > 0 || users.get() > 0 {
             return;
         }
         match newer.get() {

@@ -65,7 +65,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// Takes objects from this CPU's free list while it runs through memory in order, as a new slab's does.
     #[cfg_attr(not(slub_compact), inline(always))]
     fn take_in_order(self, slots: &mut [MaybeUninit<Object>]) -> usize {
-        let irq = self.env.enter_critical();
+        let irq = self.env.mask();
         let cpu = self.cpus().local(&irq);
         let Some(mut head) = cpu.head() else { return 0 };
         let (pointers, mut taken) = (self.free_pointers(), 0);
@@ -76,6 +76,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
             (head, taken) = (next, taken + 4);
         }
         cpu.set_head(Some(head));
+        drop(irq);
         self.count_many(Stat::AllocFastpath, taken);
         taken
     }
@@ -100,11 +101,10 @@ impl<E: CacheEnv> Slabs<'_, E> {
         slab.set_state(SlabState::new(None, capacity, capacity).frozen(taken < capacity));
         self.claim_pages(slab);
         let head = self.link(self.objects_from(slab, taken));
-        let irq = self.env.enter_critical();
         self.count(Stat::AllocSlab);
-        self.count_slab(&irq, slab, 1);
+        self.count_slab(slab, 1);
         if head.is_some() {
-            self.load_slab(self.cpus().local(&irq), slab, head);
+            self.load_slab(self.env.mask(), slab, head);
         }
         taken
     }
@@ -180,9 +180,8 @@ impl<E: CacheEnv> Slabs<'_, E> {
             // A full slab is on no list, so nobody else can reach it.
             && (run.len() == state.objects() || self.unlist(slab, run.len()));
         is_ours.then(|| {
-            let irq = self.env.enter_critical();
             self.count(Stat::FreeSlab);
-            self.release(&irq, slab);
+            self.release(slab);
             run.len()
         })
     }
@@ -191,7 +190,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// `held` objects in use. So ends a slab that is larger than a sheaf, whose first run put it there.
     #[inline(never)]
     fn unlist(self, slab: Slab, held: usize) -> bool {
-        let irq = self.env.enter_critical();
+        let irq = self.env.mask();
         // Until now, another task of this CPU could have allocated from it.
         slab.state().inuse() == held && self.cpus().local(&irq).partial.remove_near_top(slab.0)
     }

@@ -26,11 +26,12 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// `offline`, back to the nodes.
     #[doc(alias("flush_cpu_slab", "flush_slab", "put_partials"))]
     fn flush_batch(self, offline: Option<OfflineCpu>) {
-        let (irq, cpus) = (self.env.enter_critical(), self.cpus());
-        let id = offline.map_or_else(|| irq.cpu(), OfflineCpu::id);
+        let batch = self.caches().batch();
+        let id = offline.map_or_else(|| batch.marked.irq.cpu(), OfflineCpu::id);
         self.flush_sheaves(offline);
-        let cpu = cpus.of_cpu(self.env, id);
-        if self.deactivate(cpu) {
+        let cpu = self.cpus().of_cpu(self.env, id);
+        if let Some((slab, head)) = cpu.unload() {
+            self.unfreeze(slab, head);
             self.count(Stat::CpuslabFlush);
         }
         // Emptying the sheaves may have added slabs, which the caller has not counted.
@@ -84,19 +85,20 @@ impl<E: CacheEnv> Slabs<'_, E> {
     fn discard_empty(self, node: NodeId) {
         let mut left = self.cache.node(node).nr_partial.get();
         while left > 0 {
-            self.caches().maintain(|irq| {
-                let mut node = self.lock_node(node, irq);
-                left = left.min(node.lists.partial.len());
-                for _ in 0..left.min(BATCH) {
-                    left -= 1;
-                    if let Some(slab) = node.partial().next().filter(|it| it.state().inuse() == 0) {
-                        node.remove(slab);
-                        drop(node);
-                        return self.discard(irq, slab);
-                    }
-                    node.lists.partial.rotate();
+            let batch = self.caches().batch();
+            self.note_lock();
+            let mut node = self.lock_node(node, &batch.marked.irq);
+            left = left.min(node.lists.partial.len());
+            for _ in 0..left.min(BATCH) {
+                left -= 1;
+                if let Some(slab) = node.partial().next().filter(|it| it.state().inuse() == 0) {
+                    node.remove(slab);
+                    drop(node);
+                    self.discard(slab);
+                    break;
                 }
-            });
+                node.lists.partial.rotate();
+            }
         }
     }
 
@@ -109,7 +111,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
         let mut tails: [Option<Page>; SORTED] = [None; SORTED];
         let mut walk = None;
         loop {
-            let irq = self.env.enter_critical();
+            let irq = self.mask_to_lock();
             let lists = &mut *self.lock_node(node, &irq).lists;
             if walk.is_none() {
                 if core::mem::replace(&mut lists.is_sorting, true) {

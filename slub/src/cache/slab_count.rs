@@ -11,7 +11,6 @@
 
 use super::{CacheEnv, Slab, Slabs};
 use crate::page::PageSource;
-use crate::platform::IrqGuard;
 use crate::sync::Word;
 use crate::{NodeId, Platform};
 
@@ -36,26 +35,28 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     /// Counts a slab into its node (`1`) or out of it (`-1`).
     #[doc(alias("inc_slabs_node", "dec_slabs_node"))]
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub fn count_slab(self, irq: &IrqGuard<'_, E::Platform>, slab: Slab, change: isize) {
+    pub fn count_slab(self, slab: Slab, change: isize) {
         if E::SHEAVES && self.env.source().is_reserve(slab.0) {
             self.cache.reserve_slabs.add(change);
         }
         if !E::TINY && slab.0.order() == self.cache.layout.order {
-            let count = &self.cpus().local(irq).slabs;
+            let irq = self.env.mask();
+            let count = &self.cpus().local(&irq).slabs;
             if let Some(word) = count.word_for(slab.0.node()) {
                 return count.0.set(word.wrapping_add_signed(change << NODE_BITS));
             }
         }
-        self.count_on_node(irq, slab, change);
+        self.count_on_node(slab, change);
     }
 
     /// For a slab that is small or another node's, or the CPU's first, which gives its count a node.
     #[cfg_attr(not(slub_compact), cold, inline(never))]
-    fn count_on_node(self, irq: &IrqGuard<'_, E::Platform>, slab: Slab, change: isize) {
+    fn count_on_node(self, slab: Slab, change: isize) {
         if !E::TINY && self.cache.has_per_cpu_data() {
-            let CpuSlabCount(word) = &self.cpus().local(irq).slabs;
+            let irq = self.env.mask();
+            let CpuSlabCount(word) = &self.cpus().local(&irq).slabs;
             if word.get() == 0 {
-                word.set(self.env.source().home_node(irq).index() + 1);
+                word.set(self.env.source().home_node(&irq).index() + 1);
             }
         }
         let node = self.cache.node(slab.0.node());

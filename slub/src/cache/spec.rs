@@ -74,8 +74,16 @@ impl<'a> CacheSpec<'a> {
         Self { flags: self.flags.union(flags.intersection(CacheFlags::all())), ..self }
     }
 
+    /// Lets it share slabs with `kmalloc`, or with another mergeable cache of the same shape, as Linux's
+    /// caches do. That saves memory, but the two then have one name and one count, and a destroy cannot
+    /// tell whose objects are live. `slab_merge` asks this for every cache, and `slab_nomerge` for none.
+    #[doc(alias = "CONFIG_SLAB_MERGE_DEFAULT")]
+    pub const fn mergeable(self) -> Self {
+        Self { flags: self.flags.union(CacheFlags::MERGEABLE), ..self }
+    }
+
     /// Runs `constructor` on each object when its slab is made. The allocator then never writes to
-    /// the object, so it comes back as it was freed, and [`Gfp::ZERO`](crate::Gfp::ZERO) is ignored.
+    /// the object, so it comes back as it was freed, and [`Gfp::ZERO`](crate::Gfp::ZERO) is refused.
     #[doc(alias = "ctor")]
     pub const fn constructor(self, constructor: fn(NonNull<u8>)) -> Self {
         Self { constructor: Some(Constructor::Rust(constructor)), ..self }

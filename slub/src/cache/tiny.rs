@@ -12,7 +12,7 @@ use crate::{Hooks, Report};
 /// | no stock | an empty slab is freed at once, whatever its `min_partial` |
 /// | the smallest orders | a slab is one page, unless an object needs more |
 /// | `kmalloc` caches made on first use | an unused size class costs nothing |
-/// | no debugging | `slab_debug` and [`CacheFlags::DEBUG`](crate::CacheFlags::DEBUG) are ignored, and a bad free panics without details |
+/// | no debugging | [`CacheFlags::DEBUG`](crate::CacheFlags::DEBUG) is refused, `slab_debug` is ignored as in Linux, and a bad free panics without details |
 /// | only whole blocks above half a page | 20 KiB take an aligned 32 KiB, `realloc` copies, and the limit is [`KMALLOC_MAX_SIZE`](crate::Heap::KMALLOC_MAX_SIZE) |
 /// | descriptors written up front | interrupts stay masked for that while a region is added |
 ///

@@ -15,16 +15,31 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[doc(alias = "slab_update_freelist")]
     #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn update(self, slab: Slab, old: SlabState, new: SlabState) -> bool {
+        let swapped = self.swap_state(slab, old, new);
         self.note_locked_instruction();
-        let swapped = if Pair::can_swap() {
-            slab.0.pair.compare_exchange(old.pair(), new.pair())
-        } else {
-            self.update_locked(&slab.0.pair, old.pair(), new.pair())
-        };
         if !swapped {
             self.count(Stat::CmpxchgDoubleFail);
         }
         swapped
+    }
+
+    /// The same in a critical section, whose caller [counts](Self::count_swaps) its tries afterwards.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub(super) fn swap_state(self, slab: Slab, old: SlabState, new: SlabState) -> bool {
+        if Pair::can_swap() {
+            slab.0.pair.compare_exchange(old.pair(), new.pair())
+        } else {
+            self.update_locked(&slab.0.pair, old.pair(), new.pair())
+        }
+    }
+
+    /// Counts one swap that succeeded, and those that `failed` before it.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub(super) fn count_swaps(self, failed: usize) {
+        for _ in 0..failed + 1 {
+            self.note_locked_instruction();
+        }
+        self.count_many(Stat::CmpxchgDoubleFail, failed);
     }
 
     /// Taking the lock compares the counters, and the store of the counters releases it.
@@ -49,18 +64,19 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Takes the slab's whole free list for this CPU. The slab ends up frozen if there was one, and
-    /// otherwise full and nobody's.
+    /// otherwise full and nobody's. It also says how many swaps failed.
     #[doc(alias("get_freelist", "freeze_slab"))]
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub(super) fn take_free_list(self, slab: Slab) -> Option<Object> {
+    pub(super) fn take_free_list(self, slab: Slab) -> (Option<Object>, usize) {
+        let mut failed = 0;
         loop {
             let old = slab.state();
             match old.free {
-                Some(head) if self.update(slab, old, old.emptied().frozen(true)) => {
-                    return Some(head);
+                Some(head) if self.swap_state(slab, old, old.emptied().frozen(true)) => {
+                    return (Some(head), failed);
                 }
-                None if self.update(slab, old, old.frozen(false)) => return None,
-                _ => {}
+                None if self.swap_state(slab, old, old.frozen(false)) => return (None, failed),
+                _ => failed += 1,
             }
         }
     }

@@ -8,10 +8,9 @@ use core::ptr::NonNull;
 
 use super::track::Side;
 use super::{TRACK_BYTES, Track};
+use crate::CpuId;
 use crate::cache::{CacheEnv, Object, Slab, Slabs, WORD};
-use crate::ids::Caller;
 use crate::random::mix;
-use crate::{CpuId, Platform};
 
 /// Bytes of a slab. A buggy program may be writing them, so they are never borrowed as a slice.
 #[derive(Clone, Copy, Debug)]
@@ -125,15 +124,10 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     #[doc(alias = "set_track")]
-    pub(super) fn record(self, object: Object, side: Side, caller: Caller) {
+    pub(super) fn record(self, object: Object, side: Side, track: Track) {
         let Some(place) = self.track_place(object, side) else { return };
-        let platform = self.env.platform();
-        let stored = Stored {
-            caller,
-            site: platform.call_site(),
-            time: platform.now(),
-            seal: platform.cpu().index() as u64,
-        };
+        let Track { caller, site, cpu, time } = track;
+        let stored = Stored { caller, site, time, seal: cpu.index() as u64 };
         // SAFETY: tracks are the allocator's part of the slot, and aligned to a word.
         unsafe { place.write_volatile(Stored { seal: stored.expected_seal(), ..stored }) };
     }

@@ -1,14 +1,14 @@
-//! The checks of a slab, its free list and one object. Each makes at most one report, then repairs
+//! The checks of a slab, its free list and one object. Each makes at most one finding, then repairs
 //! what it can, so that the same damage is not reported again.
 
 #![forbid(unsafe_code)]
 
 use core::ops::Range;
 
+use super::finding::{Finding, Site};
 use super::paint::{Liveness, Pattern};
-use crate::cache::{CacheEnv, Object, Slab, SlabState, Slabs, WORD};
-use crate::ids::Caller;
-use crate::{Fault, Report};
+use crate::Fault;
+use crate::cache::{CacheEnv, Object, Slab, SlabState, Slabs};
 
 /// The free ones among [`WINDOW`] of a slab's objects. That is all of a usual slab, and a map of the
 /// largest would take 4 KiB of a kernel's stack.
@@ -29,89 +29,31 @@ impl FreeMap {
     }
 }
 
-/// The checks of one slab, on behalf of one call.
-#[derive(Clone, Copy)]
-pub(super) struct Site {
-    pub slab: Slab,
-    pub caller: Option<Caller>,
-}
-
-impl<'a, E: CacheEnv> Slabs<'a, E> {
-    pub(super) fn new_report(self, slab: Slab, caller: Option<Caller>) -> Report<'a> {
-        let mut report = Report::new(Some(self.cache), caller);
-        report.slab = Some(slab.0.address());
-        report
-    }
-
-    /// Adds what is known of `object`, which may be any address.
-    pub(super) fn describe(self, report: &mut Report<'_>, slab: Slab, object: Object) {
-        report.object = Some(object.as_ptr());
-        let offset = object.addr().wrapping_sub(slab.0.address().addr().get());
-        if offset / self.cache.layout.size < self.capacity(slab) {
-            let around = self.object_at(slab, offset / self.cache.layout.size);
-            [report.allocated, report.freed] = self.tracks(around);
-            report.bytes = Some(self.slot(around));
-        }
-    }
-
-    /// Reports `faults`, if there are any, and says whether all was well.
-    pub(super) fn pass(
-        self,
-        site: Site,
-        object: Option<Object>,
-        faults: impl IntoIterator<Item = Fault>,
-    ) -> bool {
-        let mut faults = faults.into_iter().peekable();
-        if faults.peek().is_none() {
-            return true;
-        }
-        let mut report = self.new_report(site.slab, site.caller);
-        faults.for_each(|fault| report.add(fault));
-        match object {
-            Some(object) => self.describe(&mut report, site.slab, object),
-            None if report.faults().any(|fault| matches!(fault, Fault::Overwritten { .. })) => {
-                report.bytes = self.slab_padding(site.slab).map(|padding| padding.bytes);
-            }
-            None => {}
-        }
-        let is_pointer =
-            |fault| matches!(fault, Fault::FreePointerCorrupt | Fault::FreeChainCorrupt);
-        if let Some(object) = object.filter(|_| report.faults().any(is_pointer)) {
-            let pointer = object.addr() + self.cache.layout.offset;
-            report.bad_pointer = pointer..pointer + WORD;
-        }
-        self.env.report(&report);
-        false
-    }
-
-    /// Whether the descriptor's counts are possible. Damaged padding is repaired, and does not count.
-    pub(super) fn check_slab(self, site: Site) -> bool {
-        let (state, capacity) = (site.slab.state(), self.capacity(site.slab));
-        let (inuse, objects) = (state.inuse(), state.objects());
+impl<E: CacheEnv> Slabs<'_, E> {
+    /// Whether the counts of `state` are possible.
+    #[doc(alias = "check_slab")]
+    pub(super) fn check_counts(self, site: Site<'_>, state: SlabState) -> bool {
+        let (inuse, objects, capacity) = (state.inuse(), state.objects(), self.capacity(site.slab));
         let too_many = (objects > capacity).then_some(Fault::TooManyObjects { objects, capacity });
-        let sane = self.pass(
-            site,
-            None,
-            too_many.or((inuse > objects).then_some(Fault::TooManyInUse { inuse, objects })),
-        );
-        if sane {
-            self.check_slab_padding(site);
-        }
-        sane
+        let overused = (inuse > objects).then_some(Fault::TooManyInUse { inuse, objects });
+        self.pass(site, None, too_many.or(overused))
     }
 
+    /// Whether the bytes behind the last object are whole.
     #[doc(alias = "slab_pad_check")]
-    fn check_slab_padding(self, site: Site) {
-        let Some(padding) = self.slab_padding(site.slab) else { return };
-        if !self.pass(site, None, padding.damage()) {
+    pub(super) fn check_slab_padding(self, site: Site<'_>) -> bool {
+        let Some(padding) = self.slab_padding(site.slab) else { return true };
+        let is_whole = self.pass(site, None, padding.damage());
+        if !is_whole {
             padding.paint();
         }
+        is_whole
     }
 
     /// Whether an object's patterns are whole, and with `and_pointer`, its free pointer too.
     pub(super) fn check_object(
         self,
-        site: Site,
+        site: Site<'_>,
         object: Object,
         liveness: Liveness,
         and_pointer: bool,
@@ -141,7 +83,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     /// Whether `wanted` is on the slab's free list. If it is not, the whole list has been checked,
     /// cut short where it was broken, and the counts set to match. Objects cut off count as in use.
     #[doc(alias = "on_freelist")]
-    pub(super) fn search_free_list(self, site: Site, wanted: Option<Object>) -> bool {
+    pub(super) fn search_free_list(self, site: Site<'_>, wanted: Option<Object>) -> bool {
         let (slab, state, capacity) = (site.slab, site.slab.state(), self.capacity(site.slab));
         let (mut last, mut len) = (None, 0);
         for object in self.follow_with_care(slab, state.free).take(capacity) {
@@ -183,11 +125,14 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     }
 
     /// The last look at a slab before its pages go back.
+    #[inline(never)]
     pub fn check_empty_slab(self, slab: Slab) {
-        let site = Site { slab, caller: None };
+        let site = Site { slab, caller: None, finding: &Finding::new() };
         self.check_slab_padding(site);
+        self.tell(site.finding);
         for object in self.objects(slab) {
             self.check_object(site, object, Liveness::Free, true);
+            self.tell(site.finding);
         }
     }
 }

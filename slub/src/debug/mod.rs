@@ -1,15 +1,18 @@
 //! Debug caches: Linux's checks, reports and repairs.
 //!
 //! A debug cache never gives a slab to a CPU, so the fast paths always miss and need no test for it.
-//! Each call checks and updates its slab under the node's lock.
+//! Each call checks and updates its slab under the node's lock, and reports what it found afterwards.
 
 mod bytes;
 mod checks;
+mod dump;
 mod fault;
+mod finding;
 mod paint;
 mod paths;
 mod report;
 mod track;
+mod validate;
 
 use core::ptr::NonNull;
 
@@ -47,10 +50,7 @@ pub(crate) fn check_context<E: CacheEnv>(
     cache: Option<&KmemCache>,
     caller: Caller,
 ) {
-    if E::CHECK_CONTEXT
-        && gfp.contains(Gfp::KERNEL)
-        && env.platform().context() == Context::Atomic
-        && !env.is_inside()
+    if E::CHECK_CONTEXT && gfp.contains(Gfp::KERNEL) && env.platform().context() == Context::Atomic
     {
         let mut report = Report::new(cache, Some(caller));
         report.add(Fault::BlockingInAtomicContext);
@@ -82,11 +82,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
                 Some(caller),
             );
         };
-        let mut report = owner.slabs().new_report(slab, Some(caller));
-        owner.slabs().describe(&mut report, slab, object);
-        report.freed_to = Some(self.cache);
-        report.add(Fault::WrongCache);
-        self.env.report(&report);
+        owner.slabs().report_wrong_cache(slab, object, self.cache, caller);
         if owner.slabs().index_of(slab, object.addr()).is_some() {
             owner.slabs().free_to_lists(object, caller);
         }

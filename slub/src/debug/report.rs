@@ -7,7 +7,7 @@ use core::ops::Range;
 use core::panic::Location;
 use core::ptr::NonNull;
 
-use super::bytes::Bytes;
+use super::dump::Dump;
 use crate::compat::display_with;
 use crate::{Fault, KmemCache, Track};
 
@@ -17,7 +17,7 @@ const FAULTS: usize = 8;
 /// A heap bug, with all the damage that it did to one object or slab. See
 /// [`Hooks::report`](crate::Hooks::report).
 ///
-/// Printing it gives the whole story, with a hex dump of the bytes before they are repaired. That
+/// Printing it gives the whole story, with a hex dump of the bytes as they were found. That
 /// allocates nothing.
 ///
 /// ```
@@ -60,9 +60,9 @@ pub struct Report<'a> {
     pub allocated: Option<Track>,
     /// Who last freed it.
     pub freed: Option<Track>,
-    faults: [Option<Fault>; FAULTS],
+    pub(super) faults: [Option<Fault>; FAULTS],
     /// What to dump, and which of it is a bad free pointer.
-    pub(super) bytes: Option<Bytes>,
+    pub(super) dump: Option<&'a Dump>,
     pub(super) bad_pointer: Range<usize>,
 }
 
@@ -81,7 +81,7 @@ impl<'a> Report<'a> {
             allocated: None,
             freed: None,
             faults,
-            bytes: None,
+            dump: None,
             bad_pointer: 0..0,
         }
     }
@@ -97,47 +97,9 @@ impl<'a> Report<'a> {
         self.faults.into_iter().flatten()
     }
 
-    fn is_bad(&self, address: usize, byte: u8) -> bool {
+    pub(super) fn is_bad(&self, address: usize, byte: u8) -> bool {
         let spoils = |fault| matches!(fault, Fault::Overwritten { start, end, expected, .. } if (start..end).contains(&address) && byte != expected);
         self.bad_pointer.contains(&address) || self.faults().any(spoils)
-    }
-
-    /// Sixteen bytes a row. Of a long stretch, only the ends and the rows around damage are shown.
-    fn dump(&self, f: &mut fmt::Formatter<'_>, bytes: Bytes) -> fmt::Result {
-        const ROW: usize = 16;
-        const MOST_BAD_ROWS: usize = 16;
-        let origin = self.object.or(self.slab).map_or(0, |origin| origin.addr().get());
-        let rows = bytes.len().div_ceil(ROW);
-        let row = |index: usize| bytes.slice(index * ROW..(index + 1) * ROW).iter();
-        let damaged = |index: usize| row(index).any(|(address, byte)| self.is_bad(address, byte));
-        let (mut bad_rows, mut skipping) = (0, false);
-        for index in 0..rows {
-            let near_damage =
-                bad_rows < MOST_BAD_ROWS && (index.saturating_sub(1)..=index + 1).any(damaged);
-            let shown = index < 4 || index + 8 >= rows || near_damage;
-            if !shown && !skipping {
-                write!(f, "\n      ...")?;
-            }
-            skipping = !shown;
-            if shown {
-                write!(
-                    f,
-                    "\n  {:+7} ",
-                    (bytes.addr() + index * ROW).wrapping_sub(origin) as isize
-                )?;
-                row(index).try_for_each(|(_, byte)| write!(f, " {byte:02x}"))?;
-            }
-            if let Some(last) =
-                row(index).rfind(|&(address, byte)| shown && self.is_bad(address, byte))
-            {
-                bad_rows += 1;
-                write!(f, "\n{:10}", "")?;
-                for (address, byte) in row(index).take_while(|&(address, _)| address <= last.0) {
-                    f.write_str(if self.is_bad(address, byte) { " ^^" } else { "   " })?;
-                }
-            }
-        }
-        Ok(())
     }
 }
 
@@ -187,6 +149,6 @@ impl Report<'_> {
                 )?;
             }
         }
-        self.bytes.map_or(Ok(()), |bytes| self.dump(f, bytes))
+        self.dump.map_or(Ok(()), |dump| dump.write(f, origin, |at, byte| self.is_bad(at, byte)))
     }
 }

@@ -5,8 +5,9 @@
 use core::fmt;
 use core::panic::Location;
 
-use crate::CpuId;
 use crate::cache::{CacheEnv, Object, Slabs};
+use crate::ids::Caller;
+use crate::{CacheFlags, CpuId, Platform};
 
 /// Linux's size for one, so that layouts agree.
 pub(crate) const TRACK_BYTES: usize = 32;
@@ -46,6 +47,19 @@ pub(crate) enum Side {
 }
 
 impl<E: CacheEnv> Slabs<'_, E> {
+    /// A track of this call, if the cache keeps them. The platform may allocate for it, so it is made
+    /// before the node is locked.
+    #[doc(alias = "set_track_prepare")]
+    pub fn new_track(self, caller: Caller) -> Option<Track> {
+        let platform = self.env.platform();
+        self.debugs(CacheFlags::STORE_USER).then(|| Track {
+            caller,
+            site: platform.call_site(),
+            cpu: platform.cpu(),
+            time: platform.now(),
+        })
+    }
+
     /// The object's last allocation and its last free. The caller holds the node's lock and has seen
     /// that the slab is this cache's, or holds one of its objects.
     pub fn tracks(self, object: Object) -> [Option<Track>; 2] {

@@ -11,21 +11,23 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         Caches::of(self).all().map(CacheView)
     }
 
-    /// Makes a cache, or joins one with the same shape. It may block.
+    /// Makes a cache, or if it is [mergeable](CacheSpec::mergeable), joins one with the same shape. It
+    /// may block.
     ///
     /// ```
     /// use slub::CacheSpec;
     /// # let heap = slub::Heap::new(slub::Hosted::new());
     ///
     /// let names = heap.create_cache(CacheSpec::new("name", 60))?;
-    /// assert_eq!((names.name(), names.aliases()), ("kmalloc-64", 1));
+    /// assert_eq!((names.name(), names.aliases()), ("name", 0));
+    /// let paths = heap.create_cache(CacheSpec::new("path", 60).mergeable())?;
+    /// assert_eq!((paths.name(), paths.aliases()), ("kmalloc-64", 1));
     /// # Ok::<(), Box<dyn core::error::Error>>(())
     /// ```
     #[doc(alias = "kmem_cache_create")]
     pub fn create_cache(&self, spec: CacheSpec<'_>) -> Result<RawCache<'_, P, H>, CreateError> {
         let options = self.with_started(|&options| options).map_err(|error| match error {
             StartError::OutOfMemory => CreateError::OutOfMemory,
-            StartError::Reentered => CreateError::Reentered,
             _ => CreateError::NotStarted,
         })?;
         Ok(RawCache::new(CacheView(Caches::of(self).create(spec, &options)?)))

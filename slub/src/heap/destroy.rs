@@ -13,34 +13,35 @@ impl<P: Platform, H: Hooks> RawCache<'_, P, H> {
     /// then left closed.
     #[doc(alias = "__kmem_cache_shutdown")]
     pub(super) fn shut_down(&self) -> bool {
-        let (heap, slabs) = (self.heap(), self.slabs());
-        if Caches::of(heap).drop_user(self, || false) {
+        let caches = Caches::of(self.heap());
+        if caches.drop_user(self, || false) {
             return true;
         }
-        // A cache only seems busy while an object waits in `kfree_rcu`, or while a CPU that is being
-        // flushed has a slab in transit. A second try waits for both.
-        !heap.is_reentered()
-            && [false, true].into_iter().any(|is_retry| {
-                if is_retry {
-                    heap.rcu_barrier();
-                }
-                slabs.flush();
-                if is_retry {
-                    // A CPU answers only between critical sections, and so with no slab in transit.
-                    heap.cpu_ids().for_each(|cpu| heap.run_on(cpu, &|| ()));
-                }
-                slabs.shrink_nodes();
-                if self.has(CacheFlags::TYPESAFE_BY_RCU) {
-                    // Another CPU's shrink may be about to retire a slab.
-                    Caches::of(heap).maintain(|_| ());
-                    heap.rcu_barrier();
-                }
-                // A CPU that has reaped the last object may still be inside the cache.
-                let was_empty = Caches::of(heap).maintain(|_| slabs.is_empty());
-                heap.wait_for_reapers();
-                let is_empty = || was_empty && slabs.is_empty();
-                Caches::of(heap).maintain(|_| Caches::of(heap).drop_user(self, is_empty))
-            })
+        if self.heap().is_reentered() {
+            return false;
+        }
+        // A cache only seems busy while an object waits in `kfree_rcu`, or if a flush has
+        // missed what another CPU had in transit. A second try finds both.
+        self.try_shut_down() || {
+            self.heap().rcu_barrier();
+            self.try_shut_down()
+        }
+    }
+
+    fn try_shut_down(&self) -> bool {
+        let (heap, caches, slabs) = (self.heap(), Caches::of(self.heap()), self.slabs());
+        // Each wait is for a CPU that may have begun the same step a moment earlier.
+        slabs.flush();
+        caches.wait_for_batches();
+        slabs.shrink_nodes();
+        caches.wait_for_batches();
+        if self.has(CacheFlags::TYPESAFE_BY_RCU) {
+            heap.rcu_barrier();
+        }
+        // A CPU that has reaped the last object may still be inside the cache.
+        let was_empty = slabs.is_empty();
+        heap.wait_for_reapers();
+        caches.drop_user(self, || was_empty && slabs.is_empty())
     }
 }
 

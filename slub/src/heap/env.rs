@@ -52,8 +52,13 @@ impl<P: Platform, H: Hooks> PageEnv for Heap<P, H> {
     }
 
     #[cfg_attr(not(slub_compact), inline(always))]
-    fn zone_locking(&self) {
+    fn note_zone_lock(&self) {
         self.event(Event::Locked { cache: None });
+    }
+
+    #[inline]
+    fn free_deferred(&self) -> bool {
+        self.reap_if_any()
     }
 }
 

@@ -10,7 +10,9 @@ use crate::kmalloc::Kmalloc;
 use crate::unwind::no_unwind;
 use crate::{Gfp, Heap, Hooks, Platform};
 
-/// Blocks and reclaims where [`Platform::context`] says that it may, and is atomic elsewhere.
+/// Blocks and reclaims where [`Platform::context`] says that it may, and is atomic where it must be. If
+/// the platform cannot tell, it is atomic until that fails. It then takes back other CPUs' stock and calls
+/// the shrinkers, but waits for no grace period.
 ///
 /// It serves any size for which there is a run of free pages. A `realloc` to a smaller size never
 /// fails. If a hook or a shrinker panics, the program aborts.

@@ -145,8 +145,9 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         unsafe { Kmalloc::of(self).sizes(object).0 }
     }
 
-    /// Changes an allocation's size, in place if it has the room, and keeps its contents. With
-    /// [`Gfp::ZERO`] on this and every earlier call for it, the new part is zero.
+    /// Changes an allocation's size, and keeps its contents. It stays in place if it has the room, and is
+    /// the kind of memory that `gfp` asks for. With [`Gfp::ZERO`] on this and every earlier call for it,
+    /// the new part is zero.
     ///
     /// On failure, `object` is untouched and still the caller's. A size of zero frees it.
     ///

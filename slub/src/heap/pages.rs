@@ -154,9 +154,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         gfp: Gfp,
         node: Option<NodeId>,
     ) -> Result<NonNull<u8>, AllocError> {
-        Kmalloc::of(self)
-            .alloc_block(order, gfp, node, Location::caller())
-            .map(|block| block.address())
+        Kmalloc::of(self).alloc_pages(order, gfp, node, Location::caller())
     }
 
     /// Frees a block of pages.

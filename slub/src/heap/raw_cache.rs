@@ -9,7 +9,6 @@ use core::panic::Location;
 use core::ptr::{self, NonNull};
 
 use crate::cache::{CacheRef, Object, Request};
-use crate::platform::Env;
 use crate::{AllocError, CacheBusy, CacheView, Gfp, Heap, Hooks, KmemCache, NodeId, Platform};
 
 /// A cache of untyped objects, from [`Heap::create_cache`](crate::Heap::create_cache).
@@ -38,7 +37,7 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     #[cfg_attr(not(slub_compact), inline(always))]
     #[track_caller]
     fn request(&self, gfp: Gfp, node: Option<NodeId>) -> Result<Request, AllocError> {
-        if self.heap().refuses_call() {
+        if !self.accepts(gfp) {
             return Err(AllocError);
         }
         // Only hooks and debug caches want the size, and the latter work it out after the fast path.
@@ -54,7 +53,8 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
         self.slabs().alloc(self.request(gfp, None)?)
     }
 
-    /// An object, from `node` if it can be. A node without memory counts as no request.
+    /// An object, from `node` if it can be. A node without memory counts as no request, unless
+    /// [`Gfp::THISNODE`] insists.
     #[doc(alias = "kmem_cache_alloc_node")]
     #[inline]
     #[track_caller]
@@ -104,10 +104,8 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     #[cfg_attr(not(slub_compact), inline(always))]
     #[track_caller]
     pub unsafe fn free(&self, object: NonNull<u8>) {
-        if !self.heap().refuses_call() {
-            // SAFETY: the caller gives it up.
-            self.slabs().free(unsafe { Object::new(object) }, Location::caller());
-        }
+        // SAFETY: the caller gives it up.
+        self.slabs().free(unsafe { Object::new(object) }, Location::caller());
     }
 
     /// Fills all of `slots` with objects and returns them, or allocates nothing.
@@ -149,9 +147,7 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     pub unsafe fn free_bulk(&self, objects: &mut [NonNull<u8>]) {
         // SAFETY: an `Object` is a `NonNull<u8>`, and the caller gives them up.
         let objects = unsafe { &mut *(ptr::from_mut(objects) as *mut [Object]) };
-        if !self.heap().refuses_call() {
-            self.slabs().free_bulk(objects, Location::caller());
-        }
+        self.slabs().free_bulk(objects, Location::caller());
     }
 
     /// Frees the cache and all its memory. It may block.

@@ -8,7 +8,7 @@ use core::num::NonZero;
 use crate::cache::{Caches, Slabs};
 use crate::page::{CpuPages, Pages};
 use crate::platform::Env;
-use crate::{CpuId, Gfp, Heap, Hooks, Platform};
+use crate::{Context, CpuId, Gfp, Heap, Hooks, Platform};
 
 /// How many rounds may free nothing, while others take what is freed, before an allocation fails.
 const ROUNDS: u8 = 4;
@@ -19,12 +19,23 @@ const TRUSTED_CALLS: u32 = 1024;
 /// How often a CPU is flushed, while its destructors free to caches that were flushed already.
 const PASSES: usize = 16;
 
+/// Whether reclaim may wait for grace periods and for other tasks. It always waits for other CPUs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Patience {
+    Blocks,
+    /// `GlobalAlloc` on a platform that cannot tell its context. The caller may be an interrupt handler
+    /// or a reader, but its next step is most likely to abort.
+    LastResort,
+}
+
 /// How far the reclaiming for one allocation has come.
 ///
 /// A round gives back the heap's stock, which is costly, and then calls the shrinkers twice as often
 /// as the last did. So the rounds grow with the logarithm of the calls that it takes.
 #[derive(Clone, Copy)]
 pub(crate) struct Reclaim {
+    /// Whether every CPU has been asked for its stock.
+    has_drained: bool,
     fruitless: u8,
     /// The round may make `1 << (round - 1)` calls, and has made so many.
     round: NonZero<u8>,
@@ -41,30 +52,47 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     #[cold]
     #[inline(never)]
     pub(super) fn reclaim_step(&self, gfp: Gfp, progress: &mut Option<Reclaim>) -> bool {
-        let may_wait = self.resolve_context(gfp).contains(Gfp::KERNEL) && self.may_wait();
-        if let Some(progress) = progress {
-            return may_wait && self.reclaim_in_rounds(progress);
+        let gfp = self.resolve_context(gfp);
+        if !gfp.intersects(Gfp::KERNEL | Gfp::ATOMIC)
+            || self.is_reentered()
+            || self.leaves_reclaim_to_kernel()
+        {
+            return false;
         }
-        *progress = Some(Reclaim {
+        let patience = match self.platform.context() {
+            Context::Atomic => None,
+            _ if gfp.contains(Gfp::KERNEL) => Some(Patience::Blocks),
+            _ => gfp.contains(Gfp::BY_CONTEXT).then_some(Patience::LastResort),
+        };
+        let is_first = progress.is_none();
+        let progress = progress.get_or_insert(Reclaim {
+            has_drained: false,
             fruitless: 0,
             round: NonZero::<u8>::MIN,
             made: 0,
             used: u32::MAX,
             held: 0,
         });
-        if may_wait {
-            self.drain_all();
-        } else if gfp.contains(Gfp::BY_CONTEXT) && !self.is_reentered() {
-            // Rust's collections abort if this fails, so they are worth whatever needs no waiting.
+        if is_first && patience != Some(Patience::Blocks) {
             self.drain_without_waiting();
-        } else {
-            return false;
+            return true;
         }
+        let Some(patience) = patience else { return false };
+        if mem::replace(&mut progress.has_drained, true) {
+            return self.reclaim_in_rounds(progress, patience);
+        }
+        self.drain_all(patience);
         true
     }
 
+    /// A kernel with its own page allocator has tried its own reclaim, which may call
+    /// [`reclaim`](Self::reclaim). It cannot know of the heap's shrinkers or deferred frees.
+    fn leaves_reclaim_to_kernel(&self) -> bool {
+        self.platform.kernel_pages().is_some() && !self.has_shrinkers() && !self.has_deferred()
+    }
+
     #[inline(never)]
-    fn reclaim_in_rounds(&self, progress: &mut Reclaim) -> bool {
+    fn reclaim_in_rounds(&self, progress: &mut Reclaim, patience: Patience) -> bool {
         let (calls, mut is_still) = (1_u32 << (progress.round.get().min(32) - 1), false);
         if progress.made == 0 {
             let used = self.used_pages();
@@ -75,7 +103,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
                 progress.fruitless += u8::from(calls > TRUSTED_CALLS && freed <= 0);
             }
         }
-        while progress.made < calls && self.run_shrinkers() > 0 {
+        while progress.made < calls && self.run_shrinkers(patience) > 0 {
             progress.made += 1;
             if progress.made % calls.div_ceil(TRIES) == 0 {
                 return true;
@@ -87,7 +115,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         }
         (progress.round, progress.made) = (progress.round.saturating_add(1), 0);
         if progress.fruitless < ROUNDS {
-            self.drain_all();
+            self.drain_all(patience);
         }
         progress.fruitless < ROUNDS
     }
@@ -128,15 +156,15 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if self.is_reentered() {
             return;
         }
-        self.drain_all();
+        self.drain_all(Patience::Blocks);
         if P::RELEASES_PAGES {
             Pages::of(self).release_free_pages();
         }
         self.platform.release_oversize();
     }
 
-    fn drain_all(&self) {
-        self.rcu_barrier();
+    fn drain_all(&self, patience: Patience) {
+        self.drain_deferred(patience);
         if H::TINY {
             return;
         }
@@ -144,13 +172,23 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         for cpu in self.cpu_ids() {
             self.flush_caches(cpu, |cache| cache.flush_cpu(cpu, |batch| self.run_on(cpu, batch)));
         }
+        // Another CPU's flush may have a slab in transit, and so may its shrink.
+        Caches::of(self).wait_for_batches();
         self.shrink_all();
-        self.rcu_barrier();
+        Caches::of(self).wait_for_batches();
+        self.drain_deferred(patience);
         for cpu in self.cpu_ids() {
             for _ in (0..CpuPages::BATCHES).take_while(|_| self.cached_pages(cpu) > 0) {
-                self.run_on(cpu, &|| _ = Pages::of(self).drain_batch(&self.enter_critical()));
+                self.run_on(cpu, &|| {
+                    let _batch = Caches::of(self).batch();
+                    Pages::of(self).drain_batch();
+                });
             }
         }
+    }
+
+    fn drain_deferred(&self, patience: Patience) {
+        if patience == Patience::Blocks { self.rcu_barrier() } else { self.reap() }
     }
 
     fn empty_barns(&self) {
@@ -164,8 +202,6 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         for cache in Caches::of(self).all() {
             cache.slabs().discard_all_empty();
         }
-        // Another CPU's shrink may have taken a slab off its list, and not freed it yet.
-        Caches::of(self).maintain(|_| ());
     }
 
     /// Has `flush` flush every cache that holds anything on `cpu`. The cache of sheaves is older than

@@ -1,4 +1,4 @@
-//! The callbacks that give up memory when a blocking allocation would fail.
+//! The callbacks that give up memory when an allocation would fail.
 //!
 //! One task at a time has the turn to call them. No lock is held during a call, so a shrinker may
 //! use the heap. A task that finds the turn taken must know whether it is inside that call itself:
@@ -6,7 +6,7 @@
 //! | the turn is | the task |
 //! |---|---|
 //! | its own | goes on without it |
-//! | another task's | waits |
+//! | another task's | waits, but as a [last resort](Patience::LastResort) only a bounded time |
 //! | a vanished task's | takes it |
 //! | unknown, as the platform has no [`task`](Platform::task) | waits a bounded time |
 
@@ -16,6 +16,7 @@ use core::fmt;
 use core::mem::{self, ManuallyDrop};
 use core::ptr::NonNull;
 
+use super::reclaim::Patience;
 use crate::platform::{Backoff, Env, Lock};
 use crate::sync::{Link, Word};
 use crate::{AllocError, Gfp, Heap, Hooks, Platform, TaskId};
@@ -44,7 +45,10 @@ pub trait Shrinker: Sync {
     /// that still cannot be served calls again.
     ///
     /// It runs inside somebody's blocking allocation, so it must not wait for a lock that may be held
-    /// across one. It may use the heap, and add or remove shrinkers. Its own allocations call no
+    /// across one. Where the platform cannot tell its [`context`](Platform::context), as `OneCpu` cannot,
+    /// that is any call of the global allocator, even in an interrupt handler.
+    ///
+    /// It may use the heap, and add or remove shrinkers. Its own allocations call no
     /// shrinker. If it panics, that allocation unwinds, or under `GlobalAlloc` aborts. It may block
     /// in another heap only if that heap's shrinkers never block in this one.
     #[doc(alias = "scan_objects")]
@@ -144,7 +148,7 @@ impl<P: Platform, H: Hooks> Drop for ShrinkerGuard<'_, P, H> {
                 backoff.wait(&heap.platform);
             }
         } else if heap.may_wait() {
-            heap.wait_for_shrinkers(is_idle);
+            heap.wait_for_shrinkers(Patience::Blocks, is_idle);
         }
         // A new node at this address must not be taken for the one whose call is still running.
         heap.with_shrinkers(|list| {
@@ -165,7 +169,7 @@ impl<P: Platform, H: Hooks> Drop for TurnGuard<'_, P, H> {
 }
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
-    /// Has blocking allocations call `shrinker` before they fail. It may block.
+    /// Has allocations call `shrinker` before they fail, unless they are known to be atomic. It may block.
     ///
     /// ```
     /// # let heap = slub::Heap::new(slub::Hosted::new());
@@ -224,16 +228,20 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         Ok(ShrinkerGuard { heap: self, node, lifetime })
     }
 
+    pub(super) fn has_shrinkers(&self) -> bool {
+        self.with_shrinkers(|list| list.first.is_some())
+    }
+
     /// Calls each shrinker once, and adds up what they freed.
     #[doc(alias = "shrink_slab")]
-    pub(crate) fn run_shrinkers(&self) -> usize {
+    pub(super) fn run_shrinkers(&self, patience: Patience) -> usize {
         let task = self.platform.task();
         let take_turn = |list: &mut List| {
             let is_free = list.turn.is_none();
             list.turn.get_or_insert(Turn { task, calling: None, next: list.first });
             is_free
         };
-        if !self.wait_for_shrinkers(take_turn) {
+        if !self.wait_for_shrinkers(patience, take_turn) {
             return 0;
         }
         let _turn = TurnGuard(self);
@@ -252,7 +260,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     /// Waits until `is_done`, and says so, unless the turn is or may be the caller's own.
-    fn wait_for_shrinkers(&self, is_done: impl Fn(&mut List) -> bool) -> bool {
+    fn wait_for_shrinkers(&self, patience: Patience, is_done: impl Fn(&mut List) -> bool) -> bool {
         let (me, spin_limit) = (self.platform.task(), self.shrinkers.spin_limit.get());
         let (mut looks, mut backoff) = (0, Backoff::new());
         loop {
@@ -260,7 +268,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             match self.with_shrinkers(look) {
                 (true, _) => break,
                 (false, Some(holder)) if me == Some(holder) => return false,
-                (false, Some(_)) if me.is_some() => {}
+                (false, Some(_)) if me.is_some() && patience == Patience::Blocks => {}
                 _ if looks < spin_limit => looks += 1,
                 _ => {
                     self.shrinkers.spin_limit.set((spin_limit / 2).max(MIN_SPINS));

@@ -2,11 +2,11 @@
 
 #![forbid(unsafe_code)]
 
-use crate::cache::Caches;
+use crate::cache::{CacheEnv, Caches};
 use crate::kmalloc::Kmalloc;
 use crate::page::Pages;
 use crate::platform::{Area, Env, Lock};
-use crate::{CpuId, Hardening, Heap, Hooks, NodeId, Options, Platform, StartError};
+use crate::{CpuId, Event, Hardening, Heap, Hooks, NodeId, Options, Order, Platform, StartError};
 
 pub(crate) struct Startup(Lock<State>);
 
@@ -39,22 +39,18 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// ```
     #[doc(alias = "kmem_cache_init")]
     pub fn start(&self, options: Options) -> Result<(), StartError> {
-        if self.is_inside() {
-            return Err(StartError::Reentered);
-        }
-        let irq = self.enter_critical();
-        let mut state = self.startup.0.lock(&irq);
-        if state.done {
-            return Err(StartError::AlreadyStarted);
-        }
-        (state.options, state.adjusted) = (options, false);
-        self.finish_starting(&mut state)
+        self.with_state(|state| {
+            if state.done {
+                return Err(StartError::AlreadyStarted);
+            }
+            (state.options, state.adjusted) = (options, false);
+            self.finish_starting(state)
+        })
     }
 
     /// The options that the heap has started with. Before that, those that it was given, which the
     /// platform may yet [adjust](Platform::adjust_options).
     pub fn options(&self) -> Options {
-        self.assert_outside();
         self.startup.0.lock(&self.mask()).options
     }
 
@@ -64,15 +60,31 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         &self,
         body: impl FnOnce(&Options) -> R,
     ) -> Result<R, StartError> {
-        if self.is_inside() {
-            return Err(StartError::Reentered);
+        self.with_state(|state| {
+            if !state.done {
+                self.finish_starting(state)?;
+            }
+            Ok(body(&state.options))
+        })
+    }
+
+    /// Runs `body` under the lock, where no hook is called, and then tells the hooks of its pages.
+    #[inline(always)]
+    fn with_state<R>(&self, body: impl FnOnce(&mut State) -> R) -> R {
+        if !H::CALLBACKS {
+            return body(&mut self.startup.0.lock(&self.mask()));
         }
-        let irq = self.enter_critical();
-        let mut state = self.startup.0.lock(&irq);
-        if !state.done {
-            self.finish_starting(&mut state)?;
+        let marked = self.mark_starting();
+        let mut state = self.startup.0.lock(&marked.irq);
+        let (result, node) = (body(&mut state), marked.irq.node());
+        let pages = (self.cpus.untold_pages().get() as i32).max(0);
+        self.cpus.untold_pages().add_unlocked(-pages as isize);
+        drop(state);
+        drop(marked);
+        for _ in 0..pages {
+            self.event(Event::PagesTaken { order: Order::ZERO, node, cache: None });
         }
-        Ok(body(&state.options))
+        result
     }
 
     #[inline]

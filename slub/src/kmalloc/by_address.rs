@@ -12,7 +12,7 @@ use crate::debug::report_pointer;
 use crate::ids::Caller;
 use crate::page::{PageSource, Pages, Role, Run};
 use crate::unwind::no_unwind;
-use crate::{AllocError, CacheFlags, Fault, Gfp, Hardening};
+use crate::{AllocError, CacheFlags, Fault, Gfp, Hardening, ZoneKind};
 
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// # Safety
@@ -21,7 +21,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     #[track_caller]
     pub unsafe fn kfree(self, object: *mut u8) {
         match self.caches().guess_owner(object.addr()) {
-            Some(_) if self.env.refuses_call() => {}
             // SAFETY: no page holds null. A live object keeps its cache, and the caller gives it up.
             Some((cache, slab)) => unsafe {
                 let object = Object::new(NonNull::new_unchecked(object));
@@ -41,12 +40,10 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     #[cfg_attr(not(slub_compact), inline(always))]
     #[track_caller]
     pub unsafe fn kfree_in(self, slab: Slab, object: NonNull<u8>) {
-        if !self.env.refuses_call() {
-            // SAFETY: a slab with a live object has a cache, which that object keeps.
-            let (cache, object) =
-                unsafe { (slab.0.cache().unwrap_unchecked().as_ref(), Object::new(object)) };
-            Slabs { env: self.env, cache }.free_in(slab, object, Location::caller());
-        }
+        // SAFETY: a slab with a live object has a cache, which that object keeps.
+        let (cache, object) =
+            unsafe { (slab.0.cache().unwrap_unchecked().as_ref(), Object::new(object)) };
+        Slabs { env: self.env, cache }.free_in(slab, object, Location::caller());
     }
 
     /// Everything but an object of a slab in the region that was guessed.
@@ -59,15 +56,12 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         let Some(object) = NonNull::new(object).filter(|&object| object != ZERO_SIZE_PTR) else {
             return;
         };
-        if !(self.env.refuses_call() && self.caches().slab_at(object.addr().get()).is_some()) {
-            // SAFETY: the caller's promise is passed on.
-            unsafe { self.free_by_address(object, caller) };
-        }
+        // SAFETY: the caller's promise is passed on.
+        unsafe { self.free_by_address(object, caller) };
     }
 
     /// # Safety
-    /// `object` must be live and from this heap, and is given up. If it is in a slab, the caller must
-    /// not be a hook.
+    /// `object` must be live and from this heap, and is given up.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub unsafe fn free_by_address(self, object: NonNull<u8>, caller: Caller) {
         let page = self.pages().page_at(object.addr().get());
@@ -97,9 +91,14 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// As for [`Heap::free_pages`](crate::Heap::free_pages).
     #[track_caller]
     pub unsafe fn free_pages(self, block: NonNull<u8>) {
-        match self.block_at(block).filter(|block| block.is(Role::Pages)) {
-            Some(block) => self.free_block(block),
-            None => report_pointer(
+        match self.block_at(block) {
+            Some(block) if block.is(Role::Pages) => self.free_block(block),
+            Some(block) if E::CALLBACKS && block.is(Role::PagesCharged) => {
+                self.env
+                    .uncharge(block.address(), Pages::<E>::run_bytes(Run::recorded(block)).len());
+                self.free_block(block);
+            }
+            _ => report_pointer(
                 self.env,
                 Fault::NotSlabMemory,
                 None,
@@ -115,7 +114,10 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         // SAFETY: the caller's promise is passed on.
         unsafe {
             let (used, room) = self.sizes(object);
-            if used == room || self.set_size(object, room) { room } else { used }
+            if used != room {
+                self.set_size(object, room);
+            }
+            room
         }
     }
 
@@ -128,11 +130,14 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         size: usize,
         gfp: Gfp,
     ) -> Result<NonNull<u8>, AllocError> {
-        // SAFETY: the object is the caller's for `room` bytes, and a new one is larger than `used`.
+        // SAFETY: the object is the caller's for `room` bytes, and a new one for `size`.
         unsafe {
             let (used, room) = self.sizes(object);
-            let fits = (1..=room).contains(&size) && (size <= used || self.set_size(object, size));
-            if let Some(same) = NonNull::new(object).filter(|_| fits) {
+            let can_stay = |&object: &_| (1..=room).contains(&size) && self.is_of_kind(object, gfp);
+            if let Some(same) = NonNull::new(object).filter(can_stay) {
+                if size > used {
+                    self.set_size(object, size);
+                }
                 // Zeroing what is given up keeps the promise for a later call that takes it back.
                 if gfp.contains(Gfp::ZERO) || E::HARDENING.contains(Hardening::INIT_ON_ALLOC) {
                     same.add(size.min(used)).write_bytes(0, size.abs_diff(used));
@@ -145,13 +150,39 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             let moved =
                 self.serve(Request { gfp, node: None, size, caller: Location::caller() })?;
             if moved != ZERO_SIZE_PTR && used > 0 {
-                moved.as_ptr().copy_from_nonoverlapping(object, used);
+                moved.as_ptr().copy_from_nonoverlapping(object, used.min(size));
             }
             // A caller who saw this unwind would free the object again.
             let caller = Location::caller();
             no_unwind(|| self.kfree_other(object, caller));
             Ok(moved)
         }
+    }
+
+    /// Whether `object` is memory that `gfp` could have given.
+    ///
+    /// # Safety
+    /// It must be live and the caller's.
+    unsafe fn is_of_kind(self, object: NonNull<u8>, gfp: Gfp) -> bool {
+        if !gfp.picks_cache() && !gfp.contains(Gfp::THISNODE) {
+            return true;
+        }
+        let Some(page) = self.pages().page_at(object.addr().get()) else { return false };
+        // SAFETY: the caller's promise is passed on.
+        let (block, is_charged, is_apart) = match unsafe { self.owner_of(object) } {
+            Some((slabs, object)) => (
+                Slab::holding(page).map_or(page, |(_, slab)| slab.0),
+                slabs.is_charged(object),
+                slabs.cache.has(CacheFlags::RECLAIM_ACCOUNT) || gfp.intersects(Gfp::ZONES),
+            ),
+            None => (page, page.is(Role::LargeCharged), true),
+        };
+        let zone = self.pages().zone_of(block).map_or(ZoneKind::Normal, |zone| zone.kind);
+        let is_local = || block.node() == self.pages().home_node(&self.env.mask());
+        zone <= gfp.zone()
+            && (is_charged || !E::CALLBACKS || !gfp.contains(Gfp::ACCOUNT))
+            && (is_apart || !gfp.contains(Gfp::RECLAIMABLE))
+            && (!gfp.contains(Gfp::THISNODE) || is_local())
     }
 
     /// # Safety
@@ -198,23 +229,18 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         (if layout.requested_size.is_some() { slabs.requested_size(object) } else { room }, room)
     }
 
-    /// Tells a cache that keeps the requested size of a new one. Only a hook can be refused.
+    /// Tells a cache that keeps the requested size of a new one.
     ///
     /// # Safety
     /// As for [`ksize`](Self::ksize).
     #[inline]
-    pub(super) unsafe fn set_size(self, object: *mut u8, size: usize) -> bool {
-        if E::TINY {
-            return true;
-        }
+    pub(super) unsafe fn set_size(self, object: *mut u8, size: usize) {
+        let Some(object) = NonNull::new(object).filter(|_| !E::TINY) else { return };
         // SAFETY: the object is live and the caller's.
-        let owner = NonNull::new(object).and_then(|object| unsafe { self.owner_of(object) });
-        owner.filter(|(slabs, _)| slabs.cache.layout.requested_size.is_some()).is_none_or(
-            |(slabs, object)| {
-                let slab = self.caches().slab_at(object.addr());
-                slab.is_some_and(|(slab, _)| slabs.resize_checked(slab, object, size))
-            },
-        )
+        let Some((slabs, object)) = (unsafe { self.owner_of(object) }) else { return };
+        if slabs.cache.layout.requested_size.is_some() {
+            slabs.resize_checked(object, size);
+        }
     }
 }
 

@@ -30,7 +30,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     pub unsafe fn free_layout(self, object: NonNull<u8>, layout: Layout, caller: Caller) {
         // SAFETY: the caller gives the object up, and vouches for how it was allocated.
         unsafe {
-            match self.cache_by_size(last_byte(layout)).filter(|_| !self.env.refuses_call()) {
+            match self.cache_by_size(last_byte(layout)) {
                 Some(cache) => cache.free(Object::new(object), caller),
                 None => self.free_any_layout(object, layout, caller),
             }
@@ -156,7 +156,8 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         // SAFETY: the object is the caller's, and has room for `new` once it is resized.
         no_unwind(|| unsafe {
             let resized = if is_small {
-                self.set_size(object.as_ptr(), new.size()).then_some(object)
+                self.set_size(object.as_ptr(), new.size());
+                Some(object)
             } else if self.resize_run(object, old, new, gfp) {
                 Some(object)
             } else {

@@ -57,18 +57,23 @@ impl Kind {
     const RECLAIMABLE: Self = Self(1);
     const DMA: Self = Self(2);
     const ACCOUNTED: Self = Self(3);
-    /// The kinds from here on are further copies of `NORMAL`, for random choice.
+    /// Every heap has the kinds below this.
     pub const FIXED: usize = 4;
+    /// Linux has no such caches, so they are made on demand.
+    pub const DMA32: Self = Self(Self::FIXED);
+    /// The kinds after that are further copies of `NORMAL`, for random choice.
     const COPIES: usize = 16;
-    pub const COUNT: usize = Self::FIXED + Self::COPIES - 1;
+    pub const COUNT: usize = Self::FIXED + Self::COPIES;
 
     #[doc(alias = "kmalloc_type")]
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn of(gfp: Gfp) -> Self {
         if !gfp.picks_cache() {
             Self::NORMAL
-        } else if gfp.intersects(Gfp::ZONES) {
+        } else if gfp.contains(Gfp::DMA) {
             Self::DMA
+        } else if gfp.contains(Gfp::DMA32) {
+            Self::DMA32
         } else if gfp.contains(Gfp::RECLAIMABLE) {
             Self::RECLAIMABLE
         } else {
@@ -81,12 +86,14 @@ impl Kind {
     pub fn normal_copy(hash: u64) -> Self {
         match (hash >> (u64::BITS - Self::COPIES.ilog2())) as usize {
             0 => Self::NORMAL,
-            copy => Self(Self::FIXED + copy - 1),
+            copy => Self(Self::FIXED + copy),
         }
     }
 
+    /// Those that a heap starts with.
     pub fn all(with_copies: bool) -> impl Iterator<Item = Self> {
-        (0..if with_copies { Self::COUNT } else { Self::FIXED }).map(Self)
+        let end = if with_copies { Self::COUNT } else { Self::FIXED };
+        (0..end).map(Self).filter(|&kind| kind != Self::DMA32)
     }
 
     #[cfg_attr(not(slub_compact), inline(always))]
@@ -98,6 +105,7 @@ impl Kind {
         match self {
             Self::RECLAIMABLE => CacheFlags::RECLAIM_ACCOUNT,
             Self::DMA => CacheFlags::CACHE_DMA,
+            Self::DMA32 => CacheFlags::CACHE_DMA32,
             Self::ACCOUNTED => CacheFlags::ACCOUNT,
             _ => CacheFlags::empty(),
         }
@@ -118,11 +126,12 @@ impl Name {
             Kind::NORMAL => b"kmalloc-",
             Kind::RECLAIMABLE => b"kmalloc-rcl-",
             Kind::DMA => b"dma-kmalloc-",
+            Kind::DMA32 => b"dma32-kmalloc-",
             Kind::ACCOUNTED => b"kmalloc-cg-",
             _ => b"kmalloc-rnd-",
         });
-        if let Some(copy) = kind.0.checked_sub(Kind::FIXED) {
-            name.push_number(copy + 1, 10);
+        if kind.0 > Kind::FIXED {
+            name.push_number(kind.0 - Kind::FIXED, 10);
             name.push(b"-");
         }
         let (number, unit) = if class.size() < 1024 {

@@ -22,16 +22,36 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         node: Option<NodeId>,
         caller: Caller,
     ) -> Result<Page, AllocError> {
-        if self.env.refuses_call() {
+        check_context(self.env, gfp, None, caller);
+        if self.env.insists_on_no_node(gfp, node) {
             return Err(AllocError);
         }
-        check_context(self.env, gfp, None, caller);
         let block = match self.take_recorded_block(order, self.env.resolve_context(gfp), node) {
             Ok(block) => block,
             Err(error) => self.alloc_block_again(error, order, gfp, node)?,
         };
         self.zero_if_wanted(block, gfp);
         Ok(block)
+    }
+
+    /// A block for [`Heap::alloc_pages`](crate::Heap::alloc_pages), charged if `gfp` says so.
+    #[inline]
+    pub fn alloc_pages(
+        self,
+        order: Order,
+        gfp: Gfp,
+        node: Option<NodeId>,
+        caller: Caller,
+    ) -> Result<NonNull<u8>, AllocError> {
+        let block = self.alloc_block(order, gfp, node, caller)?;
+        if E::CALLBACKS && gfp.contains(Gfp::ACCOUNT) {
+            if !self.env.charge(block.address(), E::block_bytes(order)) {
+                self.free_block(block);
+                return Err(AllocError);
+            }
+            block.set_role(Role::PagesCharged);
+        }
+        Ok(block.address())
     }
 
     #[cfg_attr(not(slub_compact), inline(always))]
@@ -92,9 +112,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         if E::HARDENING.contains(Hardening::INIT_ON_FREE) {
             self.pages().zero_run(Run::recorded(first), 0);
         }
-        if self.env.refuses_call() {
-            self.pages().give_run_to_zone(Run::recorded(first));
-        } else if E::TINY || Run::is_recorded_block(first) {
+        if E::TINY || Run::is_recorded_block(first) {
             self.pages().give_block(first);
         } else {
             self.pages().give_run(Run::recorded(first));

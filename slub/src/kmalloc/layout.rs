@@ -5,7 +5,7 @@
 //!
 //! | padded size | comes from | failing that |
 //! |---|---|---|
-//! | up to two pages | its class's cache | pages, for a hook or if no slab fits anywhere |
+//! | up to two pages | its class's cache | pages, if no slab fits anywhere |
 //! | up to 32 pages | a block | a run |
 //! | up to the largest block | a run | |
 //! | more | the platform | a run |
@@ -53,12 +53,10 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         node: Option<NodeId>,
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
-        let cache =
-            self.small_cache(last_byte(layout), gfp, caller).filter(|_| !self.env.refuses_call());
-        let Some(cache) = cache else {
+        let Some(cache) = self.small_cache(last_byte(layout), gfp, caller) else {
             return self.alloc_other_layout(layout, gfp, node, caller);
         };
-        let request = Request { gfp: Self::with_charging(gfp), node, size: layout.size(), caller };
+        let request = Request { gfp, node, size: layout.size(), caller };
         match cache.alloc_quick(request)? {
             Some(object) => cache.finish_alloc(object, request),
             None => Self::alloc_layout_missed(cache, layout, request.gfp, node, caller),
@@ -99,7 +97,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             return self.alloc_large_layout(layout, Fit::Exact, gfp, node, caller);
         }
         let class = Class::of(last_byte(layout) + 1);
-        match if self.env.refuses_call() { None } else { self.prepared_cache(class, gfp, caller) } {
+        match self.prepared_cache(class, gfp, caller) {
             Some(_) => self.alloc_prepared(layout, gfp, node, caller),
             None => self.alloc_without_slab(layout, gfp, node, caller),
         }
@@ -116,7 +114,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     ) -> Result<NonNull<u8>, AllocError> {
         let size = last_byte(layout) + 1;
         let cache = self.class_cache(Class::of(size), gfp, caller).ok_or(AllocError)?;
-        match cache.alloc(Request { gfp: Self::with_charging(gfp), node, size, caller }) {
+        match cache.alloc(Request { gfp, node, size, caller }) {
             Err(AllocError) => self.alloc_without_slab(layout, gfp, node, caller),
             object => object,
         }
@@ -151,8 +149,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             let order = cache.map_or(Order::ZERO, |cache| cache.cache.layout.min_order);
             order > Order::ZERO && !self.pages().has_free_block(order, gfp)
         };
-        let takes_pages = self.env.is_inside() || !E::TINY && lacks_only_a_block();
-        if !takes_pages {
+        if E::TINY || !lacks_only_a_block() {
             return Err(AllocError);
         }
         // The cache has done any reclaiming.
@@ -170,7 +167,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         node: Option<NodeId>,
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
-        if layout.align() > E::LARGEST_BLOCK {
+        if layout.align() > E::LARGEST_BLOCK || self.env.insists_on_no_node(gfp, node) {
             return Err(AllocError);
         }
         let pages = (last_byte(layout) >> E::PAGE_SHIFT) + 1;
@@ -196,10 +193,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             return self.take_recorded_block(order.ok_or(PageError::TooLarge)?, gfp, node);
         }
         let rounded = match order {
-            // A hook's CPU may be in the middle of changing its stock.
-            Some(order) if order <= UNCUT && !self.env.refuses_call() => {
-                self.take_recorded_block(order, gfp, node)
-            }
+            Some(order) if order <= UNCUT => self.take_recorded_block(order, gfp, node),
             _ if fit == Fit::Exact => Err(PageError::Shortage),
             _ => {
                 let pages = order.map_or(want.pages + want.pages / 4, Order::pages);

@@ -82,20 +82,11 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     #[doc(alias = "__do_kmalloc_node")]
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn serve(self, request: Request) -> Result<NonNull<u8>, AllocError> {
-        if self.env.refuses_call() {
-            return Err(AllocError);
-        }
         let Request { gfp, node, size, caller } = request;
         match self.small_cache(size.wrapping_sub(1), gfp, caller) {
-            Some(cache) => cache.alloc(Request { gfp: Self::with_charging(gfp), ..request }),
+            Some(cache) => cache.alloc(request),
             None => self.serve_other(gfp, node, size, caller),
         }
-    }
-
-    /// `gfp` for the cache that it picks, which need not be an accounted one.
-    #[cfg_attr(not(slub_compact), inline(always))]
-    fn with_charging(gfp: Gfp) -> Gfp {
-        if E::CALLBACKS && gfp.contains(Gfp::ACCOUNT) { gfp | Gfp::CHARGE_SINGLY } else { gfp }
     }
 
     /// Everything but a small size from a heap that has started.
@@ -117,7 +108,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             return self.kmalloc_large(request);
         }
         let cache = self.prepared_cache(Class::of(size), gfp, caller).ok_or(AllocError)?;
-        cache.alloc(Request { gfp: Self::with_charging(gfp), ..request })
+        cache.alloc(request)
     }
 }
 

@@ -14,7 +14,7 @@ use super::{Kmalloc, KmallocEnv};
 use crate::platform::Lock;
 use crate::sync::Word;
 use crate::tree::{Node, Tree};
-use crate::{Gfp, Platform};
+use crate::{Context, Gfp, Hardening, Platform};
 
 /// Sizes are rounded up to this, so that a block whose size changes at all has room for a record.
 const TAIL: usize = 128;
@@ -48,7 +48,12 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         // The platform is not told of flags, so it cannot keep these promises.
         let promises = Gfp::ZONES | Gfp::THISNODE | Gfp::ACCOUNT;
         let layout = Self::oversize_layout(layout).filter(|_| !gfp.intersects(promises))?;
-        if gfp.contains(Gfp::ZERO) {
+        // And in a task it may block.
+        let may_block = gfp.intersects(Gfp::KERNEL | Gfp::BY_CONTEXT);
+        if !may_block && self.env.platform().context() == Context::Task {
+            return None;
+        }
+        if gfp.contains(Gfp::ZERO) || E::HARDENING.contains(Hardening::INIT_ON_ALLOC) {
             self.env.platform().alloc_oversize_zeroed(layout)
         } else {
             self.env.platform().alloc_oversize(layout)

@@ -20,17 +20,16 @@ pub(crate) struct KmallocCaches {
     /// layout says, and zero from then on, so that every free looks at the address.
     sized_frees: Word,
     caches: [Row; Kind::FIXED],
-    random: Link<&'static Random>,
+    more: Link<&'static More>,
 }
 
 type Row = [OwnCache; Class::COUNT];
 
-/// What only a heap with random choice pays for.
-struct Random {
+/// A page that a heap takes only for random choice, or once it is asked for DMA32 memory.
+struct More {
     #[doc(alias = "random_kmalloc_seed")]
     seed: usize,
-    /// The further copies of the normal caches.
-    copies: [Row; Kind::COUNT - Kind::FIXED],
+    rows: [Row; Kind::COUNT - Kind::FIXED],
 }
 
 impl KmallocCaches {
@@ -39,7 +38,7 @@ impl KmallocCaches {
             limit: Word::new(0),
             sized_frees: Word::new(SMALL),
             caches: [const { [const { Link::none() }; Class::COUNT] }; Kind::FIXED],
-            random: Link::none(),
+            more: Link::none(),
         }
     }
 }
@@ -76,32 +75,36 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         if E::TINY {
             return Some(());
         }
-        let table = &self.state().table;
-        if Self::RANDOM_KMALLOC && table.random.get().is_none() {
-            let seed = self.env.platform().entropy()? as usize;
-            let page = self.env.take_table(Gfp::NOWAIT).ok()?;
-            let copies = const {
-                [const { [const { Link::none() }; Class::COUNT] }; Kind::COUNT - Kind::FIXED]
-            };
-            table.random.set(Some(page.fill(Random { seed, copies })));
-        }
         for kind in Kind::all(Self::RANDOM_KMALLOC) {
             for class in Class::up_to(Self::LARGEST_CLASS) {
                 self.make_cache(kind, class, options)?;
             }
         }
-        table.limit.set(SMALL);
+        self.state().table.limit.set(SMALL);
         Some(())
     }
 
     /// Makes a cache unless it exists. Callers exclude each other.
     #[inline(never)]
     fn make_cache(self, kind: Kind, class: Class, options: &Options) -> Option<()> {
+        if kind.index() >= Kind::FIXED && self.state().table.more.get().is_none() {
+            self.add_rows()?;
+        }
         let link = self.link(kind, class)?;
         if link.get().is_none() {
             let describe = move |record: &mut _| self.describe(record, kind, class, options);
             link.set(Some(self.caches().build(Gfp::NOWAIT, &describe).ok()?.leak()));
         }
+        Some(())
+    }
+
+    #[inline(never)]
+    fn add_rows(self) -> Option<()> {
+        let seed = if Self::RANDOM_KMALLOC { self.env.platform().entropy()? as usize } else { 0 };
+        let page = self.env.take_table(Gfp::NOWAIT).ok()?;
+        let rows =
+            const { [const { [const { Link::none() }; Class::COUNT] }; Kind::COUNT - Kind::FIXED] };
+        self.state().table.more.set(Some(page.fill(More { seed, rows })));
         Some(())
     }
 
@@ -128,8 +131,8 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     fn link(self, kind: Kind, class: Class) -> Option<&'a OwnCache> {
         let table = &self.state().table;
         let row = match kind.index().checked_sub(Kind::FIXED) {
-            Some(copy) if Self::RANDOM_KMALLOC => &table.random.get_without_step()?.copies[copy],
-            _ => &table.caches[kind.index() % Kind::FIXED],
+            Some(row) => table.more.get_without_step()?.rows.get(row)?,
+            None => &table.caches[kind.index()],
         };
         Some(&row[class.index()])
     }
@@ -141,10 +144,12 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         if E::TINY || !self.state().table.limit.exceeds(last_byte) {
             return None;
         }
-        // SAFETY: the limit is at most `SMALL`, and was raised only after every cache was made.
+        // SAFETY: the limit is at most `SMALL`, and was raised only once the caches of every other
+        // kind were made.
         unsafe {
             core::hint::assert_unchecked(last_byte < SMALL);
-            Some(self.class_cache(Class::of_small(last_byte), gfp, caller).unwrap_unchecked())
+            let cache = self.class_cache(Class::of_small(last_byte), gfp, caller);
+            if Kind::of(gfp) == Kind::DMA32 { cache } else { Some(cache.unwrap_unchecked()) }
         }
     }
 
@@ -191,7 +196,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             .start_on_demand(|options| if is_put_off { self.start(options) } else { Some(()) })?
     }
 
-    /// The cache of `class`, for which the heap is started, or in a tiny heap which is made, if need be.
+    /// The cache of `class`, for which the heap is started, or which is made, if need be.
     #[inline]
     pub(super) fn prepared_cache(
         self,
@@ -199,14 +204,11 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         gfp: Gfp,
         caller: Caller,
     ) -> Option<Slabs<'a, E>> {
-        if !E::TINY {
-            self.ensure_started().ok()?;
-            return self.class_cache(class, gfp, caller);
+        self.ensure_started().ok()?;
+        let is_on_demand = E::TINY || Kind::of(gfp) == Kind::DMA32;
+        if is_on_demand && self.class_cache(class, gfp, caller).is_none() {
+            self.make_on_demand(class, gfp);
         }
-        if let Some(cache) = self.class_cache(class, gfp, caller) {
-            return Some(cache);
-        }
-        self.make_on_demand(class, gfp);
         self.class_cache(class, gfp, caller)
     }
 
@@ -228,7 +230,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     ) -> Option<Slabs<'a, E>> {
         let mut kind = Kind::of(gfp);
         if Self::RANDOM_KMALLOC && kind == Kind::NORMAL {
-            let seed = self.state().table.random.get_without_step()?.seed;
+            let seed = self.state().table.more.get_without_step()?.seed;
             kind = Kind::normal_copy(mix((core::ptr::from_ref(caller).addr() ^ seed) as u64));
         }
         self.caches().own_cache(self.link(kind, class)?)

@@ -40,7 +40,7 @@ impl PageEnv for Alone {
 
     fn block_taken(&self, _: Order, _: NodeId) {}
     fn block_returned(&self, _: Order, _: NodeId) {}
-    fn zone_locking(&self) {}
+    fn note_zone_lock(&self) {}
 }
 
 impl CacheEnv for Alone {

@@ -30,8 +30,11 @@ pub struct Options {
     pub max_order: Order,
     /// `slab_min_objects`: how many objects a slab should hold. Zero goes by the number of CPUs.
     pub min_objects: usize,
-    /// Whether like caches share their slabs. `slab_nomerge` turns it off.
+    /// Whether like caches that are [mergeable](crate::CacheSpec::mergeable) share their slabs.
+    /// `slab_nomerge` turns it off.
     pub merge: bool,
+    /// `slab_merge`: every cache counts as mergeable, as in Linux.
+    pub merge_all: bool,
     /// `slab_sheaves`: `kmalloc`, and every cache that does not choose for itself, has sheaves.
     pub sheaves: bool,
     debug: DebugOption,
@@ -44,13 +47,14 @@ impl Default for Options {
 }
 
 impl Options {
-    /// Linux's defaults.
+    /// Linux's defaults, but that a cache is merged only on request.
     pub const fn new() -> Self {
         Self {
             min_order: Order::ZERO,
             max_order: Order(3),
             min_objects: 0,
             merge: true,
+            merge_all: false,
             sheaves: false,
             debug: DebugOption::OFF,
         }
@@ -167,9 +171,9 @@ impl Options {
             return self.set_number(key, value);
         }
         if after_prefix(key, "merge").is_some() {
-            self.merge = true;
+            (self.merge, self.merge_all) = (true, true);
         } else if after_prefix(key, "nomerge").is_some() {
-            self.merge = false;
+            (self.merge, self.merge_all) = (false, false);
         } else if spells(key, "sheaves") {
             self.sheaves = match value {
                 Some(value) if spells(value, "0") => false,

@@ -72,7 +72,7 @@ impl<E: PageEnv> Pages<'_, E> {
         let outcome = unsafe { self.install_region(region, placement) };
         match outcome {
             Ok(()) => self.state().has_seams.set(1),
-            Err(_) => metadata.into_iter().for_each(|run| self.give_run_to_zone(run)),
+            Err(_) => metadata.into_iter().for_each(|run| self.give_run(run)),
         }
         outcome
     }
@@ -150,7 +150,7 @@ impl<E: PageEnv> Pages<'_, E> {
         if placement.source.is_some() {
             map.describe(placement.pages.end, E::PAGE_SHIFT);
         }
-        self.lock_zone_unobserved(zone, &self.env.mask()).add(map);
+        self.lock_zone(zone, &self.env.mask()).add(map);
         Ok(())
     }
 

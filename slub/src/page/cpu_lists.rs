@@ -123,13 +123,12 @@ impl<E: PageEnv> Pages<'_, E> {
         zone.note_use(cpu.map_or(0, CpuPages::pages));
     }
 
-    /// Points this CPU at its best zone, which can change when memory is added.
+    /// Points this CPU at its best zone, which can change when memory is added. It fails while the
+    /// CPU has stock of another.
     #[inline(never)]
     fn choose_zone(self, irq: &IrqGuard<'_, E::Platform>, cpu: &CpuPages) -> Option<&'static Zone> {
         let zone = self.best_zone(irq.node(), Gfp::NOWAIT)?;
         if !cpu.stocks(zone) {
-            // The old zone's stock goes back first, a batch for each call.
-            self.drain_batch(irq);
             if cpu.pages() > 0 {
                 return None;
             }
@@ -152,14 +151,19 @@ impl<E: PageEnv> Pages<'_, E> {
         gfp: Gfp,
         node: Option<NodeId>,
     ) -> Option<Page> {
-        let irq = self.env.enter_critical();
+        let irq = self.env.mask();
         let cpu = self.cpu_pages(&irq)?;
-        if cpu.lists.get(order.get())?.len() == 0 {
-            self.restock(&irq, cpu, order, gfp, node);
+        let is_empty = cpu.lists.get(order.get())?.len() == 0;
+        let has_locked = is_empty && self.restock(&irq, cpu, order, gfp, node);
+        let block = self.take_cached(&irq, order, gfp, node);
+        drop(irq);
+        if has_locked {
+            self.env.note_zone_lock();
         }
-        self.take_cached(&irq, order, gfp, node)
+        block
     }
 
+    /// It says whether it locked a zone.
     #[doc(alias = "rmqueue_bulk")]
     #[inline]
     fn restock(
@@ -169,9 +173,13 @@ impl<E: PageEnv> Pages<'_, E> {
         order: Order,
         gfp: Gfp,
         node: Option<NodeId>,
-    ) {
-        let zone = self.choose_zone(irq, cpu).filter(|zone| zone.suits(gfp, node));
-        let (Some(zone), wanted @ 1..) = (zone, cpu.batch(order)) else { return };
+    ) -> bool {
+        // The old zone's stock goes back first, a batch for each call.
+        let Some(zone) = self.choose_zone(irq, cpu) else { return self.spill_batch(irq) };
+        let wanted = cpu.batch(order);
+        if wanted == 0 || !zone.suits(gfp, node) {
+            return false;
+        }
         let (list, floor) = (&cpu.lists[order.get()], zone.reserve.get());
         let mut zone = self.lock_zone(zone, irq);
         while list.len() < wanted {
@@ -180,6 +188,7 @@ impl<E: PageEnv> Pages<'_, E> {
             list.extend(run.rev().inspect(|block| block.set_role(Role::Cached)));
         }
         cpu.count_blocks(order, list.len() as isize);
+        true
     }
 
     /// Keeps a freed block on this CPU, if that has room for it.
@@ -191,14 +200,17 @@ impl<E: PageEnv> Pages<'_, E> {
 
     /// The same, for which the CPU may have to choose its zone, or make room.
     #[inline]
-    pub(super) fn give_and_trim(self, irq: &IrqGuard<'_, E::Platform>, block: Page) -> bool {
-        let Some(cpu) = self.cpu_pages(irq).filter(|_| block.order().get() < ORDERS) else {
+    pub(super) fn give_and_trim(self, block: Page) -> bool {
+        let irq = self.env.mask();
+        let Some(cpu) = self.cpu_pages(&irq).filter(|_| block.order().get() < ORDERS) else {
             return false;
         };
-        let zone = cpu.zone.get().or_else(|| self.choose_zone(irq, cpu));
+        let zone = cpu.zone.get().or_else(|| self.choose_zone(&irq, cpu));
         let Some(zone) = zone.filter(|_| cpu.keep(block, usize::MAX)) else { return false };
         if cpu.pages() > cpu.high.get() {
-            self.trim(irq, cpu, zone);
+            self.trim(&irq, cpu, zone);
+            drop(irq);
+            self.env.note_zone_lock();
         }
         true
     }
@@ -249,7 +261,15 @@ impl<E: PageEnv> Pages<'_, E> {
     }
 
     /// Returns a batch of this CPU's stock to its zone, and says whether there was any.
-    pub fn drain_batch(self, irq: &IrqGuard<'_, E::Platform>) -> bool {
+    pub fn drain_batch(self) -> bool {
+        let had_any = self.spill_batch(&self.env.mask());
+        if had_any {
+            self.env.note_zone_lock();
+        }
+        had_any
+    }
+
+    fn spill_batch(self, irq: &IrqGuard<'_, E::Platform>) -> bool {
         let Some(cpu) = self.cpu_pages(irq) else { return false };
         let stocked = cpu.by_order().find(|(_, list)| list.len() > 0);
         let (Some((order, _)), Some(zone)) = (stocked, cpu.zone.get()) else { return false };
@@ -261,10 +281,7 @@ impl<E: PageEnv> Pages<'_, E> {
     #[doc(alias = "drain_local_pages")]
     pub fn drain_cpu_pages(self) -> bool {
         let mut batches = 0;
-        while !E::TINY
-            && batches < CpuPages::BATCHES
-            && self.drain_batch(&self.env.enter_critical())
-        {
+        while !E::TINY && batches < CpuPages::BATCHES && self.drain_batch() {
             batches += 1;
         }
         batches > 0

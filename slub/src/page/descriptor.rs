@@ -40,6 +40,8 @@ roles! {
     Cached,
     /// Handed out as pages.
     Pages,
+    /// The same, and charged.
+    PagesCharged,
     /// A large `kmalloc`.
     Large,
     /// A large `kmalloc` that was charged.

@@ -47,7 +47,7 @@ impl<E: PageEnv> Pages<'_, E> {
         let page = address & !(E::PAGE_SIZE - 1);
         let found = look().or_else(|| {
             let irq = self.env.mask();
-            let _locked = self.lock_zone_unobserved(zone, &irq);
+            let _locked = self.lock_zone(zone, &irq);
             look()
         });
         found.or(Some((page..page + E::PAGE_SIZE, false)))
@@ -130,7 +130,7 @@ impl<E: PageEnv> Pages<'_, E> {
     pub fn release_free_pages(self) {
         for (_, block) in self.blocks().filter(|(_, block)| block.is(Role::Free)) {
             let (Some(zone), irq) = (self.zone_of(block), self.env.mask()) else { continue };
-            self.release_if_free(&self.lock_zone_unobserved(zone, &irq), block);
+            self.release_if_free(&self.lock_zone(zone, &irq), block);
         }
     }
 }

@@ -44,7 +44,7 @@ pub(crate) use zone::Zone;
 use zone::{GROUP_NODES, ZoneGroup, ZoneGroups};
 
 use crate::error::PageError;
-use crate::platform::{Env, IrqGuard, Lock, PerCpu};
+use crate::platform::{Env, Lock, PerCpu};
 use crate::sync::{Byte, HalfWord, Link};
 use crate::{Gfp, NodeId, Order, Platform};
 
@@ -60,8 +60,13 @@ pub(crate) trait PageEnv: Env {
     fn fail_block(&self, order: Order) -> bool;
     fn block_taken(&self, order: Order, node: NodeId);
     fn block_returned(&self, order: Order, node: NodeId);
-    /// A zone's lock is about to be taken.
-    fn zone_locking(&self);
+    /// Tells the hooks of one taking of a zone's lock, before or after it.
+    fn note_zone_lock(&self);
+
+    /// Frees what has waited for a grace period long enough, and says whether anything was waiting.
+    fn free_deferred(&self) -> bool {
+        false
+    }
 }
 
 /// The page allocator's state.
@@ -199,26 +204,24 @@ impl<'a, E: PageEnv> Pages<'a, E> {
             return Ok(block);
         }
         let (mut search, want) = (self.search(gfp, node), PageLayout::block(order));
-        let take = move |zone: &Zone, floor| {
-            self.lock_zone(zone, &self.env.enter_critical()).take(order, floor)
-        };
+        let take =
+            move |zone: &Zone, floor| self.lock_zone(zone, &self.mask_to_lock()).take(order, floor);
         search.find(want, take).ok_or_else(|| search.failure(want))
     }
 
     #[cfg_attr(not(slub_compact), inline(never))]
     fn give_slowly(self, block: Page) {
-        let irq = self.env.enter_critical();
-        if !self.give_and_trim(&irq, block) {
-            self.give_uncached(&irq, block);
+        if !self.give_and_trim(block) {
+            self.give_uncached(block);
         }
     }
 
     #[inline(never)]
-    fn give_uncached(self, irq: &IrqGuard<'_, E::Platform>, block: Page) {
+    fn give_uncached(self, block: Page) {
         if let Some(kernel) = self.env.platform().kernel_pages() {
             self.give_foreign(kernel, block);
         } else if let Some(zone) = self.zone_of(block) {
-            self.lock_zone(zone, irq).give(block);
+            self.lock_zone(zone, &self.mask_to_lock()).give(block);
         }
     }
 }

@@ -107,7 +107,7 @@ impl<E: PageEnv> Pages<'_, E> {
         for zone in self.all_zones() {
             let release_one = || {
                 let irq = self.env.mask();
-                let mut zone = self.lock_zone_unobserved(zone, &irq);
+                let mut zone = self.lock_zone(zone, &irq);
                 let Some(now) = self.env.platform().release_clock() else { return false };
                 zone.update_retention(now, 0);
                 zone.release_one()

@@ -116,7 +116,7 @@ impl<E: PageEnv> Pages<'_, E> {
         node: Option<NodeId>,
     ) -> Option<Page> {
         self.search(gfp, node).find(PageLayout::block(order), move |zone, floor| {
-            let irq = self.env.enter_critical();
+            let irq = self.mask_to_lock();
             let mut locked = self.lock_zone(zone, &irq);
             let first = locked.take(order, floor)?;
             if want.pages < order.pages() {
@@ -156,7 +156,7 @@ impl<E: PageEnv> Pages<'_, E> {
         let (mut left, mut role) = (pages.clone(), first);
         while !left.is_empty() {
             let Some(region) = self.region_in_stretch(region, left.start) else { break };
-            let irq = self.env.enter_critical();
+            let irq = self.mask_to_lock();
             let mut zone = self.lock_zone(zone, &irq);
             if !E::TINY && region.undescribed().contains(&left.start) {
                 zone.describe_more(region);
@@ -203,7 +203,7 @@ impl<E: PageEnv> Pages<'_, E> {
         let behind = last.start() + E::block_bytes(last.order());
         kept.record();
         if at < behind {
-            self.lock_zone(zone, &self.env.enter_critical()).cut(last, at);
+            self.lock_zone(zone, &self.mask_to_lock()).cut(last, at);
         }
         self.give_unannounced(behind..end);
         if E::CALLBACKS {
@@ -222,9 +222,8 @@ impl<E: PageEnv> Pages<'_, E> {
         }
     }
 
-    /// Frees a run, and leaves this CPU's lists alone.
     #[inline(never)]
-    pub fn give_run_to_zone(self, run: Run) {
+    fn give_run_to_zone(self, run: Run) {
         let pages = run.first.start()..Self::run_end(run);
         if E::CALLBACKS {
             for block in self.blocks_in(pages.clone()) {
@@ -236,7 +235,7 @@ impl<E: PageEnv> Pages<'_, E> {
 
     fn give_unannounced(self, pages: Range<usize>) {
         for block in self.blocks_in(pages) {
-            self.give_uncached(&self.env.enter_critical(), block);
+            self.give_uncached(block);
         }
     }
 

@@ -75,8 +75,13 @@ impl<E: PageEnv> Search<'_, E> {
 
     #[inline]
     fn next_pass(&self, want: PageLayout) -> Option<Pass> {
-        if self.pass == Pass::First && self.pages.drain_cpu_pages() {
-            return Some(Pass::Drained);
+        if self.pass == Pass::First {
+            // The heap's requests for itself have neither flag, and may hold the lock of its start.
+            let reaped =
+                self.gfp.intersects(Gfp::KERNEL | Gfp::ATOMIC) && self.pages.env.free_deferred();
+            if self.pages.drain_cpu_pages() || reaped {
+                return Some(Pass::Drained);
+            }
         }
         // What the platform finds is unlikely to suit a request for a scarce zone.
         if self.pass <= Pass::Grown && !self.gfp.intersects(Gfp::ZONES) {

@@ -108,11 +108,8 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
             let node = node.filter(|node| node.index() < self.env.platform().nodes());
             return self.take_foreign(kernel, &PageRequest::new(order, gfp, node));
         }
-        let cached = if E::TINY {
-            None
-        } else {
-            self.take_cached(&self.env.enter_critical(), order, gfp, node)
-        };
+        let cached =
+            if E::TINY { None } else { self.take_cached(&self.env.mask(), order, gfp, node) };
         match cached {
             Some(block) => Ok(block),
             None => self.take_uncached(order, gfp, node),
@@ -143,7 +140,7 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
         if let Some(kernel) = self.env.platform().kernel_pages() {
             return self.give_foreign(kernel, block);
         }
-        if E::TINY || !self.give_cached(&self.env.enter_critical(), block) {
+        if E::TINY || !self.give_cached(&self.env.mask(), block) {
             self.give_slowly(block);
         }
     }

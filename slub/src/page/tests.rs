@@ -49,7 +49,7 @@ impl PageEnv for Alone {
         self.taken.add(-(order.pages() as isize));
     }
 
-    fn zone_locking(&self) {}
+    fn note_zone_lock(&self) {}
 }
 
 #[test]

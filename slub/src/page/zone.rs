@@ -288,22 +288,15 @@ impl<E: PageEnv> LockedZone<'_, E> {
 }
 
 impl<'a, E: PageEnv> Pages<'a, E> {
-    /// Locks a zone on the way to or from an allocation, and tells the hooks. None runs under the lock.
+    /// Tells the hooks that a zone is about to be locked, and masks interrupts for that.
     #[inline]
-    pub(super) fn lock_zone<'g>(
-        self,
-        zone: &'g Zone,
-        irq: &'g IrqGuard<'_, E::Platform>,
-    ) -> LockedZone<'g, E>
-    where
-        'a: 'g,
-    {
-        self.env.zone_locking();
-        self.lock_zone_unobserved(zone, irq)
+    pub(super) fn mask_to_lock(self) -> IrqGuard<'a, E::Platform> {
+        self.env.note_zone_lock();
+        self.env.mask()
     }
 
     #[inline]
-    pub(super) fn lock_zone_unobserved<'g>(
+    pub(super) fn lock_zone<'g>(
         self,
         zone: &'g Zone,
         irq: &'g IrqGuard<'_, E::Platform>,

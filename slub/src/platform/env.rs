@@ -6,12 +6,10 @@ use core::sync::atomic::Ordering::Relaxed;
 
 use portable_atomic::AtomicU8;
 
-use super::critical::{DESTRUCTING, INSIDE, Marks};
-use super::{
-    Context, CriticalSection, IrqGuard, LocalLock, Mark, Marked, PerCpu, Platform, position,
-};
-use crate::sync::Word;
-use crate::{CpuId, Gfp, Order};
+use super::marks::{AWAITED, Marks, STARTING};
+use super::{Context, IrqGuard, LocalLock, Mark, Marked, PerCpu, Platform, position};
+use crate::sync::{HalfWord, Word};
+use crate::{CpuId, Gfp, NodeId, Order};
 
 pub(crate) struct CpuState {
     pub(super) marks: Marks,
@@ -33,6 +31,11 @@ impl CpuState {
         self.origin.get().wrapping_add(position(platform, cpu))
     }
 
+    /// The pages that a start has taken unseen by the hooks. It changes under the lock of the start.
+    pub fn untold_pages(&self) -> &HalfWord {
+        &self.marks.untold_pages
+    }
+
     /// Gives each CPU a mark of its own. The caller's critical section must call no hook after this.
     pub fn publish_marks(&self, marks: PerCpu<Mark>) {
         self.marks.publish(marks);
@@ -44,7 +47,7 @@ impl CpuState {
 pub(crate) trait Env: Sync + Sized {
     type Platform: Platform;
 
-    /// Whether a user's code may run inside critical sections, which must then be marked.
+    /// Whether there are hooks to call, besides the one for reports.
     const CALLBACKS: bool;
     /// Whether what serves only speed and debugging is left out, per-CPU data included.
     const TINY: bool = false;
@@ -84,16 +87,18 @@ pub(crate) trait Env: Sync + Sized {
         }
     }
 
-    /// Masks interrupts, for a stretch that calls no hook.
+    /// Whether a request will take only memory of a node that the machine does not have.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    fn insists_on_no_node(&self, gfp: Gfp, node: Option<NodeId>) -> bool {
+        node.is_some_and(|node| {
+            gfp.contains(Gfp::THISNODE) && node.index() >= self.platform().nodes()
+        })
+    }
+
+    /// Starts a critical section. It must call no hook, since that may use the heap.
     #[cfg_attr(not(slub_compact), inline(always))]
     fn mask(&self) -> IrqGuard<'_, Self::Platform> {
         IrqGuard::new(self.platform())
-    }
-
-    /// Masks interrupts, for a stretch that may call hooks.
-    #[cfg_attr(not(slub_compact), inline(always))]
-    fn enter_critical(&self) -> CriticalSection<'_, Self> {
-        CriticalSection::enter(self)
     }
 
     /// Runs `work` on `cpu`, outside that CPU's critical sections and its local lock, and waits for it.
@@ -114,38 +119,25 @@ pub(crate) trait Env: Sync + Sized {
         }
     }
 
-    /// What a report needs where critical sections are not marked.
-    fn mark_for_report(&self) -> Option<Marked<'_, Self::Platform>> {
-        (!Self::CALLBACKS).then(|| Marked::new(self, 0, INSIDE))
+    /// Keeps the hooks from being called, for as long as the lock of the start is held.
+    fn mark_starting(&self) -> Marked<'_, Self::Platform> {
+        Marked::new(self, STARTING)
     }
 
-    /// Lets a destructor allocate and free. Under a report, a node's lock may still be held.
-    fn mark_for_destructor(&self) -> Marked<'_, Self::Platform> {
-        Marked::new(self, if Self::CALLBACKS { INSIDE } else { 0 }, DESTRUCTING)
-    }
-
-    /// Whether a public call comes from a hook inside a critical section.
+    /// Whether hooks are to be called now.
     #[cfg_attr(not(slub_compact), inline(always))]
-    fn is_inside(&self) -> bool {
-        (Self::CALLBACKS || !Self::TINY) && self.cpu_state().marks.has(self.platform(), INSIDE)
+    fn calls_hooks(&self) -> bool {
+        Self::CALLBACKS && !self.cpu_state().marks.has(self.platform(), STARTING)
     }
 
-    /// The same, at no cost without callbacks. The one hook then is the report, which leaves only
-    /// debug caches locked, and they ask for themselves.
-    #[cfg_attr(not(slub_compact), inline(always))]
-    fn refuses_call(&self) -> bool {
-        Self::CALLBACKS && self.is_inside()
+    /// Masks interrupts for work that others may wait for, and that may call a program's code.
+    fn mark_awaited(&self) -> Marked<'_, Self::Platform> {
+        Marked::new(self, AWAITED)
     }
 
-    /// Stops a call that has no way to fail, and needs a lock that its own CPU may hold.
-    #[track_caller]
-    fn assert_outside(&self) {
-        assert!(!self.is_inside(), "a hook looked into its heap from inside a critical section");
-    }
-
-    /// Whether the caller is a destructor, or a hook inside a critical section.
+    /// Whether the caller is such code: a destructor, or a hook of a flush, a shrink or a reap.
     fn is_reentered(&self) -> bool {
-        self.cpu_state().marks.has(self.platform(), INSIDE | DESTRUCTING)
+        self.cpu_state().marks.has(self.platform(), AWAITED)
     }
 
     /// Whether the caller may wait for other CPUs, as far as anyone can tell.

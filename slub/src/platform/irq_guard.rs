@@ -3,11 +3,8 @@
 #![allow(unsafe_code)]
 
 use core::marker::PhantomData;
-use core::mem::MaybeUninit;
-use core::ops::Deref;
 
-use super::critical::{INSIDE, Restore};
-use super::{Env, Platform, position};
+use super::{Platform, position};
 use crate::{CpuId, NodeId};
 
 /// Proof that interrupts are masked: the holder stays on its CPU, and has that CPU's data to itself.
@@ -55,7 +52,7 @@ impl<P: Platform + ?Sized> Drop for IrqGuard<'_, P> {
 }
 
 /// Proof that the holder stays on its CPU, and has that CPU's sheaves to itself. Interrupts may be on.
-/// No hook is called under it, except inside a [`CriticalSection`].
+/// No hook is called under it.
 pub(crate) struct LocalLock<'a, P: Platform> {
     platform: &'a P,
     state: P::InterruptState,
@@ -98,42 +95,5 @@ impl OfflineCpu {
 
     pub fn id(self) -> CpuId {
         self.0
-    }
-}
-
-/// Masked interrupts, and in a heap with callbacks the mark that tells them of it. Without
-/// callbacks the mark is not even written, where an `Option` would cost each section a store.
-pub(crate) struct CriticalSection<'a, E: Env> {
-    mark: MaybeUninit<Restore<'a>>,
-    irq: IrqGuard<'a, E::Platform>,
-}
-
-impl<E: Env> Drop for CriticalSection<'_, E> {
-    #[cfg_attr(not(slub_compact), inline(always))]
-    fn drop(&mut self) {
-        if E::CALLBACKS {
-            // SAFETY: with callbacks, `enter` has written it, and only this drops it.
-            unsafe { self.mark.assume_init_drop() };
-        }
-    }
-}
-
-impl<'a, E: Env> Deref for CriticalSection<'a, E> {
-    type Target = IrqGuard<'a, E::Platform>;
-
-    #[cfg_attr(not(slub_compact), inline(always))]
-    fn deref(&self) -> &Self::Target {
-        &self.irq
-    }
-}
-
-impl<'a, E: Env> CriticalSection<'a, E> {
-    #[cfg_attr(not(slub_compact), inline(always))]
-    pub(super) fn enter(env: &'a E) -> Self {
-        let (irq, mut mark) = (env.mask(), MaybeUninit::uninit());
-        if E::CALLBACKS {
-            mark.write(env.cpu_state().marks.change(&irq, 0, INSIDE));
-        }
-        Self { mark, irq }
     }
 }

@@ -31,7 +31,8 @@ unsafe impl Sync for BlockTag {}
 ///   While a block is being attached or freed, it may give nothing, or any tag of this heap.
 /// - Every other method does what its own text says.
 pub unsafe trait KernelPages: Sync {
-    /// A block, or nothing, which the heap takes as final. With [`Gfp::KERNEL`] the heap holds no lock,
+    /// A block, or nothing. The heap asks again only after it has run shrinkers or freed deferred objects.
+    /// With [`Gfp::KERNEL`] the heap holds no lock,
     /// so this may wait, reclaim and use the heap. Otherwise interrupts may be masked.
     #[doc(alias = "alloc_slab_page")]
     fn alloc(&self, request: &PageRequest) -> Option<KernelBlock>;
@@ -68,8 +69,7 @@ pub unsafe trait KernelPages: Sync {
     }
 
     /// The node that the caller's memory policy chooses, if it has one. The search of other nodes for a
-    /// partial slab starts there, and otherwise at this CPU's. Interrupts are masked, and it must not
-    /// use the heap.
+    /// partial slab starts there, and otherwise at this CPU's. It must not use the heap.
     #[doc(alias = "mempolicy_slab_node")]
     fn policy_node(&self) -> Option<NodeId> {
         None

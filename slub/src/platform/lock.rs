@@ -60,14 +60,4 @@ impl<T> Lock<T> {
     pub fn lock<'a>(&'a self, irq: &'a IrqGuard<'_, impl Platform>) -> Guard<'a, T> {
         acquire(&self.0, irq.platform())
     }
-
-    /// Waits until nobody holds it, which need not last.
-    pub fn wait_until_free(&self, platform: &impl Platform) {
-        wait_until_free(&self.0, platform);
-    }
-
-    pub fn try_lock<'a>(&'a self, _: &'a IrqGuard<'_, impl Platform>) -> Option<Guard<'a, T>> {
-        step();
-        self.0.try_lock()
-    }
 }

@@ -3,13 +3,15 @@
 #![allow(unsafe_code)]
 
 mod area;
-mod critical;
+mod batches;
 mod env;
 #[cfg(feature = "std")]
 mod hosted;
 mod irq_guard;
 mod kernel_pages;
 mod lock;
+mod marks;
+mod no_interrupts;
 mod one_cpu;
 mod page_request;
 mod per_cpu;
@@ -23,13 +25,15 @@ use core::fmt;
 use core::ptr::NonNull;
 
 pub(crate) use area::Area;
-pub(crate) use critical::{Mark, Marked};
+pub(crate) use batches::{Batch, Batches};
 pub(crate) use env::{CpuState, Env};
 #[cfg(feature = "std")]
 pub use hosted::Hosted;
-pub(crate) use irq_guard::{CriticalSection, IrqGuard, LocalLock, OfflineCpu};
+pub(crate) use irq_guard::{IrqGuard, LocalLock, OfflineCpu};
 pub use kernel_pages::{BlockTag, KernelPages};
 pub(crate) use lock::{Backoff, Guard, Lock};
+pub(crate) use marks::{Mark, Marked};
+pub use no_interrupts::NoInterrupts;
 pub use one_cpu::OneCpu;
 pub use page_request::{KernelBlock, PageRequest};
 pub use per_cpu::CpuPair;
@@ -51,7 +55,8 @@ pub enum Context {
     Task,
     /// An interrupt handler, or code that has masked interrupts or preemption. It must not wait.
     Atomic,
-    /// The platform cannot tell. The caller's [`Gfp`](crate::Gfp) flags are taken at their word.
+    /// The platform cannot tell. The caller's [`Gfp`](crate::Gfp) flags are taken at their word. The
+    /// global allocator has none, so it does without waiting until it would otherwise fail.
     Unknown,
 }
 
@@ -149,6 +154,13 @@ pub unsafe trait Platform: Sync {
 
     /// Runs `work` on `cpu`, which may be the caller's own, and waits until it is done. `work` does
     /// not block, so an interrupt handler may run it. If `cpu` is offline, it does nothing.
+    ///
+    /// **It must not allocate from this heap**, which calls it when memory is gone. Nor need it: `work`
+    /// outlasts the call, so a pointer to it is enough.
+    ///
+    /// It is never called in [`Context::Atomic`]. Without [`context`](Self::context), a failing call of the
+    /// global allocator gets here wherever it was made. If this cannot wait there, it may do nothing, and
+    /// `cpu` keeps its stock. A kernel that cannot interrupt other CPUs uses [`NoInterrupts`].
     #[doc(alias = "smp_call_function_single")]
     fn run_on(&self, cpu: CpuId, work: &(dyn Fn() + Sync));
 
@@ -257,7 +269,8 @@ pub unsafe trait Platform: Sync {
 
     /// Who is calling the heap, in any form: a return address, say, or the handle of a saved stack. A
     /// [`Track`](crate::Track) keeps it, for a kernel whose callers are not Rust. Only a cache with
-    /// [`STORE_USER`](crate::CacheFlags::STORE_USER) asks. A lock is held, so this must not use the heap.
+    /// [`STORE_USER`](crate::CacheFlags::STORE_USER) asks. No lock is held but while the heap
+    /// starts, so this may use the heap, as long as that does not lead back here without end.
     #[doc(alias("_RET_IP_", "set_track_prepare"))]
     fn call_site(&self) -> u64 {
         0
@@ -286,7 +299,8 @@ pub unsafe trait Platform: Sync {
     ///
     /// - takes no regions, keeps no free pages, and counts none in [`memory`](crate::Heap::memory);
     /// - serves nothing larger than the largest block but by [`alloc_oversize`](Self::alloc_oversize);
-    /// - calls no [`Shrinker`](crate::Shrinker), and [reclaims](crate::Heap::reclaim) only when told to;
+    /// - [reclaims](crate::Heap::reclaim) when told to, and after a refusal only if it has a
+    ///   [`Shrinker`](crate::Shrinker) or deferred frees;
     /// - makes `kmalloc`'s caches at the first `kmalloc`, so a kernel that has its own pays nothing.
     #[cfg_attr(not(slub_compact), inline(always))]
     fn kernel_pages(&self) -> Option<&dyn KernelPages> {

@@ -24,10 +24,12 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn refill_sheaves(self, request: Request) -> Option<Object> {
         let cpu = self.lock_sheaves()?;
-        let object = if cpu.top().is_some() || self.load_full(&cpu) {
+        let object = if cpu.top().is_some() || load_spare(&cpu) {
             let object = cpu.pop();
             drop(cpu);
             object
+        } else if let Some(home) = self.stocked_barn(&cpu) {
+            self.load_from_barn(cpu, home, LocalSheaves::pop)
         } else {
             let (empty, growth) = (cpu.replace_main(None), cpu.burst().growth());
             drop(cpu);
@@ -46,41 +48,65 @@ impl<E: CacheEnv> Slabs<'_, E> {
         object.inspect(|_| self.count(Stat::AllocCpuSheaf))
     }
 
-    /// Swaps an empty main sheaf for the spare or one of the barn's, if they have objects.
+    /// This CPU's node, if its barn has a full sheaf.
     #[cfg_attr(not(slub_compact), inline(always))]
-    fn load_full(self, cpu: &LocalSheaves<'_, E>) -> bool {
-        if cpu.spare_len().is_some_and(|len| len > 0) {
-            cpu.swap();
-            return true;
-        }
-        let home = self.find_home(cpu);
-        self.barn_has_full(home) && self.load_from_barn(cpu, home)
+    fn stocked_barn(self, cpu: &LocalSheaves<'_, E>) -> Option<NodeId> {
+        Some(self.find_home(cpu)).filter(|&home| self.barn_has_full(home))
     }
 
+    /// Swaps an empty main sheaf for a full one, if the barn still has any, and lets `take` take from it.
     #[doc(alias = "barn_replace_empty_sheaf")]
     #[inline(never)]
-    fn load_from_barn(self, cpu: &LocalSheaves<'_, E>, home: NodeId) -> bool {
-        let irq = self.env.enter_critical();
+    fn load_from_barn<'c, R>(
+        self,
+        cpu: LocalSheaves<'c, E>,
+        home: NodeId,
+        take: impl FnOnce(&LocalSheaves<'c, E>) -> R,
+    ) -> R {
+        let irq = self.env.mask();
         let mut barn = self.lock_barn(home, &irq);
-        let Some(full) = barn.take_full() else { return false };
-        let unwanted =
-            cpu.replace_spare(cpu.replace_main(Some(full))).and_then(|empty| barn.offer(empty));
+        let full = barn.take_full();
+        let loaded = usize::from(full.is_some());
+        let empty = full.and_then(|full| cpu.replace_spare(cpu.replace_main(Some(full))));
+        let unwanted = empty.and_then(|empty| barn.offer(empty));
         drop(barn);
-        self.count(Stat::BarnGet);
-        unwanted.into_iter().for_each(|sheaf| self.free_sheaf(sheaf));
-        true
+        drop(irq);
+        let taken = take(&cpu);
+        drop(cpu);
+        self.note_lock();
+        self.count_many(Stat::BarnGet, loaded);
+        if let Some(sheaf) = unwanted {
+            self.free_sheaf(sheaf);
+        }
+        taken
     }
 
     /// Takes what the sheaves and the barn have for a bulk allocation, and says how many.
     #[inline]
     pub fn pop_sheaf_many(self, slots: &mut [MaybeUninit<Object>]) -> usize {
-        let Some(cpu) = self.lock_sheaves() else { return 0 };
-        let mut taken = cpu.pop_many(slots);
-        while taken < slots.len() && self.load_full(&cpu) {
-            taken += cpu.pop_many(&mut slots[taken..]);
+        let mut taken = 0;
+        while taken < slots.len() {
+            let Some(cpu) = self.lock_sheaves() else { break };
+            let rest = &mut slots[taken..];
+            taken += if cpu.top().is_some() || load_spare(&cpu) {
+                cpu.pop_many(rest)
+            } else if let Some(home) = self.stocked_barn(&cpu) {
+                self.load_from_barn(cpu, home, |cpu| cpu.pop_many(rest))
+            } else {
+                break;
+            };
         }
-        drop(cpu);
         self.count_many(Stat::AllocCpuSheaf, taken);
         taken
     }
+}
+
+/// Swaps an empty main sheaf for the spare, if that has objects.
+#[cfg_attr(not(slub_compact), inline(always))]
+fn load_spare(cpu: &LocalSheaves<'_, impl CacheEnv>) -> bool {
+    let has_objects = cpu.spare_len().is_some_and(|len| len > 0);
+    if has_objects {
+        cpu.swap();
+    }
+    has_objects
 }

@@ -2,7 +2,7 @@
 
 #![allow(unsafe_code)]
 
-use core::mem::MaybeUninit;
+use core::mem::{MaybeUninit, offset_of};
 use core::ops::Range;
 use core::ptr::NonNull;
 use core::slice;
@@ -14,33 +14,45 @@ use crate::{CacheSpec, Gfp};
 pub(super) const LIMIT: usize = CacheSpec::SHEAF_LIMIT;
 
 #[repr(C)]
-pub(super) struct Array {
+struct Array {
+    /// It lies under the slots, so that a free can compare with the word under the top unasked.
+    next: Option<Sheaf>,
     objects: [MaybeUninit<Object>; LIMIT],
     len: usize,
-    next: Option<Sheaf>,
 }
+
+/// The first slot of an array.
+pub(super) type Slots = NonNull<Object>;
 
 pub(crate) const SHEAF_BYTES: usize = size_of::<Array>();
 
 /// An array of free objects, and the sole right to it.
 #[doc(alias = "slab_sheaf")]
+#[repr(transparent)]
 pub(crate) struct Sheaf(NonNull<Array>);
 
 // SAFETY: it owns its array, and any CPU may use or free the objects there.
 unsafe impl Send for Sheaf {}
 
 impl Sheaf {
-    /// The array of a sheaf, if there is one, and its length. An array starts with its slots.
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub(super) fn into_raw(sheaf: Option<Self>) -> (Option<NonNull<Array>>, usize) {
-        sheaf.map_or((None, 0), |sheaf| (Some(sheaf.0), sheaf.len()))
+    fn slots(&self) -> Slots {
+        // SAFETY: the field is within the array.
+        unsafe { self.0.byte_add(offset_of!(Array, objects)).cast() }
+    }
+
+    /// The slots of a sheaf, if there is one, and its length.
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub(super) fn into_raw(sheaf: Option<Self>) -> (Option<Slots>, usize) {
+        sheaf.map_or((None, 0), |sheaf| (Some(sheaf.slots()), sheaf.len()))
     }
 
     /// # Safety
-    /// `array` must be from [`into_raw`](Self::into_raw), be given up, and now have `len` objects.
+    /// `slots` must be from [`into_raw`](Self::into_raw), be given up, and now have `len` objects.
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub(super) unsafe fn from_raw(array: NonNull<Array>, len: usize) -> Self {
-        let mut sheaf = Self(array);
+    pub(super) unsafe fn from_raw(slots: Slots, len: usize) -> Self {
+        // SAFETY: they are that field of an array.
+        let mut sheaf = Self(unsafe { slots.byte_sub(offset_of!(Array, objects)).cast() });
         sheaf.array().len = len;
         sheaf
     }
@@ -77,8 +89,8 @@ impl Sheaf {
     /// Oldest first.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn objects(&self) -> &[Object] {
-        // SAFETY: the array starts with the slots, and those below the length hold objects.
-        unsafe { slice::from_raw_parts(self.0.as_ptr().cast(), self.len()) }
+        // SAFETY: slots below the length hold objects.
+        unsafe { slice::from_raw_parts(self.slots().as_ptr(), self.len()) }
     }
 
     /// Forgets the objects at `places`, and moves the later ones down.
@@ -118,7 +130,7 @@ impl Sheaf {
 
     pub fn peek(&self) -> SheafPeek<'_> {
         // SAFETY: a `Sheaf` owns its array.
-        unsafe { SheafPeek::new(self.0, self.len()) }
+        unsafe { SheafPeek::new(self.slots(), self.len()) }
     }
 }
 

@@ -105,7 +105,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
         'a: 'g,
     {
         let (barn, cache) = (self.cache.barn(node), self.cache);
-        LockedBarn { stacks: self.env.lock(&barn.stacks, irq, cache), barn, cache }
+        LockedBarn { stacks: barn.stacks.lock(irq), barn, cache }
     }
 
     /// Leaves `full` in a barn, and gives an empty sheaf if any can be had. If the barn has no room,
@@ -113,7 +113,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     #[doc(alias = "barn_replace_full_sheaf")]
     #[inline(never)]
     pub(super) fn trade_for_empty(self, node: NodeId, full: Option<Sheaf>) -> Option<Sheaf> {
-        let (irq, is_offered) = (self.env.enter_critical(), full.is_some());
+        let (irq, is_offered) = (self.mask_to_lock(), full.is_some());
         let mut barn = self.lock_barn(node, &irq);
         let refused = full.and_then(|full| barn.offer(full));
         let empty = if refused.is_none() { barn.take_empty() } else { None };

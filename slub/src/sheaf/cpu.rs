@@ -6,7 +6,7 @@ use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 use core::slice;
 
-use super::array::{Array, LIMIT, Sheaf};
+use super::array::{LIMIT, Sheaf, Slots};
 use super::{Burst, SheafPeek};
 use crate::NodeId;
 use crate::cache::{CacheEnv, Object, Slabs, WORD};
@@ -25,12 +25,12 @@ use crate::sync::{Byte, Link, Word};
 #[doc(alias = "slub_percpu_sheaves")]
 #[repr(C)]
 pub(crate) struct CpuSheaves {
-    main: Link<NonNull<Array>>,
+    main: Link<Slots>,
     top: Link<NonNull<Object>>,
     end: Link<NonNull<Object>>,
-    spare: Link<NonNull<Array>>,
+    spare: Link<Slots>,
     spare_len: Word,
-    outbound: Link<NonNull<Array>>,
+    outbound: Link<Slots>,
     outbound_len: Word,
     burst: Burst,
     /// The node of every object in the outbound sheaf, or [`MIXED`].
@@ -56,7 +56,7 @@ impl CpuSheaves {
 
     /// The main sheaf, the spare and the outbound one. Any CPU may look.
     pub fn peek(&self) -> [Option<SheafPeek<'_>>; 3] {
-        let peek = |array: &Link<NonNull<Array>>, len: usize| {
+        let peek = |array: &Link<Slots>, len: usize| {
             // SAFETY: the array was this CPU's sheaf just now, and `self` lies in the same heap.
             Some(unsafe { SheafPeek::new(array.get()?, len) })
         };
@@ -105,7 +105,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
 
 /// Stores `new` and its length, and gives the sheaf that was there.
 #[cfg_attr(not(slub_compact), inline(always))]
-fn exchange(array: &Link<NonNull<Array>>, len: &Word, new: Option<Sheaf>) -> Option<Sheaf> {
+fn exchange(array: &Link<Slots>, len: &Word, new: Option<Sheaf>) -> Option<Sheaf> {
     // SAFETY: the CPU gives up a sheaf that it was given, whose slots below `len` hold objects.
     let old = array.get().map(|array| unsafe { Sheaf::from_raw(array, len.get()) });
     let (new, new_len) = Sheaf::into_raw(new);
@@ -140,11 +140,16 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
         }
     }
 
+    /// It fails if there is no room, or if `object` is the newest one already.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn push(&self, object: Object) -> bool {
         let (top, false) = self.top_beside(&self.cpu().end) else { return false };
-        // SAFETY: the top is below the end of an array.
+        // SAFETY: the top is below the end of an array. The word under it is an object, or the array's
+        // link, which is null while a CPU has it.
         unsafe {
+            if top.sub(1).cast::<Option<Object>>().read() == Some(object) {
+                return false;
+            }
             top.write(object);
             self.cpu().top.set(Some(NonNull::new_unchecked(top.add(1))));
         }
@@ -187,10 +192,10 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
 
     /// Makes `array`, which has `len` objects, the main sheaf.
     #[cfg_attr(not(slub_compact), inline(always))]
-    fn load(&self, array: Option<NonNull<Array>>, len: usize) {
+    fn load(&self, array: Option<Slots>, len: usize) {
         let capacity = self.slabs.cache.sheaf_capacity.min(LIMIT);
-        // SAFETY: an array starts with its `LIMIT` slots, and `len` of them are filled.
-        let slot = |index| array.map(|array| unsafe { array.cast::<Object>().add(index) });
+        // SAFETY: an array has `LIMIT` slots, and `len` of them are filled.
+        let slot = |index| array.map(|array| unsafe { array.add(index) });
         self.cpu().main.set(array);
         self.cpu().top.set(slot(len));
         self.cpu().end.set(slot(capacity.max(len)));
@@ -236,8 +241,8 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
         let Some(array) = self.cpu().outbound.get().filter(|_| index < capacity) else {
             return false;
         };
-        // SAFETY: the array starts with its slots, and the index is below their number.
-        unsafe { array.cast::<Object>().add(index).write(object) };
+        // SAFETY: the index is below the number of slots.
+        unsafe { array.add(index).write(object) };
         self.cpu().outbound_len.set(index + 1);
         if usize::from(self.cpu().bound_for.get()) != node.index() {
             self.cpu().bound_for.set(MIXED);
@@ -248,7 +253,7 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
     pub fn outbound_top(&self) -> Option<Object> {
         let index = self.cpu().outbound_len.get().checked_sub(1)?;
         // SAFETY: slots below the length hold objects.
-        Some(unsafe { self.cpu().outbound.get()?.cast::<Object>().add(index).read() })
+        Some(unsafe { self.cpu().outbound.get()?.add(index).read() })
     }
 
     /// Replaces the outbound sheaf. Each goes with its objects' node, if they all have the same.

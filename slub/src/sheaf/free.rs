@@ -59,13 +59,13 @@ impl<E: CacheEnv> Slabs<'_, E> {
         let Some((node, cpu)) = node.and_then(|node| Some((node, self.lock_sheaves()?))) else {
             return self.free_without_sheaves(object, caller);
         };
-        if !E::HARDENING.is_empty() && [cpu.top(), cpu.outbound_top()].contains(&Some(object)) {
-            let _irq = self.env.enter_critical();
-            if self.caught_double_free(Chain::of(object), Some(object)) {
-                return;
-            }
+        let is_home = node == cpu.home();
+        if !is_home && cpu.outbound_top() == Some(object) {
+            drop(cpu);
+            return self.report_double_free(object);
         }
-        if if node == cpu.home() { cpu.push(object) } else { cpu.push_outbound(object, node) } {
+        let is_kept = if is_home { cpu.push(object) } else { cpu.push_outbound(object, node) };
+        if is_kept {
             drop(cpu);
             return self.count(Stat::FreeCpuSheaf);
         }
@@ -85,7 +85,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
         self.cache.is(cache).then(|| slab.0.node())
     }
 
-    /// Frees a local object for which the main sheaf had no room.
+    /// Frees a local object that the main sheaf did not take.
     #[doc(alias = "__pcs_replace_full_main")]
     #[cold]
     #[inline(never)]
@@ -93,6 +93,10 @@ impl<E: CacheEnv> Slabs<'_, E> {
         let Some(cpu) = self.lock_sheaves() else {
             return self.free_without_sheaves(object, caller);
         };
+        if cpu.top() == Some(object) {
+            drop(cpu);
+            return self.report_double_free(object);
+        }
         if cpu.push(object) || self.push_to_spare(&cpu, object) {
             drop(cpu);
             return self.count(Stat::FreeCpuSheaf);
@@ -190,6 +194,12 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// Frees `objects`: at once those that the main sheaf has room for, and the rest one by one.
     #[inline]
     pub fn free_each(self, mut objects: &[Object], caller: Caller) {
+        if let [tail, .., head] | [tail @ head] = *objects {
+            let newest = self.lock_sheaves().and_then(|cpu| cpu.top());
+            if self.caught_double_free(Chain { head, tail, len: objects.len() }, newest) {
+                return;
+            }
+        }
         if !self.takes_any_object() {
             return objects.iter().for_each(|&object| self.free(object, caller));
         }

@@ -37,7 +37,7 @@ pub use view::SheafView;
 
 use crate::cache::{CacheEnv, Slabs};
 use crate::page::PageSource;
-use crate::platform::{IrqGuard, OfflineCpu};
+use crate::platform::OfflineCpu;
 use crate::{CpuId, NodeId, Stat};
 
 impl<'a, E: CacheEnv> Slabs<'a, E> {
@@ -75,7 +75,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     #[cold]
     #[inline(never)]
     fn give_to_barn(self, node: NodeId, sheaf: Sheaf) {
-        let refused = self.lock_barn(node, &self.env.enter_critical()).offer(sheaf);
+        let refused = self.lock_barn(node, &self.mask_to_lock()).offer(sheaf);
         refused.into_iter().for_each(|sheaf| self.free_sheaf(sheaf));
     }
 
@@ -116,13 +116,12 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     #[doc(alias = "barn_shrink")]
     pub fn empty_barns(self) {
         for (node, _) in self.cache.all_nodes().filter(|_| self.has_sheaves()) {
-            let free_one = |irq: &IrqGuard<'_, E::Platform>| {
-                let sheaf = self.lock_barn(node, irq).take_any();
-                sheaf.map(|sheaf| self.free_sheaf(sheaf)).is_some()
-            };
-            (0..=2 * barn::MOST_ROOM)
-                .take_while(|_| self.caches().maintain(free_one))
-                .for_each(drop);
+            for _ in 0..=2 * barn::MOST_ROOM {
+                let _batch = self.caches().batch();
+                let sheaf = self.lock_barn(node, &self.mask_to_lock()).take_any();
+                let Some(sheaf) = sheaf else { break };
+                self.free_sheaf(sheaf);
+            }
         }
     }
 }

@@ -4,9 +4,8 @@
 
 use core::fmt;
 use core::marker::PhantomData;
-use core::ptr::NonNull;
 
-use super::array::{Array, LIMIT};
+use super::array::{LIMIT, Slots};
 use crate::cache::WORD;
 use crate::sync;
 
@@ -14,15 +13,15 @@ use crate::sync;
 /// so the heap's own walks use it: a kernel's stack has no room for iterators of copies.
 #[derive(Clone, Copy)]
 pub(crate) struct SheafPeek<'a> {
-    array: NonNull<Array>,
+    array: Slots,
     len: usize,
     heap: PhantomData<&'a ()>,
 }
 
 impl SheafPeek<'_> {
     /// # Safety
-    /// `array` must be, or once have been, an object of a heap that outlasts the result.
-    pub(super) unsafe fn new(array: NonNull<Array>, len: usize) -> Self {
+    /// `array` must be, or once have been, a sheaf's in a heap that outlasts the result.
+    pub(super) unsafe fn new(array: Slots, len: usize) -> Self {
         Self { array, len: len.min(LIMIT), heap: PhantomData }
     }
 

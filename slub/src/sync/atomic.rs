@@ -71,6 +71,12 @@ impl HalfWord {
     #[cfg_attr(not(slub_compact), inline(always))]
     pub fn get(&self) -> usize {
         step();
+        self.get_without_step()
+    }
+
+    /// As [`Word::get_without_step`].
+    #[cfg_attr(not(slub_compact), inline(always))]
+    pub fn get_without_step(&self) -> usize {
         AtomicU32::load(&self.0, Acquire) as usize
     }
 

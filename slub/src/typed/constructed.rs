@@ -66,13 +66,13 @@ impl<'h, T: Send + 'static, P: Platform, H: Hooks> ConstructedCache<'h, T, P, H>
         Ok(Self { raw: heap.create_cache(spec)?, construct, invariant: PhantomData })
     }
 
-    /// A value as its last user left it, or else a new one. [`Gfp::ZERO`] is ignored.
+    /// A value as its last user left it, or else a new one. [`Gfp::ZERO`] is refused.
     #[inline]
     #[track_caller]
     pub fn alloc(&self, gfp: Gfp) -> Result<Constructed<'_, T, P, H>, AllocError> {
         let mut slot = Slot::<Option<T>, P, H>::alloc(&self.raw, gfp, None)?;
         // SAFETY: every object of this cache is a valid `Option<T>`, and this one is ours. It is
-        // as it was left: a cache with a constructor is never merged, poisoned or wiped, and keeps its
+        // as it was left: a cache with a constructor is never merged, poisoned or zeroed, and keeps its
         // free pointers outside its objects.
         let value = unsafe { slot.object.as_mut() };
         if value.is_none() {

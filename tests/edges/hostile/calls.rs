@@ -124,10 +124,8 @@ impl Drop for Vector {
 impl Held for SlabView<'static, Host, Scripted> {
     fn change(&mut self, program: &Program) {
         let (index, _) = (program.below(8), (self.place(), self.inuse(), self.free_list().count()));
-        if !program.is_masked() || program.below(20) == 0 {
-            let is_ours = |file: &str| file.contains("hostile") || file.contains("slub");
-            assert!(self.tracks(index).iter().flatten().all(|track| is_ours(track.caller.file())));
-        }
+        let is_ours = |file: &str| file.contains("hostile") || file.contains("slub");
+        assert!(self.tracks(index).iter().flatten().all(|track| is_ours(track.caller.file())));
     }
 }
 

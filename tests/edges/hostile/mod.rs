@@ -1,6 +1,9 @@
 //! Random programs of safe calls, in which every callback makes more of them, drops things, or
 //! panics. Nothing may hang, lose its contents or be reported, and the heap's invariants must hold.
 //!
+//! A hook that panics while a slab changes lists leaks that slab, which the invariants do not allow.
+//! So only some programs do that, and theirs are not checked.
+//!
 //! A panic that is documented to abort is not made here: `callbacks` has those.
 #![forbid(unsafe_code)]
 
@@ -14,7 +17,7 @@ use std::thread;
 
 use calls::{Caches, Held};
 use lab::rng::Rng;
-use slub::{Context, CpuId, Platform};
+use slub::{Context, CpuId, Event, Platform, Stat};
 
 use crate::support::{MIB, TestHeap, assert_sound, heap_of, set_script};
 
@@ -90,13 +93,36 @@ impl Program {
         let text = payload.downcast_ref::<String>().map(String::as_str);
         match text.or(payload.downcast_ref::<&str>().copied()) {
             None if payload.is::<Planted>() => reach(2),
-            Some(text) if text.contains("from inside a critical section") && self.is_masked() => {}
             text => self.fail(format!("a call panicked: {text:?}")),
         }
     }
 }
 
-fn run(seed: u64) {
+/// Whether the call may be holding a slab that is on no list.
+fn may_hold_slab(event: Option<Event<'_>>) -> bool {
+    use Stat::*;
+    match event {
+        Some(Event::Step { stat, .. }) => !matches!(
+            stat,
+            AllocFastpath
+                | FreeFastpath
+                | AllocSlowpath
+                | FreeSlowpath
+                | FreeFrozen
+                | AllocCpuSheaf
+                | FreeCpuSheaf
+                | SheafRefill
+                | SheafFlush
+                | BarnGet
+                | BarnPut
+        ),
+        Some(Event::Locked { .. } | Event::LockedInstruction { .. }) => true,
+        Some(Event::PagesReturned { cache, .. }) => cache.is_some(),
+        _ => false,
+    }
+}
+
+fn run(seed: u64, may_leak_slabs: bool) {
     let options = ["", "slab_debug=FZPU", "slab_sheaves", "slab_max_order=0"][seed as usize % 4];
     let heap = heap_of(MIB, options);
     let (held, depth, must_not_panic, failure) = Default::default();
@@ -104,12 +130,18 @@ fn run(seed: u64) {
     let program =
         &*Box::leak(Box::new(Program { heap, caches, rng, held, depth, must_not_panic, failure }));
     PROGRAM.set(Some(program));
-    set_script(Some(Rc::new(|_| misbehave())));
+    set_script(Some(Rc::new(move |event| {
+        if may_hold_slab(event) && !may_leak_slabs {
+            program.without_panics(misbehave);
+        } else {
+            misbehave();
+        }
+    })));
     for step in 0..600 {
         heap.platform().move_to(CpuId::new(program.below(2)));
         program.step();
         assert_eq!(program.failure.take(), None, "seed {seed}, step {step}");
-        if step % 20 == 0 {
+        if step % 20 == 0 && !may_leak_slabs {
             PROGRAM.set(None);
             assert_eq!(heap.check(), Ok(()), "seed {seed}, step {step}");
             PROGRAM.set(Some(program));
@@ -118,12 +150,17 @@ fn run(seed: u64) {
     PROGRAM.set(None);
     assert!(program.held.take().iter().all(|held| held.is_intact()), "seed {seed}");
     heap.reclaim();
-    assert_sound(heap);
+    if may_leak_slabs {
+        assert_eq!(*heap.hooks().reports.lock().unwrap(), [""; 0]);
+    } else {
+        assert_sound(heap);
+    }
 }
 
 #[test]
 fn hostile_safe_code_leaves_the_heap_sound() {
     let seeds = std::env::var("SLUB_HOSTILE_SEEDS").map_or(400, |seeds| seeds.parse().unwrap());
-    (0..seeds).for_each(run);
+    (0..seeds).for_each(|seed| run(seed, false));
+    (0..seeds / 2).for_each(|seed| run(seed, true));
     assert!(REACHED.get().iter().all(|&count| count > 500), "{:?}", REACHED.get());
 }

@@ -45,7 +45,8 @@ fn longest_sections(bytes: usize) -> Vec<(&'static str, u64)> {
     time("start", &mut || heap.start(heap.options()).unwrap());
 
     let kinds = [CacheFlags::NO_MERGE, CacheFlags::TYPESAFE_BY_RCU, CacheFlags::STORE_USER];
-    let create = |flags| heap.create_cache(CacheSpec::new("many", 1000).flags(flags)).unwrap();
+    let create =
+        |flags| heap.create_cache(CacheSpec::new("many", 1000).flags(flags).mergeable()).unwrap();
     let [plain, deferred, tracked] = kinds.map(|flags| ManuallyDrop::new(create(flags)));
     plain.set_cpu_partial(usize::MAX / 4).unwrap();
     for cache in [&plain, &deferred, &tracked] {

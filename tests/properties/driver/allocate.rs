@@ -28,7 +28,7 @@ fn highest_zone(gfp: Gfp) -> ZoneKind {
     }
 }
 
-/// A cache has its own zone, whatever the caller's flags say.
+/// A cache takes slabs from its own zone, even for a caller that a higher one would suit.
 fn with_zone_of(cache: &KmemCache, gfp: Gfp) -> Gfp {
     let mut gfp = gfp - ZONES;
     gfp.set(Gfp::DMA, cache.flags().contains(CacheFlags::CACHE_DMA));
@@ -76,14 +76,14 @@ impl<const H: u32> Driver<'_, H> {
         let (cache, node, charge) = match self.heap.locate(address).expect("it is in the heap") {
             Located::Slab(cache) => {
                 assert!(len <= cache.object_size());
-                let charged = cache.flags().contains(CacheFlags::ACCOUNT)
-                    || origin == Origin::Kmalloc && gfp.contains(Gfp::ACCOUNT);
+                let charged =
+                    cache.flags().contains(CacheFlags::ACCOUNT) || gfp.contains(Gfp::ACCOUNT);
                 let node = cache.slab_at(address).unwrap().node();
                 (Some(cache.id()), node, usize::from(charged) * cache.layout().size)
             }
             Located::Block { start: first, order, node, .. } => {
                 assert!(first == start && len <= PAGE * order.pages());
-                let charged = origin == Origin::Kmalloc && gfp.contains(Gfp::ACCOUNT);
+                let charged = gfp.contains(Gfp::ACCOUNT);
                 (None, node, usize::from(charged) * PAGE * order.pages())
             }
             _ => unreachable!(),
@@ -114,7 +114,12 @@ impl<const H: u32> Driver<'_, H> {
     pub(super) fn alloc(&mut self, index: Index, wish: Wish) {
         let Some(Handle { cache, spec }) = self.handle(index) else { return };
         let (gfp, node) = self.resolve(wish);
-        match node.map_or_else(|| cache.alloc(gfp), |node| cache.alloc_node(gfp, node)) {
+        let outcome = node.map_or_else(|| cache.alloc(gfp), |node| cache.alloc_node(gfp, node));
+        let is_too_high = highest_zone(with_zone_of(cache, gfp)) > highest_zone(gfp);
+        if is_too_high || spec.constructed && gfp.contains(Gfp::ZERO) {
+            return assert!(outcome.is_err(), "{gfp:?} was ignored");
+        }
+        match outcome {
             Ok(start) => self.track_object(start, *spec, (gfp, node)),
             Err(_) => {
                 self.assert_shortage(cache.layout().min_order, with_zone_of(cache, gfp), node)
@@ -150,11 +155,10 @@ impl<const H: u32> Driver<'_, H> {
         }
     }
 
-    /// Debugging can make a slot three times its object's size. Small requests for `DMA32` get `DMA`.
+    /// Debugging can make a slot three times its object's size.
     pub(super) fn assert_kmalloc_shortage(&self, size: usize, gfp: Gfp, node: Option<NodeId>) {
         let (size, small) = (self.heap.kmalloc_size_roundup(size), size <= 2 * PAGE);
         let order = Order::for_pages((if small { 3 * size } else { size }).div_ceil(PAGE));
-        let gfp = if small && gfp.intersects(ZONES) { gfp | Gfp::DMA } else { gfp };
         self.assert_shortage(order.unwrap(), gfp, node);
     }
 

@@ -28,7 +28,7 @@ impl<'h, const H: u32> Driver<'h, H> {
 
     pub(super) fn create(&mut self, spec: Spec) {
         let name = ["even", "odd"][self.handles.len() % 2];
-        let plain = CacheSpec::new(name, spec.size).align(spec.align).flags(spec.flags);
+        let plain = CacheSpec::new(name, spec.size).align(spec.align).flags(spec.flags).mergeable();
         let sheaved = spec.sheaves.map_or(plain, |capacity| plain.sheaves(capacity));
         let whole = if spec.constructed { sheaved.constructor(construct) } else { sheaved };
         match self.heap.create_cache(whole) {

@@ -104,7 +104,7 @@ pub const FAULTS: &[Fault] = &[
         name: "overwritten-slab",
         what: "a new slab replaces one that the CPU got while interrupts were on",
         test: "fast_paths::the_slow_path_is_interrupted_and_moved",
-        edits: &[Edit("cache/alloc.rs", "while self.deactivate(cpu) {", "while false {")],
+        edits: &[Edit("cache/alloc.rs", "let displaced = cpu.unload();", "let displaced = None;")],
     },
     Fault {
         name: "plain-stores",
@@ -126,14 +126,7 @@ pub const FAULTS: &[Fault] = &[
         name: "unlocked-node",
         what: "a node's partial list is changed without its lock",
         test: "slabs::two_cpus_return_slabs_to_one_node",
-        edits: &[
-            BARGE,
-            Edit(
-                "cache/node.rs",
-                "self.env.lock(&node.lists, irq, self.cache)",
-                "node.lists.barge()",
-            ),
-        ],
+        edits: &[BARGE, Edit("cache/node.rs", "node.lists.lock(irq)", "node.lists.barge()")],
     },
     Fault {
         name: "stale-listing",
@@ -213,7 +206,7 @@ pub const FAULTS: &[Fault] = &[
         name: "unawaited-cpu",
         what: "destroying a cache does not wait for a CPU that is flushing itself",
         test: "caches::destruction_meets_a_cpu_going_offline",
-        edits: &[Edit("heap/destroy.rs", "heap.run_on(cpu, &|| ())", "_ = cpu")],
+        edits: &[Edit("cache/registry.rs", "self.set().batches.wait(self.env.platform());", "")],
     },
     Fault {
         name: "unlocked-resize",

@@ -80,7 +80,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
 }
 
 fn spec(name: &str, size: usize, options: CacheOptions) -> CacheSpec<'_> {
-    let spec = CacheSpec::new(name, size).align(options.align).flags(options.flags);
+    let spec = CacheSpec::new(name, size).align(options.align).flags(options.flags).mergeable();
     let spec = if options.ctor { spec.constructor(|_| ()) } else { spec };
     options.sheaves.map_or(spec, |capacity| spec.sheaves(capacity))
 }

@@ -40,14 +40,12 @@ impl<'a, P: Platform, H: Hooks> NodeView<'a, P, H> {
     }
 
     pub(super) fn snapshot(self, role: Role) -> ListSnapshot {
-        self.slabs.env.assert_outside();
         self.node.lists.lock(&self.slabs.env.mask()).with(role, |list| list.snapshot())
     }
 
     /// The sheaves in its barn, the full ones first.
     pub fn barn(self) -> impl Iterator<Item = SheafView> + use<'a, P, H> {
         (0..).map_while(move |index| {
-            self.slabs.env.assert_outside();
             self.slabs.look_in_barn(self.id, |sheaves| sheaves.nth(index).map(SheafPeek::view))
         })
     }
@@ -57,14 +55,12 @@ impl<'a, P: Platform, H: Hooks> NodeView<'a, P, H> {
         self,
         look: impl FnOnce(&mut dyn Iterator<Item = usize>) -> R,
     ) -> R {
-        self.slabs.env.assert_outside();
         self.slabs.look_in_barn(self.id, |sheaves| look(&mut sheaves.flat_map(SheafPeek::objects)))
     }
 
     /// Its counts. They are of one moment, but those of a long partial list that is changing meanwhile
     /// are estimates, as in Linux.
     pub fn usage(self) -> CacheUsage {
-        self.slabs.env.assert_outside();
         let (mut tally, mut restarts) = (Tally::default(), 0);
         loop {
             let irq = self.slabs.env.mask();

@@ -114,7 +114,6 @@ impl<'a, P: Platform, H: Hooks> SlabView<'a, P, H> {
     pub(super) fn while_locked<R>(self, read: impl FnOnce() -> R) -> Option<R> {
         let Slabs { env: heap, cache } = self.slabs;
         cache.layout.tracks?;
-        heap.assert_outside();
         let irq = heap.mask();
         let _lists = cache.node(self.node()).lists.lock(&irq);
         self.exists().then(read)

@@ -67,7 +67,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             }
             for (roles, name) in [
                 (&[Role::Large, Role::LargeCharged][..], "(large kmalloc)"),
-                (&[Role::Pages], "(pages)"),
+                (&[Role::Pages, Role::PagesCharged], "(pages)"),
             ] {
                 let (mut blocks, mut bytes, mut is_counted) = (0, 0, false);
                 for (_, block) in Pages::of(self).blocks() {

@@ -20,12 +20,14 @@ pub use heads::RcuHead;
 use crate::cache::{Caches, Owned, Slab, Slabs};
 use crate::kmalloc::Kmalloc;
 use crate::page::{ListSnapshot, PageList, PageSource, Pages, Role};
-use crate::platform::{Env, IrqGuard, Lock, PerCpu};
+use crate::platform::{Batches, Env, Lock, PerCpu};
 use crate::sync::{Link, Word};
 use crate::{Heap, Hooks, Platform};
 
 /// The most objects that one critical section frees.
 const BATCH: usize = 32;
+/// A CPU reaps its own queue after so many additions, whether or not anyone asks.
+const REAP_EVERY: usize = 64;
 
 pub(crate) struct Deferred {
     shared: Lock<Shared>,
@@ -41,15 +43,17 @@ struct Shared {
 /// One CPU's objects. Any CPU may reap them.
 #[repr(C)]
 struct CpuQueue {
-    /// Not zero from the first object's arrival until the last has been freed.
+    /// Not zero while it has any.
     has_objects: Word,
     /// Not zero if this CPU has added to the shared queue, and not seen it empty since.
     has_shared: Word,
     /// Other CPUs look at the two words, so what changes with each object is a cache line away.
     gap: [u8; 64 - 2 * size_of::<Word>()],
     objects: Lock<Heads>,
-    /// Held from taking a batch of objects until they are freed.
-    reaping: Lock<()>,
+    /// How many objects were ever added.
+    added: Word,
+    /// Each lasts from taking some objects until they are freed.
+    reaping: Batches,
 }
 
 static_assertions::const_assert!(size_of::<CpuQueue>() <= 128);
@@ -63,6 +67,9 @@ impl Deferred {
 
 impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Frees `object` once a grace period has passed. It does not block or allocate.
+    ///
+    /// Later calls free the earlier objects that are due, and so does an allocation that finds no free
+    /// pages. [`reap`](Self::reap) frees them sooner.
     ///
     /// ```
     /// use core::ptr::NonNull;
@@ -94,16 +101,26 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     pub unsafe fn kfree_rcu(&self, object: NonNull<u8>, head: NonNull<RcuHead>) {
         let periods =
             self.platform.grace_periods().expect("kfree_rcu needs Platform::grace_periods");
-        let irq = self.mask();
-        let own = self.cpu_queues().map(|queues| queues.local(&irq));
         // SAFETY: a head is ours from this call until it is reaped.
         let push = |heads: &mut Heads| unsafe { heads.push(object, head, periods.begin()) };
-        let Some(own) = own else { return push(&mut self.deferred.shared.lock(&irq).objects) };
+        let Some(queues) = self.cpu_queues() else {
+            self.reap();
+            return push(&mut self.deferred.shared.lock(&self.mask()).objects);
+        };
+        let irq = self.mask();
+        let own = queues.local(&irq);
         let mut heads = own.objects.lock(&irq);
         if heads.is_empty() {
             own.has_objects.set(1);
         }
         push(&mut heads);
+        let added = own.added.get().wrapping_add(1);
+        own.added.set(added);
+        drop(heads);
+        drop(irq);
+        if added % REAP_EVERY == 0 {
+            self.reap_this_cpu();
+        }
     }
 
     /// Gives each CPU a queue, if that is of any use and there is room. It is the last step of a start.
@@ -114,13 +131,14 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         }
         let Ok(slot) = Pages::of(self).alloc_per_cpu() else { return };
         for cpu in self.cpu_ids() {
-            let (has_objects, has_shared) = Default::default();
-            let (objects, reaping) = (Lock::new(Heads::new()), Lock::new(()));
+            let (has_objects, has_shared, added) = Default::default();
+            let (objects, reaping) = (Lock::new(Heads::new()), Batches::new());
             let queue = CpuQueue {
                 has_objects,
                 has_shared,
                 gap: [0; 64 - 2 * size_of::<Word>()],
                 objects,
+                added,
                 reaping,
             };
             let copy = slot.at(self.cpu_state().base_of(&self.platform, cpu));
@@ -136,16 +154,22 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         if H::TINY { None } else { self.deferred.per_cpu.get_without_step() }
     }
 
-    /// The CPUs' queues that have objects, or whose last are being freed.
     fn busy_queues(&self) -> impl Iterator<Item = &CpuQueue> {
-        let all =
-            move |queues: PerCpu<CpuQueue>| self.cpu_ids().map(move |cpu| queues.of_cpu(self, cpu));
-        self.cpu_queues().into_iter().flat_map(all).filter(|queue| queue.has_objects.get() != 0)
+        self.all_queues().filter(|queue| queue.has_objects.get() != 0)
     }
 
-    /// Queues an empty slab. It stays in its cache's count, which keeps the cache alive.
+    fn all_queues(&self) -> impl Iterator<Item = &CpuQueue> {
+        let all =
+            move |queues: PerCpu<CpuQueue>| self.cpu_ids().map(move |cpu| queues.of_cpu(self, cpu));
+        self.cpu_queues().into_iter().flat_map(all)
+    }
+
+    /// Queues an empty slab, after freeing those that are due. It stays in its cache's count, which keeps the cache alive.
     #[doc(alias = "rcu_free_slab")]
     pub(super) fn defer_slab(&self, slab: Slab) {
+        if !self.is_reentered() {
+            self.reap_shared();
+        }
         let irq = self.mask();
         let mut shared = self.deferred.shared.lock(&irq);
         slab.0.set_role(Role::Retired);
@@ -156,12 +180,21 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         }
     }
 
-    /// Frees all whose grace period has ended. Call it now and then, such as from the timer's
-    /// interrupt: otherwise they wait until memory runs short. It does not block.
+    /// Frees all whose grace period has ended. It does not block. Called now and then, such as from the
+    /// timer's interrupt, it keeps the last few from waiting until memory runs short.
     pub fn reap(&self) {
-        if self.platform.grace_periods().is_some() && self.has_deferred() && !self.is_reentered() {
+        self.reap_if_any();
+    }
+
+    /// The same, which says whether anything was waiting.
+    #[inline]
+    pub(super) fn reap_if_any(&self) -> bool {
+        let has_any =
+            self.platform.grace_periods().is_some() && self.has_deferred() && !self.is_reentered();
+        if has_any {
             self.reap_all();
         }
+        has_any
     }
 
     /// [`reap`](Self::reap) for what this CPU has deferred. It leaves other CPUs' cache lines alone, so
@@ -198,9 +231,10 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             self.platform.relax();
         }
         self.reap_all();
+        self.wait_for_reapers();
     }
 
-    fn has_deferred(&self) -> bool {
+    pub(super) fn has_deferred(&self) -> bool {
         let irq = self.mask();
         let shared = self.deferred.shared.lock(&irq);
         let has_shared = !shared.objects.is_empty() || shared.slabs.len() > 0;
@@ -209,7 +243,6 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         has_shared || !H::TINY && self.busy_queues().next().is_some()
     }
 
-    /// Its last batch of each queue also waits for what another CPU has taken, and not yet freed.
     fn reap_all(&self) {
         if !H::TINY {
             self.busy_queues().for_each(|queue| while self.reap_batch(queue) {});
@@ -217,22 +250,18 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         self.reap_shared();
     }
 
-    /// Waits until each batch that is being freed from a CPU's queue is done, and so has left its caches.
+    /// Waits until each batch that is being freed is done, and so has left its caches.
     pub(super) fn wait_for_reapers(&self) {
-        self.busy_queues().for_each(|queue| drop(queue.reaping.lock(&self.mask())));
+        self.all_queues().for_each(|queue| queue.reaping.wait(&self.platform));
+        Caches::of(self).wait_for_batches();
     }
 
     /// Frees some of a CPU's objects whose period has ended, and says whether there may be more.
     fn reap_batch(&self, queue: &CpuQueue) -> bool {
         let Some(periods) = self.platform.grace_periods() else { return false };
-        let irq = self.enter_critical();
-        let Some(_reaping) = queue.reaping.try_lock(&irq) else {
-            drop(irq);
-            queue.reaping.wait_until_free(&self.platform);
-            return true;
-        };
+        let reaping = queue.reaping.begin(self);
         let (mut batch, mut len) = ([const { MaybeUninit::uninit() }; BATCH], 0);
-        let (mut heads, mut ended) = (queue.objects.lock(&irq), None);
+        let (mut heads, mut ended) = (queue.objects.lock(&reaping.marked.irq), None);
         let mut has_ended = |period| {
             let has_ended = ended == Some(period) || periods.has_ended(period);
             ended = has_ended.then_some(period);
@@ -243,24 +272,24 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             batch[len].write(object);
             len += 1;
         }
+        if len > 0 && heads.is_empty() {
+            queue.has_objects.set(0);
+        }
         drop(heads);
         for object in &batch[..len] {
             // SAFETY: so many were written. Each was given up to `kfree_rcu`, and its readers are gone.
             unsafe { Kmalloc::of(self).free_by_address(object.assume_init(), Location::caller()) };
         }
-        let heads = queue.objects.lock(&irq);
-        if heads.is_empty() && queue.has_objects.get() != 0 {
-            queue.has_objects.set(0);
-        }
         len == BATCH
     }
 
     fn reap_shared(&self) {
-        while Caches::of(self).maintain(|irq| self.reap_one(irq)) {}
+        while self.reap_one() {}
     }
 
     /// Frees one shared object or slab, if the grace period of any has ended.
-    fn reap_one(&self, irq: &IrqGuard<'_, P>) -> bool {
+    fn reap_one(&self) -> bool {
+        let _batch = Caches::of(self).batch();
         if let Some(object) = self.next_expired_object() {
             // SAFETY: it was given up to `kfree_rcu`, and its readers are gone.
             unsafe { Kmalloc::of(self).free_by_address(object, Location::caller()) };
@@ -269,7 +298,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let Some(slab) = self.next_expired_slab() else { return false };
         if let Some(cache) = slab.0.cache() {
             // SAFETY: the slab is still counted, and a destroy waits for this batch.
-            Slabs { env: self, cache: unsafe { cache.as_ref() } }.release(irq, slab);
+            Slabs { env: self, cache: unsafe { cache.as_ref() } }.release(slab);
         }
         true
     }

@@ -165,8 +165,7 @@ unsafe impl Sync for ModelHooks {}
 
 impl Hooks for ModelHooks {
     const SHEAVES: bool = true;
-    /// Encoding removes no step, and adds a check for double frees that reads a list that may be
-    /// changing.
+    /// Encoding removes no step, and makes a stale free pointer lead nowhere.
     const HARDENING: Hardening = Hardening::ENCODE_POINTERS;
     const CHECK_CONTEXT: bool = true;
 

@@ -9,7 +9,7 @@ use crate::harness::{Fixture, Race, Setup};
 
 /// Creates a cache, which may merge with an identical one, then uses it and destroys it.
 pub fn use_a_cache(fixture: &Fixture) {
-    let cache = fixture.heap.create_cache(CacheSpec::new("passing", 1600)).unwrap();
+    let cache = fixture.heap.create_cache(CacheSpec::new("passing", 1600).mergeable()).unwrap();
     let object = fixture.register_other(cache.alloc(fixture.gfp()).unwrap(), 1600);
     // SAFETY: `unregister` checks that it is live, and removes it from the live set.
     unsafe { cache.free(fixture.unregister(object)) };

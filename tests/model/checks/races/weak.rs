@@ -161,7 +161,7 @@ fn a_new_cache_is_merged_into() {
     for (cpu, name) in ["first", "second"].into_iter().enumerate() {
         let answers = merged.clone();
         race.task(cpu, move |fixture| {
-            let cache = fixture.heap.create_cache(CacheSpec::new(name, 1600)).unwrap();
+            let cache = fixture.heap.create_cache(CacheSpec::new(name, 1600).mergeable()).unwrap();
             note_read(cache.name());
             answers.note(cache.name() != name);
         });

@@ -1,17 +1,14 @@
-//! Critical sections, and what a callback may do inside one.
+//! What a CPU is in the middle of, where that limits what its calls of the heap may do.
 //!
-//! The heap takes every lock, and changes a CPU's data, only with interrupts masked. So wherever
-//! interrupts are on, another task could run any call of the heap, and a callback may do so too.
+//! A mark is set with interrupts masked, so the CPU stands for the task that set it.
 //!
-//! Inside a critical section it may not: a lock may be held, or a list half changed. Each CPU has a
-//! mark that says so, which the public calls look at before they start.
-//!
-//! | mark | set | a call of the heap then |
+//! | mark | set | meanwhile |
 //! |---|---|---|
-//! | `INSIDE` | by each critical section of a heap with callbacks; in any heap, around a report | is refused: see [`Hooks`](crate::Hooks) |
-//! | `DESTRUCTING` | around a destructor, which runs with the CPU's lists in order | works, but does not reclaim or wait |
+//! | `STARTING` | under the lock that starts a heap with callbacks | no hook is called |
+//! | `AWAITED` | around a [batch](super::Batches) or a destructor | a call works, but does not reclaim or wait, since it might wait for itself |
 //!
-//! Until the heap has started there is no per-CPU data, so one CPU at a time has a shared mark.
+//! Until the heap has started there is no per-CPU data, so one CPU at a time has a shared mark. So it
+//! always is in a tiny heap.
 
 #![forbid(unsafe_code)]
 
@@ -20,10 +17,10 @@ use core::sync::atomic::Ordering::Relaxed;
 use portable_atomic::AtomicU8;
 
 use super::{Env, IrqGuard, PerCpu, Platform};
-use crate::sync::{Link, Word};
+use crate::sync::{HalfWord, Link, Word};
 
-pub(super) const INSIDE: u8 = 1;
-pub(super) const DESTRUCTING: u8 = 2;
+pub(super) const STARTING: u8 = 1;
+pub(super) const AWAITED: u8 = 2;
 
 /// A CPU's mark. It means something only to a reader on that CPU with interrupts masked.
 pub(crate) type Mark = AtomicU8;
@@ -34,11 +31,18 @@ pub(crate) struct Marks {
     /// One more than the number of the CPU that has `shared`, or zero.
     holder: Word,
     shared: Mark,
+    /// The pages that were taken under `STARTING`, and that the hooks have not been told of.
+    pub untold_pages: HalfWord,
 }
 
 impl Marks {
     pub const fn new() -> Self {
-        Self { per_cpu: Link::none(), holder: Word::new(0), shared: Mark::new(0) }
+        Self {
+            per_cpu: Link::none(),
+            holder: Word::new(0),
+            shared: Mark::new(0),
+            untold_pages: HalfWord::new(0),
+        }
     }
 
     /// Gives each CPU a mark of its own. The caller's critical section must call no hook after this.
@@ -81,18 +85,13 @@ impl Marks {
     }
 
     #[cfg_attr(not(slub_compact), inline(always))]
-    pub(super) fn change(
-        &self,
-        irq: &IrqGuard<'_, impl Platform>,
-        clear: u8,
-        set: u8,
-    ) -> Restore<'_> {
+    fn add(&self, irq: &IrqGuard<'_, impl Platform>, bits: u8) -> Restore<'_> {
         let (mark, holder) = match self.own(irq.platform()) {
             Some(mark) => (mark, None),
             None => self.take_shared(irq),
         };
         let old = mark.load(Relaxed);
-        mark.store(old & !clear | set, Relaxed);
+        mark.store(old | bits, Relaxed);
         Restore { mark, old, holder }
     }
 
@@ -112,7 +111,7 @@ impl Marks {
 }
 
 /// Puts a mark back as it was.
-pub(super) struct Restore<'a> {
+struct Restore<'a> {
     mark: &'a Mark,
     old: u8,
     holder: Option<&'a Word>,
@@ -131,12 +130,12 @@ impl Drop for Restore<'_> {
 /// Masked interrupts, and a mark, which is dropped first.
 pub(crate) struct Marked<'a, P: Platform> {
     _mark: Restore<'a>,
-    _irq: IrqGuard<'a, P>,
+    pub irq: IrqGuard<'a, P>,
 }
 
 impl<'a, P: Platform> Marked<'a, P> {
-    pub(super) fn new(env: &'a impl Env<Platform = P>, clear: u8, set: u8) -> Self {
+    pub(super) fn new(env: &'a impl Env<Platform = P>, bits: u8) -> Self {
         let irq = env.mask();
-        Self { _mark: env.cpu_state().marks.change(&irq, clear, set), _irq: irq }
+        Self { _mark: env.cpu_state().marks.add(&irq, bits), irq }
     }
 }
