@@ -3,12 +3,13 @@
 //! The kernels take minutes, so only a release build with the feature `kernels` has them, as
 //! `cargo install` makes. xtask turns the feature off, and lints and tests use the dev profile.
 
+#[expect(dead_code, reason = "xtask uses the rest")]
 #[path = "src/freestanding.rs"]
 mod freestanding;
 
 use std::hash::{DefaultHasher, Hasher};
 use std::path::{Path, PathBuf};
-use std::process::Command;
+use std::process::{Command, ExitCode};
 use std::{env, fs, io};
 
 use freestanding::{Recipe, Variant};
@@ -16,7 +17,16 @@ use freestanding::{Recipe, Variant};
 const TRACES: [&str; 3] = ["forks", "web", "files"];
 const KERNEL_SOURCES: [&str; 6] = ["kernel", "lab", "slub", "smp", "Cargo.toml", "Cargo.lock"];
 
-fn main() -> io::Result<()> {
+fn main() -> ExitCode {
+    let Err(error) = generate() else { return ExitCode::SUCCESS };
+    println!("cargo::error={error}");
+    ExitCode::FAILURE
+}
+
+fn generate() -> io::Result<()> {
+    if env::var_os("CARGO_CFG_UNIX").is_none() {
+        return Err(io::Error::other("the `slub` command needs x86-64 Linux; on Windows, use WSL"));
+    }
     let package = PathBuf::from(variable("CARGO_MANIFEST_DIR"));
     let root = package.parent().expect("the package is a folder of the workspace");
     let out = PathBuf::from(variable("OUT_DIR"));
@@ -53,6 +63,7 @@ fn files(root: &Path) -> io::Result<Vec<String>> {
 }
 
 fn kernels(root: &Path, out: &Path) -> io::Result<Vec<String>> {
+    freestanding::check_toolchain()?;
     KERNEL_SOURCES.iter().for_each(|source| watch(&root.join(source)));
     let entry = |variant: Variant| {
         // With one profile, the variants share their dependencies.

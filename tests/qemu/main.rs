@@ -1,6 +1,7 @@
 //! The kernel in QEMU, driven through `cargo xtask` as a user would.
 
 mod failures;
+mod hosts;
 mod machines;
 mod supervision;
 mod terminal;

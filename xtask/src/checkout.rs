@@ -19,18 +19,19 @@ impl Installation for Checkout {
     }
 
     fn cache_dir(&self) -> Result<PathBuf> {
-        let folder = workspace::target_dir();
-        fs::create_dir_all(&folder).context("cannot create target")?;
-        Ok(folder)
+        created(workspace::target_dir())
     }
 
     fn page_dir(&self) -> Result<PathBuf> {
-        let folder = workspace::target_dir().join("view");
-        fs::create_dir_all(&folder).context("cannot create target/view")?;
-        Ok(folder)
+        created(workspace::target_dir().join("view"))
     }
 
     fn default_trace(&self, limits: Limits) -> Result<Input<'static>> {
         Input::open(&workspace::root().join(DEFAULT_TRACE), limits)
     }
+}
+
+fn created(folder: PathBuf) -> Result<PathBuf> {
+    fs::create_dir_all(&folder).with_context(|| format!("cannot create {}", folder.display()))?;
+    Ok(folder)
 }

@@ -4,8 +4,10 @@ use std::path::PathBuf;
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
-use slub_tools::freestanding::{RUSTFLAGS, Recipe, Variant};
+use slub_tools::freestanding::{Recipe, Variant};
+use slub_tools::qemu;
 
+use crate::checkout::Checkout;
 use crate::workspace;
 
 /// The kernel's ELF file, brought up to date.
@@ -17,10 +19,9 @@ pub fn build(variant: Variant) -> Result<PathBuf> {
 /// The plain one without frame pointers, as the benchmark's Linux is. Its backtraces are unreliable.
 pub fn build_without_frame_pointers() -> Result<PathBuf> {
     let recipe = Recipe { profile: "frameless", ..Variant::Plain.recipe() };
-    let flags = RUSTFLAGS.into_iter().filter(|flag| !flag.contains("frame-pointers"));
-    let mut build = recipe.command(workspace::cargo(), "build");
-    build.env("CARGO_ENCODED_RUSTFLAGS", Vec::from_iter(flags).join("\x1f"));
-    run(recipe, build)
+    // Whoever wants this kernel boots it, and should not wait for a build to hear that they cannot.
+    qemu::command(&Checkout)?;
+    run(recipe, recipe.command_without_frame_pointers(workspace::cargo(), "build"))
 }
 
 fn run(recipe: Recipe, mut build: Command) -> Result<PathBuf> {

@@ -2,6 +2,9 @@
 
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::LazyLock;
+
+use slub_tools::subprocess;
 
 /// The top of the checkout.
 pub fn root() -> &'static Path {
@@ -10,7 +13,17 @@ pub fn root() -> &'static Path {
 
 /// The folder for everything that is built or fetched.
 pub fn target_dir() -> PathBuf {
-    root().join(std::env::var_os("CARGO_TARGET_DIR").unwrap_or_else(|| "target".into()))
+    static FOLDER: LazyLock<Option<PathBuf>> = LazyLock::new(cargos_target_dir);
+    // A Cargo that cannot answer cannot build either, and says why when it is asked to.
+    FOLDER.clone().unwrap_or_else(|| root().join("target"))
+}
+
+/// Variables and any of several configuration files can move it, so only Cargo knows.
+fn cargos_target_dir() -> Option<PathBuf> {
+    let metadata =
+        subprocess::output(cargo().args(["metadata", "--no-deps", "--format-version=1"]));
+    let metadata: serde_json::Value = serde_json::from_str(&metadata.ok()?).ok()?;
+    metadata["target_directory"].as_str().map(PathBuf::from)
 }
 
 /// Cargo, run at the top of the checkout.

@@ -9,7 +9,7 @@ use std::process::{Command, Stdio};
 use anyhow::{Context, Result, ensure};
 use object::{Object, ObjectSection, SectionKind};
 use serde_json::{Value, json};
-use slub_tools::freestanding::{RUSTFLAGS, Recipe};
+use slub_tools::freestanding::Recipe;
 use slub_tools::progress;
 
 use super::table::Table;
@@ -59,9 +59,7 @@ pub fn measure() -> Result<Footprints> {
 }
 
 fn build(recipe: Recipe) -> Result<PathBuf> {
-    let mut cargo = recipe.command(workspace::cargo(), "build");
-    let flags = RUSTFLAGS.into_iter().filter(|flag| !flag.contains("frame-pointers"));
-    cargo.env("CARGO_ENCODED_RUSTFLAGS", flags.collect::<Vec<_>>().join("\x1f"));
+    let mut cargo = recipe.command_without_frame_pointers(workspace::cargo(), "build");
     let status = cargo.arg("--quiet").status().context("cannot run Cargo")?;
     ensure!(status.success(), "cannot build bench/footprint with {}", recipe.features);
     Ok(recipe.image(&workspace::target_dir()))

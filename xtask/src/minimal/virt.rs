@@ -78,13 +78,13 @@ impl Port {
     }
 
     fn boot(self, guest: &Guest, job: &Job<'_>) -> Result<()> {
+        let mut qemu = qemu::command_for(&Checkout, self.arch)?;
         let image = self.build()?;
         let mut input = tempfile::tempfile().context("cannot create the job's file")?;
         input.write_all(&job.encode()).context("cannot write the job's file")?;
         input.rewind()?;
 
         let (smp, memory) = (guest.machine.smp(), guest.machine.memory());
-        let mut qemu = qemu::command_for(&Checkout, self.arch)?;
         qemu.args(self.machine).args(["-accel", "tcg,thread=multi", "-semihosting"]);
         qemu.args(["-smp", &smp.to_string(), "-m", &memory.to_string()]);
         qemu.arg("-kernel").arg(&image).stdin(input);

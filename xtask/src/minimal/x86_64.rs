@@ -17,10 +17,10 @@ const TIMEOUT: Duration = Duration::from_secs(60);
 const SUCCESS: i32 = 33;
 
 pub fn run() -> Result<()> {
+    let mut qemu = qemu::command(&Checkout)?;
     let mut build = RECIPE.command(workspace::cargo(), "build");
     let built = build.arg("--quiet").status().context("cannot run Cargo")?;
     ensure!(built.success(), "the minimal kernel did not build");
-    let mut qemu = qemu::command(&Checkout)?;
     qemu.args(["-accel", "tcg", "-m", "16M", "-debugcon", "stdio", "-device", "isa-debug-exit"]);
     qemu.arg("-kernel").arg(RECIPE.image(&workspace::target_dir())).stdin(Stdio::null());
     let status = Process::spawn(&mut qemu)?.wait(Some(TIMEOUT))?;
