@@ -10,7 +10,7 @@ use std::collections::BTreeSet;
 use std::num::NonZero;
 use std::ptr::{self, NonNull};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU64, AtomicUsize};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread;
 use std::vec::Vec;
@@ -43,13 +43,21 @@ pub struct HeapBuilder {
     node_bytes: usize,
     memoryless: [bool; NodeId::LIMIT],
     options: Options,
+    may_grow: Option<GrowthCheck>,
 }
 
 impl HeapBuilder {
     /// `cpus` CPUs and `nodes` nodes of [`NODE_BYTES`], with the default options.
     pub fn new(cpus: usize, nodes: usize) -> Self {
         let memoryless = [false; _];
-        Self { cpus, nodes, node_bytes: NODE_BYTES, memoryless, options: Options::new() }
+        Self {
+            cpus,
+            nodes,
+            node_bytes: NODE_BYTES,
+            memoryless,
+            options: Options::new(),
+            may_grow: None,
+        }
     }
 
     /// Sets the memory of each node.
@@ -68,9 +76,15 @@ impl HeapBuilder {
         Self { options, ..self }
     }
 
+    /// Lets a heap that is full take [`NODE_BYTES`] more, as often as `may_grow` allows.
+    pub fn growing(self, may_grow: GrowthCheck) -> Self {
+        Self { may_grow: Some(may_grow), ..self }
+    }
+
     /// The heap, which has not started yet.
     pub fn build<H: Hooks>(self, hooks: H) -> Result<HostHeap<H>, AllocError> {
-        let heap = Heap::with_options(Host::new(self.cpus, self.nodes), hooks, self.options);
+        let host = Host { may_grow: self.may_grow, ..Host::new(self.cpus, self.nodes) };
+        let heap = Heap::with_options(host, hooks, self.options);
         NodeId::all(self.nodes)
             .filter(|node| !self.memoryless[node.index()])
             .try_for_each(|node| add_memory(&heap, node, ZoneKind::Normal, self.node_bytes))?;
@@ -85,15 +99,9 @@ pub fn add_memory<const PAGE_SHIFT: u32>(
     zone: ZoneKind,
     bytes: usize,
 ) -> Result<(), AllocError> {
-    // The same alignment every time makes runs repeat, block for block.
-    let layout =
-        Layout::from_size_align(bytes.max(1), 1024 << PAGE_SHIFT).map_err(|_| AllocError)?;
-    // SAFETY: the size is not zero.
-    let start = NonNull::new(unsafe { System.alloc(layout) }).ok_or(AllocError)?;
-    lock(&heap.platform().memory).push(Memory { start, layout });
+    let region = heap.platform().new_region(bytes).ok_or(AllocError)?;
     // SAFETY: the memory is new, and the heap's own platform keeps it.
-    unsafe { heap.add_region(Region::new(start.as_ptr(), bytes).on_node(node).in_zone(zone)) }
-        .map_err(|_| AllocError)
+    unsafe { heap.add_region(region.on_node(node).in_zone(zone)) }.map_err(|_| AllocError)
 }
 
 struct Memory {
@@ -106,7 +114,7 @@ unsafe impl Send for Memory {}
 
 impl Drop for Memory {
     fn drop(&mut self) {
-        // SAFETY: `add_memory` allocated it so.
+        // SAFETY: `Host::new_region` allocated it so.
         unsafe { System.dealloc(self.start.as_ptr(), self.layout) };
     }
 }
@@ -141,7 +149,12 @@ pub struct Host<const PAGE_SHIFT: u32 = 12> {
     /// When each running read-side critical section began.
     readers: Mutex<BTreeSet<u64>>,
     memory: Mutex<Vec<Memory>>,
+    may_grow: Option<GrowthCheck>,
+    ran_out: AtomicBool,
 }
+
+/// Says whether the real machine can spare so many more bytes.
+pub type GrowthCheck = fn(usize) -> bool;
 
 impl<const PAGE_SHIFT: u32> Host<PAGE_SHIFT> {
     /// A machine without memory.
@@ -153,7 +166,24 @@ impl<const PAGE_SHIFT: u32> Host<PAGE_SHIFT> {
             clock: AtomicU64::new(1),
             readers: Mutex::default(),
             memory: Mutex::default(),
+            may_grow: None,
+            ran_out: AtomicBool::new(false),
         }
+    }
+
+    /// Whether a [growing](HeapBuilder::growing) heap has been refused more memory.
+    pub fn ran_out(&self) -> bool {
+        self.ran_out.load(Relaxed)
+    }
+
+    /// New memory, which is freed with the machine.
+    fn new_region(&self, bytes: usize) -> Option<Region> {
+        // The same alignment every time makes runs repeat, block for block.
+        let layout = Layout::from_size_align(bytes.max(1), 1024 << PAGE_SHIFT).ok()?;
+        // SAFETY: the size is not zero.
+        let start = NonNull::new(unsafe { System.alloc(layout) })?;
+        lock(&self.memory).push(Memory { start, layout });
+        Some(Region::new(start.as_ptr(), bytes))
     }
 
     /// Moves the calling thread to `cpu`, and returns where it was.
@@ -285,6 +315,13 @@ unsafe impl<const SHIFT: u32> Platform for Host<SHIFT> {
     /// These bits repeat from run to run, which suits experiments and nothing else.
     fn entropy(&self) -> Option<u64> {
         Some(Rng::new(self.now()).bits())
+    }
+
+    fn more_memory_for(&self, node: NodeId, bytes: usize) -> Option<Region> {
+        let (may_grow, bytes) = (self.may_grow?, bytes.max(NODE_BYTES));
+        let region = if may_grow(bytes) { self.new_region(bytes) } else { None };
+        self.ran_out.fetch_or(region.is_none(), Relaxed);
+        Some(region?.on_node(node))
     }
 
     fn grace_periods(&self) -> Option<&dyn GracePeriods> {

@@ -2,9 +2,11 @@
 
 mod export;
 mod figures;
+mod memory;
 mod replay;
 mod report;
 mod spellings;
+mod view;
 
 use std::io::Write;
 use std::process::Command;

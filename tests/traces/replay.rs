@@ -2,10 +2,11 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use lab::host::{self, HostHeap};
+use lab::host::{self, Host, HostHeap};
+use lab::machine::Machine;
 use lab::replay::{Replay, ReplayError};
 use lab::trace::{Action, Cache, Object, RecordedCpu, Step, Trace};
-use slub::Options;
+use slub::{CpuId, NodeId, Options};
 
 /// CPU 0 allocates `count` objects of `size` bytes, and CPU 1 frees each at once.
 fn handed_over(count: usize, size: u32) -> Trace<'static> {
@@ -45,6 +46,29 @@ fn a_long_trace_runs_side_by_side_and_every_page_comes_back() {
     replay.finish().unwrap();
     heap.reclaim();
     assert_eq!(heap.memory().used, used);
+}
+
+#[test]
+fn a_cpu_that_only_allocates_cannot_run_far_ahead_of_the_one_that_frees() {
+    /// Runs each CPU's task to its end before the next begins.
+    struct InTurn<'a>(&'a Host);
+    impl Machine for InTurn<'_> {
+        fn run_task_on(&self, cpu: CpuId, task: &mut (dyn FnMut() + Send)) {
+            self.0.run_task_on(cpu, task);
+        }
+        fn run_task_on_all(&self, task: &(dyn Fn(CpuId) + Sync)) {
+            CpuId::all(2).for_each(|cpu| self.0.on(cpu, || task(cpu)));
+        }
+        fn yield_now(&self) {
+            unreachable!("CPU 0 has made all that CPU 1 frees");
+        }
+        fn cpu_node(&self, cpu: CpuId) -> NodeId {
+            self.0.cpu_node(cpu)
+        }
+    }
+    let (heap, trace) = (heap(), handed_over(1000, 1 << 20));
+    let figures = Replay::new(&heap, &trace).unwrap().side_by_side(&InTurn(heap.platform()));
+    assert_eq!(figures.unwrap().remote_frees, 1000);
 }
 
 #[test]

@@ -72,6 +72,18 @@ fn each_setting_moves_the_cost_that_it_should() {
 }
 
 #[test]
+fn idle_cpus_are_not_counted_as_working() {
+    let many = json(&mut replay(&[FORKS, "cpus=64"]));
+    assert_eq!((&many["cpus"], &many["working_cpus"]), (&json!(64), &json!(8)));
+    let rows = &json(&mut replay(&[FORKS, "--compare", "cpus=64", "cpus=3"]))["comparison"];
+    assert_eq!([0, 1, 2].map(|row| &rows[row]["working_cpus"]), [8, 8, 3]);
+    for arguments in [&[FORKS, "cpus=64"][..], &[FORKS, "--compare", "cpus=64"]] {
+        assert!(output_of(&mut replay(arguments)).contains("8 of 64 CPUs worked"));
+    }
+    assert!(!output_of(&mut replay(&[FORKS])).contains("worked"));
+}
+
+#[test]
 fn a_bad_setting_is_named() {
     for setting in ["cpus=0", "cpus=1025", "nodes=9", "merge=1", "slab_max_order=x", "fast"] {
         let message = refusal(&mut replay(&[FORKS, "--compare", setting]));

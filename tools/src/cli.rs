@@ -6,7 +6,7 @@ use std::process::ExitCode;
 use anyhow::Result;
 
 use crate::installation::Installation;
-use crate::{qemu, replay, script, standalone, torture, view};
+use crate::{output, qemu, replay, script, standalone, torture, view};
 
 /// Linux's SLUB allocator in Rust, and a kernel that runs it.
 #[derive(clap::Parser)]
@@ -56,7 +56,7 @@ pub fn exit_code(result: Result<()>) -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
-            eprintln!("error: {error:#}");
+            output::note(format_args!("error: {error:#}"));
             ExitCode::FAILURE
         }
     }

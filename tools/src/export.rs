@@ -2,18 +2,30 @@
 //!
 //! A copy of the archive is left in `DIR`. The next export replaces only files that are still just
 //! as that copy has them, and refuses to start if anything else is in its way.
+//!
+//! An export is first written whole into a draft folder, with its copy of the archive last. Only
+//! then do its parts move into place. So a draft with that copy is an export that was interrupted
+//! while it moved, which the next one completes, and any other draft can be thrown away.
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::io::{self, ErrorKind, Write};
+use std::io::{self, ErrorKind};
 use std::path::{Component, Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use lab::export::{BUDDYINFO, LINE_MARK, PATH_MARK, SLAB_FOLDER, SLABINFO};
 use lab::printable;
 
+use crate::output;
+
 /// The copy of the latest archive.
 const RECORD: &str = ".slub-export";
+/// The folder in which an export is written.
+const DRAFT: &str = ".slub-export.draft";
+/// Where in the draft the earlier [`SLAB_FOLDER`] waits to be deleted.
+const DISCARDED: &str = "discarded";
+/// What an export consists of, besides its [`RECORD`].
+const PARTS: [&str; 3] = [SLAB_FOLDER, SLABINFO, BUDDYINFO];
 
 /// Each file's text, by its path below the folder.
 type Files = BTreeMap<PathBuf, String>;
@@ -25,7 +37,7 @@ impl<'a> Destination<'a> {
     /// Checks `folder` and changes nothing, so that a refusal can come before a long run.
     pub fn new(folder: &'a Path) -> Result<Self> {
         let destination = Self(folder);
-        destination.replaceable().with_context(|| destination.failure())?;
+        destination.check().with_context(|| destination.failure())?;
         Ok(destination)
     }
 
@@ -40,60 +52,92 @@ impl<'a> Destination<'a> {
 
     fn replace(&self, archive: &str) -> Result<()> {
         let files = unpack(archive)?;
-        for old in self.replaceable()? {
-            if old.is_dir() { fs::remove_dir(old)? } else { fs::remove_file(old)? }
-        }
         fs::create_dir_all(self.0)?;
-        // The record goes first, so that an export that was interrupted can be replaced.
-        fs::write(self.0.join(RECORD), archive)?;
+        // Two exports to one folder take turns.
+        let folder = fs::File::open(self.0)?;
+        folder.lock()?;
+        self.check()?;
+        self.settle_draft()?;
+        let drafted = self.write_draft(&files, archive);
+        let settled = self.settle_draft();
+        Ok(drafted.and(settled)?)
+    }
+
+    fn write_draft(&self, files: &Files, archive: &str) -> io::Result<()> {
+        let draft = self.0.join(DRAFT);
         for (path, text) in files {
-            let path = self.0.join(path);
-            path.parent().map_or(Ok(()), fs::create_dir_all)?;
-            fs::File::create_new(path)?.write_all(text.as_bytes())?;
+            let path = draft.join(path);
+            create_parent(&path)?;
+            fs::write(path, text)?;
+        }
+        output::replace(&draft.join(RECORD), archive.as_bytes())
+    }
+
+    /// Moves a whole draft into place, and removes what is left of any draft.
+    fn settle_draft(&self) -> io::Result<()> {
+        let draft = self.0.join(DRAFT);
+        if draft.join(RECORD).exists() {
+            for part in PARTS.into_iter().chain([RECORD]).filter(|part| draft.join(part).exists()) {
+                let place = self.0.join(part);
+                if place.is_dir() {
+                    fs::rename(&place, draft.join(DISCARDED))?;
+                }
+                create_parent(&place)?;
+                fs::rename(draft.join(part), place)?;
+            }
+        }
+        if draft.exists() { fs::remove_dir_all(draft) } else { Ok(()) }
+    }
+
+    /// Refuses unless earlier exports wrote all that this one would replace.
+    fn check(&self) -> Result<()> {
+        ensure!(self.0.is_dir() || !self.0.exists(), "it is not a folder");
+        for folder in ["proc", "sys", "sys/kernel", DRAFT].map(|folder| self.0.join(folder)) {
+            ensure!(kind(&folder)?.is_none_or(|kind| kind.is_dir()), in_the_way(&folder));
+        }
+        let draft = self.0.join(DRAFT);
+        let (settled, drafted) = (recorded_in(self.0)?, recorded_in(&draft)?);
+        for part in PARTS {
+            let has_moved = !drafted.is_empty() && !draft.join(part).exists();
+            self.check_part(Path::new(part), if has_moved { &drafted } else { &settled })?;
         }
         Ok(())
     }
 
-    /// All that an export would replace, a folder after its contents.
-    fn replaceable(&self) -> Result<Vec<PathBuf>> {
-        ensure!(self.0.is_dir() || !self.0.exists(), "it is not a folder");
-        for parent in ["proc", "sys", "sys/kernel"].map(|parent| self.0.join(parent)) {
-            ensure!(kind(&parent)?.is_none_or(|kind| kind.is_dir()), in_the_way(&parent));
-        }
-        let earlier = self.earlier_export()?;
-        let mut found = Vec::new();
-        for path in [SLABINFO, BUDDYINFO, SLAB_FOLDER] {
-            self.collect(Path::new(path), &earlier, &mut found)?;
-        }
-        Ok(found)
-    }
-
-    fn earlier_export(&self) -> Result<Files> {
-        let record = self.0.join(RECORD);
-        let Some(kind) = kind(&record)? else { return Ok(Files::new()) };
-        let text = kind.is_file().then(|| fs::read_to_string(&record).ok()).flatten();
-        text.and_then(|text| unpack(&text).ok()).with_context(|| in_the_way(&record))
-    }
-
-    fn collect(&self, path: &Path, earlier: &Files, found: &mut Vec<PathBuf>) -> Result<()> {
+    fn check_part(&self, path: &Path, earlier: &Files) -> Result<()> {
         let full = self.0.join(path);
         let Some(kind) = kind(&full)? else { return Ok(()) };
         let ours =
             earlier.range(path.to_owned()..).next().filter(|(ours, _)| ours.starts_with(path));
+        let is_our_folder =
+            path == Path::new(SLAB_FOLDER) || ours.is_some_and(|(ours, _)| ours != path);
         match ours {
             Some((ours, text)) if ours == path && kind.is_file() => {
-                ensure!(fs::read(&full)? == text.as_bytes(), in_the_way(&full));
+                // A crash can leave a file empty, and an empty file holds nothing to lose.
+                let found = fs::read(&full)?;
+                ensure!(found.is_empty() || found == text.as_bytes(), in_the_way(&full));
             }
-            _ if kind.is_dir() && (ours.is_some() || path == Path::new(SLAB_FOLDER)) => {
+            _ if kind.is_dir() && is_our_folder => {
                 for entry in fs::read_dir(&full)? {
-                    self.collect(&path.join(entry?.file_name()), earlier, found)?;
+                    self.check_part(&path.join(entry?.file_name()), earlier)?;
                 }
             }
             _ => bail!(in_the_way(&full)),
         }
-        found.push(full);
         Ok(())
     }
+}
+
+/// The files that the [`RECORD`] in `folder` lists, if there is one.
+fn recorded_in(folder: &Path) -> Result<Files> {
+    let record = folder.join(RECORD);
+    let Some(kind) = kind(&record)? else { return Ok(Files::new()) };
+    let text = kind.is_file().then(|| fs::read_to_string(&record).ok()).flatten();
+    text.and_then(|text| unpack(&text).ok()).with_context(|| in_the_way(&record))
+}
+
+fn create_parent(path: &Path) -> io::Result<()> {
+    path.parent().map_or(Ok(()), fs::create_dir_all)
 }
 
 /// What is at `path`, without following a link.
@@ -132,6 +176,41 @@ fn is_exported(path: &str) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn archive(cache: &str) -> String {
+        let paths = [SLABINFO, BUDDYINFO, &format!("{SLAB_FOLDER}/{cache}/order")];
+        paths.map(|path| format!("{PATH_MARK}{path}\n{LINE_MARK}{cache}\n")).concat()
+    }
+
+    #[test]
+    fn an_export_that_stopped_after_any_move_is_replaced() {
+        for count in 0..=5 {
+            let folder = tempfile::tempdir().unwrap();
+            let (out, draft) = (folder.path(), folder.path().join(DRAFT));
+            let (destination, second) = (Destination(out), archive("second"));
+            destination.write(&archive("first")).unwrap();
+            destination.write_draft(&unpack(&second).unwrap(), &second).unwrap();
+            let parts = PARTS.into_iter().chain([RECORD]);
+            let moves = parts.map(|part| (draft.join(part), out.join(part)));
+            let moves = [(out.join(SLAB_FOLDER), draft.join(DISCARDED))].into_iter().chain(moves);
+            moves.take(count).for_each(|(from, to)| fs::rename(from, to).unwrap());
+
+            Destination::new(out).unwrap().write(&archive("third")).unwrap();
+            assert_eq!(fs::read_to_string(out.join(SLABINFO)).unwrap(), "third\n");
+            assert_eq!(fs::read_dir(out.join(SLAB_FOLDER)).unwrap().count(), 1);
+            assert!(!draft.exists());
+        }
+    }
+
+    #[test]
+    fn a_file_that_a_crash_left_empty_is_replaced() {
+        let folder = tempfile::tempdir().unwrap();
+        let (destination, slabinfo) = (Destination(folder.path()), folder.path().join(SLABINFO));
+        destination.write(&archive("first")).unwrap();
+        fs::write(&slabinfo, "").unwrap();
+        destination.write(&archive("second")).unwrap();
+        assert_eq!(fs::read_to_string(slabinfo).unwrap(), "second\n");
+    }
 
     #[test]
     fn an_archive_cannot_name_a_path_outside_the_export() {

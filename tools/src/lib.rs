@@ -17,6 +17,7 @@ mod export;
 pub mod freestanding;
 pub mod input;
 mod installation;
+pub mod output;
 pub mod progress;
 pub mod qemu;
 pub mod replay;

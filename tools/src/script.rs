@@ -56,7 +56,7 @@ pub fn run(Run { script, explain }: Run, installation: &dyn Installation) -> Res
     let mut stdout = BufWriter::new(io::stdout());
     let write = if explain { slub_viewer::explain } else { write_transcript };
     let ran = write(source.parse()?, &mut stdout);
-    stdout.flush()?;
+    stdout.flush().context("cannot write to standard output")?;
     ran.context(source.name)
 }
 

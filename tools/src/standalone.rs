@@ -1,16 +1,15 @@
 //! The installed binary: it carries its files, and keeps the rest in the user's cache folder.
 
 use std::fs;
-use std::io::Write;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result};
 use etcetera::BaseStrategy;
-use tempfile::NamedTempFile;
 
 use crate::freestanding::Variant;
 use crate::input::{Input, Limits};
 use crate::installation::{DEFAULT_TRACE, Installation};
+use crate::output;
 
 /// A file inside the binary.
 struct Carried {
@@ -77,12 +76,8 @@ impl Installation for Standalone {
 fn unpack(file: &Carried, folder: &Path) -> Result<PathBuf> {
     let path = folder.join(file.name);
     if !fs::read(&path).is_ok_and(|bytes| bytes == file.bytes) {
-        let write = || {
-            let mut draft = NamedTempFile::new_in(folder)?;
-            draft.write_all(file.bytes)?;
-            anyhow::Ok(draft.persist(&path)?)
-        };
-        write().with_context(|| format!("cannot write {}", path.display()))?;
+        output::replace(&path, file.bytes)
+            .with_context(|| format!("cannot write {}", path.display()))?;
     }
     Ok(path)
 }

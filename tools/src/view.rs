@@ -1,17 +1,17 @@
 //! `slub view`: a script or a trace as a page to step through.
 
 use std::fs;
-use std::io::{self, Write};
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use lab::printable;
 use lab::script::{Line, Script};
+use lab::trace::Trace;
 
 use crate::input::{Input, Limits};
 use crate::installation::Installation;
-use crate::{progress, replay, script, trace};
+use crate::{output, progress, replay, script, trace};
 
 /// How large a script or a trace for a page may be.
 pub const LIMITS: Limits = Limits { line: 1 << 20, total: 1 << 30 };
@@ -27,30 +27,27 @@ pub struct Args {
 }
 
 /// Writes the page, and prints its path.
-pub fn run(Args { file, output }: Args, installation: &dyn Installation) -> Result<()> {
+pub fn run(Args { file, output: page }: Args, installation: &dyn Installation) -> Result<()> {
     let input = installation.open(&file, LIMITS)?;
     let name = if is_dash(&file) { "stdin".as_ref() } else { file.file_name().unwrap_or_default() };
     let title = printable(&name.to_string_lossy());
-    let output = match output {
-        Some(output) if is_dash(&output) => {
-            return Ok(io::stdout().write_all(page_of(&title, input)?.as_bytes())?);
-        }
-        Some(output) => output,
+    let page = match page {
+        Some(page) if is_dash(&page) => return output::print(&page_of(&title, input)?),
+        Some(page) => page,
         None => installation.page_dir()?.join(name).with_added_extension("html"),
     };
-    let shown = printable(&output.to_string_lossy());
-    ensure!(!is_same_file(&file, &output), "{shown} is the input, and would be overwritten");
-    fs::write(&output, page_of(&title, input)?).with_context(|| format!("cannot write {shown}"))?;
-    Ok(writeln!(io::stdout(), "{shown}")?)
+    let shown = printable(&page.to_string_lossy());
+    ensure!(!is_same_file(&file, &page), "{shown} is the input, and would be overwritten");
+    output::replace(&page, page_of(&title, input)?.as_bytes())
+        .with_context(|| format!("cannot write {shown}"))?;
+    output::print(&format!("{shown}\n"))
 }
 
 /// The HTML of the page for `input`, which is a script or a trace.
 pub fn page_of(title: &str, mut input: Input<'_>) -> Result<String> {
     let name = input.name().to_owned();
-    let page = if is_trace(&input.preview()?) {
-        let trace = trace::read_at_most(input, slub_viewer::MOST_EVENTS)?;
-        let _spinner = progress::spinner("recording the trace");
-        replay::usual_heap(&trace).and_then(|heap| slub_viewer::trace_page(title, &trace, &heap))
+    let page = if is_trace(&input.preview(script::LIMITS.total + 1)?) {
+        trace_page(title, &trace::read_at_most(input, slub_viewer::MOST_EVENTS)?)
     } else {
         let text = input.limited_to(script::LIMITS).into_string()?;
         let script = Script::parse(&text).map_err(Into::into);
@@ -59,14 +56,26 @@ pub fn page_of(title: &str, mut input: Input<'_>) -> Result<String> {
     page.context(name)
 }
 
-/// Whether an event comes before any command. Tracefs prints its header even with no events.
+fn trace_page(title: &str, trace: &Trace<'_>) -> Result<String> {
+    let _spinner = progress::spinner("recording the trace");
+    let heap = replay::usual_heap(trace)?;
+    let page = slub_viewer::trace_page(title, trace, &heap);
+    replay::check_room(&heap)?;
+    page
+}
+
+/// Whether a file is for the trace reader. `beginning` is all of it, or more than a script may be.
+///
+/// One event anywhere makes a trace, as it does for `replay`, unless it is in a script's comment. A
+/// file with neither events nor commands goes to the reader that can best say what it lacks.
 fn is_trace(beginning: &str) -> bool {
     let lines = || beginning.split(['\n', '\r']);
-    let verdict = lines().find_map(|line| match Line::parse(line) {
-        Ok(parsed) => parsed?.command.map(|_| false),
-        Err(_) => trace::is_event(line).then_some(true),
-    });
-    verdict.unwrap_or_else(|| lines().any(|line| line.starts_with("# tracer:")))
+    if lines().any(|line| trace::is_event(line) && Line::parse(line).is_err()) {
+        return true;
+    }
+    let is_command = |line| matches!(Line::parse(line), Ok(Some(Line { command: Some(_), .. })));
+    let is_too_long_for_a_script = beginning.len() as u64 > script::LIMITS.total;
+    !lines().any(is_command) && (is_too_long_for_a_script || lines().any(trace::is_from_a_tracer))
 }
 
 fn is_dash(path: &Path) -> bool {

@@ -11,6 +11,7 @@ mod slots;
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 use core::fmt;
+use core::ops::Range;
 use core::ptr::NonNull;
 
 use slub::{AllocError, CpuId, CreateError, Gfp, Heap, Hooks, NodeId, Platform, RawCache};
@@ -24,9 +25,11 @@ pub use caches::Merging;
 pub use figures::Figures;
 use slots::Slots;
 
-/// CPUs wait for each other after so many steps. Otherwise one that only allocates could run
-/// through a long trace ahead of the one that frees, and need far more memory than Linux did.
-const LAP: usize = 1 << 18;
+/// CPUs wait for each other after so many steps, or once they have allocated so many bytes.
+/// Otherwise one that only allocates could run ahead of the one that frees, and need far more memory
+/// than Linux did.
+const LAP_STEPS: usize = 1 << 18;
+const LAP_BYTES: usize = 32 << 20;
 
 /// Why a replay stopped.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -107,13 +110,12 @@ impl<'a, P: Platform, H: Hooks> Replay<'a, P, H> {
     /// Runs all CPUs at once. Each takes its own steps in file order, and a free waits for nothing
     /// but its allocation. That comes earlier in the file, so the earliest step never waits.
     pub fn side_by_side(&self, machine: &impl Machine) -> Result<Figures, ReplayError> {
-        let (cpus, length) = (self.heap.platform().cpus(), self.trace.steps.len());
+        let cpus = self.heap.platform().cpus();
         let failure: SpinMutex<_> = SpinMutex::new(None);
-        for start in (0..length).step_by(LAP) {
+        for lap in self.laps() {
             machine.run_task_on_all(&|cpu| {
-                let lap =
-                    (start..length.min(start + LAP)).map(|i| self.trace.steps.get(Id::new(i)));
-                for step in lap.filter(|step| step.cpu.among(cpus) == cpu) {
+                let steps = lap.clone().map(|index| self.trace.steps.get(Id::new(index)));
+                for step in steps.filter(|step| step.cpu.among(cpus) == cpu) {
                     while step.action != Action::Alloc && !self.slots.is_filled(step.object) {
                         if failure.lock().is_some() {
                             return;
@@ -129,6 +131,23 @@ impl<'a, P: Platform, H: Hooks> Replay<'a, P, H> {
             failure.lock().take().map_or(Ok(()), Err)?;
         }
         Ok(self.figures())
+    }
+
+    /// The numbers of the steps in each lap.
+    fn laps(&self) -> impl Iterator<Item = Range<usize>> {
+        let steps = &self.trace.steps;
+        let mut end = 0;
+        core::iter::from_fn(move || {
+            let (start, mut bytes) = (end, 0);
+            while end < steps.len().min(start + LAP_STEPS) && bytes < LAP_BYTES {
+                let step = steps.get(Id::new(end));
+                if step.action == Action::Alloc {
+                    bytes += self.trace.slot_bytes(step.object) as usize;
+                }
+                end += 1;
+            }
+            (start < end).then_some(start..end)
+        })
     }
 
     /// Takes one step for each item, in file order, so that the heap can be looked at between them.
@@ -185,12 +204,20 @@ impl<'a, P: Platform, H: Hooks> Replay<'a, P, H> {
             (Some(cache), _) if size > cache.object_size() => Err(AllocError),
             (Some(cache), None) => cache.alloc(for_cache(gfp, cache)),
             (Some(cache), Some(node)) => cache.alloc_node(for_cache(gfp, cache), node),
-            (None, None) => self.heap.kmalloc(size, gfp),
-            (None, Some(node)) => self.heap.kmalloc_node(size, gfp, node),
+            (None, None) => self.heap.kmalloc(self.kmalloc_size(id, size), gfp),
+            (None, Some(node)) => self.heap.kmalloc_node(self.kmalloc_size(id, size), gfp, node),
         }?;
         // SAFETY: the object is new, aligned to a word, and has at least `size` bytes.
         self.slots.fill(id, unsafe { Marked::new(start, size, stamp(id)) }.start());
         Ok(start)
+    }
+
+    /// What to ask of `kmalloc` to get the class that Linux gave. Some machines lack the small ones.
+    fn kmalloc_size(&self, id: ObjectId, size: usize) -> usize {
+        let slot = self.trace.slot_bytes(id) as usize;
+        // A slot that is no class's size has a debugging kernel's red zones and tracks in it.
+        let is_class = self.heap.kmalloc_size_roundup(slot) == slot;
+        if is_class && slot > self.heap.kmalloc_size_roundup(size) { slot } else { size }
     }
 
     /// Frees the object if it is live, and says where it was.

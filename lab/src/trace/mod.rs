@@ -95,6 +95,10 @@ pub struct Facts {
     pub unmatched_frees: u32,
     /// Allocations that returned null. They have no step.
     pub failed_allocations: u32,
+    /// Whether the recording says that it lost events.
+    pub has_loss: bool,
+    /// Events from before the part that every CPU's buffer covers. Nothing else here counts them.
+    pub left_out: u32,
 }
 
 /// A whole recording. An object is allocated by one step, and freed by at most one later step.
@@ -106,6 +110,8 @@ pub struct Trace<'a> {
     pub steps: Table<'a, Step>,
     /// Every object that a step allocates.
     pub objects: Table<'a, Object>,
+    /// Each object's `bytes_alloc`, for [`slot_bytes`](Self::slot_bytes). It may be empty.
+    pub slot_sizes: Table<'a, u32>,
     /// The named caches.
     pub caches: Table<'a, Cache>,
     /// Their names: distinct single words.
@@ -131,6 +137,7 @@ impl<'a> Trace<'a> {
         facts.encode(&mut bytes);
         self.steps.encode(&mut bytes);
         self.objects.encode(&mut bytes);
+        self.slot_sizes.encode(&mut bytes);
         self.caches.encode(&mut bytes);
         self.cache_names.encode(&mut bytes);
         self.sites.encode(&mut bytes);
@@ -144,10 +151,19 @@ impl<'a> Trace<'a> {
             facts: Table::decode(bytes)?.iter().next().ok_or(DecodeError)?,
             steps: Table::decode(bytes)?,
             objects: Table::decode(bytes)?,
+            slot_sizes: Table::decode(bytes)?,
             caches: Table::decode(bytes)?,
             cache_names: Names::decode(bytes)?,
             sites: Names::decode(bytes)?,
         })
+    }
+
+    /// How much room Linux gave `object`. If that is unknown, it is what the object asked for.
+    pub fn slot_bytes(&self, object: ObjectId) -> u32 {
+        if self.slot_sizes.is_empty() {
+            return self.objects.get(object).size;
+        }
+        self.slot_sizes.get(Id::new(object.index()))
     }
 
     /// The highest sum of requested bytes over live objects, taking the steps in file order.

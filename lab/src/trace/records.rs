@@ -55,6 +55,18 @@ impl Record for Object {
     }
 }
 
+impl Record for u32 {
+    const SIZE: usize = 4;
+
+    fn pack(self) -> u128 {
+        self.into()
+    }
+
+    fn unpack(bits: u128) -> Self {
+        bits as u32
+    }
+}
+
 impl Record for Cache {
     const SIZE: usize = 8;
 
@@ -68,19 +80,23 @@ impl Record for Cache {
 }
 
 impl Record for Facts {
-    const SIZE: usize = 12;
+    const SIZE: usize = 16;
 
     fn pack(self) -> u128 {
         u128::from(self.cpus)
+            | u128::from(self.has_loss) << 31
             | u128::from(self.unmatched_frees) << 32
             | u128::from(self.failed_allocations) << 64
+            | u128::from(self.left_out) << 96
     }
 
     fn unpack(bits: u128) -> Self {
         Self {
-            cpus: bits as u32,
+            cpus: bits as u32 & 0x7fff_ffff,
+            has_loss: bits >> 31 & 1 == 1,
             unmatched_frees: (bits >> 32) as u32,
             failed_allocations: (bits >> 64) as u32,
+            left_out: (bits >> 96) as u32,
         }
     }
 }

@@ -27,7 +27,7 @@ const GZIP: &[u8] = b"\x1f\x8b";
 /// Files that users mistake for text: how each begins, and what to do with it.
 const NOT_TEXT: &[(&[u8], &str)] = &[
     (b"\x17\x08\x44tracing", "trace-cmd's binary format; print it with `trace-cmd report`"),
-    (b"PERFILE2", "perf's binary format; print it with `perf script`"),
+    (b"PERFILE2", "perf's binary format; print it with `perf script` and `--show-lost-events`"),
     (b"\xfd7zXZ\0", "packed with xz; unpack it with `xz -d`"),
     (b"\x28\xb5\x2f\xfd", "packed with zstd; unpack it with `zstd -d`"),
     (b"BZh91AY", "packed with bzip2; unpack it with `bzip2 -d`"),
@@ -116,15 +116,16 @@ impl<'a> Input<'a> {
         Self { limits, ..self }
     }
 
-    /// The beginning of the text that is left, as far as one line may reach. It is left unread.
-    pub fn preview(&mut self) -> Result<String> {
+    /// The next `bytes` of the text, or all that are left. They stay unread.
+    pub fn preview(&mut self, bytes: u64) -> Result<String> {
         let mut head = Vec::new();
-        match (&mut self.text).take(self.limits.line as u64).read_to_end(&mut head) {
+        match (&mut self.text).take(bytes).read_to_end(&mut head) {
             Err(error) if error.kind() == ErrorKind::UnexpectedEof => self.truncated = true,
             Err(error) => bail!("cannot read {}: {error}", self.name),
             Ok(_) => {}
         }
-        let text = String::from_utf8_lossy(head.strip_prefix(BOM).unwrap_or(&head)).into_owned();
+        // A byte-order mark keeps its length, so that the caller can tell whether the text has ended.
+        let text = String::from_utf8_lossy(&head).replace('\u{feff}', "   ");
         let rest = std::mem::replace(&mut self.text, BufReader::new(Box::new(io::empty())));
         self.text =
             BufReader::with_capacity(rest.capacity(), Box::new(Cursor::new(head).chain(rest)));

@@ -6,6 +6,8 @@ use std::process::Command;
 
 use anyhow::{Context, Result};
 
+use crate::output;
+
 /// The port that gdb's users expect of QEMU.
 const USUAL_PORT: u16 = 1234;
 
@@ -15,10 +17,10 @@ pub fn wait_for_it(qemu: &mut Command, image: &Path) -> Result<()> {
     let address = bind(USUAL_PORT).or_else(|_| bind(0)).context("no port is free for gdb")?;
     qemu.args(["-S", "-gdb", &format!("tcp:{address}")]);
     // The breakpoint is a hardware one, because the loader has yet to copy the kernel.
-    eprintln!(
+    output::note(format_args!(
         "QEMU waits for gdb. In another terminal, run:\n\n  \
          gdb '{}' -ex 'target remote {address}' -ex 'thbreak kernel::jobs::run' -ex continue\n",
         image.display().to_string().replace('\'', r"'\''"),
-    );
+    ));
     Ok(())
 }

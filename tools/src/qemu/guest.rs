@@ -76,9 +76,11 @@ impl Guest {
         job: &Job<'_>,
         output: &mut (dyn Write + Send),
     ) -> Result<()> {
-        let command_line = self.command_line()?;
+        self.options()?;
         let encoded = job.encode(self.setup);
         self.machine.check(&encoded)?;
+        // Finding QEMU takes a moment, and building the kernel may take minutes.
+        let mut qemu = apic.qemu(installation)?;
         let image =
             installation.kernel(if self.hardened { Variant::Hardened } else { Variant::Plain })?;
         // Ctrl-C leaves the file behind, so it goes with what may be deleted.
@@ -86,9 +88,8 @@ impl Guest {
             .context("cannot create the initrd")?;
         initrd.write_all(&encoded).context("cannot write the initrd")?;
 
-        let mut qemu = apic.qemu(installation)?;
         qemu.arg("-kernel").arg(&image).arg("-initrd").arg(initrd.path());
-        qemu.args(["-append", &command_line]);
+        qemu.args(["-append", &self.command_line()]);
         self.machine.describe_with(apic, &mut qemu);
         self.connect(&mut qemu)?;
         if self.gdb {
@@ -97,14 +98,18 @@ impl Guest {
         self.supervise(qemu.args(&self.machine.raw), &image, output)
     }
 
-    fn command_line(&self) -> Result<String> {
-        let line = if self.sheaves { "slab_sheaves " } else { "" }.to_owned() + &self.append;
+    fn command_line(&self) -> String {
+        if self.sheaves { "slab_sheaves " } else { "" }.to_owned() + &self.append
+    }
+
+    /// What the command line means to the heap, unless the kernel would refuse it.
+    pub(super) fn options(&self) -> Result<slub::Options> {
+        let line = self.command_line();
         ensure!(
             line.len() <= COMMAND_LINE_LIMIT,
             "--append takes at most {COMMAND_LINE_LIMIT} bytes"
         );
-        slub::Options::parse(line.clone().leak())?;
-        Ok(line)
+        Ok(slub::Options::parse(line.leak())?)
     }
 
     fn connect(&self, qemu: &mut Command) -> Result<()> {
@@ -134,7 +139,8 @@ impl Guest {
         image: &Path,
         output: &mut (dyn Write + Send),
     ) -> Result<()> {
-        let mut process = Process::spawn(qemu.stdout(Stdio::piped()).stderr(Stdio::piped()))?;
+        let spawn = if self.interactive { Process::spawn_on_terminal } else { Process::spawn };
+        let mut process = spawn(qemu.stdout(Stdio::piped()).stderr(Stdio::piped()))?;
         let (Some(serial), Some(log)) = process.pipes() else { unreachable!("both are piped") };
         thread::scope(|scope| {
             let copying = scope.spawn(|| copy_promptly(serial, output));

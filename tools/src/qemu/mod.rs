@@ -11,6 +11,7 @@ mod process;
 mod replay;
 mod script;
 pub mod spelling;
+mod terminal;
 mod verdict;
 
 pub(crate) use apic::Apic;

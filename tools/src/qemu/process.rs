@@ -5,28 +5,44 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
+use rustix::process::Signal;
+
+use super::terminal::SavedTerminal;
 
 /// A running QEMU. It is killed when this is dropped, and when the thread that started it dies.
-pub struct Process(Child);
+pub struct Process {
+    child: Child,
+    _terminal: Option<SavedTerminal>,
+}
 
 impl Process {
     /// Starts `command`.
     pub fn spawn(command: &mut Command) -> Result<Self> {
-        #[cfg(target_os = "linux")]
-        die_with_parent(command);
-        Ok(Self(command.spawn().context("cannot start QEMU")?))
+        Self::start(command, None)
+    }
+
+    /// Starts a QEMU that takes over our terminal, if we have one. However either of us ends, the
+    /// terminal is left as it was found.
+    pub fn spawn_on_terminal(command: &mut Command) -> Result<Self> {
+        Self::start(command, SavedTerminal::new().context("cannot save the terminal's modes")?)
+    }
+
+    fn start(command: &mut Command, terminal: Option<SavedTerminal>) -> Result<Self> {
+        // If SIGKILL ends us, only QEMU can restore the terminal, which it does on SIGTERM.
+        die_with_parent(command, if terminal.is_some() { Signal::TERM } else { Signal::KILL });
+        Ok(Self { child: command.spawn().context("cannot start QEMU")?, _terminal: terminal })
     }
 
     /// Its standard output and error, where they were piped.
     pub fn pipes(&mut self) -> (Option<ChildStdout>, Option<ChildStderr>) {
-        (self.0.stdout.take(), self.0.stderr.take())
+        (self.child.stdout.take(), self.child.stderr.take())
     }
 
     /// Its exit status, or `None` if it had to be killed at `timeout`.
     pub fn wait(mut self, timeout: Option<Duration>) -> Result<Option<ExitStatus>> {
         let start = Instant::now();
         loop {
-            let status = self.0.try_wait()?;
+            let status = self.child.try_wait()?;
             if status.is_some() || timeout.is_some_and(|timeout| start.elapsed() >= timeout) {
                 return Ok(status);
             }
@@ -38,24 +54,27 @@ impl Process {
 impl Drop for Process {
     fn drop(&mut self) {
         // Both fail only if the process is gone already.
-        let _ = self.0.kill();
-        let _ = self.0.wait();
+        let _ = self.child.kill();
+        let _ = self.child.wait();
     }
 }
 
 /// A signal handler could not do this, because SIGKILL runs none.
 #[cfg(target_os = "linux")]
-fn die_with_parent(command: &mut Command) {
+fn die_with_parent(command: &mut Command, signal: Signal) {
     use std::os::unix::process::CommandExt;
 
-    use rustix::process::{Signal, getpid, getppid, set_parent_process_death_signal};
+    use rustix::process::{getpid, getppid, set_parent_process_death_signal};
 
     let parent = getpid();
     let arm = move || {
-        set_parent_process_death_signal(Some(Signal::KILL))?;
+        set_parent_process_death_signal(Some(signal))?;
         // The parent may have died before the signal was armed.
         if getppid() == Some(parent) { Ok(()) } else { Err(rustix::io::Errno::SRCH.into()) }
     };
     // SAFETY: `arm` makes two system calls, and neither allocates nor takes a lock.
     unsafe { command.pre_exec(arm) };
 }
+
+#[cfg(not(target_os = "linux"))]
+fn die_with_parent(_: &mut Command, _: Signal) {}

@@ -16,13 +16,14 @@ use super::spelling::Mebibytes;
 use super::verdict::HeldReport;
 use crate::export::Destination;
 use crate::installation::{DEFAULT_TRACE, Installation};
-use crate::trace;
+use crate::{output, replay, trace};
 
 /// The most that a step takes in the initrd and in the table of live objects.
-const BYTES_PER_STEP: u64 = 32;
+const BYTES_PER_STEP: u64 = 36;
 /// Generous bounds under emulation, where the serial port is slow.
 const TIME_PER_STEP: Duration = Duration::from_micros(50);
 const TIME_PER_PRINTED_STEP: Duration = Duration::from_millis(5);
+const TIME_PER_MEBIBYTE: Duration = Duration::from_millis(20);
 
 /// The main job's flags, which no other job takes.
 #[derive(clap::Args)]
@@ -56,12 +57,12 @@ pub fn run(
     let name = printable(&file.file_name().unwrap_or_default().to_string_lossy());
     let (print_events, export) = (args.trace_events, destination.is_some());
     let trace = trace::read(input)?;
-    make_room(&mut guest, &trace, print_events);
+    make_room(&mut guest, &trace, print_events)?;
     let job = Job::Replay { name: &name, trace: &trace.encode(), print_events, export };
 
     let boot = |rest: &mut (dyn Write + Send)| {
-        let mut output = ArchiveFilter { rest, line: Vec::new(), archive: String::new() };
-        guest.run_with(apic, installation, &job, &mut output).map(|()| output.archive)
+        let mut filter = ArchiveFilter { rest, line: Vec::new(), archive: String::new() };
+        guest.run_with(apic, installation, &job, &mut filter).map(|()| filter.archive)
     };
     // Events and a debugger are watched as they go.
     let is_brief = io::stdout().is_terminal() && !(args.full || print_events || guest.gdb);
@@ -69,7 +70,7 @@ pub fn run(
         let mut report = HeldReport::default();
         let archive = boot(&mut report);
         let text = report.finish(archive.is_ok());
-        io::stdout().write_all(text.as_bytes())?;
+        output::print(&text)?;
         archive
     } else {
         boot(&mut io::stdout())
@@ -78,15 +79,22 @@ pub fn run(
 }
 
 /// Raises the memory and the time that the user has left open to what a large trace needs.
-fn make_room(guest: &mut Guest, trace: &Trace<'_>, print_events: bool) {
+fn make_room(guest: &mut Guest, trace: &Trace<'_>, print_events: bool) -> Result<()> {
     let steps = trace.steps.len() as u32;
-    let objects = trace::memory_to_hold(trace, guest.machine.smp().cpus());
-    let needed = (u64::from(steps) * BYTES_PER_STEP + objects) >> 20;
-    let usual = guest.machine.memory();
-    if needed > usual.0 / 2 {
-        guest.machine.memory.get_or_insert(Mebibytes(usual.0 + needed));
+    let written = trace.objects.iter().map(|object| u64::from(object.size)).sum::<u64>() >> 20;
+    guest.busy_for = steps * if print_events { TIME_PER_PRINTED_STEP } else { TIME_PER_STEP }
+        + TIME_PER_MEBIBYTE * written as u32;
+    if guest.machine.memory.is_some() {
+        return Ok(());
     }
-    guest.busy_for = steps * if print_events { TIME_PER_PRINTED_STEP } else { TIME_PER_STEP };
+    // A replay on the host measures the heap. It is doubled for CPUs that take turns otherwise.
+    let heap = 2 * replay::peak_bytes(trace, guest.machine.smp().cpus(), guest.options()?)?;
+    let needed = (u64::from(steps) * BYTES_PER_STEP + heap as u64) >> 20;
+    let usual = guest.machine.memory();
+    if needed > usual.0 / 4 {
+        guest.machine.memory = Some(Mebibytes(usual.0 + needed));
+    }
+    Ok(())
 }
 
 /// Takes an archive out of the guest's output, and passes the other lines on.

@@ -2,16 +2,17 @@
 
 use std::sync::Mutex;
 
-use anyhow::{Context, Result, anyhow, ensure};
-use lab::host::{self, HostHeap};
+use anyhow::{Result, anyhow, ensure};
+use lab::host::HostHeap;
 use lab::replay::{Figures, Replay};
 use lab::trace::Trace;
 use serde::Serialize;
-use slub::{CpuId, NodeId, Platform, Stat, ZoneKind};
+use slub::{CpuId, Options, Platform, Stat};
 
 use super::ledger::{Account, Ledger};
+use super::room;
 use super::settings::Settings;
-use crate::{progress, trace};
+use crate::progress;
 
 /// A trace of this many steps takes long enough to replay for a progress bar.
 const MANY_STEPS: usize = 200_000;
@@ -29,6 +30,8 @@ pub struct Outcome {
 pub struct Cost {
     pub settings: String,
     pub cpus: usize,
+    /// Those that made a call. A trace cannot load more CPUs than it was recorded on.
+    pub working_cpus: usize,
     pub nodes: usize,
     /// The most bytes of pages that the trace's calls had taken at once.
     pub peak_held_bytes: usize,
@@ -50,7 +53,9 @@ pub fn run(
     inspect: impl FnOnce(&HostHeap) -> Result<()>,
 ) -> Result<Outcome> {
     let heap = heap_for(trace, settings)?;
-    let replay = Replay::with_merging(&heap, trace, settings.merging)?;
+    let replay = Replay::with_merging(&heap, trace, settings.merging);
+    room::top_up(&heap)?;
+    let replay = replay?;
     tune(&heap, settings);
 
     let (observer, host) = (heap.hooks(), heap.platform());
@@ -64,10 +69,19 @@ pub fn run(
         steps @ MANY_STEPS.. => progress::steps(steps as u64, "replaying"),
         _ => progress::ProgressBar::hidden(),
     };
+    let (mut steps, mut pages) = (bar.wrap_iter(replay.in_order(host)), pages_before);
     observer.listening(&|event| locked().note(event), || {
-        bar.wrap_iter(replay.in_order(host))
-            .try_for_each(|done| done.map(|done| locked().post(&done)))
+        steps.try_for_each(|done| {
+            if observer.pages() > pages {
+                room::top_up(&heap)?;
+            }
+            pages = observer.pages();
+            locked().post(&done?);
+            anyhow::Ok(())
+        })
     })?;
+    drop(steps);
+    room::check_room(&heap)?;
     let [locks, locked_instructions, slabs_made] =
         std::array::from_fn(|index| counters()[index] - before[index]);
 
@@ -75,6 +89,7 @@ pub fn run(
     let cost = Cost {
         settings: settings.label(),
         cpus: host.cpus(),
+        working_cpus: working_cpus(trace, host.cpus()),
         nodes: host.nodes(),
         peak_held_bytes: (observer.peak_pages() - pages_before) * <HostHeap>::PAGE_SIZE,
         calls: caches.iter().map(Account::calls).sum(),
@@ -91,25 +106,34 @@ pub fn run(
     Ok(Outcome { figures, cost, caches, call_sites })
 }
 
-/// A started heap with room for `trace`, and no settings.
+/// A started heap for `trace`, with no settings. It grows as it is used.
 pub fn usual_heap(trace: &Trace<'_>) -> Result<HostHeap> {
     heap_for(trace, &Settings::default())
+}
+
+/// The most bytes that a heap with `cpus` CPUs and `options` holds while it replays `trace` in order.
+pub fn peak_bytes(trace: &Trace<'_>, cpus: usize, options: Options) -> Result<usize> {
+    let heap = room::heap(cpus, 1, options)?;
+    let replayed = Replay::new(&heap, trace)
+        .and_then(|replay| replay.in_order(heap.platform()).try_for_each(|done| done.map(drop)));
+    room::check_room(&heap)?;
+    replayed?;
+    Ok(heap.hooks().peak_pages() * <HostHeap>::PAGE_SIZE)
 }
 
 fn heap_for(trace: &Trace<'_>, settings: &Settings) -> Result<HostHeap> {
     let cpus = settings.cpus.unwrap_or_else(|| recorded_cpus(trace));
     let nodes = settings.nodes.unwrap_or(1);
     ensure!(nodes <= cpus, "nodes={nodes} needs as many CPUs, and there are {cpus}");
-    let grow = || {
-        let heap = host::heap(cpus, nodes, settings.options)?;
-        for _ in 0..trace::memory_to_hold(trace, cpus) as usize / host::NODE_BYTES {
-            host::add_memory(&heap, NodeId::new(0), ZoneKind::Normal, host::NODE_BYTES)?;
-        }
-        anyhow::Ok(heap)
-    };
-    let heap = grow().context("this host cannot spare the memory for the trace")?;
-    heap.start(settings.options)?;
-    Ok(heap)
+    room::heap(cpus, nodes, settings.options)
+}
+
+fn working_cpus(trace: &Trace<'_>, cpus: usize) -> usize {
+    let mut has_worked = vec![false; cpus];
+    for step in trace.steps.iter() {
+        has_worked[step.cpu.among(cpus).index()] = true;
+    }
+    has_worked.into_iter().filter(|&has_worked| has_worked).count()
 }
 
 fn tune(heap: &HostHeap, settings: &Settings) {

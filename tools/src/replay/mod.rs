@@ -3,9 +3,9 @@
 mod experiment;
 mod ledger;
 mod report;
+mod room;
 mod settings;
 
-use std::io::{self, Write};
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
@@ -15,10 +15,12 @@ use serde::Serialize;
 
 use crate::export::Destination;
 use crate::installation::Installation;
-use crate::trace;
+use crate::{output, trace};
+pub(crate) use experiment::peak_bytes;
 pub use experiment::usual_heap;
 use experiment::{Cost, Outcome};
 use ledger::Account;
+pub use room::check_room;
 use settings::Settings;
 
 /// A trace, and what to report about it.
@@ -50,6 +52,10 @@ pub struct Args {
 struct Json<'a> {
     #[serde(flatten)]
     figures: Figures,
+    #[serde(flatten)]
+    loss: Option<Loss>,
+    #[serde(flatten)]
+    cpus: Option<Cpus>,
     #[serde(skip_serializing_if = "Option::is_none")]
     caches: Option<&'a [Account]>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -58,11 +64,31 @@ struct Json<'a> {
     comparison: Option<Vec<&'a Cost>>,
 }
 
+/// What is said of a trace that lost events.
+#[derive(Serialize)]
+struct Loss {
+    events_lost: bool,
+    events_left_out: u32,
+}
+
+impl Loss {
+    fn of(Trace { facts, .. }: &Trace<'_>) -> Option<Self> {
+        facts.has_loss.then_some(Self { events_lost: true, events_left_out: facts.left_out })
+    }
+}
+
+/// What is said of the machine, unless only the trace's own figures are asked for.
+#[derive(Serialize)]
+struct Cpus {
+    cpus: usize,
+    working_cpus: usize,
+}
+
 /// Replays the trace, and prints the report.
 pub fn run(args: &Args, installation: &dyn Installation) -> Result<()> {
     let text =
         if args.compare { compare(args, installation)? } else { replay(args, installation)? };
-    Ok(io::stdout().write_all(text.as_bytes())?)
+    output::print(&text)
 }
 
 fn replay(args: &Args, installation: &dyn Installation) -> Result<String> {
@@ -76,8 +102,11 @@ fn replay(args: &Args, installation: &dyn Installation) -> Result<String> {
     if !args.json {
         return Ok(report::replay(&outcome, args.all).to_string());
     }
+    let Cost { cpus, working_cpus, .. } = outcome.cost;
     json(&Json {
         figures: outcome.figures,
+        loss: Loss::of(&trace),
+        cpus: (args.all || !args.settings.is_empty()).then_some(Cpus { cpus, working_cpus }),
         caches: args.all.then_some(&outcome.caches),
         call_sites: args.all.then_some(&outcome.call_sites),
         comparison: None,
@@ -99,7 +128,8 @@ fn compare(args: &Args, installation: &dyn Installation) -> Result<String> {
         return Ok(report::comparison(&usual, &others).to_string());
     }
     let comparison = Some([&usual].into_iter().chain(&others).collect());
-    json(&Json { figures, caches: None, call_sites: None, comparison })
+    let loss = Loss::of(&trace);
+    json(&Json { figures, loss, cpus: None, caches: None, call_sites: None, comparison })
 }
 
 fn cost(trace: &Trace<'_>, settings: &Settings) -> Result<Cost> {

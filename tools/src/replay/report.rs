@@ -26,6 +26,7 @@ pub fn replay(outcome: &Outcome, all: bool) -> impl Display {
         let Outcome { figures, cost, caches, call_sites } = outcome;
         let (cpus, nodes) = (counted(cost.cpus, "CPU"), counted(cost.nodes, "node"));
         writeln!(f, "Replayed in file order on {cpus} and {nodes}; settings: {}", cost.settings)?;
+        write_idle_cpus(f, "", cost)?;
         writeln!(f, "{figures}")?;
         writeln!(
             f,
@@ -79,8 +80,22 @@ pub fn comparison(usual: &Cost, others: &[Cost]) -> impl Display {
         let (calls, cpus) = (counted(usual.calls, "call"), counted(usual.cpus, "CPU"));
         writeln!(f, "{calls}, recorded on {cpus}, replayed in file order\n")?;
         write_table(f, &columns, [usual].into_iter().chain(others))?;
-        writeln!(f, "\n{COMPARISON_KEY}")
+        writeln!(f)?;
+        for cost in [usual].into_iter().chain(others.iter().filter(|it| it.cpus != usual.cpus)) {
+            write_idle_cpus(f, &format!("{}: ", cost.settings), cost)?;
+        }
+        writeln!(f, "{COMPARISON_KEY}")
     })
+}
+
+/// Says how many CPUs worked, unless all did.
+fn write_idle_cpus(f: &mut Formatter<'_>, label: &str, cost: &Cost) -> fmt::Result {
+    let Cost { cpus, working_cpus, .. } = *cost;
+    if working_cpus == cpus {
+        return Ok(());
+    }
+    let cpus = counted(cpus, "CPU");
+    writeln!(f, "{label}{working_cpus} of {cpus} worked; the trace has no calls for the others.")
 }
 
 /// Prints a row for each of `items`. A column whose cells are all empty is left out.

@@ -34,10 +34,15 @@ impl Caches {
     pub fn name(&mut self, trace: &mut Trace<'_>, object: ObjectId, name: &str) -> Result<()> {
         let Some(size) = self.waiting[object.index()].take() else { return Ok(()) };
         // Older kernels merge named caches into kmalloc's, which the replaying heap has already.
-        if !name.starts_with("kmalloc-") && !name.starts_with("dma-kmalloc-") {
-            let cache = self.find_or_add(trace, name, size)?;
-            assign(trace, object, cache);
+        if name.starts_with("kmalloc-") || name.starts_with("dma-kmalloc-") {
+            trace.objects.update(object, |object| {
+                object.accounted = name.starts_with("kmalloc-cg-");
+                object.reclaimable = name.starts_with("kmalloc-rcl-");
+            });
+            return Ok(());
         }
+        let cache = self.find_or_add(trace, name, size)?;
+        assign(trace, object, cache);
         Ok(())
     }
 

@@ -148,11 +148,16 @@ impl<'a> Fields<'a> {
         };
         let symbol = self.preamble.strip_prefix('(').and_then(|rest| rest.strip_suffix(')'));
         let mut modifiers = Modifiers::parse(self.gfp_flags, !self.accounted.is_empty());
-        // For an object of a named cache, the field may tell of the cache's flag and not the call's.
-        modifiers.accounted |= from_kmalloc && matches!(first_word(self.accounted), "true" | "1");
+        match first_word(self.accounted) {
+            // A kernel without memory cgroups ignores the flag.
+            "false" | "0" => modifiers.accounted = false,
+            // For an object of a named cache, the field may tell of the cache's flag and not the call's.
+            "true" | "1" if from_kmalloc => modifiers.accounted = true,
+            _ => {}
+        }
         Ok(Request {
             from_kmalloc,
-            call_site: symbol.unwrap_or(self.call_site),
+            call_site: without_trailing_text(symbol.unwrap_or(self.call_site)),
             bytes_req,
             bytes_alloc,
             modifiers,
@@ -186,6 +191,17 @@ fn split_off_columns(text: &str) -> (&str, &str) {
     let is_blank = |at: usize| text.as_bytes().get(at).is_none_or(u8::is_ascii_whitespace);
     let mut before_words = (0..text.len()).filter(|&at| is_blank(at) && !is_blank(at + 1));
     text.split_at(before_words.find(starts_columns).unwrap_or(text.len()))
+}
+
+/// A call site is one word, and then perhaps its `[module]`. Tools add addresses and columns after it.
+fn without_trailing_text(call_site: &str) -> &str {
+    let call_site = call_site.trim_ascii_start();
+    let place = first_word(call_site);
+    let next = call_site[place.len()..].strip_prefix(" [").map(first_word);
+    match next.filter(|module| module.ends_with(']')) {
+        Some(module) => &call_site[..place.len() + " [".len() + module.len()],
+        None => place,
+    }
 }
 
 fn pointer(word: &str) -> Result<Option<NonZeroU64>, FieldError> {

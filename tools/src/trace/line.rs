@@ -22,6 +22,8 @@ const TASK_NAME_LEN: usize = 15;
 /// What perf puts before the name of each of the events.
 const PERF_PREFIX: &str = "kmem:";
 
+const LOSS_MARKS: [&str; 4] = ["[LOST ", "EVENTS DROPPED]", "PERF_RECORD_LOST", " and lost "];
+
 /// Which tracepoint fired.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Kind {
@@ -32,6 +34,17 @@ pub enum Kind {
     CacheAllocNode,
     Kfree,
     CacheFree,
+}
+
+impl Kind {
+    /// The event that frees what this one allocates.
+    pub fn matching_free(self) -> Option<Self> {
+        match self {
+            Self::Kmalloc | Self::KmallocNode => Some(Self::Kfree),
+            Self::CacheAlloc | Self::CacheAllocNode => Some(Self::CacheFree),
+            Self::Kfree | Self::CacheFree => None,
+        }
+    }
 }
 
 /// A line that holds an event.
@@ -49,9 +62,13 @@ pub enum Meaning<'a> {
     Event(EventLine<'a>),
     /// The recorded machine has this many CPUs.
     Cpus(u16),
-    /// A buffer overflowed.
-    Loss,
-    /// A comment, a stack frame, another event, or anything else.
+    /// An event of another tracepoint, on this CPU.
+    OtherEvent(RecordedCpu),
+    /// Some buffers have overwritten their oldest events.
+    Overflow,
+    /// Events are missing here, perhaps of a CPU that is named.
+    Loss(Option<RecordedCpu>),
+    /// A comment, a stack frame, or anything else.
     Other,
 }
 
@@ -60,10 +77,14 @@ pub fn meaning(line: &str) -> Meaning<'_> {
     let comment = line.starts_with("# ");
     let line = line.trim_ascii();
     if !comment && let Some((header, name, fields)) = split_at_event_name(line) {
-        return event(header, name, fields).map_or(Meaning::Other, Meaning::Event);
+        return event(header, name, fields);
     }
-    if tells_of_loss(line) {
-        return Meaning::Loss;
+    if tells_of_overflow(line) {
+        return Meaning::Overflow;
+    }
+    if LOSS_MARKS.iter().any(|mark| line.contains(mark)) {
+        let cpu = line.strip_prefix("CPU:").and_then(|rest| first_word(rest).parse().ok());
+        return Meaning::Loss(cpu.map(RecordedCpu));
     }
     cpu_count(line).map_or(Meaning::Other, Meaning::Cpus)
 }
@@ -117,12 +138,16 @@ fn kind(name: &str) -> Option<Kind> {
     })
 }
 
-fn event<'a>(header: &str, name: &str, fields: &'a str) -> Option<EventLine<'a>> {
-    let kind = kind(name)?;
+fn event<'a>(header: &str, name: &str, fields: &'a str) -> Meaning<'a> {
     // A kprobe may have the same name. It prints `(address)`, and no call site.
     let kprobe = fields.starts_with('(') && !fields.contains("call_site=");
     let cpu = cpu(header, name.starts_with(PERF_PREFIX)).map(RecordedCpu);
-    (!kprobe).then(|| EventLine { kind, cpu, fields: fields.trim_end_matches("*/") })
+    match kind(name).filter(|_| !kprobe) {
+        Some(kind) => {
+            Meaning::Event(EventLine { kind, cpu, fields: fields.trim_end_matches("*/") })
+        }
+        None => cpu.map_or(Meaning::Other, Meaning::OtherEvent),
+    }
 }
 
 fn cpu(header: &str, from_perf: bool) -> Option<u16> {
@@ -159,15 +184,16 @@ fn are_latency_flags(flags: &str) -> bool {
         && flags.bytes().all(|flag| flag == b'.' || flag.is_ascii_alphanumeric())
 }
 
-fn tells_of_loss(line: &str) -> bool {
-    const MARKS: [&str; 5] =
-        ["[LOST ", "EVENTS DROPPED]", "PERF_RECORD_LOST", " and lost ", " buffer started ####"];
+/// Tracefs's header counts the events that were kept and written, and a mark shows where each CPU's
+/// begin if those differ.
+fn tells_of_overflow(line: &str) -> bool {
     let overwritten = || {
-        let counts = line.strip_prefix("# entries-in-buffer/entries-written:")?;
-        let (kept, written) = counts.split_ascii_whitespace().next()?.split_once('/')?;
+        let counts = (line.strip_prefix("# entries-in-buffer/entries-written:"))
+            .or_else(|| Some(line.strip_prefix("# latency:")?.split_once('#')?.1))?;
+        let (kept, written) = first_word(counts).trim_end_matches(',').split_once('/')?;
         Some(kept != written)
     };
-    MARKS.iter().any(|mark| line.contains(mark)) || overwritten() == Some(true)
+    line.contains(" buffer started ####") || overwritten() == Some(true)
 }
 
 /// The number in tracefs's `#P:8`, trace-cmd's `cpus=8` or perf's `# nrcpus avail : 8`.

@@ -8,6 +8,7 @@ use lab::printable;
 use lab::trace::{Action, Object, ObjectId, RecordedCpu, SiteId, Step, Trace};
 
 use super::caches::Caches;
+use super::cut::{self, Position};
 use super::event::{Event, Request, decimal};
 
 /// `KMALLOC_MAX_SIZE` with 4 KiB pages.
@@ -67,6 +68,8 @@ impl Resolver {
             accounted: request.modifiers.accounted,
             reclaimable: request.modifiers.reclaimable,
         });
+        let slot = if request.bytes_alloc <= MAX_SIZE { request.bytes_alloc } else { size };
+        self.trace.slot_sizes.push(slot as u32);
         self.caches.add_object((!request.from_kmalloc).then_some(size as u32));
         if let Some(old) = self.live.insert(pointer, object) {
             self.trace.steps.push(Step { action: Action::UntracedFree, object: old, cpu });
@@ -107,14 +110,21 @@ impl Resolver {
         !self.saw_pointer && self.failed_allocations() > 0
     }
 
-    pub fn finish(mut self) -> Result<Trace<'static>> {
-        let live = self.trace.peak_requested_bytes() >> 20;
+    /// How far the trace has come.
+    pub fn position(&self) -> Position {
+        Position::end_of(&self.trace)
+    }
+
+    /// The trace from `start` on.
+    pub fn finish(mut self, start: Position) -> Result<Trace<'static>> {
+        self.caches.infer_the_rest(&mut self.trace)?;
+        let trace = cut::keep_from(start, self.trace);
+        let live = trace.peak_requested_bytes() >> 20;
         ensure!(
             live <= MAX_LIVE_MIB,
             "{live} MiB are live at once, past the limit of {MAX_LIVE_MIB} MiB"
         );
-        self.caches.infer_the_rest(&mut self.trace)?;
-        Ok(self.trace)
+        Ok(trace)
     }
 }
 

@@ -214,10 +214,70 @@ fn each_mark_of_lost_events_warns() {
         "##### CPU 2 buffer started ####",
         "# entries-in-buffer/entries-written: 10/99   #P:8",
         "perf   368 [001]    29.408358: PERF_RECORD_LOST lost 12",
+        "# latency: 0 us, #10/99, CPU#0 | (M:preempt VP:0, KP:0, SP:0 HP:0 #P:8)",
         "Processed 9 events and lost 2 chunks!",
     ] {
         let (_, warnings) = try_read(&format!("{HEAD} kmalloc: {KMALLOC}\n{mark}\n")).unwrap();
         assert!(warnings.concat().contains("line 2 says that events were lost"), "{mark}");
+    }
+}
+
+/// `count` allocations on `cpu`, each with its free.
+fn pairs(cpu: u16, count: usize) -> String {
+    let pair = lines([cache_alloc(&format!("f{cpu}"), 1, 8), cache_free(1, &format!("c{cpu}"))]);
+    pair.replace("[002]", &format!("[{cpu:03}]")).repeat(count)
+}
+
+#[test]
+fn a_trace_begins_where_the_last_ring_that_overflowed_does() {
+    const HEADER: &str = "# entries-in-buffer/entries-written: 10/99\n";
+    const STARTED: &str = "##### CPU 1 buffer started ####\n";
+    const DROPPED: &str = "CPU:1 [7 EVENTS DROPPED]\n";
+    let others = "sh-1 [001] ..... 22.401561: sched_waking: comm=sh\n".repeat(30);
+    for (late, left_out) in [
+        (STARTED.to_owned() + &pairs(1, 20), 40),
+        (pairs(1, 20) + HEADER, 40),
+        (DROPPED.to_owned() + &pairs(1, 1), 40),
+        (STARTED.to_owned() + &others + &pairs(1, 1), 40),
+        // A CPU that was idle has lost nothing, and a gap in the middle moves no beginning.
+        (STARTED.to_owned() + &pairs(1, 1), 0),
+        (pairs(1, 20) + DROPPED + &pairs(1, 1), 0),
+    ] {
+        let (trace, warnings) = try_read(&(pairs(0, 20) + &late)).unwrap();
+        assert_eq!((trace.facts.has_loss, trace.facts.left_out), (true, left_out), "{late}");
+        assert_eq!(warnings.concat().contains("the first 40"), left_out > 0);
+        let (caches, sites) = (trace.cache_names.iter(), trace.sites.iter());
+        let names = if left_out > 0 { "c1f1" } else { "c0c1f0f1" };
+        assert_eq!(String::from_iter(caches.chain(sites)), names);
+        assert!(Trace::decode(&trace.encode()).unwrap() == trace);
+    }
+}
+
+#[test]
+fn events_that_were_not_enabled_are_named() {
+    let kmallocs = lines([format!("kmalloc: {KMALLOC}")]).repeat(100);
+    let kfree = lines(["kfree: call_site=f ptr=0"]);
+    for (text, lack) in [
+        (kmallocs.clone(), "no frees"),
+        (kmallocs + &pairs(0, 1), "no kfree"),
+        (lines([cache_alloc("f", 1, 8)]).repeat(100) + &kfree, "no kmem_cache_free"),
+        (lines([cache_free(1, "a")]) + &kfree, "no allocations"),
+    ] {
+        assert!(try_read(&text).unwrap().1.concat().contains(lack), "{lack}");
+    }
+}
+
+#[test]
+fn text_after_a_call_site_is_no_part_of_it() {
+    for site in ["f+0x1", "f+0x1 [ext4]"] {
+        let after = ["", " <ffffffff812f4a10>", " (18446744071581944336)", "\tffffffff812f5b20 g"];
+        let events = after.iter().flat_map(|text| {
+            [
+                format!("kmalloc: call_site={site}{text} ptr=1 bytes_req=8"),
+                format!("kmalloc: ptr=1 bytes_req=8 call_site={site}{text}"),
+            ]
+        });
+        assert_eq!(Vec::from_iter(try_read(&lines(events)).unwrap().0.sites.iter()), [site]);
     }
 }
 
@@ -314,6 +374,7 @@ fn flags_may_be_numbers_of_any_kernel() {
         ("0x400000 accounted=true", "a"),
         (" accounted=1", "a"),
         ("0x600800 accounted=true", "a"),
+        ("0x400dc0 accounted=false", "z"),
         // Linux 4.19, 4.14 and 4.9.
         ("0x6000c0", ""),
         ("0x6008c0", ""),
