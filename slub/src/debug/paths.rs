@@ -3,6 +3,8 @@
 
 #![forbid(unsafe_code)]
 
+use core::fmt;
+
 use super::Track;
 use super::finding::{Finding, Site};
 use super::paint::Liveness;
@@ -10,7 +12,7 @@ use super::track::Side;
 use crate::cache::{CacheEnv, Chain, LockedNode, Object, Request, Slab, SlabState, Slabs};
 use crate::ids::Caller;
 use crate::page::Role;
-use crate::{CacheFlags, Fault, Gfp, NodeId, Platform, Stat};
+use crate::{CacheFlags, Fault, Gfp, KmemCache, NodeId, Platform, Stat};
 
 /// How objects come to be freed.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -39,6 +41,15 @@ struct Move {
     is_spare: bool,
 }
 
+/// A cache's name, read only if it is printed. So a platform without a log links no check of UTF-8.
+struct NameOf<'a>(&'a KmemCache);
+
+impl fmt::Display for NameOf<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(self.0.name())
+    }
+}
+
 impl<E: CacheEnv> Slabs<'_, E> {
     fn checks_everything(self) -> bool {
         self.debugs(CacheFlags::CONSISTENCY_CHECKS)
@@ -51,7 +62,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
             return;
         }
         for object in objects {
-            let (name, object) = (self.cache.name(), object.as_ptr());
+            let (name, object) = (NameOf(self.cache), object.as_ptr());
             self.env.platform().log(format_args!("TRACE {name} {call} {object:p} at {caller}"));
         }
     }
