@@ -45,7 +45,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// are the first to use the small blocks beside it.
     ///
     /// Its descriptors, 1/64 of its size, are allocated from the heap. If the heap has no room for
-    /// them they go at the extension's end, and no block spans the seam of a further extension.
+    /// them they go at the extension's start, and nothing spans that seam.
     ///
     /// ```
     /// use slub::{Heap, OneCpu, Region};

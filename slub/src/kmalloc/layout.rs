@@ -15,6 +15,7 @@
 #![forbid(unsafe_code)]
 
 use core::alloc::Layout;
+use core::panic::Location;
 use core::ptr::{self, NonNull};
 
 use super::class::Class;
@@ -23,7 +24,7 @@ use crate::cache::{Request, Slabs};
 use crate::debug::check_context;
 use crate::error::PageError;
 use crate::ids::Caller;
-use crate::page::{Page, PageLayout};
+use crate::page::{Page, PageLayout, Run};
 use crate::{AllocError, Gfp, NodeId, Order};
 
 /// Up to this order a whole block is taken. Cutting it to size would cost more time than it saves room.
@@ -147,7 +148,8 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         let lacks_only_a_block = || {
             let cache = self.class_cache(Class::of(last_byte(layout) + 1), gfp, caller);
             let order = cache.map_or(Order::ZERO, |cache| cache.cache.layout.min_order);
-            order > Order::ZERO && !self.pages().has_free_block(order, gfp)
+            order > Order::ZERO
+                && !self.pages().has_spare_block(order, self.env.resolve_context(gfp))
         };
         if E::TINY || !lacks_only_a_block() {
             return Err(AllocError);
@@ -179,7 +181,8 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         self.post_alloc_large(first, Request { gfp, node, size: layout.size(), caller })
     }
 
-    /// More pages than are wanted if that is quicker or `fit` asks for it, and else exactly those.
+    /// More pages than are wanted if that is quicker or `fit` asks for it, and else exactly those. The
+    /// heap does not grow if those are free.
     #[inline]
     fn take_pages_for(
         self,
@@ -192,19 +195,29 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         if E::TINY {
             return self.take_recorded_block(order.ok_or(PageError::TooLarge)?, gfp, node);
         }
-        let rounded = match order {
-            Some(order) if order <= UNCUT => self.take_recorded_block(order, gfp, node),
-            _ if fit == Fit::Exact => Err(PageError::Shortage),
-            _ => {
-                let pages = order.map_or(want.pages + want.pages / 4, Order::pages);
-                self.take_recorded_run(PageLayout { pages, ..want }, gfp - Gfp::ATOMIC, node)
+        if let Some(order) = order.filter(|&order| order <= UNCUT) {
+            match self.pages().take_block_at_hand(order, gfp, node) {
+                Err(PageError::Shortage | PageError::TooLarge) => {}
+                outcome => return outcome.inspect(|&block| Run::record_block(block)),
             }
-        };
-        match rounded {
-            Err(PageError::Shortage | PageError::TooLarge) => {
-                self.take_recorded_run(want, gfp, node)
-            }
-            outcome => outcome,
         }
+        if fit == Fit::Ample {
+            let pages = order.map_or(want.pages + want.pages / 4, Order::pages);
+            let ample = PageLayout { pages, ..want };
+            match self.pages().take_run_or_fewer(ample, want.pages, gfp - Gfp::ATOMIC, node) {
+                Err(PageError::Shortage | PageError::TooLarge) => {}
+                outcome => return outcome.inspect(|run| run.record()).map(|run| run.first),
+            }
+        }
+        self.take_recorded_run(want, gfp, node)
+    }
+
+    /// The most pages that [`alloc_layout`](Self::alloc_layout) can give a caller with `gfp` at once.
+    pub fn largest_free(self, gfp: Gfp) -> usize {
+        let pages = self.pages().largest_free(self.env.resolve_context(gfp));
+        // So few pages come by way of a cache, and making the caches would use them up.
+        let needs_start = pages << E::PAGE_SHIFT <= Self::LARGEST_CLASS
+            && self.small_cache(0, Gfp::NOWAIT, Location::caller()).is_none();
+        if needs_start { 0 } else { pages }
     }
 }

@@ -67,7 +67,7 @@ impl<E: PageEnv> Pages<'_, E> {
     #[inline(never)]
     pub unsafe fn extend_region(self, region: Region) -> Result<(), RegionError> {
         let (placement, metadata) = self.place_extension(region)?;
-        // SAFETY: the caller vouches for the pages. The metadata is new from the heap or lies behind
+        // SAFETY: the caller vouches for the pages. The metadata is new from the heap or lies before
         // them, and has the room.
         let outcome = unsafe { self.install_region(region, placement) };
         match outcome {

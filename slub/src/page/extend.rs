@@ -6,11 +6,13 @@
 //! ```
 //!
 //! An extension is a region of its own, in the same stretch. Its descriptors must not stand at the
-//! seam, nor at its end, which is the next seam. So they go in the zone's lowest free pages.
+//! seam, nor at its end, which is the next seam. So they go in the zone's lowest free pages. If
+//! it has too few, they do stand at the seam, and the extension starts a new stretch.
 
 #![forbid(unsafe_code)]
 
 use super::add::Placement;
+use super::free_runs::Fit;
 use super::{PageEnv, PageLayout, Pages, Role, Run};
 use crate::{Region, RegionError};
 
@@ -37,11 +39,11 @@ impl<E: PageEnv> Pages<'_, E> {
         }
 
         let taken = self.take_metadata(region, Self::descriptor_bytes(extent.len()));
-        let (pages, metadata) = match taken {
-            Some(run) => (extent.clone(), run.first.address().as_ptr()),
+        let (pages, metadata, continues) = match taken {
+            Some(run) => (extent.clone(), run.first.address().as_ptr(), continues),
             None => {
-                let end = first + Self::pages_with_metadata(extent.len());
-                (first..end, region.start.with_addr(end))
+                let pages = extent.end - Self::pages_with_metadata(extent.len())..extent.end;
+                (pages, region.start.with_addr(first), None)
             }
         };
         Ok((
@@ -55,7 +57,7 @@ impl<E: PageEnv> Pages<'_, E> {
     fn take_metadata(self, region: Region, bytes: usize) -> Option<Run> {
         let zone = self.zone_with(region.node, region.zone as usize)?;
         let pages = bytes.div_ceil(E::PAGE_SIZE);
-        let first = self.take_lowest(zone, PageLayout::run(pages), 0)?;
+        let first = self.take_across_blocks(zone, PageLayout::run(pages), 0, Fit::Lowest)?;
         first.set_role(Role::Metadata);
         self.note_use(zone);
         self.announce_taken(first.start()..first.start() + bytes);

@@ -9,7 +9,19 @@
 use core::ops::Range;
 
 use super::{Page, PageEnv, PageLayout, Pages, RegionRef, Role, Zone};
-use crate::Order;
+use crate::{Gfp, Order};
+
+/// A search is long if it has come this many of the run's lengths from the zone's start.
+const LONG_SEARCH: usize = 256;
+
+/// Which of a zone's free runs to find.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Fit {
+    Lowest,
+    /// The same, unless the search gets long. It then goes on from where the last long one ended, so
+    /// that many searches share one pass over the zone.
+    Soonest,
+}
 
 impl<E: PageEnv> Pages<'_, E> {
     /// The first region of each of the zone's stretches.
@@ -71,18 +83,18 @@ impl<E: PageEnv> Pages<'_, E> {
         None
     }
 
-    /// The lowest place for `want` in `stretch`, from the address `from` on.
+    /// The lowest place for `want` in `stretch` that starts at one of `starts`.
     fn find_in(
         self,
         zone: &Zone,
         stretch: RegionRef,
-        from: usize,
+        starts: Range<usize>,
         want: PageLayout,
     ) -> Option<usize> {
         let (bytes, align) = (want.pages << E::PAGE_SHIFT, want.align << E::PAGE_SHIFT);
-        let mut from = from;
+        let mut from = starts.start.max(stretch.origin);
         loop {
-            let start = from.checked_next_multiple_of(align)?;
+            let start = from.checked_next_multiple_of(align).filter(|&start| start < starts.end)?;
             match self.last_obstacle(zone, stretch, start..start.checked_add(bytes)?) {
                 Some(end) => from = end,
                 None => return Some(start),
@@ -90,10 +102,30 @@ impl<E: PageEnv> Pages<'_, E> {
         }
     }
 
-    /// The lowest place for `want` in `zone`, and its stretch.
-    pub(super) fn find_free_run(self, zone: &Zone, want: PageLayout) -> Option<(RegionRef, usize)> {
-        self.stretches(zone)
-            .find_map(|stretch| Some((stretch, self.find_in(zone, stretch, stretch.origin, want)?)))
+    /// A place for `want` in `zone`, and its stretch.
+    pub(super) fn find_free_run(
+        self,
+        zone: &Zone,
+        want: PageLayout,
+        fit: Fit,
+    ) -> Option<(RegionRef, usize)> {
+        let lowest = self.stretches(zone).next()?;
+        let find = |starts: Range<usize>| {
+            self.stretches(zone).find_map(|stretch| {
+                Some((stretch, self.find_in(zone, stretch, starts.clone(), want)?))
+            })
+        };
+        if fit == Fit::Lowest {
+            return find(0..usize::MAX);
+        }
+        let far = (want.pages << E::PAGE_SHIFT).saturating_mul(LONG_SEARCH);
+        let far = lowest.origin.saturating_add(far);
+        find(0..far).or_else(|| {
+            let last = lowest.last_found.get().max(far);
+            let found = find(last..usize::MAX).or_else(|| find(far..last))?;
+            lowest.last_found.set(found.1);
+            Some(found)
+        })
     }
 
     /// The pages in the longest free run of `zone` that takes no search to find.
@@ -105,22 +137,36 @@ impl<E: PageEnv> Pages<'_, E> {
         listed.map_or(0, Order::pages).max(undescribed.unwrap_or(0) >> E::PAGE_SHIFT)
     }
 
-    /// The pages in the longest free run of any zone.
-    pub fn longest_free_run(self) -> usize {
-        // The longer the run to beat, the longer the strides of the search.
-        let mut longest = self.all_zones().map(|zone| self.known_free_run(zone)).max().unwrap_or(0);
+    /// The most contiguous pages that a caller with `gfp` can take. A tiny heap takes only blocks.
+    pub fn largest_free(self, gfp: Gfp) -> usize {
+        let mut largest = 0;
         for zone in self.all_zones() {
-            for stretch in self.stretches(zone) {
-                let mut from = stretch.origin;
-                while longest < zone.free.get() {
-                    let longer = PageLayout::run(longest + 1);
-                    let Some(start) = self.find_in(zone, stretch, from, longer) else { break };
-                    from = start + ((longest + 1) << E::PAGE_SHIFT);
-                    while let Some((block, true)) = self.probe(zone, stretch, from) {
-                        from = block.end;
-                    }
-                    longest = (from - start) >> E::PAGE_SHIFT;
+            let spare = zone.free.get().saturating_sub(zone.floor(gfp));
+            let known = self.known_free_run(zone).min(spare);
+            largest = if E::TINY {
+                largest.max(known.checked_ilog2().map_or(0, |order| 1 << order))
+            } else {
+                self.longest_free_run(zone, largest.max(known), spare)
+            };
+        }
+        largest
+    }
+
+    /// The pages in the longest free run of `zone`, up to `most`, or else `longest`. The longer the
+    /// run to beat, the longer the strides of the search.
+    fn longest_free_run(self, zone: &Zone, mut longest: usize, most: usize) -> usize {
+        for stretch in self.stretches(zone) {
+            let mut from = stretch.origin;
+            while longest < most {
+                let longer = PageLayout::run(longest + 1);
+                let Some(start) = self.find_in(zone, stretch, from..usize::MAX, longer) else {
+                    break;
+                };
+                from = start + ((longest + 1) << E::PAGE_SHIFT);
+                while let Some((block, true)) = self.probe(zone, stretch, from) {
+                    from = block.end;
                 }
+                longest = ((from - start) >> E::PAGE_SHIFT).min(most);
             }
         }
         longest

@@ -51,6 +51,8 @@ pub(crate) struct RegionMap {
     pub(super) prev_in_zone: Link<RegionRef>,
     /// As `described`, but raised before the descriptors are written.
     pub(super) claimed: Word,
+    /// In a zone's lowest region, where the last search for a run ended.
+    pub(super) last_found: Word,
     /// The next region by address, on each level of the skip list.
     pub(super) above: [Link<RegionRef>; LEVELS],
 }
@@ -75,6 +77,7 @@ impl RegionMap {
             next_in_zone: Link::none(),
             prev_in_zone: Link::none(),
             claimed: Word::new(0),
+            last_found: Word::new(0),
             above: [const { Link::none() }; LEVELS],
         }
     }

@@ -10,10 +10,12 @@
 
 #![forbid(unsafe_code)]
 
+use core::cell::Cell;
 use core::iter;
 use core::ops::Range;
 use core::ptr::NonNull;
 
+use super::free_runs::Fit;
 use super::{Page, PageEnv, PageLayout, PageSource, Pages, RegionRef, Role, Zone, blocks_of};
 use crate::error::PageError;
 use crate::{Gfp, NodeId, Order, Platform};
@@ -80,9 +82,21 @@ impl<E: PageEnv> Pages<'_, E> {
     /// Takes a run without waiting, as [`Role::Pages`], from the zones themselves. A frame source or a
     /// kernel's page allocator gives a whole block, of which the run has only the pages that were wanted.
     #[doc(alias("alloc_pages_exact", "alloc_contig_pages"))]
+    #[inline]
     pub fn take_run(
         self,
         want: PageLayout,
+        gfp: Gfp,
+        node: Option<NodeId>,
+    ) -> Result<Run, PageError> {
+        self.take_run_or_fewer(want, want.pages, gfp, node)
+    }
+
+    /// The same, but a run of only `fewer` pages is taken if that spares asking for more memory.
+    pub fn take_run_or_fewer(
+        self,
+        want: PageLayout,
+        fewer: usize,
         gfp: Gfp,
         node: Option<NodeId>,
     ) -> Result<Run, PageError> {
@@ -90,59 +104,64 @@ impl<E: PageEnv> Pages<'_, E> {
         if self.env.fail_block(order.unwrap_or(Order::MAX)) {
             return Err(PageError::Injected);
         }
-        let in_block = match order {
-            _ if self.env.platform().kernel_pages().is_some() => {
-                Some(self.take(order.ok_or(PageError::TooLarge)?, gfp, node)?)
-            }
-            Some(order) => self.take_in_block(want, order, gfp, node),
-            None => None,
+        let pages = Cell::new(want.pages);
+        let first = if self.env.platform().kernel_pages().is_some() {
+            self.take(order.ok_or(PageError::TooLarge)?, gfp, node)?
+        } else {
+            let take = |zone: &Zone, floor| {
+                pages.set(want.pages);
+                self.take_from(zone, want, floor).or_else(|| {
+                    pages.set(Some(fewer).filter(|&fewer| fewer < want.pages)?);
+                    self.take_from(zone, PageLayout { pages: fewer, ..want }, floor)
+                })
+            };
+            let mut search = self.search(gfp, node);
+            search.find(want, take).ok_or_else(|| search.failure(want))?
         };
-        let first = match in_block {
-            Some(first) => first,
-            None => self.take_across_blocks(want, gfp, node)?,
-        };
-        let run = Run { first, pages: want.pages };
+        let run = Run { first, pages: pages.get() };
         self.announce_taken(first.start()..Self::run_end(run));
         Ok(run)
     }
 
-    /// Takes a block of `order`, and frees again what is not wanted of it.
+    /// Takes a run out of one block, which needs no search, or else across several.
+    ///
+    /// With seams the lowest place comes first. The small blocks lie at the seams, and to take one
+    /// would cut a long free run in two.
     #[inline(never)]
-    fn take_in_block(
+    fn take_from(self, zone: &Zone, want: PageLayout, floor: usize) -> Option<Page> {
+        let in_block = || self.take_in_block(zone, want, floor);
+        let across_blocks = || self.take_across_blocks(zone, want, floor, Fit::Soonest);
+        if self.has_seams() {
+            across_blocks().or_else(in_block)
+        } else {
+            in_block().or_else(across_blocks)
+        }
+    }
+
+    /// Takes a block that holds `want`, and frees again what is not wanted of it.
+    #[inline(never)]
+    pub(super) fn take_in_block(self, zone: &Zone, want: PageLayout, floor: usize) -> Option<Page> {
+        let order = Order::for_pages(want.pages.max(want.align))?;
+        let irq = self.mask_to_lock();
+        let mut locked = self.lock_zone(zone, &irq);
+        let first = locked.take(order, floor)?;
+        if want.pages < order.pages() {
+            locked.cut(first, first.start() + (want.pages << E::PAGE_SHIFT));
+        }
+        Some(first)
+    }
+
+    /// Takes a free run of `zone`, whatever blocks it is made of.
+    pub(super) fn take_across_blocks(
         self,
+        zone: &Zone,
         want: PageLayout,
-        order: Order,
-        gfp: Gfp,
-        node: Option<NodeId>,
+        floor: usize,
+        fit: Fit,
     ) -> Option<Page> {
-        self.search(gfp, node).find(PageLayout::block(order), move |zone, floor| {
-            let irq = self.mask_to_lock();
-            let mut locked = self.lock_zone(zone, &irq);
-            let first = locked.take(order, floor)?;
-            if want.pages < order.pages() {
-                locked.cut(first, first.start() + (want.pages << E::PAGE_SHIFT));
-            }
-            Some(first)
-        })
-    }
-
-    #[inline(never)]
-    fn take_across_blocks(
-        self,
-        want: PageLayout,
-        gfp: Gfp,
-        node: Option<NodeId>,
-    ) -> Result<Page, PageError> {
-        let mut search = self.search(gfp, node);
-        let first = search.find(want, move |zone, floor| self.take_lowest(zone, want, floor));
-        first.ok_or_else(|| search.failure(want))
-    }
-
-    /// Takes the lowest free run of `zone`, whatever blocks it is made of.
-    pub(super) fn take_lowest(self, zone: &Zone, want: PageLayout, floor: usize) -> Option<Page> {
         // A claim fails only because another caller has taken a page of the run since it was found.
         while zone.free.get() >= want.pages + floor && (E::TINY || zone.could_serve(want, floor)) {
-            let (stretch, start) = self.find_free_run(zone, want)?;
+            let (stretch, start) = self.find_free_run(zone, want, fit)?;
             if self.claim(zone, stretch, start..start + (want.pages << E::PAGE_SHIFT), Role::Pages)
             {
                 return self.page_at(start);
@@ -172,14 +191,15 @@ impl<E: PageEnv> Pages<'_, E> {
         left.is_empty()
     }
 
-    /// Lengthens a [recorded](Run::record) run to `pages`, if the pages behind it are free.
+    /// Lengthens a [recorded](Run::record) run to `pages`, if the pages behind it are free or can be
+    /// added.
     pub fn grow_run(self, run: Run, pages: usize, gfp: Gfp) -> Option<Run> {
         let (start, more) = (run.first.start(), pages - run.pages);
         let region = self.region_at(start).filter(|region| region.source.is_none())?;
         let zone = self.zone_of(run.first)?;
-        let floor = if gfp.contains(Gfp::ATOMIC) { 0 } else { zone.reserve.get() };
         let behind = Self::run_end(run)..start.checked_add(pages.checked_mul(E::PAGE_SIZE)?)?;
-        let grown = zone.free.get() >= more + floor
+        self.extend_behind(zone, behind.clone(), pages, gfp);
+        let grown = zone.free.get() >= more + zone.floor(gfp)
             && self.last_obstacle(zone, region, behind.clone()).is_none()
             && !self.env.fail_block(Order::for_pages(more).unwrap_or(Order::MAX))
             && self.claim(zone, region, behind.clone(), Role::Continued);

@@ -8,7 +8,7 @@
 use super::fallback::Zonelist;
 use super::{Page, PageEnv, PageLayout, PageSource, Pages, Zone};
 use crate::error::PageError;
-use crate::{Gfp, NodeId, Platform};
+use crate::{Gfp, NodeId, Order, Platform};
 
 /// What was done before the current pass over the zones.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd)]
@@ -38,6 +38,60 @@ impl<'a, E: PageEnv> Pages<'a, E> {
             _ => self.home_node(&self.env.mask()),
         };
         Search { pages: self, zones: self.zonelist(node, gfp), gfp, pass: Pass::First }
+    }
+
+    /// [`take_block`](Self::take_block) for a caller that can make do with other pages. It gets only
+    /// a block that is free now and suits it, and none of a reserve.
+    #[inline]
+    pub fn take_block_at_hand(
+        self,
+        order: Order,
+        gfp: Gfp,
+        node: Option<NodeId>,
+    ) -> Result<Page, PageError> {
+        if self.env.platform().kernel_pages().is_some() {
+            return self.take_block(order, gfp, node);
+        }
+        if self.env.fail_block(order) {
+            return Err(PageError::Injected);
+        }
+        let cached = self.take_cached(&self.env.mask(), order, gfp, node);
+        let block = cached.or_else(|| self.take_listed(order, gfp, node));
+        block.inspect(|it| self.env.block_taken(order, it.node())).ok_or(PageError::Shortage)
+    }
+
+    #[inline(never)]
+    fn take_listed(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Option<Page> {
+        if let Some(block) = self.take_restocked(order, gfp, node) {
+            return Some(block);
+        }
+        // See `take_from`.
+        if self.has_seams() {
+            return None;
+        }
+        let mut zones = self.search(gfp, node).zones;
+        loop {
+            let zone = zones.next(self)?;
+            if let Some(block) =
+                self.take_in_block(zone, PageLayout::block(order), zone.reserve.get())
+            {
+                self.note_use(zone);
+                return Some(block);
+            }
+        }
+    }
+
+    /// Whether a block of `order` is free, in a zone that can spare it for a caller with `gfp`.
+    pub fn has_spare_block(self, order: Order, gfp: Gfp) -> bool {
+        self.all_zones().any(|zone| zone.free.get() >= order.pages() + zone.floor(gfp))
+            && self.has_free_block(order, gfp)
+    }
+}
+
+impl Zone {
+    /// The pages that a caller with `gfp` must leave free, when all else has failed.
+    pub(super) fn floor(&self, gfp: Gfp) -> usize {
+        if gfp.contains(Gfp::ATOMIC) { 0 } else { self.reserve.get() }
     }
 }
 
@@ -85,7 +139,11 @@ impl<E: PageEnv> Search<'_, E> {
         }
         // What the platform finds is unlikely to suit a request for a scarce zone.
         if self.pass <= Pass::Grown && !self.gfp.intersects(Gfp::ZONES) {
-            match self.pages.ask_for_memory(self.zones.from, want) {
+            // Only the first request counts on getting an extension. Unless the free end could hold
+            // its descriptors, they might stand at the seam.
+            let at_end = if self.pass < Pass::Grown { self.pages.free_at_end(want) } else { 0 };
+            let at_end = if at_end > want.pages / 16 + 4 { at_end } else { 0 };
+            match self.pages.ask_for_memory(self.zones.from, want, at_end) {
                 Some(true) => return Some(Pass::Grown),
                 Some(false) => return Some(Pass::GrownForTheLastTime),
                 None => {}

@@ -59,7 +59,7 @@ fn blocks_and_runs_are_served_and_merged_again() {
     let pages = Pages::of(&env);
     pages.add_leaked_memory(2 << 20);
     pages.start().unwrap();
-    let before = (env.taken.get(), pages.longest_free_run());
+    let before = (env.taken.get(), pages.largest_free(Gfp::ATOMIC));
 
     let take = |order| pages.take_block(Order(order), Gfp::NOWAIT, None);
     let blocks: Vec<_> = (0..5).map(|order| take(order).unwrap()).collect();
@@ -74,5 +74,5 @@ fn blocks_and_runs_are_served_and_merged_again() {
     blocks.into_iter().for_each(|block| pages.give_block(block));
     pages.give_run(run);
     pages.drain_cpu_pages();
-    assert_eq!((env.taken.get(), pages.longest_free_run()), before);
+    assert_eq!((env.taken.get(), pages.largest_free(Gfp::ATOMIC)), before);
 }

@@ -315,8 +315,8 @@ pub unsafe trait Platform: Sync {
     }
 
     /// [`more_memory`](Self::more_memory), told that a region of `bytes`, at any address, would serve
-    /// the request. If it gets that much or an [extension](Region::as_extension), and is still short,
-    /// it asks again.
+    /// the request. A heap that has been [extended](Region::as_extension) first asks for only what an
+    /// extension would need. If it gets that much or an extension, and is still short, it asks again.
     fn more_memory_for(&self, node: NodeId, bytes: usize) -> Option<Region> {
         let _ = bytes;
         self.more_memory(node)

@@ -2,9 +2,10 @@
 
 #![forbid(unsafe_code)]
 
+use crate::kmalloc::Kmalloc;
 use crate::page::Pages;
 use crate::platform::Env;
-use crate::{CpuId, Heap, Hooks, NodeId, Order, Platform, ZoneKind};
+use crate::{CpuId, Gfp, Heap, Hooks, NodeId, Order, Platform, ZoneKind};
 
 /// A heap's pages. Those that hold descriptors are in none of the counts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -21,8 +22,9 @@ pub struct MemoryUsage {
     /// The most that were ever in use. It adds up each zone's own peak, and may count pages that
     /// were on other CPUs' lists at the time, so it is exact with one zone and one CPU.
     pub peak: usize,
-    /// The longest run of contiguous pages on the buddy lists. The global allocator can serve this
-    /// much at once, if that leaves a blocking caller's zone its reserve. A frame source's free pages are not known, and do not count.
+    /// The most that the global allocator can give this caller at once from the buddy lists: their
+    /// longest run, or with [`Tiny`](crate::Tiny) their largest block. A caller that may block must
+    /// leave each zone its reserve. A frame source's free pages are not known, and do not count.
     pub largest_free: usize,
 }
 
@@ -38,7 +40,7 @@ pub struct ZoneUsage {
     pub total: usize,
     /// On the buddy lists.
     pub free: usize,
-    /// How many free ones only [`Gfp::ATOMIC`](crate::Gfp) may take.
+    /// How many free ones only [`Gfp::ATOMIC`] may take.
     pub reserve: usize,
     /// The free blocks of each order, as in `/proc/buddyinfo`.
     pub free_blocks: [usize; Order::COUNT],
@@ -60,7 +62,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let usage = self.page_counts();
         let peak =
             Pages::of(self).all_zones().map(|zone| zone.peak.get()).sum::<usize>().max(usage.used);
-        MemoryUsage { peak, largest_free: Pages::of(self).longest_free_run(), ..usage }
+        MemoryUsage { peak, largest_free: Kmalloc::of(self).largest_free(Gfp::BY_CONTEXT), ..usage }
     }
 
     pub(crate) fn used_pages(&self) -> usize {
