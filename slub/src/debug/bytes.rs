@@ -33,6 +33,11 @@ impl Bytes {
         Self(NonNull::slice_from_raw_parts(unsafe { self.0.cast().add(start) }, end - start))
     }
 
+    pub fn get(self, index: usize) -> Option<u8> {
+        // SAFETY: the byte is within a slab.
+        (index < self.len()).then(|| unsafe { self.0.cast::<u8>().add(index).read_volatile() })
+    }
+
     /// Each byte, with its address.
     pub fn iter(self) -> impl DoubleEndedIterator<Item = (usize, u8)> + Clone {
         // SAFETY: the byte is within a slab.

@@ -61,12 +61,8 @@ impl<E: CacheEnv> Slabs<'_, E> {
         let has_pointer =
             and_pointer && (liveness == Liveness::Free || self.cache.layout.pointer_is_outside());
         let bad_pointer = has_pointer && !self.may_be_listed(site.slab, self.next(object));
-        let damage = self.patterns(object, liveness).filter_map(Pattern::damage);
-        if self.pass(
-            site,
-            Some(object),
-            damage.chain(bad_pointer.then_some(Fault::FreePointerCorrupt)),
-        ) {
+        self.patterns(object, liveness).for_each(|pattern| site.finding.add(pattern.damage()));
+        if self.pass(site, Some(object), bad_pointer.then_some(Fault::FreePointerCorrupt)) {
             return true;
         }
         self.patterns(object, liveness).for_each(Pattern::paint);
@@ -93,18 +89,16 @@ impl<E: CacheEnv> Slabs<'_, E> {
             (last, len) = (Some(object), len + 1);
         }
         let broken = last.map_or(state.free, |last| self.next(last)).is_some();
-        let faults = match last {
-            None if broken => [Some(Fault::FreePointerCorrupt), None, None],
-            _ => {
-                let (inuse, objects, counted) = (state.inuse(), state.objects(), capacity - len);
-                [
-                    broken.then_some(Fault::FreeChainCorrupt),
-                    (objects != capacity).then_some(Fault::TooFewObjects { objects, capacity }),
-                    (inuse != counted).then_some(Fault::WrongCount { inuse, counted }),
-                ]
-            }
-        };
-        if !self.pass(site, last.filter(|_| broken), faults.into_iter().flatten()) {
+        if broken && last.is_none() {
+            site.finding.add(Some(Fault::FreePointerCorrupt));
+        } else {
+            let (inuse, objects, counted) = (state.inuse(), state.objects(), capacity - len);
+            site.finding.add(broken.then_some(Fault::FreeChainCorrupt));
+            site.finding
+                .add((objects != capacity).then_some(Fault::TooFewObjects { objects, capacity }));
+            site.finding.add((inuse != counted).then_some(Fault::WrongCount { inuse, counted }));
+        }
+        if !self.passes(site, last.filter(|_| broken)) {
             last.into_iter().for_each(|last| self.set_next(last, None));
             // Cutting a list that ran in a circle makes it shorter than the walk was.
             let head = last.and(state.free);

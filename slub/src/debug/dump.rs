@@ -7,74 +7,81 @@ use core::fmt;
 use super::bytes::Bytes;
 
 const ROW: usize = 16;
-/// Of a long stretch, only these rows are kept: the first, the last, and the first bad ones with
-/// their neighbours.
+/// Of a long stretch, only so many rows are kept: at its start, from its damage on, and at its end.
 const FIRST_ROWS: usize = 4;
+const MIDDLE_ROWS: usize = 24;
 const LAST_ROWS: usize = 8;
-const BAD_ROWS: usize = 8;
-const MOST_ROWS: usize = FIRST_ROWS + LAST_ROWS + 3 * BAD_ROWS;
-
-#[derive(Clone, Copy, Debug)]
-struct Row {
-    index: u32,
-    bytes: [u8; ROW],
-}
+const ROWS: usize = FIRST_ROWS + MIDDLE_ROWS + LAST_ROWS;
 
 #[derive(Debug)]
 pub(super) struct Dump {
     /// The address and the length of the whole stretch.
     start: usize,
     len: usize,
-    rows: [Row; MOST_ROWS],
-    kept: usize,
+    /// How many rows are left out before the middle ones, and how many in all.
+    skipped: usize,
+    all_skipped: usize,
+    kept: [u8; ROWS * ROW],
 }
 
 impl Dump {
     pub const EMPTY: Self =
-        Self { start: 0, len: 0, rows: [Row { index: 0, bytes: [0; ROW] }; MOST_ROWS], kept: 0 };
+        Self { start: 0, len: 0, skipped: 0, all_skipped: 0, kept: [0; ROWS * ROW] };
 
-    /// Makes this a copy of `bytes`. `is_bad` is given each byte with its address.
-    pub fn copy(&mut self, bytes: Bytes, is_bad: impl Fn(usize, u8) -> bool) {
-        (self.start, self.len, self.kept) = (bytes.addr(), bytes.len(), 0);
-        let rows = |first: usize, end: usize| bytes.slice(first * ROW..end * ROW).iter();
-        let damaged = |first, end| rows(first, end).any(|(address, byte)| is_bad(address, byte));
-        let mut bad_rows = 0;
-        for index in 0..self.len.div_ceil(ROW) {
-            let is_wanted = index < FIRST_ROWS
-                || (index + LAST_ROWS) * ROW >= self.len
-                || bad_rows < BAD_ROWS && damaged(index - 1, index + 2);
-            let Some(row) = self.rows.get_mut(self.kept).filter(|_| is_wanted) else { continue };
-            row.index = index as u32;
-            for (copy, (_, byte)) in row.bytes.iter_mut().zip(rows(index, index + 1)) {
-                *copy = byte;
-            }
-            self.kept += 1;
-            bad_rows += usize::from(damaged(index, index + 1));
+    /// Makes this a copy of `bytes`, with the row before the address `damage` and those after it.
+    pub fn copy(&mut self, bytes: Bytes, damage: usize) {
+        (self.start, self.len) = (bytes.addr(), bytes.len());
+        self.all_skipped = self.len.div_ceil(ROW).saturating_sub(ROWS);
+        let damaged_row = damage.saturating_sub(self.start) / ROW;
+        self.skipped = damaged_row.saturating_sub(FIRST_ROWS + 1).min(self.all_skipped);
+        for at in 0..ROWS * ROW {
+            self.kept[at] = bytes.get(self.offset_of(at)).unwrap_or(0);
         }
     }
 
-    /// Each row on a new line, with its distance from `origin`, and marks under its bad bytes.
+    /// Where in the stretch a byte that is kept is from.
+    fn offset_of(&self, at: usize) -> usize {
+        if at < FIRST_ROWS * ROW {
+            at
+        } else if at < (FIRST_ROWS + MIDDLE_ROWS) * ROW {
+            at + self.skipped * ROW
+        } else {
+            at + self.all_skipped * ROW
+        }
+    }
+
+    /// The bytes of a row that is kept, with their addresses.
+    fn row(&self, index: usize) -> impl DoubleEndedIterator<Item = (usize, u8)> {
+        let places = index * ROW..(index + 1).min(ROWS) * ROW;
+        let places = places.filter(|&at| self.offset_of(at) < self.len);
+        places.map(|at| (self.start + self.offset_of(at), self.kept[at]))
+    }
+
+    /// The rows at the ends and around damage, each on a new line with its distance from `origin`.
     pub fn write(
         &self,
         f: &mut fmt::Formatter<'_>,
         origin: usize,
         is_bad: impl Fn(usize, u8) -> bool,
     ) -> fmt::Result {
-        let mut expected = 0;
-        for row in &self.rows[..self.kept] {
-            if row.index != expected {
+        let last_bad = |index| self.row(index).rfind(|&(address, byte)| is_bad(address, byte));
+        let (rows, mut expected) = (self.len.div_ceil(ROW).min(ROWS), self.start);
+        for index in 0..rows {
+            let is_near = (index.saturating_sub(1)..=index + 1).any(|it| last_bad(it).is_some());
+            if !is_near && index >= FIRST_ROWS && index + LAST_ROWS < rows {
+                continue;
+            }
+            let address = self.start + self.offset_of(index * ROW);
+            if address != expected {
                 write!(f, "\n      ...")?;
             }
-            expected = row.index + 1;
-            let offset = row.index as usize * ROW;
-            let (address, bytes) = (self.start + offset, &row.bytes[..ROW.min(self.len - offset)]);
+            expected = address + ROW;
             write!(f, "\n  {:+7} ", address.wrapping_sub(origin) as isize)?;
-            bytes.iter().try_for_each(|byte| write!(f, " {byte:02x}"))?;
-            let is_bad = |at: usize| is_bad(address + at, bytes[at]);
-            if let Some(last) = (0..bytes.len()).rfind(|&at| is_bad(at)) {
-                write!(f, "\n{:10}", "")?;
-                (0..=last)
-                    .try_for_each(|at| f.write_str(if is_bad(at) { " ^^" } else { "   " }))?;
+            self.row(index).try_for_each(|(_, byte)| write!(f, " {byte:02x}"))?;
+            let Some((last, _)) = last_bad(index) else { continue };
+            write!(f, "\n{:10}", "")?;
+            for (address, byte) in self.row(index).take_while(|&(address, _)| address <= last) {
+                f.write_str(if is_bad(address, byte) { " ^^" } else { "   " })?;
             }
         }
         Ok(())

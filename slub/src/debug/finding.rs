@@ -7,13 +7,14 @@ use core::cell::RefCell;
 use super::dump::Dump;
 use crate::cache::{CacheEnv, Object, Slab, Slabs, WORD};
 use crate::ids::Caller;
-use crate::{Event, Fault, KmemCache, Report};
+use crate::{Area, Event, Fault, KmemCache, Report};
 
 /// Room for one report. So a call that can go on after a repair unlocks, tells, and starts again.
 pub(super) struct Finding(RefCell<Found>);
 
 struct Found {
-    report: Option<Report<'static>>,
+    /// It has no faults while nothing is found.
+    report: Report<'static>,
     /// Whether the faults are only what is left of a bug that was reported before.
     is_aftermath: bool,
     dump: Dump,
@@ -22,11 +23,18 @@ struct Found {
 impl Finding {
     #[inline(always)]
     pub const fn new() -> Self {
-        Self(RefCell::new(Found { report: None, is_aftermath: false, dump: Dump::EMPTY }))
+        Self(RefCell::new(Found { report: Report::EMPTY, is_aftermath: false, dump: Dump::EMPTY }))
     }
 
     pub fn is_some(&self) -> bool {
-        self.0.borrow().report.is_some()
+        self.0.borrow().report.has_faults()
+    }
+
+    /// Notes a fault, if there is one. For a report, [`Slabs::passes`] must follow.
+    pub fn add(&self, fault: Option<Fault>) {
+        if let Some(fault) = fault {
+            self.0.borrow_mut().report.add(fault);
+        }
     }
 
     /// Makes what was just found an [`Event::Aftermath`], and no report.
@@ -44,53 +52,58 @@ pub(super) struct Site<'f> {
 }
 
 impl<E: CacheEnv> Slabs<'_, E> {
-    /// Makes `faults` the finding, if there are any, and says whether all was well.
-    pub(super) fn pass(
-        self,
-        site: Site<'_>,
-        object: Option<Object>,
-        faults: impl IntoIterator<Item = Fault>,
-    ) -> bool {
-        let mut faults = faults.into_iter();
-        let Some(first) = faults.next() else { return true };
-        self.find(site, object, first, &mut faults);
-        false
+    /// Notes a fault, if there is one, and says whether all is well.
+    pub(super) fn pass(self, site: Site<'_>, object: Option<Object>, fault: Option<Fault>) -> bool {
+        site.finding.add(fault);
+        self.passes(site, object)
+    }
+
+    /// Whether no fault has been noted. If one has, it is of `object`, or else of the slab.
+    #[inline]
+    pub(super) fn passes(self, site: Site<'_>, object: Option<Object>) -> bool {
+        let has_faults = site.finding.is_some();
+        if has_faults {
+            self.describe(site, object);
+        }
+        !has_faults
     }
 
     /// Notes all that a report shows of `object`, which may be any address, or else of the slab.
     #[cold]
     #[inline(never)]
-    fn find(
-        self,
-        Site { slab, caller, finding }: Site<'_>,
-        object: Option<Object>,
-        first: Fault,
-        more: &mut dyn Iterator<Item = Fault>,
-    ) {
+    fn describe(self, Site { slab, caller, finding }: Site<'_>, object: Option<Object>) {
         let Found { report, dump, .. } = &mut *finding.0.borrow_mut();
-        let report = report.insert(Report::new(None, caller));
-        report.add(first);
-        more.for_each(|fault| report.add(fault));
-        (report.slab, report.object) = (Some(slab.0.address()), object.map(Object::as_ptr));
-        let mut bytes = None;
-        if let Some(object) = object {
-            let index = object.addr().wrapping_sub(slab.0.start()) / self.cache.layout.size;
-            if index < self.capacity(slab) {
-                let around = self.object_at(slab, index);
-                [report.allocated, report.freed] = self.tracks(around);
-                bytes = Some(self.slot(around));
+        (report.slab, report.caller) = (Some(slab.0.address()), caller);
+        report.object = object.map(Object::as_ptr);
+        let (mut bytes, mut damage) = (None, 0);
+        for fault in report.faults.iter().flatten() {
+            match (*fault, object) {
+                (Fault::Overwritten { area: Area::SlabPadding, start, .. }, _) => {
+                    (bytes, damage) = (self.slab_padding(slab).map(|it| it.bytes), start);
+                }
+                // The other patterns lie at the ends of a slot.
+                (
+                    Fault::Overwritten { area: Area::Poison | Area::KmallocRedzone, start, .. },
+                    _,
+                ) => damage = start,
+                (Fault::FreePointerCorrupt | Fault::FreeChainCorrupt, Some(object)) => {
+                    let pointer = object.addr() + self.cache.layout.offset;
+                    report.bad_pointer = pointer..pointer + WORD;
+                    if damage == 0 {
+                        damage = pointer;
+                    }
+                }
+                _ => {}
             }
-            let is_pointer = |it| matches!(it, Fault::FreePointerCorrupt | Fault::FreeChainCorrupt);
-            if report.faults().any(is_pointer) {
-                let pointer = object.addr() + self.cache.layout.offset;
-                report.bad_pointer = pointer..pointer + WORD;
-            }
-        } else if matches!(first, Fault::Overwritten { .. }) {
-            bytes = self.slab_padding(slab).map(|padding| padding.bytes);
         }
-        dump.copy(bytes.unwrap_or(self.whole(slab).slice(0..0)), |at, byte| {
-            report.is_bad(at, byte)
-        });
+        let index =
+            object.map(|it| it.addr().wrapping_sub(slab.0.start()) / self.cache.layout.size);
+        if let Some(index) = index.filter(|&index| index < self.capacity(slab)) {
+            let around = self.object_at(slab, index);
+            [report.allocated, report.freed] = self.tracks(around);
+            bytes = Some(self.slot(around));
+        }
+        dump.copy(bytes.unwrap_or(self.whole(slab).slice(0..0)), damage);
     }
 
     /// Tells the hooks what was found, if anything, and forgets it. No lock may be held.
@@ -105,7 +118,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
     #[inline(never)]
     fn tell_found(self, finding: &Finding, freed_to: Option<&KmemCache>) {
         let Found { report, is_aftermath, dump } = &mut *finding.0.borrow_mut();
-        let Some(report) = report.take() else { return };
+        let report = core::mem::replace(report, Report::EMPTY);
         if core::mem::take(is_aftermath) {
             let cache = self.cache;
             return report

@@ -36,8 +36,7 @@ pub(crate) fn report_pointer<E: CacheEnv>(
     pointer: NonNull<u8>,
     caller: Option<Caller>,
 ) {
-    let mut report = Report::new(cache, caller);
-    report.object = Some(pointer);
+    let mut report = Report { cache, caller, object: Some(pointer), ..Report::EMPTY };
     report.add(fault);
     env.report(&report);
 }
@@ -52,7 +51,7 @@ pub(crate) fn check_context<E: CacheEnv>(
 ) {
     if E::CHECK_CONTEXT && gfp.contains(Gfp::KERNEL) && env.platform().context() == Context::Atomic
     {
-        let mut report = Report::new(cache, Some(caller));
+        let mut report = Report { cache, caller: Some(caller), ..Report::EMPTY };
         report.add(Fault::BlockingInAtomicContext);
         env.report(&report);
     }

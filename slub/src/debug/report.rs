@@ -66,24 +66,22 @@ pub struct Report<'a> {
     pub(super) bad_pointer: Range<usize>,
 }
 
-impl<'a> Report<'a> {
-    pub(super) fn new(
-        cache: Option<&'a KmemCache>,
-        caller: Option<&'static Location<'static>>,
-    ) -> Self {
-        let faults = [None; FAULTS];
-        Self {
-            cache,
-            freed_to: None,
-            object: None,
-            slab: None,
-            caller,
-            allocated: None,
-            freed: None,
-            faults,
-            dump: None,
-            bad_pointer: 0..0,
-        }
+impl Report<'_> {
+    pub(super) const EMPTY: Self = Self {
+        cache: None,
+        freed_to: None,
+        object: None,
+        slab: None,
+        caller: None,
+        allocated: None,
+        freed: None,
+        faults: [None; FAULTS],
+        dump: None,
+        bad_pointer: 0..0,
+    };
+
+    pub(super) fn has_faults(&self) -> bool {
+        self.faults[0].is_some()
     }
 
     pub(super) fn add(&mut self, fault: Fault) {
@@ -97,7 +95,7 @@ impl<'a> Report<'a> {
         self.faults.into_iter().flatten()
     }
 
-    pub(super) fn is_bad(&self, address: usize, byte: u8) -> bool {
+    fn is_bad(&self, address: usize, byte: u8) -> bool {
         let spoils = |fault| matches!(fault, Fault::Overwritten { start, end, expected, .. } if (start..end).contains(&address) && byte != expected);
         self.bad_pointer.contains(&address) || self.faults().any(spoils)
     }

@@ -69,7 +69,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
         let is_stray =
             damage(Liveness::Live).next().is_some() && damage(Liveness::Free).next().is_none();
         if is_stray {
-            self.pass(site, Some(object), damage(Liveness::Live));
+            damage(Liveness::Live).for_each(|fault| site.finding.add(Some(fault)));
             site.finding.make_aftermath();
             self.patterns(object, Liveness::Live).for_each(Pattern::paint);
         }
