@@ -21,17 +21,16 @@ impl<E: CacheEnv> Slabs<'_, E> {
         let insists = request.gfp.contains(Gfp::THISNODE);
         let node = request.node.filter(|&node| insists || self.env.source().has_memory(node));
         let from_cpu = if E::TINY { None } else { self.alloc_from_cpu(node, request.gfp) };
-        from_cpu.or_else(|| {
-            let object = self.alloc_from_nodes(request.gfp, node, request.size, request.caller)?;
-            self.trace("alloc", &[object], request.caller);
-            Some(object)
-        })
+        from_cpu.or_else(|| self.alloc_from_nodes(request.gfp, node, request.size, request.caller))
     }
 
     /// Allocates from a slab that this CPU has already.
     #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn alloc_from_cpu(self, node: Option<NodeId>, gfp: Gfp) -> Option<Object> {
-        self.take_remote_frees(node, gfp).or_else(|| self.take_cpu_partial(node, gfp))
+        if let Some(object) = self.take_remote_frees(node, gfp) {
+            return Some(object);
+        }
+        self.take_cpu_partial(node, gfp)
     }
 
     /// Takes what has been freed to this CPU's slab. If it fails, the CPU is left with no slab.

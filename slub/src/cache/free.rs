@@ -18,12 +18,12 @@ impl<E: CacheEnv> Slabs<'_, E> {
         self.count(Stat::FreeSlowpath);
         loop {
             let old = slab.state();
-            if self.caught_double_free(chain, old.free) {
-                return;
-            }
-            if old.inuse() == chain.len && !old.is_frozen() {
-                cold_path();
-                if old.free.is_some() {
+            if old.free.is_some() {
+                if self.caught_double_free(chain, old.free) {
+                    return;
+                }
+                if old.inuse() == chain.len && !old.is_frozen() {
+                    cold_path();
                     return self.free_last(slab, chain.head, chain.tail, chain.len);
                 }
             }

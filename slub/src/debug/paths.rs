@@ -57,7 +57,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Logs a `call` for each of `objects`, if the cache is traced.
     #[inline]
-    pub fn trace(self, call: &str, objects: &[Object], caller: Caller) {
+    fn trace(self, call: &str, objects: &[Object], caller: Caller) {
         if !self.debugs(CacheFlags::TRACE) {
             return;
         }
@@ -102,6 +102,9 @@ impl<E: CacheEnv> Slabs<'_, E> {
                 Verdict::Sound => {
                     if let Some(object) = self.take_first(&mut node, slab) {
                         self.mark_allocated(object, request.size, track);
+                        drop(node);
+                        drop(irq);
+                        self.trace("alloc", &[object], request.caller);
                         return Some(object);
                     }
                 }
