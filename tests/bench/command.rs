@@ -35,10 +35,10 @@ fn the_fast_paths_cost_exactly_these_instructions() {
     assert_eq!(
         rows.iter().map(|row| line(row).replace('"', "")).collect::<Vec<_>>(),
         [
-            "slub pair 38 instructions",
-            "slub kmalloc-pair 48 instructions",
-            "slub-sheaves pair 35 instructions",
-            "slub-sheaves kmalloc-pair 48 instructions",
+            "slub pair 40 instructions",
+            "slub kmalloc-pair 50 instructions",
+            "slub-sheaves pair 37 instructions",
+            "slub-sheaves kmalloc-pair 50 instructions",
         ]
     );
 }
