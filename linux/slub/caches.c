@@ -7,10 +7,15 @@
 #include <linux/cpuhotplug.h>
 #include <linux/stackdepot.h>
 
+#include <asm/setup.h>
+
 #include "glue.h"
 
 /* objects.c also turns to its watched paths by this key. */
 DEFINE_STATIC_KEY_FALSE(slub_debug_enabled);
+
+/* The last slab_debug that names caches, as a command line that gives no other cache a check. */
+static char named_caches[COMMAND_LINE_SIZE] __ro_after_init;
 
 /* Linux's flag for each bit of slub::CacheFlags. */
 static const slab_flags_t linux_flags[] = {
@@ -45,6 +50,9 @@ slab_flags_t kmem_cache_flags(slab_flags_t flags, const char *name)
 	if (flags & SLAB_NO_USER_FLAGS)
 		return flags;
 	checks = checks_in(slub_rs_debug_flags(name, &traces));
+	/* Such a cache serves a debugger, and saves stacks only if slab_debug names it. */
+	if (flags & SLAB_NOLEAKTRACE && !slub_rs_debug_flags_by(named_caches, name))
+		checks &= ~SLAB_STORE_USER;
 	return flags | checks | (traces ? SLAB_TRACE : 0);
 }
 
@@ -157,10 +165,15 @@ void __init kmem_cache_init(void)
 		.refcount = -1,
 	};
 
+	if (!boot_cpu_has(X86_FEATURE_CX16))
+		panic("SLUB: this allocator needs the instruction cmpxchg16b (cx16), which the CPU lacks");
 	if (want_init_on_alloc(0) || want_init_on_free())
 		static_branch_enable(&slub_debug_enabled);
 	slub_linux_page_bias = (unsigned long)(pfn_to_page(0) - (PAGE_OFFSET >> PAGE_SHIFT));
 	slub_rs_start(saved_command_line, nr_cpu_ids, nr_node_ids);
+	/* As on Linux, whoever turns debugging on at boot gets real addresses in the reports. */
+	if (*named_caches || kmem_cache_flags(0, ""))
+		no_hash_pointers_enable(NULL);
 
 	kmem_cache = &of_caches;
 	create_boot_cache(kmem_cache, "kmem_cache", offsetof(struct kmem_cache, node[nr_node_ids]),
@@ -189,6 +202,8 @@ static int __init claim(char *value)
 
 static int __init claim_debug(char *value)
 {
+	if (strchr(value, ','))
+		snprintf(named_caches, sizeof(named_caches), "slab_debug%s;-", value);
 	stack_depot_request_early_init();
 	static_branch_enable(&slub_debug_enabled);
 	return 1;

@@ -40,6 +40,9 @@ static inline struct page *page_at(const void *address)
 	return (struct page *)slub_linux_page_bias + ((unsigned long)address >> PAGE_SHIFT);
 }
 
+/* It also knows where the direct map has ended, and the kernel's image and the modules begin. */
+static_assert(__START_KERNEL_map == -0x80000000UL);
+
 /* src/platform.rs keeps its local lock in preempt_count. */
 static_assert(offsetof(struct pcpu_hot, preempt_count) == 8 && PREEMPT_MASK == 0xff);
 
@@ -56,6 +59,7 @@ void slub_rs_free(struct slub_cache *cache, void *object);
 void slub_rs_free_tagged(const void *object, struct slub_tag *tag);
 void slub_rs_free_bulk(struct slub_cache *cache, size_t count, void **objects);
 size_t slub_rs_ksize(const void *object);
+size_t slub_rs_size_in_use(const void *object);
 
 /* src/caches.rs. Flags are the bits of slub::CacheFlags. */
 struct slub_spec {
@@ -77,6 +81,7 @@ enum slub_setting { SLUB_MIN_PARTIAL, SLUB_CPU_PARTIAL, SLUB_DEFRAG_RATIO };
 
 void slub_rs_start(const char *command_line, u32 cpus, u32 nodes);
 u32 slub_rs_debug_flags(const char *name, bool *traces);
+u32 slub_rs_debug_flags_by(const char *command_line, const char *name);
 int slub_rs_create(const struct slub_spec *spec, struct slub_cache **cache);
 struct slub_cache *slub_rs_cache_of_nodes(void);
 struct slub_shape slub_rs_shape(struct slub_cache *cache);
@@ -132,6 +137,8 @@ struct slub_block slub_linux_alloc_pages(struct kmem_cache *owner, u32 order, st
 void slub_linux_free_pages(void *block);
 bool slub_linux_has_memory(u32 node);
 bool slub_linux_may_use_reserve(struct slub_gfp gfp);
+int slub_linux_policy_node(void);
+bool slub_linux_may_use_node(u32 node, struct slub_gfp gfp);
 
 void *slub_alloc_large(size_t size, gfp_t gfp, int node);
 void slub_free_large(struct folio *folio);
@@ -142,6 +149,7 @@ extern atomic_long_t slub_metadata_pages;
 u64 slub_linux_call_site(void);
 bool slub_linux_count_for_kunit(u32 errors);
 void slub_linux_print(const char *line, size_t length);
+void slub_linux_print_address(const char *label, const void *address);
 void slub_linux_print_title(struct kmem_cache *owner, const char *title, size_t length);
 void slub_linux_print_track(bool is_free, u64 site, u64 time, u32 cpu);
 void slub_linux_end_report(void);

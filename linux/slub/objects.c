@@ -17,7 +17,7 @@
 static void trace_call(struct kmem_cache *s, const char *call, const void *object)
 {
 	if (s->flags & SLAB_TRACE) {
-		pr_info("TRACE %s %s 0x%px\n", s->name, call, object);
+		pr_info("TRACE %s %s 0x%p\n", s->name, call, object);
 		dump_stack();
 	}
 }
@@ -155,9 +155,22 @@ void *__kmalloc_node_noprof(DECL_BUCKET_PARAMS(size, buckets), gfp_t gfp, int no
 }
 EXPORT_SYMBOL(__kmalloc_node_noprof);
 
+/* report.c looks for this frame in a stack, so it must not end in a jump. */
+static noinline void *slub_for_wrapper(size_t size, kmem_buckets *buckets, gfp_t gfp, int node,
+				       unsigned long caller)
+{
+	void *object = alloc_size(size, buckets, gfp, node, caller);
+
+	OPTIMIZER_HIDE_VAR(object);
+	return object;
+}
+
+/* A wrapper such as kstrdup() passes its own caller, which is ours too if it has jumped here. */
 void *__kmalloc_node_track_caller_noprof(DECL_BUCKET_PARAMS(size, buckets), gfp_t gfp, int node,
 					 unsigned long caller)
 {
+	if (__slub_debug_enabled() && caller != _RET_IP_)
+		return slub_for_wrapper(size, PASS_BUCKET_PARAM(buckets), gfp, node, caller);
 	return alloc_size(size, PASS_BUCKET_PARAM(buckets), gfp, node, caller);
 }
 EXPORT_SYMBOL(__kmalloc_node_track_caller_noprof);
@@ -199,8 +212,9 @@ static void watch_free(struct kmem_cache *s, const void *object)
 {
 	check_contents(s, object);
 	trace_call(s, "free", object);
+	/* The rest of a kmalloc's object may be a red zone, which has yet to be checked. */
 	if (slab_want_init_on_free(s))
-		memset((void *)object, 0, slub_rs_ksize(object));
+		memset((void *)object, 0, slub_rs_size_in_use(object));
 }
 
 static noinline void slub_watched_free(struct kmem_cache *s, void *object, unsigned long caller)
@@ -219,13 +233,22 @@ void kmem_cache_free(struct kmem_cache *s, void *object)
 }
 EXPORT_SYMBOL(kmem_cache_free);
 
+static noinline void slub_free_stray(const void *object)
+{
+	WARN_ONCE(1, "kfree() of 0x%p, which kmalloc() did not give", object);
+}
+
 static __always_inline void free_address(const void *object, bool watched)
 {
 	struct folio *folio;
 	struct slab *slab;
 
-	if (unlikely(ZERO_OR_NULL_PTR(object)))
+	/* One signed test finds null, and also the kernel's image, modules, errors and user space. */
+	if (unlikely((long)object >= (long)__START_KERNEL_map)) {
+		if (!ZERO_OR_NULL_PTR(object))
+			slub_free_stray(object);
 		return;
+	}
 	folio = page_folio(page_at(object));
 	if (unlikely(!folio_test_slab(folio)))
 		return slub_free_large(folio);

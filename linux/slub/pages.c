@@ -1,6 +1,8 @@
 // SPDX-License-Identifier: GPL-2.0
 /* Linux's page allocator, as src/pages.rs calls it, and for a kmalloc that no cache is large enough for. */
 
+#include <linux/cpuset.h>
+#include <linux/mempolicy.h>
 #include <linux/swap.h>
 
 #include "../internal.h"
@@ -112,6 +114,22 @@ bool slub_linux_has_memory(u32 node)
 bool slub_linux_may_use_reserve(struct slub_gfp ours)
 {
 	return gfp_pfmemalloc_allowed(to_linux(ours));
+}
+
+int slub_linux_policy_node(void)
+{
+#ifdef CONFIG_NUMA
+	return mempolicy_slab_node();
+#else
+	return NUMA_NO_NODE;
+#endif
+}
+
+/* A cpuset allows whole nodes, so any zone stands for its node. */
+bool slub_linux_may_use_node(u32 node, struct slub_gfp ours)
+{
+	return slub_linux_has_memory(node) &&
+	       cpuset_zone_allowed(NODE_DATA(node)->node_zones, to_linux(ours));
 }
 
 void *slub_alloc_large(size_t size, gfp_t gfp, int node)

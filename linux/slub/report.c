@@ -17,38 +17,67 @@ u64 slub_linux_call_site(void)
 	unsigned long frames[FRAMES];
 	unsigned int count = stack_trace_save(frames, FRAMES, 1);
 
-	/* A lock is held, so the depot may neither wait nor wake kswapd. */
+	/* The caller may hold any lock, so the depot may neither wait nor wake kswapd. */
 	return (u64)current->pid << 32 | stack_depot_save(frames, count, __GFP_NOWARN);
+}
+
+/* Whether the name of the function around `address` starts so. */
+static bool is_in(unsigned long address, const char *prefix)
+{
+	char name[24];
+
+	snprintf(name, sizeof(name), "%pB", (void *)address);
+	return strstarts(name, prefix);
 }
 
 /* Whether code is Rust's, or one of the glue's own functions. */
 static bool is_ours(unsigned long address)
 {
-	char name[8];
+	static const char *const prefixes[] = {
+		"_ZN", "slub_", "kmem_cache_alloc", "kmem_cache_free", "__kmalloc", "kfree+",
+	};
 
-	snprintf(name, sizeof(name), "%pB", (void *)address);
-	return strstarts(name, "_ZN") || strstarts(name, "slub_");
+	for (int i = 0; i < ARRAY_SIZE(prefixes); i++)
+		if (is_in(address, prefixes[i]))
+			return true;
+	return false;
 }
 
-/* The frames of a call site, from the allocator's caller outwards. */
-static unsigned int frames_of(u64 site, unsigned long **frames)
-{
-	unsigned int count = stack_depot_fetch((u32)site, frames);
+struct stack {
+	/* From the allocator's caller outwards. */
+	unsigned long *frames;
+	unsigned int count;
+	/* The first of them, or the second if that is a wrapper such as kstrdup(). */
+	void *caller;
+};
 
-	for (; count && is_ours(**frames); count--)
-		++*frames;
-	return count;
+static struct stack stack_of(u64 site)
+{
+	struct stack stack = {};
+	bool has_wrapper = false;
+
+	stack.count = stack_depot_fetch((u32)site, &stack.frames);
+	for (; stack.count && is_ours(*stack.frames); stack.count--)
+		has_wrapper |= is_in(*stack.frames++, "slub_for_wrapper");
+	if (stack.count > has_wrapper)
+		stack.caller = (void *)stack.frames[has_wrapper];
+	return stack;
 }
 
 void slub_linux_print_track(bool is_free, u64 site, u64 time, u32 cpu)
 {
-	unsigned long *frames;
-	unsigned int count = frames_of(site, &frames);
+	struct stack stack = stack_of(site);
 
-	pr_err("%s in %pS age=%lu cpu=%u pid=%d\n", is_free ? "Freed" : "Allocated",
-	       count ? (void *)*frames : NULL, jiffies - (unsigned long)time, cpu, (int)(site >> 32));
-	if (count)
-		stack_trace_print(frames, count, 0);
+	pr_err("%s in %pS age=%lu cpu=%u pid=%d\n", is_free ? "Freed" : "Allocated", stack.caller,
+	       jiffies - (unsigned long)time, cpu, (int)(site >> 32));
+	if (stack.count)
+		stack_trace_print(stack.frames, stack.count, 0);
+}
+
+/* Linux hashes it, unless it has been told not to. */
+void slub_linux_print_address(const char *label, const void *address)
+{
+	pr_err("%s 0x%p\n", label, address);
 }
 
 void slub_linux_print(const char *line, size_t length)
@@ -91,13 +120,10 @@ bool slab_in_kunit_test(void)
 }
 #endif
 
-static void copy_stack(void **stack, u64 site)
+static void copy_stack(void **to, struct stack stack)
 {
-	unsigned long *frames;
-	unsigned int count = min(frames_of(site, &frames), KS_ADDRS_COUNT);
-
-	while (count--)
-		stack[count] = (void *)frames[count];
+	for (unsigned int i = 0; i < min(stack.count, KS_ADDRS_COUNT); i++)
+		to[i] = (void *)stack.frames[i];
 }
 
 /* For mem_dump_obj(). The address may be anywhere in the slab. */
@@ -113,9 +139,9 @@ void __kmem_obj_info(struct kmem_obj_info *info, void *address, struct slab *sla
 	info->kp_slab_cache = s;
 	info->kp_objp = address - (address - slab_address(slab)) % s->size;
 	info->kp_data_offset = s->red_left_pad;
-	copy_stack(info->kp_stack, sites[0]);
-	copy_stack(info->kp_free_stack, sites[1]);
-	info->kp_ret = info->kp_stack[0];
+	copy_stack(info->kp_stack, stack_of(sites[0]));
+	copy_stack(info->kp_free_stack, stack_of(sites[1]));
+	info->kp_ret = stack_of(sites[0]).caller;
 }
 
 long validate_slab_cache(struct kmem_cache *s)

@@ -228,20 +228,34 @@ static int add_link(struct kmem_cache *s, const char *name)
 	return 0;
 }
 
-/* A cache that others can join is named for what they must share, and its own name is a link. */
+static bool is_taken(const char *name)
+{
+	struct kernfs_node *entry = sysfs_get_dirent(slab_folder->sd, name);
+
+	sysfs_put(entry);
+	return entry;
+}
+
+/*
+ * A cache that others can join is named for what they must share, and its own name is a link. But one
+ * that the letter O has spared its debugging was never merged, so another may have the same shape.
+ */
 int slub_sysfs_add(struct kmem_cache *s)
 {
-	char kind[8];
+	bool is_spared = kmem_cache_flags(s->flags, s->name) &
+			 (SLAB_RED_ZONE | SLAB_POISON | SLAB_STORE_USER);
+	char kind[8], shape[20];
 
-	if (slab_unmergeable(s)) {
-		sysfs_remove_link(slab_folder, s->name);
-		return kobject_init_and_add(&s->kobj, &cache_type, slab_folder, "%s", s->name);
-	}
 	snprintf(kind, sizeof(kind), "%s%s%s%s", s->flags & SLAB_CACHE_DMA ? "d" : "",
 		 s->flags & SLAB_CACHE_DMA32 ? "D" : "", s->flags & SLAB_RECLAIM_ACCOUNT ? "a" : "",
 		 s->flags & SLAB_CONSISTENCY_CHECKS ? "F" : "");
-	return kobject_init_and_add(&s->kobj, &cache_type, slab_folder, ":%s%s%07u", kind,
-				    *kind ? "-" : "", s->size) ?: add_link(s, s->name);
+	snprintf(shape, sizeof(shape), ":%s%s%07u", kind, *kind ? "-" : "", s->size);
+	if (slab_unmergeable(s) || is_spared || is_taken(shape)) {
+		sysfs_remove_link(slab_folder, s->name);
+		return kobject_init_and_add(&s->kobj, &cache_type, slab_folder, "%s", s->name);
+	}
+	return kobject_init_and_add(&s->kobj, &cache_type, slab_folder, "%s", shape) ?:
+	       add_link(s, s->name);
 }
 
 /* This is all that an allocator hears of a merge, so the new user's objects may fill their slots. */

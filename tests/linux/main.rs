@@ -3,6 +3,7 @@
 
 mod beside_linux;
 mod command;
+mod edges;
 mod loads;
 mod reports;
 mod stack;

@@ -4,22 +4,58 @@ use slub_tests::{Run, xtask};
 
 use crate::run;
 
+/// Commits each of `bugs` in one boot, and gives what the kernel logged for each.
+fn reports_of<const N: usize>(append: &str, bugs: [&str; N]) -> [String; N] {
+    let commit = |bug| {
+        format!(
+            "dmesg -c >/dev/null; insmod /modules/slab-bugs.ko bug={bug}; rmmod slab_bugs; dmesg; echo @@\n"
+        )
+    };
+    let run = run(&["-smp", "1", "--append", append], &bugs.map(commit).concat()).exits(1);
+    run.logs("Linux reported a fault");
+    let reports = Vec::from_iter(run.stdout.split_terminator("@@\n").map(str::to_owned));
+    reports.try_into().unwrap_or_else(|_| panic!("{}{}", run.stdout, run.stderr))
+}
+
+#[track_caller]
+fn assert_has(report: &str, parts: &[&str]) {
+    for part in parts {
+        assert!(report.contains(part), "no {part:?} in:\n{report}");
+    }
+}
+
+const ALLOCATED: &str = "\nAllocated in victim_alloc+0x";
+const FREED: &str = "\nFreed in victim_free+0x";
+
 #[test]
 #[ignore = "builds Linux"]
-fn each_bug_of_a_module_is_reported_with_its_call_sites() {
-    for (bug, append, title) in [
-        ("overflow", "", "Right Redzone overwritten"),
-        ("use-after-free", "", "Poison overwritten"),
-        ("double-free", "", "Object already free"),
-        ("overflow kmalloc=1", "slab_debug=FZPU,kmalloc-128", "kmalloc Redzone overwritten"),
-    ] {
-        let script = format!("insmod /modules/slab-bugs.ko bug={bug}; echo went on");
-        let run = run(&["-smp", "1", "--append", append], &script).exits(1);
-        run.prints("went on").logs(title).logs("\nAllocated in victim_alloc+0x");
-        run.logs(if append.is_empty() { "\nBUG victims (" } else { "\nBUG kmalloc-128 (" });
-        if !bug.starts_with("overflow") {
-            run.logs("\nFreed in victim_free+0x");
-        }
+fn each_bug_of_a_module_is_reported_with_its_call_sites_and_no_raw_address() {
+    let bugs = ["overflow", "use-after-free", "double-free", "kfree-static", "free-static", "leak"];
+    let reports = reports_of("init_on_alloc=1", bugs);
+    let expected: [&[&str]; 6] = [
+        &["BUG victims (", "Right Redzone overwritten", ALLOCATED, "\nSlab 0x", "\nObject 0x"],
+        &["BUG victims (", "Poison overwritten", ALLOCATED, FREED],
+        &["BUG victims (", "Object already free", ALLOCATED, FREED],
+        &["kfree() of 0x", "WARNING"],
+        &["BUG victims (", "Object is not a Slab page"],
+        &["BUG victims (", "Objects remaining", ALLOCATED, "\nObject 0x"],
+    ];
+    for (report, parts) in reports.iter().zip(expected) {
+        assert_has(report, parts);
+        // Any kernel's warning shows its registers.
+        let ours = report.split("WARNING").next().unwrap();
+        assert!(!ours.contains("0xffff"), "{ours}");
+    }
+}
+
+#[test]
+#[ignore = "builds Linux"]
+fn a_wipe_hides_no_overflow_of_kmalloc_and_a_wrapper_is_not_its_call_site() {
+    let append = "slab_debug=FZU,kmalloc-128 init_on_free=1";
+    for report in reports_of(append, ["overflow kmalloc=1", "overflow kstrdup=1"]) {
+        assert_has(&report, &["BUG kmalloc-128 (", "kmalloc Redzone overwritten", ALLOCATED]);
+        // With `slab_debug`, Linux does not hash addresses.
+        assert_has(&report, &["\nObject 0xffff"]);
     }
 }
 

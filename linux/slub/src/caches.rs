@@ -92,6 +92,17 @@ unsafe extern "C" fn slub_rs_debug_flags(
     options.debug_flags(name).bits()
 }
 
+/// The checks that another command line would give the cache.
+#[unsafe(no_mangle)]
+unsafe extern "C" fn slub_rs_debug_flags_by(
+    command_line: *const c_char,
+    name: *const c_char,
+) -> u32 {
+    // SAFETY: the line is static and no longer written to, and the name outlasts this call.
+    let (command_line, name) = unsafe { (text(command_line), text(name)) };
+    Options::parse_leniently(command_line, |_| ()).debug_flags(name).bits()
+}
+
 #[unsafe(no_mangle)]
 unsafe extern "C" fn slub_rs_create(from: &Spec, made: &mut MaybeUninit<Handle>) -> c_int {
     let create = |name| {

@@ -1,7 +1,5 @@
 //! Counts for `/proc` and `/sys`, and checks.
 
-use slub::inspect::SlabView;
-
 use crate::{HEAP, Handle, report};
 
 /// `struct slub_counts`. Each has the name of its file in sysfs.
@@ -29,7 +27,7 @@ extern "C" fn slub_rs_counts(cache: Handle, node: u32) -> Counts {
         total_objects: usage.objects,
         objects: usage.active_objects,
         partial: usage.partial_slabs,
-        objects_partial: node.partial().map(SlabView::inuse).sum(),
+        objects_partial: usage.active_in_partial,
         cpu_slabs: with_cpus.filter(|slab| slab.node() == node.id()).count(),
     }
 }

@@ -1,6 +1,6 @@
 //! What the C half of the glue offers. `glue.h` has the same declarations.
 
-use core::ffi::c_int;
+use core::ffi::{c_char, c_int};
 use core::ptr::NonNull;
 
 use slub::BlockTag;
@@ -8,6 +8,9 @@ use slub::BlockTag;
 use crate::gfp::Carried;
 
 pub const NO_NODE: c_int = -1;
+
+/// `__START_KERNEL_map`, as a signed number. The direct map lies below it, and user space above.
+pub const KERNEL_IMAGE: isize = -0x8000_0000;
 
 /// The length of each CPU's `area`.
 pub const AREA_BYTES: usize = 4096;
@@ -69,10 +72,13 @@ unsafe extern "C" {
     pub fn slub_linux_free_pages(block: NonNull<u8>);
     pub fn slub_linux_has_memory(node: u32) -> bool;
     pub safe fn slub_linux_may_use_reserve(gfp: Carried) -> bool;
+    pub safe fn slub_linux_policy_node() -> c_int;
+    pub fn slub_linux_may_use_node(node: u32, gfp: Carried) -> bool;
 
     pub safe fn slub_linux_call_site() -> u64;
     pub safe fn slub_linux_count_for_kunit(errors: u32) -> bool;
     pub fn slub_linux_print(line: *const u8, length: usize);
+    pub fn slub_linux_print_address(label: *const c_char, address: usize);
     pub fn slub_linux_print_title(owner: usize, title: *const u8, length: usize);
     pub fn slub_linux_print_track(is_free: bool, site: u64, time: u64, cpu: u32);
     pub safe fn slub_linux_end_report();

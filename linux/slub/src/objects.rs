@@ -87,3 +87,9 @@ unsafe extern "C" fn slub_rs_ksize(object: Object) -> usize {
     // SAFETY: the object is live and the caller's.
     unsafe { HEAP.ksize(object.as_ptr()) }
 }
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn slub_rs_size_in_use(object: Object) -> usize {
+    // SAFETY: the object is live and the caller's.
+    unsafe { HEAP.size_in_use(object.as_ptr()) }
+}

@@ -44,6 +44,9 @@ unsafe impl KernelPages for PageAllocator {
 
     #[inline(always)]
     fn find(&self, address: usize) -> Option<BlockTag> {
+        if address as isize >= KERNEL_IMAGE {
+            return None;
+        }
         // SAFETY: the address is in the direct map, and so has a `struct page`. The heap is private
         // to this crate, which asks only about the heap's own blocks and what Linux passes as an object.
         unsafe {
@@ -73,6 +76,15 @@ unsafe impl KernelPages for PageAllocator {
     #[inline(never)]
     fn may_use_reserve(&self, gfp: Gfp) -> bool {
         slub_linux_may_use_reserve(gfp.into())
+    }
+
+    fn policy_node(&self) -> Option<NodeId> {
+        usize::try_from(slub_linux_policy_node()).ok().map(NodeId::new)
+    }
+
+    fn may_use_node(&self, node: NodeId, gfp: Gfp) -> bool {
+        // SAFETY: the heap asks only about nodes that exist.
+        unsafe { slub_linux_may_use_node(node.index() as u32, gfp.into()) }
     }
 
     #[inline]

@@ -1,5 +1,6 @@
 //! The heap's reports, as lines of the kernel's log.
 
+use core::ffi::CStr;
 use core::fmt::{self, Display, Write};
 
 use arrayvec::ArrayString;
@@ -34,6 +35,14 @@ pub fn print(text: impl Display) {
     let _ = writeln!(Log(Line::new()), "{text}");
 }
 
+/// No address is formatted here, since Linux decides whether the log may show it.
+fn print_address(label: &CStr, address: Option<usize>) {
+    if let Some(address) = address {
+        // SAFETY: the label outlasts the call, which does not follow the address.
+        unsafe { slub_linux_print_address(label.as_ptr(), address) };
+    }
+}
+
 fn print_title(cache: Option<&KmemCache>, title: impl Display) {
     let mut line = Line::new();
     let _ = write!(line, "{title}");
@@ -65,9 +74,8 @@ pub fn bug(report: &Report<'_>) {
     }
     report.faults().for_each(|fault| print_title(report.cache, fault));
     print_tracks([report.allocated, report.freed]);
-    for (label, address) in [("Slab", report.slab), ("Object", report.object)] {
-        address.into_iter().for_each(|address| print(format_args!("{label} {address:p}")));
-    }
+    print_address(c"Slab", report.slab.map(|slab| slab.addr().get()));
+    print_address(c"Object", report.object.map(|object| object.addr().get()));
     if let Some(cache) = report.freed_to {
         print(format_args!("Freed to {}", cache.name()));
     }
@@ -84,17 +92,17 @@ pub fn objects_remaining(cache: &View) {
         print_title(Some(cache), "Objects remaining on __kmem_cache_shutdown()");
         for index in (0..slab.objects()).filter(|&index| slab.free_list().all(|free| free != index))
         {
-            slab.object(index)
-                .into_iter()
-                .for_each(|object| print(format_args!("Object {object:p}")));
+            print_address(c"Object", slab.object(index).map(|object| object.addr().get()));
             print_tracks(slab.tracks(index));
         }
         slub_linux_end_report();
     }
 }
 
-pub fn violation(violation: Violation) {
+pub fn violation(mut violation: Violation) {
+    let address = violation.address.take();
     print_title(None, violation);
+    print_address(c"At", address);
     slub_linux_end_report();
 }
 

@@ -16,12 +16,14 @@ const PROGRAM: u32 = 0o100_755;
 const FOLDERS: [&str; 7] = ["bin", "dev", "mnt", "modules", "proc", "sys", "tmp"];
 
 /// The files of `linux/guest` once it is built, and their places in the guest.
-const OURS: [(&str, &str); 5] = [
+const OURS: [(&str, &str); 7] = [
     ("init.sh", "init"),
     ("mixed-load.sh", "bin/mixed-load"),
     ("workers", "bin/workers"),
+    ("bind-memory", "bin/bind-memory"),
     ("slab-api.ko", "modules/slab-api.ko"),
     ("slab-bugs.ko", "modules/slab-bugs.ko"),
+    ("slab-edges.ko", "modules/slab-edges.ko"),
 ];
 
 /// What `init` runs.
@@ -44,7 +46,7 @@ pub fn build(kernel: &Kernel, job: &Job, extra: Files) -> Result<Vec<u8>> {
     let busybox =
         read(&busybox.join("bin/busybox")).or_else(|_| read(&busybox.join("usr/bin/busybox")));
     let mut files = vec![("bin/busybox".to_owned(), busybox?)];
-    let built = kernel.build_folder("guest", &["workers"])?;
+    let built = kernel.build_folder("guest", &["workers", "bind-memory"])?;
     for (name, place) in OURS {
         files.push((place.into(), read(&built.join(name))?));
     }

@@ -19,10 +19,11 @@ use super::log;
 use crate::checkout::Checkout;
 use crate::linux::Kernel;
 
-/// Every message is logged, whatever a script asks for, and whatever is fatal ends the machine.
-const COMMAND_LINE: &str = "console=ttyS0 ignore_loglevel printk.devkmsg=on panic=-1 oops=panic \
-    softlockup_panic=1 sysctl.kernel.hung_task_panic=1 sysctl.kernel.panic_on_rcu_stall=1 \
-    no_timer_check";
+/// Every message is logged, whatever a script asks for, and whatever is fatal ends the machine. The
+/// allocator starts before the console does, so only an early console can show why it has failed to.
+const COMMAND_LINE: &str = "console=ttyS0 earlycon=uart,io,0x3f8 ignore_loglevel printk.devkmsg=on \
+    panic=-1 oops=panic softlockup_panic=1 sysctl.kernel.hung_task_panic=1 \
+    sysctl.kernel.panic_on_rcu_stall=1 no_timer_check";
 
 /// In the order of their numbers, from 1.
 const PORTS: [&str; 3] = ["output", "errors", "status"];
