@@ -142,6 +142,7 @@ fn deferred_frees_come_back_unasked() {
         for (size, gfp) in [
             (256, Gfp::NOWAIT),
             (256, Gfp::ATOMIC),
+            (256 << 10, Gfp::NOWAIT),
             (256 << 10, Gfp::ATOMIC),
             (256 << 10, Gfp::KERNEL),
         ] {

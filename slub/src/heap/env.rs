@@ -58,7 +58,8 @@ impl<P: Platform, H: Hooks> PageEnv for Heap<P, H> {
 
     #[inline]
     fn free_deferred(&self) -> bool {
-        self.reap_if_any()
+        // The caller may hold the lock of the start, under which no hook or destructor may run.
+        self.platform.grace_periods().is_some() && !self.startup.is_busy() && self.reap_if_any()
     }
 }
 

@@ -21,6 +21,10 @@ impl Startup {
     pub const fn new(options: Options) -> Self {
         Self(Lock::new(State { options, adjusted: false, done: false }))
     }
+
+    pub fn is_busy(&self) -> bool {
+        self.0.is_locked()
+    }
 }
 
 impl<P: Platform, H: Hooks> Heap<P, H> {

@@ -130,9 +130,7 @@ impl<E: PageEnv> Search<'_, E> {
     #[inline]
     fn next_pass(&self, want: PageLayout) -> Option<Pass> {
         if self.pass == Pass::First {
-            // The heap's requests for itself have neither flag, and may hold the lock of its start.
-            let reaped =
-                self.gfp.intersects(Gfp::KERNEL | Gfp::ATOMIC) && self.pages.env.free_deferred();
+            let reaped = self.pages.env.free_deferred();
             if self.pages.drain_cpu_pages() || reaped {
                 return Some(Pass::Drained);
             }

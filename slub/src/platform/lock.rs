@@ -60,4 +60,10 @@ impl<T> Lock<T> {
     pub fn lock<'a>(&'a self, irq: &'a IrqGuard<'_, impl Platform>) -> Guard<'a, T> {
         acquire(&self.0, irq.platform())
     }
+
+    /// Whether anyone holds it, which need not last.
+    pub fn is_locked(&self) -> bool {
+        step();
+        self.0.is_locked()
+    }
 }

@@ -26,8 +26,9 @@ use crate::{Heap, Hooks, Platform};
 
 /// The most objects that one critical section frees.
 const BATCH: usize = 32;
-/// A CPU reaps its own queue after so many additions, whether or not anyone asks.
-const REAP_EVERY: usize = 64;
+/// A CPU reaps its own queue after so many additions, whether or not anyone asks. Doing so more often
+/// would have the platform start more grace periods.
+const REAP_EVERY: usize = 1024;
 
 pub(crate) struct Deferred {
     shared: Lock<Shared>,
