@@ -8,6 +8,7 @@ use slub::{CpuId, NodeId, Platform};
 use smp::Cpu;
 
 use crate::kernel::Kernel;
+use crate::rcu::Rcu;
 use crate::sched::{self, Affinity};
 
 /// Short, so that many interrupts land within the few instructions of a fast path.
@@ -20,6 +21,10 @@ impl Machine for Kernel {
 
     fn run_task_on_all(&self, task: &(dyn Fn(CpuId) + Sync)) {
         sched::run_threads(Cpu::all().map(Affinity::Pinned), &|n| task(CpuId::new(n)));
+    }
+
+    fn delaying_grace_periods(&self, work: &mut dyn FnMut()) {
+        Rcu::read_pinned(work);
     }
 
     fn yield_now(&self) {

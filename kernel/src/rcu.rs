@@ -27,13 +27,16 @@ impl Rcu {
     /// Runs `reader` as a read-side critical section, which must not block. They may nest.
     #[doc(alias = "rcu_read_lock")]
     pub fn read<R>(reader: impl FnOnce() -> R) -> R {
-        without_interrupts(|| {
-            let since = READING_SINCE.local();
-            let outer = since.fetch_min(EPOCH.load(SeqCst), SeqCst);
-            let result = reader();
-            since.store(outer, SeqCst);
-            result
-        })
+        without_interrupts(|| Self::read_pinned(reader))
+    }
+
+    /// The same for a task that stays on its CPU, where no other is in such a section.
+    pub fn read_pinned<R>(reader: impl FnOnce() -> R) -> R {
+        let since = READING_SINCE.local();
+        let outer = since.fetch_min(EPOCH.load(SeqCst), SeqCst);
+        let result = reader();
+        since.store(outer, SeqCst);
+        result
     }
 }
 

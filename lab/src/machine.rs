@@ -15,6 +15,12 @@ pub trait Machine: Sync {
     /// Lets others run while this task waits for one of them.
     fn yield_now(&self);
 
+    /// Runs `work` in a pinned task, and lets no grace period end meanwhile. The default is for a
+    /// machine on which no benchmark has any.
+    fn delaying_grace_periods(&self, work: &mut dyn FnMut()) {
+        work();
+    }
+
     /// The NUMA node of `cpu`, which may have no memory. By default there is one node.
     #[doc(alias = "cpu_to_node")]
     fn cpu_node(&self, _cpu: CpuId) -> NodeId {

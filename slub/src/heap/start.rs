@@ -72,12 +72,17 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         })
     }
 
-    /// Runs `body` under the lock, where no hook is called, and then tells the hooks of its pages.
+    /// Runs `body` under the lock.
     #[inline(always)]
     fn with_state<R>(&self, body: impl FnOnce(&mut State) -> R) -> R {
-        if !H::CALLBACKS {
-            return body(&mut self.startup.0.lock(&self.mask()));
+        if H::CALLBACKS {
+            return self.with_hooks_muted(body);
         }
+        body(&mut self.startup.0.lock(&self.mask()))
+    }
+
+    /// The same, after which the hooks are told of the pages that it took.
+    fn with_hooks_muted<R>(&self, body: impl FnOnce(&mut State) -> R) -> R {
         let marked = self.mark_starting();
         let mut state = self.startup.0.lock(&marked.irq);
         let (result, node) = (body(&mut state), marked.irq.node());

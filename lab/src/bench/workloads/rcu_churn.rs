@@ -17,20 +17,15 @@ const _: () = assert!(
         && HEAD_OFFSET + size_of::<RcuHead>() <= CACHE_SIZE.get() as usize
 );
 
-/// For an allocator that has RCU.
+/// For an allocator that has RCU. No grace period ends while it allocates, as none does in Linux.
 pub struct RcuChurn<'a, A: Allocator, R> {
     pub fixture: Fixture<'a, A>,
     pub rcu: R,
 }
 
-impl<A: Allocator, R: Rcu> Rounds for RcuChurn<'_, A, R> {
-    fn operations(&self) -> usize {
-        ROUND * self.fixture.cpus
-    }
-
-    fn round(&self, cpu: CpuId, _: usize) -> Result<(), OutOfMemory> {
-        let Fixture { allocator, barrier, .. } = self.fixture;
-        let (cache, rcu) = (self.fixture.cache(), self.rcu);
+impl<A: Allocator, R: Rcu> RcuChurn<'_, A, R> {
+    fn defer_all(&self) -> Result<(), OutOfMemory> {
+        let (allocator, cache, rcu) = (self.fixture.allocator, self.fixture.cache(), self.rcu);
         for _ in (0..ROUND).rev() {
             let object = allocator.alloc(cache)?;
             // SAFETY: the object is new, from the allocator that gave `rcu`, and the assertion
@@ -40,6 +35,20 @@ impl<A: Allocator, R: Rcu> Rounds for RcuChurn<'_, A, R> {
                 rcu.kfree_rcu(object, object.add(HEAD_OFFSET).cast());
             }
         }
+        Ok(())
+    }
+}
+
+impl<A: Allocator, R: Rcu> Rounds for RcuChurn<'_, A, R> {
+    fn operations(&self) -> usize {
+        ROUND * self.fixture.cpus
+    }
+
+    fn round(&self, cpu: CpuId, _: usize) -> Result<(), OutOfMemory> {
+        let (&Fixture { barrier, machine, .. }, rcu) = (&self.fixture, self.rcu);
+        let mut outcome = Ok(());
+        machine.delaying_grace_periods(&mut || outcome = self.defer_all());
+        outcome?;
         barrier.wait()?;
         rcu.reap();
         barrier.wait()?;
