@@ -5,11 +5,10 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 
 use arrayvec::ArrayVec;
 use fdt::Fdt;
-use fdt::standard_nodes::Cpu;
 use slub::CpuId;
 use spin::Once;
 
-use crate::arch;
+use crate::{arch, devices};
 
 /// The most CPUs that are used.
 pub const LIMIT: usize = 64;
@@ -26,11 +25,20 @@ static ONLINE: AtomicUsize = AtomicUsize::new(0);
 
 /// Makes `boot` CPU 0. The firmware can boot on any of them.
 pub fn discover(tree: &Fdt<'_>, boot: HardwareId) {
-    let works = |cpu: &Cpu<'_, '_>| {
-        cpu.property("status").is_none_or(|status| status.as_str() == Some("okay"))
-    };
-    let ids = tree.cpus().filter(works).map(|cpu| HardwareId(cpu.ids().first()));
-    IDS.call_once(|| [boot].into_iter().chain(ids.filter(|&id| id != boot)).take(LIMIT).collect());
+    let mut ids = ArrayVec::from_iter([boot]);
+    devices::for_each(tree, &mut |device| {
+        let is_cpu = device.is_under("cpus") && device.node.name.split('@').next() == Some("cpu");
+        if !is_cpu || ids.is_full() {
+            return;
+        }
+        let reg = device.node.reg().and_then(|mut reg| reg.next()).expect("a CPU has an id");
+        let id = HardwareId(reg.starting_address.addr());
+        if id != boot {
+            arch::check_enable_method(device);
+            ids.push(id);
+        }
+    });
+    IDS.call_once(|| ids);
 }
 
 pub fn count() -> usize {

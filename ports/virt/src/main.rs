@@ -3,7 +3,8 @@
 //! `cargo xtask minimal --arch riscv64` boots it, and `docs/porting.md` follows it. Addresses are
 //! physical. There is no scheduler: a task stays on its CPU, and only interrupts break in on it.
 //!
-//! The port is `platform`, `memory`, `cpus`, `mailbox` and `arch`. The other modules put it to the test.
+//! The port is `platform`, `devices`, `memory`, `cpus`, `mailbox` and `arch`. The other modules put it
+//! to the test.
 
 #![no_std]
 #![no_main]
@@ -12,6 +13,7 @@ extern crate alloc;
 
 mod arch;
 mod cpus;
+mod devices;
 mod host;
 mod jobs;
 mod machine;

@@ -5,43 +5,77 @@ use core::ptr;
 
 use arrayvec::ArrayVec;
 use fdt::Fdt;
-use fdt::node::FdtNode;
 use slub::{Region, RegionError};
 
 use crate::platform::HEAP;
+use crate::{arch, devices, host};
 
-const MOST_HOLES: usize = 32;
+pub const MOST_HOLES: usize = 32;
+const PAGE: usize = 4096;
 
 unsafe extern "C" {
     /// Set by `link.ld`.
+    static image_start: u8;
     static image_end: u8;
 }
 
-/// Adds the memory above the kernel's image, but for the tree itself and what it reserves.
+/// Adds the memory above the kernel's image, but for the tree itself and what it reserves. No other
+/// memory is mapped, as `no-map` asks.
 ///
 /// # Safety
 /// `tree` must be this machine's, and at `tree_start`. Nothing else may use that memory.
 pub unsafe fn add_all(tree: &Fdt<'_>, tree_start: usize) {
-    let mut holes = ArrayVec::<_, MOST_HOLES>::new();
-    holes.push(0..(&raw const image_end).addr());
-    holes.push(tree_start..tree_start + tree.total_size());
-    holes.extend(tree.memory_reservations().map(|hole| span(hole.address(), hole.size())));
-    if let Some(reserved) = tree.find_node("/reserved-memory") {
-        holes.extend(reserved.children().flat_map(ranges));
-    }
-    let is_memory = |node: &FdtNode<'_, '_>| {
-        node.property("device_type").is_some_and(|kind| kind.as_str() == Some("memory"))
+    let holes = holes(tree, tree_start);
+    let add = |free: Range<usize>| {
+        let pages = free.start.next_multiple_of(PAGE)..free.end / PAGE * PAGE;
+        arch::map_memory(pages.clone());
+        let region = Region::new(ptr::with_exposed_provenance_mut(pages.start), pages.len());
+        // SAFETY: this memory is at its physical address, and outside all that is in use.
+        match unsafe { HEAP.add_region(region) } {
+            Ok(()) | Err(RegionError::TooSmall) => {}
+            Err(error) => panic!("the heap refuses {free:#x?}: {error}"),
+        }
     };
-    for range in tree.all_nodes().filter(is_memory).flat_map(ranges) {
-        for_each_part(range, &holes, &|free| {
-            let region = Region::new(ptr::with_exposed_provenance_mut(free.start), free.len());
-            // SAFETY: this memory is at its physical address, and outside all that is in use.
-            match unsafe { HEAP.add_region(region) } {
-                Ok(()) | Err(RegionError::TooSmall) => {}
-                Err(error) => panic!("the heap refuses {free:#x?}: {error}"),
-            }
-        });
+    devices::for_each(tree, &mut |device| {
+        if device.text("device_type") == Some("memory") {
+            device.addresses().for_each(|range| for_each_part(range, &holes, &add));
+        }
+    });
+    if HEAP.zones().next().is_none() {
+        host::fail("all memory in the device tree is reserved, or has `status = \"disabled\"`");
     }
+}
+
+/// The memory that is not for the heap.
+fn holes(tree: &Fdt<'_>, tree_start: usize) -> ArrayVec<Range<usize>, MOST_HOLES> {
+    let image = (&raw const image_start).addr()..(&raw const image_end).addr();
+    let mut holes = ArrayVec::new();
+    let mut reserve = |hole| {
+        if holes.try_push(hole).is_err() {
+            host::fail(format_args!("more than {MOST_HOLES} ranges of memory are reserved"));
+        }
+    };
+    reserve(0..image.end);
+    reserve(tree_start..tree_start + tree.total_size());
+    for hole in tree.memory_reservations() {
+        reserve(hole.address().addr()..hole.address().addr() + hole.size());
+    }
+    devices::for_each(tree, &mut |device| {
+        if !device.is_under("reserved-memory") {
+            return;
+        }
+        for hole in device.addresses() {
+            let has_image = hole.start < image.end && image.start < hole.end;
+            if has_image && device.node.property("no-map").is_some() {
+                host::fail(format_args!(
+                    "the kernel lies in {}, which is `no-map`",
+                    device.node.name
+                ));
+            }
+            reserve(hole);
+        }
+    });
+    holes
 }
 
 /// Calls `visit` with each part of `range` that is in none of `holes`.
@@ -55,12 +89,4 @@ fn for_each_part(range: Range<usize>, holes: &[Range<usize>], visit: &impl Fn(Ra
             for_each_part(range.start.max(hole.end)..range.end, rest, visit);
         }
     }
-}
-
-fn ranges(node: FdtNode<'_, '_>) -> impl Iterator<Item = Range<usize>> {
-    node.reg().into_iter().flatten().map(|reg| span(reg.starting_address, reg.size.unwrap_or(0)))
-}
-
-fn span(start: *const u8, bytes: usize) -> Range<usize> {
-    start.addr()..start.addr() + bytes
 }

@@ -8,10 +8,10 @@
 #[cfg_attr(target_arch = "riscv64", path = "riscv64/mod.rs")]
 mod target;
 
-pub use target::boot::start_cpu;
+pub use target::boot::{check_enable_method, start_cpu};
 pub use target::cpu::{
     interrupts_are_on, mask_interrupts, this_cpu, unmask_interrupts, wait_for_interrupt,
 };
-pub use target::init;
 pub use target::interrupts::{init_this_cpu, send_ipi};
 pub use target::timer::{now, start_timer, stop_timer};
+pub use target::{init, map_memory};

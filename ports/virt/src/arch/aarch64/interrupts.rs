@@ -1,19 +1,20 @@
 //! Exceptions, and the GIC, whose software-generated interrupts are the IPIs.
 
-use core::ptr::NonNull;
+use core::ops::Range;
+use core::ptr::{self, NonNull};
 
 use aarch64_cpu::asm::barrier;
 use aarch64_cpu::registers::{ESR_EL1, FAR_EL1, Readable};
 use aarch64_rt::{ExceptionHandlers, RegisterStateRef, exception_handlers};
-use arm_gic::gicv3::{GicCpuInterface, GicV3, SgiTarget, SgiTargetGroup};
+use arm_gic::gicv3::{GicCpuInterface, GicRedistributorIterator, GicV3, SgiTarget, SgiTargetGroup};
 use arm_gic::{IntId, InterruptGroup, UniqueMmioPointer};
 use fdt::Fdt;
 use spin::Once;
 use spin::mutex::SpinMutex;
 
-use super::cpu::this_cpu;
-use crate::cpus::{self, HardwareId};
-use crate::{platform, tick};
+use super::{boot, paging};
+use crate::cpus::HardwareId;
+use crate::{devices, host, platform, tick};
 
 const IPI: IntId = IntId::sgi(0);
 const VIRTUAL_TIMER: IntId = IntId::ppi(11);
@@ -23,23 +24,47 @@ static GIC: Once<SpinMutex<GicV3<'static>>> = Once::new();
 /// # Safety
 /// It must be called once, with this machine's tree.
 pub(super) unsafe fn init(tree: &Fdt<'_>) {
-    let node = tree.find_compatible(&["arm,gic-v3"]).expect("the machine has a GICv3");
-    let base = |index| {
-        let reg = node.reg().and_then(|mut regs| regs.nth(index));
-        reg.and_then(|reg| NonNull::new(reg.starting_address.cast_mut())).expect("it has registers")
+    let mut bases = None;
+    devices::for_each(tree, &mut |device| {
+        if bases.is_none() && super::is_compatible(device, &["arm,gic-v3"]) {
+            let mut registers = device.addresses().map(base_of);
+            bases = registers.next().zip(registers.next());
+        }
+    });
+    let Some((distributor, redistributors)) = bases else {
+        host::fail("the device tree has no GICv3 whose `status` is okay");
     };
     // SAFETY: these are the distributor and the redistributors, mapped as devices and ours alone.
     let gic = unsafe {
-        GicV3::new(UniqueMmioPointer::new(base(0).cast()), base(1).cast(), cpus::count())
+        GicRedistributorIterator::new(redistributors.cast()).map(Iterator::count).and_then(
+            |count| {
+                GicV3::new(UniqueMmioPointer::new(distributor.cast()), redistributors.cast(), count)
+            },
+        )
     };
     let mut gic = gic.expect("the GIC is of version 3 or 4");
-    gic.setup(0);
+    let own = own_redistributor(&mut gic);
+    gic.setup(own);
     GIC.call_once(|| SpinMutex::new(gic));
 }
 
-/// On `virt`, the redistributors are in the order of the CPU numbers.
+fn base_of(registers: Range<usize>) -> NonNull<u8> {
+    let base = NonNull::new(ptr::with_exposed_provenance_mut(registers.start));
+    base.filter(|_| registers.end <= paging::DEVICES.end).unwrap_or_else(|| {
+        host::fail(format_args!("the GIC at {:#x} is not among the devices", registers.start))
+    })
+}
+
+/// A CPU that is not in use has one too, so their numbers are not the CPUs'.
+fn own_redistributor(gic: &mut GicV3<'_>) -> usize {
+    let HardwareId(affinity) = boot::hardware_id();
+    let mut owners = (0..).map_while(|index| gic.gicr_typer(index).ok());
+    owners.position(|it| it.core_mpidr() == affinity as u64).expect("each CPU has a redistributor")
+}
+
 pub fn init_this_cpu() {
-    let (mut gic, cpu) = (GIC.wait().lock(), this_cpu().index());
+    let mut gic = GIC.wait().lock();
+    let cpu = own_redistributor(&mut gic);
     gic.init_cpu(cpu);
     for interrupt in [IPI, VIRTUAL_TIMER] {
         gic.enable_interrupt(interrupt, Some(cpu), true).expect("each CPU has a redistributor");

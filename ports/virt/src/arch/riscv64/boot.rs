@@ -6,6 +6,8 @@ use slub::CpuId;
 
 use super::cpu::this_cpu;
 use crate::cpus::{self, HardwareId};
+use crate::devices::Device;
+use crate::host;
 
 const _: () = assert!(cpus::STACK_BYTES.is_power_of_two());
 
@@ -25,6 +27,14 @@ unsafe extern "C" fn enter(hart: usize, tree: *const u8) -> ! {
         // SAFETY: only one hart arrives first, and the firmware has given it the device tree.
         0 => unsafe { crate::main(HardwareId(hart), tree) },
         _ => crate::other_main(),
+    }
+}
+
+/// Stops, unless [`start_cpu`] can start `cpu`. A hart that the firmware starts names no method.
+pub fn check_enable_method(cpu: &Device<'_>) {
+    if let Some(method) = cpu.text("enable-method") {
+        let name = cpu.node.name;
+        host::fail(format_args!("{name} has the `enable-method` {method:?}, but SBI starts harts"));
     }
 }
 

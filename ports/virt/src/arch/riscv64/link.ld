@@ -4,6 +4,7 @@ ENTRY(entry)
 
 SECTIONS {
     . = 0x80200000;
+    image_start = .;
     .text : { *(.text.entry) *(.text .text.*) }
     .rodata : ALIGN(4K) { *(.rodata .rodata.* .srodata .srodata.*) }
     .data : ALIGN(4K) { *(.data .data.* .sdata .sdata.*) }

@@ -5,7 +5,12 @@ pub mod cpu;
 pub mod interrupts;
 pub mod timer;
 
+use core::ops::Range;
+
 use fdt::Fdt;
+
+/// With paging off, there is nothing to map.
+pub fn map_memory(_: Range<usize>) {}
 
 /// Prepares what all CPUs share.
 ///
