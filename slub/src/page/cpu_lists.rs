@@ -19,10 +19,9 @@ const BATCH: usize = 256;
 const DRAIN_BATCH: usize = 64;
 /// The most pages that a CPU keeps.
 const MOST_STOCKED: usize = 4096;
-/// The same from when its zone has pages to spare for the system, until it next restocks.
-const STOCKED_WHILE_RELEASING: usize = 256;
-/// A CPU may keep so many of a small zone whose pages are a system's, which has more.
-const STOCKED_ON_A_HOST: usize = 64;
+/// Where pages go back to a system: what a CPU may keep however small its zone is, and all that it
+/// keeps from when the zone has a surplus until it next restocks.
+const STOCKED_ON_A_HOST: usize = 256;
 
 /// All zeros is a valid value, with no zone yet.
 #[doc(alias = "per_cpu_pages")]
@@ -256,7 +255,7 @@ impl<E: PageEnv> Pages<'_, E> {
         }
         cpu.count_blocks(order, -(blocks as isize));
         if zone.is_releasing() {
-            cpu.high.set(cpu.high.get().min(STOCKED_WHILE_RELEASING));
+            cpu.high.set(cpu.high.get().min(STOCKED_ON_A_HOST));
         }
     }
 
