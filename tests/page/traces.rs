@@ -72,6 +72,11 @@ fn the_most_waste_is_replays_and_a_click_leads_to_its_peak() {
     let mut text = String::from_iter((0..600).map(|n| event("kmalloc", "f", n, Some(2100))));
     text.extend((0..600).map(|n| event("kfree", "g", n, None)));
     text += &event("kmalloc", "h", 600, Some(3_500_000));
+    // Two sizes share one cache.
+    for (object, size) in [(601, 2000), (602, 4000)] {
+        let line = event("kmem_cache_alloc", "i", object, Some(size));
+        text += &line.replace(&format!("bytes_alloc={size}"), "bytes_alloc=4096");
+    }
     let burst = NamedTempFile::new().unwrap();
     fs::write(&burst, text).unwrap();
 

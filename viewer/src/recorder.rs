@@ -102,11 +102,10 @@ impl<'h> Recorder<'h> {
         step
     }
 
-    /// Accounts for a `krealloc` that left its object at `address`, which sends no event.
-    pub fn resize(&mut self, address: usize, requested: usize, step: &mut Step) {
+    /// Corrects the bytes that were requested for the object of `step`, where no event gives them.
+    pub fn resize(&mut self, address: usize, requested: usize, step: &Step) {
         let Some(&old) = self.live.get(&address) else { return };
         self.post(step.cache, &[Allocation { requested, ..old }], iter::once(address));
-        step.touches.extend(self.mirror.touch(address, Verb::Resized));
     }
 
     /// The faults that are in an object's bytes.

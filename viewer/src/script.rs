@@ -139,7 +139,9 @@ impl Follower<'_> {
             (&Command::Krealloc { var, size }, _) => {
                 self.name(session, &[var]);
                 if stays_in_place(played.outcome) {
-                    self.recorder.resize(address_of(session, var)?, size, &mut step);
+                    let address = address_of(session, var)?;
+                    self.recorder.resize(address, size, &step);
+                    step.touches.extend(self.recorder.mirror.touch(address, Verb::Resized));
                 }
                 first = reallocation(&self.recorder.mirror, &step, size).or(first);
             }

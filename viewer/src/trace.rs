@@ -31,6 +31,10 @@ pub fn record(title: &str, trace: &Trace<'_>, heap: &HostHeap) -> Result<Vec<u8>
             let call =
                 Call { cpu: done.cpu, subject: None, reach: Reach::Events, bulk: false, bugs };
             let mut step = recorder.step(call);
+            if done.step.action == Action::Alloc {
+                // A cache's event gives its object size, and Linux may have been asked for less.
+                recorder.resize(done.address, done.object.size as usize, &step);
+            }
             if step.sentences.is_empty() {
                 step.sentences.push(ZERO_SIZE.into());
             }
