@@ -27,11 +27,6 @@ impl LinuxGfp {
         gfp.set(Gfp::THISNODE, self.0 & THISNODE != 0);
         gfp.with_kernel_bits(self.0 >> CARRIED_SHIFT)
     }
-
-    #[inline(always)]
-    pub fn whole(self) -> Gfp {
-        if self.zeroes() { self.for_pages() | Gfp::ZERO } else { self.for_pages() }
-    }
 }
 
 /// `enum slub_effort`.

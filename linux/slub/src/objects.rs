@@ -5,12 +5,20 @@ use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 use core::slice;
 
-use slub::{BlockTag, Gfp, Hooks, NodeId, Platform};
+use slub::{BlockTag, Gfp, Hooks, KernelPages, NodeId, Platform};
 
 use crate::gfp::LinuxGfp;
+use crate::pages::PageAllocator;
 use crate::{Configured, HEAP, Handle};
 
 type Object = NonNull<u8>;
+
+/// The heap refuses to zero a constructed object, where Linux's callers expect no failure.
+#[inline(always)]
+fn for_cache(cache: Handle, gfp: LinuxGfp) -> Gfp {
+    let zeroes = gfp.zeroes() && !cache.view().has_constructor();
+    if zeroes { gfp.for_pages() | Gfp::ZERO } else { gfp.for_pages() }
+}
 
 /// Each other case is a jump to a function of its own, so the fast path saves no registers.
 #[unsafe(no_mangle)]
@@ -34,7 +42,7 @@ unsafe extern "C" fn alloc_missed(cache: Handle, gfp: LinuxGfp) -> Option<Object
 #[inline(never)]
 unsafe extern "C" fn alloc_zeroed(cache: Handle, gfp: LinuxGfp) -> Option<Object> {
     // SAFETY: the cache is live.
-    unsafe { cache.cache() }.alloc(gfp.for_pages() | Gfp::ZERO).ok()
+    unsafe { cache.cache() }.alloc(for_cache(cache, gfp)).ok()
 }
 
 #[unsafe(no_mangle)]
@@ -45,10 +53,14 @@ unsafe extern "C" fn slub_rs_alloc_node(
     node: c_int,
 ) -> Option<Object> {
     let node = usize::try_from(node).ok().filter(|&node| node < NodeId::LIMIT).map(NodeId::new);
+    // Linux ignores a node without memory, even for a caller that insists on it.
+    let insists = gfp.for_pages().contains(Gfp::THISNODE);
+    let exists = |node: NodeId| node.index() < HEAP.platform().nodes();
+    let node = node.filter(|&node| !insists || exists(node) && PageAllocator.has_memory(node));
     // A request that names a node goes round the sheaves, for no gain if there is only one.
     let node = node.filter(|_| !Configured::SHEAVES || HEAP.platform().nodes() > 1);
     // SAFETY: the cache is live.
-    unsafe { cache.cache() }.alloc_part(size, gfp.whole(), node).ok()
+    unsafe { cache.cache() }.alloc_part(size, for_cache(cache, gfp), node).ok()
 }
 
 #[unsafe(no_mangle)]
@@ -60,7 +72,10 @@ unsafe extern "C" fn slub_rs_alloc_bulk(
 ) -> bool {
     // SAFETY: the cache is live, and the array is the caller's.
     unsafe {
-        cache.cache().alloc_bulk(gfp.whole(), slice::from_raw_parts_mut(slots, count)).is_ok()
+        cache
+            .cache()
+            .alloc_bulk(for_cache(cache, gfp), slice::from_raw_parts_mut(slots, count))
+            .is_ok()
     }
 }
 
