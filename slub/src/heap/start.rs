@@ -5,7 +5,7 @@
 use crate::cache::{CacheEnv, Caches};
 use crate::kmalloc::Kmalloc;
 use crate::page::Pages;
-use crate::platform::{Area, Env, Lock};
+use crate::platform::{Area, Env, Lock, Marked};
 use crate::{CpuId, Event, Hardening, Heap, Hooks, NodeId, Options, Order, Platform, StartError};
 
 pub(crate) struct Startup(Lock<State>);
@@ -27,6 +27,34 @@ impl Startup {
     }
 }
 
+/// Keeps the hooks from being called under the lock of the start. Afterwards it tells them of the
+/// pages that were taken meanwhile.
+struct MutedHooks<'h, P: Platform, H: Hooks> {
+    heap: &'h Heap<P, H>,
+    marked: Option<Marked<'h, P>>,
+}
+
+impl<'h, P: Platform, H: Hooks> MutedHooks<'h, P, H> {
+    fn new(heap: &'h Heap<P, H>) -> Self {
+        Self { heap, marked: Some(heap.mark_starting()) }
+    }
+}
+
+impl<P: Platform, H: Hooks> Drop for MutedHooks<'_, P, H> {
+    fn drop(&mut self) {
+        let Some(marked) = self.marked.take() else { return };
+        let (state, untold) =
+            (self.heap.startup.0.lock(&marked.irq), self.heap.cpus.untold_pages());
+        let (pages, node) = ((untold.get() as i32).max(0), marked.irq.node());
+        untold.add_unlocked(-pages as isize);
+        drop(state);
+        drop(marked);
+        for _ in 0..pages {
+            self.heap.event(Event::PagesTaken { order: Order::ZERO, node, cache: None });
+        }
+    }
+}
+
 impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Makes the heap's own caches now, with `options`. Otherwise the first allocation does.
     ///
@@ -43,13 +71,14 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// ```
     #[doc(alias = "kmem_cache_init")]
     pub fn start(&self, options: Options) -> Result<(), StartError> {
-        self.with_state(|state| {
-            if state.done {
-                return Err(StartError::AlreadyStarted);
-            }
-            (state.options, state.adjusted) = (options, false);
-            self.finish_starting(state)
-        })
+        let _muted = if H::CALLBACKS { Some(MutedHooks::new(self)) } else { None };
+        let irq = self.mask();
+        let mut state = self.startup.0.lock(&irq);
+        if state.done {
+            return Err(StartError::AlreadyStarted);
+        }
+        (state.options, state.adjusted) = (options, false);
+        self.finish_starting(&mut state)
     }
 
     /// The options that the heap has started with. Before that, those that it was given, which the
@@ -64,36 +93,13 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         &self,
         body: impl FnOnce(&Options) -> R,
     ) -> Result<R, StartError> {
-        self.with_state(|state| {
-            if !state.done {
-                self.finish_starting(state)?;
-            }
-            Ok(body(&state.options))
-        })
-    }
-
-    /// Runs `body` under the lock.
-    #[inline(always)]
-    fn with_state<R>(&self, body: impl FnOnce(&mut State) -> R) -> R {
-        if H::CALLBACKS {
-            return self.with_hooks_muted(body);
+        let _muted = if H::CALLBACKS { Some(MutedHooks::new(self)) } else { None };
+        let irq = self.mask();
+        let mut state = self.startup.0.lock(&irq);
+        if !state.done {
+            self.finish_starting(&mut state)?;
         }
-        body(&mut self.startup.0.lock(&self.mask()))
-    }
-
-    /// The same, after which the hooks are told of the pages that it took.
-    fn with_hooks_muted<R>(&self, body: impl FnOnce(&mut State) -> R) -> R {
-        let marked = self.mark_starting();
-        let mut state = self.startup.0.lock(&marked.irq);
-        let (result, node) = (body(&mut state), marked.irq.node());
-        let pages = (self.cpus.untold_pages().get() as i32).max(0);
-        self.cpus.untold_pages().add_unlocked(-pages as isize);
-        drop(state);
-        drop(marked);
-        for _ in 0..pages {
-            self.event(Event::PagesTaken { order: Order::ZERO, node, cache: None });
-        }
-        result
+        Ok(body(&state.options))
     }
 
     #[inline]
