@@ -149,3 +149,28 @@ fn a_platform_that_stops_extending_is_asked_for_the_whole_block() {
     assert!(Buffer::new(&heap, layout(10 * MIB)).is_some());
     assert!(given(&heap) < 14 * MIB);
 }
+
+#[test]
+fn scattered_pages_make_small_slabs_before_the_heap_grows() {
+    let heap = growing(32 * MIB, false);
+    let _rest = with_holes(&heap, 2000, 1);
+    let _objects = Vec::from_iter((0..4 * 1500).map(|_| Buffer::new(&heap, layout(1024)).unwrap()));
+    assert_eq!(given(&heap), 32 * MIB);
+}
+
+#[test]
+fn a_large_kmalloc_is_found_across_seams() {
+    let heap = growing(64 << 10, false);
+    let step = |index: usize| {
+        let start = heap.platform().start + LIMIT / 2 + index * MIB / 4;
+        Region::new(ptr::with_exposed_provenance_mut(start), MIB / 4)
+    };
+    // SAFETY: the platform does not come to this part of its mapping.
+    unsafe {
+        heap.add_region(step(0)).unwrap();
+        (1..16).for_each(|index| heap.extend_region(step(index)).unwrap());
+    }
+    let before = given(&heap);
+    heap.kmalloc(MIB, Gfp::KERNEL).unwrap();
+    assert_eq!(given(&heap), before);
+}

@@ -26,7 +26,15 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         if self.env.insists_on_no_node(gfp, node) {
             return Err(AllocError);
         }
-        let block = match self.take_recorded_block(order, self.env.resolve_context(gfp), node) {
+        let resolved = self.env.resolve_context(gfp);
+        let taken = if !E::TINY && self.pages().has_seams() {
+            // A free run across a seam is better than more memory.
+            let block = self.pages().take_block_at_hand(order, resolved, node);
+            block.inspect(|&block| Run::record_block(block))
+        } else {
+            self.take_recorded_block(order, resolved, node)
+        };
+        let block = match taken {
             Ok(block) => block,
             Err(error) => self.alloc_block_again(error, order, gfp, node)?,
         };

@@ -10,6 +10,9 @@ use super::{Page, PageEnv, PageLayout, PageSource, Pages, Zone};
 use crate::error::PageError;
 use crate::{Gfp, NodeId, Order, Platform};
 
+/// Scattered pages are worth smaller slabs once they are one in this many of a zone's.
+const SCATTERED_SHARE: usize = 32;
+
 /// What was done before the current pass over the zones.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd)]
 enum Pass {
@@ -79,6 +82,34 @@ impl<'a, E: PageEnv> Pages<'a, E> {
                 return Some(block);
             }
         }
+    }
+
+    /// A block for a slab. If much is free, but only for a slab of the `fallback` order, it fails
+    /// without asking for more memory.
+    #[inline(never)]
+    pub(super) fn take_unless_scattered(
+        self,
+        order: Order,
+        fallback: Option<Order>,
+        gfp: Gfp,
+        node: Option<NodeId>,
+    ) -> Result<Page, PageError> {
+        if let Some(block) = self.take_restocked(order, gfp, node) {
+            return Ok(block);
+        }
+        let has_much_free = |zone: &Zone| zone.free.get() > zone.total.get() / SCATTERED_SHARE;
+        let is_scattered = |smaller| {
+            smaller < order
+                && self.all_zones().any(has_much_free)
+                && !self.has_free_block(order, gfp)
+                && self.has_free_block(smaller, gfp)
+        };
+        let is_scattered = || fallback.is_some_and(is_scattered);
+        // This CPU's pages may complete a block.
+        if is_scattered() && (!self.drain_cpu_pages() || is_scattered()) {
+            return Err(PageError::Shortage);
+        }
+        self.take_uncached(order, gfp, node)
     }
 
     /// Whether a block of `order` is free, in a zone that can spare it for a caller with `gfp`.

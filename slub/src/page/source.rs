@@ -120,7 +120,12 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
     fn take_for(self, request: &PageRequest) -> Result<Page, PageError> {
         match self.env.platform().kernel_pages() {
             Some(kernel) => self.take_foreign(kernel, request),
-            None => self.take(request.order, request.gfp, request.node),
+            None if E::TINY => self.take(request.order, request.gfp, request.node),
+            None => {
+                let PageRequest { order, gfp, node, fallback, .. } = *request;
+                let cached = self.take_cached(&self.env.mask(), order, gfp, node);
+                cached.map_or_else(|| self.take_unless_scattered(order, fallback, gfp, node), Ok)
+            }
         }
     }
 
