@@ -3,7 +3,9 @@
 //! The tests that boot it are ignored, because they may download a compiler and two emulators:
 //! `cargo test --workspace --test ports -- --ignored` runs them.
 
+mod boards;
 mod booted;
+mod device_tree;
 mod refusals;
 
 use slub_tests::{Run, xtask};

@@ -3,6 +3,7 @@
 mod virt;
 mod x86_64;
 
+use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -33,6 +34,9 @@ pub struct Args {
     /// Take the kernel to have hung after this many seconds, or never if 0 [default: 120 more than the job asks]
     #[arg(long, value_name = "SECONDS", value_parser = qemu::seconds)]
     timeout: Option<Duration>,
+    /// More arguments for QEMU, such as `-dtb FILE`
+    #[arg(last = true, value_name = "QEMU_ARGS")]
+    raw: Vec<OsString>,
 }
 
 fn crash(name: &str) -> Result<Crash, &'static str> {
@@ -49,7 +53,7 @@ pub fn run(args: Args) -> Result<()> {
     if let Some(port) = Port::of(args.arch) {
         return port.run(args);
     }
-    let Args { arch, smp, script, crash, timeout } = args;
+    let Args { arch, smp, script, crash, timeout, raw } = args;
     ensure!(
         smp.is_none_or(|smp| smp.cpus() == 1),
         "the minimal {arch} kernel has one CPU; for more, use --arch riscv64, --arch aarch64 or \
@@ -60,5 +64,6 @@ pub fn run(args: Args) -> Result<()> {
         "--script, --crash and --timeout need --arch riscv64 or --arch aarch64; on {arch}, \
          `cargo xtask qemu` has them"
     );
+    ensure!(raw.is_empty(), "arguments for QEMU need --arch riscv64 or --arch aarch64");
     x86_64::run()
 }

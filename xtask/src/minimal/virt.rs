@@ -54,8 +54,8 @@ impl Port {
         PORTS.into_iter().find(|port| port.arch == arch)
     }
 
-    pub fn run(self, Args { smp, script, crash, timeout, .. }: Args) -> Result<()> {
-        let machine = Machine { smp, ..Machine::default() };
+    pub fn run(self, Args { smp, script, crash, timeout, raw, .. }: Args) -> Result<()> {
+        let machine = Machine { smp, raw, ..Machine::default() };
         let guest = Guest { machine, timeout, ..Guest::default() };
         match script {
             Some(file) => self.run_script(guest, &file),
@@ -87,7 +87,7 @@ impl Port {
         let (smp, memory) = (guest.machine.smp(), guest.machine.memory());
         qemu.args(self.machine).args(["-accel", "tcg,thread=multi", "-semihosting"]);
         qemu.args(["-smp", &smp.to_string(), "-m", &memory.to_string()]);
-        qemu.arg("-kernel").arg(&image).stdin(input);
+        qemu.arg("-kernel").arg(&image).args(&guest.machine.raw).stdin(input);
         guest.supervise(&mut qemu, &image, &mut io::stdout())
     }
 
