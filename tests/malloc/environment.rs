@@ -56,6 +56,14 @@ fn the_global_allocator_starts_with_the_variables_checks() {
 }
 
 #[test]
+fn the_letter_t_logs_to_standard_error() {
+    let output = with_slab_debug("T,kmalloc-4k", || drop(std::hint::black_box(vec![1_u8; 4000])));
+    assert_passed(&output);
+    let log = String::from_utf8_lossy(&output.stderr);
+    assert!(log.contains("TRACE kmalloc-4k alloc 0x") && log.contains("TRACE kmalloc-4k free 0x"));
+}
+
+#[test]
 fn a_bad_value_stops_the_program_with_the_cause() {
     for (value, cause) in [
         (&b"FX"[..], r#"boot option "FX": the letters are F, Z, P, U, T, A, O and -"#),

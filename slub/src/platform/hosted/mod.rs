@@ -221,6 +221,10 @@ unsafe impl Platform for Hosted {
         environment::adjust(options)
     }
 
+    fn log(&self, line: fmt::Arguments<'_>) {
+        os::log(line);
+    }
+
     fn relax(&self) {
         wait::relax();
     }

@@ -5,10 +5,12 @@
 
 use core::alloc::{GlobalAlloc, Layout};
 use core::cell::Cell;
+use core::fmt;
 use core::ptr::NonNull;
 use core::time::Duration;
 use std::alloc::System;
 use std::hash::{BuildHasher, RandomState};
+use std::io::Write;
 use std::sync::OnceLock;
 pub use std::thread::sleep;
 use std::time::Instant;
@@ -111,4 +113,8 @@ pub unsafe fn release(_: NonNull<[u8]>) {}
 /// As on Unix, though nothing is done here.
 pub unsafe fn replace(_: NonNull<[u8]>) -> bool {
     false
+}
+
+pub fn log(message: fmt::Arguments<'_>) {
+    _ = writeln!(std::io::stderr(), "slub: {message}");
 }

@@ -45,6 +45,12 @@ pub fn secret() -> u128 {
 /// Writes `message` to standard error, and aborts: an allocator must not unwind.
 #[cold]
 pub fn stop(message: fmt::Arguments<'_>) -> ! {
+    log(message);
+    std::process::abort()
+}
+
+/// Writes `message` to standard error.
+pub fn log(message: fmt::Arguments<'_>) {
     /// Unlike `std`'s, it has no lock that a thread could hold while it waits for the heap.
     struct Stderr;
     impl Write for Stderr {
@@ -55,7 +61,6 @@ pub fn stop(message: fmt::Arguments<'_>) -> ! {
         }
     }
     _ = writeln!(Stderr, "slub: {message}");
-    std::process::abort()
 }
 
 /// A copy of an environment variable, if it is set and the program's caller can be trusted.
