@@ -66,7 +66,7 @@ fn slab_debug_traces_a_cache_and_init_on_alloc_keeps_the_api() {
     let run =
         run(&["-smp", "1", "--append", append], "insmod /modules/slab-api.ko && dmesg").exits(0);
     run.prints("TRACE api_second alloc 0x").prints("TRACE api_second free 0x");
-    run.prints("SLUB: skipped: ");
+    run.prints("SLUB: bad option: ");
     assert!(!run.stdout.contains("TRACE api_first"));
 }
 

@@ -72,7 +72,7 @@ unsafe extern "C" fn slub_rs_start(command_line: *const c_char, cpus: u32, nodes
     // SAFETY: Linux keeps its saved command line for good.
     let command_line = unsafe { text(command_line) };
     let mut options = Options::parse_leniently(command_line, |error| {
-        report::print(format_args!("SLUB: skipped: {error}"))
+        report::print(format_args!("SLUB: bad option: {error}"))
     });
     // Linux has merged what it could before it asks for a cache.
     (options.merge, options.sheaves) = (false, Configured::SHEAVES);

@@ -35,14 +35,16 @@ struct MutedHooks<'h, P: Platform, H: Hooks> {
 }
 
 impl<'h, P: Platform, H: Hooks> MutedHooks<'h, P, H> {
+    #[inline]
     fn new(heap: &'h Heap<P, H>) -> Self {
-        Self { heap, marked: Some(heap.mark_starting()) }
+        Self { heap, marked: if H::CALLBACKS { Some(heap.mark_starting()) } else { None } }
     }
 }
 
 impl<P: Platform, H: Hooks> Drop for MutedHooks<'_, P, H> {
+    #[inline]
     fn drop(&mut self) {
-        let Some(marked) = self.marked.take() else { return };
+        let Some(marked) = self.marked.take().filter(|_| H::CALLBACKS) else { return };
         let (state, untold) =
             (self.heap.startup.0.lock(&marked.irq), self.heap.cpus.untold_pages());
         let (pages, node) = ((untold.get() as i32).max(0), marked.irq.node());
@@ -71,7 +73,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// ```
     #[doc(alias = "kmem_cache_init")]
     pub fn start(&self, options: Options) -> Result<(), StartError> {
-        let _muted = if H::CALLBACKS { Some(MutedHooks::new(self)) } else { None };
+        let _muted = MutedHooks::new(self);
         let irq = self.mask();
         let mut state = self.startup.0.lock(&irq);
         if state.done {
@@ -93,7 +95,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         &self,
         body: impl FnOnce(&Options) -> R,
     ) -> Result<R, StartError> {
-        let _muted = if H::CALLBACKS { Some(MutedHooks::new(self)) } else { None };
+        let _muted = MutedHooks::new(self);
         let irq = self.mask();
         let mut state = self.startup.0.lock(&irq);
         if !state.done {

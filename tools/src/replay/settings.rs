@@ -66,7 +66,7 @@ impl Settings {
             ("nodes", value) => self.nodes = Some(number(value, 1..=NodeId::LIMIT)?),
             ("cpu_partial", value) => self.cpu_partial = Some(number(value, TUNABLE)?),
             ("min_partial", value) => self.min_partial = Some(number(value, TUNABLE)?),
-            ("merge" | "slab_merge" | "slub_merge", None) => self.merging = Merging::BySize,
+            ("merge", None) | ("slab_merge" | "slub_merge", _) => self.merging = Merging::BySize,
             ("sheaves", None) => return Ok(Some("slab_sheaves")),
             _ if word.starts_with("slab_") || word.starts_with("slub_") => return Ok(Some(word)),
             _ => bail!(
