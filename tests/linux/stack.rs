@@ -1,6 +1,6 @@
 //! A kernel thread has 16 KiB of stack, and Linux warns of any C function whose frame exceeds 2 KiB.
 
-use slub_tests::repo;
+use std::path::Path;
 
 use crate::run;
 
@@ -12,7 +12,8 @@ const MAKE_FRAME: [u8; 3] = [0x48, 0x81, 0xec];
 fn no_function_of_the_allocator_has_a_larger_frame_than_linux_allows() {
     for allocator in ["slub", "slub-sheaves"] {
         run(&["-smp", "1", "--allocator", allocator], "true").success();
-        let code = std::fs::read(repo(&format!("target/linux/standard/{allocator}.rust.o")));
+        let linux = Path::new(env!("CARGO_TARGET_TMPDIR")).with_file_name("linux");
+        let code = std::fs::read(linux.join(format!("standard/{allocator}.rust.o")));
         let code = code.unwrap();
         let frames = code.windows(7).filter_map(|bytes| bytes.strip_prefix(&MAKE_FRAME));
         let largest = frames.map(|size| u32::from_le_bytes(size.try_into().unwrap())).max();

@@ -11,6 +11,9 @@
 //! # anyhow::Ok(())
 //! ```
 
+// These macros panic if the stream is closed or full. `output` has what to use instead.
+#![deny(clippy::print_stderr, clippy::print_stdout)]
+
 mod cli;
 pub mod debian;
 mod export;

@@ -9,6 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use indicatif::DecimalBytes;
 
+use crate::output::note;
 use crate::progress;
 use crate::subprocess::output;
 
@@ -63,22 +64,22 @@ impl<'a> Apt<'a> {
     /// One unreachable source fails the update, though the package may well be in another.
     pub fn update(&self) -> Result<()> {
         if let Some(errors) = self.read_lists()? {
-            eprintln!("  warning: `apt-get update` could not read every source:");
-            errors.lines().for_each(|line| eprintln!("    {line}"));
+            note("  warning: `apt-get update` could not read every source:");
+            errors.lines().for_each(|line| note(format_args!("    {line}")));
         }
         Ok(())
     }
 
     /// Reads the sources that it can, and returns what APT says of the others.
     pub fn read_lists(&self) -> Result<Option<String>> {
-        eprintln!("  reading the package lists");
+        note("  reading the package lists");
         let spinner = progress::spinner("apt-get update");
         let update = self.command("apt-get").arg("update").stdin(Stdio::null()).output()?;
         drop(spinner);
         // APT learns the size of the lists only as it fetches them.
         let log = String::from_utf8_lossy(&update.stdout);
         if let Some(amount) = log.lines().find_map(|line| line.strip_prefix("Fetched ")) {
-            eprintln!("  fetched {amount}");
+            note(format_args!("  fetched {amount}"));
         }
         Ok((!update.status.success()).then(|| String::from_utf8_lossy(&update.stderr).into_owned()))
     }
@@ -158,7 +159,7 @@ impl<'a> Apt<'a> {
             )
         };
         let size = total_size(&download(&["--print-uris"])?);
-        eprintln!("  downloading {}: {}", DecimalBytes(size), packages.join(", "));
+        note(format_args!("  downloading {}: {}", DecimalBytes(size), packages.join(", ")));
         let bar = progress::bytes(size, "downloaded");
         thread::scope(|scope| {
             let apt = scope.spawn(|| download(&[]));

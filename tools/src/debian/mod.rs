@@ -13,6 +13,7 @@ use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
 
+use crate::output::note;
 use crate::progress;
 use crate::subprocess::output;
 use apt::Apt;
@@ -102,7 +103,7 @@ fn unpack_once(
     let lock = File::create(home.join("lock"))?;
     lock.lock()?;
     if !root.exists() {
-        eprintln!("Unpacking {name} into {} (once; nothing is installed)", root.display());
+        note(format_args!("Unpacking {name} into {} (once; nothing is installed)", root.display()));
         fetch(&home.join("scratch"), &root, choose)
             .with_context(|| format!("cannot fetch the Debian package {what}"))?;
     }
@@ -120,7 +121,7 @@ fn fetch(
     let packages = choose(&mut apt)?;
     let archives = apt.download(&packages)?;
     let files = scratch.join("files");
-    eprintln!("  extracting");
+    note("  extracting");
     let bar = progress::steps(archives.len() as u64, "packages extracted");
     for archive in bar.wrap_iter(archives.into_iter()) {
         output(Command::new("dpkg-deb").arg("--extract").arg(archive).arg(&files))?;

@@ -10,6 +10,7 @@ use std::process::ExitCode;
 use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
+use slub_tools::output;
 use slub_tools::qemu::machine::Machine;
 
 use super::config::parse_option;
@@ -93,7 +94,8 @@ pub fn run(args: Args) -> Result<ExitCode> {
     };
     let ending = session.run()?;
     if let Some(path) = &args.log {
-        fs::write(path, &ending.log).with_context(|| format!("cannot write {}", path.display()))?;
+        output::replace(path, ending.log.as_ref())
+            .with_context(|| format!("cannot write {}", path.display()))?;
     }
     ending.verdict().map(ExitCode::from)
 }

@@ -54,7 +54,8 @@ impl Session<'_> {
         let dir = folder.path();
         fs::write(dir.join("initrd"), &self.initramfs)?;
         let (mut output, mut errors) = (follow(&dir.join(PORTS[0]))?, follow(&dir.join(PORTS[1]))?);
-        let qemu = Process::spawn(self.command()?.current_dir(dir))?;
+        let spawn = if self.is_interactive { Process::spawn_on_terminal } else { Process::spawn };
+        let qemu = spawn(self.command()?.current_dir(dir))?;
 
         let exit = thread::scope(|scope| {
             let waiter = scope.spawn(|| qemu.wait(self.timeout));
