@@ -8,11 +8,11 @@ permissions:
 jobs:
   test:
     runs-on: ubuntu-latest
-    # Debian 12 has the compilers and the QEMU that the tests unpack.
-    container: rust:bookworm
+    # Debian 12 has the compilers and the QEMU that the tests unpack. Rust is the workspace's
+    # `rust-version`: warnings are errors here, and each release brings new ones.
+    container: rust:1.95-bookworm
     timeout-minutes: 90
     steps:
       - uses: actions/checkout@v4
-      - run: rustup toolchain install stable --profile minimal --component clippy,rustfmt
-      - run: rustup default stable
+      - run: rustup component add clippy rustfmt
       - run: .ci/run

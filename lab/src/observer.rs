@@ -280,7 +280,7 @@ impl<const HARDENING: u32> Hooks for Observer<HARDENING> {
         let within = |charged: usize| {
             Some(charged + bytes).filter(|&sum| sum <= self.charge_limit.load(Relaxed))
         };
-        self.counts.charged.fetch_update(Relaxed, Relaxed, within).is_ok()
+        self.counts.charged.try_update(Relaxed, Relaxed, within).is_ok()
     }
 
     fn uncharge(&self, _: NonNull<u8>, bytes: usize) {

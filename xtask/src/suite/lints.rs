@@ -54,3 +54,14 @@ fn clippy(subject: &str, mut clippy: Command) -> Result<()> {
     clippy.args(["--", "--deny", "warnings"]);
     step(&format!("clippy on {subject}"), clippy)
 }
+
+#[cfg(test)]
+mod tests {
+    /// A newer Rust has new warnings, which would fail a change that has nothing to do with them.
+    #[test]
+    fn the_workflow_lints_with_the_workspaces_own_rust() {
+        let workflow = include_str!("../../../.github/workflows/ci.yml");
+        let image = format!("container: rust:{}-", env!("CARGO_PKG_RUST_VERSION"));
+        assert!(workflow.contains(&image) && !workflow.contains("stable"), "{workflow}");
+    }
+}
