@@ -11,7 +11,7 @@ use clap::CommandFactory;
 use clap_complete::Shell;
 use flate2::Compression;
 use flate2::write::GzEncoder;
-use slub_tools::Cli;
+use slub_tools::{Cli, output};
 
 use crate::workspace;
 
@@ -59,12 +59,9 @@ fn lay_out(prefix: &Path, binary: &Path) -> io::Result<()> {
 
 /// Packs `prefix` as the folder `name`. The archive appears whole or not at all.
 fn pack(prefix: &Path, name: &str, archive: &Path) -> Result<()> {
-    let draft = archive.with_added_extension("part");
-    fs::create_dir_all(archive.parent().context("it has no folder")?)?;
-    let mut tar =
-        tar::Builder::new(GzEncoder::new(fs::File::create(&draft)?, Compression::default()));
+    let mut tar = tar::Builder::new(GzEncoder::new(Vec::new(), Compression::default()));
     tar.mode(tar::HeaderMode::Deterministic);
     tar.append_dir_all(name, prefix)?;
-    tar.into_inner()?.finish()?;
-    Ok(fs::rename(draft, archive)?)
+    fs::create_dir_all(archive.parent().context("it has no folder")?)?;
+    Ok(output::replace(archive, &tar.into_inner()?.finish()?)?)
 }

@@ -6,7 +6,7 @@ mod cpus;
 use std::cell::RefCell;
 use std::ffi::{CStr, c_char, c_int, c_uint};
 use std::fs::File;
-use std::io::Write;
+use std::io::{self, Write};
 use std::sync::OnceLock;
 use std::{mem, slice};
 
@@ -78,7 +78,7 @@ unsafe extern "C" fn install(
             0
         }
         Err(why) => {
-            eprintln!("the sharing plugin cannot start: {why}");
+            _ = writeln!(io::stderr(), "the sharing plugin cannot start: {why}");
             1
         }
     }

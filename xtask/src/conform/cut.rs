@@ -5,6 +5,7 @@
 
 use anyhow::Result;
 use lab::script::{Script, Session, host_heap};
+use slub_tools::output;
 
 use super::difference::{Difference, Verdict};
 
@@ -19,7 +20,7 @@ pub fn cut_down(
 ) -> Result<Difference> {
     let mut piece = best.commands.len().div_ceil(16);
     for _ in 0..MOST_ROUNDS {
-        eprintln!("Cutting down {} commands", best.commands.len());
+        output::note(format_args!("Cutting down {} commands", best.commands.len()));
         let finest = best.commands.len().div_ceil(MOST_PIECES).max(1);
         piece = piece.max(finest);
         match cut_once(&best.commands, piece, &compare)? {

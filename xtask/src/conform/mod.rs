@@ -9,6 +9,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result, bail, ensure};
 use lab::script::{Command, Script, Session, Shape, generate, host_heap};
+use slub_tools::output;
 use slub_tools::script::Source;
 
 use crate::checkout::Checkout;
@@ -131,7 +132,7 @@ fn save(name: &str, script: &str) -> Result<PathBuf> {
     let dir = workspace::target_dir().join("conform");
     let path = dir.join(format!("{name}.slab"));
     fs::create_dir_all(&dir)
-        .and_then(|()| fs::write(&path, script))
+        .and_then(|()| output::replace(&path, script.as_bytes()))
         .with_context(|| format!("cannot write {}", path.display()))?;
     Ok(path)
 }

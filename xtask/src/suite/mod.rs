@@ -12,6 +12,7 @@ use std::time::Instant;
 use anyhow::{Context, Result};
 use clap::ValueEnum;
 use slub_tools::freestanding::Variant;
+use slub_tools::output;
 use slub_tools::qemu;
 
 use crate::checkout::Checkout;
@@ -74,7 +75,7 @@ pub fn run(Args { quick, all, only }: Args) -> Result<()> {
         Extra::value_variants().iter().try_for_each(|extra| extra.run())?;
     }
     let what = if quick { "The quick checks" } else { "Everything" };
-    eprintln!("\n{what} passed, in {} s.", began.elapsed().as_secs());
+    output::note(format_args!("\n{what} passed, in {} s.", began.elapsed().as_secs()));
     Ok(())
 }
 

@@ -3,6 +3,7 @@
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
+use slub_tools::output;
 
 use crate::workspace;
 
@@ -14,7 +15,7 @@ pub fn cargo(arguments: &str) -> Command {
 }
 
 pub fn announce(title: &str) {
-    eprintln!("\n==> {title}");
+    output::note(format_args!("\n==> {title}"));
 }
 
 pub fn step(title: &str, mut command: Command) -> Result<()> {

@@ -8,6 +8,7 @@ use anyhow::{Context, Result, ensure};
 use serde::Deserialize;
 use slub_tools::Installation;
 use slub_tools::debian::{self, Bundle, Dependencies, Version};
+use slub_tools::output::note;
 use slub_tools::subprocess::output;
 
 use crate::checkout::Checkout;
@@ -31,7 +32,7 @@ pub fn properties() -> Result<Command> {
     if output(Command::new(&program).arg("--list")).is_ok() {
         return Ok(Command::new(program));
     }
-    eprintln!("This machine cannot run i686 programs, so QEMU does.");
+    note("This machine cannot run i686 programs, so QEMU does.");
     emulated(&program)
 }
 

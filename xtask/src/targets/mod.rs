@@ -7,6 +7,7 @@ use std::thread;
 
 use anyhow::{Result, ensure};
 use slub_tools::freestanding::TARGET as HOST;
+use slub_tools::output;
 use slub_tools::progress;
 
 use crate::cross::{OLDEST_RUST, Rust};
@@ -56,7 +57,7 @@ pub fn run(Args { filter }: Args) -> Result<()> {
         while let Some((build, command)) = next() {
             let result = build.run(command);
             failures += usize::from(result.is_err());
-            progress::suspend(|| report(&format!("{:width$}", title(build)), result));
+            report(&format!("{:width$}", title(build)), result);
             bar.inc(1);
         }
         failures
@@ -81,8 +82,10 @@ fn title(build: &Build) -> String {
 }
 
 fn report(title: &str, result: Result<()>) {
-    println!("{title}  {}", if result.is_ok() { "ok" } else { "FAILED" });
+    let line = format!("{title}  {}\n", if result.is_ok() { "ok" } else { "FAILED" });
+    // The exit status gives the verdict, even if nobody reads this.
+    _ = progress::suspend(|| output::print(&line));
     if let Err(error) = result {
-        eprintln!("{error:#}\n");
+        output::note(format_args!("{error:#}\n"));
     }
 }
