@@ -1,9 +1,9 @@
 // SPDX-License-Identifier: GPL-2.0
 /*
- * The guest's only program: loads the benchmark's module, runs the whole-system loads that /system
+ * The guest's only program: loads the benchmark's module, runs the whole-system load that /system
  * names, and ends the machine. Linux panics if it exits, and the panic is shown to the user.
  *
- * /system: samples, the number of the first load, and the name of each
+ * /system: samples and the load's name, or nothing if the module runs a workload
  */
 
 #include <fcntl.h>
@@ -84,7 +84,7 @@ static const struct {
 };
 
 /* Prints samples as the module does, after one that warms the caches. */
-static void measure(int index, int samples, void (*batch)(void), int batches)
+static void measure(int samples, void (*batch)(void), int batches)
 {
 	for (int sample = -1; sample < samples; sample++) {
 		unsigned long long ticks = __rdtsc();
@@ -93,14 +93,14 @@ static void measure(int index, int samples, void (*batch)(void), int batches)
 			batch();
 		ticks = __rdtsc() - ticks;
 		if (sample >= 0)
-			must(dprintf(say, "%d %d %llu\n", index, batches * BATCH, ticks));
+			must(dprintf(say, "%d %llu\n", batches * BATCH, ticks));
 	}
 }
 
 int main(void)
 {
 	FILE *plan = fopen("/system", "r");
-	int samples, index;
+	int samples;
 	char name[32];
 
 	must(syscall(SYS_finit_module, open("/bench.ko", O_RDONLY), "", 0));
@@ -109,11 +109,11 @@ int main(void)
 	say = must(open(SAY, O_WRONLY));
 	must(mkdir("/files", 0700));
 	must(mount("tmpfs", "/files", "tmpfs", 0, NULL));
-	if (!plan || fscanf(plan, "%d %d", &samples, &index) != 2)
+	if (!plan)
 		return 1;
-	for (; fscanf(plan, "%31s", name) == 1; index++)
+	if (fscanf(plan, "%d %31s", &samples, name) == 2)
 		for (size_t i = 0; i < sizeof(loads) / sizeof(*loads); i++)
 			if (!strcmp(name, loads[i].name))
-				measure(index, samples, loads[i].batch, BATCHES * loads[i].times);
+				measure(samples, loads[i].batch, BATCHES * loads[i].times);
 	return reboot(RB_AUTOBOOT);
 }

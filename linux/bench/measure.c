@@ -2,7 +2,7 @@
 /*
  * Runs the plan in /plan on every CPU, and prints its samples to QEMU's debug console.
  *
- * plan:     samples, ticks per sample, number of workloads, the workloads
+ * plan:     samples, ticks per sample, and a workload unless init.c runs the load
  * workload: kind, number of caches, their sizes, number of words, the words
  */
 #include <linux/completion.h>
@@ -30,7 +30,7 @@ enum mark { PREPARING, PREPARED, BEGIN, END };
 #define mark(number) asm volatile("nopl %c0(%%rax,%%rax)" : : "i"(0x534c4200 + (number)) : "memory")
 
 static struct {
-	u32 samples, ticks, index;
+	u32 samples, ticks;
 	const struct workload *workload;
 	struct fixture fixture;
 	u64 *times;
@@ -154,8 +154,8 @@ static void mark_own_memory(void)
 	local_irq_enable();
 }
 
-/* Measures the workload at @plan, and returns the next. */
-static const u32 *measure(const u32 *plan)
+/* Measures the workload at @plan. The machine ends after it, so nothing is given back. */
+static void measure(const u32 *plan)
 {
 	struct fixture *fixture = &job.fixture;
 	u32 caches = plan[1];
@@ -168,7 +168,7 @@ static const u32 *measure(const u32 *plan)
 	for (u32 i = 0; i < caches; i++) {
 		char name[32];
 
-		snprintf(name, sizeof(name), "bench-%u-%u", job.index, i);
+		snprintf(name, sizeof(name), "bench-%u", i);
 		/* A cache merged with one of Linux's own would start with its half-full slabs. */
 		fixture->caches[i] = kmem_cache_create(name, sizes[i], ALIGNMENT, SLAB_NO_MERGE, NULL);
 		must(fixture->caches[i]);
@@ -178,23 +178,19 @@ static const u32 *measure(const u32 *plan)
 
 	run_on_all_cpus();
 	for (u32 sample = 0; sample < job.samples; sample++)
-		say("%u %llu %llu\n", job.index, job.rounds * fixture->operations, job.times[sample]);
-
-	vfree(fixture->scratch);
-	for (u32 i = 0; i < caches; i++)
-		kmem_cache_destroy(fixture->caches[i]);
-	kfree(fixture->caches);
-	return fixture->words + sizes[caches];
+		say("%llu %llu\n", job.rounds * fixture->operations, job.times[sample]);
 }
 
 static int __init bench_init(void)
 {
 	void *file = NULL;
 	ssize_t read = kernel_read_file_from_path("/plan", 0, &file, INT_MAX, NULL, READING_UNKNOWN);
-	const u32 *plan = file, *next = plan + 3;
+	const u32 *plan = file;
 
 	if (read < 0)
 		return read;
+	if (read == 2 * sizeof(*plan))
+		return 0;
 	/* From this, the host can name the function at any address in the module. */
 	say("barrier_wait %px\n", barrier_wait);
 	job.samples = plan[0];
@@ -204,12 +200,8 @@ static int __init bench_init(void)
 	/* For a while after boot, Linux is still starting workers. Their writes would count as shared. */
 	if (!job.ticks && num_online_cpus() > 1)
 		ssleep(SETTLING_SECONDS);
-	for (job.index = 0; job.index < plan[2]; job.index++) {
-		wait_at_gate();
-		next = measure(next);
-	}
-	kfree(job.times);
-	vfree(file);
+	wait_at_gate();
+	measure(plan + 2);
 	return 0;
 }
 module_init(bench_init);

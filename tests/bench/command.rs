@@ -1,6 +1,7 @@
 //! `cargo xtask bench`, in the modes that count. Time is never a test.
 
-use std::fs;
+use std::fs::{self, File};
+use std::io;
 
 use serde_json::Value;
 use slub_tests::{Run, xtask};
@@ -16,6 +17,21 @@ pub fn bench(arguments: &str) -> (Run, TempDir) {
 pub fn rows(arguments: &str) -> Vec<Value> {
     let (run, _) = bench(&format!("{arguments} --json"));
     serde_json::from_str(&run.success()).unwrap()
+}
+
+/// Requires the row of `workload` to be within a hundredth of what it is after `others`.
+pub fn assert_alone_as_after(arguments: &str, others: &str, workload: &str) {
+    let [alone, after] = [workload.into(), format!("{others},{workload}")].map(|workloads| {
+        let rows = rows(&format!("{arguments} --workload {workloads}"));
+        rows.iter().find(|row| row["workload"] == workload).unwrap()["median"].as_f64().unwrap()
+    });
+    assert!(alone > 0.0 && (alone - after).abs() <= alone / 100.0, "{alone}, and then {after}");
+}
+
+#[test]
+fn a_count_of_instructions_does_not_depend_on_the_other_rows() {
+    let arguments = "--mode icount --allocator slub-sheaves";
+    assert_alone_as_after(arguments, "fill-drain-8192,larson", "fill-drain-512-x10");
 }
 
 /// The counts include the loop and its write to the object. If a change lowers one, lower it here
@@ -68,6 +84,40 @@ fn a_users_trace_gets_a_report_and_charts() {
     assert_eq!(report.matches("\n| trace ").count(), 4, "{report}");
     assert_eq!(fs::read_to_string(dir.path().join("report.md")).unwrap(), report);
     assert!(fs::read_to_string(dir.path().join("locks-slub.svg")).unwrap().starts_with("<svg"));
+}
+
+const QUICK: [&str; 8] = ["bench", "--mode", "scaling", "--workload", "pair", "-smp", "1", "--out"];
+
+/// A file that is written in place is lost if the write fails.
+#[test]
+fn an_earlier_report_and_its_charts_are_replaced_and_never_written_over() {
+    let dir = tempfile::tempdir().unwrap();
+    let earlier = ["report.md", "locks.svg", "locks-slub.svg"].map(|name| {
+        let path = dir.path().join(name);
+        fs::write(&path, "earlier").unwrap();
+        (File::open(&path).unwrap(), path)
+    });
+    Run::of(xtask().args(QUICK).arg(dir.path())).success();
+    for (file, path) in earlier {
+        assert_eq!(io::read_to_string(file).unwrap(), "earlier");
+        assert_ne!(fs::read_to_string(path).unwrap(), "earlier");
+    }
+}
+
+#[test]
+fn a_full_standard_error_does_not_stop_a_run() {
+    let (dir, full) = (tempfile::tempdir().unwrap(), File::create("/dev/full").unwrap());
+    Run::of(xtask().args(QUICK).arg(dir.path()).stderr(full)).exits(0).prints("| pair ");
+}
+
+#[test]
+fn a_trace_whose_copies_would_be_too_long_is_refused() {
+    let event = "a-1 [000] ..... 1.0: kmalloc: call_site=f+0x1/0x2 ptr=ffff888000001000 \
+                 bytes_req=8 bytes_alloc=8 gfp_flags=GFP_KERNEL\n";
+    let trace = tempfile::NamedTempFile::new().unwrap();
+    fs::write(&trace, event.repeat(800_000)).unwrap();
+    let (run, _) = bench(&format!("--mode scaling -smp 1,64 --trace {}", trace.path().display()));
+    run.fails_with("keep 64 CPUs busy have 51200000 allocations");
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::fs;
 
-use crate::command::{bench, rows};
+use crate::command::{assert_alone_as_after, bench, rows};
 
 /// The run itself fails if a locked instruction or a `cmpxchg16b` counts differently from a store.
 #[test]
@@ -44,4 +44,24 @@ fn the_ring_that_hands_objects_over_is_left_out() {
     let report = run.success();
     let (_, writers) = report.split_once("The functions that write most").expect(&report);
     assert!(writers.contains("| producer-consumer ") && !writers.contains("Slot::put"), "{report}");
+}
+
+/// `pair` asks for far more memory than `fill-drain-64`, and `larson` leaves slabs behind.
+#[test]
+fn a_row_does_not_depend_on_the_others() {
+    assert_alone_as_after(
+        "--mode sharing --allocator slub -smp 16",
+        "pair,larson",
+        "fill-drain-64",
+    );
+}
+
+/// A CPU that does nothing shares nothing, so the worst line shows how many worked.
+#[test]
+fn a_trace_of_eight_cpus_loads_sixteen() {
+    let (run, _) = bench("--mode sharing --allocator slab --workload trace-web -smp 16");
+    let report = run.success();
+    let (_, worst) = report.split_once("The worst line, slab, 16 CPUs").expect(&report);
+    let row = worst.lines().find(|line| line.starts_with("| trace-web")).expect(&report);
+    assert_eq!(row.split('|').nth(3).map(str::trim), Some("16"), "{report}");
 }

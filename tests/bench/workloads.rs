@@ -40,11 +40,16 @@ pub fn fill_drain(size: u32, live: u32) -> Workload {
 
 /// Ten objects, each from the recorded CPU of its number. The next CPU frees the first six.
 fn replay(cpus: usize) -> Workload {
+    Workload::Replay(Program::new(&trace_on(RecordedCpu), cpus))
+}
+
+/// That trace, with `recorded` in place of each of its CPUs.
+fn trace_on(recorded: impl Fn(u16) -> RecordedCpu) -> Trace<'static> {
     let mut trace = Trace::default();
     let (cache, site) =
         (trace.caches.push(Cache { object_size: 40, size: 48 }), trace.sites.push("site"));
     for number in 0..10 {
-        let (cpu, cache) = (RecordedCpu(number), (number % 2 == 1).then_some(cache));
+        let (cpu, cache) = (recorded(number), (number % 2 == 1).then_some(cache));
         let (size, node, [zeroed, accounted, reclaimable]) = (number.into(), None, [false; 3]);
         let object = trace.objects.push(Object {
             cache,
@@ -58,10 +63,33 @@ fn replay(cpus: usize) -> Workload {
         });
         trace.steps.push(Step { action: Action::Alloc, object, cpu });
         if number < 6 {
-            trace.steps.push(Step { action: Action::Free, object, cpu: RecordedCpu(number + 1) });
+            trace.steps.push(Step { action: Action::Free, object, cpu: recorded(number + 1) });
         }
     }
-    Workload::Replay(Program::new(&trace, cpus))
+    trace
+}
+
+#[test]
+fn a_trace_keeps_every_cpu_busy() {
+    // Dense, with idle CPUs between its busy ones, and all on one.
+    for (spacing, busy) in [(1, 10), (4, 10), (0, 1)] {
+        let mut trace = trace_on(|number| RecordedCpu(2 + spacing * number));
+        trace.facts.cpus = 64;
+        for cpus in 1..=64usize {
+            let program = Program::new(&trace, cpus);
+            assert_eq!(program.lanes().len(), cpus);
+            assert!(program.lanes().iter().all(|lane| !lane.is_empty()), "{spacing}, {cpus}");
+            assert_eq!(program.objects(), 10 * cpus.div_ceil(busy));
+        }
+    }
+}
+
+#[test]
+fn each_copy_of_a_trace_has_its_own_objects_and_the_same_remote_frees() {
+    let [one, three] = [10, 30].map(|cpus| audit(&replay(cpus), cpus));
+    assert_eq!((one.0.operations, three.0.operations), (10, 30));
+    assert_eq!(three.1.allocations, ROUNDS * 30);
+    assert_eq!((one.1.remote_frees, three.1.remote_frees), (ROUNDS * 6, ROUNDS * 18));
 }
 
 pub fn every_workload(cpus: usize) -> [Workload; 10] {

@@ -15,7 +15,7 @@ use crate::memory;
 static PLAIN: Heap<Kernel> = bench::heap(Kernel, ());
 static WITH_SHEAVES: Heap<Kernel, WithSheaves> = bench::heap(Kernel, WithSheaves);
 
-/// Prints a line of `WORKLOAD OPERATIONS TICKS` for each sample, as Linux's module does.
+/// Prints a line of `OPERATIONS TICKS` for each sample, as Linux's module does.
 pub fn run(plan: &Plan) -> Outcome {
     let nodes = Kernel.nodes();
     match plan.contender {
@@ -51,11 +51,9 @@ fn measure(allocator: impl Allocator, plan: &Plan) -> Outcome {
     // SAFETY: reading the time-stamp counter has no effect.
     let clock = &|| unsafe { core::arch::x86_64::_rdtsc() };
     let testbed = Testbed { machine: &Kernel, cpus: Kernel.cpus(), clock };
-    for (index, workload) in plan.workloads.iter().enumerate() {
-        super::gate::wait();
-        for sample in bench::measure(allocator, workload, testbed, plan.effort)? {
-            println!("{index} {} {}", sample.operations, sample.ticks);
-        }
+    super::gate::wait();
+    for sample in bench::measure(allocator, &plan.workload, testbed, plan.effort)? {
+        println!("{} {}", sample.operations, sample.ticks);
     }
     Ok(())
 }

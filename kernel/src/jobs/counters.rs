@@ -40,17 +40,17 @@ fn exchange(cpu: usize) {
     unsafe { cmpxchg16b(pair.as_ptr().cast_mut().cast(), old, old + 1, Relaxed, Relaxed) };
 }
 
-/// Prints a sample for each way, as the benchmark does for its workloads.
+/// Prints a sample for each way, as the benchmark does for a workload.
 pub fn run() -> Outcome {
     if Kernel.cpus() != COUNTING_CPUS {
         return Err("the counters are for another number of CPUs".into());
     }
     let testbed = Testbed { machine: &Kernel, cpus: COUNTING_CPUS, clock: &|| 0 };
-    for (index, way) in WAYS.into_iter().enumerate() {
+    for way in WAYS {
         let increment = |cpu: CpuId| way(cpu.index());
         let effort = Effort { samples: 1, ticks: 0 };
         for sample in bench::measure_operation(&increment, INCREMENTS, testbed, effort)? {
-            println!("{index} {} {}", sample.operations, sample.ticks);
+            println!("{} {}", sample.operations, sample.ticks);
         }
     }
     Ok(())

@@ -10,7 +10,7 @@ const DATA: u16 = 0x2f8;
 const STATUS: u16 = 0x2fd;
 const HAS_INPUT: u8 = 1 << 0;
 
-/// Tells the host that a workload is next, and sleeps until it answers.
+/// Tells the host that the workload is next, and sleeps until it answers.
 pub fn wait() {
     let (mut data, mut status) = (Port::<u8>::new(DATA), Port::<u8>::new(STATUS));
     // SAFETY: a serial port cannot reach memory.

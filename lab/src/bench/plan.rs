@@ -2,7 +2,6 @@
 
 use core::fmt;
 
-use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
 
 use super::{Effort, Workload};
@@ -84,15 +83,15 @@ impl fmt::Display for Contender {
     }
 }
 
-/// Workloads to run in turn on one allocator.
+/// What one boot of our kernel measures.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Plan {
     /// The allocator.
     pub contender: Contender,
-    /// How much to measure each workload.
+    /// How much to measure.
     pub effort: Effort,
-    /// The workloads.
-    pub workloads: Vec<Workload>,
+    /// What to run on it.
+    pub workload: Workload,
 }
 
 /// What the native benchmark reports.

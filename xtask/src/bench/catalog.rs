@@ -29,6 +29,8 @@ pub fn is_core(workload: &str) -> bool {
 const FILL_DRAIN_OBJECTS: u32 = 10_000;
 const FILL_DRAIN_LARGEST: u32 = 16 << 10;
 const LARSON_OBJECTS: u32 = 1000;
+/// The most objects in all the copies of a trace, so that Linux can read its plan as one file.
+const MOST_REPLAYED: usize = 50_000_000;
 
 /// Every workload that runs unasked, and the modes that leave it out.
 const USUAL: [(&str, &[Mode]); 23] = {
@@ -102,9 +104,29 @@ impl Case {
             }
             Source::Ready(_) | Source::WholeSystem => cpus * (16 << 20),
             // CPUs that run side by side may do all their allocations before any free.
-            Source::Recorded(trace) => trace.objects.iter().map(|o| 2 * o.size as usize + 64).sum(),
+            Source::Recorded(trace) => {
+                let copy: usize = trace.objects.iter().map(|o| 2 * o.size as usize + 64).sum();
+                copy * Program::copies(trace, cpus)
+            }
         };
         (bytes >> 20) + 64
+    }
+
+    /// The objects that `cpus` CPUs allocate from all their copies of its trace, if it has one.
+    pub fn replayed_objects(&self, cpus: usize) -> usize {
+        let Source::Recorded(trace) = &self.source else { return 0 };
+        trace.objects.len() * Program::copies(trace, cpus)
+    }
+
+    /// Refuses a trace of which `cpus` CPUs would need too many copies.
+    pub fn check(&self, cpus: usize) -> Result<()> {
+        let objects = self.replayed_objects(cpus);
+        ensure!(
+            objects <= MOST_REPLAYED,
+            "the copies of the trace that keep {cpus} CPUs busy have {objects} allocations, and the \
+             limit is {MOST_REPLAYED}; use a shorter trace, or fewer CPUs with -smp"
+        );
+        Ok(())
     }
 
     /// Whether it replays a trace.
@@ -117,11 +139,11 @@ impl Case {
     }
 
     /// Whether it frees in no order, among thousands of live objects.
-    pub fn leaves_many_holes(&self) -> bool {
+    pub fn leaves_many_holes(&self, cpus: usize) -> bool {
         match &self.source {
             &Source::Ready(Workload::Larson { live }) => live > LARSON_OBJECTS,
             Source::Ready(_) | Source::WholeSystem => false,
-            Source::Recorded(trace) => trace.objects.len() > 20_000,
+            Source::Recorded(_) => self.replayed_objects(cpus) > 20_000,
         }
     }
 

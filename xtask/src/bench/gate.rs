@@ -1,6 +1,6 @@
-//! Holds a guest before each of its workloads, so that several guests can take turns.
+//! Holds a guest before its workload, so that several guests can take turns.
 //!
-//! The gate is the guest's second serial port. The guest sends a byte when it comes to a workload,
+//! The gate is the guest's second serial port. The guest sends a byte when it comes to the workload,
 //! and sleeps until it gets one back. A guest without that port does not wait.
 
 use std::ffi::OsString;
@@ -18,8 +18,8 @@ const SOCKET: &str = "gate";
 pub struct Gate {
     dir: TempDir,
     listener: UnixListener,
-    /// The running QEMU, and how many times its guest has come to the gate.
-    guest: Option<(UnixStream, usize)>,
+    /// The port of a guest that waits at the gate.
+    waiting: Option<UnixStream>,
 }
 
 impl Gate {
@@ -28,7 +28,7 @@ impl Gate {
         let listener = UnixListener::bind(dir.path().join(SOCKET))
             .with_context(|| format!("cannot make a socket in {}", dir.path().display()))?;
         listener.set_nonblocking(true)?;
-        Ok(Self { dir, listener, guest: None })
+        Ok(Self { dir, listener, waiting: None })
     }
 
     /// What connects a QEMU to it. They must follow the first serial port's.
@@ -38,29 +38,28 @@ impl Gate {
         ["-chardev", &socket, "-serial", "chardev:gate"].map(Into::into).into()
     }
 
-    /// Lets the guest run until it has done so many `workloads`, and waits before the next or
-    /// `has_ended`. A guest that is booted again catches up.
-    pub fn run_until(&mut self, workloads: usize, has_ended: impl Fn() -> bool) -> Result<()> {
-        loop {
-            match &mut self.guest {
-                Some((_, arrivals)) if *arrivals > workloads => return Ok(()),
-                Some((port, arrivals)) => {
-                    let opened = if *arrivals > 0 { port.write_all(&[0]) } else { Ok(()) };
-                    match opened.and_then(|()| port.read_exact(&mut [0])) {
-                        Ok(()) => *arrivals += 1,
-                        Err(_) => self.guest = None,
-                    }
+    /// Returns once the guest waits at the gate, or `has_ended`.
+    pub fn await_guest(&mut self, has_ended: impl Fn() -> bool) -> Result<()> {
+        while self.waiting.is_none() && !has_ended() {
+            match self.listener.accept() {
+                Ok((mut port, _)) => self.waiting = port.read_exact(&mut [0]).ok().map(|()| port),
+                Err(why) if why.kind() == ErrorKind::WouldBlock => {
+                    thread::sleep(Duration::from_millis(2));
                 }
-                None if has_ended() => return Ok(()),
-                None => match self.listener.accept() {
-                    Ok((port, _)) => self.guest = Some((port, 0)),
-                    Err(why) if why.kind() == ErrorKind::WouldBlock => {
-                        thread::sleep(Duration::from_millis(2));
-                    }
-                    Err(why) => return Err(why).context("cannot hear from QEMU"),
-                },
+                Err(why) => return Err(why).context("cannot hear from QEMU"),
             }
         }
+        Ok(())
+    }
+
+    /// Lets the waiting guest run until it `has_ended`, even if it must be booted again.
+    pub fn let_through(&mut self, has_ended: impl Fn() -> bool) -> Result<()> {
+        while let Some(mut port) = self.waiting.take() {
+            // The read ends when QEMU does. Whoever booted the guest reports how.
+            _ = port.write_all(&[0]).and_then(|()| port.read_to_end(&mut Vec::new()));
+            self.await_guest(&has_ended)?;
+        }
+        Ok(())
     }
 }
 
@@ -71,23 +70,24 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_guest_runs_only_when_it_is_let_and_catches_up_after_a_second_boot() {
+    fn a_guest_runs_only_when_it_is_let_and_again_after_another_boot() {
         let (mut gate, ran) = (Gate::new().unwrap(), Mutex::new(Vec::new()));
         let socket = gate.dir.path().join(SOCKET);
-        let boot = |workloads| {
+        let boot = |number| {
             let mut port = UnixStream::connect(&socket).unwrap();
-            for workload in 0..workloads {
+            // The first boot dies before the gate.
+            if number > 1 {
                 port.write_all(&[0]).and_then(|()| port.read_exact(&mut [0])).unwrap();
-                ran.lock().unwrap().push(workload);
+                ran.lock().unwrap().push(number);
             }
         };
         let seen = thread::scope(|scope| {
-            let guest = scope.spawn(|| [2, 3].map(boot));
-            [0, 1, 2, 3].map(|workloads| {
-                gate.run_until(workloads, || guest.is_finished()).unwrap();
-                ran.lock().unwrap().clone()
-            })
+            let guest = scope.spawn(|| [1, 2, 3].map(boot));
+            gate.await_guest(|| guest.is_finished()).unwrap();
+            let before = ran.lock().unwrap().clone();
+            gate.let_through(|| guest.is_finished()).unwrap();
+            [before, ran.lock().unwrap().clone()]
         });
-        assert_eq!(seen, [&[][..], &[0], &[0, 1, 0, 1], &[0, 1, 0, 1, 2]]);
+        assert_eq!(seen, [&[][..], &[2, 3]]);
     }
 }

@@ -1,22 +1,24 @@
 //! The modes that boot a guest: ours and Linux in turn, on the same emulated computer.
 
-use std::collections::BTreeMap;
 use std::iter::zip;
+use std::sync::Mutex;
 use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use lab::bench::Effort;
+use lab::bench::{Effort, Sample};
+use slub_tools::output;
 use slub_tools::qemu::Guest;
 use slub_tools::qemu::machine::{Accel, Machine};
 
+use super::catalog::Case;
 use super::contender::Contender;
 use super::figure::{Figure, Outcome, Quantity};
 use super::gate::Gate;
 use super::kernels::{self, Kernels};
-use super::kvm;
 use super::progress::Progress;
 use super::selection::{Selection, in_turn};
+use super::{kvm, parallel};
 use crate::host::cores;
 
 /// How long a timed sample lasts.
@@ -72,105 +74,96 @@ fn nanoseconds_per_tick() -> f64 {
 
 fn measure(selection: &Selection, meter: &Meter) -> Result<Outcome> {
     let kernels = Kernels::build(&selection.contenders)?;
-    let mut figure = Figure::new(meter.quantity);
     let passes = passes(selection, &kernels.contenders(), meter);
-    let mut progress = Progress::new(passes.len());
-    for Pass { cpus, contenders } in passes {
-        progress.step(&Vec::from_iter(contenders.iter().map(|it| it.name())).join(" + "), cpus);
-        let machine = Machine { accel: meter.accel, ..selection.machine(cpus) };
-        let guest = kernels::guest(&machine, &selection.cases)?;
-        let cases = |contender| selection.cases_for(contender, cpus);
-        let run =
-            |contender, guest: &_| kernels.run(contender, guest, &cases(contender), meter.effort);
-        let outputs = match contenders[..] {
-            [alone] => vec![run(alone, &guest)?],
-            _ => alternate(selection, &contenders, &guest, run)?,
+    let progress = Mutex::new(Progress::new(passes.len()));
+    let at_once = if meter.quantity.is_time() { 1 } else { parallel::guests() };
+    let outputs = parallel::map(&passes, at_once, |Pass { cpus, case, contenders }| {
+        let names = Vec::from_iter(contenders.iter().map(|it| it.name())).join(" + ");
+        progress.lock().expect("no step panics").step(&format!("{names}, {}", case.name), *cpus);
+        let machine = Machine { accel: meter.accel, ..selection.machine(*cpus) };
+        let guest = kernels::guest(&machine, case)?;
+        let run = |contender, guest: &_| {
+            let output = kernels.run(contender, guest, case, meter.effort)?;
+            kernels::samples(&output, meter.effort.samples as usize)
         };
-        for (contender, output) in zip(contenders, outputs) {
-            let cases = cases(contender);
-            let samples = kernels::samples(&output, cases.len(), meter.effort)?;
-            let costs =
-                Vec::from_iter(samples.iter().map(|(_, s)| s.cost(cpus) * meter.units_per_tick));
-            for (case, pass) in cases.iter().zip(costs.chunks(meter.effort.samples as usize)) {
-                figure.record_pass(&case.name, contender, cpus, pass);
-            }
+        match contenders[..] {
+            [alone] => Ok(vec![run(alone, &guest)?]),
+            _ => alternate(contenders, &guest, run),
+        }
+    })?;
+
+    let mut figure = Figure::new(meter.quantity);
+    for (Pass { cpus, case, contenders }, outputs) in zip(passes, outputs) {
+        for (contender, samples) in zip(contenders, outputs) {
+            let costs = Vec::from_iter(samples.iter().map(|s| s.cost(cpus) * meter.units_per_tick));
+            figure.record_pass(&case.name, contender, cpus, &costs);
         }
     }
+    figure.rows.sort_by_key(|row| (row.cpus, row.allocator));
     let with = if meter.accel == Accel::Kvm { " with KVM" } else { "" };
     let setting = format!("In QEMU{with}{}, {}.", selection.on_nodes(), kernels.beside()?);
     Ok(Outcome { setting, figures: vec![figure] })
 }
 
-/// Has `run` boot a `guest` for each contender, all at once, and returns what each printed. They
-/// take turns at each workload while the others sleep, so that the host's drift meets them alike.
+/// Has `run` boot a `guest` for each contender, all at once, and returns their samples. Each runs
+/// the workload in its turn while the others sleep, so that the host's drift meets them alike.
 fn alternate(
-    selection: &Selection,
     contenders: &[Contender],
     guest: &Guest,
-    run: impl Fn(Contender, &Guest) -> Result<String> + Sync,
-) -> Result<Vec<String>> {
-    let (cpus, run) = (guest.machine.smp().cpus(), &run);
+    run: impl Fn(Contender, &Guest) -> Result<Vec<Sample>> + Sync,
+) -> Result<Vec<Vec<Sample>>> {
+    let run = &run;
     thread::scope(|scope| {
-        let gates = contenders.iter().map(|_| Gate::new()).collect::<Result<Vec<_>>>()?;
-        let mut guests = BTreeMap::new();
-        for (&contender, gate) in zip(contenders, gates) {
+        let mut gates = contenders.iter().map(|_| Gate::new()).collect::<Result<Vec<_>>>()?;
+        let boots = Vec::from_iter(zip(contenders, &gates).map(|(&contender, gate)| {
             let mut guest = guest.clone();
             guest.machine.raw.extend(gate.arguments());
-            guests.insert(contender, (gate, scope.spawn(move || run(contender, &guest))));
+            scope.spawn(move || run(contender, &guest))
+        }));
+        for (gate, boot) in zip(&mut gates, &boots) {
+            gate.await_guest(|| boot.is_finished())?;
         }
-        let mut run_until = |contender, workloads| {
-            let (gate, thread) = guests.get_mut(&contender).expect("each has a guest");
-            gate.run_until(workloads, || thread.is_finished())
-        };
-        contenders.iter().try_for_each(|&contender| run_until(contender, 0))?;
-        for (turn, case) in selection.cases.iter().enumerate() {
-            for contender in in_turn(contenders, turn) {
-                let cases = selection.cases_for(contender, cpus);
-                if let Some(index) = cases.iter().position(|it| it.name == case.name) {
-                    run_until(contender, index + 1)?;
-                }
-            }
+        for (gate, boot) in zip(&mut gates, &boots) {
+            gate.let_through(|| boot.is_finished())?;
         }
-        let output = |contender| {
-            let (_gate, thread) = guests.remove(contender).expect("each has a guest");
-            thread.join().expect("running a guest does not panic")
-        };
-        contenders.iter().map(output).collect()
+        boots.into_iter().map(|boot| boot.join().expect("running a guest does not panic")).collect()
     })
 }
 
-/// Guests that are up at the same time.
-struct Pass {
+/// Guests that are up at the same time, to run one workload.
+struct Pass<'a> {
     cpus: usize,
+    case: &'a Case,
     contenders: Vec<Contender>,
 }
 
 /// Every pass, in order. No target depends on the baselines or on more CPUs than the host has cores,
 /// and both are slow, so those get only one. Guests alternate only where their times mean something.
-fn passes(selection: &Selection, contenders: &[Contender], meter: &Meter) -> Vec<Pass> {
+fn passes<'a>(selection: &'a Selection, contenders: &[Contender], meter: &Meter) -> Vec<Pass<'a>> {
     let mut passes = Vec::new();
     for &cpus in &selection.cpu_counts {
         let mut due = contenders.to_vec();
         due.retain(|&contender| {
             let is_idle = selection.cases_for(contender, cpus).is_empty();
             if is_idle && selection.is_usual() {
-                eprintln!(
+                output::note(format_args!(
                     "warning: leaving out {contender} on {cpus} CPUs, which is too slow on {} \
                      cores; name a --workload to run it",
                     cores()
-                );
+                ));
             }
             !is_idle
         });
-        if !meter.quantity.is_time() || cpus > cores() {
-            passes.extend(due.into_iter().map(|alone| Pass { cpus, contenders: vec![alone] }));
-            continue;
-        }
-        for pass in 0..meter.passes {
-            passes.push(Pass { cpus, contenders: in_turn(&due, pass).collect() });
+        let is_paired = meter.quantity.is_time() && cpus <= cores();
+        for pass in 0..if is_paired { meter.passes } else { 1 } {
+            for (turn, case) in selection.cases.iter().enumerate() {
+                let runs = |&contender: &_| selection.runs(contender, case, cpus);
+                let order = Vec::from_iter(in_turn(&due, pass + turn).filter(runs));
+                let groups = order.chunks(if is_paired { usize::MAX } else { 1 });
+                passes.extend(groups.map(|group| Pass { cpus, case, contenders: group.into() }));
+            }
             due.retain(|contender| !matches!(contender, Contender::Slab | Contender::Slob));
         }
     }
-    passes.retain(|pass| !pass.contenders.is_empty());
     passes
 }

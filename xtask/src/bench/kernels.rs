@@ -1,4 +1,8 @@
 //! The kernels that a guest boots: ours, and each Linux that could be built.
+//!
+//! A boot measures one row, on a machine that follows from that row alone. A heap keeps slabs and
+//! pages from one workload to the next, and both kernels size each CPU's stock of pages by the
+//! machine's memory, so a row that shared either with others would depend on which they were.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -6,6 +10,7 @@ use std::sync::Arc;
 use anyhow::{Context, Result, ensure};
 use lab::bench::{Effort, Plan, Sample};
 use lab::job::{Job, Setup};
+use slub_tools::output;
 use slub_tools::qemu::machine::Machine;
 use slub_tools::qemu::{Guest, Mebibytes};
 
@@ -15,8 +20,15 @@ use super::linux::Linux;
 use super::our_kernel::OurKernel;
 use crate::linux::{Flavour, TIMEOUT, with_sockets};
 
-/// What a guest needs for itself and the plan, in MiB.
+/// What a guest needs for itself, in MiB.
 const GUEST_MEMORY: u64 = 256;
+/// The bytes that it needs for each object of a trace: a slot, and two steps of 12 bytes, which are
+/// in the initrd, in a file and in the plan.
+const PLAN_PER_OBJECT: u64 = 8 + 3 * 2 * 12;
+/// The least MiB that an allocator gets, and what each CPU adds to that. With only as much as a small
+/// workload needs, a CPU's stock of pages would be far smaller than on a real machine.
+const LEAST_ARENA: u64 = 256;
+const ARENA_PER_CPU: u64 = 16;
 /// How much memory QEMU always puts below 4 GiB, in MiB.
 const LOW_MEMORY: u64 = 3072;
 
@@ -40,7 +52,9 @@ impl Kernels {
                 continue;
             };
             if failed.contains(&flavour) {
-                eprintln!("warning: measuring without {contender}, for the same reason");
+                output::note(format_args!(
+                    "warning: measuring without {contender}, for the same reason"
+                ));
                 continue;
             }
             match Linux::build(flavour, allocator) {
@@ -50,7 +64,7 @@ impl Kernels {
                     return Err(why);
                 }
                 Err(why) => {
-                    eprintln!("warning: measuring without {contender}: {why:#}");
+                    output::note(format_args!("warning: measuring without {contender}: {why:#}"));
                     failed.push(flavour);
                 }
             }
@@ -83,36 +97,36 @@ impl Kernels {
         })
     }
 
-    /// Boots `guest` once, and returns what it printed while `contender` ran `cases`.
+    /// Boots `guest` once, and returns what it printed while `contender` ran `case`.
     pub fn run(
         &self,
         contender: Contender,
         guest: &Guest,
-        cases: &[&Case],
+        case: &Case,
         effort: Effort,
     ) -> Result<String> {
-        let (system, planned): (Vec<&Case>, _) =
-            cases.iter().partition(|case| case.is_whole_system());
-        let cpus = guest.machine.smp().cpus();
-        let workloads = planned.iter().map(|case| case.workload(cpus)).collect();
-        let plan = Plan { contender: contender.in_lab(), effort, workloads };
         let output = match self.of(contender) {
-            Kernel::Linux(linux) => linux.run(&guest.machine, &plan, &system),
-            Kernel::Ours(ours) => ours.run(guest, &Job::Bench(plan)),
+            Kernel::Linux(linux) => linux.run(&guest.machine, case, effort),
+            Kernel::Ours(ours) => {
+                let workload = case.workload(guest.machine.smp().cpus());
+                let plan = Plan { contender: contender.in_lab(), effort, workload };
+                ours.run(guest, &Job::Bench(plan))
+            }
         };
-        output.with_context(|| format!("cannot measure {contender}"))
+        output.with_context(|| format!("cannot measure {contender} on {}", case.name))
     }
 }
 
-/// Our kernel on `machine`, with the memory in which any allocator can run `cases`. Linux gets the
+/// Our kernel on `machine`, with the memory in which any allocator can run `case`. Linux gets the
 /// same machine.
-pub fn guest(machine: &Machine, cases: &[Case]) -> Result<Guest> {
+pub fn guest(machine: &Machine, case: &Case) -> Result<Guest> {
     let cpus = machine.smp().cpus();
-    let arena = cases.iter().map(|case| case.memory(cpus)).max().unwrap_or(0) as u64;
+    let arena = (case.memory(cpus) as u64).max(LEAST_ARENA + ARENA_PER_CPU * cpus as u64);
     let nodes = (0..machine.nodes.map_or(1, usize::from))
         .filter(|node| !machine.memoryless.contains(node))
         .count();
-    let memory = Some(Mebibytes(memory(arena, nodes as u64)));
+    let plan = (case.replayed_objects(cpus) as u64 * PLAN_PER_OBJECT) >> 20;
+    let memory = Some(Mebibytes(memory(arena + plan + GUEST_MEMORY, nodes as u64)));
     Ok(Guest {
         machine: Machine { memory, ..with_sockets(machine)? },
         setup: Setup { spare_bytes: arena << 20 },
@@ -121,9 +135,8 @@ pub fn guest(machine: &Machine, cases: &[Case]) -> Result<Guest> {
     })
 }
 
-/// The MiB of a machine in each of whose `nodes` an `arena` of so many MiB fits in one piece.
-fn memory(arena: u64, nodes: u64) -> u64 {
-    let node = arena + GUEST_MEMORY;
+/// The MiB of a machine in each of whose `nodes` so many MiB fit in one piece.
+fn memory(node: u64, nodes: u64) -> u64 {
     if nodes * node < LOW_MEMORY {
         nodes * node
     } else {
@@ -132,18 +145,13 @@ fn memory(arena: u64, nodes: u64) -> u64 {
     }
 }
 
-/// Reads lines of `WORKLOAD OPERATIONS TICKS`, and makes sure that none is missing.
-pub fn samples(output: &str, workloads: usize, effort: Effort) -> Result<Vec<(usize, Sample)>> {
+/// Reads lines of `OPERATIONS TICKS`, and makes sure that there are `count`.
+pub fn samples(output: &str, count: usize) -> Result<Vec<Sample>> {
     let sample = |line: &str| {
-        let numbers: Vec<u64> = line.split(' ').map(str::parse).collect::<Result<_, _>>().ok()?;
-        let [index, operations, ticks] = numbers[..].try_into().ok()?;
-        Some((index as usize, Sample { operations, ticks }))
+        let (operations, ticks) = line.split_once(' ')?;
+        Some(Sample { operations: operations.parse().ok()?, ticks: ticks.parse().ok()? })
     };
     let samples: Vec<_> = output.lines().filter_map(sample).collect();
-    let due = (0..workloads).flat_map(|index| vec![index; effort.samples as usize]);
-    ensure!(
-        samples.iter().map(|(index, _)| *index).eq(due),
-        "the guest stopped before its last sample"
-    );
+    ensure!(samples.len() == count, "the guest stopped before its last sample");
     Ok(samples)
 }

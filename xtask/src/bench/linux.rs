@@ -1,11 +1,12 @@
-//! Runs a plan on real Linux: `linux/bench` as a module, loaded by an `init` that then runs
-//! the whole-system loads.
+//! Runs a workload on real Linux: in `linux/bench` as a module, or, if it is a whole-system load,
+//! in the `init` that loads the module.
 
 use std::fs;
 use std::io::Cursor;
 
 use anyhow::{Result, ensure};
-use lab::bench::Plan;
+use lab::bench::Effort;
+use slub_tools::output;
 use slub_tools::qemu::machine::{Accel, Machine};
 
 use super::catalog::Case;
@@ -43,9 +44,9 @@ impl Linux {
         self.kernel.release()
     }
 
-    /// Boots, and returns the samples of the plan's workloads, and then of the `system` loads.
-    pub fn run(&self, machine: &Machine, plan: &Plan, system: &[&Case]) -> Result<String> {
-        let initrd = self.initrd(plan, system)?;
+    /// Boots, and returns the samples of `case`.
+    pub fn run(&self, machine: &Machine, case: &Case, effort: Effort) -> Result<String> {
+        let initrd = self.initrd(case, machine.smp().cpus(), effort)?;
         let Boot { status, output, crash_note } =
             despite_stale_breakpoints(machine, || boot(&self.kernel, machine, &initrd))?;
         ensure!(status.success(), "QEMU failed ({status})");
@@ -53,12 +54,14 @@ impl Linux {
         Ok(output)
     }
 
-    fn initrd(&self, plan: &Plan, system: &[&Case]) -> Result<Vec<u8>> {
+    fn initrd(&self, case: &Case, cpus: usize, effort: Effort) -> Result<Vec<u8>> {
         const EXECUTABLE_FILE: u32 = 0o100_755;
-        let names = String::from_iter(system.iter().flat_map(|case| [" ", &case.name]));
-        let system =
-            format!("{} {}{names}", plan.effort.samples, plan.workloads.len()).into_bytes();
-        let plan: Vec<u8> = encode(plan).into_iter().flat_map(u32::to_le_bytes).collect();
+        let (plan, system) = if case.is_whole_system() {
+            (encode(effort, None), format!("{} {}", effort.samples, case.name).into_bytes())
+        } else {
+            (encode(effort, Some(&case.workload(cpus))), Vec::new())
+        };
+        let plan: Vec<u8> = plan.into_iter().flat_map(u32::to_le_bytes).collect();
         let files = [
             ("init", &self.init),
             ("bench.ko", &self.module),
@@ -84,10 +87,10 @@ fn despite_stale_breakpoints(
         if !boot.crash_note.contains("Oops: int3") {
             return Ok(boot);
         }
-        eprintln!(
+        output::note(format_args!(
             "warning: Linux stopped{}, which a race in QEMU before 8.1 causes; booting it again",
             boot.crash_note
-        );
+        ));
     }
     boot()
 }

@@ -16,6 +16,7 @@ mod mode;
 mod module_plan;
 mod native;
 mod our_kernel;
+mod parallel;
 mod progress;
 mod ratio;
 mod scaling;
@@ -28,10 +29,11 @@ mod verdict;
 
 use std::fmt::Write as _;
 use std::fs;
-use std::io::{self, Write};
+use std::io;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use slub_tools::output;
 
 use crate::host::{cores, processor};
 use crate::workspace;
@@ -76,10 +78,10 @@ pub fn run(args: Args) -> Result<()> {
     }?;
 
     let saved = save(&dir, &results.report, &results.figures);
-    write!(io::stdout(), "{}", if args.json { results.json + "\n" } else { results.report })?;
+    output::print(&if args.json { results.json + "\n" } else { results.report })?;
     saved.with_context(|| format!("cannot save the report in {}", dir.display()))?;
     let charts = if results.figures.is_empty() { "" } else { " and the charts" };
-    eprintln!("Saved report.md{charts} in {}", dir.display());
+    output::note(format_args!("Saved report.md{charts} in {}", dir.display()));
     Ok(())
 }
 
@@ -116,12 +118,12 @@ fn report(outcome: &Outcome, details: &[Table]) -> Result<String> {
 }
 
 fn save(dir: &Path, report: &str, figures: &[Figure]) -> io::Result<()> {
+    let write = |name: &str, text: &str| output::replace(&dir.join(name), text.as_bytes());
     for chart in figures.iter().flat_map(|figure| chart::charts(figure, cores())) {
-        fs::write(dir.join(format!("{}.svg", chart.name)), chart.to_string())?;
+        write(&format!("{}.svg", chart.name), &chart.to_string())?;
     }
     for figure in figures.iter().filter(|figure| figure.quantity.shows_scaling()) {
-        let file = dir.join(format!("{}.svg", figure.quantity.name()));
-        fs::write(file, Curves::new(figure).to_string())?;
+        write(&format!("{}.svg", figure.quantity.name()), &Curves::new(figure).to_string())?;
     }
-    fs::write(dir.join("report.md"), report)
+    write("report.md", report)
 }

@@ -1,11 +1,11 @@
 //! A plan in the form that Linux's benchmark module reads.
 
-use lab::bench::{Action, Plan, Step, Workload};
+use lab::bench::{Action, Effort, Step, Workload};
 
-/// The plan as `linux/bench/measure.c` reads it.
-pub fn encode(plan: &Plan) -> Vec<u32> {
-    let mut words = vec![plan.effort.samples, plan.effort.ticks, plan.workloads.len() as u32];
-    for workload in &plan.workloads {
+/// The plan as `linux/bench/measure.c` reads it. A whole-system load has no `workload`.
+pub fn encode(effort: Effort, workload: Option<&Workload>) -> Vec<u32> {
+    let mut words = vec![effort.samples, effort.ticks];
+    if let Some(workload) = workload {
         let (caches, (kind, own)) = (workload.cache_sizes(), kind_and_words(workload));
         words.extend([kind, caches.len() as u32]);
         words.extend(caches.iter().map(|size| size.get()));

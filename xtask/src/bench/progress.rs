@@ -1,5 +1,6 @@
 //! How far a run has got.
 
+use slub_tools::output;
 use slub_tools::progress::{self, ProgressBar};
 
 use super::figure;
@@ -21,7 +22,7 @@ impl Progress {
         self.bar.set_position(self.begun as u64);
         self.begun += 1;
         if self.bar.is_hidden() {
-            eprintln!("[{}/{}] {what}", self.begun, self.total);
+            output::note(format_args!("[{}/{}] {what}", self.begun, self.total));
         }
         self.bar.set_message(what);
     }

@@ -56,6 +56,8 @@ impl Selection {
         );
 
         let cases = catalog::select(mode, &args.workload, args.trace.as_deref())?;
+        let most_cpus = cpu_counts.iter().copied().fold(1, usize::max);
+        cases.iter().try_for_each(|case| case.check(most_cpus))?;
         Ok(Self {
             cases,
             contenders,
@@ -93,16 +95,13 @@ impl Selection {
 
     /// The workloads that `contender` runs on `cpus` CPUs.
     pub fn cases_for(&self, contender: Contender, cpus: usize) -> Vec<&Case> {
-        let can_run = |case: &&Case| !case.is_whole_system() || contender.in_linux().is_some();
-        let mut cases = Vec::from_iter(
-            self.cases
-                .iter()
-                .filter(can_run)
-                .filter(|case| !self.is_too_slow(contender, case, cpus)),
-        );
-        // Linux runs them once its module has run the others.
-        cases.sort_by_key(|case| case.is_whole_system());
-        cases
+        self.cases.iter().filter(|case| self.runs(contender, case, cpus)).collect()
+    }
+
+    /// Whether `contender` runs `case` on `cpus` CPUs.
+    pub fn runs(&self, contender: Contender, case: &Case, cpus: usize) -> bool {
+        let can_run = !case.is_whole_system() || contender.in_linux().is_some();
+        can_run && !self.is_too_slow(contender, case, cpus)
     }
 
     /// Whether a measurement is skipped, because it takes minutes and the user did not name it.
@@ -110,8 +109,8 @@ impl Selection {
         // `slob` walks its whole free list for each call.
         // CPUs that take short turns leave holes between each other's objects, too.
         let most_cpus = if case.name.starts_with("larson") { 2 } else { 8 };
-        let is_holed = case.leaves_many_holes() || self.mode == Mode::Sharing && cpus > most_cpus;
-        if contender == Contender::Slob && is_holed {
+        let is_crowded = self.mode == Mode::Sharing && cpus > most_cpus;
+        if contender == Contender::Slob && (is_crowded || case.leaves_many_holes(cpus)) {
             return !(self.named_workloads && self.named_allocators);
         }
         // With more CPUs than cores, a guest's CPU spins for a whole time slice of the host when it

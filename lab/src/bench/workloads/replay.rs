@@ -5,6 +5,7 @@
 use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 
+use alloc::collections::BTreeSet;
 use alloc::vec;
 use alloc::vec::Vec;
 use serde::{Deserialize, Serialize};
@@ -12,7 +13,7 @@ use slub::CpuId;
 
 use super::{Fixture, Rounds, Slot, touch};
 use crate::bench::{Allocator, OutOfMemory, Size};
-use crate::trace::{self, Trace};
+use crate::trace::{self, RecordedCpu, Trace};
 
 /// The most that Linux's `kmalloc` gives.
 pub const LARGEST: Size = Size::new(4 << 20).unwrap();
@@ -48,20 +49,46 @@ pub struct Program {
 }
 
 impl Program {
-    /// Gives each step to its recorded CPU, modulo `cpus`. What the trace leaves live is freed at
-    /// the end by the CPU that allocated it.
+    /// Splits `cpus` evenly into groups, and gives each its own copy of the trace, so that every CPU
+    /// has work. The [`copies`](Self::copies) share the caches, but no object.
     pub fn new(trace: &Trace<'_>, cpus: usize) -> Self {
-        let size = |bytes| Size::new(bytes).unwrap_or(Size::MIN).min(LARGEST);
-        let caches: Vec<_> = trace.caches.iter().map(|cache| size(cache.size)).collect();
+        let caches = trace.caches.iter().map(|cache| size(cache.size)).collect();
+        let mut program = Self { caches, objects: 0, lanes: Vec::new() };
+        let copies = Self::copies(trace, cpus);
+        for copy in 0..copies {
+            program.add_copy(trace, (copy + 1) * cpus / copies - copy * cpus / copies);
+        }
+        program
+    }
+
+    /// The fewest copies of `trace` that keep `cpus` CPUs busy.
+    pub fn copies(trace: &Trace<'_>, cpus: usize) -> usize {
+        cpus.div_ceil(busy_cpus(trace).len().max(1))
+    }
+
+    /// Adds `cpus` lanes, and deals the trace's busy CPUs out to them in turn. What the trace leaves
+    /// live is freed at the end by the CPU that allocated it.
+    fn add_copy(&mut self, trace: &Trace<'_>, cpus: usize) {
+        let busy = busy_cpus(trace);
+        let lane_of = |cpu: RecordedCpu| busy.partition_point(|&other| other < cpu.0) % cpus;
         let calls = |object: trace::Object| match object.cache.map(|cache| cache.index()) {
-            Some(i) if i < caches.len() => (Action::Alloc(i as u32), Action::Free(i as u32)),
+            Some(i) if i < trace.caches.len() => (Action::Alloc(i as u32), Action::Free(i as u32)),
             _ => (Action::Kmalloc(size(object.size)), Action::Kfree(size(object.size))),
         };
-        let (mut numbers, objects) = first_numbers(trace, cpus);
+        // A CPU's objects are numbered together, so that two CPUs that allocate write to no one
+        // cache line.
+        let mut numbers = vec![0; cpus];
+        for step in trace.steps.iter().filter(|step| step.action == trace::Action::Alloc) {
+            numbers[lane_of(step.cpu)] += 1;
+        }
+        for number in &mut numbers {
+            (*number, self.objects) = (self.objects as u32, self.objects + *number as usize);
+        }
+
         let mut lanes = vec![Vec::new(); cpus];
         let mut live = vec![None; trace.objects.len()];
         for step in trace.steps.iter() {
-            let (cpu, pending) = (step.cpu.among(cpus).index(), &mut live[step.object.index()]);
+            let (cpu, pending) = (lane_of(step.cpu), &mut live[step.object.index()]);
             if step.action == trace::Action::Alloc {
                 let ((alloc, free), object) = (calls(trace.objects.get(step.object)), numbers[cpu]);
                 numbers[cpu] += 1;
@@ -72,7 +99,7 @@ impl Program {
             }
         }
         live.into_iter().flatten().for_each(|(cpu, free)| lanes[cpu].push(free));
-        Self { caches, objects, lanes }
+        self.lanes.extend(lanes);
     }
 
     /// The size of each cache's objects.
@@ -91,18 +118,13 @@ impl Program {
     }
 }
 
-/// The number of each CPU's first object, and the total. A CPU's objects are numbered together,
-/// so that two CPUs that allocate write to no one cache line.
-fn first_numbers(trace: &Trace<'_>, cpus: usize) -> (Vec<u32>, usize) {
-    let mut numbers = vec![0; cpus];
-    for step in trace.steps.iter().filter(|step| step.action == trace::Action::Alloc) {
-        numbers[step.cpu.among(cpus).index()] += 1;
-    }
-    let mut total = 0;
-    for number in &mut numbers {
-        (*number, total) = (total, total + *number);
-    }
-    (numbers, total as usize)
+fn size(bytes: u32) -> Size {
+    Size::new(bytes).unwrap_or(Size::MIN).min(LARGEST)
+}
+
+/// The recorded CPUs that have a step, in rising order. The machine may have had more.
+fn busy_cpus(trace: &Trace<'_>) -> Vec<u16> {
+    BTreeSet::from_iter(trace.steps.iter().map(|step| step.cpu.0)).into_iter().collect()
 }
 
 pub struct Replay<'a, A: Allocator> {

@@ -20,8 +20,8 @@ pub fn run(plugin: &Plugin) -> Result<String> {
     let kernel = OurKernel::build()?;
     let tick = Symbols::of_our_kernel(&kernel)?.addresses(OUR_TICK)?;
     let run = |guest: &_| kernel.run(guest, &Job::Counters);
-    let (_, rounds) = plugin.watch(guest, &tick, EXPECTED.len(), run)?;
-    let found = Vec::from_iter(rounds.iter().map(|counted| counted.rate(counted.round.writes())));
+    let (_, rounds) = plugin.watch(guest, &tick, run)?;
+    let found = rounds.map(|counted| counted.rate(counted.round.writes()));
     ensure!(
         found == EXPECTED,
         "the plugin miscounts with this QEMU: its check gives {found:?}, and not {EXPECTED:?}"

@@ -2,10 +2,10 @@
 
 mod check;
 mod culprits;
-mod parallel;
 mod plugin;
 mod symbols;
 
+use std::collections::BTreeMap;
 use std::iter::zip;
 use std::sync::Mutex;
 
@@ -16,15 +16,15 @@ use super::catalog::Case;
 use super::contender::Contender;
 use super::figure::{Figure, Outcome, Quantity};
 use super::kernels::{self, Kernel, Kernels};
+use super::parallel;
 use super::progress::Progress;
 use super::selection::Selection;
 use super::table::Table;
-use crate::host::cores;
 use culprits::Culprits;
 use plugin::Plugin;
 use symbols::Symbols;
 
-/// One round of each workload. Our counts repeat exactly, and Linux's nearly.
+/// One round of the workload. Its count repeats from boot to boot.
 const EFFORT: Effort = Effort { samples: 1, ticks: 0 };
 
 /// The functions that a timer's tick runs. They share lines whatever the allocator, and the more
@@ -33,14 +33,11 @@ const LINUX_TICK: &[&str] =
     &["__common_interrupt", "__sysvec_apic_timer_interrupt", "sched_balance_softirq"];
 const OUR_TICK: &[&str] = &["interrupts::reap_on_tick"];
 
-/// The most guests that run at once. Each may use a gigabyte or two.
-const MOST_GUESTS: usize = 6;
-
 /// One boot.
 struct Run<'a> {
     contender: Contender,
     cpus: usize,
-    cases: Vec<&'a Case>,
+    case: &'a Case,
     /// The addresses of the kernel's tick.
     tick: Vec<u64>,
 }
@@ -52,30 +49,30 @@ pub fn count(selection: &Selection) -> Result<(Outcome, Vec<Table>)> {
     let kernels = Kernels::build(&selection.contenders)?;
     let runs = runs(selection, &kernels)?;
 
-    // No count depends on the host's timing, so guests run side by side.
     let progress = Mutex::new(Progress::new(runs.len()));
-    let results = parallel::map(&runs, cores().min(MOST_GUESTS), |run| {
-        progress.lock().expect("no step panics").step(run.contender.name(), run.cpus);
-        let guest = kernels::guest(&selection.machine(run.cpus), &selection.cases)?;
-        let boot = |guest: &_| kernels.run(run.contender, guest, &run.cases, EFFORT);
-        plugin.watch(guest, &run.tick, run.cases.len(), boot)
-    })?;
+    let results =
+        parallel::map(&runs, parallel::guests(), |&Run { contender, cpus, case, ref tick }| {
+            progress
+                .lock()
+                .expect("no step panics")
+                .step(&format!("{contender}, {}", case.name), cpus);
+            let guest = kernels::guest(&selection.machine(cpus), case)?;
+            plugin.watch(guest, tick, |guest| kernels.run(contender, guest, case, EFFORT))
+        })?;
 
-    let (mut figure, mut tables) = (Figure::new(Quantity::SharedWrites), Vec::new());
-    for (Run { contender, cpus, cases, .. }, (output, rounds)) in zip(&runs, &results) {
-        for (case, counted) in zip(cases, rounds) {
-            figure.record(&case.name, *contender, *cpus, counted.rate(counted.round.writes()));
-        }
-        if runs.iter().all(|other| other.contender != *contender || other.cpus <= *cpus) {
-            let mut symbols = symbols(&kernels, *contender)?;
-            if let Kernel::Linux(linux) = kernels.of(*contender) {
+    let (mut figure, mut culprits) = (Figure::new(Quantity::SharedWrites), BTreeMap::new());
+    for (&Run { contender, cpus, case, .. }, (output, [counted])) in zip(&runs, &results) {
+        figure.record(&case.name, contender, cpus, counted.rate(counted.round.writes()));
+        if runs.iter().all(|other| other.contender != contender || other.cpus <= cpus) {
+            let mut symbols = symbols(&kernels, contender)?;
+            if let Kernel::Linux(linux) = kernels.of(contender) {
                 symbols.add_module(linux, output).context("cannot name the module's code")?;
             }
-            let mut culprits = Culprits::new(*contender, *cpus);
-            zip(cases, rounds).for_each(|(case, it)| culprits.add(&case.name, it, &symbols));
-            tables.extend(culprits.tables());
+            let found = culprits.entry(contender).or_insert_with(|| Culprits::new(contender, cpus));
+            found.add(&case.name, counted, &symbols);
         }
     }
+    let tables = culprits.into_values().flat_map(Culprits::tables).collect();
     let setting = format!("In QEMU{}, {}.\n{checked}", selection.on_nodes(), kernels.beside()?);
     Ok((Outcome { setting, figures: vec![figure] }, tables))
 }
@@ -86,11 +83,11 @@ fn runs<'a>(selection: &'a Selection, kernels: &Kernels) -> Result<Vec<Run<'a>>>
         let tick = if contender.in_linux().is_some() { LINUX_TICK } else { OUR_TICK };
         let tick = symbols(kernels, contender)?.addresses(tick)?;
         for &cpus in &selection.cpu_counts {
-            let cases = selection.cases_for(contender, cpus);
-            runs.push(Run { contender, cpus, cases, tick: tick.clone() });
+            for case in selection.cases_for(contender, cpus) {
+                runs.push(Run { contender, cpus, case, tick: tick.clone() });
+            }
         }
     }
-    runs.retain(|run| !run.cases.is_empty());
     Ok(runs)
 }
 

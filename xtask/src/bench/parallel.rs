@@ -5,6 +5,16 @@ use std::thread;
 
 use anyhow::Result;
 
+use crate::host;
+
+/// The most guests that run at once. Each may use a gigabyte or two.
+const MOST_GUESTS: usize = 6;
+
+/// How many guests run side by side where things are counted, which the host's timing cannot spoil.
+pub fn guests() -> usize {
+    host::cores().min(MOST_GUESTS)
+}
+
 /// What `work` makes of each of `jobs`, in their order. Once one has failed, no more are started.
 pub fn map<J: Sync, R: Send>(
     jobs: &[J],
