@@ -167,3 +167,12 @@ fn a_platform_is_told_how_much_memory_is_needed() {
     assert!(Buffer::new(&heap, layout(50 * MIB)).is_none());
     heap.check().unwrap();
 }
+
+#[test]
+fn long_runs_of_one_length_fill_the_heap() {
+    for pages in [33, 45, 70, 130, 260] {
+        let heap = heap_of(32 * MIB, "");
+        let runs: Vec<_> = std::iter::from_fn(|| Buffer::new(heap, layout(pages * PAGE))).collect();
+        assert!(runs.len() * pages * PAGE > 28 * MIB, "{} of {pages} pages", runs.len());
+    }
+}

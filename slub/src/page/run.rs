@@ -20,6 +20,9 @@ use super::{Page, PageEnv, PageLayout, PageSource, Pages, RegionRef, Role, Zone,
 use crate::error::PageError;
 use crate::{Gfp, NodeId, Order, Platform};
 
+/// Beside the use of a run of more pages than this, a search for its place costs little.
+const LONG_RUN: usize = 32;
+
 /// Contiguous pages that the holder owns.
 #[derive(Clone, Copy)]
 pub(crate) struct Run {
@@ -126,12 +129,15 @@ impl<E: PageEnv> Pages<'_, E> {
     /// Takes a run out of one block, which needs no search, or else across several.
     ///
     /// With seams the lowest place comes first. The small blocks lie at the seams, and to take one
-    /// would cut a long free run in two.
+    /// would cut a long free run in two. So it does for a long run that would leave much of its block:
+    /// many of one length would leave gaps that none of them fits.
     #[inline(never)]
     fn take_from(self, zone: &Zone, want: PageLayout, floor: usize) -> Option<Page> {
         let in_block = || self.take_in_block(zone, want, floor);
         let across_blocks = || self.take_across_blocks(zone, want, floor, Fit::Soonest);
-        if self.has_seams() {
+        let leaves_much =
+            want.pages > LONG_RUN && want.pages < want.pages.next_power_of_two() / 8 * 7;
+        if self.has_seams() || leaves_much {
             across_blocks().or_else(in_block)
         } else {
             in_block().or_else(across_blocks)
