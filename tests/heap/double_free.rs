@@ -59,7 +59,8 @@ fn on_any_cpu_or_node_after_any_number_of_other_frees() {
 
 #[test]
 fn in_bulk() {
-    let bugs: [fn(&Cache<'_>, [NonNull<u8>; 2]); 3] = [
+    type Bug = fn(&Cache<'_>, [NonNull<u8>; 2]);
+    let bugs: [Bug; 3] = [
         |cache, [a, _]| free_bulk(cache, [a, a]),
         |cache, [a, _]| (free(cache, &[a]), free_bulk(cache, [a])).0,
         |cache, [a, b]| (free_bulk(cache, [a, b]), free_bulk(cache, [a, b])).0,
