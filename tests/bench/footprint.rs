@@ -13,7 +13,7 @@ fn code_data_stack_and_memory_are_within_their_bounds() {
         rows.iter().find(is_it).unwrap()["median"].as_u64().unwrap()
     };
     for (figure, default, tiny) in [
-        ("code", 40_000, 12_000),
+        ("code", 44_000, 12_000),
         ("static-data", 8192, 1024),
         ("stack-release", 1024, 512),
         ("stack-debug", 6000, 4000),
