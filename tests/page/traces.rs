@@ -13,7 +13,7 @@ use slub_tools::{Installation, Standalone, trace};
 use tempfile::NamedTempFile;
 
 use crate::browser::Browser;
-use crate::{NARROW, WIDE, event};
+use crate::{NARROW, WIDE, event, showing};
 
 #[test]
 fn seeking_in_a_trace_shows_the_heap_as_it_was() {
@@ -41,6 +41,30 @@ fn seeking_in_a_trace_shows_the_heap_as_it_was() {
         let totals = browser.text("#layout p:last-child").replace(',', "");
         assert!(totals.starts_with(&format!("{live} live")), "step {step}: {totals}");
     }
+}
+
+#[test]
+fn a_history_says_who_freed_the_object() {
+    let events = [
+        event("kfree", "older_than_the_trace", 9, None),
+        event("kmalloc", "first+0x1/0x9", 1, Some(64)),
+        event("kmalloc", "second", 1, Some(64)),
+        event("kfree", "release+0x2/0x9 [ext4]", 1, None),
+        event("kmalloc", "third", 2, Some(64)),
+        event("kfree", "put", 2, None),
+    ];
+    let mut browser = showing(&events.concat(), WIDE);
+    browser.slide_to(4);
+    assert_eq!(browser.text(".call > code"), "CPU 0: kfree of 64 bytes in release+0x2 [ext4]");
+    let history = [
+        "allocated on CPU 0 by first+0x1",
+        "freed on CPU 0 by an untraced call",
+        "reused on CPU 0 by second",
+        "freed on CPU 0 by release+0x2 [ext4]",
+        "reused on CPU 0 by third",
+        "freed on CPU 0 by put",
+    ];
+    assert_eq!(browser.text("#history li > span"), history.join("\n"));
 }
 
 /// As `replay` prints it.

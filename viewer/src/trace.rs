@@ -24,6 +24,7 @@ pub fn record(title: &str, trace: &Trace<'_>, heap: &HostHeap) -> Result<Vec<u8>
     let mut recorder = Recorder::new(heap, &log);
     let replay = Replay::new(heap, trace)?;
     recorder.mirror.read_pages();
+    let mut free_sites = trace.free_sites.iter();
     let bugs = &Bugs::default();
     log.listening(heap, || {
         replay.in_order(heap.platform()).try_for_each(|done| {
@@ -41,9 +42,14 @@ pub fn record(title: &str, trace: &Trace<'_>, heap: &HostHeap) -> Result<Vec<u8>
             if done.step.action == Action::UntracedFree {
                 step.sentences.push(UNTRACED.into());
             }
-            let site = trace.sites.get(done.object.site);
-            let who = if done.step.action == Action::Alloc { site } else { "" };
-            tape.push(&recorder, &step, &heading(trace, done), |_| who)?;
+            let site = match done.step.action {
+                Action::Alloc => Some(done.object.site),
+                Action::Free => free_sites.next(),
+                Action::UntracedFree => None,
+            };
+            let site = site.map(|site| trace.sites.get(site));
+            let heading = heading(trace, done, site);
+            tape.push(&recorder, &step, &heading, |_| site.unwrap_or("an untraced call"))?;
             recorder.mirror.lists.begin_step();
             anyhow::Ok(())
         })
@@ -51,12 +57,15 @@ pub fn record(title: &str, trace: &Trace<'_>, heap: &HostHeap) -> Result<Vec<u8>
     tape.finish(title, heap.platform(), recorder.mirror)
 }
 
-fn heading(trace: &Trace<'_>, Done { step, object, cpu, .. }: Done) -> String {
-    let (size, site) = (object.size, trace.sites.get(object.site));
-    match (step.action, object.cache.map(|cache| trace.cache_names.get(cache))) {
-        (Action::Alloc, Some(cache)) => format!("CPU {cpu}: kmem_cache_alloc({cache}) in {site}"),
-        (Action::Alloc, None) => format!("CPU {cpu}: kmalloc({size}) in {site}"),
-        (_, Some(cache)) => format!("CPU {cpu}: kmem_cache_free({cache})"),
-        (_, None) => format!("CPU {cpu}: kfree of {size} bytes"),
+fn heading(trace: &Trace<'_>, Done { step, object, cpu, .. }: Done, site: Option<&str>) -> String {
+    let call = match (step.action, object.cache.map(|cache| trace.cache_names.get(cache))) {
+        (Action::Alloc, Some(cache)) => format!("kmem_cache_alloc({cache})"),
+        (Action::Alloc, None) => format!("kmalloc({})", object.size),
+        (_, Some(cache)) => format!("kmem_cache_free({cache})"),
+        (_, None) => format!("kfree of {} bytes", object.size),
+    };
+    match site {
+        Some(site) => format!("CPU {cpu}: {call} in {site}"),
+        None => format!("CPU {cpu}: {call}"),
     }
 }

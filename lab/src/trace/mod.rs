@@ -18,7 +18,7 @@ pub type CacheId = Id<Cache>;
 /// A call site's place in [`Trace::sites`].
 pub type SiteId = Id<Site>;
 
-/// What a [`SiteId`] numbers: a place in Linux that allocates.
+/// What a [`SiteId`] numbers: a place in Linux that allocates or frees.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Site {}
 
@@ -118,6 +118,8 @@ pub struct Trace<'a> {
     pub cache_names: Names<'a, Cache>,
     /// The call sites, such as `alloc_inode+0x5e`.
     pub sites: Names<'a, Site>,
+    /// Who made each [`Action::Free`], in the order of the steps. A replay does not need them.
+    pub free_sites: Table<'a, SiteId>,
 }
 
 /// The bytes are not the whole of what [`Trace::encode`] wrote.
@@ -141,6 +143,7 @@ impl<'a> Trace<'a> {
         self.caches.encode(&mut bytes);
         self.cache_names.encode(&mut bytes);
         self.sites.encode(&mut bytes);
+        self.free_sites.encode(&mut bytes);
         bytes
     }
 
@@ -155,6 +158,7 @@ impl<'a> Trace<'a> {
             caches: Table::decode(bytes)?,
             cache_names: Names::decode(bytes)?,
             sites: Names::decode(bytes)?,
+            free_sites: Table::decode(bytes)?,
         })
     }
 

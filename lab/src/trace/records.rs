@@ -1,6 +1,6 @@
 //! Where each field of a trace's rows lies in its bytes.
 
-use super::{Action, Cache, Facts, Id, Object, Record, RecordedCpu, Step};
+use super::{Action, Cache, Facts, Id, Object, Record, RecordedCpu, SiteId, Step};
 
 impl Record for Step {
     const SIZE: usize = 8;
@@ -76,6 +76,18 @@ impl Record for Cache {
 
     fn unpack(bits: u128) -> Self {
         Self { object_size: bits as u32, size: (bits >> 32) as u32 }
+    }
+}
+
+impl Record for SiteId {
+    const SIZE: usize = 4;
+
+    fn pack(self) -> u128 {
+        self.0.into()
+    }
+
+    fn unpack(bits: u128) -> Self {
+        id(bits)
     }
 }
 

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use lab::trace::{Action, Facts, Id, Object, Step, Trace};
+use lab::trace::{Action, Facts, Id, Object, SiteId, Step, Trace};
 
 /// A place between two events: how many of each thing come before it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -34,11 +34,12 @@ pub fn keep_from(start: Position, whole: Trace<'static>) -> Trace<'static> {
     part.facts.left_out = dropped + start.unmatched_frees + start.failed_allocations;
 
     let (mut caches, mut sites) = (HashMap::new(), HashMap::new());
+    let mut keep_site = |site: SiteId| {
+        *sites.entry(site.index()).or_insert_with(|| part.sites.push(whole.sites.get(site)))
+    };
     for id in whole.objects.ids().skip(start.objects) {
         let object = whole.objects.get(id);
-        let site = *sites
-            .entry(object.site.index())
-            .or_insert_with(|| part.sites.push(whole.sites.get(object.site)));
+        let site = keep_site(object.site);
         let cache = object.cache.map(|cache| {
             *caches.entry(cache.index()).or_insert_with(|| {
                 part.cache_names.push(whole.cache_names.get(cache));
@@ -47,6 +48,12 @@ pub fn keep_from(start: Position, whole: Trace<'static>) -> Trace<'static> {
         });
         part.objects.push(Object { site, cache, ..object });
         part.slot_sizes.push(whole.slot_bytes(id));
+    }
+    let frees = whole.steps.iter().filter(|step| step.action == Action::Free);
+    for (step, site) in frees.zip(whole.free_sites.iter()) {
+        if step.object.index() >= start.objects {
+            part.free_sites.push(keep_site(site));
+        }
     }
     for step in whole.steps.iter().skip(start.steps) {
         match step.object.index().checked_sub(start.objects) {

@@ -17,15 +17,15 @@ pub struct Event<'a> {
     pub pointer: Option<NonZeroU64>,
     /// Frees give it since Linux 5.12, and the newest kernels give it for allocations too.
     pub cache_name: Option<&'a str>,
+    pub call_site: &'a str,
     /// `None` for a free.
-    pub request: Option<Request<'a>>,
+    pub request: Option<Request>,
 }
 
 /// What an allocation asked for.
 #[derive(Debug)]
-pub struct Request<'a> {
+pub struct Request {
     pub from_kmalloc: bool,
-    pub call_site: &'a str,
     pub bytes_req: u64,
     pub bytes_alloc: u64,
     pub modifiers: Modifiers,
@@ -73,7 +73,7 @@ impl<'a> Event<'a> {
             Kind::Kfree | Kind::CacheFree => None,
         };
         let cache_name = Some(fields.name).filter(|name| !matches!(*name, "" | "(null)"));
-        Ok((Self { pointer, cache_name, request }, fields.shape()))
+        Ok((Self { pointer, cache_name, call_site: fields.call_site(), request }, fields.shape()))
     }
 }
 
@@ -140,13 +140,17 @@ impl<'a> Fields<'a> {
         }
     }
 
-    fn request(&self, from_kmalloc: bool) -> Result<Request<'a>, FieldError> {
+    fn call_site(&self) -> &'a str {
+        let symbol = self.preamble.strip_prefix('(').and_then(|rest| rest.strip_suffix(')'));
+        without_trailing_text(symbol.unwrap_or(self.call_site))
+    }
+
+    fn request(&self, from_kmalloc: bool) -> Result<Request, FieldError> {
         let bytes_req = size("bytes_req", self.bytes_req)?;
         let bytes_alloc = match self.bytes_alloc {
             "" => bytes_req,
             value => size("bytes_alloc", value)?.max(bytes_req),
         };
-        let symbol = self.preamble.strip_prefix('(').and_then(|rest| rest.strip_suffix(')'));
         let mut modifiers = Modifiers::parse(self.gfp_flags, !self.accounted.is_empty());
         match first_word(self.accounted) {
             // A kernel without memory cgroups ignores the flag.
@@ -157,7 +161,6 @@ impl<'a> Fields<'a> {
         }
         Ok(Request {
             from_kmalloc,
-            call_site: without_trailing_text(symbol.unwrap_or(self.call_site)),
             bytes_req,
             bytes_alloc,
             modifiers,

@@ -36,12 +36,14 @@ impl Resolver {
         self.machine_has(u32::from(cpu.0) + 1);
         self.saw_pointer |= event.pointer.is_some();
         let object = match (&event.request, event.pointer) {
-            (Some(request), Some(pointer)) => Some(self.allocate(cpu, pointer, request)?),
+            (Some(request), Some(pointer)) => {
+                Some(self.allocate(cpu, pointer, request, event.call_site)?)
+            }
             (Some(_), None) => {
                 self.trace.facts.failed_allocations += 1;
                 None
             }
-            (None, pointer) => self.free(cpu, pointer),
+            (None, pointer) => self.free(cpu, pointer, event.call_site),
         };
         match (object, event.cache_name) {
             (Some(object), Some(name)) => self.caches.name(&mut self.trace, object, name),
@@ -53,11 +55,12 @@ impl Resolver {
         &mut self,
         cpu: RecordedCpu,
         pointer: NonZeroU64,
-        request: &Request<'_>,
+        request: &Request,
+        call_site: &str,
     ) -> Result<ObjectId> {
         let size = if request.from_kmalloc { request.bytes_req } else { request.bytes_alloc };
         ensure!(size <= MAX_SIZE, "an allocation of {size} bytes is past the limit of {MAX_SIZE}");
-        let site = self.site(request.call_site);
+        let site = self.site(call_site);
         let object = self.trace.objects.push(Object {
             cache: None,
             size: request.bytes_req as u32,
@@ -78,13 +81,20 @@ impl Resolver {
         Ok(object)
     }
 
-    fn free(&mut self, cpu: RecordedCpu, pointer: Option<NonZeroU64>) -> Option<ObjectId> {
-        let object = pointer.and_then(|pointer| self.live.remove(&pointer));
-        match object {
-            Some(object) => _ = self.trace.steps.push(Step { action: Action::Free, object, cpu }),
-            None => self.trace.facts.unmatched_frees += 1,
-        }
-        object
+    fn free(
+        &mut self,
+        cpu: RecordedCpu,
+        pointer: Option<NonZeroU64>,
+        call_site: &str,
+    ) -> Option<ObjectId> {
+        let Some(object) = pointer.and_then(|pointer| self.live.remove(&pointer)) else {
+            self.trace.facts.unmatched_frees += 1;
+            return None;
+        };
+        let site = self.site(call_site);
+        self.trace.free_sites.push(site);
+        self.trace.steps.push(Step { action: Action::Free, object, cpu });
+        Some(object)
     }
 
     fn site(&mut self, call_site: &str) -> SiteId {

@@ -247,7 +247,9 @@ fn a_trace_begins_where_the_last_ring_that_overflowed_does() {
         assert_eq!((trace.facts.has_loss, trace.facts.left_out), (true, left_out), "{late}");
         assert_eq!(warnings.concat().contains("the first 40"), left_out > 0);
         let (caches, sites) = (trace.cache_names.iter(), trace.sites.iter());
-        let names = if left_out > 0 { "c1f1" } else { "c0c1f0f1" };
+        let names = if left_out > 0 { "c1f1g" } else { "c0c1f0gf1" };
+        let frees = trace.steps.iter().filter(|step| step.action == Action::Free);
+        assert_eq!(trace.free_sites.len(), frees.count());
         assert_eq!(String::from_iter(caches.chain(sites)), names);
         assert!(Trace::decode(&trace.encode()).unwrap() == trace);
     }
