@@ -6,6 +6,7 @@
 use alloc::string::{String, ToString};
 use alloc::vec::Vec;
 use core::fmt::Write;
+use core::num::NonZeroUsize;
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 use core::sync::atomic::{AtomicBool, AtomicUsize};
@@ -27,15 +28,23 @@ pub struct Bugs {
     pub reports: usize,
     /// What they found, in order.
     pub faults: Vec<Fault>,
+    /// For each of those, the address of the object that its report was about.
+    pub objects: Vec<Option<usize>>,
     /// The titles that Linux would have printed, in order.
     pub titles: Vec<String>,
     /// The reports in full, as far as there was room.
     pub text: String,
 }
 
+struct Finding {
+    fault: Fault,
+    object: Option<NonZeroUsize>,
+    /// Whether it was reported, or only the aftermath of one that was.
+    reported: bool,
+}
+
 struct Log {
-    /// Each with whether it was reported, or only the aftermath of one that was.
-    faults: ArrayVec<(Fault, bool), 256>,
+    faults: ArrayVec<Finding, 256>,
     text: ArrayString<8192>,
 }
 
@@ -197,14 +206,12 @@ impl<const HARDENING: u32> Observer<HARDENING> {
             let text = (!log.text.is_empty()).then(|| core::mem::take(&mut log.text));
             (log.faults.take(), text)
         };
+        let reported = || faults.iter().filter(|finding| finding.reported);
         Bugs {
             reports: self.counts.reports.swap(0, Relaxed),
-            faults: faults
-                .iter()
-                .filter(|(_, reported)| *reported)
-                .map(|&(fault, _)| fault)
-                .collect(),
-            titles: faults.iter().map(|(fault, _)| fault.to_string()).collect(),
+            faults: reported().map(|finding| finding.fault).collect(),
+            objects: reported().map(|finding| finding.object.map(NonZeroUsize::get)).collect(),
+            titles: faults.iter().map(|finding| finding.fault.to_string()).collect(),
             text: text.as_deref().unwrap_or_default().into(),
         }
     }
@@ -242,7 +249,8 @@ impl<const HARDENING: u32> Hooks for Observer<HARDENING> {
                 _ = counts.pages.fetch_sub(order.pages(), Relaxed)
             }
             Event::Aftermath { fault, .. } => {
-                _ = self.try_log().map(|mut log| log.faults.try_push((fault, false)))
+                let finding = Finding { fault, object: None, reported: false };
+                _ = self.try_log().map(|mut log| log.faults.try_push(finding))
             }
             _ => {}
         }
@@ -257,7 +265,10 @@ impl<const HARDENING: u32> Hooks for Observer<HARDENING> {
     fn report(&self, report: &Report<'_>) {
         self.counts.reports.fetch_add(1, Relaxed);
         if let Some(mut log) = self.try_log() {
-            report.faults().for_each(|fault| _ = log.faults.try_push((fault, true)));
+            let object = report.object.map(NonNull::addr);
+            for fault in report.faults() {
+                _ = log.faults.try_push(Finding { fault, object, reported: true });
+            }
             _ = writeln!(log.text, "{report}");
         }
         self.on_report.inspect(|on_report| on_report(report));

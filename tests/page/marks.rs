@@ -49,6 +49,20 @@ fn damage_is_shown_in_the_neighbour_that_has_it_and_far_down_a_list() {
 }
 
 #[test]
+fn a_damaged_free_pointer_is_marked() {
+    let mut browser = Browser::start();
+    for finder in ["alloc c d", "free a", "validate c"] {
+        let script =
+            format!("cache c 200 debug=FZPU\nalloc_bulk c a b\nfree b\npoke b 208 1\n{finder}");
+        browser.open(&page("pointer", &script), WIDE);
+        browser.press("End", false);
+        assert_eq!(objects(&mut browser, ".objects .changed"), "s0.1", "{finder}");
+        assert_eq!(browser.text("#layout .caption"), "s0.1: bytes +208 to +215 damaged");
+        assert_eq!(browser.text("#layout .hit td:first-child"), "free pointer");
+    }
+}
+
+#[test]
 fn every_object_in_a_sheaf_or_a_barn_is_shown() {
     let mut browser = showing(&read("lessons/8-sheaves.slab"), WIDE);
     browser.slide_to(9);

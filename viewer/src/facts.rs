@@ -17,6 +17,9 @@ pub struct CacheFacts {
     pub size: usize,
     /// Where the object starts in its slot.
     pub red_left_pad: usize,
+    /// Where the free pointer is, counted from the object.
+    #[serde(skip)]
+    pub offset: usize,
     pub order: usize,
     pub objects: usize,
     pub min_partial: usize,
@@ -56,6 +59,7 @@ impl CacheFacts {
             object_size: layout.object_size,
             size: layout.size,
             red_left_pad: layout.red_left_pad,
+            offset: layout.offset,
             order: layout.order.get(),
             objects: layout.objects,
             min_partial: cache.min_partial(),

@@ -110,11 +110,19 @@ impl<'h> Recorder<'h> {
 
     /// The faults that are in an object's bytes.
     fn damage(&self, bugs: &Bugs) -> Vec<(Fault, Touch)> {
-        let locate = |&fault| {
-            let Fault::Overwritten { start, end, .. } = fault else { return None };
-            Some((fault, self.mirror.touch_bytes(start..end, Verb::Damaged)?))
+        let locate = |(&fault, &object): (&Fault, &Option<usize>)| {
+            let bytes = match fault {
+                Fault::Overwritten { start, end, .. } => start..end,
+                Fault::FreePointerCorrupt | Fault::FreeChainCorrupt => {
+                    let pointer =
+                        object? + self.mirror.cache_of(self.mirror.object_at(object?)?).offset;
+                    pointer..pointer + size_of::<usize>()
+                }
+                _ => return None,
+            };
+            Some((fault, self.mirror.touch_bytes(bytes, Verb::Damaged)?))
         };
-        bugs.faults.iter().filter_map(locate).collect()
+        bugs.faults.iter().zip(&bugs.objects).filter_map(locate).collect()
     }
 
     fn cache_step(
