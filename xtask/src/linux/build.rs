@@ -11,6 +11,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use clap::ValueEnum;
+use slub_tools::output::note;
 use slub_tools::{progress, qemu, subprocess};
 
 use super::config::{Allocator, Config, Flavour};
@@ -144,7 +145,7 @@ impl Kernel {
         let (name, tree) = (self.allocator.name(), self.tree.display());
         let is_new = !self.tree.join("vmlinux").exists();
         let warning = if is_new { "; the first time takes minutes" } else { "" };
-        eprintln!("Building Linux with the allocator `{name}` in {tree}{warning}");
+        note(format_args!("Building Linux with the allocator `{name}` in {tree}{warning}"));
         let object = match self.allocator {
             Allocator::Linux => String::new(),
             _ => self.rust_object().display().to_string(),
@@ -156,7 +157,7 @@ impl Kernel {
         fs::copy(self.tree.join("arch/x86/boot/bzImage"), &copy)?;
         fs::rename(copy, self.image())?;
         fs::copy(self.tree.join("System.map"), self.symbol_map())?;
-        eprintln!("Built Linux {}", self.release()?);
+        note(format_args!("Built Linux {}", self.release()?));
         Ok(())
     }
 
@@ -206,7 +207,7 @@ fn show_progress(make: impl BufRead, files: u64) {
         bar.set_length(count.max(files));
         bar.set_position(count);
         if bar.is_hidden() && count % 100 == 0 {
-            eprintln!("  {count} of about {files}");
+            note(format_args!("  {count} of about {files}"));
         }
     }
 }
@@ -215,7 +216,7 @@ fn show_progress(make: impl BufRead, files: u64) {
 fn lock(dir: &Path) -> Result<File> {
     let file = File::create(dir.join("lock"))?;
     if file.try_lock().is_err() {
-        eprintln!("Waiting for another build of Linux");
+        note("Waiting for another build of Linux");
         file.lock()?;
     }
     Ok(file)

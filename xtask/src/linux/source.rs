@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use slub_tools::debian::{self, Dependencies};
+use slub_tools::output::note;
 use slub_tools::progress;
 
 use super::glue;
@@ -101,7 +102,7 @@ fn unpack(
     let scratch = tempfile::tempdir_in(source.parent().context("the tree has no folder")?)?;
     let tree = scratch.path().join("tree");
     fs::create_dir(&tree)?;
-    eprintln!("Unpacking Linux's source into {} (about 1.7 GB)", source.display());
+    note(format_args!("Unpacking Linux's source into {} (about 1.7 GB)", source.display()));
     let _spinner = progress::spinner("unpacking");
     let mut tar = tools.command("tar")?;
     tar.args(["--strip-components=1", "-xf"]).arg(&archive).current_dir(&tree);

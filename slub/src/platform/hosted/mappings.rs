@@ -66,10 +66,11 @@ impl<T: Sync> Mappings<T> {
         // until it is shared.
         unsafe {
             entry.write(Entry { older: ptr::null_mut(), len, boundary, value });
-            _ = self.0.fetch_update(AcqRel, Acquire, |older| {
+            while let Err(older) =
+                self.0.compare_exchange_weak(entry.as_ref().older, entry.as_ptr(), AcqRel, Acquire)
+            {
                 (*entry.as_ptr()).older = older;
-                Some(entry.as_ptr())
-            });
+            }
             let room = NonNull::slice_from_raw_parts(entry.add(1).cast(), len - Self::ENTRY_BYTES);
             Some((&entry.as_ref().value, room))
         }
