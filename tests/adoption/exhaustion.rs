@@ -3,11 +3,13 @@
 use std::alloc::{GlobalAlloc, Layout};
 use std::cell::Cell;
 use std::iter;
+use std::ops::Range;
+use std::ptr::{self, NonNull};
 use std::sync::Mutex;
 
 use slub::{
-    CacheFlags, CacheSpec, CpuId, Gfp, GracePeriods, Heap, Hooks, NodeId, OneCpu, Platform, Region,
-    Tiny,
+    AllocError, CacheFlags, CacheSpec, CpuId, Gfp, GracePeriods, Heap, Hooks, Mapper, NodeId,
+    OneCpu, Platform, Region, Tiny, Vmalloc,
 };
 
 use crate::support::{MIB, leaked_region};
@@ -110,7 +112,7 @@ fn it_calls_shrinkers_on_one_cpu() {
         let kept: Vec<_> = boxes(&heap, 512).take(1500).map(|it| it.expose_provenance()).collect();
         let kept = Mutex::new(kept);
         let drop_one = || {
-            let block = kept.lock().unwrap().pop().map(std::ptr::with_exposed_provenance_mut);
+            let block = kept.lock().unwrap().pop().map(ptr::with_exposed_provenance_mut);
             block.map(|block| free(&heap, block)).into_iter().count()
         };
         heap.with_shrinker(&drop_one, || boxes(&heap, 1024).count()).unwrap()
@@ -160,5 +162,27 @@ fn typesafe_slabs_come_back_unasked() {
     for _ in 0..20 {
         let objects = [(); 1000].map(|()| cache.alloc(Gfp::NOWAIT).unwrap());
         objects.into_iter().for_each(|object| free(&heap, object.as_ptr()));
+    }
+}
+
+#[test]
+fn oversize_blocks_that_were_freed_atomically_come_back_unasked() {
+    struct Unmapped;
+    // SAFETY: nothing touches the window.
+    unsafe impl Mapper for Unmapped {
+        unsafe fn map(&self, _: usize, _: NonNull<u8>, _: Gfp) -> Result<(), AllocError> {
+            Ok(())
+        }
+        unsafe fn unmap(&self, _: usize) {}
+        fn flush(&self, _: Range<usize>) {}
+    }
+    let heap = heap_of(Bare { grows: false }, (), 4 * MIB);
+    // SAFETY: as above.
+    let vmalloc =
+        unsafe { Vmalloc::new(&heap, Unmapped, ptr::without_provenance_mut(1 << 30), 64 * MIB) };
+    for _ in 0..20 {
+        let block = vmalloc.alloc_oversize(Layout::new::<[u8; MIB]>()).unwrap();
+        // SAFETY: it is live.
+        unsafe { vmalloc.vfree_atomic(block) };
     }
 }

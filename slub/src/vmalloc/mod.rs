@@ -167,11 +167,13 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
     }
 
     /// What [`Platform::alloc_oversize`] should call. It blocks where the platform says that it may.
+    /// If that cannot tell, this [purges](Self::purge) only once it would otherwise fail.
     ///
     /// [`Platform::free_oversize`] calls [`vfree`](Self::vfree), or if the platform cannot tell its
     /// [`context`](Platform::context), [`vfree_atomic`](Self::vfree_atomic).
     pub fn alloc_oversize(&self, layout: Layout) -> Option<NonNull<u8>> {
-        self.vmalloc_node(layout, Gfp::BY_CONTEXT, None).ok()
+        let attempt = || self.vmalloc_node(layout, Gfp::BY_CONTEXT, None).ok();
+        attempt().or_else(|| if self.purge() > 0 { attempt() } else { None })
     }
 
     /// What [`Platform::resize_oversize`] should call. The block does not move, so it grows only if
