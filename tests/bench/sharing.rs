@@ -46,6 +46,14 @@ fn the_ring_that_hands_objects_over_is_left_out() {
     assert!(writers.contains("| producer-consumer ") && !writers.contains("Slot::put"), "{report}");
 }
 
+/// One CPU's `rcu_barrier` looks at every queue. If it read the lines that change with each object, every
+/// `kfree_rcu` would make a shared write.
+#[test]
+fn deferring_a_free_shares_no_line() {
+    let rows = rows("--mode sharing --allocator slub --workload rcu-churn -smp 4");
+    assert!(rows[0]["median"].as_f64().unwrap() < 750.0, "{rows:?}");
+}
+
 /// `pair` asks for far more memory than `fill-drain-64`, and `larson` leaves slabs behind.
 #[test]
 fn a_row_does_not_depend_on_the_others() {

@@ -5,9 +5,7 @@ use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
 use slub_tools::freestanding::{Recipe, Variant};
-use slub_tools::qemu;
 
-use crate::checkout::Checkout;
 use crate::workspace;
 
 /// The kernel's ELF file, brought up to date.
@@ -19,8 +17,6 @@ pub fn build(variant: Variant) -> Result<PathBuf> {
 /// The plain one without frame pointers, as the benchmark's Linux is. Its backtraces are unreliable.
 pub fn build_without_frame_pointers() -> Result<PathBuf> {
     let recipe = Recipe { profile: "frameless", ..Variant::Plain.recipe() };
-    // Whoever wants this kernel boots it, and should not wait for a build to hear that they cannot.
-    qemu::command(&Checkout)?;
     run(recipe, recipe.command_without_frame_pointers(workspace::cargo(), "build"))
 }
 

@@ -8,7 +8,7 @@ use lab::job::Job;
 use slub_tools::Installation;
 use slub_tools::freestanding::Variant;
 use slub_tools::input::{Input, Limits};
-use slub_tools::qemu::Guest;
+use slub_tools::qemu::{self, Guest};
 use tempfile::NamedTempFile;
 
 use crate::checkout::Checkout;
@@ -20,6 +20,8 @@ pub struct OurKernel(NamedTempFile);
 
 impl OurKernel {
     pub fn build() -> Result<Self> {
+        // Nobody should wait for a build to hear that there is no QEMU to boot it.
+        qemu::command(&Checkout)?;
         let image = kernel::build_without_frame_pointers()?;
         // Ctrl-C leaves the file behind, so it goes with what may be deleted.
         let copy = NamedTempFile::with_prefix_in("kernel-", Checkout.cache_dir()?)?;

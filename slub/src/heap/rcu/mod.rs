@@ -48,14 +48,16 @@ struct CpuQueue {
     has_objects: Word,
     /// Not zero if this CPU has added to the shared queue, and not seen it empty since.
     has_shared: Word,
-    /// Other CPUs look at the two words, so what changes with each object is a cache line away.
-    gap: [u8; 64 - 2 * size_of::<Word>()],
+    /// Each lasts from taking some objects until they are freed.
+    reaping: Batches,
+    /// Other CPUs look at those three, so what changes with each object is a cache line away.
+    gap: [u8; GAP],
     objects: Lock<Heads>,
     /// How many objects were ever added.
     added: Word,
-    /// Each lasts from taking some objects until they are freed.
-    reaping: Batches,
 }
+
+const GAP: usize = 64 - 2 * size_of::<Word>() - size_of::<Batches>();
 
 static_assertions::const_assert!(size_of::<CpuQueue>() <= 128);
 
@@ -134,14 +136,8 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         for cpu in self.cpu_ids() {
             let (has_objects, has_shared, added) = Default::default();
             let (objects, reaping) = (Lock::new(Heads::new()), Batches::new());
-            let queue = CpuQueue {
-                has_objects,
-                has_shared,
-                gap: [0; 64 - 2 * size_of::<Word>()],
-                objects,
-                added,
-                reaping,
-            };
+            let queue =
+                CpuQueue { has_objects, has_shared, reaping, gap: [0; GAP], objects, added };
             let copy = slot.at(self.cpu_state().base_of(&self.platform, cpu));
             // SAFETY: the slot is new and ours, and each copy has 128 bytes or more, aligned to 16.
             unsafe { copy.cast::<CpuQueue>().cast_mut().write(queue) };
