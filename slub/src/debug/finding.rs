@@ -21,9 +21,13 @@ struct Found {
 }
 
 impl Finding {
+    /// It is copied from a constant. Put together on the stack, it would take twice its size there.
     #[inline(always)]
     pub const fn new() -> Self {
-        Self(RefCell::new(Found { report: Report::EMPTY, is_aftermath: false, dump: Dump::EMPTY }))
+        const {
+            let found = Found { report: Report::EMPTY, is_aftermath: false, dump: Dump::EMPTY };
+            Self(RefCell::new(found))
+        }
     }
 
     pub fn is_some(&self) -> bool {
