@@ -43,6 +43,8 @@ impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
     pub fn flush(&self) {
         if !self.heap().is_reentered() {
             self.slabs().flush();
+            // Another CPU may have begun the same a moment earlier, and still have a slab in transit.
+            self.slabs().caches().wait_for_batches();
         }
     }
 
@@ -50,8 +52,9 @@ impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
     #[doc(alias = "kmem_cache_shrink")]
     pub fn shrink(&self) {
         if !self.heap().is_reentered() {
-            self.slabs().flush();
+            self.flush();
             self.slabs().shrink_nodes();
+            self.slabs().caches().wait_for_batches();
         }
     }
 

@@ -30,11 +30,7 @@ impl<P: Platform, H: Hooks> RawCache<'_, P, H> {
 
     fn try_shut_down(&self) -> bool {
         let (heap, caches, slabs) = (self.heap(), Caches::of(self.heap()), self.slabs());
-        // Each wait is for a CPU that may have begun the same step a moment earlier.
-        slabs.flush();
-        caches.wait_for_batches();
-        slabs.shrink_nodes();
-        caches.wait_for_batches();
+        self.shrink();
         if self.has(CacheFlags::TYPESAFE_BY_RCU) {
             heap.rcu_barrier();
         }

@@ -59,6 +59,19 @@ fn destruction_meets_a_shrink_by_way_of_a_walk() {
 }
 
 #[test]
+fn a_shrink_leaves_no_empty_slab_that_another_has_in_transit() {
+    let mut race = idle_cache(Setup::SMALL);
+    for cpu in 0..2 {
+        race.task(cpu, |fixture| {
+            let cache = fixture.heap.caches().next().unwrap();
+            cache.shrink();
+            assert_eq!(cache.usage().slabs, 0);
+        });
+    }
+    race.explore(1).reached(&[CpuslabFlush]);
+}
+
+#[test]
 fn two_tasks_make_and_destroy_caches_that_merge() {
     let mut race = Race::new(Setup::SMALL);
     race.task(0, use_a_cache);
