@@ -5,6 +5,7 @@
 
 mod environment;
 mod fork;
+mod growing;
 mod limits;
 mod memory;
 mod process;

@@ -39,7 +39,8 @@ impl<E: PageEnv> Pages<'_, E> {
     }
 
     /// The addresses of the block that holds `address`, and whether they are free. What is not yet
-    /// described counts as one free block. Past the end of the stretch there is none.
+    /// described counts as one block. It is free once the zone has taken the region in, which describes
+    /// a first part. Past the end of the stretch there is none.
     fn probe(
         self,
         zone: &Zone,
@@ -50,7 +51,8 @@ impl<E: PageEnv> Pages<'_, E> {
         let look = || {
             let undescribed = region.undescribed();
             if !E::TINY && undescribed.contains(&address) {
-                return Some((undescribed, true));
+                let is_in_zone = undescribed.len() < region.len;
+                return Some((undescribed, is_in_zone));
             }
             let span = |block: Page| block.start()..block.start() + E::block_bytes(block.order());
             let block = region.block_around(address, E::PAGE_SHIFT)?;
