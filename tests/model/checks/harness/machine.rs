@@ -38,6 +38,9 @@ pub enum Need {
     Interrupts,
     /// It is spinning: it needs its CPU, and a step by another actor after this time.
     Change { since: u64 },
+    /// Its cross-CPU call was put off: it needs its CPU, and that one's local lock to be free. A retry
+    /// takes steps, so two such callers would wake each other for ever, and starve the lock's holder.
+    Unlocked(CpuId),
     /// This task has interrupts on and no local lock, so it can be migrated.
     Movable(ActorId),
     /// Nothing: it has ended.
@@ -49,12 +52,14 @@ struct Actor {
     home: CpuId,
     /// The CPU that is running its cross-CPU call.
     call_target: Option<CpuId>,
+    /// The CPU whose local lock its last such call found held.
+    put_off_by: Option<CpuId>,
     need: Need,
 }
 
 impl Actor {
     const fn on(home: CpuId, need: Need) -> Cell<Self> {
-        Cell::new(Self { home, call_target: None, need })
+        Cell::new(Self { home, call_target: None, put_off_by: None, need })
     }
 
     fn cpu(self) -> CpuId {
@@ -178,6 +183,7 @@ impl Machine {
             Need::Cpu => has_cpu,
             Need::Interrupts => is_unmasked,
             Need::Change { since } => has_cpu && self.clock.get() > since,
+            Need::Unlocked(other) => has_cpu && self.locked_by[other.index()].get().is_none(),
             Need::Movable(task) => !self.has_masked(task) && !self.has_local_lock(task),
             Need::Nothing => true,
         }
@@ -199,8 +205,12 @@ impl Machine {
     pub fn spin(&self) {
         assert!(self.running() != ActorId::MAIN, "a lock was left held");
         self.contended.set(true);
+        let mut need = Need::Change { since: self.clock.get() };
+        self.change(self.running(), |actor| {
+            need = actor.put_off_by.take().map_or(need, Need::Unlocked)
+        });
         if !memory::take_staleness() {
-            self.wait_for(Need::Change { since: self.clock.get() });
+            self.wait_for(need);
         }
     }
 
@@ -270,7 +280,8 @@ impl Machine {
         memory::acquire(cpu, call);
         self.masked(work);
         let reply = memory::release(cpu);
-        self.change(me, |actor| actor.call_target = None);
+        let put_off_by = self.locked_by[cpu.index()].get().map(|_| cpu);
+        self.change(me, |actor| (actor.call_target, actor.put_off_by) = (None, put_off_by));
         memory::acquire(self.cpu(), reply);
     }
 
