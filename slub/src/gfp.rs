@@ -74,7 +74,7 @@ impl Gfp {
     /// const NO_FS: u32 = 1 << 2;
     /// assert_eq!(slub::Gfp::KERNEL.with_kernel_bits(NO_FS).kernel_bits(), NO_FS);
     /// ```
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub const fn with_kernel_bits(self, bits: u32) -> Self {
         self.difference(Self::CARRIED)
             .union(Self::from_bits_retain(bits << 8).intersection(Self::CARRIED))
@@ -82,7 +82,7 @@ impl Gfp {
 
     /// What [`with_kernel_bits`](Self::with_kernel_bits) was given. In a request that the heap makes for
     /// itself, they are zero.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub const fn kernel_bits(self) -> u32 {
         self.intersection(Self::CARRIED).bits() >> 8
     }
@@ -99,7 +99,7 @@ impl Gfp {
     }
 
     /// Whether `kmalloc` would use a cache other than the plain one of its size.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub(crate) fn picks_cache(self) -> bool {
         self.intersects(Self::ZONES | Self::RECLAIMABLE | Self::ACCOUNT)
     }

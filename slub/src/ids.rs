@@ -21,14 +21,14 @@ impl CpuId {
     ///
     /// # Panics
     /// If `index` is [`LIMIT`](Self::LIMIT) or more.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub const fn new(index: usize) -> Self {
         assert!(index < Self::LIMIT, "CPU number past CpuId::LIMIT");
         Self(index as u16)
     }
 
     /// The CPU's number.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub const fn index(self) -> usize {
         self.0 as usize
     }
@@ -56,14 +56,14 @@ impl NodeId {
     ///
     /// # Panics
     /// If `index` is [`LIMIT`](Self::LIMIT) or more.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub const fn new(index: usize) -> Self {
         assert!(index < Self::LIMIT, "node number past NodeId::LIMIT");
         Self(NonZero::new((index | Self::LIMIT) as u8).unwrap())
     }
 
     /// The node's number.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub const fn index(self) -> usize {
         self.0.get() as usize % Self::LIMIT
     }
@@ -93,7 +93,7 @@ pub struct TaskId(NonZero<usize>);
 
 impl TaskId {
     /// The task with this number, such as the address of its control block.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub const fn new(number: NonZero<usize>) -> Self {
         Self(number)
     }
@@ -126,7 +126,7 @@ impl Order {
     pub const COUNT: usize = Self::MAX.get() + 1;
 
     /// The order with this number, unless it is past [`MAX`](Self::MAX).
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub const fn new(order: usize) -> Option<Self> {
         if order < Self::COUNT { Some(Self(order as u8)) } else { None }
     }

@@ -6,7 +6,6 @@
 macro_rules! impl_copy {
     ([$($parameters:tt)*] $handle:ty) => {
         impl<$($parameters)*> Clone for $handle {
-            #[cfg_attr(not(slub_compact), inline(always))]
             fn clone(&self) -> Self {
                 *self
             }

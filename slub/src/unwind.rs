@@ -5,7 +5,6 @@
 use core::mem::ManuallyDrop;
 
 /// Runs `body`, and `cleanup` only if that unwinds. It costs nothing otherwise.
-#[cfg_attr(not(slub_compact), inline(always))]
 pub(crate) fn on_unwind<R>(body: impl FnOnce() -> R, cleanup: impl FnOnce()) -> R {
     struct Guard<F: FnOnce()>(Option<F>);
 
@@ -24,7 +23,6 @@ pub(crate) fn on_unwind<R>(body: impl FnOnce() -> R, cleanup: impl FnOnce()) -> 
 }
 
 /// Runs `body`, and aborts if it unwinds.
-#[cfg_attr(not(slub_compact), inline(always))]
 pub(crate) fn no_unwind<R>(body: impl FnOnce() -> R) -> R {
     on_unwind(body, abort_unwinding)
 }

@@ -12,7 +12,6 @@ use crate::{Gfp, NodeId, Platform, Stat};
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Allocates by way of a new free list, cheapest source first.
     #[doc(alias = "___slab_alloc")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn alloc_slow(self, request: Request) -> Option<Object> {
         self.count(Stat::AllocSlowpath);
         if self.env.insists_on_no_node(request.gfp, request.node) {
@@ -25,7 +24,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Allocates from a slab that this CPU has already.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn alloc_from_cpu(self, node: Option<NodeId>, gfp: Gfp) -> Option<Object> {
         if let Some(object) = self.take_remote_frees(node, gfp) {
             return Some(object);
@@ -34,7 +32,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Takes what has been freed to this CPU's slab. If it fails, the CPU is left with no slab.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn take_remote_frees(self, node: Option<NodeId>, gfp: Gfp) -> Option<Object> {
         let irq = self.env.mask();
         let cpu = self.cpus().local(&irq);
@@ -65,7 +62,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Takes the first slab on this CPU's partial list that is on `node` and suits `gfp`, and gives up
     /// those before it.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn take_cpu_partial(self, node: Option<NodeId>, gfp: Gfp) -> Option<Object> {
         while self.cpus().current(self.env.platform()).partial.len() > 0 {
             let irq = self.env.mask();
@@ -117,7 +113,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Whether one look shows that no node has a partial slab, as it does while a cache is growing.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn lacks_partial(self) -> bool {
         !E::TINY
             && self.cache.nodes.len() == 1
@@ -209,7 +204,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Makes a partial slab this CPU's, and takes its first object. It ends the critical section.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn freeze(self, irq: IrqGuard<'_, E::Platform>, slab: Slab) -> Option<Object> {
         let (head, failed) = self.take_free_list(slab);
         self.load_slab(irq, slab, self.next(head?));
@@ -218,7 +212,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Makes a frozen slab this CPU's, with the free objects from `head` on. It ends the critical section.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn load_slab(
         self,
         irq: IrqGuard<'_, E::Platform>,
@@ -238,14 +231,13 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Whether a caller with `gfp` may use `slab`, whose pages may be from a kernel's reserve.
     #[doc(alias = "pfmemalloc_match")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn suits(self, slab: Slab, gfp: Gfp) -> bool {
         self.env.source().suits(slab.0, gfp)
     }
 }
 
 #[doc(alias = "node_match")]
-#[cfg_attr(not(slub_compact), inline(always))]
+#[inline]
 fn is_on(slab: Slab, node: Option<NodeId>) -> bool {
     node.is_none_or(|node| slab.0.node() == node)
 }

@@ -68,7 +68,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Takes as much of this CPU's free list as `slots` holds.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn take_run(self, slots: &mut [MaybeUninit<Object>]) -> usize {
         if E::TINY {
             return 0;
@@ -120,7 +119,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Gathers objects of one slab at the end of the array, passes them to `each`, and goes on with the rest.
     #[doc(alias = "build_detached_freelist")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn for_each_group(
         self,
         mut objects: &mut [Object],
@@ -138,7 +136,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Frees objects of one slab in one step. The last of `group` becomes the head of the list.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn free_group(self, slab: Slab, group: &[Object], caller: Caller, how: Freed) {
         if self.always_locks() {
             return self.free_checked(slab, group, caller, how);
@@ -152,7 +149,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
         self.free_chain(slab, Chain { head, tail, len: group.len() });
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn free_chain(self, slab: Slab, chain: Chain) {
         if !self.push(chain, Some(slab)) {
             self.free_to_slab(slab, chain);
@@ -161,7 +157,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
 }
 
 /// Moves the objects that are `ours` to the end, and returns where they start.
-#[cfg_attr(not(slub_compact), inline(always))]
 fn gather(objects: &mut [Object], ours: impl Fn(Object) -> bool) -> usize {
     let Some(first_miss) = objects.iter().rposition(|&object| !ours(object)) else { return 0 };
     let (mut group, mut misses) = (first_miss + 1, 1);

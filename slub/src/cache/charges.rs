@@ -47,7 +47,6 @@ fn place(object: Object) -> (usize, usize, u64) {
 }
 
 impl<E: CacheEnv> Slabs<'_, E> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn has_single_charges(self) -> bool {
         E::CALLBACKS && self.cache.has_single_charges.get() != 0
     }

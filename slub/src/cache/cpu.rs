@@ -35,19 +35,19 @@ pub(crate) struct CpuSlab {
 static_assertions::const_assert!(size_of::<CpuSlab>() <= 64);
 
 impl CpuSlab {
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn tid(&self) -> usize {
         self.free.tag.get()
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn head(&self) -> Option<Object> {
         // SAFETY: this is the head of the CPU's free list.
         unsafe { Object::from_head(self.free.head()) }
     }
 
     /// Whether `object` is in this CPU's slab.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn owns(&self, object: Object) -> bool {
         object.is_in_slab(self.start.get(), self.bytes.get())
     }
@@ -60,7 +60,7 @@ impl CpuSlab {
     }
 
     /// Replaces the free list. Interrupts must be masked, here and below.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn set_head(&self, head: Option<Object>) {
         self.free
             .set(PairValue { head: Object::to_head(head), tag: self.tid().wrapping_add(TID_STEP) });
@@ -84,7 +84,7 @@ impl CpuSlab {
     }
 
     /// Leaves the CPU without a slab.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn clear(&self) {
         self.slab.set(None);
         self.bytes.set(0);
@@ -115,7 +115,6 @@ impl<E: CacheEnv> Caches<'_, E> {
 
 impl<'a, E: CacheEnv> Slabs<'a, E> {
     /// What each CPU holds. A tiny heap has no such data.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn cpus(self) -> PerCpu<CpuSlab> {
         assert!(!E::TINY);
         self.cache.cpus
@@ -127,20 +126,17 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     }
 
     /// Each CPU's free list and `tid`.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn cpu_pair(self) -> CpuPair<'a, E::Platform> {
         // SAFETY: the pair is the first field of the cache's slot, which lasts as long as the cache.
         unsafe { CpuPair::new(self.env.platform(), self.cpus().offset().cast()) }
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn sheaves(self) -> PerCpu<CpuSheaves> {
         assert!(E::SHEAVES);
         // SAFETY: with `SHEAVES`, every cache's slot has them there.
         unsafe { self.cpus().beside(E::SHEAVES_AT) }
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn stats(self) -> Option<PerCpu<CpuStats>> {
         // SAFETY: with `STATS`, every cache's slot has its counters there.
         E::STATS.then(|| unsafe { self.cpus().beside(E::STATS_AT) })

@@ -13,7 +13,6 @@ use crate::{AllocError, CacheFlags, Event, Fault, Gfp, Hardening};
 
 impl<E: CacheEnv> Slabs<'_, E> {
     #[doc(alias = "slab_alloc_node")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn alloc(self, request: Request) -> Result<NonNull<u8>, AllocError> {
         let object = if E::SHEAVES && !self.has_sheaves() && request.node.is_none() {
             self.pre_alloc_hook(request)?;
@@ -36,7 +35,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// The first step of [`alloc`](Self::alloc): the hooks' consent, and the fast path.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn alloc_quick(self, request: Request) -> Result<Option<Object>, AllocError> {
         self.pre_alloc_hook(request)?;
         let node = request.node;
@@ -44,7 +42,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// The second, if the first found nothing.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn alloc_after_miss(self, request: Request) -> Result<Object, AllocError> {
         match request {
             Request { node: Some(_), .. } => self.alloc_missed_on_node(request),
@@ -54,7 +51,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// The last: the charge, the zeroing and the event.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn finish_alloc(self, object: Object, request: Request) -> Result<NonNull<u8>, AllocError> {
         if !self.charge(object, request.gfp) {
             self.return_to_slabs(&mut [object], request.caller);
@@ -80,13 +76,11 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     #[doc(alias = "slab_pre_alloc_hook")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn pre_alloc_hook(self, request: Request) -> Result<(), AllocError> {
         check_context(self.env, request.gfp, Some(self.cache), request.caller);
         if self.env.fail_alloc(self.cache, request.gfp) { Err(AllocError) } else { Ok(()) }
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn charge(self, object: Object, gfp: Gfp) -> bool {
         if self.cache.has(CacheFlags::ACCOUNT) {
             self.env.charge(object.as_ptr(), self.cache.layout.size)
@@ -100,7 +94,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
         E::CALLBACKS && (self.cache.has(CacheFlags::ACCOUNT) || self.has_single_charges())
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn uncharge(self, object: Object) {
         if self.cache.has(CacheFlags::ACCOUNT)
             || self.has_single_charges() && self.forget_charge(object)
@@ -111,7 +104,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Zeroes what needs it, and tells the hooks.
     #[doc(alias = "slab_post_alloc_hook")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn post_alloc_hook(self, object: Object, request: Request) -> NonNull<u8> {
         let Request { gfp, node, size, caller } = request;
         let cache = self.cache;
@@ -142,14 +134,12 @@ impl<E: CacheEnv> Slabs<'_, E> {
     const HIDES_FREE_POINTER: bool =
         E::HARDENING.intersects(Hardening::INIT_ON_FREE.union(Hardening::ENCODE_POINTERS));
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn may_wipe(self) -> bool {
         !self.cache.preserves_objects() && !self.cache.has(CacheFlags::POISON)
     }
 
     /// Frees what the caller says is a live object of this cache.
     #[doc(alias = "slab_free")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn free(self, object: Object, caller: Caller) {
         match self.intercept(object, caller) {
             true => {}
@@ -159,7 +149,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// The same, for a caller that has looked up the object's `slab`.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn free_in(self, slab: Slab, object: Object, caller: Caller) {
         if E::SHEAVES {
             self.free(object, caller);
@@ -169,7 +158,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// What comes before the free lists: the hooks, then the sheaves. True if the free ends there.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn intercept(self, object: Object, caller: Caller) -> bool {
         if E::HARDENING.contains(Hardening::INIT_ON_FREE) && self.slab_of(object, caller).is_none()
         {
@@ -181,7 +169,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Tells the hooks, and wipes the object if need be. A debug cache does that after its checks.
     #[doc(alias = "slab_free_hook")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn free_hook(self, object: Object, caller: Caller) {
         self.env.event(Event::Free { cache: Some(self.cache), object: object.as_ptr(), caller });
         if !self.debugs(CacheFlags::DEBUG) {
@@ -193,14 +180,12 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Zeroes an object that is being freed, if the heap is hardened so.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn wipe(self, object: Object) {
         if E::HARDENING.contains(Hardening::INIT_ON_FREE) && self.may_wipe() {
             self.zero(object, self.cache.object_size());
         }
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn free_to_lists(self, object: Object, caller: Caller) {
         if E::TINY {
             self.free_after_search(object, caller);
@@ -252,7 +237,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// The slab of an object that is being freed. If it is not this cache's, the free is dealt with.
     #[doc(alias = "cache_from_obj")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn slab_of(self, object: Object, caller: Caller) -> Option<Slab> {
         match self.caches().slab_at(object.addr()) {
             Some((slab, cache)) if self.cache.is(cache) => Some(slab),
@@ -265,7 +249,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Reports a chain that has the object that it is about to be put in front of at either end, or
     /// that has one object at both.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn caught_double_free(self, chain: Chain, head: Option<Object>) -> bool {
         if head == Some(chain.head) {
             self.report_double_free(chain.head);

@@ -42,7 +42,6 @@ pub(crate) trait CacheEnv: Env {
 
     /// Gives the system the free memory that has gone unused for a while. With no thread of its own,
     /// a heap does this on the slow paths of allocation.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn release_unneeded(&self) {}
 
     /// Runs `attempt`. If memory is short and `gfp` allows, reclaims some and runs it again.
@@ -72,13 +71,11 @@ pub(crate) trait CacheEnv: Env {
         Ok(table)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn give_pages(&self, block: Page, cache: Option<&KmemCache>) {
         self.event(Event::PagesReturned { order: block.order(), node: block.node(), cache });
         self.source().give(block);
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn event(&self, event: Event<'_>) {
         if !Self::CALLBACKS {
             return;
@@ -94,22 +91,18 @@ pub(crate) trait CacheEnv: Env {
         }
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn fail_alloc(&self, cache: &KmemCache, gfp: Gfp) -> bool {
         call_hook(self, false, |hooks| hooks.fail_alloc(cache, gfp))
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn fail_pages(&self, order: Order, cache: Option<&KmemCache>) -> bool {
         call_hook(self, false, |hooks| hooks.fail_pages(order, cache))
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn charge(&self, object: NonNull<u8>, bytes: usize) -> bool {
         call_hook(self, true, |hooks| hooks.charge(object, bytes))
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn uncharge(&self, object: NonNull<u8>, bytes: usize) {
         call_hook(self, (), |hooks| hooks.uncharge(object, bytes));
     }
@@ -122,14 +115,12 @@ pub(crate) trait CacheEnv: Env {
     }
 }
 
-#[cfg_attr(not(slub_compact), inline(always))]
 fn call_hook<E: CacheEnv, R>(env: &E, unhooked: R, hook: impl FnOnce(&E::Hooks) -> R) -> R {
     if env.calls_hooks() { run_hook(env, hook) } else { unhooked }
 }
 
 /// Unwinding is like a task that never runs again: it leaks what it held. But a batch may be work
 /// that another CPU waits for, so nothing unwinds out of one.
-#[cfg_attr(not(slub_compact), inline(always))]
 fn run_hook<E: CacheEnv, R>(env: &E, hook: impl FnOnce(&E::Hooks) -> R) -> R {
     let abort_if_awaited = || {
         if env.is_reentered() {

@@ -32,7 +32,6 @@ struct Attempt<'a, P: Platform> {
 impl<'a, E: CacheEnv> Slabs<'a, E> {
     /// Takes the first object of this CPU's free list, if there is one and it is on `node`.
     #[doc(alias = "__slab_alloc_node")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn pop(self, node: Option<NodeId>) -> Option<Object> {
         if E::TINY {
             return None;
@@ -55,7 +54,6 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     /// Puts `chain` on this CPU's free list, if it belongs to this CPU's slab. A caller that has
     /// looked up the chain's `slab` makes that test shorter.
     #[doc(alias = "do_slab_free")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn push(self, chain: Chain, slab: Option<Slab>) -> bool {
         if E::TINY {
             return false;
@@ -80,7 +78,6 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
 
     /// One attempt reads everything through this one reference. If it asked for its CPU again, it
     /// could mix one CPU's `tid` with another's slab, and then move back in time for the swap.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn this_cpu(self) -> (Attempt<'a, E::Platform>, &'a CpuSlab) {
         let attempt = Attempt {
             pair: self.cpu_pair(),
@@ -92,7 +89,6 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
 
     /// Changes the head from `old` to `new`, if nothing has happened since `tid` was read.
     #[doc(alias = "__update_cpu_freelist_fast")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn commit(
         self,
         attempt: Attempt<'_, E::Platform>,

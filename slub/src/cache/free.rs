@@ -13,7 +13,6 @@ use crate::{Fault, Stat};
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Frees to a slab that is not this CPU's. Only a free that empties the slab takes a lock.
     #[doc(alias = "__slab_free")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn free_to_slab(self, slab: Slab, chain: Chain) {
         self.count(Stat::FreeSlowpath);
         loop {
@@ -34,14 +33,12 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Links `chain` in front of the free list of `old`, and gives the state in which it is freed.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn splice(self, old: SlabState, chain: Chain) -> SlabState {
         self.set_next(chain.tail, old.free);
         old.after_free(chain.head, chain.len)
     }
 
     /// After a free to a slab whose state was `old`: one that was full and nobody's is now ours.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn after_slab_free(self, slab: Slab, old: SlabState) {
         if old.is_frozen() {
             self.count(Stat::FreeFrozen);

@@ -38,7 +38,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Paints and constructs the objects of a slab that has no state yet.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn construct_slab(self, block: Page) -> Slab {
         let slab = Slab(block);
         if E::STATS {
@@ -70,7 +69,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Points each of the slab's pages at the slab and at this cache.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn claim_pages(self, slab: Slab) {
         for page in slab.0.descriptors(self.env.platform()) {
             page.first.set(Some(slab.0));
@@ -80,7 +78,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// A block of the preferred order, or else of the smallest that holds an object.
     #[doc(alias = "alloc_slab_page")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn take_slab_pages(self, gfp: Gfp, node: Option<NodeId>) -> Result<Page, PageError> {
         let gfp = self.env.resolve_context(gfp).difference(Gfp::ZONES) | self.cache.flags.zone();
         let layout = &self.cache.layout;
@@ -100,7 +97,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// A block of the source, if the hooks allow it.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn take_pages(
         self,
         order: Order,

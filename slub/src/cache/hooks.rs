@@ -72,7 +72,6 @@ pub trait Hooks: Sync {
     const CALLBACKS: bool = true;
 
     /// Watches the heap work.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn event(&self, event: Event<'_>) {
         let _ = event;
     }
@@ -85,7 +84,6 @@ pub trait Hooks: Sync {
 
     /// Whether to fail this allocation from `cache`.
     #[doc(alias = "failslab")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn fail_alloc(&self, cache: &KmemCache, gfp: Gfp) -> bool {
         let _ = (cache, gfp);
         false
@@ -93,7 +91,6 @@ pub trait Hooks: Sync {
 
     /// Whether to fail this request for pages, which is for a slab if there is a `cache`.
     #[doc(alias = "fail_page_alloc")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn fail_pages(&self, order: Order, cache: Option<&KmemCache>) -> bool {
         let _ = (order, cache);
         false
@@ -101,14 +98,12 @@ pub trait Hooks: Sync {
 
     /// Whether an accounted `object` of `bytes` may be handed out.
     #[doc(alias = "memcg")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn charge(&self, object: NonNull<u8>, bytes: usize) -> bool {
         let _ = (object, bytes);
         true
     }
 
     /// An object that [`charge`](Self::charge) allowed is being freed.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn uncharge(&self, object: NonNull<u8>, bytes: usize) {
         let _ = (object, bytes);
     }

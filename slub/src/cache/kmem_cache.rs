@@ -131,7 +131,7 @@ impl KmemCache {
 
     /// Whether it has any of [`CacheFlags::DEBUG`], or [`CacheFlags::TRACE`].
     #[doc(alias = "kmem_cache_debug")]
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn is_debug(&self) -> bool {
         self.has(CacheFlags::DEBUG_OR_TRACE)
     }
@@ -150,7 +150,7 @@ impl KmemCache {
 
     /// The bytes of an object that its caller may use.
     #[doc(alias = "kmem_cache_size")]
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn object_size(&self) -> usize {
         self.object_size.get()
     }
@@ -209,25 +209,25 @@ impl KmemCache {
     }
 
     /// The bytes of the objects in a full sheaf.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub(crate) fn sheaf_bytes(&self) -> usize {
         self.layout.size.saturating_mul(self.sheaf_capacity)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub(crate) fn has(&self, any: CacheFlags) -> bool {
         self.flags.intersects(any)
     }
 
     /// Whether it can honour `gfp`.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub(crate) fn accepts(&self, gfp: Gfp) -> bool {
         (!gfp.intersects(Gfp::ZONES) || self.flags.zone().zone() <= gfp.zone())
             && (!gfp.contains(Gfp::ZERO) || self.constructor.is_none())
     }
 
     /// Whether a free object's contents must be left alone.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub(crate) fn preserves_objects(&self) -> bool {
         self.constructor.is_some() || self.has(CacheFlags::TYPESAFE_BY_RCU)
     }
@@ -258,7 +258,7 @@ impl KmemCache {
     /// Whether a flush from sheaves heeds `min_partial`: the user has changed it, or slabs are costly
     /// to make. Otherwise the barn is the reserve. Any CPU could take a slab from the node's list, and
     /// with it the lines that this one has just written.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub(super) fn wants_reserve(&self) -> bool {
         self.wants_reserve.get() != 0
     }
@@ -287,7 +287,7 @@ impl KmemCache {
         NodeId::all(self.nodes.len()).map(|id| (id, self.node(id)))
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub(crate) fn is(&self, other: NonNull<Self>) -> bool {
         ptr::eq(self, other.as_ptr())
     }

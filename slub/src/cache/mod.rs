@@ -143,17 +143,14 @@ pub(crate) struct Caches<'a, E> {
 crate::macros::impl_copy!([E] Caches<'_, E>);
 
 impl<'a, E: CacheEnv> Caches<'a, E> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn of(env: &'a E) -> Self {
         Self { env }
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn set(self) -> &'a CacheSet {
         self.env.cache_set()
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn own_cache(self, link: &OwnCache) -> Option<Slabs<'a, E>> {
         link.get().map(|cache| Slabs { env: self.env, cache })
     }
@@ -183,20 +180,17 @@ impl Request {
 }
 
 impl<'a, E: CacheEnv> Slabs<'a, E> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn caches(self) -> Caches<'a, E> {
         Caches::of(self.env)
     }
 
     /// Notes that a branch was taken.
     #[doc(alias = "stat")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn count(self, stat: Stat) {
         self.count_many(stat, 1);
     }
 
     #[doc(alias = "stat_add")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn count_many(self, stat: Stat, count: usize) {
         if count == 0 {
             return;
@@ -208,19 +202,16 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     }
 
     /// Whether it has any of the debug flags `any`, which a tiny heap's caches never have.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn debugs(self, any: CacheFlags) -> bool {
         !E::TINY && self.cache.has(any)
     }
 
     /// Whether its slabs stay with their nodes, and every call takes a node's lock.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn always_locks(self) -> bool {
         E::TINY || self.cache.has(CacheFlags::DEBUG_OR_TRACE.union(CacheFlags::NO_PER_CPU))
     }
 
     /// Tells the hooks of one taking of a node's lock or a barn's, before or after it.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn note_lock(self) {
         self.env.event(Event::Locked { cache: Some(self.cache) });
     }
@@ -232,7 +223,6 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
         self.env.mask()
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn note_locked_instruction(self) {
         self.env.event(Event::LockedInstruction { cache: self.cache });
     }

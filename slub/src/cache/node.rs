@@ -95,7 +95,7 @@ impl LockedNode<'_> {
 
     /// Takes a slab off whichever of the two lists it is on, if any.
     #[doc(alias("remove_partial", "remove_full"))]
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn remove(&mut self, slab: Slab) {
         if slab.0.is(Role::NodePartial) {
             self.lists.partial.remove(slab.0);
@@ -107,7 +107,7 @@ impl LockedNode<'_> {
         slab.0.set_role(Role::Slab);
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn count_in(&self, slab: Slab) {
         slab.0.set_role(Role::NodePartial);
         self.nr_partial.add_unlocked(1);

@@ -24,47 +24,47 @@ impl Object {
     /// # Safety
     /// `address` must be an object of the cache that it will be used with, and nobody's but the
     /// caller's before anything is written through it.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub unsafe fn new(address: NonNull<u8>) -> Self {
         Self(address)
     }
 
     /// # Safety
     /// `head` must be null, or have been read from a free list.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub unsafe fn from_head(head: *mut u8) -> Option<Self> {
         NonNull::new(head).map(Self)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn to_head(object: Option<Self>) -> *mut u8 {
         object.map_or(ptr::null_mut(), |object| object.0.as_ptr())
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn as_ptr(self) -> NonNull<u8> {
         self.0
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn addr(self) -> usize {
         self.0.addr().get()
     }
 
     /// Whether it lies in the slab of `bytes` that holds `address`. A slab is aligned to its size.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn is_in_slab(self, address: usize, bytes: usize) -> bool {
         self.addr() ^ address < bytes
     }
 }
 
 impl Handle for Object {
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn into_raw(self) -> NonNull<u8> {
         self.0
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     unsafe fn from_raw(raw: NonNull<u8>) -> Self {
         Self(raw)
     }
@@ -80,7 +80,7 @@ pub(crate) struct Chain {
 }
 
 impl Chain {
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn of(object: Object) -> Self {
         Self { head: object, tail: object, len: 1 }
     }
@@ -101,7 +101,6 @@ impl<E: CacheEnv> FreePointers<E> {
     /// What follows `object` on its free list. If `object` has just been taken by someone else, the
     /// result is noise: see [`sync::peek`].
     #[doc(alias("get_freepointer", "get_freepointer_safe"))]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn get(self, object: Object) -> Option<Object> {
         // SAFETY: the word is aligned, and in a slot that is or was this cache's, or for a stale view
         // that `index_of` has found in a block. Either lies in memory that the heap keeps mapped.
@@ -111,20 +110,17 @@ impl<E: CacheEnv> FreePointers<E> {
 
     /// What follows `object` on its free list, if that is the next object in memory. The result
     /// is computed, and only compared with the free pointer, so a walk does not wait for each load.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn get_adjacent(self, object: Object) -> Option<Object> {
         let adjacent = NonNull::new(object.0.as_ptr().wrapping_add(self.size)).map(Object)?;
         (Object::to_head(self.get(object)).addr() == adjacent.addr()).then_some(adjacent)
     }
 
     #[doc(alias = "set_freepointer")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn set(self, object: Object, next: Option<Object>) {
         self.write(object, self.encode(object, Object::to_head(next)));
     }
 
     /// The store is relaxed: whatever passes the object to another CPU releases it. See [`sync`].
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn write(self, object: Object, value: *mut u8) {
         sync::step();
         // SAFETY: the free pointer is an aligned word of the object's slot, and the object is ours.
@@ -135,7 +131,6 @@ impl<E: CacheEnv> FreePointers<E> {
     /// Encodes or decodes a free pointer. Its own address is mixed in with its bytes reversed, or
     /// the high bits of the two would cancel out and lay bare the secret's.
     #[doc(alias("freelist_ptr_encode", "freelist_ptr_decode"))]
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn encode(self, object: Object, pointer: *mut u8) -> *mut u8 {
         if !E::HARDENING.contains(Hardening::ENCODE_POINTERS) {
             return pointer;
@@ -146,7 +141,6 @@ impl<E: CacheEnv> FreePointers<E> {
 }
 
 impl<E: CacheEnv> Slabs<'_, E> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn free_pointers(self) -> FreePointers<E> {
         FreePointers {
             offset: self.cache.layout.offset,
@@ -157,12 +151,10 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// See [`FreePointers::get`].
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn next(self, object: Object) -> Option<Object> {
         self.free_pointers().get(object)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn set_next(self, object: Object, next: Option<Object>) {
         self.free_pointers().set(object, next);
     }
@@ -174,7 +166,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Zeroes the first `bytes` of an object.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn zero(self, object: Object, bytes: usize) {
         debug_assert!(bytes <= self.cache.layout.size);
         // SAFETY: callers pass at most the object's size, and the object is ours.

@@ -35,12 +35,10 @@ unsafe impl<T: Sync> Sync for PerNode<T> {}
 impl<T> PerNode<T> {
     pub(super) const NONE: Self = Self(NonNull::slice_from_raw_parts(NonNull::dangling(), 0));
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn len(&self) -> usize {
         self.0.len()
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn get(&self, node: NodeId) -> &T {
         // SAFETY: the array and the nodes are freed only with the record that holds `self`.
         unsafe { self.0.as_ref()[node.index()].as_ref() }

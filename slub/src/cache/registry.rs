@@ -60,12 +60,10 @@ unsafe impl<E: CacheEnv> Send for CacheRef<'_, E> {}
 unsafe impl<E: CacheEnv> Sync for CacheRef<'_, E> {}
 
 impl<'a, E: CacheEnv> CacheRef<'a, E> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn env(&self) -> &'a E {
         self.env
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn slabs(&self) -> Slabs<'_, E> {
         Slabs { env: self.env, cache: self }
     }
@@ -77,7 +75,6 @@ impl<'a, E: CacheEnv> CacheRef<'a, E> {
 
     /// # Safety
     /// `cache` must have a pin from [`into_raw`](Self::into_raw) in this `env`, and that is dropped once.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub unsafe fn from_raw(env: &'a E, cache: CachePtr) -> Self {
         Self { env, cache }
     }
@@ -92,7 +89,6 @@ impl<'a, E: CacheEnv> CacheRef<'a, E> {
 impl<E: CacheEnv> core::ops::Deref for CacheRef<'_, E> {
     type Target = KmemCache;
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn deref(&self) -> &KmemCache {
         // SAFETY: the pin keeps the record.
         unsafe { self.cache.as_ref() }

@@ -20,7 +20,6 @@ const MOST_SLABS: usize = 8;
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Writes objects to `slots` from the first on, and says how many. Unsafe code reads that many.
     /// Only if no slab has a free object does it make some, and it stops once it has `enough` objects.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn take_runs(
         self,
         request: Request,
@@ -63,7 +62,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Takes objects from this CPU's free list while it runs through memory in order, as a new slab's does.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn take_in_order(self, slots: &mut [MaybeUninit<Object>]) -> usize {
         let irq = self.env.mask();
         let cpu = self.cpus().local(&irq);
@@ -82,7 +80,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Makes `block` a slab, and puts its objects in `slots`. If some are left, it becomes this CPU's.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn grow_into(self, block: Page, request: &Request, slots: &mut [MaybeUninit<Object>]) -> usize {
         self.count(Stat::AllocSlowpath);
         if E::HARDENING.contains(Hardening::SHUFFLE) || !self.suits(Slab(block), request.gfp) {
@@ -111,7 +108,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Starts to fetch what a free of `object` and its `neighbours` to their slab will write: their free
     /// pointers, and the descriptor.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn prefetch_for_free(self, neighbours: &[Object], object: Object) {
         let offset = self.cache.layout.offset;
         neighbours.iter().for_each(|neighbour| prefetch(neighbour.addr() + offset));
@@ -122,7 +118,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// How many of the last of `objects` are in the slab of `next`, if all of that slab would fit there.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn neighbours_at_end(self, objects: &[Object], next: Object) -> usize {
         if self.cache.layout.objects > objects.len() {
             return 0;
@@ -132,7 +127,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// The test of whether an object is in the slab of `object`, if that has the usual order.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn neighbours(self, object: Object) -> impl Fn(Object) -> bool + Copy + use<E> {
         let bytes = E::block_bytes(self.cache.layout.order);
         move |other| other.is_in_slab(object.addr(), bytes)
@@ -143,7 +137,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// waits for those writes. The others free their slabs.
     ///
     /// It says how many objects are left, and whether it linked any.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn return_runs(self, objects: &[Object], mut links: usize) -> (usize, bool) {
         let free = |(slab, Chain { head, tail, len })| self.free_run(slab, head, tail, len);
         let (mut left, mut linked) = (objects.len(), None);
@@ -169,7 +162,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Frees `slab` if `objects` ends with all that it has in use, and says how many those are.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn discard_with(self, slab: Slab, objects: &[Object]) -> Option<usize> {
         let (state, holds) = (slab.state(), self.holds(slab));
         let run = &objects[objects.len().checked_sub(state.inuse())?..];
@@ -196,7 +188,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Links `tail`, and the objects of the same slab at the end of `before`.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn link_run(self, slab: Slab, tail: Object, before: &[Object]) -> Chain {
         let (holds, pointers) = (self.holds(slab), self.free_pointers());
         let (mut head, mut rest) = (tail, before);

@@ -14,12 +14,12 @@ use crate::{KmemCache, PairValue};
 pub(crate) struct Slab(pub Page);
 
 impl Handle for Slab {
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn into_raw(self) -> NonNull<u8> {
         self.0.into_raw()
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     unsafe fn from_raw(raw: NonNull<u8>) -> Self {
         // SAFETY: `raw` came from a `Page`.
         Self(unsafe { Page::from_raw(raw) })
@@ -33,12 +33,12 @@ pub(crate) trait Owned {
 }
 
 impl Owned for Page {
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn cache(self) -> Option<NonNull<KmemCache>> {
         self.owner.get().map(NonNull::cast)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn set_cache(self, cache: Option<NonNull<KmemCache>>) {
         self.owner.set(cache.map(NonNull::cast));
     }
@@ -46,14 +46,14 @@ impl Owned for Page {
 
 impl Slab {
     /// The cache and the slab that `page` is in. In this order, `None` takes one test, of the cache.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn holding(page: Page) -> Option<(NonNull<KmemCache>, Self)> {
         let (cache, first) = (page.cache(), page.first.get());
         // SAFETY: a page is given its slab before its cache, and that link is never cleared.
         cache.map(|cache| (cache, Self(unsafe { first.unwrap_unchecked() })))
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn state(self) -> SlabState {
         let PairValue { head, tag } = self.0.pair.get();
         let tag = if Pair::can_swap() { tag } else { tag & !SlabState::LOCKED };
@@ -71,26 +71,22 @@ impl Slab {
 impl<'a, E: CacheEnv> Caches<'a, E> {
     /// The slab that holds `address`, and its cache.
     #[doc(alias = "virt_to_slab")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn slab_at(self, address: usize) -> Option<(Slab, NonNull<KmemCache>)> {
         Slab::holding(self.env.source().page_at(address)?).map(|(cache, slab)| (slab, cache))
     }
 
     /// Its cache and its slab without a search, so this may fail where two regions lie close together.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn guess_owner(self, address: usize) -> Option<(NonNull<KmemCache>, Slab)> {
         Slab::holding(self.env.source().guess_page_at(address)?)
     }
 }
 
 impl<E: CacheEnv> Slabs<'_, E> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn slab_bytes(self, slab: Slab) -> usize {
         E::block_bytes(slab.0.order())
     }
 
     /// The test of whether an object lies in `slab`.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn holds(self, slab: Slab) -> impl Fn(Object) -> bool + use<E> {
         let (start, bytes) = (slab.0.start(), self.slab_bytes(slab));
         move |object| object.is_in_slab(start, bytes)

@@ -25,7 +25,7 @@ static_assertions::const_assert!(NodeId::LIMIT < 1 << NODE_BITS);
 
 impl CpuSlabCount {
     /// The word, if it counts for `node`.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn word_for(&self, node: NodeId) -> Option<usize> {
         Some(self.0.get()).filter(|&word| word as u8 == node.index() as u8 + 1)
     }
@@ -34,7 +34,6 @@ impl CpuSlabCount {
 impl<'a, E: CacheEnv> Slabs<'a, E> {
     /// Counts a slab into its node (`1`) or out of it (`-1`).
     #[doc(alias("inc_slabs_node", "dec_slabs_node"))]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn count_slab(self, slab: Slab, change: isize) {
         if E::SHEAVES && self.env.source().is_reserve(slab.0) {
             self.cache.reserve_slabs.add(change);
@@ -76,7 +75,6 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
     }
 
     /// Whether any slab is from a kernel's reserve. Only a heap with sheaves keeps that count.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn has_reserve_slabs(self) -> bool {
         self.env.platform().kernel_pages().is_some() && self.cache.reserve_slabs.get() > 0
     }

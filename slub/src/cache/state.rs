@@ -22,29 +22,29 @@ impl SlabState {
     /// Set only in memory, and only on a machine without a double-width compare-and-swap.
     pub(super) const LOCKED: usize = 1 << 15;
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn new(free: Option<Object>, inuse: usize, objects: usize) -> Self {
         Self { free, counters: (objects << 16 | inuse) as u32 }
     }
 
     /// The objects that are not on this free list. Those on a CPU's free list count as in use.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn inuse(self) -> usize {
         usize::from(self.counters as u16)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn objects(self) -> usize {
         (self.counters >> 16) as usize & MAX_OBJECTS
     }
 
     /// Whether it is a CPU's slab, which nobody else may put on a list.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn is_frozen(self) -> bool {
         self.counters & Self::FROZEN != 0
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn frozen(self, frozen: bool) -> Self {
         Self {
             counters: self.counters & !Self::FROZEN | if frozen { Self::FROZEN } else { 0 },
@@ -53,7 +53,7 @@ impl SlabState {
     }
 
     /// The state once `count` objects, from `head` on, have been put in front of the free list.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn after_free(self, head: Object, count: usize) -> Self {
         // A state whose halves were read at different times may wrap, but will never be stored.
         Self { free: Some(head), counters: self.counters.wrapping_sub(count as u32) }
@@ -65,12 +65,12 @@ impl SlabState {
     }
 
     /// The state once the whole free list has been taken, not frozen.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn emptied(self) -> Self {
         Self::new(None, self.objects(), self.objects())
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub(super) fn pair(self) -> PairValue {
         PairValue { head: Object::to_head(self.free), tag: self.counters as usize }
     }

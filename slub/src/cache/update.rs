@@ -13,7 +13,6 @@ use crate::{PairValue, Stat};
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Replaces `old` by `new`, unless another CPU has changed the slab since `old` was read.
     #[doc(alias = "slab_update_freelist")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn update(self, slab: Slab, old: SlabState, new: SlabState) -> bool {
         let swapped = self.swap_state(slab, old, new);
         self.note_locked_instruction();
@@ -24,7 +23,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// The same in a critical section, whose caller [counts](Self::count_swaps) its tries afterwards.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn swap_state(self, slab: Slab, old: SlabState, new: SlabState) -> bool {
         if Pair::can_swap() {
             slab.0.pair.compare_exchange(old.pair(), new.pair())
@@ -34,7 +32,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Counts one swap that succeeded, and those that `failed` before it.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn count_swaps(self, failed: usize) {
         for _ in 0..failed + 1 {
             self.note_locked_instruction();
@@ -66,7 +63,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// Takes the slab's whole free list for this CPU. The slab ends up frozen if there was one, and
     /// otherwise full and nobody's. It also says how many swaps failed.
     #[doc(alias("get_freelist", "freeze_slab"))]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn take_free_list(self, slab: Slab) -> (Option<Object>, usize) {
         let mut failed = 0;
         loop {

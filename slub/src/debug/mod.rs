@@ -42,7 +42,6 @@ pub(crate) fn report_pointer<E: CacheEnv>(
 }
 
 #[doc(alias = "might_alloc")]
-#[cfg_attr(not(slub_compact), inline(always))]
 pub(crate) fn check_context<E: CacheEnv>(
     env: &E,
     gfp: Gfp,

@@ -27,13 +27,11 @@ use crate::{Heap, Hooks, KmemCache, Platform, TuneError};
 pub struct CacheView<'h, P: Platform, H: Hooks = ()>(pub(crate) CacheRef<'h, Heap<P, H>>);
 
 impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(crate) fn slabs(&self) -> Slabs<'_, Heap<P, H>> {
         self.0.slabs()
     }
 
     /// The heap that the cache is in.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn heap(&self) -> &'h Heap<P, H> {
         self.0.env()
     }
@@ -101,7 +99,6 @@ impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
 impl<P: Platform, H: Hooks> Deref for CacheView<'_, P, H> {
     type Target = KmemCache;
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn deref(&self) -> &KmemCache {
         &self.0
     }

@@ -17,12 +17,10 @@ impl<P: Platform, H: Hooks> Env for Heap<P, H> {
     const CALLBACKS: bool = H::CALLBACKS;
     const TINY: bool = H::TINY;
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn platform(&self) -> &P {
         &self.platform
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn cpu_state(&self) -> &CpuState {
         &self.cpus
     }
@@ -31,27 +29,22 @@ impl<P: Platform, H: Hooks> Env for Heap<P, H> {
 impl<P: Platform, H: Hooks> PageEnv for Heap<P, H> {
     const SLOT_BYTES: usize = Self::PER_CPU_BYTES.next_multiple_of(128);
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn page_allocator(&self) -> &PageAllocator {
         &self.pages
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn fail_block(&self, order: Order) -> bool {
         self.fail_pages(order, None)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn block_taken(&self, order: Order, node: NodeId) {
         self.event(Event::PagesTaken { order, node, cache: None });
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn block_returned(&self, order: Order, node: NodeId) {
         self.event(Event::PagesReturned { order, node, cache: None });
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn note_zone_lock(&self) {
         self.event(Event::Locked { cache: None });
     }
@@ -67,17 +60,14 @@ impl<P: Platform, H: Hooks> CacheEnv for Heap<P, H> {
     type Hooks = H;
     type Reclaim = Reclaim;
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn cache_set(&self) -> &CacheSet {
         &self.caches
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn hooks(&self) -> &H {
         &self.hooks
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn source(&self) -> impl PageSource {
         Pages::of(self)
     }
@@ -87,12 +77,10 @@ impl<P: Platform, H: Hooks> CacheEnv for Heap<P, H> {
         self.reclaim_step(gfp, progress)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn retire(&self, slab: Slab) {
         self.defer_slab(slab);
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn release_unneeded(&self) {
         Pages::of(self).release_unneeded();
         if !H::TINY && !H::HARDENING.intersects(WIPES) {
@@ -102,7 +90,6 @@ impl<P: Platform, H: Hooks> CacheEnv for Heap<P, H> {
 }
 
 impl<P: Platform, H: Hooks> KmallocEnv for Heap<P, H> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn kmalloc_state(&self) -> &KmallocState {
         &self.kmalloc
     }

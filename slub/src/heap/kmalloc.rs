@@ -25,7 +25,6 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// unsafe { heap.kfree(object.as_ptr()) };
     /// # Ok::<(), Box<dyn core::error::Error>>(())
     /// ```
-    #[cfg_attr(not(slub_compact), inline(always))]
     #[track_caller]
     pub fn kmalloc(&self, size: usize, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
         Kmalloc::of(self).serve(Request { gfp, node: None, size, caller: Location::caller() })
@@ -105,7 +104,6 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Safety
     /// Any other `object` must be live and from this heap, and is not used again. Its cache must
     /// not be destroyed before this call has returned.
-    #[cfg_attr(not(slub_compact), inline(always))]
     #[track_caller]
     pub unsafe fn kfree(&self, object: *mut u8) {
         // SAFETY: the caller's promise is passed on.
@@ -117,7 +115,6 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Safety
     /// As for `kfree`. `object` must be of a cache, and `tag` what [`KernelPages::find`](crate::KernelPages::find)
     /// gives for it.
-    #[cfg_attr(not(slub_compact), inline(always))]
     #[track_caller]
     pub unsafe fn kfree_tagged(&self, object: NonNull<u8>, tag: BlockTag) {
         // SAFETY: the caller's promise is passed on.

@@ -106,13 +106,11 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     /// The machine that the heap runs on.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub const fn platform(&self) -> &P {
         &self.platform
     }
 
     /// The heap's hooks.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub const fn hooks(&self) -> &H {
         &self.hooks
     }

@@ -34,7 +34,6 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
         Self(view)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     #[track_caller]
     fn request(&self, gfp: Gfp, node: Option<NodeId>) -> Result<Request, AllocError> {
         if !self.accepts(gfp) {
@@ -47,7 +46,6 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
 
     /// An object, from this CPU's node if it can be.
     #[doc(alias = "kmem_cache_alloc")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     #[track_caller]
     pub fn alloc(&self, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
         self.slabs().alloc(self.request(gfp, None)?)
@@ -75,7 +73,6 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     /// assert!(cache.alloc_at_hand().is_some());
     /// # Ok::<(), Box<dyn core::error::Error>>(())
     /// ```
-    #[cfg_attr(not(slub_compact), inline(always))]
     #[track_caller]
     pub fn alloc_at_hand(&self) -> Option<NonNull<u8>> {
         let (slabs, request) = (self.slabs(), self.request(Gfp::NOWAIT, None).ok()?);
@@ -85,7 +82,6 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     /// An object of which only `size` bytes will be used, from `node` if there is one and it can be.
     /// A cache [`for_kmalloc`](crate::CacheSpec::for_kmalloc) that debugs guards the rest as a red zone.
     #[doc(alias("__kmalloc_cache_noprof", "orig_size"))]
-    #[cfg_attr(not(slub_compact), inline(always))]
     #[track_caller]
     pub fn alloc_part(
         &self,
@@ -101,7 +97,6 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     /// # Safety
     /// `object` must be live and from this cache, and is not used again.
     #[doc(alias = "kmem_cache_free")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     #[track_caller]
     pub unsafe fn free(&self, object: NonNull<u8>) {
         // SAFETY: the caller gives it up.
@@ -212,7 +207,6 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     /// # Safety
     /// `raw` must be from `into_raw` of a cache of `heap`. Only the last result of it that is in use may
     /// be dropped or destroyed.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub unsafe fn from_raw(heap: &'h Heap<P, H>, raw: NonNull<KmemCache>) -> Self {
         // SAFETY: the caller's promise is passed on.
         Self(unsafe { CacheView::from_raw(heap, raw) })
@@ -230,7 +224,6 @@ impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
     ///
     /// # Safety
     /// As for [`RawCache::from_raw`].
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub unsafe fn from_raw(heap: &'h Heap<P, H>, raw: NonNull<KmemCache>) -> Self {
         // SAFETY: `into_raw` has left a pin, which the caller drops once at most.
         Self(unsafe { CacheRef::from_raw(heap, raw) })
@@ -240,7 +233,6 @@ impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
 impl<'h, P: Platform, H: Hooks> Deref for RawCache<'h, P, H> {
     type Target = CacheView<'h, P, H>;
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn deref(&self) -> &Self::Target {
         &self.0
     }

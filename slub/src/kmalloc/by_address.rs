@@ -17,7 +17,6 @@ use crate::{AllocError, CacheFlags, Fault, Gfp, Hardening, ZoneKind};
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// # Safety
     /// As for [`Heap::kfree`](crate::Heap::kfree).
-    #[cfg_attr(not(slub_compact), inline(always))]
     #[track_caller]
     pub unsafe fn kfree(self, object: *mut u8) {
         match self.caches().guess_owner(object.addr()) {
@@ -37,7 +36,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
 
     /// # Safety
     /// `object` must be a live object of `slab`, and is given up.
-    #[cfg_attr(not(slub_compact), inline(always))]
     #[track_caller]
     pub unsafe fn kfree_in(self, slab: Slab, object: NonNull<u8>) {
         // SAFETY: a slab with a live object has a cache, which that object keeps.
@@ -62,7 +60,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
 
     /// # Safety
     /// `object` must be live and from this heap, and is given up.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub unsafe fn free_by_address(self, object: NonNull<u8>, caller: Caller) {
         let page = self.pages().page_at(object.addr().get());
         match page.and_then(Slab::holding) {

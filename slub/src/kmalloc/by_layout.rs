@@ -16,7 +16,7 @@ use crate::unwind::no_unwind;
 use crate::{AllocError, Gfp, Hardening, NodeId};
 
 /// Whether any memory that fits `old` fits `new`.
-#[cfg_attr(not(slub_compact), inline(always))]
+#[inline]
 fn can_stay(old: Layout, new: Layout) -> bool {
     new.size() <= old.size() && new.align() <= old.align()
 }
@@ -26,7 +26,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     ///
     /// # Safety
     /// As for [`free_any_layout`](Self::free_any_layout), and no flag may have picked a kind of cache.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub unsafe fn free_layout(self, object: NonNull<u8>, layout: Layout, caller: Caller) {
         // SAFETY: the caller gives the object up, and vouches for how it was allocated.
         unsafe {
@@ -132,7 +131,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
 
     /// # Safety
     /// As for [`realloc_layout`](Self::realloc_layout).
-    #[cfg_attr(not(slub_compact), inline(always))]
     unsafe fn resize_without_copy(
         self,
         object: NonNull<u8>,

@@ -17,7 +17,7 @@ impl Class {
 
     /// The class for `size`, which is at least 1 and at most the largest class's.
     #[doc(alias = "kmalloc_index")]
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub const fn of(size: usize) -> Self {
         Self(match size {
             ..=8 => 3,
@@ -33,7 +33,7 @@ impl Class {
     }
 
     /// Its place in a table, from zero.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub const fn index(self) -> usize {
         self.0 as usize - 1
     }
@@ -66,7 +66,7 @@ impl Kind {
     pub const COUNT: usize = Self::FIXED + Self::COPIES;
 
     #[doc(alias = "kmalloc_type")]
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn of(gfp: Gfp) -> Self {
         if !gfp.picks_cache() {
             Self::NORMAL
@@ -82,7 +82,7 @@ impl Kind {
     }
 
     /// `NORMAL` or one of its copies, by the top bits of `hash`.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn normal_copy(hash: u64) -> Self {
         match (hash >> (u64::BITS - Self::COPIES.ilog2())) as usize {
             0 => Self::NORMAL,
@@ -96,7 +96,7 @@ impl Kind {
         (0..end).map(Self).filter(|&kind| kind != Self::DMA32)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub const fn index(self) -> usize {
         self.0
     }

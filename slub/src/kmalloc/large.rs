@@ -62,7 +62,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         Ok(block.address())
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn take_recorded_block(
         self,
         order: Order,
@@ -107,7 +106,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         self.env.reclaiming(gfp, attempt).map_err(|_| AllocError)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn zero_if_wanted(self, first: Page, gfp: Gfp) {
         if gfp.contains(Gfp::ZERO) || E::HARDENING.contains(Hardening::INIT_ON_ALLOC) {
             self.pages().zero_run(Run::recorded(first), 0);
@@ -115,7 +113,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     }
 
     /// Frees the recorded run that starts with `first`.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn free_block(self, first: Page) {
         if E::HARDENING.contains(Hardening::INIT_ON_FREE) {
             self.pages().zero_run(Run::recorded(first), 0);
@@ -138,7 +135,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         self.pages().page_at(address.addr().get()).filter(|&page| Self::starts_large(page, address))
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn starts_large(page: Page, address: NonNull<u8>) -> bool {
         page.start() == address.addr().get()
             && (page.is(Role::Large) || page.is(Role::LargeCharged))
@@ -153,7 +149,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     }
 
     /// Makes new pages a large allocation: charges for them, and tells the hooks.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn post_alloc_large(
         self,
         first: Page,
@@ -182,7 +177,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     }
 
     #[doc(alias = "free_large_kmalloc")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn kfree_large(self, page: Option<Page>, object: NonNull<u8>, caller: Caller) {
         let Some(block) = page.filter(|&page| Self::starts_large(page, object)) else {
             return report_pointer(self.env, Fault::NotSlabMemory, None, object, Some(caller));

@@ -31,7 +31,7 @@ use crate::{AllocError, Gfp, NodeId, Order};
 const UNCUT: Order = Order(5);
 
 /// The offset of the last byte, once the size is padded. A size of zero gives `usize::MAX`.
-#[cfg_attr(not(slub_compact), inline(always))]
+#[inline]
 pub(super) fn last_byte(layout: Layout) -> usize {
     layout.size().wrapping_sub(1) | (layout.align() - 1)
 }
@@ -46,7 +46,6 @@ pub(super) enum Fit {
 
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// Memory for `layout`, of any size and alignment.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn alloc_layout(
         self,
         layout: Layout,

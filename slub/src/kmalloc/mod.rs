@@ -49,22 +49,18 @@ pub(crate) struct Kmalloc<'a, E> {
 crate::macros::impl_copy!([E] Kmalloc<'_, E>);
 
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn of(env: &'a E) -> Self {
         Self { env }
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn state(self) -> &'a KmallocState {
         self.env.kmalloc_state()
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn caches(self) -> Caches<'a, E> {
         Caches::of(self.env)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn pages(self) -> Pages<'a, E> {
         Pages::of(self.env)
     }
@@ -80,7 +76,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     }
 
     #[doc(alias = "__do_kmalloc_node")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn serve(self, request: Request) -> Result<NonNull<u8>, AllocError> {
         let Request { gfp, node, size, caller } = request;
         match self.small_cache(size.wrapping_sub(1), gfp, caller) {

@@ -46,7 +46,7 @@ impl KmallocCaches {
 impl Class {
     /// [`Class::of`] by table, from the offset of the last byte. For a constant, the compiler looks it up.
     #[doc(alias = "kmalloc_size_index")]
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn of_small(last_byte: usize) -> Self {
         const TABLE: [Class; SMALL / 8] = {
             let (mut table, mut index) = ([Class(0); SMALL / 8], 0);
@@ -127,7 +127,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         self.caches().describe_own(record, spec, options)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn link(self, kind: Kind, class: Class) -> Option<&'a OwnCache> {
         let table = &self.state().table;
         let row = match kind.index().checked_sub(Kind::FIXED) {
@@ -139,7 +138,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
 
     /// The cache for an object whose last byte is at `last_byte`, if it is small and the heap is ready.
     #[doc(alias = "kmalloc_slab")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn small_cache(self, last_byte: usize, gfp: Gfp, caller: Caller) -> Option<Slabs<'a, E>> {
         if E::TINY || !self.state().table.limit.exceeds(last_byte) {
             return None;
@@ -158,7 +156,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// # Safety
     /// The allocation must be from [`alloc_layout`](Self::alloc_layout), with no flag that picks a
     /// kind of cache.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) unsafe fn cache_by_size(self, last_byte: usize) -> Option<Slabs<'a, E>> {
         if E::TINY || Self::RANDOM_KMALLOC || !self.state().table.sized_frees.exceeds(last_byte) {
             return None;
@@ -221,7 +218,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         });
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn class_cache(
         self,
         class: Class,

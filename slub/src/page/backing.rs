@@ -30,7 +30,6 @@ impl Page {
 }
 
 /// Counts all of `pages` as backed, in the blocks that they will be freed as.
-#[cfg_attr(not(slub_compact), inline(always))]
 pub(super) fn count_as_backed<E: PageEnv>(region: RegionRef, pages: Range<usize>) {
     if !Pages::<E>::RELEASES {
         return;
@@ -43,7 +42,6 @@ pub(super) fn count_as_backed<E: PageEnv>(region: RegionRef, pages: Range<usize>
 }
 
 /// The two blocks of `order` from `start` on, if they have counts.
-#[cfg_attr(not(slub_compact), inline(always))]
 fn halves<E: PageEnv>(region: RegionRef, start: usize, order: Order) -> Option<(Page, Page)> {
     if !Pages::<E>::RELEASES {
         return None;
@@ -53,7 +51,6 @@ fn halves<E: PageEnv>(region: RegionRef, start: usize, order: Order) -> Option<(
 }
 
 /// Gives the block at `start`, which two of `order` make, its count.
-#[cfg_attr(not(slub_compact), inline(always))]
 pub(super) fn merge_counts<E: PageEnv>(region: RegionRef, start: usize, order: Order) {
     if let Some((lower, upper)) = halves::<E>(region, start, order) {
         lower.set_backed(lower.backed() + upper.backed());
@@ -62,7 +59,6 @@ pub(super) fn merge_counts<E: PageEnv>(region: RegionRef, start: usize, order: O
 
 /// Splits the count of the block of order `from` around `address`, down to the block of order `to`
 /// there. That and each half that is left over then has its own.
-#[cfg_attr(not(slub_compact), inline(always))]
 pub(super) fn split_counts<E: PageEnv>(region: RegionRef, address: usize, from: Order, to: Order) {
     for half in (to.0..from.0).rev().map(Order) {
         let start = address & !(2 * E::block_bytes(half) - 1);

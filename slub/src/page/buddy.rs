@@ -112,7 +112,6 @@ impl Buddy {
         })
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn enlist<E: PageEnv>(&mut self, region: RegionRef, address: usize, order: Order) {
         let Some(block) = region.start_block(address, order, E::PAGE_SHIFT) else { return };
         block.set_role(Role::Free);
@@ -125,7 +124,6 @@ impl Buddy {
         self.lists[order.get()].push_front(block);
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn unlist<E: PageEnv>(&mut self, block: Page, order: Order, role: Role) {
         self.lists[order.get()].remove(block);
         block.set_role(role);
@@ -136,7 +134,7 @@ impl Buddy {
 }
 
 /// The block that the one at `address` could merge with now.
-#[cfg_attr(not(slub_compact), inline(always))]
+#[inline]
 pub(crate) fn free_buddy(
     region: RegionRef,
     address: usize,

@@ -53,19 +53,19 @@ impl CpuPages {
         self.pages.get()
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn stocks(&self, zone: &Zone) -> bool {
         self.zone.get().is_some_and(|own| ptr::eq(own, zone))
     }
 
     /// Counts `blocks` of `order` into the lists, or out of them if it is negative.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn count_blocks(&self, order: Order, blocks: isize) {
         self.pages.add_unlocked(blocks << order.get());
     }
 
     /// Keeps `block`, unless it is foreign or large, the reserve needs it, or the stock would pass `most`.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn keep(&self, block: Page, most: usize) -> bool {
         let order = block.order();
         let (Some(list), Some(zone)) = (self.lists.get(order.get()), self.zone.get()) else {
@@ -89,14 +89,12 @@ impl CpuPages {
 }
 
 impl<E: PageEnv> Pages<'_, E> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn cpu_pages<'g>(self, irq: &'g IrqGuard<'_, E::Platform>) -> Option<&'g CpuPages> {
         if E::TINY { None } else { Some(&self.state().cpu_data.get()?.local(irq).pages) }
     }
 
     /// Serves a request from this CPU's stock, if its zone is the one that the request would try first.
     #[doc(alias = "rmqueue_pcplist")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn take_cached(
         self,
         irq: &IrqGuard<'_, E::Platform>,
@@ -192,7 +190,6 @@ impl<E: PageEnv> Pages<'_, E> {
 
     /// Keeps a freed block on this CPU, if that has room for it.
     #[doc(alias = "free_unref_page")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn give_cached(self, irq: &IrqGuard<'_, E::Platform>, block: Page) -> bool {
         self.cpu_pages(irq).is_some_and(|cpu| cpu.keep(block, cpu.high.get()))
     }

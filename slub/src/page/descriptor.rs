@@ -95,12 +95,12 @@ unsafe impl Send for Page {}
 unsafe impl Sync for Page {}
 
 impl Handle for Page {
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn into_raw(self) -> NonNull<u8> {
         self.0.cast()
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     unsafe fn from_raw(raw: NonNull<u8>) -> Self {
         Self(raw.cast())
     }
@@ -109,7 +109,7 @@ impl Handle for Page {
 impl Deref for Page {
     type Target = Descriptor;
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn deref(&self) -> &Descriptor {
         // SAFETY: a `Page` points into a region's descriptors or a pool's, which last as long as the heap.
         unsafe { self.0.as_ref() }
@@ -121,7 +121,7 @@ impl Page {
     ///
     /// # Safety
     /// It must be in the same region, or the same page of a pool.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub(super) unsafe fn add(self, pages: usize) -> Self {
         // SAFETY: the descriptors of either are one array.
         Self(unsafe { self.0.add(pages) })
@@ -136,7 +136,7 @@ impl Page {
     }
 
     /// Whether `next` starts where this block of `order` ends, in the same region.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub(super) fn precedes(self, next: Self, order: Order) -> bool {
         self.0.as_ptr().wrapping_add(order.pages()) == next.0.as_ptr()
     }
@@ -170,38 +170,38 @@ impl Descriptor {
     }
 
     /// Where the block's memory starts.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn address(&self) -> NonNull<u8> {
         self.address.get().unwrap_or(NonNull::dangling())
     }
 
     /// The same, as a number.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn start(&self) -> usize {
         self.address.get().map_or(0, |address| address.addr().get())
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn order(&self) -> Order {
         Order(self.order.get())
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub(super) fn set_order(&self, order: Order) {
         self.order.set(order.0);
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn node(&self) -> NodeId {
         NodeId::new(usize::from(self.node.get()) % NodeId::LIMIT)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub(super) fn zone(&self) -> u8 {
         self.zone.get()
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn is(&self, role: Role) -> bool {
         self.role.get() == role as u8
     }
@@ -210,7 +210,7 @@ impl Descriptor {
         Role::ALL.get(usize::from(self.role.get())).copied().unwrap_or(Role::Interior)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn set_role(&self, role: Role) {
         self.role.set(role as u8);
     }

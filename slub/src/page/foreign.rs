@@ -31,7 +31,7 @@ pub(super) struct Pool {
 }
 
 impl Page {
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn from_tag(tag: BlockTag) -> Self {
         // SAFETY: only `take_foreign` makes a tag, and it does so from a page.
         unsafe { Self::from_raw(tag.0) }
@@ -45,7 +45,6 @@ fn descriptors_in<E: PageEnv>(table: Page) -> impl Iterator<Item = Page> {
 }
 
 impl<E: PageEnv> Pages<'_, E> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn take_foreign(
         self,
         kernel: &dyn KernelPages,
@@ -90,7 +89,6 @@ impl<E: PageEnv> Pages<'_, E> {
         tables.flat_map(descriptors_in::<E>).filter(|page| !page.is(Role::Interior))
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn pools(self) -> &'static [Pool] {
         let nodes = self.env.platform().nodes();
         // SAFETY: `make_pools` has written one for each node, in a block that is never freed.
@@ -100,7 +98,6 @@ impl<E: PageEnv> Pages<'_, E> {
             .map_or(&[], |first| unsafe { slice::from_raw_parts(first.as_ptr(), nodes) })
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn take_descriptor(self, node: NodeId, order: Order) -> Option<Page> {
         let (pool, irq) = (self.pools().get(node.index())?, self.env.mask());
         let _pool = pool.lock.lock(&irq);
@@ -159,7 +156,6 @@ impl<E: PageEnv> Pages<'_, E> {
     }
 
     /// A kernel's block has no zone, so that field says whether it is from the reserve.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn foreign_is_reserve(block: Page) -> bool {
         block.zone() != 0
     }

@@ -91,7 +91,7 @@ impl PageList {
     }
 
     /// Makes `right` follow `left`, where `None` stands for that end of the list.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn join(&mut self, left: Option<Page>, right: Option<Page>) {
         match left {
             Some(left) => left.next.set(right),

@@ -29,7 +29,6 @@ impl<T> TablePage<T> {
     }
 
     /// Puts `table` in the page, where it lasts until the page is freed.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn fill(self, table: T) -> &'static mut T {
         // SAFETY: a source's page is aligned and the taker's alone, and none is smaller than 4 KiB.
         // This consumes the page's one `TablePage`.
@@ -84,7 +83,7 @@ impl PerCpu<CpuData> {
 
 impl RegionRef {
     /// Frees a block of this region to its frame source, and says whether it has one.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub(super) fn return_to_source(self, block: Page) -> bool {
         // SAFETY: every block of such a region came from its source, with this order.
         self.source.map(|source| unsafe { source.free(block.address(), block.order()) }).is_some()

@@ -119,7 +119,7 @@ pub(crate) struct PageLayout {
 }
 
 impl PageLayout {
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn block(order: Order) -> Self {
         Self { pages: order.pages(), align: order.pages() }
     }
@@ -133,12 +133,10 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     /// Whether the zones count which of their free pages are backed.
     const RELEASES: bool = E::Platform::RELEASES_PAGES && !E::TINY;
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn of(env: &'a E) -> Self {
         Self { env }
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn state(self) -> &'a PageAllocator {
         self.env.page_allocator()
     }
@@ -173,7 +171,6 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     }
 
     /// Takes a block for anything but a slab, without waiting.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn take_block(
         self,
         order: Order,
@@ -187,7 +184,6 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     }
 
     /// Frees what [`take_block`](Self::take_block) gave.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn give_block(self, block: Page) {
         self.env.block_returned(block.order(), block.node());
         self.give(block);

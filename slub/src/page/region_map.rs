@@ -91,12 +91,12 @@ pub(crate) struct RegionRef(NonNull<RegionMap>);
 unsafe impl Send for RegionRef {}
 
 impl Handle for RegionRef {
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn into_raw(self) -> NonNull<u8> {
         self.0.cast()
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     unsafe fn from_raw(raw: NonNull<u8>) -> Self {
         Self(raw.cast())
     }
@@ -105,7 +105,7 @@ impl Handle for RegionRef {
 impl Deref for RegionRef {
     type Target = RegionMap;
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn deref(&self) -> &RegionMap {
         // SAFETY: headers last as long as the heap.
         unsafe { self.0.as_ref() }
@@ -142,7 +142,7 @@ impl RegionRef {
     }
 
     /// The page that holds `address`, if this region has described it.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn page_at(self, address: usize, page_shift: u32) -> Option<Page> {
         let offset = address.wrapping_sub(self.start.addr());
         // SAFETY: there is a descriptor behind the header for each page within `described`.
@@ -167,7 +167,7 @@ impl RegionRef {
         Some(page)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn pointer(self, address: usize) -> Option<NonNull<u8>> {
         NonNull::new(self.start.with_addr(address))
     }
@@ -192,7 +192,7 @@ impl RegionCell {
         Self(AtomicPtr::new(ptr::from_ref(&NOWHERE).cast_mut()))
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn get(&self) -> RegionRef {
         // SAFETY: it holds a published header, or `NOWHERE`, which describes no page. The one null
         // cell is a tiny heap's, which `Guesses::largest` does not give out.
@@ -229,13 +229,11 @@ impl Guesses {
         Self { largest, sections: AtomicPtr::new(sections.cast_mut()) }
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn largest<E: Env>(&self) -> &RegionCell {
         assert!(!E::TINY);
         &self.largest
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn sections<E: Env>(&self) -> &Sections {
         assert!(!E::TINY);
         // SAFETY: in any other heap it is never null, and tables last as long as the heap.

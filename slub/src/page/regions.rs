@@ -35,7 +35,6 @@ impl Regions {
     }
 
     /// The page that holds `address`, if it is in one of the two regions that are guessed.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn guess_page<E: Env>(&self, address: usize) -> Option<Page> {
         if !cfg!(slub_for_size) {
             if let Some(page) = self.guesses.largest::<E>().get().page_at(address, E::PAGE_SHIFT) {
@@ -47,7 +46,6 @@ impl Regions {
     }
 
     /// The region that the table has for `address`.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn guess<E: Env>(&self, address: usize) -> RegionRef {
         self.guesses.sections::<E>()[(address >> SECTION_SHIFT) % SECTIONS].get()
     }

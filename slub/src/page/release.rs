@@ -21,7 +21,6 @@ pub(super) struct FreeCounts {
 }
 
 impl FreeCounts {
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn of<E: PageEnv>(zone: &Zone, pages: &FreePages) -> Self {
         if !Pages::<E>::RELEASES {
             return Self::default();
@@ -38,7 +37,6 @@ impl<E: PageEnv> LockedZone<'_, E> {
         self.pages.buddy.backed().saturating_sub(kept)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn is_releasing(&self) -> bool {
         Pages::<E>::RELEASES && self.surplus() > 0 && self.allocator.releases_unasked()
     }
@@ -82,13 +80,11 @@ fn stamp(now: usize) -> usize {
 }
 
 impl<E: PageEnv> Pages<'_, E> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn releases_unasked(self) -> bool {
         Self::RELEASES && self.env.platform().release_clock().is_some()
     }
 
     /// Releases what the zones have kept and not needed. It looks at them once in a second at most.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn release_unneeded(self) {
         if !Self::RELEASES || self.state().last_look.get() == 0 {
             return;

@@ -32,29 +32,29 @@ pub(crate) struct Run {
 }
 
 impl Run {
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn of_block(block: Page) -> Self {
         Self { first: block, pages: block.order().pages() }
     }
 
     /// Keeps the length in the first descriptor, for [`recorded`](Self::recorded).
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn record(self) {
         self.first.pair.tag.set(self.pages);
     }
 
     /// The same for a run that is all of one block, which is the common case, and the quickest to free.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn record_block(block: Page) {
         block.pair.tag.set(0);
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn is_recorded_block(first: Page) -> bool {
         first.pair.tag.get() == 0
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn recorded(first: Page) -> Self {
         match first.pair.tag.get() {
             0 => Self::of_block(first),
@@ -64,7 +64,6 @@ impl Run {
 }
 
 impl<E: PageEnv> Pages<'_, E> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn run_bytes(run: Run) -> NonNull<[u8]> {
         NonNull::slice_from_raw_parts(run.first.address(), run.pages << E::PAGE_SHIFT)
     }

@@ -22,14 +22,12 @@ pub(crate) unsafe trait PageSource: Copy {
     fn take(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, PageError>;
 
     /// The same, told what the block is for.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn take_for(self, request: &PageRequest) -> Result<Page, PageError> {
         self.take(request.order, request.gfp, request.node)
     }
 
     /// Whether a caller with `gfp` may use `block`, which may have come from a reserve.
     #[doc(alias = "pfmemalloc_match")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn suits(self, block: Page, gfp: Gfp) -> bool {
         let _ = (block, gfp);
         true
@@ -37,7 +35,6 @@ pub(crate) unsafe trait PageSource: Copy {
 
     /// Whether `block` came from a reserve.
     #[doc(alias = "slab_test_pfmemalloc")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn is_reserve(self, block: Page) -> bool {
         let _ = block;
         false
@@ -52,7 +49,6 @@ pub(crate) unsafe trait PageSource: Copy {
     fn page_at(self, address: usize) -> Option<Page>;
 
     /// The same, for a fast path. It may miss a page that takes a search to find.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn guess_page_at(self, address: usize) -> Option<Page> {
         self.page_at(address)
     }
@@ -102,7 +98,6 @@ pub unsafe trait FrameSource: Sync {
 // SAFETY: buddy blocks are aligned, and lie in one region, which is never taken away. `KernelPages` promises as much of a kernel's. A slot has
 // `E::SLOT_BYTES`, at a multiple of that in its page, or else is an area's.
 unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn take(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, PageError> {
         if let Some(kernel) = self.env.platform().kernel_pages() {
             let node = node.filter(|node| node.index() < self.env.platform().nodes());
@@ -116,7 +111,6 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
         }
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn take_for(self, request: &PageRequest) -> Result<Page, PageError> {
         match self.env.platform().kernel_pages() {
             Some(kernel) => self.take_foreign(kernel, request),
@@ -129,18 +123,15 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
         }
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn suits(self, block: Page, gfp: Gfp) -> bool {
         let kernel = self.env.platform().kernel_pages();
         !self.is_reserve(block) || kernel.is_some_and(|it| it.may_use_reserve(gfp.for_pages()))
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn is_reserve(self, block: Page) -> bool {
         self.env.platform().kernel_pages().is_some() && Self::foreign_is_reserve(block)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn give(self, block: Page) {
         if let Some(kernel) = self.env.platform().kernel_pages() {
             return self.give_foreign(kernel, block);
@@ -150,7 +141,6 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
         }
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn page_at(self, address: usize) -> Option<Page> {
         match self.guess_page_at(address) {
             None if !E::TINY && self.env.platform().kernel_pages().is_none() => {
@@ -160,7 +150,6 @@ unsafe impl<E: PageEnv> PageSource for Pages<'_, E> {
         }
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn guess_page_at(self, address: usize) -> Option<Page> {
         if let Some(kernel) = self.env.platform().kernel_pages() {
             return kernel.find(address).map(Page::from_tag);

@@ -66,13 +66,13 @@ pub(crate) struct Zone {
 
 impl Zone {
     /// Whether a request may be served from here. One that names no node takes any.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub(super) fn suits(&self, gfp: Gfp, node: Option<NodeId>) -> bool {
         node.is_none_or(|node| node == self.node)
             && (!gfp.intersects(Gfp::ZONES) || self.kind <= gfp.zone())
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub(super) fn has(&self, block: Page) -> bool {
         (block.node(), block.zone()) == (self.node, self.kind as u8)
     }
@@ -85,7 +85,7 @@ impl Zone {
     }
 
     /// Notes how many pages are in use, given that `stocked` of those that left are on a CPU's lists.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub(super) fn note_use(&self, stocked: usize) {
         let used = self.total.get().wrapping_sub(self.free.get()).wrapping_sub(stocked);
         if used > self.peak.get() {
@@ -117,7 +117,6 @@ pub(super) struct LockedZone<'a, E: PageEnv> {
 }
 
 impl<E: PageEnv> Drop for LockedZone<'_, E> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn drop(&mut self) {
         if Pages::<E>::RELEASES {
             self.settle(self.at_locking);

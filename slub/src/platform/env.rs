@@ -60,7 +60,6 @@ pub(crate) trait Env: Sync + Sized {
     fn cpu_state(&self) -> &CpuState;
 
     /// The bytes in a block of `order`.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn block_bytes(order: Order) -> usize {
         Self::PAGE_SIZE << order.get()
     }
@@ -88,7 +87,6 @@ pub(crate) trait Env: Sync + Sized {
     }
 
     /// Whether a request will take only memory of a node that the machine does not have.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn insists_on_no_node(&self, gfp: Gfp, node: Option<NodeId>) -> bool {
         node.is_some_and(|node| {
             gfp.contains(Gfp::THISNODE) && node.index() >= self.platform().nodes()
@@ -96,7 +94,6 @@ pub(crate) trait Env: Sync + Sized {
     }
 
     /// Starts a critical section. It must call no hook, since that may use the heap.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn mask(&self) -> IrqGuard<'_, Self::Platform> {
         IrqGuard::new(self.platform())
     }
@@ -125,7 +122,6 @@ pub(crate) trait Env: Sync + Sized {
     }
 
     /// Whether hooks are to be called now.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn calls_hooks(&self) -> bool {
         Self::CALLBACKS && !self.cpu_state().marks.has(self.platform(), STARTING)
     }

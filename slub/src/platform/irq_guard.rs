@@ -16,17 +16,14 @@ pub(crate) struct IrqGuard<'a, P: Platform + ?Sized> {
 }
 
 impl<'a, P: Platform + ?Sized> IrqGuard<'a, P> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn new(platform: &'a P) -> Self {
         Self { platform, state: platform.mask_interrupts(), not_send: PhantomData }
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn platform(&self) -> &'a P {
         self.platform
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn cpu(&self) -> CpuId {
         self.platform.cpu()
     }
@@ -43,7 +40,6 @@ impl<'a, P: Platform + ?Sized> IrqGuard<'a, P> {
 }
 
 impl<P: Platform + ?Sized> Drop for IrqGuard<'_, P> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn drop(&mut self) {
         // SAFETY: guards are locals that are never sent or swapped, so they drop newest first. A
         // masking that a callback has left open since is one that can never be undone.
@@ -62,20 +58,17 @@ pub(crate) struct LocalLock<'a, P: Platform> {
 impl<'a, P: Platform> LocalLock<'a, P> {
     /// It fails in an interrupt handler that has broken in on a holder.
     #[doc(alias = "local_trylock")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn try_new(platform: &'a P) -> Option<Self> {
         Some(Self { platform, state: platform.local_trylock()?, not_send: PhantomData })
     }
 
     /// This may fail for no reason, so the caller must have [`try_new`](Self::try_new) to fall back on.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn try_fast(platform: &'a P) -> Option<Self> {
         Some(Self { platform, state: platform.local_trylock_fast()?, not_send: PhantomData })
     }
 }
 
 impl<P: Platform> Drop for LocalLock<'_, P> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn drop(&mut self) {
         // SAFETY: it is never sent or swapped, and each masking under it is a local of a callee.
         unsafe { self.platform.local_unlock(self.state) };

@@ -22,7 +22,6 @@ fn acquire<'a, T>(mutex: &'a SpinMutex<T>, platform: &impl Platform) -> Guard<'a
     }
 }
 
-#[cfg_attr(not(slub_compact), inline(always))]
 fn wait_until_free<T>(mutex: &SpinMutex<T>, platform: &impl Platform) {
     let mut backoff = Backoff::new();
     while mutex.is_locked() {
@@ -41,7 +40,6 @@ impl Backoff {
         Self { turns: 0 }
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn wait(&mut self, platform: &impl Platform) {
         platform.back_off(self.turns);
         self.turns = self.turns.saturating_add(1);

@@ -50,12 +50,10 @@ impl Marks {
         self.per_cpu.set(Some(marks));
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn own(&self, platform: &impl Platform) -> Option<&Mark> {
         Some(self.per_cpu.get_without_step()?.current(platform))
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn get(&self, platform: &impl Platform) -> u8 {
         self.own(platform).map_or_else(|| self.get_shared(platform), |mark| mark.load(Relaxed))
     }
@@ -71,7 +69,6 @@ impl Marks {
     }
 
     /// Whether the caller's CPU has any of `bits`.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn has(&self, platform: &impl Platform, bits: u8) -> bool {
         // With interrupts on, the first look may have been at a CPU that the caller has since left.
         self.get(platform) & bits != 0 && self.has_for_certain(platform, bits)
@@ -84,7 +81,6 @@ impl Marks {
         self.get(platform) & bits != 0
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn add(&self, irq: &IrqGuard<'_, impl Platform>, bits: u8) -> Restore<'_> {
         let (mark, holder) = match self.own(irq.platform()) {
             Some(mark) => (mark, None),
@@ -118,7 +114,7 @@ struct Restore<'a> {
 }
 
 impl Drop for Restore<'_> {
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn drop(&mut self) {
         self.mark.store(self.old, Relaxed);
         if let Some(holder) = self.holder {

@@ -182,14 +182,12 @@ pub unsafe trait Platform: Sync {
     /// for them this must give `None`: the heap then goes round the sheaves. No memory access moves
     /// across either call. The state is only handed to `local_unlock`.
     #[doc(alias = "local_trylock_t")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn local_trylock(&self) -> Option<Self::InterruptState> {
         Some(self.mask_interrupts())
     }
 
     /// The same for a hit in a sheaf, where it may fail for any reason: `local_trylock` is then asked. A
     /// lock that has rare, slow cases can leave them out here, and so spare each hit saving registers.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn local_trylock_fast(&self) -> Option<Self::InterruptState> {
         self.local_trylock()
     }
@@ -199,7 +197,6 @@ pub unsafe trait Platform: Sync {
     /// # Safety
     /// `state` must come from the caller's latest `local_trylock`, in either form, that is not yet undone,
     /// and every masking since then must have been undone.
-    #[cfg_attr(not(slub_compact), inline(always))]
     unsafe fn local_unlock(&self, state: Self::InterruptState) {
         // SAFETY: by default the lock is a masking, and the caller says that it is the latest.
         unsafe { self.restore_interrupts(state) };
@@ -302,7 +299,6 @@ pub unsafe trait Platform: Sync {
     /// - [reclaims](crate::Heap::reclaim) when told to, and after a refusal only if it has a
     ///   [`Shrinker`](crate::Shrinker) or deferred frees;
     /// - makes `kmalloc`'s caches at the first `kmalloc`, so a kernel that has its own pays nothing.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn kernel_pages(&self) -> Option<&dyn KernelPages> {
         None
     }
@@ -413,7 +409,6 @@ pub unsafe trait Platform: Sync {
     /// [`alloc_per_cpu`](Self::alloc_per_cpu), takes a lock in every call: see
     /// [`has_per_cpu_data`](crate::KmemCache::has_per_cpu_data). A heap that is dropped keeps its share.
     #[doc(alias = "DEFINE_PER_CPU")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn per_cpu_area(&self, cpu: CpuId) -> Option<NonNull<[u8]>> {
         let _ = cpu;
         None
@@ -445,7 +440,6 @@ pub unsafe trait Platform: Sync {
     ///
     /// With interrupts on, it may be the base of any CPU.
     #[doc(alias = "raw_cpu_ptr")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn cpu_base(&self) -> usize {
         position(self, self.cpu())
     }
@@ -458,7 +452,6 @@ pub unsafe trait Platform: Sync {
     /// With 32-bit words the heap does not call this. It masks interrupts for all of the fast path,
     /// so that `tid` cannot come round meanwhile.
     #[doc(alias = "this_cpu_cmpxchg128")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn compare_exchange_on_cpu(
         &self,
         pair: CpuPair<'_, Self>,
@@ -470,7 +463,6 @@ pub unsafe trait Platform: Sync {
 }
 
 /// How far the base of `cpu` lies from a constant of the platform's choice.
-#[cfg_attr(not(slub_compact), inline(always))]
 fn position(platform: &(impl Platform + ?Sized), cpu: CpuId) -> usize {
     platform.per_cpu_area(cpu).map_or(cpu.index() * PER_CPU_STRIDE, |part| part.addr().get())
 }

@@ -32,17 +32,17 @@ unsafe impl<const SHIFT: u32> Platform for OneCpu<SHIFT> {
 
     const PAGE_SHIFT: u32 = SHIFT;
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn cpus(&self) -> usize {
         1
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn cpu(&self) -> CpuId {
         CpuId::new(0)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn mask_interrupts(&self) -> RestoreState {
         // SAFETY: only the unsafe `restore_interrupts` releases, and its caller vouches for the order.
         // Safe code can leave a section open, as forgetting a guard does. That keeps others out for
@@ -50,7 +50,7 @@ unsafe impl<const SHIFT: u32> Platform for OneCpu<SHIFT> {
         unsafe { critical_section::acquire() }
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     unsafe fn restore_interrupts(&self, state: RestoreState) {
         // SAFETY: the caller passes the state of its latest `acquire`.
         unsafe { critical_section::release(state) }

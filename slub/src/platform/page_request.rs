@@ -28,7 +28,7 @@ pub struct PageRequest {
 
 impl PageRequest {
     /// A request for a block that is not a slab.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub(crate) fn new(order: Order, gfp: Gfp, node: Option<NodeId>) -> Self {
         Self { order, gfp, node, fallback: None, cache_flags: CacheFlags::empty(), cache_tag: 0 }
     }

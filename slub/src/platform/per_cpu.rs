@@ -25,12 +25,10 @@ crate::macros::impl_copy!([T] PerCpu<T>);
 
 /// The offset itself can be zero, but never odd, so a [`Link`](crate::sync::Link) holds it plus one.
 impl<T> Handle for PerCpu<T> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn into_raw(self) -> NonNull<u8> {
         NonNull::new(self.0.cast::<u8>().cast_mut().wrapping_add(1)).unwrap_or(NonNull::dangling())
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     unsafe fn from_raw(raw: NonNull<u8>) -> Self {
         Self(raw.as_ptr().wrapping_sub(1).cast())
     }
@@ -43,14 +41,12 @@ impl<T: Sync> PerCpu<T> {
         Self(core::ptr::null())
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn offset(self) -> *const T {
         self.0
     }
 
     /// The copy of the CPU that the caller is on, or was on a moment ago.
     #[doc(alias = "raw_cpu_ptr")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn current<'a>(self, platform: &impl Platform) -> &'a T {
         // SAFETY: the sum is in the slot, which its owner keeps for as long as it uses `self`.
         unsafe { &*self.at(platform.cpu_base()) }
@@ -58,7 +54,6 @@ impl<T: Sync> PerCpu<T> {
 
     /// The copy that only the caller may change.
     #[doc(alias = "this_cpu_ptr")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn local<'a>(self, irq: &'a IrqGuard<'_, impl Platform>) -> &'a T {
         self.current(irq.platform())
     }
@@ -80,7 +75,6 @@ impl<T: Sync> PerCpu<T> {
     }
 
     /// Where the copy is of the CPU with this `base`.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn at(self, base: usize) -> *const T {
         self.0.wrapping_byte_add(base)
     }
@@ -89,7 +83,6 @@ impl<T: Sync> PerCpu<T> {
     ///
     /// # Safety
     /// The slot must have one there.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub unsafe fn beside<U>(self, bytes: usize) -> PerCpu<U> {
         PerCpu(self.0.wrapping_byte_add(bytes).cast())
     }
@@ -144,26 +137,22 @@ pub struct CpuPair<'a, P: ?Sized> {
 impl<'a, P: Platform + ?Sized> CpuPair<'a, P> {
     /// # Safety
     /// For `'a`, `offset` plus any CPU's base must be that CPU's pair.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(crate) unsafe fn new(platform: &'a P, offset: *const Pair) -> Self {
         Self { platform, offset }
     }
 
     /// Added to a CPU's [`cpu_base`](Platform::cpu_base), with wrapping, this is the address of that
     /// CPU's copy: a [`PairValue`], aligned to 16 bytes.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn offset(&self) -> *mut PairValue {
         self.offset.cast_mut().cast()
     }
 
     /// The compare-and-swap that works on any machine: plain loads and stores, interrupts masked.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn compare_exchange_masked(self, old: PairValue, new: PairValue) -> bool {
         let irq = IrqGuard::new(self.platform);
         self.compare_exchange_under(&irq, old, new)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(crate) fn compare_exchange_under(
         self,
         _: &IrqGuard<'_, P>,

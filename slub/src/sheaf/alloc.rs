@@ -10,7 +10,6 @@ use crate::{Gfp, NodeId, Stat};
 
 impl<E: CacheEnv> Slabs<'_, E> {
     #[doc(alias = "alloc_from_pcs")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn pop_sheaf(self) -> Option<Object> {
         let cpu = self.lock_sheaves_fast()?;
         let object = cpu.pop()?;
@@ -21,7 +20,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Allocates when the main sheaf is empty.
     #[doc(alias = "__pcs_replace_empty_main")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn refill_sheaves(self, request: Request) -> Option<Object> {
         let cpu = self.lock_sheaves()?;
         let object = if cpu.top().is_some() || load_spare(&cpu) {
@@ -49,7 +47,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// This CPU's node, if its barn has a full sheaf.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn stocked_barn(self, cpu: &LocalSheaves<'_, E>) -> Option<NodeId> {
         Some(self.find_home(cpu)).filter(|&home| self.barn_has_full(home))
     }
@@ -102,7 +99,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
 }
 
 /// Swaps an empty main sheaf for the spare, if that has objects.
-#[cfg_attr(not(slub_compact), inline(always))]
 fn load_spare(cpu: &LocalSheaves<'_, impl CacheEnv>) -> bool {
     let has_objects = cpu.spare_len().is_some_and(|len| len > 0);
     if has_objects {

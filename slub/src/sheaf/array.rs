@@ -35,21 +35,21 @@ pub(crate) struct Sheaf(NonNull<Array>);
 unsafe impl Send for Sheaf {}
 
 impl Sheaf {
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn slots(&self) -> Slots {
         // SAFETY: the field is within the array.
         unsafe { self.0.byte_add(offset_of!(Array, objects)).cast() }
     }
 
     /// The slots of a sheaf, if there is one, and its length.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub(super) fn into_raw(sheaf: Option<Self>) -> (Option<Slots>, usize) {
         sheaf.map_or((None, 0), |sheaf| (Some(sheaf.slots()), sheaf.len()))
     }
 
     /// # Safety
     /// `slots` must be from [`into_raw`](Self::into_raw), be given up, and now have `len` objects.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub(super) unsafe fn from_raw(slots: Slots, len: usize) -> Self {
         // SAFETY: they are that field of an array.
         let mut sheaf = Self(unsafe { slots.byte_sub(offset_of!(Array, objects)).cast() });
@@ -57,7 +57,7 @@ impl Sheaf {
         sheaf
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn array(&mut self) -> &mut Array {
         // SAFETY: a `Sheaf` owns its array.
         unsafe { self.0.as_mut() }
@@ -69,7 +69,7 @@ impl Sheaf {
         unsafe { self.0.as_ref() }.len
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn pop(&mut self) -> Option<Object> {
         let array = self.array();
         array.len = array.len.checked_sub(1)?;
@@ -79,7 +79,7 @@ impl Sheaf {
 
     /// # Panics
     /// If it has [`CacheSpec::SHEAF_LIMIT`] objects.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn push(&mut self, object: Object) {
         let array = self.array();
         array.objects[array.len].write(object);
@@ -87,14 +87,14 @@ impl Sheaf {
     }
 
     /// Oldest first.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn objects(&self) -> &[Object] {
         // SAFETY: slots below the length hold objects.
         unsafe { slice::from_raw_parts(self.slots().as_ptr(), self.len()) }
     }
 
     /// Forgets the objects at `places`, and moves the later ones down.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn remove(&mut self, places: Range<usize>) {
         let array = self.array();
         let len = array.len;
@@ -147,7 +147,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Fills an empty sheaf from the slabs. It makes a second slab only while it has fewer objects than `enough`.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn fill_sheaf(self, sheaf: &mut Sheaf, request: Request, enough: usize) {
         let array = sheaf.array();
         // The length vouches for the slots below it, and `take_runs` returns how many it has written.
@@ -171,13 +170,13 @@ impl SheafStack {
         Self { top: None }
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn push(&mut self, mut sheaf: Sheaf) {
         sheaf.array().next = self.top.take();
         self.top = Some(sheaf);
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn pop(&mut self) -> Option<Sheaf> {
         let mut sheaf = self.top.take()?;
         self.top = sheaf.array().next.take();

@@ -37,7 +37,7 @@ impl Barn {
     }
 
     /// Whether a barn of `cache` that has `full` sheaves can take another.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn has_room(cache: &KmemCache, full: u8) -> bool {
         let (full, bytes) = (usize::from(full), cache.sheaf_bytes());
         full < 2 || full < MOST_ROOM && bytes.saturating_mul(full + 1) <= MOST_BYTES
@@ -67,7 +67,7 @@ impl LockedBarn<'_> {
     }
 
     /// Keeps `sheaf`, or gives it back if there is no room.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn offer(&mut self, sheaf: Sheaf) -> Option<Sheaf> {
         let (Stacks { full, empty }, is_empty) = (&mut *self.stacks, sheaf.len() == 0);
         let (stack, len) =
@@ -85,17 +85,14 @@ impl LockedBarn<'_> {
 
 impl<'a, E: CacheEnv> Slabs<'a, E> {
     /// A look without the lock, like the next.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn barn_has_full(self, node: NodeId) -> bool {
         self.cache.barn(node).nr_full.get() > 0
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn barn_has_room(self, node: NodeId) -> bool {
         Barn::has_room(self.cache, self.cache.barn(node).nr_full.get())
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn lock_barn<'g>(
         self,
         node: NodeId,

@@ -26,25 +26,25 @@ pub(super) struct Burst(HalfWord);
 
 impl Burst {
     /// How many objects have been refilled since the last flush.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn growth(&self) -> usize {
         Some(self.0.get()).filter(|objects| objects & DRAINING == 0).unwrap_or(0)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn note_refill(&self, objects: usize) {
         self.0.set((self.growth() + objects).min(DRAINING - 1));
     }
 
     /// Whether sheaves of `capacity` that overflow should go past the barn: the burst is long, or was
     /// when it began to drain. `DRAINING` is above any limit, so one comparison tests both.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn skips_barn(&self, capacity: usize) -> bool {
         self.0.get() > LONG * capacity
     }
 
     /// Notes a flush from sheaves of `capacity`. That ends a short burst, and the last of a long one.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn note_flush(&self, objects: usize, capacity: usize) {
         let left = (self.0.get() & !DRAINING).saturating_sub(objects);
         self.0.set(if left > 0 && self.skips_barn(capacity) { left | DRAINING } else { 0 });

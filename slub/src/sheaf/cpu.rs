@@ -45,7 +45,7 @@ const MIXED: u8 = u8::MAX;
 
 impl CpuSheaves {
     /// Of the main sheaf. For another CPU it may be noise.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn len(&self) -> usize {
         self.top.as_ptr().addr().wrapping_sub(self.main.as_ptr().addr()) / WORD
     }
@@ -78,18 +78,15 @@ pub(super) struct LocalSheaves<'a, E: CacheEnv> {
 
 impl<'a, E: CacheEnv> Slabs<'a, E> {
     /// This CPU's sheaves, unless the caller has broken in on the use of any cache's.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn lock_sheaves(self) -> Option<LocalSheaves<'a, E>> {
         self.sheaves_under(LocalLock::try_new(self.env.platform()))
     }
 
     /// The same for a hit, which turns into a miss if this fails.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn lock_sheaves_fast(self) -> Option<LocalSheaves<'a, E>> {
         self.sheaves_under(LocalLock::try_fast(self.env.platform()))
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn sheaves_under(
         self,
         lock: Option<LocalLock<'a, E::Platform>>,
@@ -104,7 +101,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
 }
 
 /// Stores `new` and its length, and gives the sheaf that was there.
-#[cfg_attr(not(slub_compact), inline(always))]
+#[inline]
 fn exchange(array: &Link<Slots>, len: &Word, new: Option<Sheaf>) -> Option<Sheaf> {
     // SAFETY: the CPU gives up a sheaf that it was given, whose slots below `len` hold objects.
     let old = array.get().map(|array| unsafe { Sheaf::from_raw(array, len.get()) });
@@ -115,21 +112,18 @@ fn exchange(array: &Link<Slots>, len: &Word, new: Option<Sheaf>) -> Option<Sheaf
 }
 
 impl<E: CacheEnv> LocalSheaves<'_, E> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn cpu(&self) -> &CpuSheaves {
         // SAFETY: it was a reference into the slot of the cache, which `slabs` keeps.
         unsafe { &*self.cpu }
     }
 
     /// Where the next object would go, and whether that is `limit`, which is `main` or `end`.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn top_beside<T>(&self, limit: &Link<NonNull<T>>) -> (*mut Object, bool) {
         let top = self.cpu().top.as_ptr().cast::<Object>();
         // SAFETY: only the holder of `self` writes the limits.
         (top, top.cast() == unsafe { limit.as_ptr_unshared() })
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn pop(&self) -> Option<Object> {
         let (top, false) = self.top_beside(&self.cpu().main) else { return None };
         // SAFETY: the top is above the start of an array, and the slots below it hold objects.
@@ -141,7 +135,6 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
     }
 
     /// It fails if there is no room, or if `object` is the newest one already.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn push(&self, object: Object) -> bool {
         let (top, false) = self.top_beside(&self.cpu().end) else { return false };
         // SAFETY: the top is below the end of an array. The word under it is an object, or the array's
@@ -157,7 +150,6 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
     }
 
     /// Pops into `slots` until either runs out, and says how many.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn pop_many(&self, slots: &mut [MaybeUninit<Object>]) -> usize {
         let Some(top) = self.cpu().top.get() else { return 0 };
         let count = self.cpu().len().min(slots.len());
@@ -170,7 +162,6 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
     }
 
     /// Pushes as many of `objects` as there is room for, and says how many.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn push_many(&self, objects: &[Object]) -> usize {
         let Some(top) = self.cpu().top.get() else { return 0 };
         let count = objects.len().min((self.cpu().end.as_ptr().addr() - top.addr().get()) / WORD);
@@ -183,7 +174,6 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
     }
 
     /// The object that [`pop`](Self::pop) would give.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn top(&self) -> Option<Object> {
         let (top, false) = self.top_beside(&self.cpu().main) else { return None };
         // SAFETY: the top is above the start of an array, and the slots below it hold objects.
@@ -191,7 +181,6 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
     }
 
     /// Makes `array`, which has `len` objects, the main sheaf.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn load(&self, array: Option<Slots>, len: usize) {
         let capacity = self.slabs.cache.sheaf_capacity.min(LIMIT);
         // SAFETY: an array has `LIMIT` slots, and `len` of them are filled.
@@ -202,7 +191,6 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
     }
 
     /// Loads `new` as the main sheaf, and gives the old.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn replace_main(&self, new: Option<Sheaf>) -> Option<Sheaf> {
         let cpu = self.cpu();
         // SAFETY: the CPU gives up a sheaf that it was given, whose slots below the top hold objects.
@@ -212,13 +200,11 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
         old
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn replace_spare(&self, new: Option<Sheaf>) -> Option<Sheaf> {
         exchange(&self.cpu().spare, &self.cpu().spare_len, new)
     }
 
     /// Makes the spare the main sheaf, and the main sheaf the spare.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn swap(&self) {
         let cpu = self.cpu();
         let (new, new_len) = (cpu.spare.get(), cpu.spare_len.get());
@@ -228,13 +214,11 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
     }
 
     /// How many objects the spare has, if there is one.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn spare_len(&self) -> Option<usize> {
         self.cpu().spare.get().map(|_| self.cpu().spare_len.get())
     }
 
     /// Adds an object of `node` to the outbound sheaf, if there is one with room.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn push_outbound(&self, object: Object, node: NodeId) -> bool {
         let (index, capacity) =
             (self.cpu().outbound_len.get(), self.slabs.cache.sheaf_capacity.min(LIMIT));
@@ -275,17 +259,14 @@ impl<E: CacheEnv> LocalSheaves<'_, E> {
         [self.replace_main(None), self.replace_spare(None), outbound]
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn home(&self) -> NodeId {
         NodeId::new(usize::from(self.cpu().home.get()) % NodeId::LIMIT)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn set_home(&self, home: NodeId) {
         self.cpu().home.set(home.index() as u8);
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn burst(&self) -> &Burst {
         &self.cpu().burst
     }

@@ -13,7 +13,6 @@ const LARGE_BYTES: usize = 16 << 10;
 impl<E: CacheEnv> Slabs<'_, E> {
     /// Whether any object can go in a sheaf unseen: none is another node's or the reserve's, and none
     /// needs a check.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn takes_any_object(self) -> bool {
         E::SHEAVES
             && E::HARDENING.is_empty()
@@ -23,7 +22,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Frees `object` and says so, if the cache has sheaves.
     #[doc(alias = "free_to_pcs")]
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn free_to_sheaves(self, object: Object, caller: Caller) -> bool {
         if self.takes_any_object() {
             if self.push_sheaf(object).is_none() {
@@ -37,7 +35,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
         true
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn push_sheaf(self, object: Object) -> Option<()> {
         let cpu = self.lock_sheaves_fast()?;
         cpu.push(object).then_some(())?;
@@ -79,7 +76,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// The node of an object of this cache.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub(super) fn node_of(self, object: Object) -> Option<NodeId> {
         let (slab, cache) = self.caches().slab_at(object.addr())?;
         self.cache.is(cache).then(|| slab.0.node())
@@ -119,7 +115,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
         }
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn push_to_spare(self, cpu: &LocalSheaves<'_, E>, object: Object) -> bool {
         let has_room = cpu.spare_len().is_some_and(|len| len < self.cache.sheaf_capacity);
         if has_room {
@@ -129,12 +124,10 @@ impl<E: CacheEnv> Slabs<'_, E> {
     }
 
     /// Whether this CPU has two sheaves, and neither is to go to the barn.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn must_flush(self, cpu: &LocalSheaves<'_, E>, home: NodeId) -> bool {
         cpu.top().is_some() && cpu.spare_len().is_some() && !self.may_use_barn(cpu, home)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn may_use_barn(self, cpu: &LocalSheaves<'_, E>, home: NodeId) -> bool {
         !cpu.burst().skips_barn(self.cache.sheaf_capacity) && self.barn_has_room(home)
     }
@@ -142,7 +135,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
     /// Makes the main sheaf the spare, and trades the old spare at the barn for an empty one. A CPU that
     /// has had no use for a spare trades a large main sheaf itself, since other CPUs may be making slabs
     /// for want of those objects. It gets a spare if it takes that sheaf back.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn free_by_trade(self, cpu: LocalSheaves<'_, E>, home: NodeId, object: Object, caller: Caller) {
         let is_large = self.cache.sheaf_bytes() >= LARGE_BYTES;
         let full = match cpu.replace_main(None) {
@@ -160,7 +152,6 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Puts `object` in the place of the newest one and gives that, unless it is part of a run. Scattered
     /// frees gain nothing from going back together, so each costs one slab's update and no more.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn replace_lone_top(self, cpu: &LocalSheaves<'_, E>, object: Object) -> Option<Object> {
         let top = cpu.pop()?;
         let is_near = self.neighbours(top);

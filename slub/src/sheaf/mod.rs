@@ -41,13 +41,11 @@ use crate::platform::OfflineCpu;
 use crate::{CpuId, NodeId, Stat};
 
 impl<'a, E: CacheEnv> Slabs<'a, E> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn has_sheaves(self) -> bool {
         E::SHEAVES && self.cache.sheaf_capacity > 0
     }
 
     /// The node whose barn this CPU uses. The CPU keeps the answer for its frees.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn find_home(self, cpu: &LocalSheaves<'_, E>) -> NodeId {
         if self.cache.sheaves_take_any {
             return NodeId::new(0);
@@ -59,7 +57,6 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
 
     /// Makes `sheaf` this CPU's main one, and has the CPU `note` what was done to it. The caller may have
     /// moved, or an interrupt have loaded another.
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn install(self, sheaf: Sheaf, note: impl FnOnce(&Burst)) {
         let Some(cpu) = self.lock_sheaves() else { return self.free_sheaf(sheaf) };
         note(cpu.burst());

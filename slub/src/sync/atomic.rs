@@ -9,7 +9,7 @@ use core::sync::atomic::Ordering::{AcqRel, Acquire, Release};
 use portable_atomic::{AtomicPtr, AtomicU8, AtomicU32, AtomicUsize};
 
 /// A point where a task may be interrupted, preempted or moved. It is nothing in a normal build.
-#[cfg_attr(not(slub_compact), inline(always))]
+#[inline]
 pub(crate) fn step() {
     #[cfg(slub_model)]
     {
@@ -35,13 +35,13 @@ macro_rules! shared_number {
                 Self(<$atomic>::new(value))
             }
 
-            #[cfg_attr(not(slub_compact), inline(always))]
+            #[inline]
             pub fn get(&self) -> $number {
                 step();
                 self.0.load(Acquire)
             }
 
-            #[cfg_attr(not(slub_compact), inline(always))]
+            #[inline]
             pub fn set(&self, value: $number) {
                 step();
                 self.0.store(value, Release);
@@ -68,19 +68,19 @@ impl HalfWord {
         Self(AtomicU32::new(value))
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn get(&self) -> usize {
         step();
         self.get_without_step()
     }
 
     /// As [`Word::get_without_step`].
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn get_without_step(&self) -> usize {
         AtomicU32::load(&self.0, Acquire) as usize
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn set(&self, value: usize) {
         step();
         AtomicU32::store(&self.0, value as u32, Release);
@@ -94,7 +94,7 @@ impl HalfWord {
     }
 
     /// As [`Word::add_unlocked`].
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn add_unlocked(&self, delta: isize) {
         self.set(self.get().wrapping_add_signed(delta));
     }
@@ -124,7 +124,7 @@ impl Word {
 
     /// Whether the word is above `value`. On x86-64 that is one `cmp`, where the compiler would
     /// load an atomic into a register first.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn exceeds(&self, value: usize) -> bool {
         #[cfg(all(
             target_arch = "x86_64",
@@ -152,7 +152,7 @@ impl Word {
     }
 
     /// Adds with a load and a store. For words whose writers exclude each other.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn add_unlocked(&self, delta: isize) {
         self.set(self.get().wrapping_add_signed(delta));
     }
@@ -168,12 +168,10 @@ pub(crate) trait Handle: Sized {
 }
 
 impl<T> Handle for NonNull<T> {
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn into_raw(self) -> NonNull<u8> {
         self.cast()
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     unsafe fn from_raw(raw: NonNull<u8>) -> Self {
         raw.cast()
     }
@@ -181,12 +179,10 @@ impl<T> Handle for NonNull<T> {
 
 /// What the heap never frees is `'static` inside it: such a reference is reached only through the heap.
 impl<T: Sync> Handle for &'static T {
-    #[cfg_attr(not(slub_compact), inline(always))]
     fn into_raw(self) -> NonNull<u8> {
         NonNull::from(self).cast()
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     unsafe fn from_raw(raw: NonNull<u8>) -> Self {
         // SAFETY: `raw` came from a reference of this type.
         unsafe { raw.cast().as_ref() }
@@ -202,14 +198,12 @@ impl<T: Handle + Copy> Link<T> {
         Self(AtomicPtr::new(ptr::null_mut()), PhantomData)
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn get(&self) -> Option<T> {
         step();
         self.get_without_step()
     }
 
     /// The pointer that it holds, or null.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn as_ptr(&self) -> *mut u8 {
         step();
         AtomicPtr::load(&self.0, Acquire)
@@ -219,7 +213,6 @@ impl<T: Handle + Copy> Link<T> {
     ///
     /// # Safety
     /// Nothing may write to the link meanwhile.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub unsafe fn as_ptr_unshared(&self) -> *mut u8 {
         #[cfg(slub_model)]
         return self.as_ptr();
@@ -232,13 +225,11 @@ impl<T: Handle + Copy> Link<T> {
 
     /// For a link that is set once and read by every call, where a [`step`] would only multiply the
     /// model checker's schedules.
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn get_without_step(&self) -> Option<T> {
         // SAFETY: `set` is the only source of a pointer that is not null.
         NonNull::new(self.0.load(Acquire)).map(|raw| unsafe { T::from_raw(raw) })
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
     pub fn set(&self, value: Option<T>) {
         step();
         self.0.store(value.map_or(ptr::null_mut(), |value| value.into_raw().as_ptr()), Release);
@@ -272,7 +263,7 @@ impl<T: Handle + Copy> Link<T> {
 ///
 /// # Safety
 /// `base + offset` must be aligned, and lie in memory that was given to a heap.
-#[cfg_attr(not(slub_compact), inline(always))]
+#[inline]
 pub(crate) unsafe fn peek(base: NonNull<u8>, offset: usize) -> *mut u8 {
     step();
     #[cfg(slub_model)]
@@ -300,7 +291,7 @@ pub(crate) unsafe fn peek(base: NonNull<u8>, offset: usize) -> *mut u8 {
 }
 
 /// Starts to fetch the line that holds `address`, on x86-64.
-#[cfg_attr(not(slub_compact), inline(always))]
+#[inline]
 pub(crate) fn prefetch(address: usize) {
     #[cfg(all(target_arch = "x86_64", target_pointer_width = "64", not(miri)))]
     // SAFETY: the instruction never faults, and changes nothing that a program can read.

@@ -20,7 +20,7 @@ impl Word {
     }
 
     /// Makes the word at least `value`.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn raise_to(&self, value: usize) {
         let mut old = self.get();
         while old < value && !self.compare_exchange(old, value) {

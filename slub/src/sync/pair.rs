@@ -23,7 +23,7 @@ pub struct PairValue {
 }
 
 impl PairValue {
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     fn bits(self) -> Double {
         let words = [self.head.expose_provenance(), self.tag].map(|word| word as Double);
         let [low, high] = if cfg!(target_endian = "big") { [words[1], words[0]] } else { words };
@@ -48,20 +48,20 @@ impl Pair {
         Self { head: Link::none(), tag: Word::new(tag) }
     }
 
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn head(&self) -> *mut u8 {
         self.head.get().map_or(ptr::null_mut(), NonNull::as_ptr)
     }
 
     /// Both halves, the tag first. They may be from different times.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn get(&self) -> PairValue {
         let tag = self.tag.get();
         PairValue { head: self.head(), tag }
     }
 
     /// Stores both halves, the tag last. No swap may run meanwhile.
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn set(&self, value: PairValue) {
         self.head.set(NonNull::new(value.head));
         self.tag.set(value.tag);
@@ -74,7 +74,7 @@ impl Pair {
     }
 
     /// Replaces `old` by `new`, atomically for all CPUs. It is called only if [`can_swap`](Self::can_swap).
-    #[cfg_attr(not(slub_compact), inline(always))]
+    #[inline]
     pub fn compare_exchange(&self, old: PairValue, new: PairValue) -> bool {
         // As a constant, this keeps the fallback's table of locks out of even an unoptimised build.
         #[cfg(not(slub_model))]
