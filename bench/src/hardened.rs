@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 use lab::bench::{Contender, heap};
-use slub::{Hardening, Hooks, Hosted};
+use slub::{Hardening, Hosted};
 
 use crate::fed;
 use crate::memory::Arena;
@@ -10,9 +10,15 @@ use crate::session::Session;
 
 struct Only<const BITS: u32>;
 
-impl<const BITS: u32> Hooks for Only<BITS> {
+impl<const BITS: u32> slub::Config for Only<BITS> {
+    type Engine = slub::Linux6;
+    type Pages = slub::Buddy;
+    type Hooks = ();
     const HARDENING: Hardening = Hardening::from_bits_truncate(BITS);
-    const CALLBACKS: bool = false;
+
+    fn hooks(&self) -> &() {
+        &()
+    }
 }
 
 fn with<const BITS: u32>(arena: Arena, session: &Session) -> Result<()> {

@@ -16,7 +16,7 @@ use anyhow::{Result, bail};
 use lab::bench::{
     Allocator, Contender, Global, Metric, Slab, Slob, WithSheaves, Workload, heap, measure,
 };
-use slub::{Heap, Hooks, Hosted, Region};
+use slub::{Config, Heap, Hosted, Region};
 
 use memory::Arena;
 use session::Session;
@@ -61,7 +61,7 @@ fn set_up_and_run(session: &Session) -> Result<()> {
     }
 }
 
-fn fed<H: Hooks>(heap: &Heap<Hosted, H>, arena: Arena) -> Result<&Heap<Hosted, H>> {
+fn fed<C: Config>(heap: &Heap<Hosted, C>, arena: Arena) -> Result<&Heap<Hosted, C>> {
     // SAFETY: the arena is the heap's alone, for good.
     unsafe { heap.add_region(Region::new(arena.as_mut_ptr().cast(), arena.len())) }?;
     Ok(heap)

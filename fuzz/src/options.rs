@@ -3,7 +3,7 @@
 use std::ptr;
 
 use lab::host::HeapBuilder;
-use lab::observer::Observer;
+use lab::observer::Observed;
 use slub::{CacheSpec, Gfp, Options, Order};
 
 use crate::{Verdict, assert_printable};
@@ -45,7 +45,7 @@ fn settings(options: &Options) -> (Order, Order, usize, bool, bool) {
 }
 
 fn use_a_heap_with(options: Options) {
-    let heap = HeapBuilder::new(1, 1).node_bytes(64 << 20).build(Observer::new()).unwrap();
+    let heap = HeapBuilder::new(1, 1).node_bytes(64 << 20).build(Observed::new()).unwrap();
     heap.start(options).unwrap();
     let cache = heap.create_cache(CacheSpec::new("dentry", 192).mergeable()).unwrap();
     let order = cache.layout().order;

@@ -6,14 +6,14 @@ use core::fmt::Write;
 
 use slub::{Heap, Platform};
 
-use crate::observer::Observer;
+use crate::observer::Observed;
 
 /// Runs `work`, which must free all that it allocates, then checks `heap` and reports to `output`.
 ///
 /// It fails if `work` does, if the heap has reported a bug or breaks an invariant, or if a page has
 /// not come back. Nothing else may use the heap meanwhile.
 pub fn run<P: Platform, const HARDENING: u32>(
-    heap: &Heap<P, Observer<HARDENING>>,
+    heap: &Heap<P, Observed<HARDENING>>,
     output: &mut dyn Write,
     work: impl FnOnce() -> Result<(), Box<dyn Error>>,
 ) -> Result<(), Box<dyn Error>> {

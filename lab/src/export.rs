@@ -9,7 +9,7 @@ use alloc::string::String;
 use core::fmt::{self, Display, Formatter, Write};
 
 use slub::inspect::{CacheUsage, CpuView, NodeView, SlabView};
-use slub::{CacheFlags, CacheView, Heap, Hooks, KmemCache, Platform, Stat};
+use slub::{CacheFlags, CacheView, Config, Heap, KmemCache, Platform, Stat};
 
 /// Starts the line of an archive that gives a file's path. It is two words, so that no cache's
 /// name can pass for it.
@@ -35,7 +35,7 @@ const FLAG_FILES: [(&str, CacheFlags); 8] = [
 ];
 
 /// `/proc/buddyinfo`: each zone's free blocks, by order.
-pub fn buddyinfo<P: Platform, H: Hooks>(heap: &Heap<P, H>) -> impl Display {
+pub fn buddyinfo<P: Platform, C: Config>(heap: &Heap<P, C>) -> impl Display {
     fmt::from_fn(|f| {
         heap.zones().try_for_each(|zone| {
             write!(f, "Node {}, zone {:>8} ", zone.node, zone.kind.name())?;
@@ -46,7 +46,7 @@ pub fn buddyinfo<P: Platform, H: Hooks>(heap: &Heap<P, H>) -> impl Display {
 }
 
 /// `proc/slabinfo`, `proc/buddyinfo` and `sys/kernel/slab`, as one text.
-pub fn archive<P: Platform, H: Hooks>(heap: &Heap<P, H>) -> impl Display {
+pub fn archive<P: Platform, C: Config>(heap: &Heap<P, C>) -> impl Display {
     fmt::from_fn(|f| {
         file(f, SLABINFO, heap.slabinfo())?;
         file(f, BUDDYINFO, buddyinfo(heap))?;
@@ -102,8 +102,8 @@ fn empty_files(cache: &KmemCache) -> impl Iterator<Item = &'static str> {
 /// Takes the name and the value of one file in a cache's folder.
 type Attribute<'a> = dyn FnMut(&str, &dyn Display) -> fmt::Result + 'a;
 
-fn attributes<P: Platform, H: Hooks>(
-    cache: &CacheView<'_, P, H>,
+fn attributes<P: Platform, C: Config>(
+    cache: &CacheView<'_, P, C>,
     attribute: &mut Attribute<'_>,
 ) -> fmt::Result {
     let layout = cache.layout();
@@ -136,11 +136,11 @@ fn attributes<P: Platform, H: Hooks>(
 }
 
 /// The files that count slabs and objects.
-fn counts<P: Platform, H: Hooks>(
-    cache: &CacheView<'_, P, H>,
+fn counts<P: Platform, C: Config>(
+    cache: &CacheView<'_, P, C>,
     attribute: &mut Attribute<'_>,
 ) -> fmt::Result {
-    let mut by_node = |name, count: &dyn Fn(NodeView<'_, P, H>, CacheUsage) -> usize| {
+    let mut by_node = |name, count: &dyn Fn(NodeView<'_, P, C>, CacheUsage) -> usize| {
         let parts = || cache.nodes().map(|node| (node.id(), count(node, node.usage())));
         attribute(name, &total_and_parts('N', parts))
     };
@@ -154,14 +154,14 @@ fn counts<P: Platform, H: Hooks>(
 }
 
 /// Linux counts a partial list only if its CPU has an active slab, and all on its first slab's node.
-fn cpu_slabs<P: Platform, H: Hooks>(cpu: CpuView<'_, P, H>, node: NodeView<'_, P, H>) -> usize {
+fn cpu_slabs<P: Platform, C: Config>(cpu: CpuView<'_, P, C>, node: NodeView<'_, P, C>) -> usize {
     let Some(active) = cpu.slab() else { return 0 };
     let list_is_here = cpu.partial().next().is_some_and(|first| first.node() == node.id());
     usize::from(active.node() == node.id()) + if list_is_here { cpu.partial().count() } else { 0 }
 }
 
 /// `objects(slabs)`, in all and by CPU. Linux takes each slab to be half full.
-fn slabs_cpu_partial<P: Platform, H: Hooks>(cache: &CacheView<'_, P, H>) -> impl Display {
+fn slabs_cpu_partial<P: Platform, C: Config>(cache: &CacheView<'_, P, C>) -> impl Display {
     fmt::from_fn(|f| {
         let objects = |slabs: usize| slabs * cache.layout().objects / 2;
         let by_cpu = || cache.cpus().map(|cpu| (cpu.id(), cpu.partial().count()));

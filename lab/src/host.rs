@@ -16,23 +16,23 @@ use std::thread;
 use std::vec::Vec;
 
 use slub::{
-    AllocError, Context, CpuId, CpuPair, GracePeriods, Heap, Hooks, NodeId, Options, PairValue,
+    AllocError, Config, Context, CpuId, CpuPair, GracePeriods, Heap, NodeId, Options, PairValue,
     Platform, Region, TaskId, ZoneKind,
 };
 
 use crate::machine::Machine;
-use crate::observer::Observer;
+use crate::observer::Observed;
 use crate::rng::Rng;
 
 /// A heap on a [`Host`].
-pub type HostHeap<H = Observer> = Heap<Host, H>;
+pub type HostHeap<C = Observed> = Heap<Host, C>;
 
 /// What each node of [`heap`] has. It costs the host only as it is used.
 pub const NODE_BYTES: usize = 512 << 20;
 
 /// An observed heap on `cpus` CPUs and `nodes` nodes of [`NODE_BYTES`], which starts on first use.
 pub fn heap(cpus: usize, nodes: usize, options: Options) -> Result<HostHeap, AllocError> {
-    HeapBuilder::new(cpus, nodes).options(options).build(Observer::new())
+    HeapBuilder::new(cpus, nodes).options(options).build(Observed::new())
 }
 
 /// Builds a heap on a [`Host`] whose nodes each have the same amount of normal memory, or none.
@@ -82,7 +82,7 @@ impl HeapBuilder {
     }
 
     /// The heap, which has not started yet.
-    pub fn build<H: Hooks>(self, hooks: H) -> Result<HostHeap<H>, AllocError> {
+    pub fn build<C: Config>(self, hooks: C) -> Result<HostHeap<C>, AllocError> {
         let host = Host { may_grow: self.may_grow, ..Host::new(self.cpus, self.nodes) };
         let heap = Heap::with_options(host, hooks, self.options);
         NodeId::all(self.nodes)
@@ -94,7 +94,7 @@ impl HeapBuilder {
 
 /// Gives `heap` a new region of `bytes`, which is freed with it.
 pub fn add_memory<const PAGE_SHIFT: u32>(
-    heap: &Heap<Host<PAGE_SHIFT>, impl Hooks>,
+    heap: &Heap<Host<PAGE_SHIFT>, impl Config>,
     node: NodeId,
     zone: ZoneKind,
     bytes: usize,

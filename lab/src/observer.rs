@@ -59,8 +59,8 @@ struct Counts {
     reports: AtomicUsize,
 }
 
-/// Hooks with statistics on and sheaves allowed. `HARDENING` holds the bits of a [`Hardening`].
-pub struct Observer<const HARDENING: u32 = 0> {
+/// The hooks of an [`Observed`] heap.
+pub struct Observer {
     /// Fails allocations from caches, like `failslab`.
     pub fail_alloc: FaultInjector,
     /// Fails allocations of pages, like `fail_page_alloc`.
@@ -76,22 +76,45 @@ pub struct Observer<const HARDENING: u32 = 0> {
     listener: RwLock<Option<&'static Listener<'static>>>,
 }
 
-impl<const HARDENING: u32> Default for Observer<HARDENING> {
+/// The configuration of an experiment's heap: an [`Observer`], statistics, and either engine for each
+/// cache. `HARDENING` holds the bits of a [`Hardening`].
+pub struct Observed<const HARDENING: u32 = 0>(Observer);
+
+impl<const HARDENING: u32> Default for Observed<HARDENING> {
     fn default() -> Self {
         Self::reporting_to(None)
     }
 }
 
-impl Observer {
-    /// An observer without hardening that only keeps its reports.
+impl Observed {
+    /// No hardening, and an observer that only keeps its reports.
     pub const fn new() -> Self {
         Self::reporting_to(None)
     }
 }
 
-impl<const HARDENING: u32> Observer<HARDENING> {
+impl<const HARDENING: u32> Observed<HARDENING> {
     /// An observer that also shows each report to `on_report`, as it is made.
     pub const fn reporting_to(on_report: Option<fn(&Report<'_>)>) -> Self {
+        Self(Observer::new(on_report))
+    }
+}
+
+impl<const HARDENING: u32> slub::Config for Observed<HARDENING> {
+    type Engine = slub::Tuned;
+    type Pages = slub::Buddy;
+    type Hooks = Observer;
+    const STATS: bool = true;
+    const HARDENING: Hardening = Hardening::from_bits_truncate(HARDENING);
+    const CHECK_CONTEXT: bool = true;
+
+    fn hooks(&self) -> &Observer {
+        &self.0
+    }
+}
+
+impl Observer {
+    const fn new(on_report: Option<fn(&Report<'_>)>) -> Self {
         const fn zero() -> AtomicUsize {
             AtomicUsize::new(0)
         }
@@ -177,8 +200,8 @@ impl<const HARDENING: u32> Observer<HARDENING> {
     /// # Panics
     /// If there is a listener already.
     pub fn listening<R>(&self, listener: &Listener<'_>, body: impl FnOnce() -> R) -> R {
-        struct Stop<'a, const HARDENING: u32>(&'a Observer<HARDENING>);
-        impl<const HARDENING: u32> Drop for Stop<'_, HARDENING> {
+        struct Stop<'a>(&'a Observer);
+        impl Drop for Stop<'_> {
             fn drop(&mut self) {
                 *self.0.listener.write() = None;
                 self.0.listening.store(false, Relaxed);
@@ -222,12 +245,7 @@ impl<const HARDENING: u32> Observer<HARDENING> {
     }
 }
 
-impl<const HARDENING: u32> Hooks for Observer<HARDENING> {
-    const STATS: bool = true;
-    const SHEAVES: bool = true;
-    const HARDENING: Hardening = Hardening::from_bits_truncate(HARDENING);
-    const CHECK_CONTEXT: bool = true;
-
+impl Hooks for Observer {
     #[inline]
     fn event(&self, event: Event<'_>) {
         let counts = &self.counts;

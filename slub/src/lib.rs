@@ -71,6 +71,7 @@ extern crate std;
 
 mod cache;
 mod compat;
+mod config;
 mod debug;
 mod error;
 mod flags;
@@ -94,7 +95,8 @@ mod typed;
 mod unwind;
 mod vmalloc;
 
-pub use cache::{CacheId, CacheLayout, CacheSpec, Event, Hardening, Hooks, KmemCache, Tiny};
+pub use cache::{CacheId, CacheLayout, CacheSpec, Event, Hardening, Hooks, KmemCache};
+pub use config::{Buddy, Config, Engine, Linux6, PageChoice, Plain, Tiny, Tuned};
 pub use debug::{Area, Fault, Report, Track};
 pub use error::{AllocError, CreateError, RegionError, StartError, TuneError};
 pub use flags::CacheFlags;

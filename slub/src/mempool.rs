@@ -11,13 +11,13 @@ use core::ptr::NonNull;
 use crate::debug::check_context;
 use crate::platform::{Env, Lock};
 use crate::sync::Word;
-use crate::{AllocError, Gfp, Heap, Hooks, Order, Platform, RawCache};
+use crate::{AllocError, Config, Gfp, Heap, Order, Platform, RawCache};
 
 /// How often a waiter looks at the reserve before it tries the heap again, which disturbs every CPU.
 const PATIENCE: u32 = 1024;
 
-enum Source<'a, P: Platform, H: Hooks> {
-    Cache(&'a RawCache<'a, P, H>),
+enum Source<'a, P: Platform, C: Config> {
+    Cache(&'a RawCache<'a, P, C>),
     Kmalloc(usize),
     Pages(Order),
 }
@@ -42,9 +42,9 @@ enum Source<'a, P: Platform, H: Hooks> {
 /// # Ok::<(), Box<dyn core::error::Error>>(())
 /// ```
 #[doc(alias = "mempool_t")]
-pub struct Mempool<'a, P: Platform, H: Hooks = ()> {
-    heap: &'a Heap<P, H>,
-    source: Source<'a, P, H>,
+pub struct Mempool<'a, P: Platform, C: Config = ()> {
+    heap: &'a Heap<P, C>,
+    source: Source<'a, P, C>,
     /// The flags that say what kind of memory the elements are.
     kind: Gfp,
     slots: NonNull<[NonNull<u8>]>,
@@ -54,15 +54,15 @@ pub struct Mempool<'a, P: Platform, H: Hooks = ()> {
 }
 
 // SAFETY: the slots are the pool's own, and are touched only under the lock.
-unsafe impl<P: Platform, H: Hooks> Send for Mempool<'_, P, H> {}
+unsafe impl<P: Platform, C: Config> Send for Mempool<'_, P, C> {}
 // SAFETY: as for `Send`.
-unsafe impl<P: Platform, H: Hooks> Sync for Mempool<'_, P, H> {}
+unsafe impl<P: Platform, C: Config> Sync for Mempool<'_, P, C> {}
 
-impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
+impl<'a, P: Platform, C: Config> Mempool<'a, P, C> {
     /// A pool that sets aside `capacity` objects of `cache`, allocated now with `gfp`.
     #[doc(alias = "mempool_create_slab_pool")]
     pub fn of_objects(
-        cache: &'a RawCache<'a, P, H>,
+        cache: &'a RawCache<'a, P, C>,
         capacity: usize,
         gfp: Gfp,
     ) -> Result<Self, AllocError> {
@@ -73,7 +73,7 @@ impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
     /// zone, and whether it is accounted, hold for every later element too.
     #[doc(alias = "mempool_create_kmalloc_pool")]
     pub fn of_bytes(
-        heap: &'a Heap<P, H>,
+        heap: &'a Heap<P, C>,
         size: usize,
         capacity: usize,
         gfp: Gfp,
@@ -84,7 +84,7 @@ impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
     /// As [`of_bytes`](Self::of_bytes), but of blocks of pages.
     #[doc(alias = "mempool_create_page_pool")]
     pub fn of_pages(
-        heap: &'a Heap<P, H>,
+        heap: &'a Heap<P, C>,
         order: Order,
         capacity: usize,
         gfp: Gfp,
@@ -93,8 +93,8 @@ impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
     }
 
     fn new(
-        heap: &'a Heap<P, H>,
-        source: Source<'a, P, H>,
+        heap: &'a Heap<P, C>,
+        source: Source<'a, P, C>,
         capacity: usize,
         gfp: Gfp,
     ) -> Result<Self, AllocError> {
@@ -243,12 +243,12 @@ impl<'a, P: Platform, H: Hooks> Mempool<'a, P, H> {
         match self.source {
             Source::Cache(cache) => cache.object_size(),
             Source::Kmalloc(size) => size,
-            Source::Pages(order) => Heap::<P, H>::block_bytes(order),
+            Source::Pages(order) => Heap::<P, C>::block_bytes(order),
         }
     }
 }
 
-impl<P: Platform, H: Hooks> Drop for Mempool<'_, P, H> {
+impl<P: Platform, C: Config> Drop for Mempool<'_, P, C> {
     fn drop(&mut self) {
         // SAFETY: the reserve and its slots are the pool's alone.
         unsafe {
@@ -258,7 +258,7 @@ impl<P: Platform, H: Hooks> Drop for Mempool<'_, P, H> {
     }
 }
 
-impl<P: Platform, H: Hooks> fmt::Debug for Mempool<'_, P, H> {
+impl<P: Platform, C: Config> fmt::Debug for Mempool<'_, P, C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "Mempool({} of {} reserved)", self.reserved(), self.capacity())
     }

@@ -8,7 +8,7 @@ use std::ptr::{self, NonNull};
 use std::sync::Mutex;
 
 use slub::{
-    AllocError, CacheFlags, CacheSpec, CpuId, Gfp, GracePeriods, Heap, Hooks, Mapper, NodeId,
+    AllocError, CacheFlags, CacheSpec, Config, CpuId, Gfp, GracePeriods, Heap, Mapper, NodeId,
     OneCpu, Platform, Region, Tiny, Vmalloc,
 };
 
@@ -59,7 +59,7 @@ unsafe impl GracePeriods for Bare {
     }
 }
 
-fn heap_of<P: Platform, H: Hooks>(platform: P, hooks: H, bytes: usize) -> Heap<P, H> {
+fn heap_of<P: Platform, C: Config>(platform: P, hooks: C, bytes: usize) -> Heap<P, C> {
     let heap = Heap::with_hooks(platform, hooks);
     // SAFETY: the memory is leaked.
     unsafe { heap.add_region(leaked_region(bytes)) }.unwrap();
@@ -72,12 +72,12 @@ fn boxes(heap: &impl GlobalAlloc, size: usize) -> impl Iterator<Item = *mut u8> 
         .take_while(|block| !block.is_null())
 }
 
-fn free(heap: &Heap<impl Platform, impl Hooks>, block: *mut u8) {
+fn free(heap: &Heap<impl Platform, impl Config>, block: *mut u8) {
     // SAFETY: tests pass each live block once.
     unsafe { heap.kfree(block) };
 }
 
-fn defer(heap: &Heap<Bare, impl Hooks>, size: usize, gfp: Gfp) {
+fn defer(heap: &Heap<Bare, impl Config>, size: usize, gfp: Gfp) {
     let object = heap.kmalloc(size, gfp).unwrap();
     // SAFETY: it is live, and has room for a head.
     unsafe { heap.kfree_rcu(object, object.cast()) };
@@ -107,7 +107,7 @@ fn it_waits_for_no_grace_period_where_it_may_be_the_reader() {
 
 #[test]
 fn it_calls_shrinkers_on_one_cpu() {
-    fn served(hooks: impl Hooks) -> usize {
+    fn served(hooks: impl Config) -> usize {
         let heap = heap_of(OneCpu::<12>, hooks, MIB);
         let kept: Vec<_> = boxes(&heap, 512).take(1500).map(|it| it.expose_provenance()).collect();
         let kept = Mutex::new(kept);
@@ -132,7 +132,7 @@ fn an_atomic_caller_gets_the_empty_slabs_of_other_caches() {
 
 #[test]
 fn deferred_frees_come_back_unasked() {
-    fn peak(hooks: impl Hooks, grows: bool, size: usize, gfp: Gfp) -> usize {
+    fn peak(hooks: impl Config, grows: bool, size: usize, gfp: Gfp) -> usize {
         let heap = heap_of(Bare { grows }, hooks, 4 * MIB);
         for call in 0..(64 * MIB / size) {
             CPU.set(call / 50 % 8);

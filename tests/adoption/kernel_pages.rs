@@ -174,16 +174,27 @@ unsafe impl KernelPages for Kernel {
 #[derive(Default)]
 struct Reports(Mutex<Vec<(Fault, Option<u64>)>>);
 
-impl Hooks for Reports {
-    const SHEAVES: bool = true;
+#[derive(Default)]
+struct Reporting(Reports);
 
+impl slub::Config for Reporting {
+    type Engine = slub::Tuned;
+    type Pages = slub::Buddy;
+    type Hooks = Reports;
+
+    fn hooks(&self) -> &Reports {
+        &self.0
+    }
+}
+
+impl Hooks for Reports {
     fn report(&self, report: &Report<'_>) {
         let site = report.allocated.map(|track| track.site);
         self.0.lock().unwrap().push((report.faults().next().unwrap(), site));
     }
 }
 
-type KernelHeap = Heap<Kernel, Reports>;
+type KernelHeap = Heap<Kernel, Reporting>;
 
 fn unstarted(nodes: usize, has_area: bool) -> KernelHeap {
     let kernel = Kernel {
@@ -193,7 +204,7 @@ fn unstarted(nodes: usize, has_area: bool) -> KernelHeap {
         slots_end: AtomicUsize::new(PAGE),
         gives_reserve: AtomicBool::new(false),
     };
-    Heap::with_hooks(kernel, Reports::default())
+    Heap::with_hooks(kernel, Reporting::default())
 }
 
 fn heap(nodes: usize, options: &'static str) -> KernelHeap {
@@ -460,7 +471,7 @@ fn another_cpu_can_flush_one_that_is_offline() {
         heap.platform().host.on(dead, || {
             free_all(&heap, Vec::from_iter((0..10_000).map(|_| cache.alloc(Gfp::KERNEL).unwrap())));
         });
-        let holds = |cache: &CacheView<'_, Kernel, Reports>| {
+        let holds = |cache: &CacheView<'_, Kernel, Reporting>| {
             let cpu = cache.cpus().nth(dead.index()).unwrap();
             cpu.slab().is_some() || cpu.partial().count() > 0 || cpu.sheaves()[0].is_some()
         };

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use lab::host::{self, Host};
 use lab::machine::Machine;
-use lab::observer::Observer;
+use lab::observer::Observed;
 use lab::rng::Rng;
 use slub::{
     AllocError, Cache, CacheSpec, CpuId, FrameSource, Gfp, Heap, NodeId, OneCpu, Options, Order,
@@ -52,7 +52,7 @@ pub fn leak(bytes: usize) -> *mut u8 {
 
 fn serves_pages_of<const SHIFT: u32>() {
     for options in ["", "slab_debug", "slab_sheaves"] {
-        let heap = Heap::with_hooks(Host::<SHIFT>::new(3, 2), Observer::new());
+        let heap = Heap::with_hooks(Host::<SHIFT>::new(3, 2), Observed::new());
         for node in NodeId::all(2) {
             host::add_memory(&heap, node, ZoneKind::Normal, 2048 << SHIFT).unwrap();
         }
@@ -95,7 +95,7 @@ fn one_unaligned_mebibyte_is_enough_with_any_page_size() {
 
 #[test]
 fn a_heap_that_had_too_little_starts_once_it_has_more() {
-    let heap = Heap::with_hooks(Host::<12>::new(2, 1), Observer::new());
+    let heap = Heap::with_hooks(Host::<12>::new(2, 1), Observed::new());
     assert_eq!(heap.kmalloc(8, Gfp::KERNEL), Err(AllocError));
     let mut regions = 0;
     while heap.start(Options::new()) == Err(StartError::OutOfMemory) {
@@ -109,7 +109,7 @@ fn a_heap_that_had_too_little_starts_once_it_has_more() {
 
 #[test]
 fn regions_and_nodes_can_be_added_while_others_allocate() {
-    let heap = Heap::with_hooks(Host::<12>::new(4, 2), Observer::new());
+    let heap = Heap::with_hooks(Host::<12>::new(4, 2), Observed::new());
     host::add_memory(&heap, NodeId::new(0), ZoneKind::Dma32, 2 * MIB).unwrap();
     heap.start(Options::new()).unwrap();
     let late = NodeId::new(1);
@@ -169,7 +169,7 @@ unsafe impl FrameSource for Frames {
 
 #[test]
 fn a_heap_can_sit_on_the_kernels_own_frame_allocator() {
-    let (heap, span) = (Heap::with_hooks(Host::new(2, 1), Observer::new()), leak(4 * MIB));
+    let (heap, span) = (Heap::with_hooks(Host::new(2, 1), Observed::new()), leak(4 * MIB));
     let frames = Frames { start: span.expose_provenance(), pages: 1024, lent: Mutex::default() };
     let frames = &*Box::leak(Box::new(frames));
     let descriptors =
@@ -226,7 +226,7 @@ unsafe impl Platform for Hotplug {
 fn cpus_start_late_go_offline_and_come_back() {
     for options in ["", "slab_sheaves"] {
         let machine = Hotplug { host: Host::new(4, 1), online: AtomicUsize::new(1) };
-        let heap = Heap::with_hooks(machine, Observer::new());
+        let heap = Heap::with_hooks(machine, Observed::new());
         let Hotplug { host, online } = heap.platform();
         host.masked(|| {
             // SAFETY: the memory is leaked.

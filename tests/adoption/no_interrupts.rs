@@ -6,7 +6,7 @@ use std::sync::Mutex;
 use std::{iter, thread};
 
 use lab::marked::Marked;
-use lab::observer::Observer;
+use lab::observer::Observed;
 use lab::rng::Rng;
 use slub::{CacheSpec, CpuId, Gfp, Heap, NoInterrupts, Options, SelfTest};
 
@@ -16,10 +16,10 @@ const CPUS: usize = 4;
 
 thread_local!(static CPU: Cell<usize> = const { Cell::new(0) });
 
-fn heap(options: &'static str) -> Heap<NoInterrupts<CPUS>, Observer> {
+fn heap(options: &'static str) -> Heap<NoInterrupts<CPUS>, Observed> {
     // SAFETY: threads that run at once have different numbers.
     let heap =
-        Heap::with_hooks(unsafe { NoInterrupts::new(|| CpuId::new(CPU.get())) }, Observer::new());
+        Heap::with_hooks(unsafe { NoInterrupts::new(|| CpuId::new(CPU.get())) }, Observed::new());
     // SAFETY: the memory is leaked.
     unsafe { heap.add_region(leaked_region(4 * MIB)) }.unwrap();
     heap.start(Options::parse(options).unwrap()).unwrap();

@@ -4,7 +4,7 @@ use std::iter;
 use std::ptr::NonNull;
 
 use lab::host::{HeapBuilder, HostHeap};
-use lab::observer::Observer;
+use lab::observer::Observed;
 use slub::{Gfp, Heap, Options, Order, Platform, Region};
 
 pub const PAGE: usize = 4096;
@@ -12,7 +12,7 @@ pub const MIB: usize = 1 << 20;
 
 /// A started heap of `bytes`, with two CPUs.
 pub fn heap_of(bytes: usize) -> HostHeap {
-    let heap = HeapBuilder::new(2, 1).node_bytes(bytes).build(Observer::new()).unwrap();
+    let heap = HeapBuilder::new(2, 1).node_bytes(bytes).build(Observed::new()).unwrap();
     heap.start(Options::new()).unwrap();
     heap
 }
@@ -23,7 +23,7 @@ pub fn leaked_region(bytes: usize) -> Region {
 }
 
 /// Runs `body`, and checks that it leaves the heap sound, with every page back and no bug reported.
-pub fn leaves_nothing<P: Platform, R>(heap: &Heap<P, Observer>, body: impl FnOnce() -> R) -> R {
+pub fn leaves_nothing<P: Platform, R>(heap: &Heap<P, Observed>, body: impl FnOnce() -> R) -> R {
     heap.reclaim();
     let before = heap.memory().used;
     let result = body();
@@ -36,13 +36,13 @@ pub fn leaves_nothing<P: Platform, R>(heap: &Heap<P, Observer>, body: impl FnOnc
 
 /// Single pages, which go back when this is dropped.
 pub struct Hoard<'h, P: Platform> {
-    heap: &'h Heap<P, Observer>,
+    heap: &'h Heap<P, Observed>,
     pages: Vec<NonNull<u8>>,
 }
 
 impl<'h, P: Platform> Hoard<'h, P> {
     /// Takes every page that `gfp` can get.
-    pub fn new(heap: &'h Heap<P, Observer>, gfp: Gfp) -> Self {
+    pub fn new(heap: &'h Heap<P, Observed>, gfp: Gfp) -> Self {
         let pages = iter::from_fn(|| heap.alloc_pages(Order::ZERO, gfp, None).ok()).collect();
         Self { heap, pages }
     }

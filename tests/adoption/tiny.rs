@@ -10,8 +10,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use lab::host::{self, Host};
 use lab::machine::Machine;
 use slub::{
-    CacheFlags, CacheSpec, ConstructedCache, Event, Gfp, Hardening, Heap, Hooks, NodeId, OneCpu,
-    Options, Order, Region, Tiny, ZoneKind,
+    CacheFlags, CacheSpec, Config, ConstructedCache, Event, Gfp, Hardening, Heap, Hooks, NodeId,
+    OneCpu, Options, Order, Region, Tiny, ZoneKind,
 };
 
 use crate::machines::{churn, leak};
@@ -116,12 +116,23 @@ fn a_bad_free_panics() {
 
 /// A tiny heap with hooks of its user's.
 #[derive(Default)]
-struct Watched(AtomicIsize);
+struct Watched(PageCount);
 
-impl Hooks for Watched {
-    const TINY: bool = true;
+#[derive(Default)]
+struct PageCount(AtomicIsize);
+
+impl slub::Config for Watched {
+    type Engine = slub::Plain;
+    type Pages = slub::Buddy;
+    type Hooks = PageCount;
     const HARDENING: Hardening = Hardening::all().difference(Hardening::RANDOM_KMALLOC);
 
+    fn hooks(&self) -> &PageCount {
+        &self.0
+    }
+}
+
+impl Hooks for PageCount {
     fn event(&self, event: Event<'_>) {
         match event {
             Event::PagesTaken { order, .. } => self.0.fetch_add(order.pages() as isize, Relaxed),
@@ -146,7 +157,7 @@ fn with_hardening_a_double_free_is_reported() {
 
 #[test]
 fn many_cpus_and_nodes_race_to_make_its_caches() {
-    fn churned<H: Hooks>(hooks: H) -> Heap<Host, H> {
+    fn churned<C: Config>(hooks: C) -> Heap<Host, C> {
         let heap = Heap::with_hooks(Host::new(4, 2), hooks);
         for node in NodeId::all(2) {
             host::add_memory(&heap, node, ZoneKind::Normal, 8 * MIB).unwrap();

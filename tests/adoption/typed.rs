@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::{env, iter, mem, ptr, thread};
 
 use lab::host::{self, Host, HostHeap};
-use lab::observer::Observer;
+use lab::observer::Observed;
 use slub::{
     AllocError, Cache, CacheBox, CacheFlags, CacheSpec, Constructed, ConstructedCache, Context,
     CpuId, CreateError, Gfp, Options, Order, PageBlock, Platform, TemplateCache,
@@ -140,7 +140,7 @@ fn constructed_values_last_until_their_slab_is_freed() {
 #[test]
 fn a_destructor_runs_masked_and_may_use_its_own_cache() {
     static DROPPED: AtomicUsize = AtomicUsize::new(0);
-    type Loan = Constructed<'static, Link, Host, Observer>;
+    type Loan = Constructed<'static, Link, Host, Observed>;
     struct Link(Option<(Loan, &'static HostHeap)>);
     impl Drop for Link {
         fn drop(&mut self) {

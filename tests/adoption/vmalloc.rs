@@ -10,7 +10,7 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use lab::host::{self, Host, HostHeap};
 use lab::machine::Machine;
-use lab::observer::Observer;
+use lab::observer::Observed;
 use lab::rng::Rng;
 use slub::{
     AllocError, Context, Fault, Gfp, GuardSide, Mapper, NodeId, Options, Platform, Vmalloc,
@@ -75,7 +75,7 @@ unsafe impl Mapper for Tables<'_> {
     }
 }
 
-type Window<'h> = Vmalloc<'h, Tables<'h>, Host, Observer>;
+type Window<'h> = Vmalloc<'h, Tables<'h>, Host, Observed>;
 
 /// Runs `body` with a window of `pages`, and checks that it leaves nothing in it or in the heap.
 fn with_window(heap: &HostHeap, pages: usize, body: impl FnOnce(&Window<'_>)) {

@@ -10,7 +10,7 @@ use lab::bench::{
 };
 use lab::host::{HeapBuilder, Host};
 use lab::machine::Machine;
-use lab::observer::Observer;
+use lab::observer::Observed;
 use lab::trace::{Action, Cache, Object, RecordedCpu, Step, Trace};
 use slub::{CpuId, Gfp, NodeId, Options, Order};
 
@@ -182,7 +182,7 @@ fn completion_sends_objects_to_another_node_where_there_is_one() {
 #[test]
 fn completion_runs_with_either_node_without_memory() {
     for node in NodeId::all(2) {
-        let heap = HeapBuilder::new(2, 2).memoryless(node).build(Observer::new()).unwrap();
+        let heap = HeapBuilder::new(2, 2).memoryless(node).build(Observed::new()).unwrap();
         let pages = heap.alloc_pages(Order::MAX, Gfp::KERNEL | Gfp::THISNODE, Some(node));
         assert!(pages.is_err(), "node {node} has memory");
         let ledger = Ledger::new(&heap);

@@ -225,8 +225,6 @@ fn a_report_may_use_a_heap_without_other_hooks() {
     static HEAP: Heap<OneCpu, Console> = Heap::with_hooks(OneCpu, Console);
     static SEEN: OnceLock<(String, usize)> = OnceLock::new();
     impl Hooks for Console {
-        const CALLBACKS: bool = false;
-
         fn report(&self, report: &Report<'_>) {
             drop(Buffer::new(&HEAP, layout(64)).unwrap());
             let cache = HEAP.caches().find(|cache| cache.name() == "kmalloc-64").unwrap();

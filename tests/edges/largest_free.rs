@@ -2,12 +2,12 @@
 
 use lab::host::Host;
 use lab::rng::Rng;
-use slub::{Heap, Hooks, OneCpu, Options, Platform, Region, Tiny};
+use slub::{Config, Heap, OneCpu, Options, Platform, Region, Tiny};
 
 use crate::support::{Buffer, MIB, PAGE, layout, mapping};
 
 /// Takes what is reported until that is nothing, on heaps of many sizes that start anywhere.
-fn is_served<P: Platform>(platform: fn() -> P, hooks: impl Hooks + Copy, options: &'static str) {
+fn is_served<P: Platform>(platform: fn() -> P, hooks: impl Config + Copy, options: &'static str) {
     let (memory, mut rng) = (mapping(16 * MIB), Rng::new(3));
     for pages in (2..80).chain([128, 129, 200, 257, 513, 1025, 2500]) {
         let heap = Heap::with_options(platform(), hooks, Options::parse(options).unwrap());

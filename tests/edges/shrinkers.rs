@@ -10,7 +10,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::{iter, thread};
 
 use slub::{
-    AllocError, Cache, Event, Gfp, Heap, Hooks, Mapper, Mempool, OneCpu, Order, Platform, RcuHead,
+    AllocError, Cache, Config, Event, Gfp, Heap, Mapper, Mempool, OneCpu, Order, Platform, RcuHead,
     Region, Stat, Vmalloc,
 };
 
@@ -24,15 +24,15 @@ fn anonymous_heap() -> &'static Heap<OneCpu> {
     heap
 }
 
-fn exhaust(heap: &Heap<impl Platform, impl Hooks>) {
+fn exhaust(heap: &Heap<impl Platform, impl Config>) {
     while heap.alloc_pages(Order::ZERO, Gfp::KERNEL, None).is_ok() {}
 }
 
 #[test]
 fn a_mapper_may_allocate_under_reclaim() {
-    struct Hungry<'h, P, H>(&'h Heap<P, H>, AtomicUsize);
+    struct Hungry<'h, P, C>(&'h Heap<P, C>, AtomicUsize);
     // SAFETY: nothing reads or writes through the window.
-    unsafe impl<P: Platform, H: Hooks> Mapper for Hungry<'_, P, H> {
+    unsafe impl<P: Platform, C: Config> Mapper for Hungry<'_, P, C> {
         unsafe fn map(&self, _: usize, _: NonNull<u8>, _: Gfp) -> Result<(), AllocError> {
             Ok(())
         }
@@ -41,7 +41,7 @@ fn a_mapper_may_allocate_under_reclaim() {
             self.1.fetch_add(self.0.kmalloc(3 * PAGE, Gfp::KERNEL).is_err().into(), Relaxed);
         }
     }
-    fn run(heap: &Heap<impl Platform, impl Hooks>) {
+    fn run(heap: &Heap<impl Platform, impl Config>) {
         // SAFETY: nothing reads or writes through the window, and the area is freed once.
         let window = unsafe {
             let window = Vmalloc::new(heap, Hungry(heap, 0.into()), ptr::null_mut(), MIB);
@@ -57,7 +57,7 @@ fn a_mapper_may_allocate_under_reclaim() {
 
 #[test]
 fn a_shrinker_may_add_and_remove_shrinkers_and_itself() {
-    fn run(heap: &'static Heap<impl Platform, impl Hooks>) {
+    fn run(heap: &'static Heap<impl Platform, impl Config>) {
         let (guards, calls): &(Mutex<Vec<_>>, AtomicUsize) = Box::leak(Box::default());
         fn unused() -> usize {
             unreachable!("it was removed")

@@ -27,7 +27,10 @@ thread_local! {
 }
 
 #[derive(Default)]
-pub struct Scripted {
+pub struct Scripted(Records);
+
+#[derive(Default)]
+pub struct Records {
     pub reports: Mutex<Vec<String>>,
     pub charged: AtomicIsize,
 }
@@ -38,10 +41,18 @@ fn run_script(event: Option<Event<'_>>) {
     }
 }
 
-impl Hooks for Scripted {
+impl slub::Config for Scripted {
+    type Engine = slub::Tuned;
+    type Pages = slub::Buddy;
+    type Hooks = Records;
     const STATS: bool = true;
-    const SHEAVES: bool = true;
 
+    fn hooks(&self) -> &Records {
+        &self.0
+    }
+}
+
+impl Hooks for Records {
     fn event(&self, event: Event<'_>) {
         run_script(Some(event));
     }

@@ -4,13 +4,13 @@ use std::alloc::{GlobalAlloc, Layout};
 use std::ptr::NonNull;
 
 use lab::host::{Host, HostHeap};
-use lab::observer::{Bugs, Observer};
+use lab::observer::{Bugs, Observed};
 use slub::inspect::SlabPlace;
 use slub::{CacheFlags, CpuId, Gfp, Order, RawCache};
 
 use crate::{heap, kfree_all, scribble, unmerged};
 
-type Cache<'h> = RawCache<'h, Host, Observer>;
+type Cache<'h> = RawCache<'h, Host, Observed>;
 
 fn free(cache: &Cache<'_>, object: NonNull<u8>) {
     // SAFETY: where this is a bug, the cache's checks are there to catch it.

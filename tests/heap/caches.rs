@@ -1,6 +1,6 @@
 //! Making, tuning and destroying caches.
 
-use lab::observer::Observer;
+use lab::observer::Observed;
 use slub::{
     CacheBusy, CacheFlags, CacheSpec, CpuId, CreateError, Gfp, NodeId, RawCache, Stat, TuneError,
 };
@@ -9,7 +9,7 @@ use crate::{heap, heap_with, kfree_all, settled, unmerged};
 
 #[test]
 fn thousands_of_caches_come_and_go_without_a_trace() {
-    let heap = heap_with(Observer::new(), 8, 2, 64, "");
+    let heap = heap_with(Observed::new(), 8, 2, 64, "");
     let before = (settled(&heap), heap.caches().count());
     let mut caches: Vec<_> =
         (1..=3000).map(|size| heap.create_cache(unmerged(size)).unwrap()).collect();
@@ -23,7 +23,7 @@ fn thousands_of_caches_come_and_go_without_a_trace() {
 
 #[test]
 fn the_caches_of_caches_hold_themselves() {
-    let heap = heap_with(Observer::new(), 4, 4, 2, "slab_debug");
+    let heap = heap_with(Observed::new(), 4, 4, 2, "slab_debug");
     let live = |name| heap.caches().find(|cache| cache.name() == name).unwrap().live_objects();
     assert_eq!(
         (live("kmem_cache"), live("kmem_cache_node")),
@@ -35,7 +35,7 @@ fn the_caches_of_caches_hold_themselves() {
 
 #[test]
 fn each_node_s_slabs_are_counted_whichever_cpu_makes_or_frees_them() {
-    let heap = heap_with(Observer::new(), 4, 2, 16, "");
+    let heap = heap_with(Observed::new(), 4, 2, 16, "");
     for (maker, freer) in (0..16).map(|pair| (CpuId::new(pair / 4), CpuId::new(pair % 4))) {
         let cache = heap.create_cache(unmerged(4096)).unwrap();
         let on_node = |node, slabs| {

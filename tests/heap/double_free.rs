@@ -5,12 +5,12 @@ use std::mem::MaybeUninit;
 use std::ptr::NonNull;
 
 use lab::host::{Host, HostHeap};
-use lab::observer::Observer;
+use lab::observer::Observed;
 use slub::{CacheFlags, CacheSpec, CpuId, Fault, Gfp, NodeId, RawCache};
 
 use crate::{heap, heap_with, kfree_all, unmerged};
 
-type Cache<'h> = RawCache<'h, Host, Observer>;
+type Cache<'h> = RawCache<'h, Host, Observed>;
 
 fn free(cache: &Cache<'_>, objects: &[NonNull<u8>]) {
     // SAFETY: where this is a bug, the heap is to catch it.
@@ -42,7 +42,7 @@ fn assert_caught_and_sound(heap: &HostHeap, cache: &Cache<'_>) {
 fn on_any_cpu_or_node_after_any_number_of_other_frees() {
     for (spec, cpu) in kinds().into_iter().flat_map(|spec| [0, 1, 3].map(|cpu| (spec, cpu))) {
         for earlier in 0..70 {
-            let heap = heap_with(Observer::new(), 4, 2, 2, "");
+            let heap = heap_with(Observed::new(), 4, 2, 2, "");
             let cache = heap.create_cache(spec).unwrap();
             let alloc = |_| cache.alloc_node(Gfp::KERNEL, NodeId::new(0)).unwrap();
             // Every other object stays, so that no slab is freed.

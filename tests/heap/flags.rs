@@ -4,7 +4,7 @@ use std::mem::MaybeUninit;
 use std::ptr::NonNull;
 
 use lab::host::{self, Host, HostHeap};
-use lab::observer::Observer;
+use lab::observer::Observed;
 use slub::inspect::Located;
 use slub::{CacheFlags, CpuId, Gfp, Heap, Mempool, NodeId, Order, ZoneKind};
 
@@ -64,7 +64,7 @@ fn only_atomic_callers_reach_the_reserve_and_frees_refill_it_first() {
 
 #[test]
 fn a_blocking_call_gets_what_other_cpus_hold_and_others_do_not() {
-    let heap = heap_with(Observer::new(), 2, 1, 4, "");
+    let heap = heap_with(Observed::new(), 2, 1, 4, "");
     heap.platform()
         .on(CpuId::new(1), || kfree_all(&heap, exhaust(|| heap.kmalloc(512, Gfp::NOWAIT))));
     exhaust(|| heap.alloc_pages(Order::ZERO, Gfp::NOWAIT, None));
@@ -73,7 +73,7 @@ fn a_blocking_call_gets_what_other_cpus_hold_and_others_do_not() {
 
 #[test]
 fn each_zone_flag_keeps_to_its_zones() {
-    let heap: HostHeap = Heap::with_hooks(Host::new(1, 1), Observer::new());
+    let heap: HostHeap = Heap::with_hooks(Host::new(1, 1), Observed::new());
     let zones = [ZoneKind::Dma, ZoneKind::Dma32, ZoneKind::Normal];
     zones
         .into_iter()
@@ -134,7 +134,7 @@ fn a_refused_charge_fails_the_call_and_every_charge_is_undone() {
 
 #[test]
 fn a_full_node_falls_back_in_order_unless_thisnode_forbids_it() {
-    let heap = heap_with(Observer::new(), 3, 3, 2, "");
+    let heap = heap_with(Observed::new(), 3, 3, 2, "");
     for size in [2048, 16384] {
         let nodes = |gfp| {
             let objects = exhaust(|| heap.kmalloc_node(size, gfp, NodeId::new(1)));
@@ -152,7 +152,7 @@ fn a_full_node_falls_back_in_order_unless_thisnode_forbids_it() {
 
 #[test]
 fn a_node_without_memory_uses_its_neighbour_s_until_it_gets_some() {
-    let heap: HostHeap = Heap::with_hooks(Host::new(3, 3), Observer::new());
+    let heap: HostHeap = Heap::with_hooks(Host::new(3, 3), Observed::new());
     host::add_memory(&heap, NodeId::new(2), ZoneKind::Normal, 4 * MIB).unwrap();
     let both = |node| {
         [64, 20_000].map(|size| {
@@ -221,7 +221,7 @@ fn any_cache_and_whole_pages_are_charged_on_request() {
 
 #[test]
 fn krealloc_moves_what_is_not_the_kind_of_memory_that_it_is_asked_for() {
-    let heap = heap_with(Observer::new(), 2, 2, 4, "");
+    let heap = heap_with(Observed::new(), 2, 2, 4, "");
     host::add_memory(&heap, NodeId::new(0), ZoneKind::Dma, MIB).unwrap();
     // SAFETY: the test passes live objects.
     let resize =
@@ -244,7 +244,7 @@ fn krealloc_moves_what_is_not_the_kind_of_memory_that_it_is_asked_for() {
 
 #[test]
 fn thisnode_fails_for_a_node_that_has_no_memory_or_does_not_exist() {
-    let heap: HostHeap = Heap::with_hooks(Host::new(2, 2), Observer::new());
+    let heap: HostHeap = Heap::with_hooks(Host::new(2, 2), Observed::new());
     host::add_memory(&heap, NodeId::new(0), ZoneKind::Normal, 4 * MIB).unwrap();
     let gfp = Gfp::KERNEL | Gfp::THISNODE;
     for (node, is_served) in [(0, true), (1, false), (5, false)] {

@@ -5,13 +5,13 @@ use std::mem::MaybeUninit;
 use std::ptr::NonNull;
 
 use lab::host::HostHeap;
-use lab::observer::Observer;
+use lab::observer::Observed;
 use slub::{CpuId, Gfp, Hardening, Order};
 
 use crate::{bytes, cache_of, heap_with, kfree_all, scribble, settled, unmerged};
 
-fn hardened<const BITS: u32>(options: &'static str) -> HostHeap<Observer<BITS>> {
-    heap_with(Observer::default(), 2, 1, 16, options)
+fn hardened<const BITS: u32>(options: &'static str) -> HostHeap<Observed<BITS>> {
+    heap_with(Observed::default(), 2, 1, 16, options)
 }
 
 const ENCODE: u32 = Hardening::ENCODE_POINTERS.bits();
@@ -22,7 +22,7 @@ fn stored_pointer(object: NonNull<u8>, offset: usize) -> usize {
 
 #[test]
 fn free_pointers_are_plain_by_default_and_encoded_on_request() {
-    fn key<const BITS: u32>(heap: &HostHeap<Observer<BITS>>) -> usize {
+    fn key<const BITS: u32>(heap: &HostHeap<Observed<BITS>>) -> usize {
         let cache = heap.create_cache(unmerged(64)).unwrap();
         let [first, second] = [(); 2].map(|()| cache.alloc(Gfp::KERNEL).unwrap());
         kfree_all(heap, [first, second]);

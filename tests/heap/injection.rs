@@ -3,7 +3,7 @@
 use std::mem::MaybeUninit;
 
 use lab::host::{self, Host, HostHeap};
-use lab::observer::Observer;
+use lab::observer::Observed;
 use slub::{Failures, FaultInjector, Gfp, Heap, NodeId, Options, StartError, ZoneKind};
 
 use crate::{MIB, bytes, heap, heap_with, kfree_all, scribble, settled, unmerged};
@@ -32,7 +32,7 @@ fn sweep(heap: &HostHeap, injector: &FaultInjector, operation: impl Fn() -> bool
 /// Sweeps over both kinds of failure, in each kind of heap.
 fn sweep_everything(operation: impl Fn(&HostHeap) -> bool) {
     for options in ["", "slab_debug", "slab_sheaves"] {
-        let heap = heap_with(Observer::new(), 4, 3, 8, options);
+        let heap = heap_with(Observed::new(), 4, 3, 8, options);
         let objects = || heap.caches().map(|cache| cache.live_objects()).sum::<usize>();
         let before = (settled(&heap), objects());
         let hooks = heap.hooks();
@@ -65,7 +65,7 @@ fn bulk_allocation() {
 
 #[test]
 fn bulk_allocation_when_pages_run_out_half_way() {
-    let heap = heap_with(Observer::new(), 1, 1, 2, "");
+    let heap = heap_with(Observed::new(), 1, 1, 2, "");
     let cache = heap.create_cache(unmerged(3000)).unwrap();
     let before = settled(&heap);
     assert!(cache.alloc_bulk(Gfp::KERNEL, &mut [MaybeUninit::uninit(); 1000]).is_err());
@@ -93,7 +93,7 @@ fn krealloc() {
 #[test]
 fn starting_goes_on_from_where_it_failed() {
     let start_with = |pages: usize| {
-        let heap: HostHeap = Heap::with_hooks(Host::new(2, 2), Observer::new());
+        let heap: HostHeap = Heap::with_hooks(Host::new(2, 2), Observed::new());
         let mut failed = 0;
         while heap.start(Options::new()) == Err(StartError::OutOfMemory) {
             host::add_memory(&heap, NodeId::new(failed % 2), ZoneKind::Normal, pages * 4096)

@@ -15,19 +15,19 @@ mod threads;
 use std::ptr::NonNull;
 
 use lab::host::{HeapBuilder, HostHeap};
-use lab::observer::Observer;
-use slub::{CacheFlags, CacheSpec, Hooks, Options};
+use lab::observer::Observed;
+use slub::{CacheFlags, CacheSpec, Config, Options};
 
 const MIB: usize = 1 << 20;
 
 /// A started heap with `mib` MiB on each node.
-fn heap_with<H: Hooks>(
-    hooks: H,
+fn heap_with<C: Config>(
+    hooks: C,
     cpus: usize,
     nodes: usize,
     mib: usize,
     options: &'static str,
-) -> HostHeap<H> {
+) -> HostHeap<C> {
     let heap = HeapBuilder::new(cpus, nodes).node_bytes(mib * MIB).build(hooks).unwrap();
     heap.start(Options::parse(options).unwrap()).unwrap();
     heap
@@ -35,7 +35,7 @@ fn heap_with<H: Hooks>(
 
 /// Two CPUs and 16 MiB.
 fn heap(options: &'static str) -> HostHeap {
-    heap_with(Observer::new(), 2, 1, 16, options)
+    heap_with(Observed::new(), 2, 1, 16, options)
 }
 
 fn unmerged(size: usize) -> CacheSpec<'static> {
@@ -43,7 +43,7 @@ fn unmerged(size: usize) -> CacheSpec<'static> {
 }
 
 /// The pages in use once everything in stock has been given back. It also checks the heap.
-fn settled(heap: &HostHeap<impl Hooks>) -> usize {
+fn settled(heap: &HostHeap<impl Config>) -> usize {
     heap.reclaim();
     heap.check().unwrap();
     heap.memory().used
@@ -55,7 +55,7 @@ fn exhaust<E>(mut alloc: impl FnMut() -> Result<NonNull<u8>, E>) -> Vec<NonNull<
 }
 
 /// Frees live objects that the test is done with.
-fn kfree_all(heap: &HostHeap<impl Hooks>, objects: impl IntoIterator<Item = NonNull<u8>>) {
+fn kfree_all(heap: &HostHeap<impl Config>, objects: impl IntoIterator<Item = NonNull<u8>>) {
     // SAFETY: tests pass each live object once.
     objects.into_iter().for_each(|object| unsafe { heap.kfree(object.as_ptr()) });
 }
@@ -73,7 +73,7 @@ fn scribble(object: NonNull<u8>, offset: isize, len: usize, value: u8) {
 }
 
 /// The name of the cache that holds `object`.
-fn cache_of(heap: &HostHeap<impl Hooks>, object: NonNull<u8>) -> String {
+fn cache_of(heap: &HostHeap<impl Config>, object: NonNull<u8>) -> String {
     match heap.locate(object.addr().get()) {
         Some(slub::inspect::Located::Slab(cache)) => cache.name().into(),
         _ => "none".into(),

@@ -8,7 +8,7 @@ use std::sync::OnceLock;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use lab::host::{self, Host, HostHeap};
-use lab::observer::Observer;
+use lab::observer::Observed;
 use slub::{
     Context, CreateError, Gfp, Heap, NodeId, Options, Order, Platform, Region, RegionError,
     StartError, ZoneKind,
@@ -47,7 +47,7 @@ impl Drop for Arena {
 }
 
 fn bare_heap() -> HostHeap {
-    Heap::with_hooks(Host::new(1, 1), Observer::new())
+    Heap::with_hooks(Host::new(1, 1), Observed::new())
 }
 
 fn layout(size: usize, align: usize) -> Layout {
@@ -58,7 +58,7 @@ fn layout(size: usize, align: usize) -> Layout {
 fn an_interrupt_allocates_while_its_cpu_is_in_the_slow_path() {
     // A constructor runs in the one stretch of the slow path that has interrupts on.
     static HEAP: OnceLock<HostHeap> = OnceLock::new();
-    static CACHE: OnceLock<slub::RawCache<'static, Host, Observer>> = OnceLock::new();
+    static CACHE: OnceLock<slub::RawCache<'static, Host, Observed>> = OnceLock::new();
     static FROM_HANDLER: AtomicUsize = AtomicUsize::new(0);
     fn interrupt(_: NonNull<u8>) {
         let (machine, cache) = (HEAP.get().unwrap().platform(), CACHE.get().unwrap());
@@ -98,7 +98,7 @@ fn an_interrupt_allocates_between_a_fast_path_s_read_and_its_swap() {
 #[test]
 fn every_size_gets_every_alignment() {
     for options in ["", "slab_debug", "slab_sheaves"] {
-        let heap = heap_with(Observer::new(), 1, 1, 64, options);
+        let heap = heap_with(Observed::new(), 1, 1, 64, options);
         let before = settled(&heap);
         for align in (0..=22).map(|shift| 1 << shift) {
             for size in
@@ -145,7 +145,7 @@ fn realloc_keeps_alignment_and_copies_the_smaller_size() {
 
 #[test]
 fn a_failed_realloc_leaves_the_block_whole() {
-    let heap = heap_with(Observer::new(), 1, 1, 2, "");
+    let heap = heap_with(Observed::new(), 1, 1, 2, "");
     // SAFETY: the block stays live until the end.
     unsafe {
         let block = NonNull::new(heap.alloc(layout(100, 8))).unwrap();
@@ -321,7 +321,7 @@ fn pages_come_from_every_region_though_the_first_is_tiny() {
 #[test]
 fn a_nearly_full_heap_fails_cleanly_wherever_metadata_is_needed() {
     for options in ["", "slab_sheaves"] {
-        let heap = heap_with(Observer::new(), 2, 1, 2, options);
+        let heap = heap_with(Observed::new(), 2, 1, 2, options);
         let before = settled(&heap);
         let mut pages = exhaust(|| heap.alloc_pages(Order::ZERO, Gfp::ATOMIC, None));
         let (mut caches, mut objects) = (Vec::new(), Vec::new());

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::ptr::NonNull;
 
 use lab::host::HostHeap;
-use lab::observer::Observer;
+use lab::observer::Observed;
 use slub::inspect::ObjectState;
 use slub::{CacheFlags, CacheSpec, CpuId, Gfp, NodeId, Order, Stat};
 
@@ -79,7 +79,7 @@ fn a_slab_that_goes_whole_into_a_sheaf_is_made_without_a_locked_instruction() {
 
 #[test]
 fn another_node_s_objects_wait_in_the_outbound_sheaf() {
-    let heap = heap_with(Observer::new(), 2, 2, 4, "");
+    let heap = heap_with(Observed::new(), 2, 2, 4, "");
     let cache = heap.create_cache(unmerged(64).sheaves(8)).unwrap();
     let [local, foreign] =
         [cache.alloc(Gfp::KERNEL).unwrap(), cache.alloc_node(Gfp::KERNEL, NodeId::new(1)).unwrap()];
@@ -96,12 +96,12 @@ fn another_node_s_objects_wait_in_the_outbound_sheaf() {
 
 #[test]
 fn another_node_s_frees_go_home_at_one_lock_for_each_sheaf() {
-    assert_cpu_1_feeds_cpu_0_by_whole_sheaves(&heap_with(Observer::new(), 2, 2, 4, ""));
+    assert_cpu_1_feeds_cpu_0_by_whole_sheaves(&heap_with(Observed::new(), 2, 2, 4, ""));
 }
 
 #[test]
 fn objects_of_several_nodes_each_reach_their_own_barn() {
-    let heap = heap_with(Observer::new(), 4, 4, 4, "");
+    let heap = heap_with(Observed::new(), 4, 4, 4, "");
     let cache = heap.create_cache(unmerged(64).sheaves(8)).unwrap();
     let from = |turn: usize| cache.alloc_node(Gfp::KERNEL, NodeId::new(1 + turn % 3)).unwrap();
     kfree_all(&heap, Vec::from_iter((0..60).map(from)));
@@ -240,7 +240,7 @@ fn one_call_touches_few_slabs_however_scattered_the_frees_are() {
 
 #[test]
 fn a_shrink_and_memory_pressure_each_drain_sheaves_and_barns() {
-    let heap = heap_with(Observer::new(), 2, 1, 4, "");
+    let heap = heap_with(Observed::new(), 2, 1, 4, "");
     let cache = heap.create_cache(unmerged(512).sheaves(16)).unwrap();
     let pressure = || _ = exhaust(|| heap.alloc_pages(Order::ZERO, Gfp::KERNEL, None));
     for drain in [&|| cache.shrink(), &pressure as &dyn Fn()] {

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
 use std::sync::{Barrier, mpsc};
 use std::thread;
 
-use slub::{CacheFlags, CacheSpec, Gfp, Heap, Hooks, Hosted, Options, Platform};
+use slub::{CacheFlags, CacheSpec, Gfp, Heap, Hosted, Options, Platform};
 
 #[global_allocator]
 static HEAP: Heap<Hosted> = Heap::new(Hosted::new());
@@ -94,11 +94,7 @@ fn more_threads_than_cpus_share_them_while_another_flushes() {
 
 #[test]
 fn a_cache_is_destroyed_while_a_live_thread_still_holds_its_sheaves() {
-    struct Sheaves;
-    impl Hooks for Sheaves {
-        const SHEAVES: bool = true;
-    }
-    let heap = Heap::with_options(Hosted::new(), Sheaves, Options::new().with_sheaves());
+    let heap = Heap::with_options(Hosted::new(), slub::Tuned, Options::new().with_sheaves());
     let cache = heap.create_cache(CacheSpec::new("held", 72).flags(CacheFlags::NO_MERGE)).unwrap();
     let (send_cache, receive_cache) = mpsc::channel();
     let finished = Barrier::new(2);

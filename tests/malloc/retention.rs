@@ -6,7 +6,7 @@ use std::sync::Barrier;
 use std::thread;
 use std::time::Duration;
 
-use slub::{Hardening, Heap, Hooks, Hosted, SplitMix64};
+use slub::{Hardening, Heap, Hosted, SplitMix64};
 
 use crate::process::{alone, in_child, page_faults, status_bytes};
 use crate::{HEAP, KIB, MIB};
@@ -272,9 +272,16 @@ fn blocks_keep_their_contents_while_their_neighbours_come_and_go() {
 #[test]
 fn a_heap_that_wipes_memory_reuses_no_oversize_block() {
     struct Wiping<const ON_FREE: bool>;
-    impl<const ON_FREE: bool> Hooks for Wiping<ON_FREE> {
+    impl<const ON_FREE: bool> slub::Config for Wiping<ON_FREE> {
+        type Engine = slub::Linux6;
+        type Pages = slub::Buddy;
+        type Hooks = ();
         const HARDENING: Hardening =
             if ON_FREE { Hardening::INIT_ON_FREE } else { Hardening::INIT_ON_ALLOC };
+
+        fn hooks(&self) -> &() {
+            &()
+        }
     }
     let on_alloc = Heap::with_hooks(Hosted::new(), Wiping::<false>);
     let on_free = Heap::with_hooks(Hosted::new(), Wiping::<true>);

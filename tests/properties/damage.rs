@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 use std::ptr::NonNull;
 
 use lab::host::{self, Host, HostHeap};
-use lab::observer::Observer;
+use lab::observer::Observed;
 use slub::{CacheFlags, CacheSpec, CpuId, Gfp, Heap, Options, Order, RawCache, Region};
 
-type Cache<'h> = RawCache<'h, Host, Observer>;
+type Cache<'h> = RawCache<'h, Host, Observed>;
 
 const SPEC: CacheSpec = CacheSpec::new("victim", 1024).flags(CacheFlags::NO_MERGE);
 
@@ -103,7 +103,7 @@ impl Memory {
 fn lost_writes_to_the_heaps_own_state_are_found() {
     const BYTES: usize = 2 << 20;
     let memory = Memory(Box::into_raw(vec![0; BYTES / size_of::<usize>()].into_boxed_slice()));
-    let heap = Heap::with_hooks(Host::new(2, 1), Observer::new());
+    let heap = Heap::with_hooks(Host::new(2, 1), Observed::new());
     // SAFETY: the memory is leaked, and has this size.
     unsafe { heap.add_region(Region::new(memory.0.cast(), BYTES)) }.unwrap();
     let cache = heap.create_cache(SPEC).unwrap();

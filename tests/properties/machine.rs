@@ -1,12 +1,12 @@
 //! The machines and boot options that sequences run on. They are small, so memory does run out.
 
 use lab::host::{self, Host};
-use lab::observer::Observer;
+use lab::observer::Observed;
 use proptest::prelude::*;
 use proptest::sample::select;
 use slub::{Heap, NodeId, Options, ZoneKind};
 
-pub type TestHeap<const HARDENING: u32> = Heap<Host, Observer<HARDENING>>;
+pub type TestHeap<const HARDENING: u32> = Heap<Host, Observed<HARDENING>>;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Shape {
@@ -45,7 +45,7 @@ pub fn shape() -> impl Strategy<Value = Shape> {
 impl Shape {
     /// A started heap. Node 0 also has a little memory of each lower zone.
     pub fn boot<const HARDENING: u32>(self) -> TestHeap<HARDENING> {
-        let heap = Heap::with_hooks(Host::new(self.cpus, self.nodes), Observer::default());
+        let heap = Heap::with_hooks(Host::new(self.cpus, self.nodes), Observed::default());
         let low = [ZoneKind::Dma, ZoneKind::Dma32].map(|zone| (NodeId::new(0), zone, 100));
         let normal = NodeId::all(self.nodes_with_memory)
             .map(|node| (node, ZoneKind::Normal, self.pages_per_node));

@@ -3,7 +3,7 @@
 use std::cell::Cell;
 
 use lab::host::HeapBuilder;
-use lab::observer::Observer;
+use lab::observer::Observed;
 use proptest::collection::vec;
 use proptest::prelude::*;
 use proptest::sample::select;
@@ -37,7 +37,7 @@ fn word() -> impl Strategy<Value = String> {
 }
 
 fn use_a_heap_with(options: Options) {
-    let heap = HeapBuilder::new(1, 1).node_bytes(64 << 20).build(Observer::new()).unwrap();
+    let heap = HeapBuilder::new(1, 1).node_bytes(64 << 20).build(Observed::new()).unwrap();
     heap.start(options).unwrap();
     let object = heap.kmalloc(1000, Gfp::KERNEL).unwrap();
     // SAFETY: it has just been allocated.

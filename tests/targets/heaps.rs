@@ -13,7 +13,7 @@ use core::hint::black_box;
 use core::mem::MaybeUninit;
 
 use slub::{
-    Cache, CacheSpec, Gfp, Hardening, Heap, Hooks, OneCpu, Options, Platform, Region, SelfTest,
+    Cache, CacheSpec, Config, Gfp, Hardening, Heap, OneCpu, Options, Platform, Region, SelfTest,
     Tiny,
 };
 
@@ -28,10 +28,16 @@ static SELF_TEST: SelfTest<8> = SelfTest::new();
 /// Compiles in what the default hooks leave out.
 struct Everything;
 
-impl Hooks for Everything {
+impl slub::Config for Everything {
+    type Engine = slub::Tuned;
+    type Pages = slub::Buddy;
+    type Hooks = ();
     const STATS: bool = true;
-    const SHEAVES: bool = true;
     const HARDENING: Hardening = Hardening::all();
+
+    fn hooks(&self) -> &() {
+        &()
+    }
 }
 
 #[unsafe(no_mangle)]
@@ -41,7 +47,7 @@ extern "C" fn _start([one, tiny, many]: &'static mut [[u8; 1 << 20]; 3]) {
     black_box((exercise(&ONE, one), exercise(&TINY, tiny), exercise(&MANY, many)));
 }
 
-fn exercise<P: Platform, H: Hooks>(heap: &Heap<P, H>, memory: &'static mut [u8]) -> Option<()> {
+fn exercise<P: Platform, C: Config>(heap: &Heap<P, C>, memory: &'static mut [u8]) -> Option<()> {
     let (size, gfp) = black_box((100, Gfp::KERNEL));
     heap.start(Options::parse(black_box("")).ok()?).ok()?;
     // SAFETY: the memory is borrowed for ever, and the reference is not used again.

@@ -9,7 +9,7 @@ use std::ops::Range;
 use std::rc::Rc;
 
 use lab::host::{Host, HostHeap};
-use lab::observer::Observer;
+use lab::observer::Observed;
 use slub::inspect::{CpuView, NodeView, SheafView, SlabPlace, SlabView};
 use slub::{CacheId, CacheView, CpuId, Platform, Stat};
 
@@ -22,7 +22,7 @@ use crate::touch::{Touch, Verb};
 pub const FRONT: usize = 16;
 const PAGE_SIZE: usize = <HostHeap>::PAGE_SIZE;
 
-type View<'h> = CacheView<'h, Host, Observer>;
+type View<'h> = CacheView<'h, Host, Observed>;
 
 /// How much of a cache to read again. No call needs more than it has had to visit itself.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -218,7 +218,7 @@ impl<'h> Mirror<'h> {
     }
 
     /// The number of a slab, which it gets when it is first seen.
-    fn number(&mut self, cache: CacheNo, slab: SlabView<'_, Host, Observer>) -> SlabNo {
+    fn number(&mut self, cache: CacheNo, slab: SlabView<'_, Host, Observed>) -> SlabNo {
         self.visits += 1;
         *self.by_serial.entry((cache, slab.serial())).or_insert_with(|| {
             let (number, order) = (SlabNo(self.slabs.len()), slab.order().get());
@@ -237,7 +237,7 @@ impl<'h> Mirror<'h> {
         &mut self,
         cache: CacheNo,
         view: &View<'h>,
-        cpu: CpuView<'_, Host, Observer>,
+        cpu: CpuView<'_, Host, Observed>,
         activity: &Activity,
     ) {
         let id = cpu.id();
@@ -263,7 +263,7 @@ impl<'h> Mirror<'h> {
     fn read_cpu_partial(
         &mut self,
         cache: CacheNo,
-        cpu: CpuView<'_, Host, Observer>,
+        cpu: CpuView<'_, Host, Observed>,
         activity: &Activity,
     ) {
         self.set_slabs(Cell::CpuPartial(cache, cpu.id()), cache, cpu.partial().take(FRONT));
@@ -278,7 +278,7 @@ impl<'h> Mirror<'h> {
         }
     }
 
-    fn read_node(&mut self, cache: CacheNo, view: &View<'h>, node: NodeView<'_, Host, Observer>) {
+    fn read_node(&mut self, cache: CacheNo, view: &View<'h>, node: NodeView<'_, Host, Observed>) {
         let id = node.id();
         self.set_slabs(Cell::NodePartial(cache, id), cache, node.partial().take(FRONT));
         self.set_objects(Cell::Barn(cache, id), cache, view, node.barn());
@@ -290,7 +290,7 @@ impl<'h> Mirror<'h> {
         &mut self,
         cell: Cell,
         cache: CacheNo,
-        slabs: impl Iterator<Item = SlabView<'s, Host, Observer>>,
+        slabs: impl Iterator<Item = SlabView<'s, Host, Observed>>,
     ) {
         let numbers = slabs.map(|slab| self.number(cache, slab).0).collect();
         self.set_and_suspect(cell, numbers, SlabNo);

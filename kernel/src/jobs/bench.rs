@@ -6,7 +6,7 @@ use core::error::Error;
 use core::{iter, slice};
 
 use lab::bench::{self, Allocator, Contender, Global, Plan, Slab, Slob, Testbed, WithSheaves};
-use slub::{Gfp, Heap, Hooks, Order, Platform};
+use slub::{Config, Gfp, Heap, Order, Platform};
 
 use super::Outcome;
 use crate::kernel::Kernel;
@@ -28,7 +28,10 @@ pub fn run(plan: &Plan) -> Outcome {
 }
 
 /// `heap`, with the spare memory of the first `nodes` nodes that have any.
-fn fed<H: Hooks>(heap: &Heap<Kernel, H>, nodes: usize) -> Result<&Heap<Kernel, H>, Box<dyn Error>> {
+fn fed<C: Config>(
+    heap: &Heap<Kernel, C>,
+    nodes: usize,
+) -> Result<&Heap<Kernel, C>, Box<dyn Error>> {
     let mut regions = memory::take_spare().take(nodes).peekable();
     regions.peek().ok_or("no memory was spared")?;
     // SAFETY: spare memory is given only once.

@@ -6,7 +6,7 @@ mod stack;
 mod vmalloc;
 
 use lab::job::{Exit, Setup};
-use lab::observer::Observer;
+use lab::observer::Observed;
 use slub::{Hardening, Heap, NodeId, Options, Platform, Region, RegionError, Report, StartError};
 use smp::SpinLock;
 
@@ -20,12 +20,12 @@ use crate::kernel::Kernel;
 const PAGE_BYTES: u64 = 4096;
 const HARDENING: u32 = if cfg!(feature = "hardened") { Hardening::all().bits() } else { 0 };
 
-type KernelHooks = Observer<HARDENING>;
+type KernelHooks = Observed<HARDENING>;
 
 /// The kernel's heap.
 #[global_allocator]
 pub static HEAP: Heap<Kernel, KernelHooks> =
-    Heap::with_hooks(Kernel, Observer::reporting_to(Some(log_bug)));
+    Heap::with_hooks(Kernel, Observed::reporting_to(Some(log_bug)));
 
 static SPARE: SpinLock<[Option<Spare>; NodeId::LIMIT]> = SpinLock::new([const { None }; _]);
 

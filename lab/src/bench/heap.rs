@@ -3,28 +3,25 @@
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 
-use slub::{CacheFlags, CacheSpec, Gfp, Heap, Hooks, Options, Platform, RawCache, RcuHead};
+use slub::{CacheFlags, CacheSpec, Config, Gfp, Heap, Options, Platform, RawCache, RcuHead};
 
 use super::{ALIGN, Allocator, Object, OutOfMemory, Rcu, Size};
 
-/// The hooks of `slub-sheaves`.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct WithSheaves;
-
-impl Hooks for WithSheaves {
-    const SHEAVES: bool = true;
-    const CALLBACKS: bool = false;
-}
+pub use slub::Tuned as WithSheaves;
 
 /// A heap with the default options, and sheaves on every cache if its hooks allow them.
-pub const fn heap<P: Platform, H: Hooks>(platform: P, hooks: H) -> Heap<P, H> {
-    let options = if H::SHEAVES { Options::new().with_sheaves() } else { Options::new() };
+pub const fn heap<P: Platform, C: Config>(platform: P, hooks: C) -> Heap<P, C> {
+    let options = if <C::Engine as slub::Engine>::SHEAVES {
+        Options::new().with_sheaves()
+    } else {
+        Options::new()
+    };
     Heap::with_options(platform, hooks, options)
 }
 
 // SAFETY: the heap makes the same promise.
-unsafe impl<'h, P: Platform, H: Hooks> Allocator for &'h Heap<P, H> {
-    type Cache = RawCache<'h, P, H>;
+unsafe impl<'h, P: Platform, C: Config> Allocator for &'h Heap<P, C> {
+    type Cache = RawCache<'h, P, C>;
 
     fn create_cache(&self, size: Size) -> Result<Self::Cache, OutOfMemory> {
         // Linux's module asks the same, so that both start each cache empty.
@@ -73,7 +70,7 @@ unsafe impl<'h, P: Platform, H: Hooks> Allocator for &'h Heap<P, H> {
     }
 }
 
-impl<P: Platform, H: Hooks> Rcu for &Heap<P, H> {
+impl<P: Platform, C: Config> Rcu for &Heap<P, C> {
     #[inline(always)]
     unsafe fn kfree_rcu(&self, object: Object, head: NonNull<RcuHead>) {
         // SAFETY: the caller's duty is the same.

@@ -14,7 +14,7 @@ use core::fmt;
 use core::ops::Range;
 use core::ptr::NonNull;
 
-use slub::{AllocError, CpuId, CreateError, Gfp, Heap, Hooks, NodeId, Platform, RawCache};
+use slub::{AllocError, Config, CpuId, CreateError, Gfp, Heap, NodeId, Platform, RawCache};
 use spin::mutex::SpinMutex;
 
 use crate::machine::Machine;
@@ -68,23 +68,23 @@ pub struct Done {
 }
 
 /// One replay of a trace on a heap: run it one way, look at the heap, and [finish](Self::finish).
-pub struct Replay<'a, P: Platform, H: Hooks> {
-    heap: &'a Heap<P, H>,
+pub struct Replay<'a, P: Platform, C: Config> {
+    heap: &'a Heap<P, C>,
     trace: &'a Trace<'a>,
-    caches: Vec<RawCache<'a, P, H>>,
+    caches: Vec<RawCache<'a, P, C>>,
     slots: Slots,
     tally: figures::Tally,
 }
 
-impl<'a, P: Platform, H: Hooks> Replay<'a, P, H> {
+impl<'a, P: Platform, C: Config> Replay<'a, P, C> {
     /// Makes the trace's caches. Linux has merged what it would, so they are kept apart.
-    pub fn new(heap: &'a Heap<P, H>, trace: &'a Trace<'a>) -> Result<Self, ReplayError> {
+    pub fn new(heap: &'a Heap<P, C>, trace: &'a Trace<'a>) -> Result<Self, ReplayError> {
         Self::with_merging(heap, trace, Merging::AsRecorded)
     }
 
     /// Makes the trace's caches, merged as `merging` says.
     pub fn with_merging(
-        heap: &'a Heap<P, H>,
+        heap: &'a Heap<P, C>,
         trace: &'a Trace<'a>,
         merging: Merging,
     ) -> Result<Self, ReplayError> {
@@ -103,7 +103,7 @@ impl<'a, P: Platform, H: Hooks> Replay<'a, P, H> {
     }
 
     /// The cache that stands for one of the trace's.
-    pub fn cache(&self, id: CacheId) -> &RawCache<'a, P, H> {
+    pub fn cache(&self, id: CacheId) -> &RawCache<'a, P, C> {
         &self.caches[id.index()]
     }
 

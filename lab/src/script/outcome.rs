@@ -6,7 +6,7 @@ use alloc::vec::Vec;
 use core::fmt::{self, Display};
 
 use slub::inspect::{SheafView, SlabView};
-use slub::{CacheView, Hooks, KmemCache, Platform, Stat};
+use slub::{CacheView, Config, KmemCache, Platform, Stat};
 
 use crate::observer::Bugs;
 
@@ -56,7 +56,7 @@ pub struct Place {
 
 impl Place {
     /// The place of `address`, if it is in a slab of `cache`.
-    pub fn of(cache: &CacheView<'_, impl Platform, impl Hooks>, address: usize) -> Option<Self> {
+    pub fn of(cache: &CacheView<'_, impl Platform, impl Config>, address: usize) -> Option<Self> {
         let slab = cache.slab_at(address)?;
         Some(Self { slab: slab.serial(), object: slab.slot_of(address) })
     }
@@ -89,7 +89,7 @@ pub(super) fn layout(cache: &KmemCache) -> String {
 }
 
 /// The lines of `show`.
-pub(crate) fn lists(cache: &CacheView<'_, impl Platform, impl Hooks>) -> Vec<String> {
+pub(crate) fn lists(cache: &CacheView<'_, impl Platform, impl Config>) -> Vec<String> {
     let sheaf = |sheaf: SheafView| {
         format!(" [{}]", join(sheaf.objects().filter_map(|at| Place::of(cache, at)), ","))
     };
@@ -117,7 +117,7 @@ pub(crate) fn lists(cache: &CacheView<'_, impl Platform, impl Hooks>) -> Vec<Str
     lines
 }
 
-fn slab(slab: SlabView<'_, impl Platform, impl Hooks>) -> String {
+fn slab(slab: SlabView<'_, impl Platform, impl Config>) -> String {
     format!(
         " s{}:{}/{}{}",
         slab.serial(),

@@ -8,7 +8,7 @@ use core::time::Duration;
 use slub::{CacheView, Platform, Stat};
 
 use super::Shell;
-use crate::observer::Observer;
+use crate::observer::Observed;
 use crate::script::{self, CommandError, Line, Outcome, outcome, refuse, verb_of};
 use crate::{export, stress};
 
@@ -94,7 +94,7 @@ impl<'h, P: Platform, const H: u32> Shell<'h, P, H> {
     fn with_cache<R>(
         &self,
         name: &str,
-        look: impl FnOnce(&CacheView<'h, P, Observer<H>>) -> R,
+        look: impl FnOnce(&CacheView<'h, P, Observed<H>>) -> R,
     ) -> Result<R, CommandError> {
         if let Some(cache) = self.session.cache(name) {
             return Ok(look(cache));
@@ -134,7 +134,7 @@ fn help_line((usage, meaning): (&str, &str)) -> String {
 }
 
 /// Each counter as its file in `/sys/kernel/slab` has it: the sum, then each CPU that is not zero.
-fn stats<const H: u32>(cache: &CacheView<'_, impl Platform, Observer<H>>) -> String {
+fn stats<const H: u32>(cache: &CacheView<'_, impl Platform, Observed<H>>) -> String {
     let stats = if cache.sheaf_capacity() > 0 { Stat::ALL } else { Stat::LINUX };
     let line = |&stat: &Stat| {
         let counts = Vec::from_iter(cache.cpus().map(|cpu| (cpu.id(), cpu.stat(stat))));

@@ -15,7 +15,7 @@ use slub::{Heap, Platform};
 use self::commands::Reply;
 use self::editor::{Editor, Entry};
 use crate::machine::Preemptive;
-use crate::observer::Observer;
+use crate::observer::Observed;
 use crate::script::{CommandError, Session};
 
 /// The longest line of piped input, in bytes.
@@ -29,7 +29,7 @@ pub struct Shell<'h, P: Platform, const H: u32> {
 
 impl<'h, P: Platform, const H: u32> Shell<'h, P, H> {
     /// A shell on CPU 0 of the `machine` that `heap` serves.
-    pub fn new(heap: &'h Heap<P, Observer<H>>, machine: &'h dyn Preemptive) -> Self {
+    pub fn new(heap: &'h Heap<P, Observed<H>>, machine: &'h dyn Preemptive) -> Self {
         Self { session: Session::new(heap, machine), machine }
     }
 

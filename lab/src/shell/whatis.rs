@@ -5,7 +5,7 @@ use alloc::string::String;
 use alloc::vec::Vec;
 
 use slub::inspect::{BlockUse, Located, ObjectState, SlabPlace, SlabView};
-use slub::{CacheView, Hooks, Platform};
+use slub::{CacheView, Config, Platform};
 
 use super::Shell;
 use crate::script::{CommandError, refuse};
@@ -52,7 +52,7 @@ impl<P: Platform, const H: u32> Shell<'_, P, H> {
     }
 }
 
-fn slab_facts(cache: &CacheView<'_, impl Platform, impl Hooks>, address: usize) -> Facts {
+fn slab_facts(cache: &CacheView<'_, impl Platform, impl Config>, address: usize) -> Facts {
     let mut facts = Vec::from([("cache", cache.name().into())]);
     // The shell allocates too, so a slab of kmalloc's may have gone since it was found.
     let Some(slab) = cache.slab_at(address) else { return facts };
@@ -76,7 +76,7 @@ fn slab_facts(cache: &CacheView<'_, impl Platform, impl Hooks>, address: usize) 
     facts
 }
 
-fn list(slab: SlabView<'_, impl Platform, impl Hooks>) -> String {
+fn list(slab: SlabView<'_, impl Platform, impl Config>) -> String {
     match slab.place() {
         SlabPlace::Cpu(cpu) => format!("none: it is CPU {cpu}'s active slab"),
         SlabPlace::CpuPartial(cpu) => format!("CPU {cpu}'s partial list"),

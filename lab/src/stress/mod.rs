@@ -15,7 +15,7 @@ pub(crate) use self::tally::{Count, row};
 use self::traffic::TrafficCounts;
 pub(crate) use self::traffic::{Traffic, any_size};
 use crate::machine::{Disturbances, Preemptive};
-use crate::observer::Observer;
+use crate::observer::Observed;
 use crate::rng::Rng;
 
 /// How much longer a run may go on, if no interrupt has yet landed within a fast path.
@@ -37,7 +37,7 @@ pub struct Summary {
 /// # Panics
 /// If an object is damaged.
 pub fn run<P: Platform, const HARDENING: u32>(
-    heap: &Heap<P, Observer<HARDENING>>,
+    heap: &Heap<P, Observed<HARDENING>>,
     machine: &dyn Preemptive,
     length: Duration,
 ) -> Result<Summary, CreateError> {
@@ -57,7 +57,7 @@ impl Run<'_> {
     /// Runs `traffic`, and in each of a task's turns `more`, with the turn's number from 1.
     pub fn with<P: Platform, const HARDENING: u32>(
         &self,
-        traffic: Traffic<'_, P, Observer<HARDENING>>,
+        traffic: Traffic<'_, P, Observed<HARDENING>>,
         more: &(dyn Fn(usize, &mut Rng) + Sync),
     ) -> Summary {
         let heap = traffic.heap();

@@ -35,7 +35,7 @@ pub struct Paths([usize; Stat::ALL.len()]);
 
 impl Paths {
     /// The counts so far.
-    pub fn of<const HARDENING: u32>(observer: &Observer<HARDENING>) -> Self {
+    pub fn of(observer: &Observer) -> Self {
         Self(core::array::from_fn(|n| observer.steps(Stat::ALL[n])))
     }
 

@@ -4,7 +4,7 @@ use core::ptr::NonNull;
 use core::{fmt, hint};
 
 use slub::{
-    AllocError, CacheFlags, CacheSpec, CpuId, CreateError, Gfp, Heap, Hooks, Platform, RawCache,
+    AllocError, CacheFlags, CacheSpec, Config, CpuId, CreateError, Gfp, Heap, Platform, RawCache,
     Stat,
 };
 
@@ -52,28 +52,28 @@ struct Parcel {
 }
 
 /// The load that the stress is made of, and that the torture adds to.
-pub struct Traffic<'h, P: Platform, H: Hooks> {
+pub struct Traffic<'h, P: Platform, C: Config> {
     /// Everyone uses this cache all the time, so that they meet on its fast paths.
-    hot: RawCache<'h, P, H>,
+    hot: RawCache<'h, P, C>,
     parcels: Exchange<Parcel>,
     counts: TrafficCounts,
 }
 
-impl<'h, P: Platform, H: Hooks> Traffic<'h, P, H> {
-    pub fn new(heap: &'h Heap<P, H>) -> Result<Self, CreateError> {
+impl<'h, P: Platform, C: Config> Traffic<'h, P, C> {
+    pub fn new(heap: &'h Heap<P, C>) -> Result<Self, CreateError> {
         let hot =
             heap.create_cache(CacheSpec::new("stress", HOT_BYTES).flags(CacheFlags::NO_MERGE))?;
         Ok(Self { hot, parcels: Exchange::new(SLOTS), counts: TrafficCounts::default() })
     }
 
-    pub fn heap(&self) -> &'h Heap<P, H> {
+    pub fn heap(&self) -> &'h Heap<P, C> {
         self.hot.heap()
     }
 
     /// Whether `tid` could have caught a race, and has yet to. Debug caches and sheaves do not use it.
     pub fn awaits_a_race(&self) -> bool {
         let uses_tid = !self.hot.is_debug() && self.hot.sheaf_capacity() == 0;
-        H::STATS && uses_tid && self.hot.stat(Stat::CmpxchgDoubleCpuFail) == 0
+        C::STATS && uses_tid && self.hot.stat(Stat::CmpxchgDoubleCpuFail) == 0
     }
 
     /// One turn of a task.

@@ -5,7 +5,7 @@ use core::array;
 use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
-use slub::{CacheBusy, CacheFlags, CacheSpec, Gfp, Heap, Hooks, NodeId, Platform, RawCache};
+use slub::{CacheBusy, CacheFlags, CacheSpec, Config, Gfp, Heap, NodeId, Platform, RawCache};
 use spin::RwLock;
 
 use super::{Activity, Counts};
@@ -19,15 +19,15 @@ const BULK_LIMIT: usize = 48;
 const SIZE_BITS: usize = 13;
 
 /// A cache that lasts for a while. Its lock is only ever tried, so that no task waits.
-struct Slot<'h, P: Platform, H: Hooks> {
+struct Slot<'h, P: Platform, C: Config> {
     name: &'static str,
-    cache: RwLock<Option<RawCache<'h, P, H>>>,
+    cache: RwLock<Option<RawCache<'h, P, C>>>,
     objects: Exchange<Marked>,
 }
 
-pub struct Caches<'h, P: Platform, H: Hooks> {
-    heap: &'h Heap<P, H>,
-    slots: [Slot<'h, P, H>; NAMES.len()],
+pub struct Caches<'h, P: Platform, C: Config> {
+    heap: &'h Heap<P, C>,
+    slots: [Slot<'h, P, C>; NAMES.len()],
     made: Count,
     kept_busy: Count,
     shrinks: Count,
@@ -35,15 +35,15 @@ pub struct Caches<'h, P: Platform, H: Hooks> {
     by_node: Count,
 }
 
-impl<'h, P: Platform, H: Hooks> Caches<'h, P, H> {
-    pub fn new(heap: &'h Heap<P, H>) -> Self {
+impl<'h, P: Platform, C: Config> Caches<'h, P, C> {
+    pub fn new(heap: &'h Heap<P, C>) -> Self {
         let slots =
             NAMES.map(|name| Slot { name, cache: RwLock::new(None), objects: Exchange::new(256) });
         let (made, kept_busy, shrinks, in_bulk, by_node) = Default::default();
         Self { heap, slots, made, kept_busy, shrinks, in_bulk, by_node }
     }
 
-    fn any_cache(&self, name: &str, rng: &mut Rng) -> Option<RawCache<'h, P, H>> {
+    fn any_cache(&self, name: &str, rng: &mut Rng) -> Option<RawCache<'h, P, C>> {
         let options = [
             CacheFlags::HWCACHE_ALIGN,
             CacheFlags::NO_MERGE,
@@ -65,7 +65,7 @@ impl<'h, P: Platform, H: Hooks> Caches<'h, P, H> {
     }
 
     /// Tries to destroy `cache` with its objects live, which must lose nothing, and then without.
-    fn destroy(&self, mut cache: RawCache<'h, P, H>, objects: &Exchange<Marked>) {
+    fn destroy(&self, mut cache: RawCache<'h, P, C>, objects: &Exchange<Marked>) {
         let mut live = objects.drain().peekable();
         if live.peek().is_some() && cache.flags().contains(CacheFlags::NO_MERGE) {
             CacheBusy(cache) =
@@ -77,7 +77,7 @@ impl<'h, P: Platform, H: Hooks> Caches<'h, P, H> {
         cache.destroy().expect("a cache without live objects can be destroyed");
     }
 
-    fn trade_one(&self, cache: &RawCache<'h, P, H>, objects: &Exchange<Marked>, rng: &mut Rng) {
+    fn trade_one(&self, cache: &RawCache<'h, P, C>, objects: &Exchange<Marked>, rng: &mut Rng) {
         let node = NodeId::new(rng.below(self.heap.platform().nodes()));
         let Ok(new) = cache.alloc_node(Gfp::KERNEL, node) else { return };
         self.by_node.add(1);
@@ -87,7 +87,7 @@ impl<'h, P: Platform, H: Hooks> Caches<'h, P, H> {
         };
     }
 
-    fn trade_many(&self, cache: &RawCache<'h, P, H>, objects: &Exchange<Marked>, rng: &mut Rng) {
+    fn trade_many(&self, cache: &RawCache<'h, P, C>, objects: &Exchange<Marked>, rng: &mut Rng) {
         let mut room: [_; BULK_LIMIT] = array::from_fn(|_| MaybeUninit::uninit());
         let wanted = &mut room[..=rng.below(BULK_LIMIT)];
         let Ok(batch) = cache.alloc_bulk(Gfp::KERNEL, wanted) else { return };
@@ -107,7 +107,7 @@ impl<'h, P: Platform, H: Hooks> Caches<'h, P, H> {
     /// # Safety
     /// `new` must be a new object of `cache`.
     unsafe fn trade(
-        cache: &RawCache<'h, P, H>,
+        cache: &RawCache<'h, P, C>,
         new: NonNull<u8>,
         objects: &Exchange<Marked>,
         rng: &mut Rng,
@@ -127,7 +127,7 @@ impl<'h, P: Platform, H: Hooks> Caches<'h, P, H> {
     }
 }
 
-fn tune<P: Platform, H: Hooks>(cache: &RawCache<'_, P, H>, rng: &mut Rng) {
+fn tune<P: Platform, C: Config>(cache: &RawCache<'_, P, C>, rng: &mut Rng) {
     cache.set_min_partial(rng.below(8));
     cache.set_remote_node_defrag_ratio(rng.below(1025));
     // A debug cache refuses, having no CPU partial lists.
@@ -136,7 +136,7 @@ fn tune<P: Platform, H: Hooks>(cache: &RawCache<'_, P, H>, rng: &mut Rng) {
     cache.validate();
 }
 
-impl<P: Platform, H: Hooks> Activity for Caches<'_, P, H> {
+impl<P: Platform, C: Config> Activity for Caches<'_, P, C> {
     fn step(&self, rng: &mut Rng) {
         let slot = &self.slots[rng.below(self.slots.len())];
         let is_vacant = slot.cache.try_read().is_some_and(|cache| cache.is_none());

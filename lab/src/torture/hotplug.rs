@@ -2,23 +2,23 @@
 
 use alloc::vec;
 
-use slub::{CpuId, Heap, Hooks, Platform};
+use slub::{Config, CpuId, Heap, Platform};
 use spin::mutex::SpinMutex;
 
 use super::{Activity, Counts, Facilities};
 use crate::rng::Rng;
 use crate::stress::Count;
 
-pub struct Hotplug<'h, P: Platform, H: Hooks> {
-    heap: &'h Heap<P, H>,
+pub struct Hotplug<'h, P: Platform, C: Config> {
+    heap: &'h Heap<P, C>,
     machine: &'h dyn Facilities,
     /// One CPU goes at a time.
     turn: SpinMutex<()>,
     cycles: Count,
 }
 
-impl<'h, P: Platform, H: Hooks> Hotplug<'h, P, H> {
-    pub fn new(heap: &'h Heap<P, H>, machine: &'h dyn Facilities) -> Self {
+impl<'h, P: Platform, C: Config> Hotplug<'h, P, C> {
+    pub fn new(heap: &'h Heap<P, C>, machine: &'h dyn Facilities) -> Self {
         Self { heap, machine, turn: SpinMutex::new(()), cycles: Count::default() }
     }
 
@@ -33,7 +33,7 @@ impl<'h, P: Platform, H: Hooks> Hotplug<'h, P, H> {
     }
 }
 
-impl<P: Platform, H: Hooks> Activity for Hotplug<'_, P, H> {
+impl<P: Platform, C: Config> Activity for Hotplug<'_, P, C> {
     fn step(&self, rng: &mut Rng) {
         let others = self.heap.platform().cpus() - 1;
         if others > 0

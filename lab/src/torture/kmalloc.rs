@@ -4,7 +4,7 @@ use alloc::vec;
 use core::ptr::NonNull;
 use core::slice;
 
-use slub::{Gfp, Heap, Hooks, NodeId, Order, Platform};
+use slub::{Config, Gfp, Heap, NodeId, Order, Platform};
 
 use super::{Activity, Counts};
 use crate::marked::Marked;
@@ -17,8 +17,8 @@ const DMA32_END: u64 = 4 << 30;
 const FLAGS: [Gfp; 6] =
     [Gfp::ZERO, Gfp::THISNODE, Gfp::DMA, Gfp::DMA32, Gfp::RECLAIMABLE, Gfp::ACCOUNT];
 
-pub struct Kmalloc<'h, P: Platform, H: Hooks> {
-    heap: &'h Heap<P, H>,
+pub struct Kmalloc<'h, P: Platform, C: Config> {
+    heap: &'h Heap<P, C>,
     objects: Exchange<Marked>,
     blocks: Exchange<Marked>,
     allocations: Count,
@@ -26,8 +26,8 @@ pub struct Kmalloc<'h, P: Platform, H: Hooks> {
     page_blocks: Count,
 }
 
-impl<'h, P: Platform, H: Hooks> Kmalloc<'h, P, H> {
-    pub fn new(heap: &'h Heap<P, H>) -> Self {
+impl<'h, P: Platform, C: Config> Kmalloc<'h, P, C> {
+    pub fn new(heap: &'h Heap<P, C>) -> Self {
         let (allocations, reallocations, page_blocks) = Default::default();
         let (objects, blocks) = (Exchange::new(256), Exchange::new(16));
         Self { heap, objects, blocks, allocations, reallocations, page_blocks }
@@ -38,7 +38,7 @@ impl<'h, P: Platform, H: Hooks> Kmalloc<'h, P, H> {
     }
 
     fn any_size(rng: &mut Rng) -> usize {
-        let all_bits = Heap::<P, H>::KMALLOC_MAX_SIZE.ilog2() as usize;
+        let all_bits = Heap::<P, C>::KMALLOC_MAX_SIZE.ilog2() as usize;
         any_size(if rng.chance(2) { all_bits } else { USUAL_BITS }, rng)
     }
 
@@ -64,12 +64,12 @@ impl<'h, P: Platform, H: Hooks> Kmalloc<'h, P, H> {
     }
 
     fn allocate_block(&self, rng: &mut Rng) -> Option<Marked> {
-        let order = Order::for_pages(Self::any_size(rng).div_ceil(Heap::<P, H>::PAGE_SIZE))?;
+        let order = Order::for_pages(Self::any_size(rng).div_ceil(Heap::<P, C>::PAGE_SIZE))?;
         let gfp = any_flags(rng);
         let block = self.heap.alloc_pages(order, gfp, Some(self.any_node(rng))).ok()?;
         self.page_blocks.add(1);
         // SAFETY: it is new, and of that size.
-        Some(unsafe { accept(block, order.pages() * Heap::<P, H>::PAGE_SIZE, gfp, rng) })
+        Some(unsafe { accept(block, order.pages() * Heap::<P, C>::PAGE_SIZE, gfp, rng) })
     }
 
     fn free(&self, object: Marked) {
@@ -116,7 +116,7 @@ unsafe fn accept(start: NonNull<u8>, size: usize, gfp: Gfp, rng: &mut Rng) -> Ma
     }
 }
 
-impl<P: Platform, H: Hooks> Activity for Kmalloc<'_, P, H> {
+impl<P: Platform, C: Config> Activity for Kmalloc<'_, P, C> {
     fn step(&self, rng: &mut Rng) {
         let given = match self.objects.trade(self.allocate(rng), rng) {
             Some(old) if rng.chance(30) => self.objects.trade(Some(self.reallocate(old, rng)), rng),
@@ -141,7 +141,7 @@ impl<P: Platform, H: Hooks> Activity for Kmalloc<'_, P, H> {
 }
 
 /// Has `heap` make the caches that it makes on demand and then keeps, so that an audit can follow.
-pub fn prepare(heap: &Heap<impl Platform, impl slub::Hooks>) {
+pub fn prepare(heap: &Heap<impl Platform, impl slub::Config>) {
     for size in (3..=17).map(|shift| 1 << shift).chain([96, 192]) {
         if let Ok(object) = heap.kmalloc(size, Gfp::KERNEL | Gfp::DMA32) {
             // SAFETY: it is live, and not used again.

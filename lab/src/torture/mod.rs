@@ -17,7 +17,7 @@ use slub::{CpuId, CreateError, Heap, Mapper, Platform, Vmalloc};
 
 pub use self::kmalloc::prepare;
 use crate::machine::Preemptive;
-use crate::observer::Observer;
+use crate::observer::Observed;
 use crate::rng::Rng;
 use crate::stress::{self, Run, Traffic, row};
 
@@ -57,8 +57,8 @@ pub struct Summary {
 /// # Panics
 /// If an object is damaged, or a call breaks its promise.
 pub fn run<P: Platform, const HARDENING: u32>(
-    heap: &Heap<P, Observer<HARDENING>>,
-    vmalloc: &Vmalloc<'_, impl Mapper, P, Observer<HARDENING>>,
+    heap: &Heap<P, Observed<HARDENING>>,
+    vmalloc: &Vmalloc<'_, impl Mapper, P, Observed<HARDENING>>,
     machine: &dyn Facilities,
     length: Duration,
     seed: u64,

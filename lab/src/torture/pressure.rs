@@ -5,7 +5,7 @@ use alloc::vec;
 use core::ptr::NonNull;
 use core::time::Duration;
 
-use slub::{AllocError, Gfp, Heap, Hooks, Mempool, Platform, Shrinker};
+use slub::{AllocError, Config, Gfp, Heap, Mempool, Platform, Shrinker};
 use spin::mutex::SpinMutex;
 
 use super::{Activity, Counts, Facilities};
@@ -22,14 +22,14 @@ const DISPOSABLE_BYTES: usize = 1000;
 const POOL_BYTES: usize = 16 << 10;
 const POOL_CAPACITY: usize = 4;
 
-pub struct Pressure<'h, P: Platform, H: Hooks> {
-    heap: &'h Heap<P, H>,
+pub struct Pressure<'h, P: Platform, C: Config> {
+    heap: &'h Heap<P, C>,
     machine: &'h dyn Facilities,
     /// When the next exhaustion is due. It is held while one goes on.
     due: SpinMutex<Duration>,
     /// Stands for a cache of files, which is kept only while memory is plentiful.
     disposable: Exchange<Marked>,
-    pool: Mempool<'h, P, H>,
+    pool: Mempool<'h, P, C>,
     from_pool: Count,
     from_reserve: Count,
     exhaustions: Count,
@@ -42,8 +42,8 @@ struct Link {
     rest: Marked,
 }
 
-impl<'h, P: Platform, H: Hooks> Pressure<'h, P, H> {
-    pub fn new(heap: &'h Heap<P, H>, machine: &'h dyn Facilities) -> Result<Self, AllocError> {
+impl<'h, P: Platform, C: Config> Pressure<'h, P, C> {
+    pub fn new(heap: &'h Heap<P, C>, machine: &'h dyn Facilities) -> Result<Self, AllocError> {
         let pool = Mempool::of_bytes(heap, POOL_BYTES, POOL_CAPACITY, Gfp::KERNEL)?;
         let (due, from_pool, from_reserve, exhaustions, shrunk) = Default::default();
         let disposable = Exchange::new(2048);
@@ -71,8 +71,8 @@ impl<'h, P: Platform, H: Hooks> Pressure<'h, P, H> {
 
     /// Allocates until not even the smallest size can be had, and returns the last of the chain.
     fn hoard(&self, rng: &mut Rng) -> Option<NonNull<Link>> {
-        let all = self.heap.memory().total * Heap::<P, H>::PAGE_SIZE;
-        let mut size = (all / FILL_STEPS).next_power_of_two().min(Heap::<P, H>::KMALLOC_MAX_SIZE);
+        let all = self.heap.memory().total * Heap::<P, C>::PAGE_SIZE;
+        let mut size = (all / FILL_STEPS).next_power_of_two().min(Heap::<P, C>::KMALLOC_MAX_SIZE);
         let mut last = None;
         while size >= SMALLEST {
             let Ok(object) = self.heap.kmalloc(size, Gfp::KERNEL) else {
@@ -122,7 +122,7 @@ impl<'h, P: Platform, H: Hooks> Pressure<'h, P, H> {
     }
 }
 
-impl<P: Platform, H: Hooks> Shrinker for Pressure<'_, P, H> {
+impl<P: Platform, C: Config> Shrinker for Pressure<'_, P, C> {
     fn shrink(&self) -> usize {
         let freed = self.disposable.drain().map(|object| self.dispose(object)).count();
         self.shrunk.add(freed);
@@ -130,7 +130,7 @@ impl<P: Platform, H: Hooks> Shrinker for Pressure<'_, P, H> {
     }
 }
 
-impl<P: Platform, H: Hooks> Activity for Pressure<'_, P, H> {
+impl<P: Platform, C: Config> Activity for Pressure<'_, P, C> {
     fn step(&self, rng: &mut Rng) {
         self.use_pool(rng);
         // While the heap is being emptied, nothing is added for the shrinker, so that it runs dry.

@@ -6,7 +6,7 @@ use core::ptr::{self, NonNull};
 use core::sync::atomic::Ordering::{Relaxed, SeqCst};
 use core::sync::atomic::{AtomicPtr, AtomicUsize};
 
-use slub::{CacheFlags, CacheSpec, CreateError, Gfp, Heap, Hooks, Platform, RawCache, RcuHead};
+use slub::{CacheFlags, CacheSpec, Config, CreateError, Gfp, Heap, Platform, RawCache, RcuHead};
 
 use super::{Activity, Counts, Facilities};
 use crate::rng::Rng;
@@ -31,9 +31,9 @@ impl Record {
     }
 }
 
-pub struct Rcu<'h, P: Platform, H: Hooks> {
+pub struct Rcu<'h, P: Platform, C: Config> {
     machine: &'h dyn Facilities,
-    type_safe: RawCache<'h, P, H>,
+    type_safe: RawCache<'h, P, C>,
     /// Records from `kmalloc`, and from `type_safe`.
     published: [[AtomicPtr<Record>; SLOTS]; 2],
     reads: Count,
@@ -41,8 +41,8 @@ pub struct Rcu<'h, P: Platform, H: Hooks> {
     type_safe_frees: Count,
 }
 
-impl<'h, P: Platform, H: Hooks> Rcu<'h, P, H> {
-    pub fn new(heap: &'h Heap<P, H>, machine: &'h dyn Facilities) -> Result<Self, CreateError> {
+impl<'h, P: Platform, C: Config> Rcu<'h, P, C> {
+    pub fn new(heap: &'h Heap<P, C>, machine: &'h dyn Facilities) -> Result<Self, CreateError> {
         let spec =
             CacheSpec::new("torture-rcu", size_of::<Record>()).constructor(Record::construct);
         let type_safe = heap.create_cache(spec.flags(CacheFlags::TYPESAFE_BY_RCU))?;
@@ -85,7 +85,7 @@ fn publish(slot: &AtomicPtr<Record>, new: Option<NonNull<u8>>) -> Option<NonNull
     NonNull::new(slot.swap(new.map_or(ptr::null_mut(), |new| new.cast().as_ptr()), SeqCst))
 }
 
-impl<P: Platform, H: Hooks> Activity for Rcu<'_, P, H> {
+impl<P: Platform, C: Config> Activity for Rcu<'_, P, C> {
     fn step(&self, rng: &mut Rng) {
         let [deferred, type_safe] = self.published.each_ref().map(|slots| &slots[rng.below(SLOTS)]);
         match rng.below(200) {

@@ -3,7 +3,7 @@
 
 use alloc::vec;
 
-use slub::{Gfp, Hooks, Mapper, Platform, Vmalloc};
+use slub::{Config, Gfp, Mapper, Platform, Vmalloc};
 
 use super::{Activity, Counts};
 use crate::marked::Marked;
@@ -12,15 +12,15 @@ use crate::stress::{Count, Exchange, any_size};
 
 const SIZE_BITS: usize = 20;
 
-pub struct Areas<'h, M, P, H> {
-    vmalloc: &'h Vmalloc<'h, M, P, H>,
+pub struct Areas<'h, M, P, C> {
+    vmalloc: &'h Vmalloc<'h, M, P, C>,
     blocks: Exchange<Marked>,
     mapped: Count,
     deferred: Count,
 }
 
-impl<'h, M: Mapper, P: Platform, H: Hooks> Areas<'h, M, P, H> {
-    pub fn new(vmalloc: &'h Vmalloc<'h, M, P, H>) -> Self {
+impl<'h, M: Mapper, P: Platform, C: Config> Areas<'h, M, P, C> {
+    pub fn new(vmalloc: &'h Vmalloc<'h, M, P, C>) -> Self {
         let (mapped, deferred) = Default::default();
         Self { vmalloc, blocks: Exchange::new(8), mapped, deferred }
     }
@@ -48,7 +48,7 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Areas<'h, M, P, H> {
     }
 }
 
-impl<M: Mapper, P: Platform, H: Hooks> Activity for Areas<'_, M, P, H> {
+impl<M: Mapper, P: Platform, C: Config> Activity for Areas<'_, M, P, C> {
     fn step(&self, rng: &mut Rng) {
         if let Some(old) = self.blocks.trade(self.allocate(rng), rng) {
             self.free(old, rng.chance(70));

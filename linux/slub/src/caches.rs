@@ -5,9 +5,9 @@ use core::mem::{ManuallyDrop, MaybeUninit};
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 
-use slub::{CacheBusy, CacheFlags, CacheSpec, CpuId, CreateError, Hooks, Options};
+use slub::{CacheBusy, CacheFlags, CacheSpec, CpuId, CreateError, Options};
 
-use crate::{Configured, HEAP, Handle, platform, report};
+use crate::{HEAP, Handle, platform, report};
 
 const ENOMEM: c_int = 12;
 const EINVAL: c_int = 22;
@@ -75,7 +75,7 @@ unsafe extern "C" fn slub_rs_start(command_line: *const c_char, cpus: u32, nodes
         report::print(format_args!("SLUB: bad option: {error}"))
     });
     // Linux has merged what it could before it asks for a cache.
-    (options.merge, options.sheaves) = (false, Configured::SHEAVES);
+    (options.merge, options.sheaves) = (false, cfg!(feature = "sheaves"));
     if let Err(error) = HEAP.start(options) {
         panic!("{error}");
     }

@@ -28,15 +28,27 @@ static HEAP: Heap<Linux, Configured> = Heap::with_hooks(Linux, Configured);
 /// What Linux's configuration asks of the heap.
 struct Configured;
 
-impl Hooks for Configured {
-    const SHEAVES: bool = cfg!(feature = "sheaves");
+impl slub::Config for Configured {
+    #[cfg(feature = "sheaves")]
+    type Engine = slub::Tuned;
+    #[cfg(not(feature = "sheaves"))]
+    type Engine = slub::Linux6;
+    type Pages = slub::Buddy;
+    type Hooks = Kernel;
     const HARDENING: Hardening =
         only_if(cfg!(feature = "freelist-hardened"), Hardening::ENCODE_POINTERS)
             .union(only_if(cfg!(feature = "freelist-random"), Hardening::SHUFFLE));
     /// Linux's `might_alloc` does this.
     const CHECK_CONTEXT: bool = false;
-    const CALLBACKS: bool = false;
 
+    fn hooks(&self) -> &Kernel {
+        &Kernel
+    }
+}
+
+struct Kernel;
+
+impl Hooks for Kernel {
     fn report(&self, report: &Report<'_>) {
         report::bug(report);
     }

@@ -5,11 +5,11 @@ use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 use core::slice;
 
-use slub::{BlockTag, Gfp, Hooks, KernelPages, NodeId, Platform};
+use slub::{BlockTag, Gfp, KernelPages, NodeId, Platform};
 
 use crate::gfp::LinuxGfp;
 use crate::pages::PageAllocator;
-use crate::{Configured, HEAP, Handle};
+use crate::{HEAP, Handle};
 
 type Object = NonNull<u8>;
 
@@ -58,7 +58,7 @@ unsafe extern "C" fn slub_rs_alloc_node(
     let exists = |node: NodeId| node.index() < HEAP.platform().nodes();
     let node = node.filter(|&node| !insists || exists(node) && PageAllocator.has_memory(node));
     // A request that names a node goes round the sheaves, for no gain if there is only one.
-    let node = node.filter(|_| !Configured::SHEAVES || HEAP.platform().nodes() > 1);
+    let node = node.filter(|_| !cfg!(feature = "sheaves") || HEAP.platform().nodes() > 1);
     // SAFETY: the cache is live.
     unsafe { cache.cache() }.alloc_part(size, for_cache(cache, gfp), node).ok()
 }

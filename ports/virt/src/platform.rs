@@ -1,6 +1,6 @@
 //! The heap, and this kernel's `slub::Platform`.
 
-use lab::observer::Observer;
+use lab::observer::Observed;
 use slub::{Context, CpuId, Heap, Platform};
 
 use crate::mailbox::Mailboxes;
@@ -8,8 +8,8 @@ use crate::{arch, cpus};
 
 /// Only `lab` needs the hooks. Without it, this is `Heap::new(Virt)`.
 #[global_allocator]
-pub static HEAP: Heap<Virt, Observer> =
-    Heap::with_hooks(Virt, Observer::reporting_to(Some(|bug| semihosting::eprintln!("{bug}"))));
+pub static HEAP: Heap<Virt, Observed> =
+    Heap::with_hooks(Virt, Observed::reporting_to(Some(|bug| semihosting::eprintln!("{bug}"))));
 
 static CALLS: Mailboxes = Mailboxes::new();
 

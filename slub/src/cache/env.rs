@@ -10,17 +10,17 @@ use crate::page::{Page, PageSource, TablePage};
 use crate::platform::Env;
 use crate::sheaf::CpuSheaves;
 use crate::unwind::{abort_unwinding, on_unwind};
-use crate::{Event, Gfp, Hardening, Hooks, KmemCache, Order, Report};
+use crate::{Config, Event, Gfp, Hardening, Hooks, KmemCache, Order, Report};
 
 pub(crate) trait CacheEnv: Env {
-    type Hooks: Hooks;
+    type Config: Config;
     /// How far the reclaiming for one allocation has come.
     type Reclaim;
 
-    const STATS: bool = <Self::Hooks as Hooks>::STATS;
-    const SHEAVES: bool = <Self::Hooks as Hooks>::SHEAVES;
-    const HARDENING: Hardening = <Self::Hooks as Hooks>::HARDENING;
-    const CHECK_CONTEXT: bool = <Self::Hooks as Hooks>::CHECK_CONTEXT;
+    const STATS: bool = <Self::Config as Config>::STATS;
+    const SHEAVES: bool = <<Self::Config as Config>::Engine as crate::Engine>::SHEAVES;
+    const HARDENING: Hardening = <Self::Config as Config>::HARDENING;
+    const CHECK_CONTEXT: bool = <Self::Config as Config>::CHECK_CONTEXT;
 
     /// A cache's per-CPU slot holds its [`CpuSlab`], then its sheaves and its counters if it has any.
     const SHEAVES_AT: usize = size_of::<CpuSlab>();
@@ -30,7 +30,7 @@ pub(crate) trait CacheEnv: Env {
         Self::STATS_AT + if Self::STATS { size_of::<CpuStats>() } else { 0 };
 
     fn cache_set(&self) -> &CacheSet;
-    fn hooks(&self) -> &Self::Hooks;
+    fn hooks(&self) -> &<Self::Config as Config>::Hooks;
     fn source(&self) -> impl PageSource;
 
     /// After a shortage: frees some memory, as far as `gfp` allows, and says whether to try again.
@@ -115,13 +115,17 @@ pub(crate) trait CacheEnv: Env {
     }
 }
 
-fn call_hook<E: CacheEnv, R>(env: &E, unhooked: R, hook: impl FnOnce(&E::Hooks) -> R) -> R {
+fn call_hook<E: CacheEnv, R>(
+    env: &E,
+    unhooked: R,
+    hook: impl FnOnce(&<E::Config as Config>::Hooks) -> R,
+) -> R {
     if env.calls_hooks() { run_hook(env, hook) } else { unhooked }
 }
 
 /// Unwinding is like a task that never runs again: it leaks what it held. But a batch may be work
 /// that another CPU waits for, so nothing unwinds out of one.
-fn run_hook<E: CacheEnv, R>(env: &E, hook: impl FnOnce(&E::Hooks) -> R) -> R {
+fn run_hook<E: CacheEnv, R>(env: &E, hook: impl FnOnce(&<E::Config as Config>::Hooks) -> R) -> R {
     let abort_if_awaited = || {
         if env.is_reentered() {
             abort_unwinding();

@@ -39,7 +39,7 @@ pub enum Event<'a> {
         /// The call site.
         caller: &'static Location<'static>,
     },
-    /// A branch was taken. This is sent whether or not [`STATS`](crate::Hooks::STATS) counts it.
+    /// A branch was taken. This is sent whether or not [`STATS`](crate::Config::STATS) counts it.
     #[non_exhaustive]
     Step {
         /// The cache.

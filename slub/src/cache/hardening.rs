@@ -4,7 +4,7 @@
 
 bitflags::bitflags! {
     /// Defences against an attacker who can corrupt or read the heap. See
-    /// [`Hooks::HARDENING`](crate::Hooks::HARDENING).
+    /// [`Config::HARDENING`](crate::Config::HARDENING).
     #[derive(Clone, Copy, Debug, PartialEq, Eq)]
     pub struct Hardening: u32 {
         /// Free pointers are mixed with a secret and their own address.

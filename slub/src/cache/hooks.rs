@@ -4,9 +4,9 @@
 
 use core::ptr::NonNull;
 
-use crate::{Event, Gfp, Hardening, KmemCache, Order, Report};
+use crate::{Event, Gfp, KmemCache, Order, Report};
 
-/// Statistics, tracing, bug reports, fault injection, accounting and hardening for one heap.
+/// Tracing, bug reports, fault injection and accounting for one heap.
 ///
 /// `()` is the heap with none of them. The methods are called from any context, so they must not wait.
 ///
@@ -25,13 +25,11 @@ use crate::{Event, Gfp, Hardening, KmemCache, Order, Report};
 ///
 /// ```
 /// use core::sync::atomic::{AtomicUsize, Ordering::Relaxed};
-/// use slub::{Event, Gfp, Hardening, Heap, Hooks, Hosted};
+/// use slub::{Event, Gfp, Heap, Hooks, Hosted};
 ///
 /// struct CountBytes(AtomicUsize);
 ///
 /// impl Hooks for CountBytes {
-///     const HARDENING: Hardening = Hardening::ENCODE_POINTERS.union(Hardening::SHUFFLE);
-///
 ///     fn event(&self, event: Event<'_>) {
 ///         if let Event::Alloc { requested, .. } = event {
 ///             self.0.fetch_add(requested, Relaxed);
@@ -47,29 +45,9 @@ use crate::{Event, Gfp, Hardening, KmemCache, Order, Report};
 /// # Ok::<(), Box<dyn core::error::Error>>(())
 /// ```
 pub trait Hooks: Sync {
-    /// Count each [`Stat`](crate::Stat) for each cache and CPU, and number each cache's slabs.
-    #[doc(alias = "CONFIG_SLUB_STATS")]
-    const STATS: bool = false;
-
-    /// Let caches have sheaves. [`CacheSpec::sheaves`](crate::CacheSpec::sheaves) and
-    /// [`Options::sheaves`](crate::Options::sheaves) then say which do.
-    const SHEAVES: bool = false;
-
-    /// Leave out all that [`Tiny`](crate::Tiny) leaves out. It excludes statistics, sheaves and
-    /// [`Hardening::RANDOM_KMALLOC`].
-    #[doc(alias = "CONFIG_SLUB_TINY")]
-    const TINY: bool = false;
-
-    /// The defences that are on.
-    const HARDENING: Hardening = Hardening::empty();
-
-    /// Report a [`Gfp::KERNEL`] allocation from atomic context, even if it would not have blocked.
-    #[doc(alias = "might_sleep")]
-    const CHECK_CONTEXT: bool = cfg!(debug_assertions);
-
-    /// Whether the heap calls any method but [`report`](Self::report). Hooks that override none of
-    /// the others can turn this off, and spare each call a few instructions.
-    const CALLBACKS: bool = true;
+    /// Only this crate can name the type, so only its own empty hooks can be skipped.
+    #[doc(hidden)]
+    const WATCH: Watch = Watch(true);
 
     /// Watches the heap work.
     fn event(&self, event: Event<'_>) {
@@ -110,5 +88,9 @@ pub trait Hooks: Sync {
 }
 
 impl Hooks for () {
-    const CALLBACKS: bool = false;
+    const WATCH: Watch = Watch(false);
 }
+
+/// Whether hooks have any method but [`Hooks::report`].
+#[derive(Debug)]
+pub struct Watch(pub(crate) bool);

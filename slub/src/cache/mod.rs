@@ -60,7 +60,6 @@ mod slab;
 mod slab_count;
 mod spec;
 mod state;
-mod tiny;
 mod update;
 
 use charges::Charges;
@@ -70,6 +69,7 @@ pub use event::Event;
 pub(crate) use grow::Constructor;
 pub use hardening::Hardening;
 pub use hooks::Hooks;
+pub(crate) use hooks::Watch;
 pub use kmem_cache::{CacheId, KmemCache};
 pub use layout::CacheLayout;
 pub(crate) use layout::{MAX_OBJECTS, WORD};
@@ -80,7 +80,6 @@ pub(crate) use registry::{CachePtr, CacheRef};
 pub(crate) use slab::{Owned, Slab};
 pub use spec::CacheSpec;
 pub(crate) use state::SlabState;
-pub use tiny::Tiny;
 
 use crate::ids::Caller;
 use crate::platform::{Batches, IrqGuard, Lock, PerCpu};

@@ -104,7 +104,7 @@ impl Env for Foreign {
 }
 
 impl CacheEnv for Foreign {
-    type Hooks = ();
+    type Config = ();
     type Reclaim = ();
 
     fn cache_set(&self) -> &CacheSet {

@@ -9,7 +9,7 @@ use core::ptr::NonNull;
 
 use crate::kmalloc::Kmalloc;
 use crate::unwind::no_unwind;
-use crate::{Gfp, Heap, Hooks, NodeId, Platform};
+use crate::{Config, Gfp, Heap, NodeId, Platform};
 
 type Block = Option<NonNull<[u8]>>;
 
@@ -26,20 +26,20 @@ type Block = Option<NonNull<[u8]>>;
 /// queue.extend([1, 2, 3]);
 /// # Ok::<(), allocator_api2::collections::TryReserveError>(())
 /// ```
-pub struct HeapAllocator<'h, P, H = ()> {
-    heap: &'h Heap<P, H>,
+pub struct HeapAllocator<'h, P, C = ()> {
+    heap: &'h Heap<P, C>,
     gfp: Gfp,
     node: Option<NodeId>,
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<P: Platform, C: Config> Heap<P, C> {
     /// An allocator that takes from this heap with `gfp`.
-    pub const fn allocator(&self, gfp: Gfp) -> HeapAllocator<'_, P, H> {
+    pub const fn allocator(&self, gfp: Gfp) -> HeapAllocator<'_, P, C> {
         HeapAllocator { heap: self, gfp, node: None }
     }
 }
 
-impl<P: Platform, H: Hooks> HeapAllocator<'_, P, H> {
+impl<P: Platform, C: Config> HeapAllocator<'_, P, C> {
     /// The same, from `node` if it can be.
     #[must_use]
     pub const fn on_node(self, node: NodeId) -> Self {
@@ -93,7 +93,7 @@ macro_rules! implement_allocator {
         // SAFETY: blocks stay valid for as long as the heap, which every copy borrows, and any copy
         // can free them. They have their layouts, as for `GlobalAlloc`. Each is given with exactly
         // its layout's size, so that is the only layout that fits it.
-        unsafe impl<P: Platform, H: Hooks> Allocator for HeapAllocator<'_, P, H> {
+        unsafe impl<P: Platform, C: Config> Allocator for HeapAllocator<'_, P, C> {
             #[inline]
             fn allocate(&self, layout: Layout) -> Outcome {
                 self.alloc(layout, Gfp::empty()).ok_or(AllocError)
@@ -130,9 +130,9 @@ macro_rules! implement_allocator {
 
 implement_allocator!(allocator_api2, allocator_api2_0_4);
 
-crate::macros::impl_copy!([P, H] HeapAllocator<'_, P, H>);
+crate::macros::impl_copy!([P, C] HeapAllocator<'_, P, C>);
 
-impl<P, H> fmt::Debug for HeapAllocator<'_, P, H> {
+impl<P, C> fmt::Debug for HeapAllocator<'_, P, C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { gfp, node, .. } = self;
         f.debug_struct("HeapAllocator")

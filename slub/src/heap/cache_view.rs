@@ -9,7 +9,7 @@ use core::panic::Location;
 use crate::cache::{CacheRef, Slabs};
 use crate::page::Role;
 use crate::platform::Env;
-use crate::{Heap, Hooks, KmemCache, Platform, TuneError};
+use crate::{Config, Heap, KmemCache, Platform, TuneError};
 
 /// A cache to inspect, tune and shrink, but not to allocate from. See [`Heap::caches`].
 ///
@@ -24,15 +24,15 @@ use crate::{Heap, Hooks, KmemCache, Platform, TuneError};
 /// assert_eq!((cache.object_size(), cache.usage().slabs), (64, 0));
 /// # Ok::<(), Box<dyn core::error::Error>>(())
 /// ```
-pub struct CacheView<'h, P: Platform, H: Hooks = ()>(pub(crate) CacheRef<'h, Heap<P, H>>);
+pub struct CacheView<'h, P: Platform, C: Config = ()>(pub(crate) CacheRef<'h, Heap<P, C>>);
 
-impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
-    pub(crate) fn slabs(&self) -> Slabs<'_, Heap<P, H>> {
+impl<'h, P: Platform, C: Config> CacheView<'h, P, C> {
+    pub(crate) fn slabs(&self) -> Slabs<'_, Heap<P, C>> {
         self.0.slabs()
     }
 
     /// The heap that the cache is in.
-    pub fn heap(&self) -> &'h Heap<P, H> {
+    pub fn heap(&self) -> &'h Heap<P, C> {
         self.0.env()
     }
 
@@ -78,7 +78,7 @@ impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
     }
 
     /// Flushes the cache, then checks its partial slabs, and with [`STORE_USER`](crate::CacheFlags::STORE_USER) its full
-    /// ones. Bugs go to [`Hooks::report`]. It returns the number of slabs checked, and may block.
+    /// ones. Bugs go to [`Hooks::report`](crate::Hooks::report). It returns the number of slabs checked, and may block.
     ///
     /// Other CPUs free to a cache without debugging with no lock, so there it checks nothing.
     #[doc(alias = "validate_slab_cache")]
@@ -96,7 +96,7 @@ impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
     }
 }
 
-impl<P: Platform, H: Hooks> Deref for CacheView<'_, P, H> {
+impl<P: Platform, C: Config> Deref for CacheView<'_, P, C> {
     type Target = KmemCache;
 
     fn deref(&self) -> &KmemCache {
@@ -104,7 +104,7 @@ impl<P: Platform, H: Hooks> Deref for CacheView<'_, P, H> {
     }
 }
 
-impl<P: Platform, H: Hooks> fmt::Debug for CacheView<'_, P, H> {
+impl<P: Platform, C: Config> fmt::Debug for CacheView<'_, P, C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         KmemCache::fmt(self, f)
     }

@@ -3,11 +3,11 @@
 #![forbid(unsafe_code)]
 
 use crate::cache::Caches;
-use crate::{CacheSpec, CacheView, CreateError, Heap, Hooks, Platform, RawCache, StartError};
+use crate::{CacheSpec, CacheView, Config, CreateError, Heap, Platform, RawCache, StartError};
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<P: Platform, C: Config> Heap<P, C> {
     /// Every cache, newest first, as `/proc/slabinfo` lists them. No lock is held between items.
-    pub fn caches(&self) -> impl Iterator<Item = CacheView<'_, P, H>> {
+    pub fn caches(&self) -> impl Iterator<Item = CacheView<'_, P, C>> {
         Caches::of(self).all().map(CacheView)
     }
 
@@ -25,7 +25,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Ok::<(), Box<dyn core::error::Error>>(())
     /// ```
     #[doc(alias = "kmem_cache_create")]
-    pub fn create_cache(&self, spec: CacheSpec<'_>) -> Result<RawCache<'_, P, H>, CreateError> {
+    pub fn create_cache(&self, spec: CacheSpec<'_>) -> Result<RawCache<'_, P, C>, CreateError> {
         let options = self.with_started(|&options| options).map_err(|error| match error {
             StartError::OutOfMemory => CreateError::OutOfMemory,
             _ => CreateError::NotStarted,

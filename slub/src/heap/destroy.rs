@@ -6,9 +6,9 @@ use core::fmt;
 
 use crate::cache::Caches;
 use crate::platform::Env;
-use crate::{CacheFlags, Hooks, Platform, RawCache};
+use crate::{CacheFlags, Config, Platform, RawCache};
 
-impl<P: Platform, H: Hooks> RawCache<'_, P, H> {
+impl<P: Platform, C: Config> RawCache<'_, P, C> {
     /// Ends this handle's use of the cache, unless it is the last and objects are live. The cache is
     /// then left closed.
     #[doc(alias = "__kmem_cache_shutdown")]

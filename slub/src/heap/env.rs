@@ -7,15 +7,15 @@ use crate::cache::{CacheEnv, CacheSet, Slab};
 use crate::kmalloc::{KmallocEnv, KmallocState};
 use crate::page::{PageAllocator, PageEnv, PageSource, Pages};
 use crate::platform::{CpuState, Env};
-use crate::{Event, Gfp, Hardening, Heap, Hooks, NodeId, Options, Order, Platform};
+use crate::{Config, Event, Gfp, Hardening, Heap, NodeId, Options, Order, Platform};
 
 const WIPES: Hardening = Hardening::INIT_ON_ALLOC.union(Hardening::INIT_ON_FREE);
 
-impl<P: Platform, H: Hooks> Env for Heap<P, H> {
+impl<P: Platform, C: Config> Env for Heap<P, C> {
     type Platform = P;
 
-    const CALLBACKS: bool = H::CALLBACKS;
-    const TINY: bool = H::TINY;
+    const CALLBACKS: bool = <C::Hooks as crate::Hooks>::WATCH.0;
+    const TINY: bool = <C::Engine as crate::Engine>::TINY;
 
     fn platform(&self) -> &P {
         &self.platform
@@ -26,7 +26,7 @@ impl<P: Platform, H: Hooks> Env for Heap<P, H> {
     }
 }
 
-impl<P: Platform, H: Hooks> PageEnv for Heap<P, H> {
+impl<P: Platform, C: Config> PageEnv for Heap<P, C> {
     const SLOT_BYTES: usize = Self::PER_CPU_BYTES.next_multiple_of(128);
 
     fn page_allocator(&self) -> &PageAllocator {
@@ -56,16 +56,16 @@ impl<P: Platform, H: Hooks> PageEnv for Heap<P, H> {
     }
 }
 
-impl<P: Platform, H: Hooks> CacheEnv for Heap<P, H> {
-    type Hooks = H;
+impl<P: Platform, C: Config> CacheEnv for Heap<P, C> {
+    type Config = C;
     type Reclaim = Reclaim;
 
     fn cache_set(&self) -> &CacheSet {
         &self.caches
     }
 
-    fn hooks(&self) -> &H {
-        &self.hooks
+    fn hooks(&self) -> &C::Hooks {
+        self.config.hooks()
     }
 
     fn source(&self) -> impl PageSource {
@@ -83,13 +83,13 @@ impl<P: Platform, H: Hooks> CacheEnv for Heap<P, H> {
 
     fn release_unneeded(&self) {
         Pages::of(self).release_unneeded();
-        if !H::TINY && !H::HARDENING.intersects(WIPES) {
+        if !Heap::<P, C>::TINY && !C::HARDENING.intersects(WIPES) {
             self.platform.trim_oversize();
         }
     }
 }
 
-impl<P: Platform, H: Hooks> KmallocEnv for Heap<P, H> {
+impl<P: Platform, C: Config> KmallocEnv for Heap<P, C> {
     fn kmalloc_state(&self) -> &KmallocState {
         &self.kmalloc
     }

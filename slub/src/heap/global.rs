@@ -8,7 +8,7 @@ use core::ptr::{self, NonNull};
 
 use crate::kmalloc::Kmalloc;
 use crate::unwind::no_unwind;
-use crate::{Gfp, Heap, Hooks, Platform};
+use crate::{Config, Gfp, Heap, Platform};
 
 /// Blocks and reclaims where [`Platform::context`] says that it may, and is atomic where it must be. If
 /// the platform cannot tell, it is atomic until that fails. It then takes back other CPUs' stock and calls
@@ -18,7 +18,7 @@ use crate::{Gfp, Heap, Hooks, Platform};
 /// fails. If a hook or a shrinker panics, the program aborts.
 // SAFETY: every block has its layout's size and alignment, as `kmalloc/layout.rs` shows, and is the caller's
 // alone until it is freed. No method unwinds.
-unsafe impl<P: Platform, H: Hooks> GlobalAlloc for Heap<P, H> {
+unsafe impl<P: Platform, C: Config> GlobalAlloc for Heap<P, C> {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
         no_unwind(|| {

@@ -9,9 +9,9 @@ use crate::cache::{Request, Slab};
 use crate::kmalloc::Kmalloc;
 use crate::page::Page;
 use crate::platform::Env;
-use crate::{AllocError, BlockTag, Gfp, Heap, Hooks, NodeId, Platform};
+use crate::{AllocError, BlockTag, Config, Gfp, Heap, NodeId, Platform};
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<P: Platform, C: Config> Heap<P, C> {
     /// The largest size that `kmalloc` can serve: 4 MiB, with pages of 4 KiB.
     pub const KMALLOC_MAX_SIZE: usize = Self::LARGEST_BLOCK;
 

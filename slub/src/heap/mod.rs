@@ -33,13 +33,13 @@ use shrinker::Shrinkers;
 pub use shrinker::{Shrinker, ShrinkerGuard};
 use start::Startup;
 
-use crate::cache::CacheSet;
+use crate::cache::{CacheEnv, CacheSet};
 use crate::kmalloc::KmallocState;
 use crate::page::PageAllocator;
-use crate::platform::CpuState;
-use crate::{Hardening, Hooks, Options, Platform};
+use crate::platform::{CpuState, Env};
+use crate::{Config, Hardening, Options, Platform};
 
-/// Pages, caches and `kmalloc`, on the machine `P`, with the extras `H`.
+/// Pages, caches and `kmalloc`, on the machine `P`, with the [`Config`] `C`.
 ///
 /// A heap owns no memory until [`add_region`](Self::add_region) gives it some. It sets up its own
 /// caches on first use, or when [`start`](Self::start) is called.
@@ -54,7 +54,7 @@ use crate::{Hardening, Hooks, Options, Platform};
 /// unsafe { HEAP.kfree(object.as_ptr()) };
 /// # Ok::<(), Box<dyn core::error::Error>>(())
 /// ```
-pub struct Heap<P, H = ()> {
+pub struct Heap<P, C = ()> {
     kmalloc: KmallocState,
     caches: CacheSet,
     pages: PageAllocator,
@@ -63,9 +63,9 @@ pub struct Heap<P, H = ()> {
     shrinkers: Shrinkers,
     startup: Startup,
     platform: P,
-    hooks: H,
-    /// A subtype can have other [`Hooks`], whose constants would give this memory another layout.
-    invariant: PhantomData<fn(H) -> H>,
+    config: C,
+    /// A subtype can have another [`Config`], whose constants would give this memory another layout.
+    invariant: PhantomData<fn(C) -> C>,
 }
 
 impl<P: Platform> Heap<P> {
@@ -75,21 +75,26 @@ impl<P: Platform> Heap<P> {
     }
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<P: Platform, C: Config> Heap<P, C> {
     /// The bytes in a page.
     pub const PAGE_SIZE: usize = 1 << P::PAGE_SHIFT;
 
-    /// A heap with `hooks`, and Linux's default options.
-    pub const fn with_hooks(platform: P, hooks: H) -> Self {
-        Self::with_options(platform, hooks, Options::new())
+    /// A heap with `config`, which may be just [`Hooks`](crate::Hooks), and Linux's default options.
+    pub const fn with_hooks(platform: P, config: C) -> Self {
+        Self::with_options(platform, config, Options::new())
     }
 
-    /// A heap with `hooks`, that will start with `options`.
-    pub const fn with_options(platform: P, hooks: H, options: Options) -> Self {
+    /// A heap with `config`, that will start with `options`.
+    pub const fn with_options(platform: P, config: C, options: Options) -> Self {
         const { assert!(matches!(P::PAGE_SHIFT, 12..=16), "pages must have 4 to 64 KiB") };
         const {
-            let large = H::STATS || H::SHEAVES || H::HARDENING.contains(Hardening::RANDOM_KMALLOC);
-            assert!(!(H::TINY && large), "TINY excludes STATS, SHEAVES and RANDOM_KMALLOC");
+            let large = C::STATS
+                || Heap::<P, C>::SHEAVES
+                || C::HARDENING.contains(Hardening::RANDOM_KMALLOC);
+            assert!(
+                !(Heap::<P, C>::TINY && large),
+                "TINY excludes STATS, SHEAVES and RANDOM_KMALLOC"
+            );
         }
         Self {
             kmalloc: KmallocState::new(),
@@ -100,7 +105,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             startup: Startup::new(options),
             cpus: CpuState::new(),
             platform,
-            hooks,
+            config,
             invariant: PhantomData,
         }
     }
@@ -111,12 +116,12 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     /// The heap's hooks.
-    pub const fn hooks(&self) -> &H {
-        &self.hooks
+    pub fn hooks(&self) -> &C::Hooks {
+        self.config.hooks()
     }
 }
 
-impl<P, H> fmt::Debug for Heap<P, H> {
+impl<P, C> fmt::Debug for Heap<P, C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Heap").finish_non_exhaustive()
     }

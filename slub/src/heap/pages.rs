@@ -10,10 +10,10 @@ use crate::kmalloc::Kmalloc;
 use crate::page::Pages;
 use crate::platform::{Env, OfflineCpu};
 use crate::{
-    AllocError, CpuId, FrameSource, Gfp, Heap, Hooks, NodeId, Order, Platform, Region, RegionError,
+    AllocError, Config, CpuId, FrameSource, Gfp, Heap, NodeId, Order, Platform, Region, RegionError,
 };
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<P: Platform, C: Config> Heap<P, C> {
     /// Gives the heap `region` for good. It can be called at any time, from any CPU.
     ///
     /// The start of the region holds the descriptors of its pages: 64 bytes each, and a header.
@@ -179,7 +179,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     pub unsafe fn flush_offline_cpu(&self, cpu: CpuId) {
         // SAFETY: the caller's promise is passed on.
         let offline = unsafe { OfflineCpu::new(cpu) };
-        if !H::TINY && !self.is_reentered() {
+        if !Heap::<P, C>::TINY && !self.is_reentered() {
             self.flush_caches(cpu, |cache| cache.flush_offline(offline));
         }
     }

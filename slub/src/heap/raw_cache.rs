@@ -9,7 +9,7 @@ use core::panic::Location;
 use core::ptr::{self, NonNull};
 
 use crate::cache::{CacheRef, Object, Request};
-use crate::{AllocError, CacheBusy, CacheView, Gfp, Heap, Hooks, KmemCache, NodeId, Platform};
+use crate::{AllocError, CacheBusy, CacheView, Config, Gfp, Heap, KmemCache, NodeId, Platform};
 
 /// A cache of untyped objects, from [`Heap::create_cache`](crate::Heap::create_cache).
 ///
@@ -26,11 +26,11 @@ use crate::{AllocError, CacheBusy, CacheView, Gfp, Heap, Hooks, KmemCache, NodeI
 /// unsafe { cache.free(inode) };
 /// # Ok::<(), Box<dyn core::error::Error>>(())
 /// ```
-pub struct RawCache<'h, P: Platform, H: Hooks = ()>(CacheView<'h, P, H>);
+pub struct RawCache<'h, P: Platform, C: Config = ()>(CacheView<'h, P, C>);
 
-impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
+impl<'h, P: Platform, C: Config> RawCache<'h, P, C> {
     /// Takes over one of the cache's users.
-    pub(super) fn new(view: CacheView<'h, P, H>) -> Self {
+    pub(super) fn new(view: CacheView<'h, P, C>) -> Self {
         Self(view)
     }
 
@@ -40,7 +40,11 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
             return Err(AllocError);
         }
         // Only hooks and debug caches want the size, and the latter work it out after the fast path.
-        let size = if H::CALLBACKS { self.layout.object_size } else { Request::WHOLE };
+        let size = if <Heap<P, C> as crate::platform::Env>::CALLBACKS {
+            self.layout.object_size
+        } else {
+            Request::WHOLE
+        };
         Ok(Request { gfp, node, size, caller: Location::caller() })
     }
 
@@ -196,7 +200,7 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     }
 
     /// The view that it holds. The cache keeps this handle's user.
-    fn into_view(self) -> CacheView<'h, P, H> {
+    fn into_view(self) -> CacheView<'h, P, C> {
         let handle = ManuallyDrop::new(self);
         // SAFETY: the view is moved out of a value that is never dropped.
         unsafe { ptr::read(&raw const handle.0) }
@@ -207,13 +211,13 @@ impl<'h, P: Platform, H: Hooks> RawCache<'h, P, H> {
     /// # Safety
     /// `raw` must be from `into_raw` of a cache of `heap`. Only the last result of it that is in use may
     /// be dropped or destroyed.
-    pub unsafe fn from_raw(heap: &'h Heap<P, H>, raw: NonNull<KmemCache>) -> Self {
+    pub unsafe fn from_raw(heap: &'h Heap<P, C>, raw: NonNull<KmemCache>) -> Self {
         // SAFETY: the caller's promise is passed on.
         Self(unsafe { CacheView::from_raw(heap, raw) })
     }
 }
 
-impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
+impl<'h, P: Platform, C: Config> CacheView<'h, P, C> {
     /// The view as one pointer, which stays valid until [`from_raw`](Self::from_raw) ends that.
     pub fn into_raw(self) -> NonNull<KmemCache> {
         self.0.into_raw()
@@ -224,27 +228,27 @@ impl<'h, P: Platform, H: Hooks> CacheView<'h, P, H> {
     ///
     /// # Safety
     /// As for [`RawCache::from_raw`].
-    pub unsafe fn from_raw(heap: &'h Heap<P, H>, raw: NonNull<KmemCache>) -> Self {
+    pub unsafe fn from_raw(heap: &'h Heap<P, C>, raw: NonNull<KmemCache>) -> Self {
         // SAFETY: `into_raw` has left a pin, which the caller drops once at most.
         Self(unsafe { CacheRef::from_raw(heap, raw) })
     }
 }
 
-impl<'h, P: Platform, H: Hooks> Deref for RawCache<'h, P, H> {
-    type Target = CacheView<'h, P, H>;
+impl<'h, P: Platform, C: Config> Deref for RawCache<'h, P, C> {
+    type Target = CacheView<'h, P, C>;
 
     fn deref(&self) -> &Self::Target {
         &self.0
     }
 }
 
-impl<P: Platform, H: Hooks> Drop for RawCache<'_, P, H> {
+impl<P: Platform, C: Config> Drop for RawCache<'_, P, C> {
     fn drop(&mut self) {
         self.shut_down();
     }
 }
 
-impl<P: Platform, H: Hooks> fmt::Debug for RawCache<'_, P, H> {
+impl<P: Platform, C: Config> fmt::Debug for RawCache<'_, P, C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
     }

@@ -8,7 +8,7 @@ use core::num::NonZero;
 use crate::cache::{Caches, Slabs};
 use crate::page::{CpuPages, Pages};
 use crate::platform::Env;
-use crate::{Context, CpuId, Gfp, Heap, Hooks, Platform};
+use crate::{Config, Context, CpuId, Gfp, Heap, Platform};
 
 /// How many rounds may free nothing, while others take what is freed, before an allocation fails.
 const ROUNDS: u8 = 4;
@@ -46,7 +46,7 @@ pub(crate) struct Reclaim {
     held: u32,
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<P: Platform, C: Config> Heap<P, C> {
     /// Frees some more memory for an allocation, and says whether that should try again.
     #[doc(alias = "__alloc_pages_slowpath")]
     #[cold]
@@ -123,12 +123,16 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// A tiny heap goes by its pages alone.
     #[inline(never)]
     fn active_objects(&self) -> usize {
-        if H::TINY { 0 } else { self.caches().map(|cache| cache.usage().active_objects).sum() }
+        if Heap::<P, C>::TINY {
+            0
+        } else {
+            self.caches().map(|cache| cache.usage().active_objects).sum()
+        }
     }
 
     fn drain_without_waiting(&self) {
         self.reap();
-        if !H::TINY {
+        if !Heap::<P, C>::TINY {
             self.empty_barns();
             self.flush_this_cpu();
             self.shrink_all();
@@ -165,7 +169,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     fn drain_all(&self, patience: Patience) {
         self.drain_deferred(patience);
-        if H::TINY {
+        if Heap::<P, C>::TINY {
             return;
         }
         self.empty_barns();
@@ -192,7 +196,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     fn empty_barns(&self) {
-        if H::SHEAVES {
+        if <Self as crate::cache::CacheEnv>::SHEAVES {
             self.caches().for_each(|cache| cache.slabs().empty_barns());
         }
     }
@@ -227,7 +231,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// A CPU that goes offline calls this last, with interrupts masked. Coming back needs no call.
     /// If it may free an object after that, use [`flush_offline_cpu`](Self::flush_offline_cpu).
     pub fn flush_this_cpu(&self) {
-        if !H::TINY && !self.is_reentered() {
+        if !Heap::<P, C>::TINY && !self.is_reentered() {
             let cpu = self.mask().cpu();
             self.flush_caches(cpu, |cache| cache.flush_cpu(cpu, |batch| batch()));
             Pages::of(self).drain_cpu_pages();

@@ -19,7 +19,7 @@ use core::ptr::NonNull;
 use super::reclaim::Patience;
 use crate::platform::{Backoff, Env, Lock};
 use crate::sync::{Link, Word};
-use crate::{AllocError, Gfp, Heap, Hooks, Platform, TaskId};
+use crate::{AllocError, Config, Gfp, Heap, Platform, TaskId};
 
 /// The bounds of how long a task spins for a turn that may be its own. Each timeout halves the limit.
 const MAX_SPINS: usize = 1 << 20;
@@ -103,18 +103,18 @@ enum Lifetime {
 /// Keeps a shrinker registered. Dropping it waits for another task's call of it to end. A platform
 /// with no [`task`](Platform::task) ids waits only a bounded time, and atomic context not at all.
 #[must_use = "the shrinker is removed when this is dropped"]
-pub struct ShrinkerGuard<'h, P: Platform, H: Hooks = ()> {
-    heap: &'h Heap<P, H>,
+pub struct ShrinkerGuard<'h, P: Platform, C: Config = ()> {
+    heap: &'h Heap<P, C>,
     node: NonNull<Node>,
     lifetime: Lifetime,
 }
 
 // SAFETY: the node is touched only under the list's lock.
-unsafe impl<P: Platform, H: Hooks> Send for ShrinkerGuard<'_, P, H> {}
+unsafe impl<P: Platform, C: Config> Send for ShrinkerGuard<'_, P, C> {}
 // SAFETY: a shared guard gives access to nothing.
-unsafe impl<P: Platform, H: Hooks> Sync for ShrinkerGuard<'_, P, H> {}
+unsafe impl<P: Platform, C: Config> Sync for ShrinkerGuard<'_, P, C> {}
 
-impl<P: Platform, H: Hooks> ShrinkerGuard<'_, P, H> {
+impl<P: Platform, C: Config> ShrinkerGuard<'_, P, C> {
     /// Keeps the shrinker registered for good.
     pub fn forget(self) {
         let _ = ManuallyDrop::new(self);
@@ -135,7 +135,7 @@ impl<P: Platform, H: Hooks> ShrinkerGuard<'_, P, H> {
     }
 }
 
-impl<P: Platform, H: Hooks> Drop for ShrinkerGuard<'_, P, H> {
+impl<P: Platform, C: Config> Drop for ShrinkerGuard<'_, P, C> {
     fn drop(&mut self) {
         let heap = self.heap;
         heap.with_shrinkers(|list| self.unlist(list));
@@ -160,15 +160,15 @@ impl<P: Platform, H: Hooks> Drop for ShrinkerGuard<'_, P, H> {
 }
 
 /// Gives up the turn, even if a shrinker unwinds.
-struct TurnGuard<'h, P: Platform, H: Hooks>(&'h Heap<P, H>);
+struct TurnGuard<'h, P: Platform, C: Config>(&'h Heap<P, C>);
 
-impl<P: Platform, H: Hooks> Drop for TurnGuard<'_, P, H> {
+impl<P: Platform, C: Config> Drop for TurnGuard<'_, P, C> {
     fn drop(&mut self) {
         self.0.with_shrinkers(|list| list.turn = None);
     }
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<P: Platform, C: Config> Heap<P, C> {
     /// Has allocations call `shrinker` before they fail, unless they are known to be atomic. It may block.
     ///
     /// ```
@@ -184,7 +184,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     pub fn register_shrinker(
         &self,
         shrinker: &'static dyn Shrinker,
-    ) -> Result<ShrinkerGuard<'_, P, H>, AllocError> {
+    ) -> Result<ShrinkerGuard<'_, P, C>, AllocError> {
         // SAFETY: it is static.
         unsafe { self.list_shrinker(shrinker, Lifetime::Static) }
     }
@@ -206,7 +206,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         &self,
         shrinker: &dyn Shrinker,
         lifetime: Lifetime,
-    ) -> Result<ShrinkerGuard<'_, P, H>, AllocError> {
+    ) -> Result<ShrinkerGuard<'_, P, C>, AllocError> {
         // Removing it may have to wait, which a destructor or a hook must not.
         if self.is_reentered() {
             return Err(AllocError);
@@ -291,7 +291,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 }
 
-impl<P: Platform, H: Hooks> fmt::Debug for ShrinkerGuard<'_, P, H> {
+impl<P: Platform, C: Config> fmt::Debug for ShrinkerGuard<'_, P, C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("ShrinkerGuard").finish_non_exhaustive()
     }

@@ -6,7 +6,7 @@ use crate::cache::{CacheEnv, Caches};
 use crate::kmalloc::Kmalloc;
 use crate::page::Pages;
 use crate::platform::{Area, Env, Lock, Marked};
-use crate::{CpuId, Event, Hardening, Heap, Hooks, NodeId, Options, Order, Platform, StartError};
+use crate::{Config, CpuId, Event, Hardening, Heap, NodeId, Options, Order, Platform, StartError};
 
 pub(crate) struct Startup(Lock<State>);
 
@@ -29,22 +29,25 @@ impl Startup {
 
 /// Keeps the hooks from being called under the lock of the start. Afterwards it tells them of the
 /// pages that were taken meanwhile.
-struct MutedHooks<'h, P: Platform, H: Hooks> {
-    heap: &'h Heap<P, H>,
+struct MutedHooks<'h, P: Platform, C: Config> {
+    heap: &'h Heap<P, C>,
     marked: Option<Marked<'h, P>>,
 }
 
-impl<'h, P: Platform, H: Hooks> MutedHooks<'h, P, H> {
+impl<'h, P: Platform, C: Config> MutedHooks<'h, P, C> {
     #[inline]
-    fn new(heap: &'h Heap<P, H>) -> Self {
-        Self { heap, marked: if H::CALLBACKS { Some(heap.mark_starting()) } else { None } }
+    fn new(heap: &'h Heap<P, C>) -> Self {
+        Self {
+            heap,
+            marked: if Heap::<P, C>::CALLBACKS { Some(heap.mark_starting()) } else { None },
+        }
     }
 }
 
-impl<P: Platform, H: Hooks> Drop for MutedHooks<'_, P, H> {
+impl<P: Platform, C: Config> Drop for MutedHooks<'_, P, C> {
     #[inline]
     fn drop(&mut self) {
-        let Some(marked) = self.marked.take().filter(|_| H::CALLBACKS) else { return };
+        let Some(marked) = self.marked.take().filter(|_| Heap::<P, C>::CALLBACKS) else { return };
         let (state, untold) =
             (self.heap.startup.0.lock(&marked.irq), self.heap.cpus.untold_pages());
         let (pages, node) = ((untold.get() as i32).max(0), marked.irq.node());
@@ -57,7 +60,7 @@ impl<P: Platform, H: Hooks> Drop for MutedHooks<'_, P, H> {
     }
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<P: Platform, C: Config> Heap<P, C> {
     /// Makes the heap's own caches now, with `options`. Otherwise the first allocation does.
     ///
     /// If memory runs out, add more and call again: it goes on from where it stopped.
@@ -113,14 +116,14 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
             return Err(StartError::BadMachine);
         }
         Area::of(platform).map_err(|()| StartError::BadPerCpuArea)?;
-        if H::HARDENING.intersects(Hardening::NEEDS_ENTROPY) && platform.entropy().is_none() {
+        if C::HARDENING.intersects(Hardening::NEEDS_ENTROPY) && platform.entropy().is_none() {
             return Err(StartError::NoEntropy);
         }
         if !state.adjusted {
             (state.options, state.adjusted) = (platform.adjust_options(state.options), true);
         }
         let options = &state.options;
-        if options.sheaves && !H::SHEAVES {
+        if options.sheaves && !Heap::<P, C>::SHEAVES {
             return Err(StartError::NoSheaves);
         }
         let marks = Pages::of(self).start().map_err(|_| StartError::OutOfMemory)?;

@@ -44,7 +44,7 @@ impl PageEnv for Alone {
 }
 
 impl CacheEnv for Alone {
-    type Hooks = ();
+    type Config = ();
     type Reclaim = ();
 
     fn cache_set(&self) -> &CacheSet {

@@ -9,21 +9,21 @@ use core::ops::{Deref, DerefMut};
 use core::pin::Pin;
 use core::ptr::NonNull;
 
-use crate::{AllocError, Gfp, Hooks, NodeId, Platform, RawCache};
+use crate::{AllocError, Config, Gfp, NodeId, Platform, RawCache};
 
 /// Room for a `T`, which is freed when this is dropped, whatever it holds. As with `Box`, a type of
 /// no size takes no object.
-pub(super) struct Slot<'c, T, P: Platform, H: Hooks> {
+pub(super) struct Slot<'c, T, P: Platform, C: Config> {
     pub object: NonNull<T>,
-    cache: &'c RawCache<'c, P, H>,
+    cache: &'c RawCache<'c, P, C>,
 }
 
-impl<'c, T, P: Platform, H: Hooks> Slot<'c, T, P, H> {
+impl<'c, T, P: Platform, C: Config> Slot<'c, T, P, C> {
     /// The object has room for a `T` only if the cache was made for one.
     #[inline]
     #[track_caller]
     pub fn alloc(
-        cache: &'c RawCache<'c, P, H>,
+        cache: &'c RawCache<'c, P, C>,
         gfp: Gfp,
         node: Option<NodeId>,
     ) -> Result<Self, AllocError> {
@@ -37,12 +37,12 @@ impl<'c, T, P: Platform, H: Hooks> Slot<'c, T, P, H> {
 
     /// # Safety
     /// `object` must be that of a slot of `cache` that was forgotten.
-    pub unsafe fn from_raw(cache: &'c RawCache<'c, P, H>, object: NonNull<T>) -> Self {
+    pub unsafe fn from_raw(cache: &'c RawCache<'c, P, C>, object: NonNull<T>) -> Self {
         Self { object, cache }
     }
 }
 
-impl<T, P: Platform, H: Hooks> Drop for Slot<'_, T, P, H> {
+impl<T, P: Platform, C: Config> Drop for Slot<'_, T, P, C> {
     #[inline]
     fn drop(&mut self) {
         if size_of::<T>() > 0 {
@@ -65,24 +65,24 @@ impl<T, P: Platform, H: Hooks> Drop for Slot<'_, T, P, H> {
 /// assert_eq!(CacheBox::into_inner(name), "vmlinux");
 /// # Ok::<(), slub::CreateError>(())
 /// ```
-pub struct CacheBox<'c, T, P: Platform, H: Hooks = ()> {
+pub struct CacheBox<'c, T, P: Platform, C: Config = ()> {
     /// A field is dropped even if the value's destructor panics, so the object is never lost.
-    slot: Slot<'c, T, P, H>,
+    slot: Slot<'c, T, P, C>,
     owns: PhantomData<T>,
 }
 
 // SAFETY: the box owns its value, and any CPU may free to a cache.
-unsafe impl<T: Send, P: Platform, H: Hooks> Send for CacheBox<'_, T, P, H> {}
+unsafe impl<T: Send, P: Platform, C: Config> Send for CacheBox<'_, T, P, C> {}
 // SAFETY: a shared box gives out only a shared value.
-unsafe impl<T: Sync, P: Platform, H: Hooks> Sync for CacheBox<'_, T, P, H> {}
+unsafe impl<T: Sync, P: Platform, C: Config> Sync for CacheBox<'_, T, P, C> {}
 /// Moving the box does not move the value.
-impl<T, P: Platform, H: Hooks> Unpin for CacheBox<'_, T, P, H> {}
+impl<T, P: Platform, C: Config> Unpin for CacheBox<'_, T, P, C> {}
 
-impl<'c, T, P: Platform, H: Hooks> CacheBox<'c, T, P, H> {
+impl<'c, T, P: Platform, C: Config> CacheBox<'c, T, P, C> {
     /// # Safety
     /// The slot must have room for a `T`, and hold a valid one that nothing else owns.
     #[inline]
-    pub(super) unsafe fn new(slot: Slot<'c, T, P, H>) -> Self {
+    pub(super) unsafe fn new(slot: Slot<'c, T, P, C>) -> Self {
         Self { slot, owns: PhantomData }
     }
 
@@ -105,7 +105,7 @@ impl<'c, T, P: Platform, H: Hooks> CacheBox<'c, T, P, H> {
     }
 }
 
-impl<T, P: Platform, H: Hooks> CacheBox<'static, T, P, H> {
+impl<T, P: Platform, C: Config> CacheBox<'static, T, P, C> {
     /// Pins the value. The cache must last for ever, as the memory must if the box is forgotten.
     pub fn into_pin(this: Self) -> Pin<Self> {
         // SAFETY: the value stays in its object until it is dropped.
@@ -113,10 +113,10 @@ impl<T, P: Platform, H: Hooks> CacheBox<'static, T, P, H> {
     }
 }
 
-impl<'c, T, P: Platform, H: Hooks> CacheBox<'c, MaybeUninit<T>, P, H> {
+impl<'c, T, P: Platform, C: Config> CacheBox<'c, MaybeUninit<T>, P, C> {
     /// Fills the box.
     #[inline]
-    pub fn write(mut this: Self, value: T) -> CacheBox<'c, T, P, H> {
+    pub fn write(mut this: Self, value: T) -> CacheBox<'c, T, P, C> {
         MaybeUninit::write(&mut this, value);
         // SAFETY: it was just written.
         unsafe { Self::assume_init(this) }
@@ -127,14 +127,14 @@ impl<'c, T, P: Platform, H: Hooks> CacheBox<'c, MaybeUninit<T>, P, H> {
     /// # Safety
     /// It must hold a valid `T`.
     #[inline]
-    pub unsafe fn assume_init(this: Self) -> CacheBox<'c, T, P, H> {
+    pub unsafe fn assume_init(this: Self) -> CacheBox<'c, T, P, C> {
         let cache = this.slot.cache;
         // SAFETY: the two types have one layout, and the caller vouches for the value.
         unsafe { CacheBox::new(Slot::from_raw(cache, Self::into_raw(this).cast())) }
     }
 }
 
-impl<T, P: Platform, H: Hooks> Deref for CacheBox<'_, T, P, H> {
+impl<T, P: Platform, C: Config> Deref for CacheBox<'_, T, P, C> {
     type Target = T;
 
     #[inline]
@@ -144,7 +144,7 @@ impl<T, P: Platform, H: Hooks> Deref for CacheBox<'_, T, P, H> {
     }
 }
 
-impl<T, P: Platform, H: Hooks> DerefMut for CacheBox<'_, T, P, H> {
+impl<T, P: Platform, C: Config> DerefMut for CacheBox<'_, T, P, C> {
     #[inline]
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: the box owns a valid value.
@@ -152,7 +152,7 @@ impl<T, P: Platform, H: Hooks> DerefMut for CacheBox<'_, T, P, H> {
     }
 }
 
-impl<T, P: Platform, H: Hooks> Drop for CacheBox<'_, T, P, H> {
+impl<T, P: Platform, C: Config> Drop for CacheBox<'_, T, P, C> {
     #[inline]
     fn drop(&mut self) {
         // SAFETY: the box owns a valid value, which is not used again.
@@ -160,7 +160,7 @@ impl<T, P: Platform, H: Hooks> Drop for CacheBox<'_, T, P, H> {
     }
 }
 
-impl<T: fmt::Debug, P: Platform, H: Hooks> fmt::Debug for CacheBox<'_, T, P, H> {
+impl<T: fmt::Debug, P: Platform, C: Config> fmt::Debug for CacheBox<'_, T, P, C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         T::fmt(self, f)
     }

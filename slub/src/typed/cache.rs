@@ -10,7 +10,7 @@ use core::ptr::NonNull;
 use super::CacheBox;
 use super::boxed::Slot;
 use crate::{
-    AllocError, CacheSpec, CacheView, CreateError, Gfp, Heap, Hooks, NodeId, Platform, RawCache,
+    AllocError, CacheSpec, CacheView, Config, CreateError, Gfp, Heap, NodeId, Platform, RawCache,
 };
 
 /// A pool of `T`s. Its boxes borrow it, so none can outlive it. Dropping it may block.
@@ -29,27 +29,27 @@ use crate::{
 /// # Ok::<(), slub::CreateError>(())
 /// ```
 #[doc(alias = "KMEM_CACHE")]
-pub struct Cache<'h, T, P: Platform, H: Hooks = ()> {
-    raw: RawCache<'h, P, H>,
+pub struct Cache<'h, T, P: Platform, C: Config = ()> {
+    raw: RawCache<'h, P, C>,
     /// The values are their boxes', so the cache is `Send` and `Sync` whatever they are.
     makes: PhantomData<fn() -> T>,
 }
 
-impl<'h, T, P: Platform, H: Hooks> Cache<'h, T, P, H> {
+impl<'h, T, P: Platform, C: Config> Cache<'h, T, P, C> {
     /// A cache with no options. It may block.
-    pub fn new(heap: &'h Heap<P, H>, name: &str) -> Result<Self, CreateError> {
+    pub fn new(heap: &'h Heap<P, C>, name: &str) -> Result<Self, CreateError> {
         Self::with_spec(heap, CacheSpec::of::<T>(name))
     }
 
     /// A cache as `spec` describes it, with its size and alignment raised to fit a `T`.
-    pub fn with_spec(heap: &'h Heap<P, H>, spec: CacheSpec<'_>) -> Result<Self, CreateError> {
+    pub fn with_spec(heap: &'h Heap<P, C>, spec: CacheSpec<'_>) -> Result<Self, CreateError> {
         Ok(Self { raw: heap.create_cache(spec.fitting::<T>())?, makes: PhantomData })
     }
 
     /// Moves `value` into a new object. On failure it is dropped.
     #[inline]
     #[track_caller]
-    pub fn alloc(&self, value: T, gfp: Gfp) -> Result<CacheBox<'_, T, P, H>, AllocError> {
+    pub fn alloc(&self, value: T, gfp: Gfp) -> Result<CacheBox<'_, T, P, C>, AllocError> {
         Ok(CacheBox::write(self.alloc_uninit(gfp, None)?, value))
     }
 
@@ -71,7 +71,7 @@ impl<'h, T, P: Platform, H: Hooks> Cache<'h, T, P, H> {
         &self,
         gfp: Gfp,
         node: Option<NodeId>,
-    ) -> Result<CacheBox<'_, MaybeUninit<T>, P, H>, AllocError> {
+    ) -> Result<CacheBox<'_, MaybeUninit<T>, P, C>, AllocError> {
         let slot = Slot::alloc(&self.raw, gfp, node)?;
         // SAFETY: the cache was made for a `T`, and any bytes are a valid `MaybeUninit`.
         Ok(unsafe { CacheBox::new(slot) })
@@ -81,18 +81,18 @@ impl<'h, T, P: Platform, H: Hooks> Cache<'h, T, P, H> {
     ///
     /// # Safety
     /// `object` must be from [`CacheBox::into_raw`] on a box of this cache, and be passed only once.
-    pub unsafe fn from_raw(&self, object: NonNull<T>) -> CacheBox<'_, T, P, H> {
+    pub unsafe fn from_raw(&self, object: NonNull<T>) -> CacheBox<'_, T, P, C> {
         // SAFETY: the caller passes on what the old box owned.
         unsafe { CacheBox::new(Slot::from_raw(&self.raw, object)) }
     }
 
     /// The cache, to inspect, tune and shrink.
-    pub fn view(&self) -> &CacheView<'h, P, H> {
+    pub fn view(&self) -> &CacheView<'h, P, C> {
         &self.raw
     }
 }
 
-impl<T, P: Platform, H: Hooks> fmt::Debug for Cache<'_, T, P, H> {
+impl<T, P: Platform, C: Config> fmt::Debug for Cache<'_, T, P, C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.raw.fmt(f)
     }

@@ -13,7 +13,7 @@ use core::ptr::NonNull;
 
 use super::boxed::Slot;
 use crate::cache::Constructor;
-use crate::{AllocError, CacheSpec, CacheView, CreateError, Gfp, Heap, Hooks, Platform, RawCache};
+use crate::{AllocError, CacheSpec, CacheView, Config, CreateError, Gfp, Heap, Platform, RawCache};
 
 /// A pool of `T`s that are costly to build. Each is built once, and comes back as it was left.
 ///
@@ -33,8 +33,8 @@ use crate::{AllocError, CacheSpec, CacheView, CreateError, Gfp, Heap, Hooks, Pla
 /// assert!(buffers.alloc(Gfp::KERNEL)?.capacity() >= 512);
 /// # Ok::<(), slub::CreateError>(())
 /// ```
-pub struct ConstructedCache<'h, T, P: Platform, H: Hooks = ()> {
-    raw: RawCache<'h, P, H>,
+pub struct ConstructedCache<'h, T, P: Platform, C: Config = ()> {
+    raw: RawCache<'h, P, C>,
     construct: fn(Gfp) -> Result<T, AllocError>,
     /// Values go in as well as out, so no other type may stand in for `T`.
     invariant: PhantomData<fn(T) -> T>,
@@ -42,10 +42,10 @@ pub struct ConstructedCache<'h, T, P: Platform, H: Hooks = ()> {
 
 // A value passes from one caller to the next, so it must be `Send`. It stays in the heap if its
 // cache is forgotten, so it must not borrow.
-impl<'h, T: Send + 'static, P: Platform, H: Hooks> ConstructedCache<'h, T, P, H> {
+impl<'h, T: Send + 'static, P: Platform, C: Config> ConstructedCache<'h, T, P, C> {
     /// A cache whose values are built by `construct`, which is given its caller's flags. It may block.
     pub fn new(
-        heap: &'h Heap<P, H>,
+        heap: &'h Heap<P, C>,
         name: &str,
         construct: fn(Gfp) -> Result<T, AllocError>,
     ) -> Result<Self, CreateError> {
@@ -54,7 +54,7 @@ impl<'h, T: Send + 'static, P: Platform, H: Hooks> ConstructedCache<'h, T, P, H>
 
     /// As [`new`](Self::new), with the options of `spec`, all but its constructor.
     pub fn with_spec(
-        heap: &'h Heap<P, H>,
+        heap: &'h Heap<P, C>,
         spec: CacheSpec<'_>,
         construct: fn(Gfp) -> Result<T, AllocError>,
     ) -> Result<Self, CreateError> {
@@ -69,8 +69,8 @@ impl<'h, T: Send + 'static, P: Platform, H: Hooks> ConstructedCache<'h, T, P, H>
     /// A value as its last user left it, or else a new one. [`Gfp::ZERO`] is refused.
     #[inline]
     #[track_caller]
-    pub fn alloc(&self, gfp: Gfp) -> Result<Constructed<'_, T, P, H>, AllocError> {
-        let mut slot = Slot::<Option<T>, P, H>::alloc(&self.raw, gfp, None)?;
+    pub fn alloc(&self, gfp: Gfp) -> Result<Constructed<'_, T, P, C>, AllocError> {
+        let mut slot = Slot::<Option<T>, P, C>::alloc(&self.raw, gfp, None)?;
         // SAFETY: every object of this cache is a valid `Option<T>`, and this one is ours. It is
         // as it was left: a cache with a constructor is never merged, poisoned or zeroed, and keeps its
         // free pointers outside its objects.
@@ -82,7 +82,7 @@ impl<'h, T: Send + 'static, P: Platform, H: Hooks> ConstructedCache<'h, T, P, H>
     }
 
     /// The cache, to inspect, tune and shrink. Shrinking drops the values in its empty slabs.
-    pub fn view(&self) -> &CacheView<'h, P, H> {
+    pub fn view(&self) -> &CacheView<'h, P, C> {
         &self.raw
     }
 }
@@ -107,25 +107,25 @@ unsafe fn destruct<T>(object: NonNull<u8>) {
     unsafe { drop_or_abort::<T>(object.cast()) };
 }
 
-impl<T, P: Platform, H: Hooks> fmt::Debug for ConstructedCache<'_, T, P, H> {
+impl<T, P: Platform, C: Config> fmt::Debug for ConstructedCache<'_, T, P, C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.raw.fmt(f)
     }
 }
 
 /// A value on loan from a [`ConstructedCache`]. Dropping this returns the value as it is.
-pub struct Constructed<'c, T, P: Platform, H: Hooks = ()> {
-    slot: Slot<'c, Option<T>, P, H>,
+pub struct Constructed<'c, T, P: Platform, C: Config = ()> {
+    slot: Slot<'c, Option<T>, P, C>,
     /// If this could pass for the loan of a shorter-lived type, the next user might get one.
     invariant: PhantomData<fn(T) -> T>,
 }
 
 // SAFETY: the loan is exclusive, and any CPU may free to a cache.
-unsafe impl<T: Send, P: Platform, H: Hooks> Send for Constructed<'_, T, P, H> {}
+unsafe impl<T: Send, P: Platform, C: Config> Send for Constructed<'_, T, P, C> {}
 // SAFETY: a shared loan gives out only a shared value.
-unsafe impl<T: Sync, P: Platform, H: Hooks> Sync for Constructed<'_, T, P, H> {}
+unsafe impl<T: Sync, P: Platform, C: Config> Sync for Constructed<'_, T, P, C> {}
 
-impl<T, P: Platform, H: Hooks> Deref for Constructed<'_, T, P, H> {
+impl<T, P: Platform, C: Config> Deref for Constructed<'_, T, P, C> {
     type Target = T;
 
     #[inline]
@@ -135,7 +135,7 @@ impl<T, P: Platform, H: Hooks> Deref for Constructed<'_, T, P, H> {
     }
 }
 
-impl<T, P: Platform, H: Hooks> DerefMut for Constructed<'_, T, P, H> {
+impl<T, P: Platform, C: Config> DerefMut for Constructed<'_, T, P, C> {
     #[inline]
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: as for `deref`.
@@ -143,7 +143,7 @@ impl<T, P: Platform, H: Hooks> DerefMut for Constructed<'_, T, P, H> {
     }
 }
 
-impl<T: fmt::Debug, P: Platform, H: Hooks> fmt::Debug for Constructed<'_, T, P, H> {
+impl<T: fmt::Debug, P: Platform, C: Config> fmt::Debug for Constructed<'_, T, P, C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         T::fmt(self, f)
     }

@@ -8,7 +8,7 @@ use core::ops::{Deref, DerefMut};
 use core::ptr::NonNull;
 
 use crate::platform::Env;
-use crate::{AllocError, Gfp, Heap, Hooks, NodeId, Order, Platform};
+use crate::{AllocError, Config, Gfp, Heap, NodeId, Order, Platform};
 
 /// Owns a block of pages, aligned to its size, as a slice of `B`: `u8` or `MaybeUninit<u8>`.
 ///
@@ -21,22 +21,22 @@ use crate::{AllocError, Gfp, Heap, Hooks, NodeId, Order, Platform};
 /// assert_eq!((table.len(), table[1]), (4096, 0));
 /// # Ok::<(), slub::AllocError>(())
 /// ```
-pub struct PageBlock<'h, B, P: Platform, H: Hooks = ()> {
-    heap: &'h Heap<P, H>,
+pub struct PageBlock<'h, B, P: Platform, C: Config = ()> {
+    heap: &'h Heap<P, C>,
     start: NonNull<B>,
     order: Order,
 }
 
 // SAFETY: the block owns its bytes, and any CPU may free pages.
-unsafe impl<B: Send, P: Platform, H: Hooks> Send for PageBlock<'_, B, P, H> {}
+unsafe impl<B: Send, P: Platform, C: Config> Send for PageBlock<'_, B, P, C> {}
 // SAFETY: a shared block gives out only shared bytes.
-unsafe impl<B: Sync, P: Platform, H: Hooks> Sync for PageBlock<'_, B, P, H> {}
+unsafe impl<B: Sync, P: Platform, C: Config> Sync for PageBlock<'_, B, P, C> {}
 
-impl<'h, P: Platform, H: Hooks> PageBlock<'h, u8, P, H> {
+impl<'h, P: Platform, C: Config> PageBlock<'h, u8, P, C> {
     /// A block of zeros, from `node` or else this CPU's, if it can be.
     #[track_caller]
     pub fn zeroed(
-        heap: &'h Heap<P, H>,
+        heap: &'h Heap<P, C>,
         order: Order,
         gfp: Gfp,
         node: Option<NodeId>,
@@ -45,11 +45,11 @@ impl<'h, P: Platform, H: Hooks> PageBlock<'h, u8, P, H> {
     }
 }
 
-impl<'h, P: Platform, H: Hooks> PageBlock<'h, MaybeUninit<u8>, P, H> {
+impl<'h, P: Platform, C: Config> PageBlock<'h, MaybeUninit<u8>, P, C> {
     /// As [`zeroed`](PageBlock::zeroed), without the zeroing.
     #[track_caller]
     pub fn uninit(
-        heap: &'h Heap<P, H>,
+        heap: &'h Heap<P, C>,
         order: Order,
         gfp: Gfp,
         node: Option<NodeId>,
@@ -58,7 +58,7 @@ impl<'h, P: Platform, H: Hooks> PageBlock<'h, MaybeUninit<u8>, P, H> {
     }
 }
 
-impl<B, P: Platform, H: Hooks> PageBlock<'_, B, P, H> {
+impl<B, P: Platform, C: Config> PageBlock<'_, B, P, C> {
     /// The block's size.
     pub const fn order(&self) -> Order {
         self.order
@@ -70,11 +70,11 @@ impl<B, P: Platform, H: Hooks> PageBlock<'_, B, P, H> {
     }
 
     fn bytes(&self) -> NonNull<[B]> {
-        NonNull::slice_from_raw_parts(self.start, Heap::<P, H>::block_bytes(self.order))
+        NonNull::slice_from_raw_parts(self.start, Heap::<P, C>::block_bytes(self.order))
     }
 }
 
-impl<B, P: Platform, H: Hooks> Deref for PageBlock<'_, B, P, H> {
+impl<B, P: Platform, C: Config> Deref for PageBlock<'_, B, P, C> {
     type Target = [B];
 
     fn deref(&self) -> &[B] {
@@ -83,21 +83,21 @@ impl<B, P: Platform, H: Hooks> Deref for PageBlock<'_, B, P, H> {
     }
 }
 
-impl<B, P: Platform, H: Hooks> DerefMut for PageBlock<'_, B, P, H> {
+impl<B, P: Platform, C: Config> DerefMut for PageBlock<'_, B, P, C> {
     fn deref_mut(&mut self) -> &mut [B] {
         // SAFETY: as for `deref`.
         unsafe { self.bytes().as_mut() }
     }
 }
 
-impl<B, P: Platform, H: Hooks> Drop for PageBlock<'_, B, P, H> {
+impl<B, P: Platform, C: Config> Drop for PageBlock<'_, B, P, C> {
     fn drop(&mut self) {
         // SAFETY: the block is from `alloc_pages`, and ours alone.
         unsafe { self.heap.free_pages(self.start.cast()) };
     }
 }
 
-impl<B, P: Platform, H: Hooks> fmt::Debug for PageBlock<'_, B, P, H> {
+impl<B, P: Platform, C: Config> fmt::Debug for PageBlock<'_, B, P, C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("PageBlock").field("start", &self.start).field("order", &self.order).finish()
     }

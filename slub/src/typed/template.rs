@@ -4,7 +4,7 @@
 
 use core::fmt;
 
-use crate::{AllocError, Cache, CacheBox, Gfp, Hooks, Platform};
+use crate::{AllocError, Cache, CacheBox, Config, Gfp, Platform};
 
 /// A [`Cache`] whose every new object starts as a clone of one value.
 ///
@@ -17,21 +17,21 @@ use crate::{AllocError, Cache, CacheBox, Gfp, Hooks, Platform};
 /// assert_eq!(*frames.alloc(Gfp::KERNEL)?, [0xff; 6]);
 /// # Ok::<(), slub::CreateError>(())
 /// ```
-pub struct TemplateCache<'h, T, P: Platform, H: Hooks = ()> {
-    cache: Cache<'h, T, P, H>,
+pub struct TemplateCache<'h, T, P: Platform, C: Config = ()> {
+    cache: Cache<'h, T, P, C>,
     template: T,
 }
 
-impl<'h, T: Clone, P: Platform, H: Hooks> TemplateCache<'h, T, P, H> {
+impl<'h, T: Clone, P: Platform, C: Config> TemplateCache<'h, T, P, C> {
     /// Fills the objects of `cache` from `template`.
-    pub const fn new(cache: Cache<'h, T, P, H>, template: T) -> Self {
+    pub const fn new(cache: Cache<'h, T, P, C>, template: T) -> Self {
         Self { cache, template }
     }
 
     /// A new clone of the template.
     #[inline]
     #[track_caller]
-    pub fn alloc(&self, gfp: Gfp) -> Result<CacheBox<'_, T, P, H>, AllocError> {
+    pub fn alloc(&self, gfp: Gfp) -> Result<CacheBox<'_, T, P, C>, AllocError> {
         Ok(CacheBox::write(self.cache.alloc_uninit(gfp, None)?, self.template.clone()))
     }
 
@@ -41,12 +41,12 @@ impl<'h, T: Clone, P: Platform, H: Hooks> TemplateCache<'h, T, P, H> {
     }
 
     /// The cache underneath.
-    pub const fn cache(&self) -> &Cache<'h, T, P, H> {
+    pub const fn cache(&self) -> &Cache<'h, T, P, C> {
         &self.cache
     }
 }
 
-impl<T, P: Platform, H: Hooks> fmt::Debug for TemplateCache<'_, T, P, H> {
+impl<T, P: Platform, C: Config> fmt::Debug for TemplateCache<'_, T, P, C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.cache.fmt(f)
     }

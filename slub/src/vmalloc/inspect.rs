@@ -6,7 +6,7 @@ use core::ops::Range;
 
 use super::{Mapper, Vmalloc};
 use crate::platform::Env;
-use crate::{Hooks, Platform};
+use crate::{Config, Platform};
 
 /// The end of an allocation that a guard page is at.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -37,7 +37,7 @@ pub struct VmallocUsage {
     pub pages: usize,
 }
 
-impl<M: Mapper, P: Platform, H: Hooks> Vmalloc<'_, M, P, H> {
+impl<M: Mapper, P: Platform, C: Config> Vmalloc<'_, M, P, C> {
     /// Whether `address` is in the window, allocated or not.
     #[doc(alias = "is_vmalloc_addr")]
     pub fn contains(&self, address: usize) -> bool {

@@ -5,9 +5,9 @@
 use core::ptr::NonNull;
 
 use super::{Mapper, Vmalloc};
-use crate::{AllocError, Gfp, Hooks, Platform};
+use crate::{AllocError, Config, Gfp, Platform};
 
-impl<M: Mapper, P: Platform, H: Hooks> Vmalloc<'_, M, P, H> {
+impl<M: Mapper, P: Platform, C: Config> Vmalloc<'_, M, P, C> {
     /// [`kmalloc`](crate::Heap::kmalloc), or [`vmalloc`](Self::vmalloc) if that fails for more than
     /// a page. So the memory may not be contiguous, and is aligned to a page at most.
     #[doc(alias = "kvzalloc")]

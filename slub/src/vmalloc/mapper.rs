@@ -11,7 +11,7 @@ use crate::ids::Caller;
 use crate::kmalloc::Kmalloc;
 use crate::page::Pages;
 use crate::platform::Env;
-use crate::{AllocError, Gfp, Hooks, NodeId, Order, Platform};
+use crate::{AllocError, Config, Gfp, NodeId, Order, Platform};
 
 /// The page tables behind a [`Vmalloc`](super::Vmalloc)'s window.
 ///
@@ -44,7 +44,7 @@ pub unsafe trait Mapper: Sync {
     fn flush(&self, addresses: Range<usize>);
 }
 
-impl<M: Mapper, P: Platform, H: Hooks> Vmalloc<'_, M, P, H> {
+impl<M: Mapper, P: Platform, C: Config> Vmalloc<'_, M, P, C> {
     /// Maps a new page at each address of `area`. On failure, `backing` holds those that it did.
     #[doc(alias = "__vmalloc_area_node")]
     pub(super) fn fill(

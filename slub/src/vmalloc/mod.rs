@@ -26,7 +26,7 @@ use crate::debug::report_pointer;
 use crate::page::PageList;
 use crate::platform::{Env, Lock};
 use crate::sync::Word;
-use crate::{AllocError, Fault, Gfp, Heap, Hooks, NodeId, Platform, Shrinker};
+use crate::{AllocError, Config, Fault, Gfp, Heap, NodeId, Platform, Shrinker};
 
 /// Large allocations that need no contiguous memory, each between two guard pages.
 ///
@@ -61,8 +61,8 @@ use crate::{AllocError, Fault, Gfp, Heap, Hooks, NodeId, Platform, Shrinker};
 /// # Ok::<(), Box<dyn core::error::Error>>(())
 /// ```
 #[doc(alias("vmap_area", "vm_struct"))]
-pub struct Vmalloc<'h, M, P, H = ()> {
-    heap: &'h Heap<P, H>,
+pub struct Vmalloc<'h, M, P, C = ()> {
+    heap: &'h Heap<P, C>,
     mapper: M,
     start: *mut u8,
     len: usize,
@@ -72,19 +72,19 @@ pub struct Vmalloc<'h, M, P, H = ()> {
 }
 
 // SAFETY: the window is the same on every CPU, and the records are touched only under the lock.
-unsafe impl<M: Send, P: Sync, H: Sync> Send for Vmalloc<'_, M, P, H> {}
+unsafe impl<M: Send, P: Sync, C: Sync> Send for Vmalloc<'_, M, P, C> {}
 // SAFETY: as for `Send`.
-unsafe impl<M: Sync, P: Sync, H: Sync> Sync for Vmalloc<'_, M, P, H> {}
+unsafe impl<M: Sync, P: Sync, C: Sync> Sync for Vmalloc<'_, M, P, C> {}
 
-impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
-    const PAGE_SIZE: usize = Heap::<P, H>::PAGE_SIZE;
+impl<'h, M: Mapper, P: Platform, C: Config> Vmalloc<'h, M, P, C> {
+    const PAGE_SIZE: usize = Heap::<P, C>::PAGE_SIZE;
 
     /// Serves the `len` bytes of addresses at `start`, with pages of `heap`.
     ///
     /// # Safety
     /// The window must be unmapped and used by nothing else, `mapper` must be able to map in it, and
     /// `start` must be good for reading and writing whatever it maps.
-    pub const unsafe fn new(heap: &'h Heap<P, H>, mapper: M, start: *mut u8, len: usize) -> Self {
+    pub const unsafe fn new(heap: &'h Heap<P, C>, mapper: M, start: *mut u8, len: usize) -> Self {
         let areas = Lock::new(Areas::new(Self::PAGE_SIZE));
         Self { heap, mapper, start, len, areas, holder: Word::new(0) }
     }
@@ -296,13 +296,13 @@ impl<'h, M: Mapper, P: Platform, H: Hooks> Vmalloc<'h, M, P, H> {
     }
 }
 
-impl<M: Mapper, P: Platform, H: Hooks> Shrinker for Vmalloc<'_, M, P, H> {
+impl<M: Mapper, P: Platform, C: Config> Shrinker for Vmalloc<'_, M, P, C> {
     fn shrink(&self) -> usize {
         self.purge()
     }
 }
 
-impl<M, P, H> fmt::Debug for Vmalloc<'_, M, P, H> {
+impl<M, P, C> fmt::Debug for Vmalloc<'_, M, P, C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { start, len, .. } = self;
         f.debug_struct("Vmalloc").field("start", start).field("len", len).finish_non_exhaustive()

@@ -7,7 +7,7 @@ use std::ptr::{self, NonNull};
 
 use slub::{AllocError, CacheFlags, CacheSpec, Gfp, Heap, Mapper, Order, RcuHead, Region, Vmalloc};
 
-use crate::harness::{Model, ModelHeap, ModelHooks, PAGE, Swap, machine};
+use crate::harness::{Model, ModelConfig, ModelHeap, PAGE, Swap, machine};
 
 const MIB: usize = 1 << 20;
 
@@ -22,7 +22,7 @@ fn memory(bytes: usize) -> *mut u8 {
 
 fn empty_heap() -> ModelHeap {
     machine().reset();
-    Heap::with_hooks(Model { cpus: 2, nodes: 1, swap: Swap::Masked }, ModelHooks::default())
+    Heap::with_hooks(Model { cpus: 2, nodes: 1, swap: Swap::Masked }, ModelConfig::default())
 }
 
 struct NoTables;

@@ -8,7 +8,7 @@ use std::collections::HashMap;
 use std::ptr::NonNull;
 
 use lab::host::Host;
-use lab::observer::Observer;
+use lab::observer::Observed;
 use slub::{CpuId, RawCache};
 
 use crate::calls::{Blocking, Call, Quick, Release, Spec, Step};
@@ -16,7 +16,7 @@ use crate::ledger::Ledger;
 use crate::machine::{Shape, TestHeap};
 
 struct Handle<'h, const H: u32> {
-    cache: RawCache<'h, Host, Observer<H>>,
+    cache: RawCache<'h, Host, Observed<H>>,
     spec: Spec,
 }
 

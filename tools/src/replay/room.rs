@@ -7,7 +7,7 @@ use std::fs;
 
 use anyhow::{Context, Result, ensure};
 use lab::host::{self, HeapBuilder, HostHeap, NODE_BYTES};
-use lab::observer::Observer;
+use lab::observer::Observed;
 use slub::{Options, Order};
 
 /// More blocks of the largest order than one call takes.
@@ -17,7 +17,7 @@ const SPARE_BLOCKS: usize = 16;
 pub fn heap(cpus: usize, nodes: usize, options: Options) -> Result<HostHeap> {
     let builder = HeapBuilder::new(cpus, nodes).options(options).growing(host_can_spare);
     let heap =
-        builder.build(Observer::new()).context("this host cannot spare memory for a heap")?;
+        builder.build(Observed::new()).context("this host cannot spare memory for a heap")?;
     heap.start(options)?;
     Ok(heap)
 }

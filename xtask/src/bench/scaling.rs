@@ -72,7 +72,7 @@ fn samples(
     let builder = HeapBuilder::new(cpus, *nodes).node_bytes(bytes / sharers).options(options);
     let builder =
         memoryless.iter().copied().map(NodeId::new).fold(builder, HeapBuilder::memoryless);
-    let heap = builder.build(Observer::new())?;
+    let heap = builder.build(lab::observer::Observed::new())?;
     let testbed =
         Testbed { machine: heap.platform(), cpus, clock: &|| counter(heap.hooks()) as u64 };
     Ok(measure(&heap, &case.workload(cpus), testbed, Effort { samples: 3, ticks: 0 })?)

@@ -6,7 +6,7 @@ use slub::inspect::ObjectState;
 use slub::{CacheLayout, Heap, Platform};
 
 use super::{Pool, Writer};
-use crate::observer::Observer;
+use crate::observer::Observed;
 use crate::script::Outcome;
 
 const WORD: isize = size_of::<usize>() as isize;
@@ -46,7 +46,7 @@ impl<P: Platform> Writer<'_, P> {
         let cache = self.session.cache(cache)?;
         let object = self.session.variable(var)?.object?.addr().get();
         let (layout, slab) = (cache.layout(), cache.slab_at(object)?);
-        let slab_bytes = slab.order().pages() * Heap::<P, Observer>::PAGE_SIZE;
+        let slab_bytes = slab.order().pages() * Heap::<P, Observed>::PAGE_SIZE;
         let slab_end = (slab.address().addr().get() + slab_bytes - object) as isize;
         let slab_padding = slab_bytes % layout.size;
         let (left, end) = (layout.red_left_pad as isize, layout.object_size as isize);

@@ -5,10 +5,10 @@ use alloc::string::ToString;
 use alloc::sync::Arc;
 use alloc::vec::Vec;
 
-use slub::{CacheSpec, CacheView, CreateError, Hooks, Platform};
+use slub::{CacheSpec, CacheView, Config, CreateError, Platform};
 
 use super::{Cache, Session, counting};
-use crate::observer::Observer;
+use crate::observer::Observed;
 use crate::script::error::refuse;
 use crate::script::{CacheOptions, CommandError, Outcome, outcome};
 
@@ -72,7 +72,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     pub(super) fn maintain(
         &self,
         name: &str,
-        work: impl FnOnce(&CacheView<'h, P, Observer<H>>),
+        work: impl FnOnce(&CacheView<'h, P, Observed<H>>),
     ) -> Result<Outcome, CommandError> {
         let cache = self.named_cache(name)?;
         Ok(counting(cache, || work(cache)).1)
@@ -86,7 +86,7 @@ fn spec(name: &str, size: usize, options: CacheOptions) -> CacheSpec<'_> {
 }
 
 fn tune(
-    cache: &CacheView<'_, impl Platform, impl Hooks>,
+    cache: &CacheView<'_, impl Platform, impl Config>,
     options: CacheOptions,
 ) -> Result<(), CommandError> {
     cache.set_remote_node_defrag_ratio(if options.never_defrag { 0 } else { ALWAYS });

@@ -22,7 +22,7 @@ use slub::inspect::{Located, ObjectState, SlabView};
 use slub::{CacheFlags, Heap, Platform, ZERO_SIZE_PTR};
 
 use super::{Cache, Handle, Session, Variable};
-use crate::observer::Observer;
+use crate::observer::Observed;
 use crate::script::error::refuse;
 use crate::script::{Command, CommandError};
 
@@ -37,13 +37,13 @@ impl Variable {
 /// An object of a script's cache, live or not, in a slab that still exists.
 struct Held<'s, 'h, P: Platform, const H: u32> {
     cache: &'s Cache<'h, P, H>,
-    slab: SlabView<'s, P, Observer<H>>,
+    slab: SlabView<'s, P, Observed<H>>,
     object: NonNull<u8>,
     freed: bool,
 }
 
 impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
-    const PAGE_SIZE: usize = Heap::<P, Observer<H>>::PAGE_SIZE;
+    const PAGE_SIZE: usize = Heap::<P, Observed<H>>::PAGE_SIZE;
 
     pub(super) fn check_allocation(&self, bytes: usize) -> Result<(), CommandError> {
         let memory = self.heap.memory();
@@ -196,7 +196,7 @@ impl<P: Platform, const H: u32> Held<'_, '_, P, H> {
 
     fn slab_bytes(&self) -> Range<usize> {
         let start = self.slab.address().addr().get();
-        start..start + self.slab.order().pages() * Heap::<P, Observer<H>>::PAGE_SIZE
+        start..start + self.slab.order().pages() * Heap::<P, Observed<H>>::PAGE_SIZE
     }
 
     /// Whether the allocator will follow the word that holds this byte of the slab.

@@ -8,7 +8,7 @@ use slub::inspect::Located;
 use slub::{Gfp, Heap, Order, Platform};
 
 use super::{Session, Variable};
-use crate::observer::Observer;
+use crate::observer::Observed;
 use crate::script::error::refuse;
 use crate::script::{CommandError, Outcome};
 
@@ -49,7 +49,7 @@ impl<P: Platform, const H: u32> Session<'_, P, H> {
 
     /// A size that no block could hold needs no memory: it fails.
     fn check_kmalloc(&self, size: usize) -> Result<(), CommandError> {
-        let largest = Order::MAX.pages() * Heap::<P, Observer<H>>::PAGE_SIZE;
+        let largest = Order::MAX.pages() * Heap::<P, Observed<H>>::PAGE_SIZE;
         self.check_allocation(if size > largest { 0 } else { size })
     }
 
@@ -58,7 +58,7 @@ impl<P: Platform, const H: u32> Session<'_, P, H> {
         match self.heap.locate(object.addr().get()) {
             Some(Located::Slab(cache)) => format!("{} ksize={}", cache.name(), cache.object_size()),
             Some(Located::Block { order, .. }) => {
-                let bytes = order.pages() * Heap::<P, Observer<H>>::PAGE_SIZE;
+                let bytes = order.pages() * Heap::<P, Observed<H>>::PAGE_SIZE;
                 format!("large order={order} ksize={bytes}")
             }
             _ => "zero-size".into(),

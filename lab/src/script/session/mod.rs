@@ -17,26 +17,26 @@ use alloc::vec::Vec;
 use core::fmt;
 use core::ptr::NonNull;
 
-use slub::{CacheId, CacheView, CpuId, Heap, Hooks, Order, Platform, RawCache, Stat};
+use slub::{CacheId, CacheView, Config, CpuId, Heap, Order, Platform, RawCache, Stat};
 
 use super::error::refuse;
 use super::{Command, CommandError, Line, Outcome, Place, Script, ScriptError, outcome};
 use crate::machine::Machine;
-use crate::observer::Observer;
+use crate::observer::Observed;
 #[cfg(feature = "std")]
 pub use preempt::Played;
 
 const CANNOT_PREEMPT: &str =
     "only a simulated machine can preempt at a chosen point; use `xtask run`";
 
-type Handle<'h, P, const H: u32> = RawCache<'h, P, Observer<H>>;
+type Handle<'h, P, const H: u32> = RawCache<'h, P, Observed<H>>;
 
 /// A script's state: its CPU, its caches and its variables.
 ///
 /// Dropping it destroys the caches that are empty. What is still allocated stays so. `H` is the
-/// [`Observer`]'s hardening.
+/// [`Observed`]'s hardening.
 pub struct Session<'h, P: Platform, const H: u32 = 0> {
-    heap: &'h Heap<P, Observer<H>>,
+    heap: &'h Heap<P, Observed<H>>,
     machine: &'h dyn Machine,
     cpu: CpuId,
     /// The largest slab that the script's caches may have, if any.
@@ -98,19 +98,19 @@ pub enum Stopped {
 #[cfg(feature = "std")]
 pub fn host_heap(shape: super::Shape) -> Result<crate::host::HostHeap, slub::AllocError> {
     let builder = crate::host::HeapBuilder::new(shape.cpus(), shape.nodes());
-    builder.node_bytes(shape.node_mebibytes() << 20).build(Observer::new())
+    builder.node_bytes(shape.node_mebibytes() << 20).build(Observed::new())
 }
 
 impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     /// A session on CPU 0 of the `machine` that `heap` serves.
-    pub fn new(heap: &'h Heap<P, Observer<H>>, machine: &'h dyn Machine) -> Self {
+    pub fn new(heap: &'h Heap<P, Observed<H>>, machine: &'h dyn Machine) -> Self {
         let (names, caches, variables) = Default::default();
         let (cpu, max_order) = (CpuId::new(0), Some(Order::MAX));
         Self { heap, machine, cpu, max_order, preempted: None, names, caches, variables }
     }
 
     /// The heap that it uses.
-    pub fn heap(&self) -> &'h Heap<P, Observer<H>> {
+    pub fn heap(&self) -> &'h Heap<P, Observed<H>> {
         self.heap
     }
 
@@ -125,7 +125,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
     }
 
     /// Its caches, by name. Merged ones are there under each of their names.
-    pub fn caches(&self) -> impl Iterator<Item = (&str, &CacheView<'h, P, Observer<H>>)> {
+    pub fn caches(&self) -> impl Iterator<Item = (&str, &CacheView<'h, P, Observed<H>>)> {
         self.names.iter().map(|(name, id)| (name.as_str(), &**self.caches[id].handle))
     }
 
@@ -248,7 +248,7 @@ impl<'h, P: Platform, const H: u32> Session<'h, P, H> {
 
 /// Makes a call on `cache`. The outcome has the counters that rose, and no words yet.
 fn counting<R>(
-    cache: &CacheView<'_, impl Platform, impl Hooks>,
+    cache: &CacheView<'_, impl Platform, impl Config>,
     call: impl FnOnce() -> R,
 ) -> (R, Outcome) {
     // Arrays, because a `Vec` might come from the very cache that is being counted.

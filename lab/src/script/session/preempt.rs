@@ -12,7 +12,7 @@ use slub::{Gfp, Order, PairValue, RawCache};
 
 use super::{Pause, Session, counting};
 use crate::host::Host;
-use crate::observer::Observer;
+use crate::observer::Observed;
 use crate::script::error::refuse;
 use crate::script::{Command, CommandError, Line, Outcome, Place, Script, ScriptError};
 
@@ -80,7 +80,7 @@ impl<'h> Session<'h, Host> {
         &mut self,
         playing: &mut Playing<'_, 's, 'h, E>,
         line: &Line<'_>,
-        cache: &RawCache<'h, Host, Observer>,
+        cache: &RawCache<'h, Host, Observed>,
         var: &str,
     ) -> Result<(Line<'s>, Outcome), E> {
         let (host, cpu) = (self.heap.platform(), self.cpu);
@@ -109,7 +109,7 @@ impl<'h> Session<'h, Host> {
         Ok((resume, outcome))
     }
 
-    fn check_preempt(&self, name: &str) -> Result<Arc<RawCache<'h, Host, Observer>>, CommandError> {
+    fn check_preempt(&self, name: &str) -> Result<Arc<RawCache<'h, Host, Observed>>, CommandError> {
         let cache = &self.caches[&self.named_cache(name)?.id()].handle;
         if cache.is_debug() || cache.sheaf_capacity() > 0 {
             refuse!("`{name}` has debugging or sheaves, so it has no compare-and-swap to preempt");
@@ -124,7 +124,7 @@ impl<'h> Session<'h, Host> {
     }
 }
 
-fn describe(cache: &RawCache<'_, Host, Observer>, old: PairValue, new: PairValue) -> String {
+fn describe(cache: &RawCache<'_, Host, Observed>, old: PairValue, new: PairValue) -> String {
     let [head, next] = [old, new].map(|pair| {
         Place::of(cache, pair.head.addr()).map_or("null".into(), |place| place.to_string())
     });

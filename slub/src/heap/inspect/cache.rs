@@ -5,7 +5,7 @@
 use super::{CpuView, NodeView, SlabView};
 use crate::cache::Caches;
 use crate::page::{PageSource, Pages};
-use crate::{CacheView, Hooks, Platform, Stat};
+use crate::{CacheView, Config, Platform, Stat};
 
 /// The size of a cache, or of its part on one node.
 #[doc(alias = "slabinfo")]
@@ -28,16 +28,23 @@ pub struct CacheUsage {
     pub active_in_partial: usize,
 }
 
-impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
-    /// How often a branch was taken on all CPUs. It is zero without [`Hooks::STATS`].
+impl<P: Platform, C: Config> CacheView<'_, P, C> {
+    /// How often a branch was taken on all CPUs. It is zero without [`Config::STATS`].
     ///
     /// ```
-    /// use slub::{Cache, Gfp, Heap, Hooks, Hosted, Stat};
+    /// use slub::{Buddy, Cache, Config, Gfp, Heap, Hosted, Linux6, Stat};
     ///
     /// struct Counting;
     ///
-    /// impl Hooks for Counting {
+    /// impl Config for Counting {
+    ///     type Engine = Linux6;
+    ///     type Pages = Buddy;
+    ///     type Hooks = ();
     ///     const STATS: bool = true;
+    ///
+    ///     fn hooks(&self) -> &() {
+    ///         &()
+    ///     }
     /// }
     ///
     /// let heap = Heap::with_hooks(Hosted::new(), Counting);
@@ -64,7 +71,7 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
     /// assert!(cpu.free_list().eq(1..cache.view().layout().objects));
     /// # Ok::<(), Box<dyn core::error::Error>>(())
     /// ```
-    pub fn cpus(&self) -> impl Iterator<Item = CpuView<'_, P, H>> {
+    pub fn cpus(&self) -> impl Iterator<Item = CpuView<'_, P, C>> {
         let slabs = self.slabs();
         slabs.cpu_ids().map(move |id| CpuView {
             slabs,
@@ -74,7 +81,7 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
     }
 
     /// What each node with memory holds, in rising order.
-    pub fn nodes(&self) -> impl Iterator<Item = NodeView<'_, P, H>> {
+    pub fn nodes(&self) -> impl Iterator<Item = NodeView<'_, P, C>> {
         let slabs = self.slabs();
         let nodes =
             slabs.cache.all_nodes().filter(move |&(id, _)| Pages::of(slabs.env).has_memory(id));
@@ -96,7 +103,7 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
 
     /// The objects that are really handed out. A fenced-off slab counts as full.
     pub fn live_objects(&self) -> usize {
-        let in_slabs = |cpu: CpuView<'_, P, H>| {
+        let in_slabs = |cpu: CpuView<'_, P, C>| {
             let slabs = cpu.slab().into_iter().chain(cpu.partial());
             cpu.free_list().count()
                 + slabs.map(|slab| slab.objects().saturating_sub(slab.inuse())).sum::<usize>()
@@ -116,13 +123,13 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
     }
 
     /// Every slab, full ones too. They are on no list, so this reads all the heap's blocks.
-    pub fn all_slabs(&self) -> impl Iterator<Item = SlabView<'_, P, H>> {
+    pub fn all_slabs(&self) -> impl Iterator<Item = SlabView<'_, P, C>> {
         let slabs = self.slabs();
         Pages::of(slabs.env).blocks().filter_map(move |(address, _)| self.slab_at(address))
     }
 
     /// The slab of this cache that holds `address`.
-    pub fn slab_at(&self, address: usize) -> Option<SlabView<'_, P, H>> {
+    pub fn slab_at(&self, address: usize) -> Option<SlabView<'_, P, C>> {
         let (slab, _) =
             Caches::of(self.heap()).slab_at(address).filter(|&(_, cache)| self.is(cache))?;
         Some(SlabView { slabs: self.slabs(), slab })

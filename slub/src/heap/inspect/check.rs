@@ -13,7 +13,7 @@ use crate::cache::{Caches, Object, Owned, Slab, Slabs};
 use crate::page::{Page, PageSource, Pages, Role, free_buddy};
 use crate::platform::Env;
 use crate::random::mix;
-use crate::{CacheView, CpuId, Heap, Hooks, Order, Platform};
+use crate::{CacheView, Config, CpuId, Heap, Order, Platform};
 
 /// An invariant that [`Heap::check`] found broken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -69,7 +69,7 @@ impl Fingerprint {
     }
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<P: Platform, C: Config> Heap<P, C> {
     /// Checks that each page is in one place, each object is live or on exactly one list, all counts
     /// agree, and free buddies are merged. It is meaningful only while nothing else uses the heap.
     ///
@@ -97,7 +97,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 
     fn check_blocks(&self, seen: &mut Fingerprint) -> Checked {
-        let mut last_cache: Option<CacheView<'_, P, H>> = None;
+        let mut last_cache: Option<CacheView<'_, P, C>> = None;
         // Where the last block ends, if it is one that a run can go on from.
         let mut run_end = None;
         let regions = Pages::of(self).regions().filter(|region| region.source.is_none());
@@ -212,7 +212,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 }
 
-impl<P: Platform, H: Hooks> Slabs<'_, Heap<P, H>> {
+impl<P: Platform, C: Config> Slabs<'_, Heap<P, C>> {
     /// The length and last object of a free list, if it ends properly and stays in its slab.
     fn measure(self, slab: Slab, head: Option<Object>) -> Option<(usize, Option<Object>)> {
         let (len, last) = self
@@ -248,10 +248,10 @@ impl<P: Platform, H: Hooks> Slabs<'_, Heap<P, H>> {
     }
 }
 
-impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
+impl<P: Platform, C: Config> CacheView<'_, P, C> {
     fn check_listed(
         &self,
-        SlabView { slab, .. }: SlabView<'_, P, H>,
+        SlabView { slab, .. }: SlabView<'_, P, C>,
         role: Role,
         frozen: bool,
         seen: &mut Fingerprint,
@@ -270,7 +270,7 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
         Ok(())
     }
 
-    fn check_cpu(&self, cpu: CpuView<'_, P, H>, seen: &mut Fingerprint) -> Checked {
+    fn check_cpu(&self, cpu: CpuView<'_, P, C>, seen: &mut Fingerprint) -> Checked {
         require(cpu.tid() % CpuId::LIMIT == cpu.id().index(), "a CPU's tid is its own")?;
         require(cpu.partial().count() == cpu.cpu.partial.len(), "a CPU counts its partial slabs")?;
         cpu.partial().try_for_each(|slab| self.check_listed(slab, Role::Slab, false, seen))?;
@@ -293,7 +293,7 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
         )
     }
 
-    fn check_node(&self, node: NodeView<'_, P, H>, seen: &mut Fingerprint) -> Checked {
+    fn check_node(&self, node: NodeView<'_, P, C>, seen: &mut Fingerprint) -> Checked {
         let [partial, full] = [Role::NodePartial, Role::NodeFull].map(|role| node.snapshot(role));
         require(
             partial.is_consistent() && full.is_consistent_when_packed(),

@@ -8,16 +8,16 @@ use super::{SheafView, SlabView};
 use crate::cache::{CpuSlab, Slab, Slabs};
 use crate::macros::impl_copy;
 use crate::sheaf::SheafPeek;
-use crate::{CpuId, Heap, Hooks, Platform, Stat};
+use crate::{Config, CpuId, Heap, Platform, Stat};
 
 /// What one CPU holds of a cache.
-pub struct CpuView<'a, P, H> {
-    pub(super) slabs: Slabs<'a, Heap<P, H>>,
+pub struct CpuView<'a, P, C> {
+    pub(super) slabs: Slabs<'a, Heap<P, C>>,
     pub(super) id: CpuId,
     pub(super) cpu: &'a CpuSlab,
 }
 
-impl<'a, P: Platform, H: Hooks> CpuView<'a, P, H> {
+impl<'a, P: Platform, C: Config> CpuView<'a, P, C> {
     /// The CPU.
     pub fn id(self) -> CpuId {
         self.id
@@ -29,17 +29,17 @@ impl<'a, P: Platform, H: Hooks> CpuView<'a, P, H> {
     }
 
     /// The slab that it allocates from.
-    pub fn slab(self) -> Option<SlabView<'a, P, H>> {
+    pub fn slab(self) -> Option<SlabView<'a, P, C>> {
         self.cpu.slab.get().map(|slab| SlabView { slabs: self.slabs, slab })
     }
 
     /// Its lockless free list, as indices into its slab, in order.
-    pub fn free_list(self) -> impl Iterator<Item = usize> + use<'a, P, H> {
+    pub fn free_list(self) -> impl Iterator<Item = usize> + use<'a, P, C> {
         self.slab().into_iter().flat_map(move |slab| slab.indices(self.cpu.head()))
     }
 
     /// Its partial list, in order.
-    pub fn partial(self) -> impl Iterator<Item = SlabView<'a, P, H>> {
+    pub fn partial(self) -> impl Iterator<Item = SlabView<'a, P, C>> {
         self.cpu.partial.iter().map(move |page| SlabView { slabs: self.slabs, slab: Slab(page) })
     }
 
@@ -55,11 +55,11 @@ impl<'a, P: Platform, H: Hooks> CpuView<'a, P, H> {
     }
 
     /// The addresses of the objects in all its sheaves.
-    pub(super) fn in_sheaves(self) -> impl Iterator<Item = usize> + use<'a, P, H> {
+    pub(super) fn in_sheaves(self) -> impl Iterator<Item = usize> + use<'a, P, C> {
         self.slabs.sheaves_of(self.id).into_iter().flatten().flat_map(SheafPeek::objects)
     }
 
-    /// How often it took a branch. It is zero without [`Hooks::STATS`].
+    /// How often it took a branch. It is zero without [`Config::STATS`].
     pub fn stat(self, stat: Stat) -> usize {
         self.slabs
             .stats()
@@ -68,9 +68,9 @@ impl<'a, P: Platform, H: Hooks> CpuView<'a, P, H> {
     }
 }
 
-impl_copy!([P, H] CpuView<'_, P, H>);
+impl_copy!([P, C] CpuView<'_, P, C>);
 
-impl<P, H> fmt::Debug for CpuView<'_, P, H> {
+impl<P, C> fmt::Debug for CpuView<'_, P, C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("CpuView").field("id", &self.id).finish_non_exhaustive()
     }

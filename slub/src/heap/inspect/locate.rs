@@ -9,14 +9,14 @@ use super::{SlabPlace, SlabView};
 use crate::cache::Caches;
 use crate::page::{Page, PageSource, Pages, Role, blocks_of};
 use crate::platform::Env;
-use crate::{CacheView, CpuId, Heap, Hooks, NodeId, Order, Platform};
+use crate::{CacheView, Config, CpuId, Heap, NodeId, Order, Platform};
 
 /// What [`Heap::locate`] found.
 #[derive(Debug)]
 #[non_exhaustive]
-pub enum Located<'h, P: Platform, H: Hooks> {
+pub enum Located<'h, P: Platform, C: Config> {
     /// It is in a slab of this cache. [`CacheView::slab_at`] and [`CacheView::object_state`] say more.
-    Slab(CacheView<'h, P, H>),
+    Slab(CacheView<'h, P, C>),
     /// It is in a block or a run of pages that is not a slab.
     #[non_exhaustive]
     Block {
@@ -80,7 +80,7 @@ pub enum ObjectState {
     InBarn(NodeId),
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<P: Platform, C: Config> Heap<P, C> {
     /// What holds `address`, if it is in one of this heap's pages.
     ///
     /// ```
@@ -94,7 +94,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// # Ok::<(), Box<dyn core::error::Error>>(())
     /// ```
     #[doc(alias = "mem_dump_obj")]
-    pub fn locate(&self, address: usize) -> Option<Located<'_, P, H>> {
+    pub fn locate(&self, address: usize) -> Option<Located<'_, P, C>> {
         if let Some((_, cache)) = Caches::of(self).slab_at(address) {
             return Caches::of(self).find_cache(cache).map(CacheView).map(Located::Slab);
         }
@@ -128,7 +128,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 }
 
-impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
+impl<P: Platform, C: Config> CacheView<'_, P, C> {
     /// The state of this cache's object whose slot holds `address`.
     pub fn object_state(&self, address: usize) -> Option<ObjectState> {
         let slab = self.slab_at(address)?;
@@ -144,7 +144,7 @@ impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
     }
 
     /// The free list that has the object of `slab` with this `index`, if any does.
-    pub(super) fn list_with(&self, slab: SlabView<'_, P, H>, index: usize) -> Option<ObjectState> {
+    pub(super) fn list_with(&self, slab: SlabView<'_, P, C>, index: usize) -> Option<ObjectState> {
         if slab.free_list().any(|free| free == index) {
             return Some(ObjectState::OnSlabList);
         }

@@ -5,7 +5,7 @@
 use crate::kmalloc::Kmalloc;
 use crate::page::Pages;
 use crate::platform::Env;
-use crate::{CpuId, Gfp, Heap, Hooks, NodeId, Order, Platform, ZoneKind};
+use crate::{Config, CpuId, Gfp, Heap, NodeId, Order, Platform, ZoneKind};
 
 /// A heap's pages. Those that hold descriptors are in none of the counts.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -46,7 +46,7 @@ pub struct ZoneUsage {
     pub free_blocks: [usize; Order::COUNT],
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<P: Platform, C: Config> Heap<P, C> {
     /// How many pages there are, and where. To find the largest free run, it reads about one
     /// descriptor for each such length of memory, with interrupts on.
     ///

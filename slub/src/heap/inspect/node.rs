@@ -10,32 +10,32 @@ use crate::macros::impl_copy;
 use crate::page::{ListSnapshot, Role};
 use crate::platform::Env;
 use crate::sheaf::SheafPeek;
-use crate::{Heap, Hooks, NodeId, Platform};
+use crate::{Config, Heap, NodeId, Platform};
 
 /// What one node holds of a cache.
-pub struct NodeView<'a, P, H> {
-    pub(super) slabs: Slabs<'a, Heap<P, H>>,
+pub struct NodeView<'a, P, C> {
+    pub(super) slabs: Slabs<'a, Heap<P, C>>,
     pub(super) id: NodeId,
     pub(super) node: &'a NodeSlabs,
 }
 
-impl<'a, P: Platform, H: Hooks> NodeView<'a, P, H> {
+impl<'a, P: Platform, C: Config> NodeView<'a, P, C> {
     /// The node.
     pub fn id(self) -> NodeId {
         self.id
     }
 
     /// Its partial list, in order.
-    pub fn partial(self) -> impl Iterator<Item = SlabView<'a, P, H>> {
+    pub fn partial(self) -> impl Iterator<Item = SlabView<'a, P, C>> {
         self.list(Role::NodePartial)
     }
 
     /// Its full slabs, which are listed only with [`CacheFlags::STORE_USER`](crate::CacheFlags).
-    pub fn full(self) -> impl Iterator<Item = SlabView<'a, P, H>> {
+    pub fn full(self) -> impl Iterator<Item = SlabView<'a, P, C>> {
         self.list(Role::NodeFull)
     }
 
-    fn list(self, role: Role) -> impl Iterator<Item = SlabView<'a, P, H>> {
+    fn list(self, role: Role) -> impl Iterator<Item = SlabView<'a, P, C>> {
         self.snapshot(role).iter().map(move |page| SlabView { slabs: self.slabs, slab: Slab(page) })
     }
 
@@ -44,7 +44,7 @@ impl<'a, P: Platform, H: Hooks> NodeView<'a, P, H> {
     }
 
     /// The sheaves in its barn, the full ones first.
-    pub fn barn(self) -> impl Iterator<Item = SheafView> + use<'a, P, H> {
+    pub fn barn(self) -> impl Iterator<Item = SheafView> + use<'a, P, C> {
         (0..).map_while(move |index| {
             self.slabs.look_in_barn(self.id, |sheaves| sheaves.nth(index).map(SheafPeek::view))
         })
@@ -97,8 +97,8 @@ impl<'a, P: Platform, H: Hooks> NodeView<'a, P, H> {
         let (slabs, small) = (self.slabs.slabs_on(self.id), self.node.nr_small.get());
         let usual = slabs.saturating_sub(small);
         let objects = usual * layout.objects + small * layout.min_objects;
-        let bytes = usual * Heap::<P, H>::block_bytes(layout.order)
-            + small * Heap::<P, H>::block_bytes(layout.min_order);
+        let bytes = usual * Heap::<P, C>::block_bytes(layout.order)
+            + small * Heap::<P, C>::block_bytes(layout.min_order);
         CacheUsage {
             slabs,
             partial_slabs,
@@ -136,9 +136,9 @@ impl Tally {
     }
 }
 
-impl_copy!([P, H] NodeView<'_, P, H>);
+impl_copy!([P, C] NodeView<'_, P, C>);
 
-impl<P, H> fmt::Debug for NodeView<'_, P, H> {
+impl<P, C> fmt::Debug for NodeView<'_, P, C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("NodeView").field("id", &self.id).finish_non_exhaustive()
     }

@@ -10,7 +10,7 @@ use crate::macros::impl_copy;
 use crate::page::Role;
 use crate::platform::Env;
 use crate::sync::Handle;
-use crate::{CpuId, Heap, Hooks, NodeId, Order, Platform, Track};
+use crate::{Config, CpuId, Heap, NodeId, Order, Platform, Track};
 
 /// Who has a slab.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -34,13 +34,13 @@ pub enum SlabPlace {
 
 /// One slab. A view does not keep its slab: once that is freed it has no objects, and if the cache
 /// makes another at the same address, the view shows that.
-pub struct SlabView<'a, P, H> {
-    pub(super) slabs: Slabs<'a, Heap<P, H>>,
+pub struct SlabView<'a, P, C> {
+    pub(super) slabs: Slabs<'a, Heap<P, C>>,
     pub(super) slab: Slab,
 }
 
-impl<'a, P: Platform, H: Hooks> SlabView<'a, P, H> {
-    /// How many slabs its cache had made before it. It is meaningful only with [`Hooks::STATS`].
+impl<'a, P: Platform, C: Config> SlabView<'a, P, C> {
+    /// How many slabs its cache had made before it. It is meaningful only with [`Config::STATS`].
     pub fn serial(self) -> usize {
         self.slab.0.serial() as usize
     }
@@ -76,14 +76,14 @@ impl<'a, P: Platform, H: Hooks> SlabView<'a, P, H> {
     }
 
     /// Its own free list, as indices, in order. A damaged list ends early.
-    pub fn free_list(self) -> impl Iterator<Item = usize> + use<'a, P, H> {
+    pub fn free_list(self) -> impl Iterator<Item = usize> + use<'a, P, C> {
         self.indices(self.slab.state().free)
     }
 
     pub(super) fn indices(
         self,
         head: Option<Object>,
-    ) -> impl Iterator<Item = usize> + use<'a, P, H> {
+    ) -> impl Iterator<Item = usize> + use<'a, P, C> {
         let objects = self.slabs.follow_with_care(self.slab, head);
         objects.take_while(move |_| self.exists()).map(move |object| self.slot_of(object.addr()))
     }
@@ -152,9 +152,9 @@ impl<'a, P: Platform, H: Hooks> SlabView<'a, P, H> {
     }
 }
 
-impl_copy!([P, H] SlabView<'_, P, H>);
+impl_copy!([P, C] SlabView<'_, P, C>);
 
-impl<P, H> fmt::Debug for SlabView<'_, P, H> {
+impl<P, C> fmt::Debug for SlabView<'_, P, C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("SlabView").field("address", &self.slab.0.address()).finish_non_exhaustive()
     }

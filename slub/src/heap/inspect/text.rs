@@ -9,9 +9,9 @@ use crate::compat::display_with;
 use crate::debug::FreeMap;
 use crate::page::{Pages, Role};
 use crate::platform::Env;
-use crate::{CacheFlags, CacheView, Heap, Hooks, Platform};
+use crate::{CacheFlags, CacheView, Config, Heap, Platform};
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<P: Platform, C: Config> Heap<P, C> {
     /// `/proc/slabinfo`, in Linux's format 2.1.
     ///
     /// ```
@@ -84,7 +84,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     }
 }
 
-impl<P: Platform, H: Hooks> CacheView<'_, P, H> {
+impl<P: Platform, C: Config> CacheView<'_, P, C> {
     /// The call site and requested size of each live object, with [`CacheFlags::STORE_USER`].
     pub fn live_call_sites(&self) -> impl Iterator<Item = (&'static Location<'static>, usize)> {
         let nodes = self.nodes().filter(|_| self.has(CacheFlags::STORE_USER));

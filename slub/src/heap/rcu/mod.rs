@@ -22,7 +22,7 @@ use crate::kmalloc::Kmalloc;
 use crate::page::{ListSnapshot, PageList, PageSource, Pages, Role};
 use crate::platform::{Batches, Env, Lock, PerCpu};
 use crate::sync::{Link, Word};
-use crate::{Heap, Hooks, Platform};
+use crate::{Config, Heap, Platform};
 
 /// The most objects that one critical section frees.
 const BATCH: usize = 32;
@@ -68,7 +68,7 @@ impl Deferred {
     }
 }
 
-impl<P: Platform, H: Hooks> Heap<P, H> {
+impl<P: Platform, C: Config> Heap<P, C> {
     /// Frees `object` once a grace period has passed. It does not block or allocate.
     ///
     /// Later calls free the earlier objects that are due, and so does an allocation that finds no free
@@ -129,7 +129,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
     /// Gives each CPU a queue, if that is of any use and there is room. It is the last step of a start.
     #[inline]
     pub(super) fn make_cpu_queues(&self) {
-        if H::TINY || self.platform.grace_periods().is_none() {
+        if Heap::<P, C>::TINY || self.platform.grace_periods().is_none() {
             return;
         }
         let Ok(slot) = Pages::of(self).alloc_per_cpu() else { return };
@@ -148,7 +148,7 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
 
     #[inline]
     fn cpu_queues(&self) -> Option<PerCpu<CpuQueue>> {
-        if H::TINY { None } else { self.deferred.per_cpu.get_without_step() }
+        if Heap::<P, C>::TINY { None } else { self.deferred.per_cpu.get_without_step() }
     }
 
     fn busy_queues(&self) -> impl Iterator<Item = &CpuQueue> {
@@ -237,11 +237,11 @@ impl<P: Platform, H: Hooks> Heap<P, H> {
         let has_shared = !shared.objects.is_empty() || shared.slabs.len() > 0;
         drop(shared);
         drop(irq);
-        has_shared || !H::TINY && self.busy_queues().next().is_some()
+        has_shared || !Heap::<P, C>::TINY && self.busy_queues().next().is_some()
     }
 
     fn reap_all(&self) {
-        if !H::TINY {
+        if !Heap::<P, C>::TINY {
             self.busy_queues().for_each(|queue| while self.reap_batch(queue) {});
         }
         self.reap_shared();

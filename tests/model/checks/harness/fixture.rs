@@ -13,10 +13,10 @@ use slub::{
 
 use super::arena::Arena;
 use super::memory::{note_read, note_write};
-use super::platform::{Model, ModelHooks, Swap};
+use super::platform::{Model, ModelConfig, Swap};
 
-pub type ModelHeap = Heap<Model, ModelHooks>;
-type ModelCache = RawCache<'static, Model, ModelHooks>;
+pub type ModelHeap = Heap<Model, ModelConfig>;
+type ModelCache = RawCache<'static, Model, ModelConfig>;
 
 pub const PAGE: usize = ModelHeap::PAGE_SIZE;
 
@@ -124,7 +124,7 @@ impl Fixture {
         // SAFETY: the arena has room for the nodes, spare pages and heap, and is dropped last.
         let heap = unsafe {
             let place = arena.start().add(heap_at).cast();
-            place.write(Heap::with_hooks(platform, ModelHooks::default()));
+            place.write(Heap::with_hooks(platform, ModelConfig::default()));
             let heap: &ModelHeap = place.as_ref();
             for node in NodeId::all(setup.nodes) {
                 let start = arena.start().add(node.index() * node_bytes).as_ptr();

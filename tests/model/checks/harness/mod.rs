@@ -14,5 +14,5 @@ mod tests;
 pub use fixture::{Fixture, ModelHeap, Object, PAGE, Setup};
 pub use machine::machine;
 pub use memory::note_read;
-pub use platform::{Model, ModelHooks, Swap};
+pub use platform::{Model, ModelConfig, Swap};
 pub use race::Race;

@@ -145,7 +145,7 @@ pub fn take_branches() -> Vec<Stat> {
 /// Notes the branches of one cache, and detects any use of that cache after it is freed. Any bug
 /// report is a panic.
 #[derive(Default)]
-pub struct ModelHooks {
+pub struct Witness {
     cache: Cell<Option<CacheId>>,
     /// The address of the cache's own record, until that is freed.
     record: Cell<Option<usize>>,
@@ -153,7 +153,7 @@ pub struct ModelHooks {
     pub used_after_free: Cell<bool>,
 }
 
-impl ModelHooks {
+impl Witness {
     pub fn follow(&self, cache: &KmemCache) {
         self.cache.set(Some(cache.id()));
         self.record.set(Some(std::ptr::from_ref(cache).addr()));
@@ -161,14 +161,25 @@ impl ModelHooks {
 }
 
 // SAFETY: all actors run on one host thread.
-unsafe impl Sync for ModelHooks {}
+unsafe impl Sync for Witness {}
 
-impl Hooks for ModelHooks {
-    const SHEAVES: bool = true;
+#[derive(Default)]
+pub struct ModelConfig(Witness);
+
+impl slub::Config for ModelConfig {
+    type Engine = slub::Tuned;
+    type Pages = slub::Buddy;
+    type Hooks = Witness;
     /// Encoding removes no step, and makes a stale free pointer lead nowhere.
     const HARDENING: Hardening = Hardening::ENCODE_POINTERS;
     const CHECK_CONTEXT: bool = true;
 
+    fn hooks(&self) -> &Witness {
+        &self.0
+    }
+}
+
+impl Hooks for Witness {
     fn event(&self, event: Event<'_>) {
         let (cache, stat) = match event {
             Event::Step { cache, stat, .. } => (cache, Some(stat)),

@@ -12,7 +12,7 @@ use slub::{CacheFlags, CacheSpec, Gfp, Heap, Options, Region};
 
 use super::caches::use_a_cache;
 use super::slabs::{partial_slab, two_overflows};
-use crate::harness::{Fixture, Model, ModelHooks, Race, Setup, Swap, note_read};
+use crate::harness::{Fixture, Model, ModelConfig, Race, Setup, Swap, note_read};
 
 /// The values that a condition has had, over all schedules.
 #[derive(Clone, Default)]
@@ -173,7 +173,7 @@ fn a_new_cache_is_merged_into() {
 /// `kmalloc` finds its caches with no lock, while another CPU may be making them.
 #[test]
 fn the_caches_of_kmalloc_are_used_as_soon_as_they_exist() {
-    type Unstarted = Heap<Model, ModelHooks>;
+    type Unstarted = Heap<Model, ModelConfig>;
     let mut race = Race::new(Setup { spare_pages: 32, ..Setup::WEAK });
     let heap = race.prepare(0, |fixture| {
         let (place, taken) = (fixture.spare().cast::<Unstarted>(), size_of::<Unstarted>());
@@ -182,7 +182,7 @@ fn the_caches_of_kmalloc_are_used_as_soon_as_they_exist() {
         // SAFETY: the spare pages last as long as the race. The heap has the first of them, and its
         // region the rest.
         unsafe {
-            place.write(Heap::with_options(platform, ModelHooks::default(), options));
+            place.write(Heap::with_options(platform, ModelConfig::default(), options));
             let region = Region::new(place.add(1).as_ptr().cast(), fixture.spare().len() - taken);
             place.as_ref().add_region(region).unwrap();
             place.as_ref()

@@ -1,0 +1,160 @@
+//! The choices that a heap's type makes. What is not chosen is not compiled.
+
+#![forbid(unsafe_code)]
+
+use crate::{Hardening, Hooks, Report};
+
+/// A heap's engine, page source and hooks, and what it counts and defends against.
+///
+/// Every [`Hooks`] type is a configuration, with itself as the hooks and the default for the rest.
+/// [`Tiny`] and [`Tuned`] are two more. For any other, implement this:
+///
+/// ```
+/// use slub::{Buddy, Config, Gfp, Hardening, Heap, Hosted, Tuned};
+///
+/// struct Hardened;
+///
+/// impl Config for Hardened {
+///     type Engine = Tuned;
+///     type Pages = Buddy;
+///     type Hooks = ();
+///     const HARDENING: Hardening = Hardening::ENCODE_POINTERS.union(Hardening::SHUFFLE);
+///
+///     fn hooks(&self) -> &() {
+///         &()
+///     }
+/// }
+///
+/// let heap = Heap::with_hooks(Hosted::new(), Hardened);
+/// heap.kmalloc(100, Gfp::KERNEL)?;
+/// # Ok::<(), slub::AllocError>(())
+/// ```
+pub trait Config: Sync {
+    /// Where free objects wait, and how they move: [`Linux6`], [`Tuned`] or [`Plain`].
+    type Engine: Engine;
+    /// Where pages come from.
+    type Pages: PageChoice;
+    /// What watches the heap, or `()`.
+    type Hooks: Hooks;
+
+    /// Count each [`Stat`](crate::Stat) for each cache and CPU, and number each cache's slabs.
+    #[doc(alias = "CONFIG_SLUB_STATS")]
+    const STATS: bool = false;
+
+    /// The defences that are on.
+    const HARDENING: Hardening = Hardening::empty();
+
+    /// Report a [`Gfp::KERNEL`](crate::Gfp::KERNEL) allocation from atomic context, even if it would
+    /// not have blocked.
+    #[doc(alias = "might_sleep")]
+    const CHECK_CONTEXT: bool = cfg!(debug_assertions);
+
+    /// The hooks.
+    fn hooks(&self) -> &Self::Hooks;
+}
+
+impl<H: Hooks> Config for H {
+    type Engine = Linux6;
+    type Pages = Buddy;
+    type Hooks = H;
+
+    fn hooks(&self) -> &H {
+        self
+    }
+}
+
+/// Where a cache's free objects wait.
+pub trait Engine {
+    /// Placeholder.
+    const TINY: bool = false;
+    /// Placeholder.
+    const SHEAVES: bool = false;
+}
+
+/// Linux 6.12's steps.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Linux6;
+impl Engine for Linux6 {}
+
+/// Our own sheaves.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tuned;
+impl Engine for Tuned {
+    const SHEAVES: bool = true;
+}
+
+/// No per-CPU data.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Plain;
+impl Engine for Plain {
+    const TINY: bool = true;
+}
+
+impl Config for Tuned {
+    type Engine = Self;
+    type Pages = Buddy;
+    type Hooks = ();
+
+    fn hooks(&self) -> &() {
+        &()
+    }
+}
+
+/// Placeholder for the page sources' trait.
+pub trait PageChoice {}
+
+/// Our buddy allocator.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Buddy;
+impl PageChoice for Buddy {}
+
+/// The smallest heap: the same code, with what serves speed and debugging compiled out.
+///
+/// | a tiny heap has | so |
+/// |---|---|
+/// | no per-CPU data | every call takes its node's lock, and [`CacheView::cpus`](crate::CacheView::cpus) is empty |
+/// | no stock | an empty slab is freed at once, whatever its `min_partial` |
+/// | the smallest orders | a slab is one page, unless an object needs more |
+/// | `kmalloc` caches made on first use | an unused size class costs nothing |
+/// | no debugging | [`CacheFlags::DEBUG`](crate::CacheFlags::DEBUG) is refused, `slab_debug` is ignored as in Linux, and a bad free panics without details |
+/// | only whole blocks above half a page | 20 KiB take an aligned 32 KiB, `realloc` copies, and the limit is [`KMALLOC_MAX_SIZE`](crate::Heap::KMALLOC_MAX_SIZE) |
+/// | descriptors written up front | interrupts stay masked for that while a region is added |
+///
+/// ```
+/// use slub::{Gfp, Heap, OneCpu, Region, Tiny};
+///
+/// static HEAP: Heap<OneCpu, Tiny> = Heap::with_hooks(OneCpu, Tiny);
+///
+/// let memory = vec![0_u8; 32 << 10].leak();
+/// // SAFETY: the memory is leaked, and so the heap's for good.
+/// unsafe { HEAP.add_region(Region::new(memory.as_mut_ptr(), memory.len())) }?;
+/// assert!([16, 100, 600].into_iter().all(|size| HEAP.kmalloc(size, Gfp::KERNEL).is_ok()));
+/// # Ok::<(), slub::RegionError>(())
+/// ```
+#[doc(alias = "CONFIG_SLUB_TINY")]
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tiny;
+
+impl Config for Tiny {
+    type Engine = Plain;
+    type Pages = Buddy;
+    type Hooks = Terse;
+    const CHECK_CONTEXT: bool = false;
+
+    fn hooks(&self) -> &Terse {
+        &Terse
+    }
+}
+
+/// Hooks that leave out the text of reports.
+#[derive(Debug)]
+pub struct Terse;
+
+impl Hooks for Terse {
+    const WATCH: crate::cache::Watch = crate::cache::Watch(false);
+
+    #[inline]
+    fn report(&self, _: &Report<'_>) {
+        panic!("the heap was given a bad pointer");
+    }
+}
