@@ -30,7 +30,7 @@ fn generate() -> io::Result<()> {
     let package = PathBuf::from(variable("CARGO_MANIFEST_DIR"));
     let root = package.parent().expect("the package is a folder of the workspace");
     let out = PathBuf::from(variable("OUT_DIR"));
-    fs::write(out.join("files.rs"), format!("&[{}]", files(root)?.join(",")))?;
+    fs::write(out.join("files.rs"), format!("&[{}]", files(&root.join("docs"))?.join(",")))?;
 
     let is_wanted = cfg!(feature = "kernels") && variable("PROFILE") == "release";
     let kernels = if is_wanted { kernels(root, &out)? } else { Vec::new() };
@@ -50,16 +50,16 @@ fn carried(name: &str, file: &Path) -> String {
     format!("Carried {{ name: {name:?}, bytes: include_bytes!({file:?}) }}")
 }
 
-fn files(root: &Path) -> io::Result<Vec<String>> {
-    watch(&root.join("lessons"));
+fn files(docs: &Path) -> io::Result<Vec<String>> {
+    watch(&docs.join("lessons"));
     let mut names = Vec::new();
-    for lesson in fs::read_dir(root.join("lessons"))? {
+    for lesson in fs::read_dir(docs.join("lessons"))? {
         names.push(format!("lessons/{}", lesson?.file_name().display()));
     }
     names.retain(|name| name.ends_with(".slab"));
     names.sort();
     names.extend(TRACES.map(|name| format!("traces/{name}.trace.gz")));
-    Ok(names.iter().map(|name| carried(name, &root.join(name))).collect())
+    Ok(names.iter().map(|name| carried(name, &docs.join(name))).collect())
 }
 
 fn kernels(root: &Path, out: &Path) -> io::Result<Vec<String>> {

@@ -79,7 +79,7 @@ fn a_remote_free_costs_a_locked_instruction() {
 
 #[test]
 fn a_users_trace_gets_a_report_and_charts() {
-    let (run, dir) = bench("--mode scaling --trace traces/web.trace.gz -smp 1,2");
+    let (run, dir) = bench("--mode scaling --trace docs/traces/web.trace.gz -smp 1,2");
     let report = run.success();
     assert_eq!(report.matches("\n| trace ").count(), 4, "{report}");
     assert_eq!(fs::read_to_string(dir.path().join("report.md")).unwrap(), report);

@@ -23,7 +23,7 @@ fn assert_works_anywhere(binary: &Path) {
     let hardened = output_of(&mut slub("torture --hardened --seconds 1"));
     assert!(hardened.contains("Every page came back"), "{hardened}");
 
-    let lesson = "lessons/1-fast-path.slab";
+    let lesson = "docs/lessons/1-fast-path.slab";
     assert_eq!(
         output_of(&mut slub(&format!("qemu --script {lesson}"))),
         output_of(xtask().args(["run", lesson]))

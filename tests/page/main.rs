@@ -78,7 +78,7 @@ fn the_picture_is_what_linux_showed_going_either_way() {
 #[test]
 fn keys_and_clicks_walk_through_the_race() {
     let mut browser = Browser::start();
-    browser.open(&page("race", &read("lessons/5-tid-race.slab")), NARROW);
+    browser.open(&page("race", &read("docs/lessons/5-tid-race.slab")), NARROW);
     for call in ["alloc cred first", "preempt alloc cred mine", "resume"] {
         browser.press("ArrowRight", true);
         assert_eq!(browser.text(".call > code"), format!("CPU 0: {call}"));

@@ -12,7 +12,7 @@ fn objects(browser: &mut Browser, selector: &str) -> String {
 
 #[test]
 fn the_damaged_object_is_ringed_and_its_bytes_are_marked() {
-    let mut browser = showing(&read("lessons/7-debugging.slab"), WIDE);
+    let mut browser = showing(&read("docs/lessons/7-debugging.slab"), WIDE);
     let steps = [
         (4, "s0.0", "s0.0: byte +200 written", "right red zone"),
         (5, "s0.0", "s0.0: byte +200 damaged", "right red zone"),
@@ -64,7 +64,7 @@ fn a_damaged_free_pointer_is_marked() {
 
 #[test]
 fn every_object_in_a_sheaf_or_a_barn_is_shown() {
-    let mut browser = showing(&read("lessons/8-sheaves.slab"), WIDE);
+    let mut browser = showing(&read("docs/lessons/8-sheaves.slab"), WIDE);
     browser.slide_to(9);
     let lists = [
         ("[data-cpu='0'] [data-list=main]", ""),
@@ -132,7 +132,7 @@ fn a_krealloc_shows_the_new_object_and_the_freed_one() {
 #[test]
 fn every_page_opens_with_a_legend_of_all_that_it_draws() {
     let lessons = ["2-remote-free", "7-debugging", "8-sheaves"];
-    let texts = lessons.map(|name| read(&format!("lessons/{name}.slab")));
+    let texts = lessons.map(|name| read(&format!("docs/lessons/{name}.slab")));
     let mut browser = Browser::start();
     for text in texts.into_iter().chain([event("kmalloc", "f", 1, Some(8))]) {
         for width in [WIDE, NARROW] {

@@ -105,8 +105,8 @@ fn the_most_waste_is_replays_and_a_click_leads_to_its_peak() {
     fs::write(&burst, text).unwrap();
 
     let mut browser = Browser::start();
-    let arm = repo("traces/spellings/arm32-min-64.trace");
-    for file in [burst.path(), &repo("traces/forks.trace.gz"), &arm] {
+    let arm = repo("tests/traces/samples/arm32-min-64.trace");
+    for file in [burst.path(), &repo("docs/traces/forks.trace.gz"), &arm] {
         let page = page_of("waste", Standalone.open(file, LIMITS).unwrap()).unwrap();
         browser.open(&page, NARROW);
         let wasters = wasters(file.to_str().unwrap());

@@ -37,7 +37,7 @@ fn xtask_building_in(folder: &Path) -> Command {
 #[test]
 fn a_page_goes_under_cargos_target_dir() {
     let folder = tempfile::tempdir().unwrap();
-    output_of(xtask_building_in(folder.path()).args(["view", "lessons/5-tid-race.slab"]));
+    output_of(xtask_building_in(folder.path()).args(["view", "docs/lessons/5-tid-race.slab"]));
     assert!(folder.path().join("view/5-tid-race.slab.html").exists());
 }
 

@@ -28,7 +28,7 @@ const SHIPPED: [(&str, [u64; 7]); 6] = [
 ];
 
 fn path(name: &str) -> String {
-    format!("traces/{name}.trace.gz")
+    format!("docs/traces/{name}.trace.gz")
 }
 
 fn as_json(figures: [u64; 7]) -> Value {
@@ -83,7 +83,8 @@ fn a_dash_is_standard_input() {
 #[test]
 fn withheld_pointers_are_refused_with_the_cure() {
     for command in [&["replay"][..], &["qemu", "--replay"]] {
-        let message = refusal(xtask().args(command).arg("traces/withheld-pointers.trace"));
+        let message =
+            refusal(xtask().args(command).arg("tests/traces/samples/withheld-pointers.trace"));
         assert!(message.contains("echo nohash-ptr > trace_options"), "{message}");
     }
 }

@@ -15,8 +15,8 @@ use serde_json::Value;
 use slub_tests::{Run, output_of, xtask};
 use tempfile::NamedTempFile;
 
-const FORKS: &str = "traces/forks.trace.gz";
-const SMALL: &str = "traces/trace-cmd.trace.gz";
+const FORKS: &str = "docs/traces/forks.trace.gz";
+const SMALL: &str = "docs/traces/trace-cmd.trace.gz";
 
 /// The message of a command that must refuse, without a panic and without any result.
 fn refusal(command: &mut Command) -> String {

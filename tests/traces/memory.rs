@@ -5,7 +5,7 @@ use tempfile::NamedTempFile;
 
 use crate::{json, output_of, replay, trace_file};
 
-const WEB: &str = "traces/web.trace.gz";
+const WEB: &str = "docs/traces/web.trace.gz";
 
 /// Objects of 8 bytes in slots of 1 MiB, which come to more than a machine begins with.
 fn padded_objects() -> NamedTempFile {

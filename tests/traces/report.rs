@@ -60,7 +60,8 @@ fn each_setting_moves_the_cost_that_it_should() {
         ("cpus=1", "peak_held_bytes", false),
     ];
     let report = json(
-        replay(&["traces/files.trace.gz", "--compare"]).args(cases.map(|(settings, ..)| settings)),
+        replay(&["docs/traces/files.trace.gz", "--compare"])
+            .args(cases.map(|(settings, ..)| settings)),
     );
     let rows = report["comparison"].as_array().unwrap();
     assert_eq!(rows.len(), cases.len() + 1);

@@ -1,4 +1,4 @@
-//! The files of `traces/spellings`, each in a form that some tool prints.
+//! The files of `tests/traces/samples`, each in a form that some tool prints.
 
 use std::process::Command;
 
@@ -10,7 +10,7 @@ use crate::{json, replay, trace_file};
 /// Replays a file with one allocation. Gives its cache, the counts of frees and of remote frees,
 /// and the warnings.
 fn one_object(name: &str) -> (String, [u64; 2], String) {
-    let path = format!("traces/spellings/{name}.trace");
+    let path = format!("tests/traces/samples/{name}.trace");
     let Run { stdout, stderr: warnings, .. } =
         Run::of(&mut replay(&[&path, "--json", "--all"])).exits(0);
     let report: Value = serde_json::from_str(&stdout).unwrap();
@@ -48,7 +48,7 @@ fn allocations_by_cache(replay: &mut Command) -> Value {
 
 #[test]
 fn kmalloc_uses_the_classes_of_the_recorded_machine() {
-    let arm = allocations_by_cache(&mut replay(&["traces/spellings/arm32-min-64.trace"]));
+    let arm = allocations_by_cache(&mut replay(&["tests/traces/samples/arm32-min-64.trace"]));
     assert_eq!(arm, json!({"kmalloc-64": 6, "kmalloc-128": 3, "kmalloc-192": 1}));
 
     // With 128-byte lines, with debugging's extras, and with a cache that was merged into kmalloc's.
@@ -71,13 +71,13 @@ fn a_kernel_without_memory_cgroups_has_no_accounted_caches() {
 
 #[test]
 fn a_trace_without_frees_warns_and_names_the_events() {
-    let run = Run::of(&mut replay(&["traces/spellings/only-kmalloc.trace"])).exits(0);
+    let run = Run::of(&mut replay(&["tests/traces/samples/only-kmalloc.trace"])).exits(0);
     run.logs("has no frees").logs("kmalloc, kfree, kmem_cache_alloc and kmem_cache_free");
 }
 
 #[test]
 fn of_an_overflowed_trace_only_what_every_cpu_covers_is_replayed() {
-    let path = "traces/spellings/overflowed.trace.gz";
+    let path = "tests/traces/samples/overflowed.trace.gz";
     let text = output_of(Command::new("gzip").arg("-dc").arg(repo(path)));
     let tail = tempfile::NamedTempFile::new().unwrap();
     std::fs::write(&tail, text.rsplit_once("buffer started ####\n").unwrap().1).unwrap();

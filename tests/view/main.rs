@@ -6,7 +6,7 @@ use std::path::Path;
 use slub_tests::{Run, output_of, repo, xtask};
 use tempfile::TempDir;
 
-const RACE: &str = "lessons/5-tid-race.slab";
+const RACE: &str = "docs/lessons/5-tid-race.slab";
 
 #[track_caller]
 fn stdout(args: &[&str]) -> String {
@@ -38,9 +38,12 @@ fn the_tour_shows_what_each_lesson_prints() {
             rest = &rest[at + lines.len()..];
         }
     }
-    for lesson in fs::read_dir(repo("lessons")).unwrap() {
+    for lesson in fs::read_dir(repo("docs/lessons")).unwrap() {
         let name = lesson.unwrap().file_name().into_string().unwrap();
-        assert!(tour.contains(&format!("$ cargo xtask run --explain lessons/{name}\n")), "{name}");
+        assert!(
+            tour.contains(&format!("$ cargo xtask run --explain docs/lessons/{name}\n")),
+            "{name}"
+        );
     }
 }
 

@@ -8,7 +8,7 @@ use crate::freestanding::Variant;
 use crate::input::{Input, Limits};
 
 /// The trace that the main job replays if none is named, as a path in the repository.
-pub const DEFAULT_TRACE: &str = "traces/forks.trace.gz";
+pub const DEFAULT_TRACE: &str = "docs/traces/forks.trace.gz";
 
 /// Where the commands find their files, and where they put new ones.
 pub trait Installation {

@@ -17,7 +17,7 @@ struct Carried {
     bytes: &'static [u8],
 }
 
-/// The lessons and traces, named by their paths in the repository.
+/// The lessons and traces, named by their paths in the repository's `docs/`.
 static FILES: &[Carried] = include!(concat!(env!("OUT_DIR"), "/files.rs"));
 /// Each name has a hash of the image, so that versions can share a cache folder.
 static KERNELS: &[(Variant, Carried)] = include!(concat!(env!("OUT_DIR"), "/kernels.rs"));
@@ -26,7 +26,9 @@ pub fn file_names() -> impl Iterator<Item = &'static str> {
     FILES.iter().map(|file| file.name)
 }
 
+/// The manual's commands are typed in the checkout, so their paths start with `docs/`.
 fn carried(path: &Path) -> Option<&'static Carried> {
+    let path = path.strip_prefix("docs").unwrap_or(path);
     FILES.iter().find(|file| Path::new(file.name) == path)
 }
 

@@ -26,12 +26,13 @@ fn checkout() -> &'static Path {
 fn every_lesson_is_carried_and_listed() {
     let folder = TempDir::new().unwrap();
     let help = stdout(folder.path(), &["--help"]);
-    let lessons = Vec::from_iter(fs::read_dir(checkout().join("lessons")).unwrap());
+    let lessons = Vec::from_iter(fs::read_dir(checkout().join("docs/lessons")).unwrap());
     assert!(!lessons.is_empty());
     for lesson in lessons {
         let name = format!("lessons/{}", lesson.unwrap().file_name().display());
         assert!(help.contains(&name), "{help}");
-        assert_eq!(stdout(folder.path(), &["run", &name]), stdout(checkout(), &["run", &name]));
+        let in_checkout = stdout(checkout(), &["run", &format!("docs/{name}")]);
+        assert_eq!(stdout(folder.path(), &["run", &name]), in_checkout);
     }
 }
 

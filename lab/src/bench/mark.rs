@@ -1,6 +1,6 @@
 //! Tells the plugin of `--mode sharing` where the harness is, by instructions that do nothing.
 //!
-//! `linux/bench/measure.c` has the same marks, and `plugin/src/instruction.rs` reads them.
+//! `linux/bench/measure.c` has the same marks, and `bench/plugin/src/instruction.rs` reads them.
 
 /// What this CPU writes from now on is the harness's own memory.
 pub const PREPARING: u32 = 0;

@@ -454,7 +454,7 @@ fn too_many_events_or_caches_are_refused() {
 
 #[test]
 fn a_trace_survives_encoding_and_a_part_of_one_is_refused() {
-    let file = concat!(env!("CARGO_MANIFEST_DIR"), "/../traces/trace-cmd.trace.gz");
+    let file = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/traces/trace-cmd.trace.gz");
     let trace = read(Input::open(file.as_ref(), LIMITS).unwrap()).unwrap();
     let bytes = trace.encode();
     assert!(Trace::decode(&bytes).unwrap() == trace);

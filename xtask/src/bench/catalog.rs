@@ -159,7 +159,7 @@ impl Case {
             "rcu-churn" => Source::Ready(Workload::RcuChurn),
             "system-forks" | "system-messages" | "system-files" => Source::WholeSystem,
             "trace-forks" | "trace-web" | "trace-files" => {
-                let file = format!("traces/{}.trace.gz", &name["trace-".len()..]);
+                let file = format!("docs/traces/{}.trace.gz", &name["trace-".len()..]);
                 Source::Recorded(read_trace(&workspace::root().join(file))?)
             }
             _ if stem == "larson" => {

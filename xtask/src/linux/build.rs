@@ -67,7 +67,9 @@ impl Kernel {
             inputs.push(glue::compile(Config(&config), allocator, &kernel.rust_object())?);
             inputs.extend(source::our_folder(glue::FOLDER)?.into_iter().map(|(_, bytes)| bytes));
         } else if flavour == Flavour::Probe {
-            inputs.extend(source::probe_files()?.into_iter().map(|(_, bytes)| bytes));
+            inputs.extend(
+                source::our_folder(source::PROBE_FOLDER)?.into_iter().map(|(_, bytes)| bytes),
+            );
         }
         let stamp = kernel.file_of(allocator, "built");
         if !kernel.symbol_map().exists() {

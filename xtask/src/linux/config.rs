@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use anyhow::{Result, bail, ensure};
 
-use super::source::our_file;
+use super::source::our_config;
 
 /// Options that reach into SLUB in ways that our allocator does not offer, and why.
 const REFUSED: [(&str, &str); 12] = [
@@ -96,7 +96,7 @@ impl Flavour {
             }
             Self::Defconfig => &["guest.config"],
         };
-        files.iter().copied().map(our_file).collect()
+        files.iter().copied().map(our_config).collect()
     }
 
     /// Roughly how many files a whole build compiles.

@@ -9,7 +9,7 @@ use super::boot::{Boot, boot};
 use super::wire;
 use super::{Allocator, Flavour, Kernel};
 
-/// `CONFIG_NR_CPUS` in `linux/kernel.config`.
+/// `CONFIG_NR_CPUS` in `linux/config/kernel.config`.
 const MOST_CPUS: usize = 64;
 
 /// The transcript that Linux gives for each of `scripts`, or else how the script stopped Linux.

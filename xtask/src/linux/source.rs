@@ -19,8 +19,8 @@ const PACKAGE: &str = "linux-source-6.12";
 const NEWEST_SERIES: &str = "linux-source-7";
 const NEWEST_RELEASE: &str = "trixie";
 
-/// The probe's files in the repository's `linux/`, which are copied into `mm/`.
-const PROBE_FILES: [&str; 4] = ["probe.h", "probe.c", "probe-observe.c", "probe-commands.c"];
+/// The probe's folder in the repository's `linux/`. Its files are copied into `mm/`.
+pub const PROBE_FOLDER: &str = "probe";
 
 /// Text that stands once in `mm/slub.c`, and the line of ours that goes after it.
 const HOOKS: [(&str, &str); 5] = [
@@ -46,7 +46,7 @@ pub type Files = Vec<(String, Vec<u8>)>;
 /// The source tree in `dir`, with our current files in it.
 pub fn prepare(dir: &Path, tools: &Tools) -> Result<PathBuf> {
     let source = fetch(dir, tools)?;
-    install(&probe_files()?, &source.join("mm"))?;
+    install(&our_folder(PROBE_FOLDER)?, &source.join("mm"))?;
     install(&our_folder(glue::FOLDER)?, &source.join(GLUE_COPY))?;
 
     let makefile = source.join("mm/Makefile");
@@ -114,7 +114,8 @@ fn unpack(
 /// A number that changes when a file of Linux's in `source` does. It leaves out our copies there, so
 /// that an edit to one rebuilds only the kernels that use it.
 pub fn fingerprint(source: &Path) -> Result<u64> {
-    let mut ours = Vec::from(PROBE_FILES.map(|name| source.join("mm").join(name)));
+    let probe = our_folder(PROBE_FOLDER)?;
+    let mut ours = Vec::from_iter(probe.iter().map(|(name, _)| source.join("mm").join(name)));
     ours.push(source.join(GLUE_COPY));
     let (mut folders, mut sum) = (vec![source.to_owned()], 0_u64);
     while let Some(folder) = folders.pop() {
@@ -135,10 +136,6 @@ pub fn fingerprint(source: &Path) -> Result<u64> {
         }
     }
     Ok(sum)
-}
-
-pub fn probe_files() -> Result<Files> {
-    PROBE_FILES.into_iter().map(|name| Ok((name.into(), our_file(name)?.into()))).collect()
 }
 
 /// The files of a folder of the repository's `linux/`, without its own folders.
@@ -168,9 +165,9 @@ pub fn write_if_changed(path: &Path, bytes: &[u8]) -> Result<()> {
     Ok(())
 }
 
-/// A file of the repository's `linux/`.
-pub fn our_file(name: &str) -> Result<String> {
-    let path = workspace::root().join("linux").join(name);
+/// A file of the repository's `linux/config/`.
+pub fn our_config(name: &str) -> Result<String> {
+    let path = workspace::root().join("linux/config").join(name);
     fs::read_to_string(&path).with_context(|| format!("cannot read {}", path.display()))
 }
 

@@ -1,7 +1,7 @@
 //! Scripts as the probe reads them: every name a number, every option in its place.
 //!
 //! So the only parser of scripts is ours, and the code inside Linux stays short.
-//! `linux/probe-commands.c` gives the arguments of each command.
+//! `linux/probe/probe-commands.c` gives the arguments of each command.
 
 use std::collections::HashMap;
 
