@@ -81,7 +81,8 @@ fn a_remote_free_costs_a_locked_instruction() {
 fn a_users_trace_gets_a_report_and_charts() {
     let (run, dir) = bench("--mode scaling --trace docs/traces/web.trace.gz -smp 1,2");
     let report = run.success();
-    assert_eq!(report.matches("\n| trace ").count(), 4, "{report}");
+    assert_eq!(report.matches("\n| trace ").count(), 6, "{report}");
+    assert_eq!(report.matches("\n| slub-sheaves / slub ").count(), 2, "two summaries: {report}");
     assert_eq!(fs::read_to_string(dir.path().join("report.md")).unwrap(), report);
     assert!(fs::read_to_string(dir.path().join("locks-slub.svg")).unwrap().starts_with("<svg"));
 }

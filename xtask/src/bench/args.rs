@@ -3,11 +3,11 @@
 use std::path::PathBuf;
 
 use anyhow::Context;
+use bench_report::Contender;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::value_parser;
 use slub_tools::qemu::machine::Accel;
 
-use super::contender::Contender;
 use super::mode::Mode;
 
 /// What to measure. An operation is one allocation and its free.

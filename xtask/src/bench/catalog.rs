@@ -3,6 +3,7 @@
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
+use bench_report::WHOLE_SYSTEM;
 use lab::bench::{Program, Size, Workload};
 use lab::printable;
 use lab::trace::Trace;
@@ -13,18 +14,7 @@ use super::mode::Mode;
 use crate::workspace;
 
 /// Ends the name of a workload that keeps ten times its usual objects live.
-pub const TEN_TIMES: &str = "-x10";
-
-/// Starts the name of a load of system calls, which only Linux can run: see `linux/bench/init.c`.
-pub const WHOLE_SYSTEM: &str = "system-";
-
-/// Means and verdicts are given with these workloads and without. On one node the first repeats
-/// `producer-consumer`, and the second measures a kernel's RCU along with its allocator.
-pub const BEYOND_CORE: [&str; 2] = ["completion", "rcu-churn"];
-
-pub fn is_core(workload: &str) -> bool {
-    !BEYOND_CORE.contains(&workload)
-}
+const TEN_TIMES: &str = "-x10";
 
 const FILL_DRAIN_OBJECTS: u32 = 10_000;
 const FILL_DRAIN_LARGEST: u32 = 16 << 10;

@@ -3,16 +3,17 @@
 
 use std::fs;
 use std::io::Write;
+use std::iter::once;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
 use anyhow::{Context, Result, ensure};
+use bench_report::Table;
 use object::{Object, ObjectSection, SectionKind};
 use serde_json::{Value, json};
 use slub_tools::freestanding::Recipe;
 use slub_tools::progress;
 
-use super::table::Table;
 use crate::workspace;
 
 /// Each allocator's name, and the features that choose it.
@@ -106,16 +107,13 @@ fn run(program: &Path, bytes: usize) -> Result<(bool, usize)> {
 
 impl Footprints {
     pub fn table(&self) -> Table {
-        let heading = ["bytes"].into_iter().chain(SUBJECTS.map(|(name, _)| name));
-        let line = |(index, (_, title)): (usize, (&str, &str))| {
+        let caption = "The global allocator on one x86-64 CPU, built as for bare metal".into();
+        let mut table = Table::new(caption, once("bytes").chain(SUBJECTS.map(|(name, _)| name)));
+        for (index, (_, title)) in FIGURES.into_iter().enumerate() {
             let cells = self.0.iter().map(|figures| figures[index].to_string());
-            [title.to_owned()].into_iter().chain(cells).collect()
-        };
-        let lines = FIGURES.into_iter().enumerate().map(line);
-        Table {
-            caption: "The global allocator on one x86-64 CPU, built as for bare metal".into(),
-            lines: [heading.map(str::to_owned).collect()].into_iter().chain(lines).collect(),
+            table.push(once(title.to_owned()).chain(cells));
         }
+        table
     }
 
     /// Rows with the keys that the other modes give.

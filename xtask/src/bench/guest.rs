@@ -6,14 +6,13 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
+use bench_report::{Contender, Figure, Quantity, Report};
 use lab::bench::{Effort, Sample};
 use slub_tools::output;
 use slub_tools::qemu::Guest;
 use slub_tools::qemu::machine::{Accel, Machine};
 
 use super::catalog::Case;
-use super::contender::Contender;
-use super::figure::{Figure, Outcome, Quantity};
 use super::gate::Gate;
 use super::kernels::{self, Kernels};
 use super::progress::Progress;
@@ -33,7 +32,7 @@ struct Meter {
     units_per_tick: f64,
 }
 
-pub fn count_instructions(selection: &Selection) -> Result<Outcome> {
+pub fn count_instructions(selection: &Selection) -> Result<Report> {
     // Counts are the same in every boot, so one pass is enough.
     let effort = Effort { samples: 3, ticks: 0 };
     measure(
@@ -48,7 +47,7 @@ pub fn count_instructions(selection: &Selection) -> Result<Outcome> {
     )
 }
 
-pub fn time(selection: &Selection) -> Result<Outcome> {
+pub fn time(selection: &Selection) -> Result<Report> {
     let accel = selection.accel;
     if accel == Accel::Kvm {
         kvm::check()?;
@@ -72,7 +71,7 @@ fn nanoseconds_per_tick() -> f64 {
     (end.0 - start.0).as_nanos() as f64 / (end.1 - start.1) as f64
 }
 
-fn measure(selection: &Selection, meter: &Meter) -> Result<Outcome> {
+fn measure(selection: &Selection, meter: &Meter) -> Result<Report> {
     let kernels = Kernels::build(&selection.contenders)?;
     let passes = passes(selection, &kernels.contenders(), meter);
     let progress = Mutex::new(Progress::new(passes.len()));
@@ -99,10 +98,10 @@ fn measure(selection: &Selection, meter: &Meter) -> Result<Outcome> {
             figure.record_pass(&case.name, contender, cpus, &costs);
         }
     }
-    figure.rows.sort_by_key(|row| (row.cpus, row.allocator));
+    figure.sort();
     let with = if meter.accel == Accel::Kvm { " with KVM" } else { "" };
     let setting = format!("In QEMU{with}{}, {}.", selection.on_nodes(), kernels.beside()?);
-    Ok(Outcome { setting, figures: vec![figure] })
+    Ok(Report { setting, figures: vec![figure], details: Vec::new() })
 }
 
 /// Has `run` boot a `guest` for each contender, all at once, and returns their samples. Each runs
@@ -137,8 +136,8 @@ struct Pass<'a> {
     contenders: Vec<Contender>,
 }
 
-/// Every pass, in order. No target depends on the baselines or on more CPUs than the host has cores,
-/// and both are slow, so those get only one. Guests alternate only where their times mean something.
+/// Every pass, in order. The baselines are slow, and so are more CPUs than the host has cores, so
+/// those get only one. Guests alternate only where their times mean something.
 fn passes<'a>(selection: &'a Selection, contenders: &[Contender], meter: &Meter) -> Vec<Pass<'a>> {
     let mut passes = Vec::new();
     for &cpus in &selection.cpu_counts {

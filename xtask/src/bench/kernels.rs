@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use anyhow::{Context, Result, ensure};
+use bench_report::Contender;
 use lab::bench::{Effort, Plan, Sample};
 use lab::job::{Job, Setup};
 use slub_tools::output;
@@ -15,10 +16,9 @@ use slub_tools::qemu::machine::Machine;
 use slub_tools::qemu::{Guest, Mebibytes};
 
 use super::catalog::Case;
-use super::contender::Contender;
 use super::linux::Linux;
 use super::our_kernel::OurKernel;
-use crate::linux::{Flavour, TIMEOUT, with_sockets};
+use crate::linux::{Allocator, Flavour, TIMEOUT, with_sockets};
 
 /// What a guest needs for itself, in MiB.
 const GUEST_MEMORY: u64 = 256;
@@ -46,7 +46,7 @@ impl Kernels {
     pub fn build(wanted: &[Contender]) -> Result<Self> {
         let (mut kernels, mut ours, mut failed) = (BTreeMap::new(), None, Vec::new());
         for &contender in wanted {
-            let Some((flavour, allocator)) = contender.in_linux() else {
+            let Some((flavour, allocator)) = build_of(contender) else {
                 let built = ours.take().map_or_else(|| OurKernel::build().map(Arc::new), Ok)?;
                 kernels.insert(contender, Kernel::Ours(ours.insert(built).clone()));
                 continue;
@@ -114,6 +114,17 @@ impl Kernels {
             }
         };
         output.with_context(|| format!("cannot measure {contender} on {}", case.name))
+    }
+}
+
+/// How Linux is built, if `contender` is a Linux.
+fn build_of(contender: Contender) -> Option<(Flavour, Allocator)> {
+    match contender {
+        Contender::Linux => Some((Flavour::Lean, Allocator::Linux)),
+        Contender::Linux7 => Some((Flavour::Lean7, Allocator::Linux)),
+        Contender::LinuxOnSlub => Some((Flavour::Lean, Allocator::Slub)),
+        Contender::LinuxOnSheaves => Some((Flavour::Lean, Allocator::SlubSheaves)),
+        _ => None,
     }
 }
 

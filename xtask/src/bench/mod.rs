@@ -1,11 +1,7 @@
-//! `cargo xtask bench`: our allocator beside Linux's, and beside the best of its peers.
+//! `cargo xtask bench`: builds what is measured, runs it, and gives the samples to `bench/report`.
 
 mod args;
 mod catalog;
-mod chart;
-mod contender;
-mod curves;
-mod figure;
 pub mod footprint;
 mod gate;
 mod guest;
@@ -18,37 +14,29 @@ mod native;
 mod our_kernel;
 mod parallel;
 mod progress;
-mod ratio;
 mod scaling;
 mod selection;
 mod sharing;
-mod statistics;
-mod table;
-mod targets;
-mod verdict;
 
-use std::fmt::Write as _;
 use std::fs;
 use std::io;
 use std::path::Path;
 
 use anyhow::{Context, Result, ensure};
+use bench_report::{Chart, Report};
 use slub_tools::output;
 
 use crate::host::{cores, processor};
 use crate::workspace;
 pub use args::Args;
-use curves::Curves;
-use figure::{Figure, Outcome};
 use mode::Mode;
 use selection::Selection;
-use table::Table;
 
 /// What a run prints and saves.
 struct Results {
-    report: String,
+    markdown: String,
     json: String,
-    figures: Vec<Figure>,
+    charts: Vec<Chart>,
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -70,60 +58,37 @@ pub fn run(args: Args) -> Result<()> {
         (Mode::Qemu, Some(selection)) => results(guest::time(&selection)?),
         (Mode::Native, Some(selection)) => results(native::measure(&selection, args.json)?),
         (Mode::Scaling, Some(selection)) => results(scaling::count(&selection)?),
-        (Mode::Sharing, Some(selection)) => {
-            let (outcome, culprits) = sharing::count(&selection)?;
-            results_with(outcome, &culprits)
-        }
+        (Mode::Sharing, Some(selection)) => results(sharing::count(&selection)?),
         (Mode::Footprint, _) | (_, None) => footprints(),
     }?;
 
-    let saved = save(&dir, &results.report, &results.figures);
-    output::print(&if args.json { results.json + "\n" } else { results.report })?;
+    let saved = save(&dir, &results);
+    output::print(&if args.json { results.json + "\n" } else { results.markdown })?;
     saved.with_context(|| format!("cannot save the report in {}", dir.display()))?;
-    let charts = if results.figures.is_empty() { "" } else { " and the charts" };
+    let charts = if results.charts.is_empty() { "" } else { " and the charts" };
     output::note(format_args!("Saved report.md{charts} in {}", dir.display()));
     Ok(())
 }
 
-fn results(outcome: Outcome) -> Result<Results> {
-    results_with(outcome, &[])
-}
-
-/// The results, with `details` after the tables of their figures.
-fn results_with(outcome: Outcome, details: &[Table]) -> Result<Results> {
-    ensure!(
-        !outcome.figures[0].rows.is_empty(),
-        "none of these allocators could run these workloads"
-    );
-    let costs = outcome.figures.iter().filter(|figure| figure.quantity.is_cost());
-    let rows: Vec<_> = costs.flat_map(|figure| &figure.rows).collect();
-    let (report, json) = (report(&outcome, details)?, serde_json::to_string_pretty(&rows)?);
-    Ok(Results { report, json, figures: outcome.figures })
+fn results(report: Report) -> Result<Results> {
+    let costs = report.costs();
+    ensure!(!costs.is_empty(), "none of these allocators could run these workloads");
+    Ok(Results {
+        markdown: report.markdown(&processor(), cores()),
+        json: serde_json::to_string_pretty(&costs)?,
+        charts: report.charts(cores())?,
+    })
 }
 
 fn footprints() -> Result<Results> {
     let found = footprint::measure()?;
     let json = serde_json::to_string_pretty(&found.rows())?;
-    Ok(Results { report: found.table().to_string(), json, figures: Vec::new() })
+    Ok(Results { markdown: found.table().to_string(), json, charts: Vec::new() })
 }
 
-fn report(outcome: &Outcome, details: &[Table]) -> Result<String> {
-    let mut report = format!("{}\nHost: {}, {} cores.\n\n", outcome.setting, processor(), cores());
-    for table in outcome.figures.iter().flat_map(|figure| table::tables(figure, cores())) {
-        writeln!(report, "{table}")?;
+fn save(dir: &Path, results: &Results) -> io::Result<()> {
+    for Chart { name, svg } in &results.charts {
+        output::replace(&dir.join(format!("{name}.svg")), svg.as_bytes())?;
     }
-    details.iter().try_for_each(|table| writeln!(report, "{table}"))?;
-    write!(report, "{}", verdict::verdicts(&outcome.figures))?;
-    Ok(report)
-}
-
-fn save(dir: &Path, report: &str, figures: &[Figure]) -> io::Result<()> {
-    let write = |name: &str, text: &str| output::replace(&dir.join(name), text.as_bytes());
-    for chart in figures.iter().flat_map(|figure| chart::charts(figure, cores())) {
-        write(&format!("{}.svg", chart.name), &chart.to_string())?;
-    }
-    for figure in figures.iter().filter(|figure| figure.quantity.shows_scaling()) {
-        write(&format!("{}.svg", figure.quantity.name()), &Curves::new(figure).to_string())?;
-    }
-    write("report.md", report)
+    output::replace(&dir.join("report.md"), results.markdown.as_bytes())
 }

@@ -1,8 +1,7 @@
 //! The ways of measuring.
 
+use bench_report::Contender::{self, *};
 use clap::ValueEnum;
-
-use super::contender::Contender::{self, *};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, ValueEnum)]
 pub enum Mode {
@@ -45,9 +44,9 @@ impl Mode {
     pub fn has(self, contender: Contender) -> bool {
         match self {
             Self::Icount | Self::Qemu | Self::Sharing => {
-                matches!(contender, Slub | Sheaves | Slab | Slob) || contender.in_linux().is_some()
+                matches!(contender, Slub | Sheaves | Slab | Slob) || contender.is_linux()
             }
-            Self::Native => contender.in_linux().is_none(),
+            Self::Native => !contender.is_linux(),
             Self::Scaling => matches!(contender, Slub | Sheaves),
             Self::Footprint => false,
         }

@@ -3,8 +3,6 @@
 use slub_tools::output;
 use slub_tools::progress::{self, ProgressBar};
 
-use super::figure;
-
 /// Says on standard error what is being measured: by a bar on a terminal, and by lines in a log.
 pub struct Progress {
     bar: ProgressBar,
@@ -18,7 +16,7 @@ impl Progress {
     }
 
     pub fn step(&mut self, what: &str, cpus: usize) {
-        let what = format!("{what}, {}", figure::cpus(cpus));
+        let what = format!("{what}, {}", bench_report::cpus(cpus));
         self.bar.set_position(self.begun as u64);
         self.begun += 1;
         if self.bar.is_hidden() {

@@ -1,14 +1,13 @@
 //! The mode that counts what CPUs contend for. Counts need no cores, so it reaches 64 CPUs on any host.
 
 use anyhow::Result;
+use bench_report::{Contender, Figure, Quantity, Report};
 use lab::bench::{Effort, Sample, Testbed, measure};
 use lab::host::HeapBuilder;
 use lab::observer::Observer;
 use slub::{NodeId, Options};
 
 use super::catalog::Case;
-use super::contender::Contender;
-use super::figure::{Figure, Outcome, Quantity};
 use super::progress::Progress;
 use super::selection::Selection;
 
@@ -19,12 +18,9 @@ const COUNTERS: [(Quantity, Counter); 2] = [
     (Quantity::LockedInstructions, Observer::locked_instructions),
 ];
 
-pub fn count(selection: &Selection) -> Result<Outcome> {
+pub fn count(selection: &Selection) -> Result<Report> {
     let Selection { cases, contenders, cpu_counts, .. } = selection;
-    let mut figures = COUNTERS.map(|(quantity, _)| Figure {
-        nodes: nodes_with_memory(selection),
-        ..Figure::new(quantity)
-    });
+    let mut figures = COUNTERS.map(|(quantity, _)| Figure::new(quantity));
     let mut progress = Progress::new(cpu_counts.len() * cases.len());
     for (cpus, case) in
         cpu_counts.iter().flat_map(|&cpus| cases.iter().map(move |case| (cpus, case)))
@@ -46,11 +42,8 @@ pub fn count(selection: &Selection) -> Result<Outcome> {
         }
     }
     let nodes = if selection.nodes == 1 { " of one node".into() } else { selection.on_nodes() };
-    Ok(Outcome { setting: format!("On a simulated machine{nodes}."), figures: figures.into() })
-}
-
-fn nodes_with_memory(selection: &Selection) -> usize {
-    (0..selection.nodes).filter(|node| !selection.memoryless.contains(node)).count()
+    let setting = format!("On a simulated machine{nodes}.");
+    Ok(Report { setting, figures: figures.into(), details: Vec::new() })
 }
 
 /// Measures on a new heap, with a clock that ticks whenever `counter` does.
@@ -68,7 +61,8 @@ fn samples(
     };
     // A CPU's stock of pages depends on the memory for each CPU, which must therefore stay the same.
     let bytes = (cpus * case.memory(1)) << 20;
-    let (Selection { nodes, memoryless, .. }, sharers) = (selection, nodes_with_memory(selection));
+    let Selection { nodes, memoryless, .. } = selection;
+    let sharers = (0..*nodes).filter(|node| !memoryless.contains(node)).count();
     let builder = HeapBuilder::new(cpus, *nodes).node_bytes(bytes / sharers).options(options);
     let builder =
         memoryless.iter().copied().map(NodeId::new).fold(builder, HeapBuilder::memoryless);

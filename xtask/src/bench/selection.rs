@@ -1,11 +1,11 @@
 //! What a run measures, and in what order.
 
 use anyhow::{Context, Result, ensure};
+use bench_report::Contender::{self, Linux7, LinuxOnSheaves, LinuxOnSlub};
 use slub_tools::qemu::machine::{Accel, Machine};
 
 use super::args::Args;
 use super::catalog::{self, Case};
-use super::contender::Contender::{self, Linux7, LinuxOnSheaves, LinuxOnSlub};
 use super::mode::Mode;
 use crate::host;
 
@@ -100,7 +100,7 @@ impl Selection {
 
     /// Whether `contender` runs `case` on `cpus` CPUs.
     pub fn runs(&self, contender: Contender, case: &Case, cpus: usize) -> bool {
-        let can_run = !case.is_whole_system() || contender.in_linux().is_some();
+        let can_run = !case.is_whole_system() || contender.is_linux();
         can_run && !self.is_too_slow(contender, case, cpus)
     }
 
@@ -115,7 +115,7 @@ impl Selection {
         }
         // With more CPUs than cores, a guest's CPU spins for a whole time slice of the host when it
         // waits for one that is not running: at a trace's remote frees, or for a contended lock.
-        let spins_on_locks = contender.in_linux().is_some() || contender == Contender::Slob;
+        let spins_on_locks = contender.is_linux() || contender == Contender::Slob;
         let stalls = case.is_recorded() && cpus > self.host_cores
             || spins_on_locks && cpus > 2 * self.host_cores;
         matches!(self.mode, Mode::Icount | Mode::Qemu) && self.is_usual() && stalls
@@ -152,7 +152,7 @@ pub fn in_turn(contenders: &[Contender], pass: usize) -> impl Iterator<Item = Co
 
 #[cfg(test)]
 mod tests {
-    use crate::bench::contender::Contender::{Linux, Slob, Slub};
+    use bench_report::Contender::{Linux, Slob, Slub};
     use clap::{Args as _, Command, FromArgMatches};
 
     use super::*;

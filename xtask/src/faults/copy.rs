@@ -37,7 +37,7 @@ impl SourceCopy {
         let is_needed = |path: &Path| {
             path.is_file()
                 || path.join("Cargo.toml").exists()
-                || [".cargo", "linux", "ports"].iter().any(|folder| path.ends_with(folder))
+                || [".cargo", "bench", "linux", "ports"].iter().any(|folder| path.ends_with(folder))
         };
         copy_folder(workspace::root(), &source, &is_needed).context("cannot copy the source")?;
         Ok(Self { source, target: home.join("target"), _lock: lock })

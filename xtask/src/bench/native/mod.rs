@@ -10,13 +10,13 @@ use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
+use bench_report::Contender::{self, Mimalloc, Sheaves, Slub};
+use bench_report::{Figure, Quantity, Report};
 use lab::bench::{Effort, Metric, NativeRequest, Workload};
 
 use self::process::Process;
 use self::turns::Turns;
 use super::catalog::Case;
-use super::contender::Contender::{self, Mimalloc, Sheaves, Slub};
-use super::figure::{Figure, Outcome, Quantity};
 use super::progress::Progress;
 use super::selection::{Selection, in_turn};
 use crate::workspace;
@@ -52,7 +52,7 @@ const METHODS: [Method; 3] = [
     },
 ];
 
-pub fn measure(selection: &Selection, only_time: bool) -> Result<Outcome> {
+pub fn measure(selection: &Selection, only_time: bool) -> Result<Report> {
     let Selection { cases, contenders, cpu_counts, passes, .. } = selection;
     let program = &build(contenders.iter().any(|contender| contender.is_hardened()))?;
     let methods = &METHODS[..if only_time { 1 } else { METHODS.len() }];
@@ -74,7 +74,7 @@ pub fn measure(selection: &Selection, only_time: bool) -> Result<Outcome> {
     let plural = if *passes == 1 { "" } else { "es" };
     let setting =
         format!("On host threads, in {passes} pass{plural} of new processes that take turns.");
-    Ok(Outcome { setting, figures })
+    Ok(Report { setting, figures, details: Vec::new() })
 }
 
 /// One pass over one workload.
@@ -90,10 +90,13 @@ struct Pass<'a> {
 impl Pass<'_> {
     fn measure(&self, method: &Method, figure: &mut Figure) -> Result<()> {
         let Self { selection, case, threads, .. } = *self;
-        // Unasked, latency and memory are measured again only where a target needs an interval.
+        // Unasked, latency and memory are measured again only for our ratios to mimalloc on traces.
         let is_due = |contender| {
-            let has_target = case.is_recorded() && matches!(contender, Slub | Sheaves | Mimalloc);
-            self.number == 0 || method.metric == Metric::Time || has_target || !selection.is_usual()
+            let is_compared = case.is_recorded() && matches!(contender, Slub | Sheaves | Mimalloc);
+            self.number == 0
+                || method.metric == Metric::Time
+                || is_compared
+                || !selection.is_usual()
         };
         let runs = |&c: &Contender| {
             is_due(c)

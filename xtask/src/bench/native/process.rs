@@ -1,4 +1,4 @@
-//! A process of the `bench` package, which holds one allocator and measures it when it is told to.
+//! A process of `bench/native`, which holds one allocator and measures it when it is told to.
 
 use std::io::{BufRead, BufReader, Write};
 use std::path::Path;

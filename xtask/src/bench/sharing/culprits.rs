@@ -3,13 +3,11 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, HashMap};
 
+use bench_report::{Contender, Table, number};
 use sharing_plugin::Lines;
 
 use super::plugin::Counted;
 use super::symbols::Symbols;
-use crate::bench::contender::Contender;
-use crate::bench::figure::{self, number};
-use crate::bench::table::Table;
 
 /// How many functions are named for a workload, and for its worst line.
 const NAMED: usize = 3;
@@ -31,9 +29,8 @@ pub struct Culprits {
 
 impl Culprits {
     pub fn new(contender: Contender, cpus: usize) -> Self {
-        let table = |caption, heading: &[&str]| Table {
-            caption: format!("{caption}, {contender}, {}", figure::cpus(cpus)),
-            lines: vec![heading.iter().map(|&word| word.into()).collect()],
+        let table = |caption, heading: &[&str]| {
+            Table::new(format!("{caption}, {contender}, {}", bench_report::cpus(cpus)), heading)
         };
         Self {
             lines: table("The worst line", &["workload", "writes/1000", "CPUs", "written by"]),
@@ -53,17 +50,17 @@ impl Culprits {
                 busiest([worst], &mut name).into_iter().map(|(name, _)| format!("`{name}`"));
             let writers = Vec::from_iter(writers).join(", ");
             let row = [workload.into(), rate(worst.writes()), worst.cpus.to_string(), writers];
-            self.lines.lines.push(row.into());
+            self.lines.push(row);
         }
         for (name, Blame { writes, lines, cpus }) in busiest(&counted.round.shared, &mut name) {
             let (lines, cpus, name) = (lines.to_string(), cpus.to_string(), format!("`{name}`"));
-            self.writers.lines.push(vec![workload.into(), rate(writes), lines, cpus, name]);
+            self.writers.push([workload.into(), rate(writes), lines, cpus, name]);
         }
     }
 
     /// None, if nothing was shared.
     pub fn tables(self) -> impl Iterator<Item = Table> {
-        [self.lines, self.writers].into_iter().filter(|table| table.lines.len() > 1)
+        [self.lines, self.writers].into_iter().filter(|table| !table.is_empty())
     }
 }
 

@@ -10,16 +10,14 @@ use std::iter::zip;
 use std::sync::Mutex;
 
 use anyhow::{Context, Result};
+use bench_report::{Contender, Figure, Quantity, Report};
 use lab::bench::Effort;
 
 use super::catalog::Case;
-use super::contender::Contender;
-use super::figure::{Figure, Outcome, Quantity};
 use super::kernels::{self, Kernel, Kernels};
 use super::parallel;
 use super::progress::Progress;
 use super::selection::Selection;
-use super::table::Table;
 use culprits::Culprits;
 use plugin::Plugin;
 use symbols::Symbols;
@@ -43,7 +41,7 @@ struct Run<'a> {
 }
 
 /// The counts, and the tables that say which code makes them on the most CPUs.
-pub fn count(selection: &Selection) -> Result<(Outcome, Vec<Table>)> {
+pub fn count(selection: &Selection) -> Result<Report> {
     let plugin = Plugin::build()?;
     let checked = check::run(&plugin)?;
     let kernels = Kernels::build(&selection.contenders)?;
@@ -72,15 +70,15 @@ pub fn count(selection: &Selection) -> Result<(Outcome, Vec<Table>)> {
             found.add(&case.name, counted, &symbols);
         }
     }
-    let tables = culprits.into_values().flat_map(Culprits::tables).collect();
+    let details = culprits.into_values().flat_map(Culprits::tables).collect();
     let setting = format!("In QEMU{}, {}.\n{checked}", selection.on_nodes(), kernels.beside()?);
-    Ok((Outcome { setting, figures: vec![figure] }, tables))
+    Ok(Report { setting, figures: vec![figure], details })
 }
 
 fn runs<'a>(selection: &'a Selection, kernels: &Kernels) -> Result<Vec<Run<'a>>> {
     let mut runs = Vec::new();
     for contender in kernels.contenders() {
-        let tick = if contender.in_linux().is_some() { LINUX_TICK } else { OUR_TICK };
+        let tick = if contender.is_linux() { LINUX_TICK } else { OUR_TICK };
         let tick = symbols(kernels, contender)?.addresses(tick)?;
         for &cpus in &selection.cpu_counts {
             for case in selection.cases_for(contender, cpus) {

@@ -2,40 +2,40 @@
 
 use serde::Serialize;
 
-use super::contender::Contender;
-use super::statistics::{Estimate, Interval, median};
+use crate::contender::Contender;
+use crate::statistics::{Interval, median};
+
+/// Starts the name of a load of system calls, which only Linux can run: see `linux/bench/init.c`.
+pub const WHOLE_SYSTEM: &str = "system-";
 
 /// One allocator on one workload and number of CPUs. This is the form that `--json` prints.
 #[derive(Clone, Debug, Serialize)]
 pub struct Row {
-    pub workload: String,
-    pub allocator: Contender,
-    pub cpus: usize,
-    pub unit: &'static str,
-    pub median: f64,
-    pub min: f64,
-    pub max: f64,
+    pub(crate) workload: String,
+    pub(crate) allocator: Contender,
+    pub(crate) cpus: usize,
+    unit: &'static str,
+    pub(crate) median: f64,
+    pub(crate) min: f64,
+    pub(crate) max: f64,
     /// The samples of each process or boot, in the order in which they were taken.
     #[serde(skip)]
-    passes: Vec<Vec<f64>>,
+    pub(crate) passes: Vec<Vec<f64>>,
 }
 
 impl Row {
-    pub fn passes(&self) -> &[Vec<f64>] {
-        &self.passes
-    }
-
     /// Half the width of the interval of its passes' medians, as a share of its own.
-    pub fn spread(&self) -> Option<f64> {
-        let medians: Vec<_> = self.passes.iter().filter_map(|pass| median(pass)).collect();
-        let Interval { low, high } = Estimate::of_median(&medians)?.interval()?;
+    pub(crate) fn spread(&self) -> Option<f64> {
+        let medians: Vec<_> = self.passes.iter().map(|pass| median(pass)).collect();
+        let Interval { low, high } = Interval::of_median(&medians)?;
         Some((high - low) / 2.0 / self.median)
     }
 
     fn add(&mut self, pass: &[f64]) {
+        assert!(!pass.is_empty(), "a pass has a sample");
         self.passes.push(pass.into());
         let samples = self.passes.concat();
-        self.median = median(&samples).expect("a pass has a sample");
+        self.median = median(&samples);
         self.min = samples.iter().copied().fold(self.median, f64::min);
         self.max = samples.iter().copied().fold(self.median, f64::max);
     }
@@ -44,12 +44,19 @@ impl Row {
 /// Something that is measured. Less is always better.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Quantity {
+    /// Those of a guest.
     Instructions,
+    /// Time in QEMU.
     GuestTime,
+    /// Time on host threads.
     NativeTime,
+    /// The time that 99.9% of calls stay under.
     Latency,
+    /// The peak of the resident set.
     Memory,
+    /// How often a lock is taken.
     Locks,
+    /// Atomic reads-and-writes, a lock's own included.
     LockedInstructions,
     /// Writes to a cache line that another CPU also uses in the same round.
     SharedWrites,
@@ -80,26 +87,26 @@ impl Quantity {
         }
     }
 
-    pub fn name(self) -> &'static str {
+    pub(crate) fn name(self) -> &'static str {
         self.words()[0]
     }
 
-    pub fn title(self) -> &'static str {
+    pub(crate) fn title(self) -> &'static str {
         self.words()[1]
     }
 
     /// Whether it is read along the number of CPUs, and not across allocators.
-    pub fn shows_scaling(self) -> bool {
+    pub(crate) fn shows_scaling(self) -> bool {
         matches!(self, Self::Locks | Self::LockedInstructions | Self::SharedWrites)
     }
 
     /// Whether it is a cost per operation.
-    pub fn is_cost(self) -> bool {
+    pub(crate) fn is_cost(self) -> bool {
         !matches!(self, Self::Latency | Self::Memory)
     }
 
     /// Whether it is a count, which needs no interval.
-    pub fn is_counted(self) -> bool {
+    pub(crate) fn is_counted(self) -> bool {
         self == Self::Instructions || self.shows_scaling()
     }
 
@@ -112,15 +119,14 @@ impl Quantity {
 /// All the rows of one quantity.
 #[derive(Debug)]
 pub struct Figure {
-    pub quantity: Quantity,
-    /// The machine's nodes that have memory. With only one, every CPU uses the same.
-    pub nodes: usize,
-    pub rows: Vec<Row>,
+    pub(crate) quantity: Quantity,
+    pub(crate) rows: Vec<Row>,
 }
 
 impl Figure {
+    /// One with no rows yet.
     pub fn new(quantity: Quantity) -> Self {
-        Self { quantity, nodes: 1, rows: Vec::new() }
+        Self { quantity, rows: Vec::new() }
     }
 
     /// Adds a count to its row, or the only sample of a pass.
@@ -132,7 +138,7 @@ impl Figure {
     /// by pass, and by place in the pass.
     ///
     /// # Panics
-    /// If the row would have no sample.
+    /// If there is no sample.
     pub fn record_pass(
         &mut self,
         workload: &str,
@@ -149,32 +155,57 @@ impl Figure {
         self.rows[index].add(samples);
     }
 
+    /// Orders the rows by CPUs and then by allocator.
+    pub fn sort(&mut self) {
+        self.rows.sort_by_key(|row| (row.cpus, row.allocator));
+    }
+
     fn position(&self, workload: &str, allocator: Contender, cpus: usize) -> Option<usize> {
         let key = (workload, allocator, cpus);
         self.rows.iter().position(|row| (&*row.workload, row.allocator, row.cpus) == key)
     }
 
-    pub fn row(&self, workload: &str, allocator: Contender, cpus: usize) -> Option<&Row> {
+    pub(crate) fn row(&self, workload: &str, allocator: Contender, cpus: usize) -> Option<&Row> {
         self.position(workload, allocator, cpus).map(|index| &self.rows[index])
     }
 
-    pub fn median(&self, workload: &str, allocator: Contender, cpus: usize) -> Option<f64> {
-        self.row(workload, allocator, cpus).map(|row| row.median)
-    }
-
     /// The workloads, in the order in which they ran.
-    pub fn workloads(&self) -> Vec<&str> {
+    pub(crate) fn workloads(&self) -> Vec<&str> {
         self.distinct(|row| &*row.workload)
     }
 
-    pub fn allocators(&self) -> Vec<Contender> {
+    pub(crate) fn allocators(&self) -> Vec<Contender> {
         let mut allocators = self.distinct(|row| row.allocator);
         allocators.sort();
         allocators
     }
 
-    pub fn cpu_counts(&self) -> Vec<usize> {
+    pub(crate) fn cpu_counts(&self) -> Vec<usize> {
         self.distinct(|row| row.cpus)
+    }
+
+    /// Those at which allocators are set side by side: of a figure that shows scaling, only the most.
+    pub(crate) fn compared_cpu_counts(&self) -> Vec<usize> {
+        let counts = self.cpu_counts();
+        if self.quantity.shows_scaling() {
+            Vec::from_iter(counts.into_iter().max())
+        } else {
+            counts
+        }
+    }
+
+    /// What marks a time that was taken with more CPUs than the host has `cores`.
+    pub(crate) fn mark(&self, cpus: usize, cores: usize) -> &'static str {
+        if self.quantity.is_time() && cpus > cores { " *" } else { "" }
+    }
+
+    /// A title for the rows of one number of CPUs, which explains their mark.
+    pub(crate) fn caption(&self, count: usize, cores: usize) -> String {
+        let caption = format!("{}, {}", self.quantity.title(), cpus(count));
+        if self.mark(count, cores).is_empty() {
+            return caption;
+        }
+        format!("{caption} (* the host has {cores}: this says nothing about scaling)")
     }
 
     fn distinct<'a, T: PartialEq>(&'a self, key: impl Fn(&'a Row) -> T) -> Vec<T> {
@@ -196,13 +227,6 @@ pub fn number(value: f64) -> String {
 /// "1 CPU", "2 CPUs".
 pub fn cpus(count: usize) -> String {
     format!("{count} CPU{}", if count == 1 { "" } else { "s" })
-}
-
-/// What a mode found.
-pub struct Outcome {
-    /// What was measured, and with what.
-    pub setting: String,
-    pub figures: Vec<Figure>,
 }
 
 #[cfg(test)]

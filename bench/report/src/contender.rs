@@ -4,10 +4,10 @@ use std::fmt;
 
 use serde::{Serialize, Serializer};
 
-use crate::linux::{Allocator, Flavour};
-
 macro_rules! contenders {
     ($($known:ident)*; $($own:ident = $name:literal)*) => {
+        /// An allocator that is measured.
+        #[expect(missing_docs, reason = "`lab` and docs/performance.md describe them")]
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
         pub enum Contender {
             $($known,)*
@@ -51,15 +51,9 @@ impl Contender {
         self.in_lab().is_hardened()
     }
 
-    /// How Linux is built, if it is a Linux.
-    pub fn in_linux(self) -> Option<(Flavour, Allocator)> {
-        match self {
-            Self::Linux => Some((Flavour::Lean, Allocator::Linux)),
-            Self::Linux7 => Some((Flavour::Lean7, Allocator::Linux)),
-            Self::LinuxOnSlub => Some((Flavour::Lean, Allocator::Slub)),
-            Self::LinuxOnSheaves => Some((Flavour::Lean, Allocator::SlubSheaves)),
-            _ => None,
-        }
+    /// Whether it is measured by booting Linux.
+    pub fn is_linux(self) -> bool {
+        self.in_lab() == lab::bench::Contender::Linux
     }
 }
 
