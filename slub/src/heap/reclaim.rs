@@ -2,9 +2,6 @@
 
 #![forbid(unsafe_code)]
 
-use core::mem;
-use core::num::NonZero;
-
 use crate::cache::{Caches, Slabs};
 use crate::page::{CpuPages, Pages};
 use crate::platform::Env;
@@ -32,25 +29,22 @@ pub(super) enum Patience {
 ///
 /// A round gives back the heap's stock, which is costly, and then calls the shrinkers twice as often
 /// as the last did. So the rounds grow with the logarithm of the calls that it takes.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(crate) struct Reclaim {
-    /// Whether every CPU has been asked for its stock.
-    has_drained: bool,
-    fruitless: u8,
-    /// The round may make `1 << (round - 1)` calls, and has made so many.
-    round: NonZero<u8>,
+    /// The calls that the round may make: none before the first.
+    calls: u32,
     made: u32,
-    /// The low bits of the pages in use in the last round.
-    used: u32,
-    /// The same of those pages plus the active objects, in the last round that counted them.
-    held: u32,
+    fruitless: u8,
+    /// The pages in use as the last round began.
+    used: Option<usize>,
+    /// Those pages plus the active objects, as the last round that counted them began.
+    held: Option<usize>,
 }
 
 impl<P: Platform, C: Config> Heap<P, C> {
     /// Frees some more memory for an allocation, and says whether that should try again.
     #[doc(alias = "__alloc_pages_slowpath")]
     #[cold]
-    #[inline(never)]
     pub(super) fn reclaim_step(&self, gfp: Gfp, progress: &mut Option<Reclaim>) -> bool {
         let gfp = self.resolve_context(gfp);
         if !gfp.intersects(Gfp::KERNEL | Gfp::ATOMIC)
@@ -65,22 +59,19 @@ impl<P: Platform, C: Config> Heap<P, C> {
             _ => gfp.contains(Gfp::BY_CONTEXT).then_some(Patience::LastResort),
         };
         let is_first = progress.is_none();
-        let progress = progress.get_or_insert(Reclaim {
-            has_drained: false,
-            fruitless: 0,
-            round: NonZero::<u8>::MIN,
-            made: 0,
-            used: u32::MAX,
-            held: 0,
-        });
+        let progress = progress.get_or_insert_default();
         if is_first && patience != Some(Patience::Blocks) {
             self.drain_without_waiting();
             return true;
         }
         let Some(patience) = patience else { return false };
-        if mem::replace(&mut progress.has_drained, true) {
-            return self.reclaim_in_rounds(progress, patience);
+        if progress.calls > 0 && self.call_shrinkers(progress, patience) {
+            return true;
         }
+        if progress.fruitless >= ROUNDS {
+            return false;
+        }
+        (progress.calls, progress.made) = (progress.calls.saturating_mul(2).max(1), 0);
         self.drain_all(patience);
         true
     }
@@ -91,43 +82,37 @@ impl<P: Platform, C: Config> Heap<P, C> {
         self.platform.kernel_pages().is_some() && !self.has_shrinkers() && !self.has_deferred()
     }
 
-    #[inline(never)]
-    fn reclaim_in_rounds(&self, progress: &mut Reclaim, patience: Patience) -> bool {
-        let (calls, mut is_still) = (1_u32 << (progress.round.get().min(32) - 1), false);
-        if progress.made == 0 {
+    /// Makes the next share of a round's calls, and says so, unless the round is over.
+    fn call_shrinkers(&self, round: &mut Reclaim, patience: Patience) -> bool {
+        let mut is_still = false;
+        if round.made == 0 {
             let used = self.used_pages();
-            is_still = mem::replace(&mut progress.used, used as u32) == used as u32;
-            if calls >= TRUSTED_CALLS {
-                let held = (used + self.active_objects()) as u32;
-                let freed = mem::replace(&mut progress.held, held).wrapping_sub(held) as i32;
-                progress.fruitless += u8::from(calls > TRUSTED_CALLS && freed <= 0);
+            is_still = round.used.replace(used) == Some(used);
+            if round.calls >= TRUSTED_CALLS {
+                let held = used + self.active_objects();
+                let is_no_less = round.held.replace(held).is_some_and(|before| held >= before);
+                round.fruitless += u8::from(is_no_less);
             }
         }
-        while progress.made < calls && self.run_shrinkers(patience) > 0 {
-            progress.made += 1;
-            if progress.made % calls.div_ceil(TRIES) == 0 {
+        while round.made < round.calls && self.run_shrinkers(patience) {
+            round.made += 1;
+            if round.made % round.calls.div_ceil(TRIES) == 0 {
                 return true;
             }
         }
-        if progress.made == 0 {
+        if round.made == 0 {
             // With nothing more to be had, only a heap that others are changing is tried again.
-            progress.fruitless += if is_still { ROUNDS } else { 1 };
+            round.fruitless += if is_still { ROUNDS } else { 1 };
         }
-        (progress.round, progress.made) = (progress.round.saturating_add(1), 0);
-        if progress.fruitless < ROUNDS {
-            self.drain_all(patience);
-        }
-        progress.fruitless < ROUNDS
+        false
     }
 
     /// A tiny heap goes by its pages alone.
-    #[inline(never)]
     fn active_objects(&self) -> usize {
         if Heap::<P, C>::TINY {
-            0
-        } else {
-            self.caches().map(|cache| cache.usage().active_objects).sum()
+            return 0;
         }
+        self.caches().map(|cache| cache.usage().active_objects).sum()
     }
 
     fn drain_without_waiting(&self) {
@@ -201,7 +186,6 @@ impl<P: Platform, C: Config> Heap<P, C> {
         }
     }
 
-    #[inline(never)]
     fn shrink_all(&self) {
         for cache in Caches::of(self).all() {
             cache.slabs().discard_all_empty();
@@ -214,11 +198,10 @@ impl<P: Platform, C: Config> Heap<P, C> {
         for _ in 0..PASSES {
             let mut ran_destructors = false;
             for cache in Caches::of(self).all() {
-                if !cache.slabs().has_cached(cpu) {
-                    continue;
+                if cache.slabs().has_cached(cpu) {
+                    flush(cache.slabs());
+                    ran_destructors |= cache.destructor.is_some();
                 }
-                flush(cache.slabs());
-                ran_destructors |= cache.destructor.is_some();
             }
             if !ran_destructors {
                 return;

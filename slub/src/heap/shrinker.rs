@@ -13,12 +13,13 @@
 #![allow(unsafe_code)]
 
 use core::fmt;
-use core::mem::{self, ManuallyDrop};
+use core::mem;
 use core::ptr::NonNull;
 
 use super::reclaim::Patience;
 use crate::platform::{Backoff, Env, Lock};
-use crate::sync::{Link, Word};
+use crate::sync::Word;
+use crate::unwind::on_unwind;
 use crate::{AllocError, Config, Gfp, Heap, Platform, TaskId};
 
 /// The bounds of how long a task spins for a turn that may be its own. Each timeout halves the limit.
@@ -61,18 +62,11 @@ impl<F: Fn() -> usize + Sync> Shrinker for F {
     }
 }
 
+/// A shrinker's place in the list. It is live while it is listed, and touched only under the lock.
 struct Node {
     shrinker: NonNull<dyn Shrinker>,
-    next: Link<NonNull<Node>>,
-    prev: Link<NonNull<Node>>,
-}
-
-struct Turn {
-    task: Option<TaskId>,
-    /// The node whose shrinker is being called, until that node is freed.
-    calling: Option<NonNull<Node>>,
-    /// The node to call next.
     next: Option<NonNull<Node>>,
+    prev: Option<NonNull<Node>>,
 }
 
 struct List {
@@ -82,6 +76,51 @@ struct List {
 
 // SAFETY: the nodes are the list's, and a shrinker is `Sync`.
 unsafe impl Send for List {}
+
+struct Turn {
+    task: Option<TaskId>,
+    /// The node whose shrinker is being called, until that node is freed.
+    calling: Option<NonNull<Node>>,
+    /// The node to call next.
+    next: Option<NonNull<Node>>,
+}
+
+impl List {
+    fn take_turn(&mut self, task: Option<TaskId>) -> bool {
+        let is_free = self.turn.is_none();
+        self.turn.get_or_insert(Turn { task, calling: None, next: self.first });
+        is_free
+    }
+
+    /// Moves the turn on to its next shrinker.
+    fn advance(&mut self) -> Option<NonNull<dyn Shrinker>> {
+        let turn = self.turn.as_mut()?;
+        turn.calling = turn.next;
+        // SAFETY: `next` is always a listed node.
+        let node = unsafe { turn.next?.as_ref() };
+        turn.next = node.next;
+        Some(node.shrinker)
+    }
+
+    /// # Safety
+    /// `node` must be listed.
+    unsafe fn remove(&mut self, node: NonNull<Node>) {
+        // SAFETY: the node and its neighbours are listed.
+        unsafe {
+            let Node { prev, next, .. } = *node.as_ref();
+            match prev {
+                Some(mut prev) => prev.as_mut().next = next,
+                None => self.first = next,
+            }
+            if let Some(mut next) = next {
+                next.as_mut().prev = prev;
+            }
+            if let Some(turn) = self.turn.as_mut().filter(|turn| turn.next == Some(node)) {
+                turn.next = next;
+            }
+        }
+    }
+}
 
 pub(crate) struct Shrinkers {
     list: Lock<List>,
@@ -94,19 +133,13 @@ impl Shrinkers {
     }
 }
 
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Lifetime {
-    Static,
-    Borrowed,
-}
-
 /// Keeps a shrinker registered. Dropping it waits for another task's call of it to end. A platform
 /// with no [`task`](Platform::task) ids waits only a bounded time, and atomic context not at all.
 #[must_use = "the shrinker is removed when this is dropped"]
 pub struct ShrinkerGuard<'h, P: Platform, C: Config = ()> {
     heap: &'h Heap<P, C>,
     node: NonNull<Node>,
-    lifetime: Lifetime,
+    is_borrowed: bool,
 }
 
 // SAFETY: the node is touched only under the list's lock.
@@ -117,31 +150,18 @@ unsafe impl<P: Platform, C: Config> Sync for ShrinkerGuard<'_, P, C> {}
 impl<P: Platform, C: Config> ShrinkerGuard<'_, P, C> {
     /// Keeps the shrinker registered for good.
     pub fn forget(self) {
-        let _ = ManuallyDrop::new(self);
-    }
-
-    fn unlist(&self, list: &mut List) {
-        // SAFETY: the node and its neighbours are listed, and so live while the lock is held.
-        let at = |node: NonNull<Node>| unsafe { node.as_ref() };
-        let (prev, next) = (at(self.node).prev.get(), at(self.node).next.get());
-        match prev {
-            Some(prev) => at(prev).next.set(next),
-            None => list.first = next,
-        }
-        next.into_iter().for_each(|next| at(next).prev.set(prev));
-        if let Some(turn) = list.turn.as_mut().filter(|turn| turn.next == Some(self.node)) {
-            turn.next = next;
-        }
+        mem::forget(self);
     }
 }
 
 impl<P: Platform, C: Config> Drop for ShrinkerGuard<'_, P, C> {
     fn drop(&mut self) {
-        let heap = self.heap;
-        heap.with_shrinkers(|list| self.unlist(list));
+        let Self { heap, node, is_borrowed } = *self;
+        // SAFETY: a guard's node is listed.
+        heap.with_shrinkers(|list| unsafe { list.remove(node) });
         let is_idle =
-            |list: &mut List| list.turn.as_ref().is_none_or(|turn| turn.calling != Some(self.node));
-        if self.lifetime == Lifetime::Borrowed {
+            |list: &mut List| list.turn.as_ref().is_none_or(|it| it.calling != Some(node));
+        if is_borrowed {
             // The body has returned, so a call that is still running is another task's.
             let mut backoff = Backoff::new();
             while !heap.with_shrinkers(is_idle) {
@@ -151,20 +171,9 @@ impl<P: Platform, C: Config> Drop for ShrinkerGuard<'_, P, C> {
             heap.wait_for_shrinkers(Patience::Blocks, is_idle);
         }
         // A new node at this address must not be taken for the one whose call is still running.
-        heap.with_shrinkers(|list| {
-            list.turn.as_mut().and_then(|turn| turn.calling.take_if(|node| *node == self.node));
-        });
+        heap.with_shrinkers(|list| list.turn.as_mut()?.calling.take_if(|it| *it == node));
         // SAFETY: the node is unlisted, and a call in progress does not look at it again.
-        unsafe { heap.kfree(self.node.as_ptr().cast()) };
-    }
-}
-
-/// Gives up the turn, even if a shrinker unwinds.
-struct TurnGuard<'h, P: Platform, C: Config>(&'h Heap<P, C>);
-
-impl<P: Platform, C: Config> Drop for TurnGuard<'_, P, C> {
-    fn drop(&mut self) {
-        self.0.with_shrinkers(|list| list.turn = None);
+        unsafe { heap.kfree(node.as_ptr().cast()) };
     }
 }
 
@@ -185,8 +194,19 @@ impl<P: Platform, C: Config> Heap<P, C> {
         &self,
         shrinker: &'static dyn Shrinker,
     ) -> Result<ShrinkerGuard<'_, P, C>, AllocError> {
-        // SAFETY: it is static.
-        unsafe { self.list_shrinker(shrinker, Lifetime::Static) }
+        // Removing it may have to wait, which a destructor or a hook must not.
+        if self.is_reentered() {
+            return Err(AllocError);
+        }
+        let node = self.kmalloc(size_of::<Node>(), Gfp::BY_CONTEXT)?.cast::<Node>();
+        // SAFETY: the node is new, and the one after it is listed.
+        self.with_shrinkers(|list| unsafe {
+            node.write(Node { shrinker: shrinker.into(), next: list.first, prev: None });
+            if let Some(mut next) = list.first.replace(node) {
+                next.as_mut().prev = Some(node);
+            }
+        });
+        Ok(ShrinkerGuard { heap: self, node, is_borrowed: false })
     }
 
     /// Has a shrinker that borrows its environment registered while `body` runs.
@@ -195,68 +215,33 @@ impl<P: Platform, C: Config> Heap<P, C> {
         shrinker: &dyn Shrinker,
         body: impl FnOnce() -> R,
     ) -> Result<R, AllocError> {
-        // SAFETY: the guard is dropped before the borrow ends, even if `body` unwinds.
-        let _guard = unsafe { self.list_shrinker(shrinker, Lifetime::Borrowed) }?;
+        // SAFETY: the guard is dropped before the borrow ends, even if `body` unwinds. It then waits
+        // for a call that is running, and none begins later.
+        let shrinker = unsafe { mem::transmute::<&dyn Shrinker, &'static dyn Shrinker>(shrinker) };
+        let mut guard = self.register_shrinker(shrinker)?;
+        guard.is_borrowed = true;
         Ok(body())
-    }
-
-    /// # Safety
-    /// `shrinker` must be static if `lifetime` says so, and else stay valid until the guard is dropped.
-    unsafe fn list_shrinker(
-        &self,
-        shrinker: &dyn Shrinker,
-        lifetime: Lifetime,
-    ) -> Result<ShrinkerGuard<'_, P, C>, AllocError> {
-        // Removing it may have to wait, which a destructor or a hook must not.
-        if self.is_reentered() {
-            return Err(AllocError);
-        }
-        let node = self.kmalloc(size_of::<Node>(), Gfp::BY_CONTEXT)?.cast::<Node>();
-        // SAFETY: the node is new, and listed nodes are live while the lock is held. The cast only
-        // forgets the lifetime that the caller vouches for.
-        self.with_shrinkers(|list| unsafe {
-            let shrinker = mem::transmute::<NonNull<dyn Shrinker + '_>, NonNull<dyn Shrinker>>(
-                shrinker.into(),
-            );
-            node.write(Node { shrinker, next: Link::none(), prev: Link::none() });
-            node.as_ref().next.set(list.first);
-            list.first
-                .replace(node)
-                .into_iter()
-                .for_each(|next| next.as_ref().prev.set(Some(node)));
-        });
-        Ok(ShrinkerGuard { heap: self, node, lifetime })
     }
 
     pub(super) fn has_shrinkers(&self) -> bool {
         self.with_shrinkers(|list| list.first.is_some())
     }
 
-    /// Calls each shrinker once, and adds up what they freed.
+    /// Calls each shrinker once, and says whether any freed something.
     #[doc(alias = "shrink_slab")]
-    pub(super) fn run_shrinkers(&self, patience: Patience) -> usize {
+    pub(super) fn run_shrinkers(&self, patience: Patience) -> bool {
         let task = self.platform.task();
-        let take_turn = |list: &mut List| {
-            let is_free = list.turn.is_none();
-            list.turn.get_or_insert(Turn { task, calling: None, next: list.first });
-            is_free
-        };
-        if !self.wait_for_shrinkers(patience, take_turn) {
-            return 0;
+        if !self.wait_for_shrinkers(patience, |list| list.take_turn(task)) {
+            return false;
         }
-        let _turn = TurnGuard(self);
-        let advance = |list: &mut List| {
-            let turn = list.turn.as_mut()?;
-            turn.calling = turn.next;
-            // SAFETY: `next` is always a listed node, which is live while the lock is held.
-            let node = unsafe { turn.next?.as_ref() };
-            turn.next = node.next.get();
-            Some(node.shrinker)
-        };
-        core::iter::from_fn(|| self.with_shrinkers(advance))
+        let end_turn = || self.with_shrinkers(|list| list.turn = None);
+        let mut has_freed = false;
+        while let Some(shrinker) = self.with_shrinkers(List::advance) {
             // SAFETY: it is static, or else its guard waits for as long as `calling` names it.
-            .map(|shrinker| unsafe { shrinker.as_ref() }.shrink())
-            .fold(0, usize::saturating_add)
+            has_freed |= on_unwind(|| unsafe { shrinker.as_ref() }.shrink(), end_turn) > 0;
+        }
+        end_turn();
+        has_freed
     }
 
     /// Waits until `is_done`, and says so, unless the turn is or may be the caller's own.

@@ -109,7 +109,7 @@ impl<P: Platform, C: Config> CacheView<'_, P, C> {
                 + slabs.map(|slab| slab.objects().saturating_sub(slab.inuse())).sum::<usize>()
         };
         let in_stock = self.cpus().map(in_slabs).sum::<usize>() + self.count_in_sheaves(|_| true);
-        let retired = self.heap().retired_slabs().iter();
+        let retired = self.heap().retired_slabs().flat_map(|slabs| slabs.iter());
         let retired = retired.filter_map(|page| self.slab_at(page.address().addr().get()));
         let waiting: usize = retired.map(SlabView::objects).sum();
         self.usage().active_objects.saturating_sub(in_stock + waiting)

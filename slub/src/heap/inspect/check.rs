@@ -205,9 +205,10 @@ impl<P: Platform, C: Config> Heap<P, C> {
         let chunks = Pages::of(self).chunks();
         require(chunks.is_consistent(), "the per-CPU chunks' links agree")?;
         chunks.iter().for_each(|chunk| seen.add_block(chunk, Role::PerCpu));
-        let retired = self.retired_slabs();
-        require(retired.is_consistent(), "the retired slabs' links agree")?;
-        retired.iter().for_each(|slab| seen.add_block(slab, Role::Retired));
+        for retired in self.retired_slabs() {
+            require(retired.is_consistent(), "the retired slabs' links agree")?;
+            retired.iter().for_each(|slab| seen.add_block(slab, Role::Retired));
+        }
         Ok(())
     }
 }

@@ -5,6 +5,7 @@
 use core::fmt;
 use core::ptr::NonNull;
 
+use crate::GracePeriods;
 use crate::sync::{Link, Word};
 
 /// The room that an object lends to [`Heap::kfree_rcu`](crate::Heap::kfree_rcu), so
@@ -18,7 +19,6 @@ pub struct RcuHead {
 
 impl RcuHead {
     /// A head that is not in use.
-    #[inline]
     pub const fn new() -> Self {
         Self { next: Link::none(), object: Link::none(), period: Word::new(0) }
     }
@@ -36,10 +36,11 @@ impl fmt::Debug for RcuHead {
     }
 }
 
-/// A queue, as a ring in which the oldest head follows the newest. Each head is live, and the
-/// queue's, until its object is taken.
+/// A queue, oldest first. Each head is live, and the queue's, until its object is taken.
 pub(super) struct Heads {
-    newest: Option<NonNull<RcuHead>>,
+    oldest: Option<NonNull<RcuHead>>,
+    /// It means nothing while there is no oldest.
+    newest: NonNull<RcuHead>,
 }
 
 // SAFETY: the heads were given up to the heap, and any CPU may free their objects.
@@ -47,12 +48,12 @@ unsafe impl Send for Heads {}
 
 impl Heads {
     pub const fn new() -> Self {
-        Self { newest: None }
+        Self { oldest: None, newest: NonNull::dangling() }
     }
 
     #[inline]
     pub fn is_empty(&self) -> bool {
-        self.newest.is_none()
+        self.oldest.is_none()
     }
 
     /// # Safety
@@ -60,31 +61,40 @@ impl Heads {
     #[inline]
     pub unsafe fn push(&mut self, object: NonNull<u8>, head: NonNull<RcuHead>, period: usize) {
         // SAFETY: the caller gives up the new head, and the one before it is the queue's.
-        let (new, before) = unsafe {
+        unsafe {
             head.write(RcuHead { period: Word::new(period), ..RcuHead::new() });
-            (head.as_ref(), self.newest.replace(head).unwrap_or(head).as_ref())
-        };
-        new.object.set(Some(object));
-        new.next.set(before.next.get());
-        before.next.set(Some(head));
+            head.as_ref().object.set(Some(object));
+            match self.oldest {
+                Some(_) => self.newest.as_ref().next.set(Some(head)),
+                None => self.oldest = Some(head),
+            }
+        }
+        self.newest = head;
     }
 
-    /// Takes the oldest object, if its period `has_ended`.
+    /// Takes the oldest objects whose periods have ended, but at `most` so many. Each may be freed as
+    /// soon as it is yielded.
     #[inline]
-    pub fn pop_if(&mut self, has_ended: impl FnOnce(usize) -> bool) -> Option<NonNull<u8>> {
-        // SAFETY: every head of the ring is live.
-        let (newest, oldest) = unsafe {
-            let newest = self.newest?.as_ref();
-            (newest, newest.next.get()?.as_ref())
-        };
-        if !has_ended(oldest.period.get()) {
-            return None;
+    pub fn take_due(
+        &mut self,
+        most: usize,
+        periods: &dyn GracePeriods,
+    ) -> impl ExactSizeIterator<Item = NonNull<u8>> + use<> {
+        let (mut next, mut count, mut ended) = (self.oldest, 0, None);
+        while let Some(head) = self.oldest.filter(|_| count < most) {
+            // SAFETY: it is the queue's.
+            let head = unsafe { head.as_ref() };
+            let period = head.period.get();
+            if ended != Some(period) && !periods.has_ended(period) {
+                break;
+            }
+            (self.oldest, count, ended) = (head.next.get(), count + 1, Some(period));
         }
-        if core::ptr::eq(newest, oldest) {
-            self.newest = None;
-        } else {
-            newest.next.set(oldest.next.get());
-        }
-        oldest.object.get()
+        // SAFETY: so many heads were taken. They are still linked, and each names its object.
+        (0..count).map(move |_| unsafe {
+            let head = next.unwrap_unchecked().as_ref();
+            next = head.next.get();
+            head.object.get().unwrap_unchecked()
+        })
     }
 }
