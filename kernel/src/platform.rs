@@ -131,7 +131,7 @@ unsafe impl Platform for Kernel {
     #[inline(always)]
     fn cpu_base(&self) -> usize {
         // SAFETY: `smp` has put the GS base at `gs:[0]`.
-        unsafe { slub::x86_64::cpu_base() }
+        unsafe { slub::x86_64::cpu_base_at::<0>() }
     }
 
     #[inline(always)]

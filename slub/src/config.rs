@@ -2,7 +2,8 @@
 
 #![forbid(unsafe_code)]
 
-use crate::{Hardening, Hooks, Report};
+use crate::page::Source;
+use crate::{Buddy, FrugalBuddy, Hardening, Hooks, PageSource, Report};
 
 /// A heap's engine, page source and hooks, and what it counts and defends against.
 ///
@@ -32,8 +33,9 @@ use crate::{Hardening, Hooks, Report};
 pub trait Config: Sync {
     /// Where free objects wait, and how they move: [`Linux6`], [`Tuned`] or [`Plain`].
     type Engine: Engine;
-    /// Where pages come from.
-    type Pages: PageChoice;
+    /// Where pages come from: [`Buddy`], [`FrugalBuddy`], or a kernel's own
+    /// [`KernelPages`](crate::KernelPages).
+    type Pages: PageSource;
     /// What watches the heap, or `()`.
     type Hooks: Hooks;
 
@@ -51,6 +53,12 @@ pub trait Config: Sync {
 
     /// The hooks.
     fn hooks(&self) -> &Self::Hooks;
+
+    /// The page source, which must always be the same one. Only [`KernelPages`](crate::KernelPages)
+    /// need this, and do not compile without it.
+    fn pages(&self) -> &Self::Pages {
+        Self::Pages::built_in()
+    }
 }
 
 impl<H: Hooks> Config for H {
@@ -100,14 +108,6 @@ impl Config for Tuned {
     }
 }
 
-/// Placeholder for the page sources' trait.
-pub trait PageChoice {}
-
-/// Our buddy allocator.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Buddy;
-impl PageChoice for Buddy {}
-
 /// The smallest heap: the same code, with what serves speed and debugging compiled out.
 ///
 /// | a tiny heap has | so |
@@ -118,7 +118,6 @@ impl PageChoice for Buddy {}
 /// | `kmalloc` caches made on first use | an unused size class costs nothing |
 /// | no debugging | [`CacheFlags::DEBUG`](crate::CacheFlags::DEBUG) is refused, `slab_debug` is ignored as in Linux, and a bad free panics without details |
 /// | only whole blocks above half a page | 20 KiB take an aligned 32 KiB, `realloc` copies, and the limit is [`KMALLOC_MAX_SIZE`](crate::Heap::KMALLOC_MAX_SIZE) |
-/// | descriptors written up front | interrupts stay masked for that while a region is added |
 ///
 /// ```
 /// use slub::{Gfp, Heap, OneCpu, Region, Tiny};
@@ -137,7 +136,7 @@ pub struct Tiny;
 
 impl Config for Tiny {
     type Engine = Plain;
-    type Pages = Buddy;
+    type Pages = FrugalBuddy;
     type Hooks = Terse;
     const CHECK_CONTEXT: bool = false;
 

@@ -65,7 +65,7 @@ errors! {
         Overlaps => "the region overlaps memory that the heap already has",
         NoSuchNode => "the region's node is not one of the platform's",
         NotAdjacent => "an extension must start where a region of the same node and zone ends",
-        HasKernelPages => "a heap whose platform has kernel_pages takes no memory of its own",
+        HasKernelPages => "a heap on KernelPages takes no memory of its own",
     }
 }
 

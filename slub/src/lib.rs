@@ -31,7 +31,7 @@
 //! | Allocate values | [`Cache`], [`ConstructedCache`], [`TemplateCache`], [`PageBlock`] |
 //! | Allocate raw memory | [`Heap::kmalloc`], [`Heap::create_cache`], [`Heap::alloc_pages`] |
 //! | Allocate more than is contiguous | [`Vmalloc`] |
-//! | Add memory | [`Heap::add_region`], [`Heap::extend_region`], [`Heap::add_frames`] |
+//! | Add memory | [`Heap::add_region`], [`Platform::more_memory_for`] |
 //! | Take pages from a kernel's own allocator | [`KernelPages`] |
 //! | Survive a shortage | [`Mempool`], [`Shrinker`] |
 //! | Free behind RCU's readers | [`GracePeriods`], [`Heap::kfree_rcu`] |
@@ -96,7 +96,7 @@ mod unwind;
 mod vmalloc;
 
 pub use cache::{CacheId, CacheLayout, CacheSpec, Event, Hardening, Hooks, KmemCache};
-pub use config::{Buddy, Config, Engine, Linux6, PageChoice, Plain, Tiny, Tuned};
+pub use config::{Config, Engine, Linux6, Plain, Tiny, Tuned};
 pub use debug::{Area, Fault, Report, Track};
 pub use error::{AllocError, CreateError, RegionError, StartError, TuneError};
 pub use flags::CacheFlags;
@@ -109,14 +109,14 @@ pub use inject::{Failures, FaultInjector};
 pub use kmalloc::ZERO_SIZE_PTR;
 pub use mempool::Mempool;
 pub use options::{OptionError, Options};
-pub use page::FrameSource;
+pub use page::{BlockTag, Buddy, FrugalBuddy, KernelBlock, KernelPages, PageRequest, PageSource};
 #[cfg(feature = "std")]
 pub use platform::Hosted;
 #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
 pub use platform::x86_64;
 pub use platform::{
-    BlockTag, Breach, Context, Coverage, CpuPair, GracePeriods, KernelBlock, KernelPages,
-    NoInterrupts, OneCpu, PER_CPU_STRIDE, PageRequest, Platform, SelfTest,
+    Breach, Context, Coverage, CpuPair, GracePeriods, NoInterrupts, OneCpu, PER_CPU_STRIDE,
+    Platform, SelfTest,
 };
 #[doc(hidden)]
 pub use random::SplitMix64;

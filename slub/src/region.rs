@@ -59,8 +59,26 @@ impl Region {
         Self { zone, ..self }
     }
 
-    /// The same memory, to be added as by [`extend_region`](crate::Heap::extend_region), and on its
-    /// terms. This is how [`Platform::more_memory`](crate::Platform::more_memory) grows a region.
+    /// The same memory, which starts where an earlier region of the same node and zone ends. Except with
+    /// [`Tiny`](crate::Tiny), allocations of pages can then span the seam. Slabs do not, and if the seam
+    /// is not aligned, they are the first to use the small blocks beside it.
+    ///
+    /// Its descriptors, 1/64 of its size, are allocated from the heap. If the heap has no room for
+    /// them they go at the extension's start, and nothing spans that seam.
+    ///
+    /// ```
+    /// use slub::{Heap, OneCpu, Region};
+    ///
+    /// let heap: Heap<OneCpu> = Heap::new(OneCpu);
+    /// let memory = vec![0_u8; 2 << 20].leak().as_mut_ptr();
+    /// // SAFETY: the memory is leaked, and both halves are parts of it.
+    /// unsafe {
+    ///     heap.add_region(Region::new(memory, 1 << 20))?;
+    ///     heap.add_region(Region::new(memory.add(1 << 20), 1 << 20).as_extension())?;
+    /// }
+    /// assert!(heap.memory().largest_free > 400);
+    /// # Ok::<(), slub::RegionError>(())
+    /// ```
     pub const fn as_extension(self) -> Self {
         Self { is_extension: true, ..self }
     }

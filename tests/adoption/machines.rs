@@ -1,9 +1,7 @@
 //! Other people's machines: their page sizes, their memory maps, and CPUs that come and go.
 
 use std::alloc::{self, GlobalAlloc, Layout};
-use std::collections::BTreeMap;
 use std::ptr::NonNull;
-use std::sync::Mutex;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -12,8 +10,8 @@ use lab::machine::Machine;
 use lab::observer::Observed;
 use lab::rng::Rng;
 use slub::{
-    AllocError, Cache, CacheSpec, CpuId, FrameSource, Gfp, Heap, NodeId, OneCpu, Options, Order,
-    Platform, Region, RegionError, StartError, ZoneKind,
+    AllocError, Cache, CacheSpec, CpuId, Gfp, Heap, NodeId, OneCpu, Options, Order, Platform,
+    Region, RegionError, StartError, ZoneKind,
 };
 
 use crate::support::{Hoard, MIB, PAGE, leaves_nothing};
@@ -139,53 +137,6 @@ fn a_bad_region_is_refused() {
     assert_eq!(add(Region::new(rest, usize::MAX)), Err(RegionError::Wraps));
     assert_eq!(add(Region::new(rest, MIB).on_node(NodeId::new(1))), Err(RegionError::NoSuchNode));
     assert_eq!(add(Region::new(rest, MIB)), Ok(()));
-}
-
-/// A first-fit frame allocator, which checks what it is given back.
-struct Frames {
-    start: usize,
-    pages: usize,
-    /// The order of each block on loan, by its first page.
-    lent: Mutex<BTreeMap<usize, Order>>,
-}
-
-// SAFETY: blocks are aligned within a span that is aligned to the largest, and never overlap.
-unsafe impl FrameSource for Frames {
-    fn alloc(&self, order: Order) -> Option<NonNull<u8>> {
-        let mut lent = self.lent.lock().unwrap();
-        let first = (0..self.pages).step_by(order.pages()).find(|&first| {
-            let before = lent.range(..first + order.pages()).next_back();
-            before.is_none_or(|(start, order)| start + order.pages() <= first)
-        })?;
-        lent.insert(first, order);
-        NonNull::new(std::ptr::with_exposed_provenance_mut(self.start + first * PAGE))
-    }
-
-    unsafe fn free(&self, block: NonNull<u8>, order: Order) {
-        let first = (block.addr().get() - self.start) / PAGE;
-        assert_eq!(self.lent.lock().unwrap().remove(&first), Some(order));
-    }
-}
-
-#[test]
-fn a_heap_can_sit_on_the_kernels_own_frame_allocator() {
-    let (heap, span) = (Heap::with_hooks(Host::new(2, 1), Observed::new()), leak(4 * MIB));
-    let frames = Frames { start: span.expose_provenance(), pages: 1024, lent: Mutex::default() };
-    let frames = &*Box::leak(Box::new(frames));
-    let descriptors =
-        Box::leak(Box::new_uninit_slice(host::HostHeap::<()>::descriptor_bytes(4 * MIB)));
-    // SAFETY: the span is leaked, and the source hands out only that.
-    unsafe { heap.add_frames(Region::new(span, 4 * MIB), descriptors, frames) }.unwrap();
-    heap.start(Options::new()).unwrap();
-    let lent = || frames.lent.lock().unwrap().values().map(|order| order.pages()).sum::<usize>();
-    leaves_nothing(&heap, || {
-        heap.platform().run_task_on_all(&|cpu| {
-            assert_eq!(churn(&heap, 8 * PAGE, cpu.index() as u64), 2000);
-        });
-        let _hoard: Hoard<'_, Host> = Hoard::new(&heap, Gfp::KERNEL);
-        assert_eq!(lent(), 1024);
-    });
-    assert_eq!(lent(), heap.memory().used);
 }
 
 /// A machine whose CPUs from `online` on are not running.

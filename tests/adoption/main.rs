@@ -6,6 +6,7 @@ mod existing_kernel;
 mod kernel_pages;
 mod machines;
 mod mempool;
+mod mock_kernel;
 mod no_interrupts;
 mod outside;
 mod pressure;

@@ -145,7 +145,7 @@ fn a_platform_that_stops_extending_is_asked_for_the_whole_block() {
     let start = heap.platform().start + LIMIT - 8 * MIB;
     let half = |offset| Region::new(ptr::with_exposed_provenance_mut(start + offset), 4 * MIB);
     // SAFETY: the platform does not come to the end of its mapping.
-    unsafe { heap.add_region(half(0)).and(heap.extend_region(half(4 * MIB))) }.unwrap();
+    unsafe { heap.add_region(half(0)).and(heap.add_region(half(4 * MIB).as_extension())) }.unwrap();
     assert!(Buffer::new(&heap, layout(10 * MIB)).is_some());
     assert!(given(&heap) < 14 * MIB);
 }
@@ -168,7 +168,7 @@ fn a_large_kmalloc_is_found_across_seams() {
     // SAFETY: the platform does not come to this part of its mapping.
     unsafe {
         heap.add_region(step(0)).unwrap();
-        (1..16).for_each(|index| heap.extend_region(step(index)).unwrap());
+        (1..16).for_each(|index| heap.add_region(step(index).as_extension()).unwrap());
     }
     let before = given(&heap);
     heap.kmalloc(MIB, Gfp::KERNEL).unwrap();

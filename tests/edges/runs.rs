@@ -90,7 +90,7 @@ fn blocks_span_the_seams_of_extensions() {
     let heap = heap_at(start, MIB + 77);
     for offset in (MIB + 77..9 * MIB).step_by(step) {
         // SAFETY: it is the next part of the mapping.
-        unsafe { heap.extend_region(Region::new(start.add(offset), step)) }.unwrap();
+        unsafe { heap.add_region(Region::new(start.add(offset), step).as_extension()) }.unwrap();
     }
     let before = used(&heap);
     drop(Buffer::new(&heap, layout(8 * MIB)).unwrap());
@@ -106,7 +106,7 @@ fn an_extension_must_continue_a_region_of_its_node_and_zone() {
     let heap = heap_at(start, MIB);
     let at = |offset, len| Region::new(start.wrapping_add(offset), len);
     // SAFETY: all of these are unused parts of the mapping, or are refused.
-    let extend = |region| unsafe { heap.extend_region(region) };
+    let extend = |region: Region| unsafe { heap.add_region(region.as_extension()) };
     // SAFETY: it is an unused part of the mapping.
     unsafe { heap.add_region(at(3 * MIB, MIB)) }.unwrap();
     let next = at(MIB, MIB);
@@ -131,7 +131,7 @@ fn a_full_heap_can_be_extended() {
     let heap = heap_at(start, MIB);
     let _full = hoard(&heap, Gfp::ATOMIC);
     // SAFETY: it is the rest of the mapping.
-    unsafe { heap.extend_region(Region::new(start.add(MIB), MIB)) }.unwrap();
+    unsafe { heap.add_region(Region::new(start.add(MIB), MIB).as_extension()) }.unwrap();
     assert!(hoard(&heap, Gfp::ATOMIC).len() > 245);
     assert_sound(&heap);
 }

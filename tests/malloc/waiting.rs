@@ -11,7 +11,8 @@ use std::time::Duration;
 use std::{sync, thread};
 
 use slub::{
-    CpuId, FrameSource, Gfp, Heap, Hosted, Mempool, Options, Order, Platform, Region, ZoneKind,
+    BlockTag, Config, CpuId, Gfp, Heap, Hosted, KernelBlock, KernelPages, Linux6, Mempool, Options,
+    Order, PageRequest, Platform, Region, ZoneKind,
 };
 
 use crate::process::{alone, in_child};
@@ -85,28 +86,38 @@ fn a_forks_wait_sleeps() {
 
 #[test]
 fn a_wait_for_a_lock_sleeps() {
-    /// It has no frames, and is asked for them under its zone's lock.
+    /// It has no pages, and is asked for them under the lock of the start.
     struct Stalling(Barrier, AtomicUsize);
     // SAFETY: it gives no block.
-    unsafe impl FrameSource for Stalling {
-        fn alloc(&self, _: Order) -> Option<NonNull<u8>> {
+    unsafe impl KernelPages for Stalling {
+        fn alloc(&self, _: &PageRequest) -> Option<KernelBlock> {
             if self.1.fetch_add(1, SeqCst) == 0 {
                 self.0.wait();
                 self.0.wait();
             }
             None
         }
+        unsafe fn attach(&self, _: NonNull<u8>, _: BlockTag) {}
+        fn find(&self, _: usize) -> Option<BlockTag> {
+            None
+        }
         unsafe fn free(&self, _: NonNull<u8>, _: Order) {}
+    }
+    impl Config for &Stalling {
+        type Engine = Linux6;
+        type Pages = Stalling;
+        type Hooks = ();
+        fn hooks(&self) -> &() {
+            &()
+        }
+        fn pages(&self) -> &Stalling {
+            self
+        }
     }
     static SOURCE: Stalling = Stalling(Barrier::new(2), AtomicUsize::new(0));
     alone(|| {
-        let (heap, span) = (Heap::new(Hosted::new()), vec![0_u8; MIB].leak());
-        heap.start(Options::new()).unwrap();
-        let span = Region::new(span.as_mut_ptr(), MIB).in_zone(ZoneKind::Dma);
-        let descriptors = vec![MaybeUninit::uninit(); 64 * KIB].leak();
-        // SAFETY: both are leaked.
-        unsafe { heap.add_frames(span, descriptors, &SOURCE) }.unwrap();
-        let ask = || assert!(heap.alloc_pages(Order::ZERO, Gfp::NOWAIT | Gfp::DMA, None).is_err());
+        let heap = Heap::with_hooks(Hosted::new(), &SOURCE);
+        let ask = || assert!(heap.start(Options::new()).is_err());
         let hold = |until_asleep: &(dyn Fn() + Sync)| {
             thread::scope(|scope| {
                 scope.spawn(ask);

@@ -42,7 +42,7 @@ unsafe impl Platform for ManyCpus {
     #[cfg(target_arch = "x86_64")]
     fn cpu_base(&self) -> usize {
         // SAFETY: this machine starts with the `GS` base in the first word behind `GS`.
-        unsafe { slub::x86_64::cpu_base() }
+        unsafe { slub::x86_64::cpu_base_at::<0>() }
     }
 
     #[cfg(target_arch = "x86_64")]

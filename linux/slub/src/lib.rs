@@ -33,7 +33,7 @@ impl slub::Config for Configured {
     type Engine = slub::Tuned;
     #[cfg(not(feature = "sheaves"))]
     type Engine = slub::Linux6;
-    type Pages = slub::Buddy;
+    type Pages = pages::PageAllocator;
     type Hooks = Kernel;
     const HARDENING: Hardening =
         only_if(cfg!(feature = "freelist-hardened"), Hardening::ENCODE_POINTERS)
@@ -43,6 +43,10 @@ impl slub::Config for Configured {
 
     fn hooks(&self) -> &Kernel {
         &Kernel
+    }
+
+    fn pages(&self) -> &pages::PageAllocator {
+        &pages::PageAllocator
     }
 }
 

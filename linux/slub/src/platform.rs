@@ -5,10 +5,9 @@ use core::ptr::{self, NonNull};
 use core::sync::atomic::AtomicU32;
 use core::sync::atomic::Ordering::Relaxed;
 
-use slub::{Context, CpuId, CpuPair, KernelPages, NodeId, PairValue, Platform};
+use slub::{Context, CpuId, CpuPair, NodeId, PairValue, Platform};
 
 use crate::linux::*;
-use crate::pages::PageAllocator;
 
 /// `nr_cpu_ids` and `nr_node_ids`, which are set before the heap starts.
 pub static CPUS: AtomicU32 = AtomicU32::new(0);
@@ -142,11 +141,6 @@ unsafe impl Platform for Linux {
 
     fn entropy(&self) -> Option<u64> {
         Some(slub_linux_random())
-    }
-
-    #[inline(always)]
-    fn kernel_pages(&self) -> Option<&dyn KernelPages> {
-        Some(&PageAllocator)
     }
 
     #[inline]

@@ -4,7 +4,7 @@
 
 use super::{CacheEnv, Object, Request, Slab, Slabs};
 use crate::ids::Caller;
-use crate::page::{Page, PageSource};
+use crate::page::Page;
 use crate::platform::IrqGuard;
 use crate::random::mix;
 use crate::{Gfp, NodeId, Platform, Stat};

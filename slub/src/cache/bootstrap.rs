@@ -74,7 +74,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
             let block = slabs.take_slab_pages(Gfp::NOWAIT, node).ok();
             let Some((slab, _)) = block.and_then(|block| slabs.make_slab(block)) else {
                 for block in made.iter() {
-                    block.descriptors(self.env.platform()).for_each(|page| page.set_cache(None));
+                    self.env.source().descriptors(block).for_each(|page| page.set_cache(None));
                     self.env.give_pages(block, None);
                 }
                 return false;

@@ -5,7 +5,7 @@
 use super::slab_count::CpuSlabCount;
 use super::{CacheEnv, Caches, CpuStats, Object, Slab, Slabs};
 use crate::error::PageError;
-use crate::page::{PageSource, PageStack};
+use crate::page::PageStack;
 use crate::platform::PerCpu;
 use crate::sheaf::CpuSheaves;
 use crate::sync::{Link, Pair, Word};

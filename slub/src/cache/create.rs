@@ -5,7 +5,6 @@
 use super::layout::Geometry;
 use super::{CacheEnv, CacheRef, Caches, WORD};
 use crate::error::PageError;
-use crate::page::PageSource;
 use crate::{CacheFlags, CacheLayout, CacheSpec, CreateError, Gfp, KmemCache, Options, Platform};
 
 /// As in Linux, consistency checks alone do not keep a cache apart.
@@ -67,8 +66,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         let largest = E::LARGEST_BLOCK;
         let sheaves = spec.sheaves.unwrap_or(0);
         let odd_name = spec.name.contains(|c: char| c.is_whitespace() || c.is_control());
-        let kernel_waits =
-            self.env.platform().kernel_pages().is_some_and(|it| it.waits_for_readers());
+        let kernel_waits = self.env.source().waits_for_readers();
         let needs_grace = spec.flags.contains(CacheFlags::TYPESAFE_BY_RCU)
             && !(kernel_waits && spec.destructor.is_none());
         let stray_pointer = spec.free_pointer.is_some_and(|at| at % WORD != 0 || at >= spec.size);

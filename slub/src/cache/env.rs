@@ -6,13 +6,12 @@ use core::ptr::NonNull;
 
 use super::{CacheSet, CpuSlab, CpuStats, Slab};
 use crate::error::PageError;
-use crate::page::{Page, PageSource, TablePage};
-use crate::platform::Env;
+use crate::page::{Page, PageEnv, TablePage};
 use crate::sheaf::CpuSheaves;
 use crate::unwind::{abort_unwinding, on_unwind};
 use crate::{Config, Event, Gfp, Hardening, Hooks, KmemCache, Order, Report};
 
-pub(crate) trait CacheEnv: Env {
+pub(crate) trait CacheEnv: PageEnv {
     type Config: Config;
     /// How far the reclaiming for one allocation has come.
     type Reclaim;
@@ -31,7 +30,6 @@ pub(crate) trait CacheEnv: Env {
 
     fn cache_set(&self) -> &CacheSet;
     fn hooks(&self) -> &<Self::Config as Config>::Hooks;
-    fn source(&self) -> impl PageSource;
 
     /// After a shortage: frees some memory, as far as `gfp` allows, and says whether to try again.
     /// `progress` starts as `None`. The caller tries again itself, so that its stack is no deeper.

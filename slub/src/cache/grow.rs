@@ -6,7 +6,7 @@ use core::ptr::NonNull;
 
 use super::{CacheEnv, Object, Owned, Slab, SlabState, Slabs};
 use crate::error::PageError;
-use crate::page::{Page, PageSource, Role};
+use crate::page::{Page, Role};
 use crate::random::SplitMix64;
 use crate::unwind::on_unwind;
 use crate::{CacheFlags, Event, Gfp, Hardening, NodeId, Order, PageRequest, Platform, Stat};
@@ -70,7 +70,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
 
     /// Points each of the slab's pages at the slab and at this cache.
     pub fn claim_pages(self, slab: Slab) {
-        for page in slab.0.descriptors(self.env.platform()) {
+        for page in self.env.source().descriptors(slab.0) {
             page.first.set(Some(slab.0));
             page.set_cache(Some(self.cache.into()));
         }
@@ -181,7 +181,7 @@ impl<E: CacheEnv> Slabs<'_, E> {
         if self.cache.destructor.is_some() || self.debugs(CacheFlags::STORE_USER) {
             self.finish_objects(slab);
         }
-        slab.0.descriptors(self.env.platform()).for_each(|page| page.set_cache(None));
+        self.env.source().descriptors(slab.0).for_each(|page| page.set_cache(None));
         self.count_slab(slab, -1);
         self.env.give_pages(slab.0, Some(self.cache));
     }

@@ -16,7 +16,7 @@ use super::kmem_cache::CacheId;
 use super::{
     CacheEnv, CachePtr, CacheRef, Caches, NodeSlabs, Object, OwnCache, Request, Slab, Slabs,
 };
-use crate::page::{PageList, PageSource, TablePage};
+use crate::page::{PageList, TablePage};
 use crate::platform::PerCpu;
 use crate::sheaf::Barn;
 use crate::{AllocError, Gfp, KmemCache, NodeId, Options, Platform};

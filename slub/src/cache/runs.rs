@@ -9,7 +9,7 @@ use core::mem::MaybeUninit;
 use core::panic::Location;
 
 use super::{CacheEnv, Chain, Object, Request, Slab, SlabState, Slabs};
-use crate::page::{Page, PageSource};
+use crate::page::Page;
 use crate::sync::{Handle, prefetch};
 use crate::{CacheFlags, Hardening, Stat};
 

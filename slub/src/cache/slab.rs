@@ -5,7 +5,7 @@
 use core::ptr::NonNull;
 
 use super::{CacheEnv, Caches, MAX_OBJECTS, Object, SlabState, Slabs};
-use crate::page::{Page, PageSource};
+use crate::page::Page;
 use crate::sync::{Handle, Pair};
 use crate::{KmemCache, PairValue};
 

@@ -10,9 +10,8 @@
 #![forbid(unsafe_code)]
 
 use super::{CacheEnv, Slab, Slabs};
-use crate::page::PageSource;
+use crate::NodeId;
 use crate::sync::Word;
-use crate::{NodeId, Platform};
 
 /// The bits below a CPU's count.
 const NODE_BITS: u32 = u8::BITS;
@@ -76,7 +75,7 @@ impl<'a, E: CacheEnv> Slabs<'a, E> {
 
     /// Whether any slab is from a kernel's reserve. Only a heap with sheaves keeps that count.
     pub fn has_reserve_slabs(self) -> bool {
-        self.env.platform().kernel_pages().is_some() && self.cache.reserve_slabs.get() > 0
+        E::ON_KERNEL_PAGES && self.cache.reserve_slabs.get() > 0
     }
 
     /// Whether the cache has no slab at all.

@@ -9,11 +9,11 @@ use std::alloc::{self, Layout};
 use std::vec::Vec;
 
 use super::{CacheEnv, CacheSet, Caches, Object, Request, Slab};
-use crate::error::PageError;
-use crate::page::{Descriptor, Page, PageSource, Role};
-use crate::platform::{CpuState, Env, IrqGuard, PerCpu};
-use crate::sync::Handle;
-use crate::{CacheSpec, Gfp, NodeId, OneCpu, Options, Order, Platform};
+use crate::page::{PageAllocator, PageEnv};
+use crate::platform::{CpuState, Env};
+use crate::{
+    BlockTag, CacheSpec, Gfp, KernelBlock, KernelPages, NodeId, OneCpu, Options, Order, PageRequest,
+};
 
 const PAGE: usize = 4096;
 const PAGES: usize = 256;
@@ -30,9 +30,10 @@ struct Foreign {
     cpus: CpuState,
     caches: CacheSet,
     memory: NonNull<u8>,
-    descriptors: NonNull<Descriptor>,
-    used: Cell<usize>,
-    /// The flags and node of each request, and the blocks that have come back.
+    pages: PageAllocator,
+    /// The tag of the block that each page is in.
+    tags: RefCell<Vec<Option<BlockTag>>>,
+    /// The flags and node of each request for a slab, and the blocks that have come back.
     asked: RefCell<Vec<(Gfp, Option<NodeId>)>>,
     returned: Cell<usize>,
     reclaims: Cell<usize>,
@@ -41,52 +42,53 @@ struct Foreign {
 // SAFETY: one thread uses it.
 unsafe impl Sync for Foreign {}
 
-// SAFETY: blocks are aligned parts of one leaked allocation, each given once, with descriptors in one
-// leaked array. A slot is a zeroed page, for the one CPU, whose base is zero.
-unsafe impl PageSource for &Foreign {
-    fn take(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Result<Page, PageError> {
-        self.asked.borrow_mut().push((gfp, node));
-        let first = self.used.get().next_multiple_of(order.pages());
+// SAFETY: blocks are aligned parts of one leaked allocation, each given once.
+unsafe impl KernelPages for Foreign {
+    fn alloc(&self, request: &PageRequest) -> Option<KernelBlock> {
+        if request.cache_tag != 0 {
+            self.asked.borrow_mut().push((request.gfp, request.node));
+        }
+        let (mut tags, pages) = (self.tags.borrow_mut(), request.order.pages());
+        let first = Some(tags.len().next_multiple_of(pages)).filter(|&first| first < PAGES)?;
+        tags.resize(first + pages, None);
         let address = self.memory.map_addr(|start| start.saturating_add(first * PAGE));
-        let block = self.page_at(address.addr().get()).ok_or(PageError::Shortage)?;
-        self.used.set(first + order.pages());
-        block.start_block(address, order, NodeId::new(0), 0);
-        block.set_role(Role::Pages);
-        Ok(block)
+        Some(KernelBlock::new(address, NodeId::new(0)))
     }
 
-    fn give(self, _: Page) {
+    unsafe fn attach(&self, block: NonNull<u8>, tag: BlockTag) {
+        let first = (block.addr().get() - self.memory.addr().get()) / PAGE;
+        self.tags.borrow_mut()[first..].fill(Some(tag));
+    }
+
+    fn find(&self, address: usize) -> Option<BlockTag> {
+        *self.tags.borrow().get(address.wrapping_sub(self.memory.addr().get()) / PAGE)?
+    }
+
+    unsafe fn free(&self, _: NonNull<u8>, _: Order) {
         self.returned.set(self.returned.get() + 1);
     }
+}
 
-    fn page_at(self, address: usize) -> Option<Page> {
-        let index = address.wrapping_sub(self.memory.addr().get()) / PAGE;
-        // SAFETY: there is a descriptor for each page, and zeros are a valid one.
-        (index < PAGES).then(|| unsafe { Page::from_raw(self.descriptors.add(index).cast()) })
+impl PageEnv for Foreign {
+    type Source = Self;
+
+    const SLOT_BYTES: usize = 128;
+
+    fn page_source(&self) -> &Self {
+        self
     }
 
-    fn has_memory(self, _: NodeId) -> bool {
-        true
+    fn page_allocator(&self) -> &PageAllocator {
+        &self.pages
     }
 
-    fn home_node(self, _: &IrqGuard<'_, impl Platform>) -> NodeId {
-        NodeId::new(0)
+    fn fail_block(&self, _: Order) -> bool {
+        false
     }
 
-    fn nodes_for_caller(self, from: NodeId, _: Gfp) -> impl Iterator<Item = NodeId> {
-        [from].into_iter()
-    }
-
-    fn alloc_per_cpu(self) -> Result<PerCpu<u8>, PageError> {
-        // SAFETY: the page is the one CPU's copy, and is never freed.
-        Ok(unsafe { PerCpu::from_copy(zeroed(PAGE).as_ptr(), 0) })
-    }
-
-    unsafe fn free_per_cpu(self, _: PerCpu<u8>) {}
-
-    fn has_pages_for_per_cpu(self) -> bool {
-        true
-    }
+    fn block_taken(&self, _: Order, _: NodeId) {}
+    fn block_returned(&self, _: Order, _: NodeId) {}
+    fn note_zone_lock(&self) {}
 }
 
 impl Env for Foreign {
@@ -115,10 +117,6 @@ impl CacheEnv for Foreign {
         &()
     }
 
-    fn source(&self) -> impl PageSource {
-        self
-    }
-
     fn reclaim_more(&self, _: Gfp, _: &mut Option<()>) -> bool {
         self.reclaims.set(self.reclaims.get() + 1);
         false
@@ -131,14 +129,13 @@ impl CacheEnv for Foreign {
 
 #[test]
 fn a_cache_runs_on_foreign_pages_and_passes_on_its_callers_flags() {
-    let (used, asked, returned, reclaims) = Default::default();
-    let (memory, descriptors) =
-        (zeroed(PAGES * PAGE), zeroed(PAGES * size_of::<Descriptor>()).cast());
+    let (tags, asked, returned, reclaims) = Default::default();
+    let (memory, pages) = (zeroed(PAGES * PAGE), PageAllocator::new());
     let (cpus, caches) = (CpuState::new(), CacheSet::new());
-    let env = Foreign { cpus, caches, memory, descriptors, used, asked, returned, reclaims };
+    let env = Foreign { cpus, caches, memory, pages, tags, asked, returned, reclaims };
     let (caches, options) = (Caches::of(&env), Options::new());
     caches.start(&options).unwrap();
-    let cache = caches.create(CacheSpec::new("inode", 600), &options).unwrap();
+    let cache = caches.create(CacheSpec::new("inode", 600).tag(1), &options).unwrap();
     env.asked.borrow_mut().clear();
     env.returned.set(0);
 

@@ -5,7 +5,7 @@
 use super::reclaim::Reclaim;
 use crate::cache::{CacheEnv, CacheSet, Slab};
 use crate::kmalloc::{KmallocEnv, KmallocState};
-use crate::page::{PageAllocator, PageEnv, PageSource, Pages};
+use crate::page::{PageAllocator, PageEnv, Pages};
 use crate::platform::{CpuState, Env};
 use crate::{Config, Event, Gfp, Hardening, Heap, NodeId, Options, Order, Platform};
 
@@ -27,7 +27,13 @@ impl<P: Platform, C: Config> Env for Heap<P, C> {
 }
 
 impl<P: Platform, C: Config> PageEnv for Heap<P, C> {
+    type Source = C::Pages;
+
     const SLOT_BYTES: usize = Self::PER_CPU_BYTES.next_multiple_of(128);
+
+    fn page_source(&self) -> &C::Pages {
+        self.config.pages()
+    }
 
     fn page_allocator(&self) -> &PageAllocator {
         &self.pages
@@ -66,10 +72,6 @@ impl<P: Platform, C: Config> CacheEnv for Heap<P, C> {
 
     fn hooks(&self) -> &C::Hooks {
         self.config.hooks()
-    }
-
-    fn source(&self) -> impl PageSource {
-        Pages::of(self)
     }
 
     #[inline]

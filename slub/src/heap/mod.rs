@@ -99,7 +99,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
         Self {
             kmalloc: KmallocState::new(),
             caches: CacheSet::new(),
-            pages: PageAllocator::new::<Self>(),
+            pages: PageAllocator::new(),
             deferred: Deferred::new(),
             shrinkers: Shrinkers::new(),
             startup: Startup::new(options),

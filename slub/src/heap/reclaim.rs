@@ -3,7 +3,7 @@
 #![forbid(unsafe_code)]
 
 use crate::cache::{Caches, Slabs};
-use crate::page::{CpuPages, Pages};
+use crate::page::{CpuPages, PageEnv, Pages};
 use crate::platform::Env;
 use crate::{Config, Context, CpuId, Gfp, Heap, Platform};
 
@@ -79,7 +79,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
     /// A kernel with its own page allocator has tried its own reclaim, which may call
     /// [`reclaim`](Self::reclaim). It cannot know of the heap's shrinkers or deferred frees.
     fn leaves_reclaim_to_kernel(&self) -> bool {
-        self.platform.kernel_pages().is_some() && !self.has_shrinkers() && !self.has_deferred()
+        Self::ON_KERNEL_PAGES && !self.has_shrinkers() && !self.has_deferred()
     }
 
     /// Makes the next share of a round's calls, and says so, unless the round is over.

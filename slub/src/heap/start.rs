@@ -4,7 +4,7 @@
 
 use crate::cache::{CacheEnv, Caches};
 use crate::kmalloc::Kmalloc;
-use crate::page::Pages;
+use crate::page::{PageEnv, Pages};
 use crate::platform::{Area, Env, Lock, Marked};
 use crate::{Config, CpuId, Event, Hardening, Heap, NodeId, Options, Order, Platform, StartError};
 
@@ -129,7 +129,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
         let marks = Pages::of(self).start().map_err(|_| StartError::OutOfMemory)?;
         Caches::of(self).start(options).ok_or(StartError::OutOfMemory)?;
         // A kernel with its own pages may have its own `kmalloc` too.
-        if platform.kernel_pages().is_none() {
+        if !Self::ON_KERNEL_PAGES {
             Kmalloc::of(self).start(options).ok_or(StartError::OutOfMemory)?;
         }
         self.make_cpu_queues();

@@ -10,7 +10,7 @@ use super::{Kmalloc, KmallocEnv, ZERO_SIZE_PTR};
 use crate::cache::{Object, Owned, Request, Slab, Slabs};
 use crate::debug::report_pointer;
 use crate::ids::Caller;
-use crate::page::{PageSource, Pages, Role, Run};
+use crate::page::{Pages, Role, Run};
 use crate::unwind::no_unwind;
 use crate::{AllocError, CacheFlags, Fault, Gfp, Hardening, ZoneKind};
 

@@ -1,16 +1,14 @@
-//! Allocations that are whole pages. Each is a [recorded](Run::record) run.
+//! Allocations that are whole pages. Each is a [`Run`].
 
 #![forbid(unsafe_code)]
 
-use core::cell::Cell;
 use core::ptr::NonNull;
 
 use super::{Kmalloc, KmallocEnv};
 use crate::cache::Request;
 use crate::debug::{check_context, report_pointer};
-use crate::error::PageError;
 use crate::ids::Caller;
-use crate::page::{Page, PageLayout, PageSource, Pages, Role, Run};
+use crate::page::{Page, PageLayout, Pages, Role, Run};
 use crate::{AllocError, Event, Fault, Gfp, Hardening, NodeId, Order};
 
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
@@ -26,18 +24,9 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         if self.env.insists_on_no_node(gfp, node) {
             return Err(AllocError);
         }
-        let resolved = self.env.resolve_context(gfp);
-        let taken = if !E::TINY && self.pages().has_seams() {
-            // A free run across a seam is better than more memory.
-            let block = self.pages().take_block_at_hand(order, resolved, node);
-            block.inspect(|&block| Run::record_block(block))
-        } else {
-            self.take_recorded_block(order, resolved, node)
-        };
-        let block = match taken {
-            Ok(block) => block,
-            Err(error) => self.alloc_block_again(error, order, gfp, node)?,
-        };
+        let want = PageLayout::block(order);
+        let attempt = || self.pages().take_run(want, self.env.resolve_context(gfp), node);
+        let block = self.env.reclaiming(gfp, attempt).map_err(|_| AllocError)?.first;
         self.zero_if_wanted(block, gfp);
         Ok(block)
     }
@@ -62,50 +51,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         Ok(block.address())
     }
 
-    pub(super) fn take_recorded_block(
-        self,
-        order: Order,
-        gfp: Gfp,
-        node: Option<NodeId>,
-    ) -> Result<Page, PageError> {
-        self.pages().take_block(order, gfp, node).inspect(|&block| Run::record_block(block))
-    }
-
-    pub(super) fn take_recorded_run(
-        self,
-        want: PageLayout,
-        gfp: Gfp,
-        node: Option<NodeId>,
-    ) -> Result<Page, PageError> {
-        self.pages().take_run(want, gfp, node).inspect(|run| run.record()).map(|run| run.first)
-    }
-
-    /// After an `error`: looks across the seams of extensions, and reclaims.
-    #[cold]
-    #[inline(never)]
-    fn alloc_block_again(
-        self,
-        error: PageError,
-        order: Order,
-        gfp: Gfp,
-        node: Option<NodeId>,
-    ) -> Result<Page, AllocError> {
-        let first_error = Cell::new(Some(error));
-        let attempt = || {
-            let gfp = self.env.resolve_context(gfp);
-            match first_error.take().map_or_else(|| self.take_recorded_block(order, gfp, node), Err)
-            {
-                Err(PageError::Shortage | PageError::TooLarge)
-                    if !E::TINY && self.pages().has_seams() =>
-                {
-                    self.take_recorded_run(PageLayout::block(order), gfp, node)
-                }
-                outcome => outcome,
-            }
-        };
-        self.env.reclaiming(gfp, attempt).map_err(|_| AllocError)
-    }
-
     pub(super) fn zero_if_wanted(self, first: Page, gfp: Gfp) {
         if gfp.contains(Gfp::ZERO) || E::HARDENING.contains(Hardening::INIT_ON_ALLOC) {
             self.pages().zero_run(Run::recorded(first), 0);
@@ -117,11 +62,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         if E::HARDENING.contains(Hardening::INIT_ON_FREE) {
             self.pages().zero_run(Run::recorded(first), 0);
         }
-        if E::TINY || Run::is_recorded_block(first) {
-            self.pages().give_block(first);
-        } else {
-            self.pages().give_run(Run::recorded(first));
-        }
+        self.pages().give_run(Run::recorded(first));
     }
 
     /// The descriptor of the page that starts at `address`, if it is or was the first of a block.

@@ -22,9 +22,8 @@ use super::class::Class;
 use super::{Kmalloc, KmallocEnv};
 use crate::cache::{Request, Slabs};
 use crate::debug::check_context;
-use crate::error::PageError;
 use crate::ids::Caller;
-use crate::page::{Page, PageLayout, Run};
+use crate::page::PageLayout;
 use crate::{AllocError, Gfp, NodeId, Order};
 
 /// Up to this order a whole block is taken. Cutting it to size would cost more time than it saves room.
@@ -172,43 +171,17 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             return Err(AllocError);
         }
         let pages = (last_byte(layout) >> E::PAGE_SHIFT) + 1;
-        let want = PageLayout { pages, align: layout.align().div_ceil(E::PAGE_SIZE) };
+        let roomy = match Order::for_pages(pages) {
+            Some(order) if order <= UNCUT || fit == Fit::Ample => order.pages(),
+            None if fit == Fit::Ample => pages + pages / 4,
+            _ => pages,
+        };
+        let want = PageLayout { pages, align: layout.align().div_ceil(E::PAGE_SIZE), roomy };
         check_context(self.env, gfp, None, caller);
-        let attempt = || self.take_pages_for(want, fit, self.env.resolve_context(gfp), node);
-        let first = self.env.reclaiming(gfp, attempt).map_err(|_| AllocError)?;
+        let attempt = || self.pages().take_run(want, self.env.resolve_context(gfp), node);
+        let first = self.env.reclaiming(gfp, attempt).map_err(|_| AllocError)?.first;
         self.zero_if_wanted(first, gfp);
         self.post_alloc_large(first, Request { gfp, node, size: layout.size(), caller })
-    }
-
-    /// More pages than are wanted if that is quicker or `fit` asks for it, and else exactly those. The
-    /// heap does not grow if those are free.
-    #[inline]
-    fn take_pages_for(
-        self,
-        want: PageLayout,
-        fit: Fit,
-        gfp: Gfp,
-        node: Option<NodeId>,
-    ) -> Result<Page, PageError> {
-        let order = Order::for_pages(want.pages);
-        if E::TINY {
-            return self.take_recorded_block(order.ok_or(PageError::TooLarge)?, gfp, node);
-        }
-        if let Some(order) = order.filter(|&order| order <= UNCUT) {
-            match self.pages().take_block_at_hand(order, gfp, node) {
-                Err(PageError::Shortage | PageError::TooLarge) => {}
-                outcome => return outcome.inspect(|&block| Run::record_block(block)),
-            }
-        }
-        if fit == Fit::Ample {
-            let pages = order.map_or(want.pages + want.pages / 4, Order::pages);
-            let ample = PageLayout { pages, ..want };
-            match self.pages().take_run_or_fewer(ample, want.pages, gfp - Gfp::ATOMIC, node) {
-                Err(PageError::Shortage | PageError::TooLarge) => {}
-                outcome => return outcome.inspect(|run| run.record()).map(|run| run.first),
-            }
-        }
-        self.take_recorded_run(want, gfp, node)
     }
 
     /// The most pages that [`alloc_layout`](Self::alloc_layout) can give a caller with `gfp` at once.

@@ -188,7 +188,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     #[cold]
     #[inline(never)]
     fn start_now(self) -> Option<()> {
-        let is_put_off = self.env.platform().kernel_pages().is_some();
+        let is_put_off = E::ON_KERNEL_PAGES;
         self.env
             .start_on_demand(|options| if is_put_off { self.start(options) } else { Some(()) })?
     }

@@ -7,9 +7,9 @@ use core::ptr::NonNull;
 
 use super::{Kmalloc, KmallocEnv, KmallocState};
 use crate::cache::{CacheEnv, CacheSet, Caches, Request, Slab};
-use crate::page::{PageAllocator, PageEnv, PageSource, Pages};
+use crate::page::{PageAllocator, PageEnv, Pages};
 use crate::platform::{CpuState, Env};
-use crate::{AllocError, Gfp, NodeId, OneCpu, Options, Order};
+use crate::{AllocError, Buddy, Gfp, NodeId, OneCpu, Options, Order};
 
 pub(super) struct Alone(CpuState, PageAllocator, CacheSet, KmallocState);
 
@@ -28,7 +28,13 @@ impl Env for Alone {
 }
 
 impl PageEnv for Alone {
+    type Source = Buddy;
+
     const SLOT_BYTES: usize = 128;
+
+    fn page_source(&self) -> &Buddy {
+        &Buddy
+    }
 
     fn page_allocator(&self) -> &PageAllocator {
         &self.1
@@ -55,10 +61,6 @@ impl CacheEnv for Alone {
         &()
     }
 
-    fn source(&self) -> impl PageSource {
-        Pages::of(self)
-    }
-
     fn reclaim_more(&self, _: Gfp, _: &mut Option<()>) -> bool {
         false
     }
@@ -80,12 +82,7 @@ impl KmallocEnv for Alone {
 
 impl Alone {
     fn new() -> Self {
-        let env = Self(
-            CpuState::new(),
-            PageAllocator::new::<Self>(),
-            CacheSet::new(),
-            KmallocState::new(),
-        );
+        let env = Self(CpuState::new(), PageAllocator::new(), CacheSet::new(), KmallocState::new());
         Pages::of(&env).add_leaked_memory(1 << 20);
         env
     }

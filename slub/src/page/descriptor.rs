@@ -6,33 +6,22 @@
 
 #![allow(unsafe_code)]
 
-use core::ops::Deref;
+use core::mem;
+use core::ops::{Deref, Range};
 use core::ptr::NonNull;
 use core::sync::atomic::Ordering::Relaxed;
 
 use portable_atomic::AtomicU32;
 
+use super::{PageEnv, Pages};
 use crate::sync::{Byte, Handle, Link, Pair};
-use crate::{NodeId, Order, Platform};
+use crate::{NodeId, Order};
 
-macro_rules! roles {
-    ($($(#[$doc:meta])* $role:ident,)*) => {
-        /// What a block is being used for, and so which list it is on.
-        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-        #[repr(u8)]
-        pub(crate) enum Role {
-            $($(#[$doc])* $role,)*
-        }
-
-        impl Role {
-            /// A role's place in this list is its number.
-            const ALL: &[Self] = &[$(Self::$role,)*];
-        }
-    };
-}
-
-roles! {
-    /// Not the start of a block: inside one, or with the kernel's frame allocator.
+/// What a block is being used for, and so which list it is on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
+pub(crate) enum Role {
+    /// Not the start of a block.
     Interior,
     /// On a zone's free list.
     Free,
@@ -66,7 +55,7 @@ roles! {
 #[doc(alias("page", "slab", "folio"))]
 #[repr(C, align(64))]
 pub(crate) struct Descriptor {
-    /// A slab's free list and counters. Other roles keep a word of their own in the tag.
+    /// A slab's free list and counters. Other roles keep their [private](Self::private) word there.
     pub pair: Pair,
     /// The cache whose slab this page is in. Every page of a slab has it, which saves `kfree` a hop.
     pub owner: Link<NonNull<()>>,
@@ -126,47 +115,33 @@ impl Page {
         // SAFETY: the descriptors of either are one array.
         Self(unsafe { self.0.add(pages) })
     }
+}
 
-    /// The descriptors of the block that starts here: one for each page, or one in all for a kernel's block.
-    #[inline]
-    pub fn descriptors(self, platform: &impl Platform) -> impl Iterator<Item = Self> {
-        let count = if platform.kernel_pages().is_some() { 1 } else { self.order().pages() };
+impl<E: PageEnv> Pages<'_, E> {
+    /// The descriptors of `block`: one for each page, or one in all for a kernel's block.
+    pub fn descriptors(self, block: Page) -> impl Iterator<Item = Page> + use<E> {
+        let count = if E::ON_KERNEL_PAGES { 1 } else { block.order().pages() };
         // SAFETY: in a region, an order is only ever given to a block that lies whole in it.
-        (0..count).rev().map(move |left| unsafe { self.add(count - 1 - left) })
-    }
-
-    /// Whether `next` starts where this block of `order` ends, in the same region.
-    #[inline]
-    pub(super) fn precedes(self, next: Self, order: Order) -> bool {
-        self.0.as_ptr().wrapping_add(order.pages()) == next.0.as_ptr()
-    }
-
-    /// Cuts the block that starts here into blocks of `order`, each as it is yielded.
-    #[inline]
-    pub(super) fn split(
-        self,
-        order: Order,
-        page_shift: u32,
-    ) -> impl DoubleEndedIterator<Item = Self> + ExactSizeIterator {
-        let (start, node, zone) = (self.address(), self.node(), self.zone());
-        (0..self.order().pages() >> order.get()).map(move |part| {
-            let pages = part << order.get();
-            // SAFETY: the part is within the block, which lies whole in its region.
-            let (page, address) = unsafe { (self.add(pages), start.add(pages << page_shift)) };
-            page.start_block(address, order, node, zone);
-            page
-        })
+        (0..count).map(move |index| unsafe { block.add(index) })
     }
 }
 
 impl Descriptor {
     /// Makes this page the first of a block.
     #[inline]
-    pub fn start_block(&self, address: NonNull<u8>, order: Order, node: NodeId, zone: u8) {
-        self.address.set(Some(address));
+    pub(super) fn start_block(
+        &self,
+        at: NonNull<u8>,
+        order: Order,
+        node: NodeId,
+        zone: u8,
+        role: Role,
+    ) {
+        self.address.set(Some(at));
         self.order.set(order.0);
         self.node.set(node.index() as u8);
         self.zone.set(zone);
+        self.set_role(role);
     }
 
     /// Where the block's memory starts.
@@ -187,8 +162,20 @@ impl Descriptor {
     }
 
     #[inline]
-    pub(super) fn set_order(&self, order: Order) {
-        self.order.set(order.0);
+    pub(super) fn span(&self, page_shift: u32) -> Range<usize> {
+        let start = self.start();
+        start..start + (self.order().pages() << page_shift)
+    }
+
+    /// A run's length, a chunk's map of slots, or a free block's count of backed pages.
+    #[inline]
+    pub(super) fn private(&self) -> usize {
+        self.pair.tag.get()
+    }
+
+    #[inline]
+    pub(super) fn set_private(&self, word: usize) {
+        self.pair.tag.set(word);
     }
 
     #[inline]
@@ -207,7 +194,8 @@ impl Descriptor {
     }
 
     pub fn role(&self) -> Role {
-        Role::ALL.get(usize::from(self.role.get())).copied().unwrap_or(Role::Interior)
+        // SAFETY: the byte is zero, which is the first role, or else from `set_role`.
+        unsafe { mem::transmute::<u8, Role>(self.role.get()) }
     }
 
     #[inline]

@@ -207,29 +207,6 @@ impl PageStack {
         is_there
     }
 
-    /// Pushes each of `pages`.
-    #[inline]
-    pub fn extend(&self, pages: impl ExactSizeIterator<Item = Page>) {
-        self.len.add_unlocked(pages.len() as isize);
-        self.top.set(pages.fold(self.top.get(), |below, page| {
-            page.next.set(below);
-            Some(page)
-        }));
-    }
-
-    /// Pops `count` blocks, which it must have. The stack is whole again once all have been yielded.
-    #[inline]
-    pub fn take(&self, count: usize) -> impl Iterator<Item = Page> {
-        self.len.add_unlocked(-(count as isize));
-        let mut top = self.top.get();
-        (0..count).map_while(move |_| {
-            let page = top?;
-            top = page.next.get();
-            self.top.set(top);
-            Some(page)
-        })
-    }
-
     /// Empties the stack now, and yields what it held, top first.
     #[inline]
     pub fn take_all(&self) -> impl Iterator<Item = Page> + use<> {

@@ -4,11 +4,11 @@
 
 use std::vec::Vec;
 
-use super::{PageAllocator, PageEnv, PageLayout, PageSource, Pages};
+use super::{PageAllocator, PageEnv, PageLayout, Pages};
 use crate::error::PageError;
 use crate::platform::{CpuState, Env};
 use crate::sync::Word;
-use crate::{Gfp, NodeId, OneCpu, Order};
+use crate::{Buddy, Gfp, NodeId, OneCpu, Order};
 
 struct Alone {
     cpus: CpuState,
@@ -31,7 +31,13 @@ impl Env for Alone {
 }
 
 impl PageEnv for Alone {
+    type Source = Buddy;
+
     const SLOT_BYTES: usize = 128;
+
+    fn page_source(&self) -> &Buddy {
+        &Buddy
+    }
 
     fn page_allocator(&self) -> &PageAllocator {
         &self.pages
@@ -54,24 +60,23 @@ impl PageEnv for Alone {
 
 #[test]
 fn blocks_and_runs_are_served_and_merged_again() {
-    let env =
-        Alone { cpus: CpuState::new(), pages: PageAllocator::new::<Alone>(), taken: Word::new(0) };
+    let env = Alone { cpus: CpuState::new(), pages: PageAllocator::new(), taken: Word::new(0) };
     let pages = Pages::of(&env);
     pages.add_leaked_memory(2 << 20);
     pages.start().unwrap();
     let before = (env.taken.get(), pages.largest_free(Gfp::ATOMIC));
 
-    let take = |order| pages.take_block(Order(order), Gfp::NOWAIT, None);
+    let take = |order| pages.take_run(PageLayout::block(Order(order)), Gfp::NOWAIT, None);
     let blocks: Vec<_> = (0..5).map(|order| take(order).unwrap()).collect();
     let run = pages.take_run(PageLayout::run(201), Gfp::NOWAIT, None).unwrap();
-    assert!(blocks.iter().all(|&block| pages.page_at(block.start()) == Some(block)));
+    assert!(blocks.iter().all(|block| pages.page_at(block.first.start()) == Some(block.first)));
     assert_eq!(env.taken.get(), before.0 + 31 + 201);
     assert_eq!(
         [7, 10].map(|order| take(order).err()),
         [PageError::Injected, PageError::TooLarge].map(Some)
     );
 
-    blocks.into_iter().for_each(|block| pages.give_block(block));
+    blocks.into_iter().for_each(|block| pages.give_run(block));
     pages.give_run(run);
     pages.drain_cpu_pages();
     assert_eq!((env.taken.get(), pages.largest_free(Gfp::ATOMIC)), before);

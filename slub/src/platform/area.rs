@@ -57,7 +57,7 @@ impl<'a, P: Platform> Area<'a, P> {
         let ((map, start), units) = (self.map(), bytes.div_ceil(UNIT));
         let places = 0..((self.first.len() - start) / UNIT + 1).saturating_sub(units);
         let unit = places.filter(|unit| unit % BITS + units <= BITS).find(|unit| {
-            let (word, bits) = (&map[unit / BITS], run_of(units) << (unit % BITS));
+            let (word, bits) = (&map[unit / BITS], low_bits(units) << (unit % BITS));
             change(word, |old| (old & bits == 0).then_some(old | bits))
         })?;
         let offset = start + unit * UNIT;
@@ -81,7 +81,7 @@ impl<'a, P: Platform> Area<'a, P> {
             return unsafe { self.platform.free_per_cpu(NonNull::new_unchecked(first), bytes) };
         }
         let unit = (offset - start) / UNIT;
-        let bits = run_of(bytes.div_ceil(UNIT)) << (unit % BITS);
+        let bits = low_bits(bytes.div_ceil(UNIT)) << (unit % BITS);
         change(&map[unit / BITS], |old| Some(old & !bits));
     }
 
@@ -99,7 +99,7 @@ impl<'a, P: Platform> Area<'a, P> {
     }
 }
 
-fn run_of(bits: usize) -> usize {
+fn low_bits(bits: usize) -> usize {
     usize::MAX >> (BITS - bits)
 }
 

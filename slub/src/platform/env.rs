@@ -104,10 +104,7 @@ pub(crate) trait Env: Sync + Sized {
         let is_busy =
             || platform.interrupted_critical_section() || LocalLock::try_new(platform).is_none();
         loop {
-            platform.run_on(cpu, &|| match is_busy() {
-                true => put_off.store(1, Relaxed),
-                false => work(),
-            });
+            platform.run_on(cpu, &|| if is_busy() { put_off.store(1, Relaxed) } else { work() });
             if put_off.load(Relaxed) == 0 {
                 return;
             }

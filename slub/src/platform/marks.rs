@@ -8,7 +8,7 @@
 //! | `AWAITED` | around a [batch](super::Batches) or a destructor | a call works, but does not reclaim or wait, since it might wait for itself |
 //!
 //! Until the heap has started there is no per-CPU data, so one CPU at a time has a shared mark. So it
-//! always is in a tiny heap.
+//! always is with a frugal page source.
 
 #![forbid(unsafe_code)]
 

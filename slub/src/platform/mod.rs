@@ -8,12 +8,10 @@ mod env;
 #[cfg(feature = "std")]
 mod hosted;
 mod irq_guard;
-mod kernel_pages;
 mod lock;
 mod marks;
 mod no_interrupts;
 mod one_cpu;
-mod page_request;
 mod per_cpu;
 mod retention;
 mod self_test;
@@ -30,12 +28,10 @@ pub(crate) use env::{CpuState, Env};
 #[cfg(feature = "std")]
 pub use hosted::Hosted;
 pub(crate) use irq_guard::{IrqGuard, LocalLock, OfflineCpu};
-pub use kernel_pages::{BlockTag, KernelPages};
 pub(crate) use lock::{Backoff, Guard, Lock};
 pub(crate) use marks::{Mark, Marked};
 pub use no_interrupts::NoInterrupts;
 pub use one_cpu::OneCpu;
-pub use page_request::{KernelBlock, PageRequest};
 pub use per_cpu::CpuPair;
 pub(crate) use per_cpu::PerCpu;
 pub(crate) use retention::Retention;
@@ -291,31 +287,15 @@ pub unsafe trait Platform: Sync {
         None
     }
 
-    /// The kernel's own page allocator, if the heap is to take every page from it. Neither the answer
-    /// nor the count of [`nodes`](Self::nodes) may ever change. Such a heap:
+    /// Offers more memory to a heap that has run out, best on `node`. The region must meet the terms
+    /// of [`add_region`](crate::Heap::add_region). Interrupts may be masked.
     ///
-    /// - takes no regions, keeps no free pages, and counts none in [`memory`](crate::Heap::memory);
-    /// - serves nothing larger than the largest block but by [`alloc_oversize`](Self::alloc_oversize);
-    /// - [reclaims](crate::Heap::reclaim) when told to, and after a refusal only if it has a
-    ///   [`Shrinker`](crate::Shrinker) or deferred frees;
-    /// - makes `kmalloc`'s caches at the first `kmalloc`, so a kernel that has its own pays nothing.
-    fn kernel_pages(&self) -> Option<&dyn KernelPages> {
-        None
-    }
-
-    /// Offers more memory to a heap that has run out, best on `node`. The region must meet the
-    /// terms of [`add_region`](crate::Heap::add_region). Interrupts may be masked.
-    fn more_memory(&self, node: NodeId) -> Option<Region> {
-        let _ = node;
-        None
-    }
-
-    /// [`more_memory`](Self::more_memory), told that a region of `bytes`, at any address, would serve
-    /// the request. A heap that has been [extended](Region::as_extension) first asks for only what an
-    /// extension would need. If it gets that much or an extension, and is still short, it asks again.
+    /// A region of `bytes`, at any address, would serve the request. A heap that has been
+    /// [extended](Region::as_extension) first asks for only what an extension would need. If it gets
+    /// that much or an extension, and is still short, it asks again.
     fn more_memory_for(&self, node: NodeId, bytes: usize) -> Option<Region> {
-        let _ = bytes;
-        self.more_memory(node)
+        let _ = (node, bytes);
+        None
     }
 
     /// Whether [`release_pages`](Self::release_pages) is to be called.

@@ -7,7 +7,7 @@
 //! - **A kernel without** points `GS` at the CPU's element of an array whose elements have
 //!   [`PER_CPU_STRIDE`](crate::PER_CPU_STRIDE) bytes. The heap does not touch the array.
 //!
-//! Then override two methods of [`Platform`]. If the word is not the first, use [`cpu_base_at`].
+//! Then override two methods of [`Platform`]. Here the word is the first:
 //!
 //! ```
 //! # use slub::{CpuId, CpuPair, PairValue, Platform};
@@ -21,7 +21,7 @@
 //! # fn run_on(&self, _: CpuId, work: &(dyn Fn() + Sync)) { work() }
 //! fn cpu_base(&self) -> usize {
 //!     // SAFETY: boot code has set up `GS`.
-//!     unsafe { slub::x86_64::cpu_base() }
+//!     unsafe { slub::x86_64::cpu_base_at::<0>() }
 //! }
 //!
 //! fn compare_exchange_on_cpu(&self, pair: CpuPair<'_, Self>, old: PairValue, new: PairValue) -> bool {
@@ -37,16 +37,6 @@ use core::arch::asm;
 
 use crate::sync::cmpxchg16b;
 use crate::{CpuPair, PairValue, Platform};
-
-/// This CPU's `GS` base.
-///
-/// # Safety
-/// The first word behind `GS` must hold the `GS` base.
-#[inline(always)]
-pub unsafe fn cpu_base() -> usize {
-    // SAFETY: the caller's promise is passed on.
-    unsafe { cpu_base_at::<0>() }
-}
 
 /// This CPU's `GS` base, from the word `OFFSET` bytes behind it.
 ///

@@ -36,7 +36,6 @@ pub(crate) use view::SheafPeek;
 pub use view::SheafView;
 
 use crate::cache::{CacheEnv, Slabs};
-use crate::page::PageSource;
 use crate::platform::OfflineCpu;
 use crate::{CpuId, NodeId, Stat};
 

@@ -6,7 +6,6 @@ use core::panic::Location;
 
 use super::Sheaf;
 use crate::cache::{CacheEnv, Object, Slabs};
-use crate::page::PageSource;
 
 impl<E: CacheEnv> Slabs<'_, E> {
     #[cold]

@@ -89,8 +89,8 @@ fn longest_sections(bytes: usize) -> Vec<(&'static str, u64)> {
     time("aligned vmalloc", &mut || _ = aligned(1 << 30).unwrap());
 
     // SAFETY: it is the second half of one allocation.
-    let extend = || unsafe { heap.extend_region(Region::new(start.add(bytes), bytes)) };
-    time("extend_region", &mut || extend().unwrap());
+    let extend = || unsafe { heap.add_region(Region::new(start.add(bytes), bytes).as_extension()) };
+    time("an extension", &mut || extend().unwrap());
     let layout = Layout::from_size_align(bytes, 8).unwrap();
     // SAFETY: the size is not zero, and the block is freed with its layout.
     time("a run", &mut || unsafe {

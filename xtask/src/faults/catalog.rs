@@ -184,9 +184,9 @@ pub const FAULTS: &[Fault] = &[
         edits: &[
             BARGE,
             Edit(
-                "page/zone.rs",
-                "let pages = zone.pages.lock(irq);",
-                "let pages = zone.pages.barge();",
+                "page/buddy/zone.rs",
+                "let lists = zone.lists.lock(irq);",
+                "let lists = zone.lists.barge();",
             ),
         ],
     },
@@ -256,7 +256,7 @@ pub const FAULTS: &[Fault] = &[
         name: "unlocked-adding",
         what: "a region is checked for overlaps and listed without a lock",
         test: "regions::two_cpus_add_the_same_memory",
-        edits: &[Edit("page/add.rs", "let _adding = self.state().adding.lock(&irq);", "")],
+        edits: &[Edit("page/buddy/add.rs", "state.adding.lock(&irq);", "();")],
     },
 ];
 

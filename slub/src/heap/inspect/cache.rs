@@ -4,7 +4,7 @@
 
 use super::{CpuView, NodeView, SlabView};
 use crate::cache::Caches;
-use crate::page::{PageSource, Pages};
+use crate::page::Pages;
 use crate::{CacheView, Config, Platform, Stat};
 
 /// The size of a cache, or of its part on one node.

@@ -10,7 +10,7 @@ use core::fmt;
 
 use super::{CpuView, NodeView, SlabView};
 use crate::cache::{Caches, Object, Owned, Slab, Slabs};
-use crate::page::{Page, PageSource, Pages, Role, free_buddy};
+use crate::page::{Page, Pages, Role, free_buddy};
 use crate::platform::Env;
 use crate::random::mix;
 use crate::{CacheView, Config, CpuId, Heap, Order, Platform};
@@ -100,13 +100,10 @@ impl<P: Platform, C: Config> Heap<P, C> {
         let mut last_cache: Option<CacheView<'_, P, C>> = None;
         // Where the last block ends, if it is one that a run can go on from.
         let mut run_end = None;
-        let regions = Pages::of(self).regions().filter(|region| region.source.is_none());
+        let regions = Pages::of(self).regions();
         seen.pages += regions.map(|it| it.undescribed().len() >> P::PAGE_SHIFT).sum::<usize>();
         for (address, block) in Pages::of(self).blocks() {
             let (role, region) = (block.role(), Pages::of(self).region_at(address));
-            if role == Role::Interior && region.is_none_or(|region| region.source.is_some()) {
-                continue;
-            }
             let here = |holds, rule| require_at(address, holds, rule);
             here(role != Role::Interior, "every page is in a block")?;
             let bytes = Self::block_bytes(block.order());
@@ -139,7 +136,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
                     && (!is_slab || page.first.get() == Some(block))
             };
             here(
-                block.descriptors(self.platform()).skip(1).all(agrees),
+                Pages::of(self).descriptors(block).skip(1).all(agrees),
                 "blocks do not overlap, and a slab's pages lead to it",
             )?;
             here(
@@ -169,11 +166,8 @@ impl<P: Platform, C: Config> Heap<P, C> {
         for zone in Pages::of(self).all_zones() {
             let mut free = 0;
             for order in Order::all() {
-                let (list, undescribed) = {
-                    let irq = self.mask();
-                    let pages = zone.pages.lock(&irq);
-                    (pages.buddy.list(order).snapshot(), pages.undescribed.blocks[order.get()])
-                };
+                let list = Pages::of(self).free_list(zone, order);
+                let undescribed = Pages::of(self).undescribed_blocks(zone, order);
                 require(list.is_consistent(), "a buddy list's links agree")?;
                 for block in list.iter() {
                     let fits = block.order() == order

@@ -7,7 +7,7 @@ use core::ptr::NonNull;
 
 use super::{SlabPlace, SlabView};
 use crate::cache::Caches;
-use crate::page::{Page, PageSource, Pages, Role, blocks_of};
+use crate::page::{Page, Pages, Role, blocks_of};
 use crate::platform::Env;
 use crate::{CacheView, Config, CpuId, Heap, NodeId, Order, Platform};
 
@@ -100,7 +100,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
         }
         let (region, shift) = (Pages::of(self).region_at(address)?, P::PAGE_SHIFT);
         let undescribed = region.undescribed();
-        let (start, pages, usage) = if undescribed.contains(&address) && region.source.is_none() {
+        let (start, pages, usage) = if undescribed.contains(&address) {
             let from = undescribed.start.max(address & !(Self::KMALLOC_MAX_SIZE - 1));
             let blocks = blocks_of(from..undescribed.end, shift);
             let (start, order) = blocks.take_while(|&(start, _)| start <= address).last()?;

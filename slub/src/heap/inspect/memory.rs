@@ -11,7 +11,7 @@ use crate::{Config, CpuId, Gfp, Heap, NodeId, Order, Platform, ZoneKind};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct MemoryUsage {
-    /// All of them. Of a frame source's, only those on loan count.
+    /// All of them.
     pub total: usize,
     /// On the buddy lists.
     pub free: usize,
@@ -24,7 +24,7 @@ pub struct MemoryUsage {
     pub peak: usize,
     /// The most that the global allocator can give this caller at once from the buddy lists: their
     /// longest run, or with [`Tiny`](crate::Tiny) their largest block. A caller that may block must
-    /// leave each zone its reserve. A frame source's free pages are not known, and do not count.
+    /// leave each zone its reserve.
     pub largest_free: usize,
 }
 
@@ -73,7 +73,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
         let (mut total, mut free) = (0, 0);
         for zone in Pages::of(self).all_zones() {
             let irq = self.mask();
-            let _pages = zone.pages.lock(&irq);
+            let _lists = zone.lists.lock(&irq);
             (total, free) = (total + zone.total.get(), free + zone.free.get());
         }
         let cached = self.cpu_ids().map(|cpu| self.cached_pages(cpu)).sum();
@@ -84,11 +84,10 @@ impl<P: Platform, C: Config> Heap<P, C> {
     /// Each zone, by node and then lowest first.
     pub fn zones(&self) -> impl Iterator<Item = ZoneUsage> {
         Pages::of(self).all_zones().map(|zone| {
-            let irq = self.mask();
-            let pages = zone.pages.lock(&irq);
-            let mut free_blocks = pages.undescribed.blocks;
-            Order::all()
-                .for_each(|order| free_blocks[order.get()] += pages.buddy.list(order).len());
+            let (pages, mut free_blocks) = (Pages::of(self), [0; Order::COUNT]);
+            for (order, count) in Order::all().zip(&mut free_blocks) {
+                *count = pages.free_list(zone, order).len() + pages.undescribed_blocks(zone, order);
+            }
             let [total, free, reserve] =
                 [&zone.total, &zone.free, &zone.reserve].map(|count| count.get());
             ZoneUsage { node: zone.node, kind: zone.kind, total, free, reserve, free_blocks }

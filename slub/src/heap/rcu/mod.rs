@@ -18,7 +18,7 @@ pub use heads::RcuHead;
 
 use crate::cache::{Caches, Owned, Slab, Slabs};
 use crate::kmalloc::Kmalloc;
-use crate::page::{ListSnapshot, PageList, PageSource, Pages, Role};
+use crate::page::{ListSnapshot, PageList, Pages, Role};
 use crate::platform::{Batches, Env, Lock, PerCpu};
 use crate::sync::{Link, Word};
 use crate::{Config, Heap, Platform};

@@ -248,10 +248,6 @@ unsafe impl Platform for Hosted {
         Some(entropy::draw())
     }
 
-    fn more_memory(&self, node: NodeId) -> Option<Region> {
-        self.more_memory_for(node, 0)
-    }
-
     fn more_memory_for(&self, _: NodeId, bytes: usize) -> Option<Region> {
         let memory = self.claim_memory()?;
         let made_room = || self.oversize().is_some_and(Oversize::release_all);

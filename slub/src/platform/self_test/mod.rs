@@ -60,7 +60,7 @@ pub struct Coverage {
 /// masking and the fast path's swap keep it out. So also call [`interrupt`](Self::interrupt) from
 /// the timer's handler, or `run` from several tasks at once.
 ///
-/// Grace periods, `more_memory` and `alloc_oversize` are not tried.
+/// Grace periods, `more_memory_for` and `alloc_oversize` are not tried.
 ///
 /// ```
 /// use slub::{OneCpu, SelfTest};

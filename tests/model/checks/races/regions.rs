@@ -66,7 +66,9 @@ fn a_run_is_sought_across_a_seam_while_that_is_made() {
     let mut race = Race::new(SETUP);
     race.adds_metadata(1);
     // SAFETY: the spare pages are unused, outlast the heap, and are in one allocation with it.
-    race.task(0, |fixture| unsafe { fixture.heap.extend_region(spare(fixture)) }.unwrap());
+    race.task(0, |fixture| {
+        unsafe { fixture.heap.add_region(spare(fixture).as_extension()) }.unwrap()
+    });
     race.task(1, |fixture| use_a_run(fixture, 25));
     race.finally(|fixture| assert!(use_a_run(fixture, 25), "no run spans the seam"));
     race.explore(1).contended();

@@ -8,7 +8,7 @@
 
 use core::ops::Range;
 
-use super::{Page, PageEnv, PageLayout, Pages, RegionRef, Role, Zone};
+use super::{PageEnv, PageLayout, Pages, RegionRef, Role, Zone};
 use crate::{Gfp, Order};
 
 /// A search is long if it has come this many of the run's lengths from the zone's start.
@@ -26,16 +26,7 @@ pub(super) enum Fit {
 impl<E: PageEnv> Pages<'_, E> {
     /// The first region of each of the zone's stretches.
     fn stretches(self, zone: &Zone) -> impl Iterator<Item = RegionRef> {
-        self.state().regions.iter().filter(|region| {
-            (region.node, region.zone) == (zone.node, zone.kind)
-                && region.source.is_none()
-                && region.origin == region.start.addr()
-        })
-    }
-
-    /// The region that has `address`, if it is in one stretch with `other`.
-    pub(super) fn region_in_stretch(self, other: RegionRef, address: usize) -> Option<RegionRef> {
-        self.region_at(address).filter(|region| region.origin == other.origin)
+        self.regions_of(zone).filter(|region| region.origin == region.addresses().start)
     }
 
     /// The addresses of the block that holds `address`, and whether they are free. What is not yet
@@ -47,21 +38,21 @@ impl<E: PageEnv> Pages<'_, E> {
         stretch: RegionRef,
         address: usize,
     ) -> Option<(Range<usize>, bool)> {
-        let region = self.region_in_stretch(stretch, address)?;
+        let region = self.region_at(address).filter(|region| region.origin == stretch.origin)?;
         let look = || {
             let undescribed = region.undescribed();
-            if !E::TINY && undescribed.contains(&address) {
+            if undescribed.contains(&address) {
                 let is_in_zone = undescribed.len() < region.len;
                 return Some((undescribed, is_in_zone));
             }
-            let span = |block: Page| block.start()..block.start() + E::block_bytes(block.order());
             let block = region.block_around(address, E::PAGE_SHIFT)?;
-            Some((span(block), block.is(Role::Free))).filter(|(span, _)| span.contains(&address))
+            let span = block.span(E::PAGE_SHIFT);
+            span.contains(&address).then(|| (span, block.is(Role::Free)))
         };
         let page = address & !(E::PAGE_SIZE - 1);
         let found = look().or_else(|| {
             let irq = self.env.mask();
-            let _locked = self.lock_zone(zone, &irq);
+            let _lists = zone.lists.lock(&irq);
             look()
         });
         found.or(Some((page..page + E::PAGE_SIZE, false)))
@@ -104,28 +95,20 @@ impl<E: PageEnv> Pages<'_, E> {
         }
     }
 
-    /// A place for `want` in `zone`, and its stretch.
-    pub(super) fn find_free_run(
-        self,
-        zone: &Zone,
-        want: PageLayout,
-        fit: Fit,
-    ) -> Option<(RegionRef, usize)> {
-        let lowest = self.stretches(zone).next()?;
+    /// Where `want` could start in `zone`.
+    pub(super) fn find_free_run(self, zone: &Zone, want: PageLayout, fit: Fit) -> Option<usize> {
         let find = |starts: Range<usize>| {
-            self.stretches(zone).find_map(|stretch| {
-                Some((stretch, self.find_in(zone, stretch, starts.clone(), want)?))
-            })
+            self.stretches(zone).find_map(|it| self.find_in(zone, it, starts.clone(), want))
         };
         if fit == Fit::Lowest {
             return find(0..usize::MAX);
         }
         let far = (want.pages << E::PAGE_SHIFT).saturating_mul(LONG_SEARCH);
-        let far = lowest.origin.saturating_add(far);
+        let far = self.stretches(zone).next()?.origin.saturating_add(far);
         find(0..far).or_else(|| {
-            let last = lowest.last_found.get().max(far);
+            let last = zone.last_found.get().max(far);
             let found = find(last..usize::MAX).or_else(|| find(far..last))?;
-            lowest.last_found.set(found.1);
+            zone.last_found.set(found);
             Some(found)
         })
     }
@@ -133,22 +116,22 @@ impl<E: PageEnv> Pages<'_, E> {
     /// The pages in the longest free run of `zone` that takes no search to find.
     fn known_free_run(self, zone: &Zone) -> usize {
         let irq = self.env.mask();
-        let pages = zone.pages.lock(&irq);
-        let listed = Order::all().rfind(|&order| pages.buddy.list(order).len() > 0);
-        let undescribed = pages.undescribed.first().map(|region| region.undescribed().len());
-        listed.map_or(0, Order::pages).max(undescribed.unwrap_or(0) >> E::PAGE_SHIFT)
+        let lists = zone.lists.lock(&irq);
+        let listed = Order::all().rfind(|&order| lists.smallest(order).is_some());
+        let undescribed = lists.undescribed.map_or(0, |region| region.undescribed().len());
+        listed.map_or(0, Order::pages).max(undescribed >> E::PAGE_SHIFT)
     }
 
-    /// The most contiguous pages that a caller with `gfp` can take. A tiny heap takes only blocks.
+    /// The most pages that a caller with `gfp` can take as one run.
     pub fn largest_free(self, gfp: Gfp) -> usize {
         let mut largest = 0;
         for zone in self.all_zones() {
-            let spare = zone.free.get().saturating_sub(zone.floor(gfp));
-            let known = self.known_free_run(zone).min(spare);
-            largest = if E::TINY {
-                largest.max(known.checked_ilog2().map_or(0, |order| 1 << order))
+            let known = self.known_free_run(zone).min(zone.spare(gfp));
+            largest = if Self::HAS_RUNS {
+                self.longest_free_run(zone, largest.max(known), zone.spare(gfp))
             } else {
-                self.longest_free_run(zone, largest.max(known), spare)
+                let block = Order::all().map(Order::pages).rfind(|&pages| pages <= known);
+                largest.max(block.unwrap_or(0))
             };
         }
         largest
@@ -172,13 +155,5 @@ impl<E: PageEnv> Pages<'_, E> {
             }
         }
         longest
-    }
-
-    /// Offers the platform every free block that has descriptors, one for each taking of its lock.
-    pub fn release_free_pages(self) {
-        for (_, block) in self.blocks().filter(|(_, block)| block.is(Role::Free)) {
-            let (Some(zone), irq) = (self.zone_of(block), self.env.mask()) else { continue };
-            self.release_if_free(&self.lock_zone(zone, &irq), block);
-        }
     }
 }

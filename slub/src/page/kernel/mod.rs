@@ -2,10 +2,13 @@
 
 #![allow(unsafe_code)]
 
+mod pool;
+
 use core::ptr::NonNull;
 
-use super::{KernelBlock, PageRequest};
-use crate::{Gfp, NodeId, Order};
+pub(super) use pool::Pools;
+
+use crate::{Gfp, NodeId, Order, PageRequest};
 
 /// The heap's descriptor of one block, for the kernel to keep beside that block. It is one pointer,
 /// which is never null and is aligned to 64 bytes, so it can be passed to C.
@@ -18,8 +21,36 @@ unsafe impl Send for BlockTag {}
 // SAFETY: sharing it shares only that reference.
 unsafe impl Sync for BlockTag {}
 
-/// A page allocator that has its own table of pages, and does its own reclaim, as Linux's does. See
-/// [`Platform::kernel_pages`](crate::Platform::kernel_pages).
+/// A block that a kernel gives to the heap.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct KernelBlock {
+    /// Where it starts.
+    pub address: NonNull<u8>,
+    /// The node that it is on.
+    pub node: NodeId,
+    /// Whether it came from the reserve that is kept for those who free memory.
+    #[doc(alias = "pfmemalloc")]
+    pub is_reserve: bool,
+}
+
+impl KernelBlock {
+    /// A block that is not from the reserve.
+    #[inline]
+    pub const fn new(address: NonNull<u8>, node: NodeId) -> Self {
+        Self { address, node, is_reserve: false }
+    }
+}
+
+/// A kernel's own page allocator, from which a heap takes every page if its [`Config`](crate::Config)
+/// names it. Such a heap:
+///
+/// - takes no regions, keeps no free pages, and counts none in [`memory`](crate::Heap::memory);
+/// - serves nothing larger than the largest block but by
+///   [`alloc_oversize`](crate::Platform::alloc_oversize);
+/// - [reclaims](crate::Heap::reclaim) when told to, and after a refusal only if it has a
+///   [`Shrinker`](crate::Shrinker) or deferred frees;
+/// - makes `kmalloc`'s caches at the first `kmalloc`, so a kernel that has its own pays nothing.
 ///
 /// The heap keeps 64 bytes for each block that it holds, whatever the size of RAM, and the kernel
 /// keeps one [`BlockTag`]. Those 64 bytes are reused, but never given back.
@@ -29,6 +60,7 @@ unsafe impl Sync for BlockTag {}
 ///   heap's alone until it is freed. It stays readable after that.
 /// - [`find`](Self::find) gives the tag that this heap has attached to the block around the address.
 ///   While a block is being attached or freed, it may give nothing, or any tag of this heap.
+/// - The platform's count of nodes never changes.
 /// - Every other method does what its own text says.
 pub unsafe trait KernelPages: Sync {
     /// A block, or nothing. The heap asks again only after it has run shrinkers or freed deferred objects.

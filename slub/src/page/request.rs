@@ -1,8 +1,6 @@
-//! What the heap asks of [`KernelPages`](crate::KernelPages), and what it gets.
+//! What a page source is asked for.
 
 #![forbid(unsafe_code)]
-
-use core::ptr::NonNull;
 
 use crate::{CacheFlags, Gfp, NodeId, Order};
 
@@ -31,26 +29,5 @@ impl PageRequest {
     #[inline]
     pub(crate) fn new(order: Order, gfp: Gfp, node: Option<NodeId>) -> Self {
         Self { order, gfp, node, fallback: None, cache_flags: CacheFlags::empty(), cache_tag: 0 }
-    }
-}
-
-/// A block that a kernel gives to the heap.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct KernelBlock {
-    /// Where it starts.
-    pub address: NonNull<u8>,
-    /// The node that it is on.
-    pub node: NodeId,
-    /// Whether it came from the reserve that is kept for those who free memory.
-    #[doc(alias = "pfmemalloc")]
-    pub is_reserve: bool,
-}
-
-impl KernelBlock {
-    /// A block that is not from the reserve.
-    #[inline]
-    pub const fn new(address: NonNull<u8>, node: NodeId) -> Self {
-        Self { address, node, is_reserve: false }
     }
 }

@@ -1,0 +1,45 @@
+//! Pages that hold the heap's own tables.
+
+#![allow(unsafe_code)]
+
+use core::marker::PhantomData;
+use core::mem::MaybeUninit;
+
+use super::{NodeOrder, Page, PageEnv, Pages, Role};
+use crate::error::PageError;
+use crate::{Gfp, Order};
+
+/// A page that is to hold a `T`.
+pub(crate) struct TablePage<T>(Page, PhantomData<T>);
+
+impl<T> TablePage<T> {
+    pub fn take(pages: Pages<'_, impl PageEnv>, gfp: Gfp) -> Result<Self, PageError> {
+        const { assert!(size_of::<T>() <= 1 << 12 && align_of::<T>() <= 1 << 12) };
+        let page = pages.take(Order::ZERO, gfp, None)?;
+        page.set_role(Role::Metadata);
+        Ok(Self(page, PhantomData))
+    }
+
+    pub fn page(&self) -> Page {
+        self.0
+    }
+
+    /// Puts `table` in the page, where it lasts until the page is freed.
+    pub fn fill(self, table: T) -> &'static mut T {
+        // SAFETY: a source's page is aligned and the taker's alone, and none is smaller than 4 KiB.
+        // This consumes the page's one `TablePage`.
+        unsafe { self.0.address().cast::<MaybeUninit<T>>().as_mut() }.write(table)
+    }
+}
+
+impl TablePage<NodeOrder> {
+    /// Fills it with zeros, without a copy of the table on the stack.
+    pub(super) fn zeroed(self) -> &'static mut NodeOrder {
+        let mut table = self.0.address().cast::<NodeOrder>();
+        // SAFETY: as in `fill`, and the table is all bytes.
+        unsafe {
+            table.write_bytes(0, 1);
+            table.as_mut()
+        }
+    }
+}
