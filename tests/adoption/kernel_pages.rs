@@ -2,14 +2,15 @@
 
 use std::alloc::{GlobalAlloc, Layout};
 use std::collections::BTreeSet;
-use std::ptr::NonNull;
+use std::ops::Range;
+use std::ptr::{self, NonNull};
 use std::sync::Mutex;
 use std::sync::atomic::Ordering::Relaxed;
 use std::thread;
 
 use slub::{
-    CacheFlags, CacheSpec, CacheView, CpuId, CreateError, Fault, Gfp, Heap, Hooks, KernelPages,
-    NodeId, Options, Order, RawCache, Region, RegionError, Report,
+    AllocError, CacheFlags, CacheSpec, CacheView, CpuId, CreateError, Fault, Gfp, Heap, Hooks,
+    KernelPages, Mapper, NodeId, Options, Order, RawCache, Region, RegionError, Report, Vmalloc,
 };
 
 use crate::machines::{churn, leak};
@@ -176,6 +177,25 @@ fn layouts_of_any_size_and_alignment_give_their_pages_back() {
     let before = settled(&heap);
     assert_eq!(churn(&heap, 64 * PAGE, 1), 2000);
     assert_eq!(settled(&heap), before);
+}
+
+#[test]
+fn vmalloc_takes_its_frames_from_the_kernel() {
+    struct NoTables;
+    // SAFETY: no test reads or writes through the window.
+    unsafe impl Mapper for NoTables {
+        unsafe fn map(&self, _: usize, _: NonNull<u8>, _: Gfp) -> Result<(), AllocError> {
+            Ok(())
+        }
+        unsafe fn unmap(&self, _: usize) {}
+        fn flush(&self, _: Range<usize>) {}
+    }
+    let heap = heap(1, "");
+    let before = settled(&heap);
+    // SAFETY: no test reads or writes through the window.
+    let window = unsafe { Vmalloc::new(&heap, NoTables, ptr::without_provenance_mut(MIB), MIB) };
+    window.vmalloc(100 * PAGE, Gfp::KERNEL).unwrap();
+    assert!(settled(&heap) >= before + 100);
 }
 
 #[test]

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::hint::black_box;
-use std::mem::{self, MaybeUninit};
+use std::mem;
 use std::os::unix::fs::FileExt;
 use std::ptr::NonNull;
 use std::sync::Barrier;

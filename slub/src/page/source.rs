@@ -20,8 +20,11 @@ pub(crate) trait Source: Sync {
     /// has one descriptor, and not one for each page.
     const IS_KERNELS: bool = false;
 
-    /// The source, if its state is all in the heap.
-    fn built_in<'a>() -> &'a Self;
+    /// The source, unless it is a kernel's.
+    fn built_in<'a>() -> &'a Self {
+        const { assert!(!Self::IS_KERNELS, "a Config with KernelPages must implement `fn pages`") };
+        unreachable!()
+    }
 
     fn take(&self, pages: Pages<impl PageEnv>, request: &PageRequest) -> Result<Page, PageError>;
     fn give(&self, pages: Pages<impl PageEnv>, block: Page);

@@ -56,10 +56,6 @@ impl<K: KernelPages> PageSource for K {}
 impl<K: KernelPages> Source for K {
     const IS_KERNELS: bool = true;
 
-    fn built_in<'a>() -> &'a Self {
-        const { panic!("a Config whose Pages are KernelPages must implement `fn pages`") }
-    }
-
     fn take(&self, pages: Pages<impl PageEnv>, request: &PageRequest) -> Result<Page, PageError> {
         let request = PageRequest { gfp: request.gfp.for_pages(), ..*request };
         let KernelBlock { address, node, is_reserve } =
