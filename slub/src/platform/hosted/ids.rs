@@ -23,19 +23,9 @@ static SURVIVOR: AtomicUsize = AtomicUsize::new(0);
 /// The running thread's id, unless they have run out.
 pub(super) fn current() -> Option<TaskId> {
     if ID.get() == 0 {
-        ID.set(new_id()?);
+        ID.set(LAST_ID.fetch_update(Relaxed, Relaxed, |last| last.checked_add(1)).ok()? + 1);
     }
     NonZero::new(ID.get()).map(TaskId::new)
-}
-
-fn new_id() -> Option<usize> {
-    loop {
-        let last = LAST_ID.load(Relaxed);
-        let id = last.checked_add(1)?;
-        if LAST_ID.compare_exchange_weak(last, id, Relaxed, Relaxed).is_ok() {
-            return Some(id);
-        }
-    }
 }
 
 pub(super) fn has_vanished(task: TaskId) -> bool {
@@ -44,7 +34,6 @@ pub(super) fn has_vanished(task: TaskId) -> bool {
 }
 
 /// Marks every id but the caller's as vanished. The caller is the process's only thread.
-#[cfg(unix)]
 pub(super) fn forget_others() {
     LAST_INHERITED_ID.store(LAST_ID.load(Relaxed), Relaxed);
     SURVIVOR.store(ID.get(), Relaxed);

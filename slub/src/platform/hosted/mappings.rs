@@ -2,6 +2,7 @@
 
 #![allow(unsafe_code)]
 
+use core::alloc::Layout;
 use core::iter;
 use core::ops::Range;
 use core::ptr::{self, NonNull};
@@ -13,12 +14,12 @@ use super::os;
 /// It does not change once it is in the list, except within its value.
 struct Entry<T> {
     older: *mut Entry<T>,
-    len: usize,
-    boundary: usize,
+    layout: Layout,
     value: T,
 }
 
 /// A list that only grows. It has no lock, so a `fork` cannot find it locked.
+#[derive(Default)]
 pub(super) struct Mappings<T: Sync = ()>(AtomicPtr<Entry<T>>);
 
 impl<T: Sync> Mappings<T> {
@@ -42,30 +43,30 @@ impl<T: Sync> Mappings<T> {
     pub fn addresses(&self) -> impl Iterator<Item = Range<usize>> {
         self.entries().map(|entry| {
             let start = ptr::from_ref(entry).addr();
-            start..start + entry.len
+            start..start + entry.layout.size()
         })
     }
 
-    /// Maps `value` and at least `room` bytes behind it, and gives both.
-    pub fn add(&self, value: T, room: usize) -> Option<(&T, NonNull<[u8]>)> {
-        self.add_ending_at(os::page_size(), value, room)
+    pub fn add(&self, value: T) -> Option<&T> {
+        Some(self.add_mapping(value, 0, 1)?.0)
     }
 
-    /// The same in a mapping that ends at a multiple of `boundary`, if that can be had. It is a power
-    /// of two, and at least a page.
-    pub fn add_ending_at(
+    /// Maps at least `len` bytes, and gives `value` and the room behind it. The mapping ends at a
+    /// multiple of `boundary`, if that can be had.
+    pub fn add_mapping(
         &self,
-        boundary: usize,
         value: T,
-        room: usize,
+        len: usize,
+        boundary: usize,
     ) -> Option<(&T, NonNull<[u8]>)> {
         const { assert!(align_of::<T>() <= 4096) };
-        let len = room.checked_add(Self::ENTRY_BYTES)?.checked_next_multiple_of(os::page_size())?;
-        let entry = os::map_chunk(len, boundary)?.cast::<Entry<T>>();
+        let len = len.max(Self::ENTRY_BYTES).checked_next_multiple_of(os::page_size())?;
+        let layout = Layout::from_size_align(len, os::page_size()).ok()?;
+        let entry = os::map_chunk(layout, boundary)?.cast::<Entry<T>>();
         // SAFETY: the mapping starts on a page and has room for the entry, which is written only
         // until it is shared.
         unsafe {
-            entry.write(Entry { older: ptr::null_mut(), len, boundary, value });
+            entry.write(Entry { older: ptr::null_mut(), layout, value });
             while let Err(older) =
                 self.0.compare_exchange_weak(entry.as_ref().older, entry.as_ptr(), AcqRel, Acquire)
             {
@@ -83,10 +84,10 @@ impl<T: Sync> Mappings<T> {
     pub unsafe fn unmap_all(&self) {
         let mut next = self.0.swap(ptr::null_mut(), Acquire);
         while let Some(entry) = NonNull::new(next) {
-            // SAFETY: it was mapped with the length and the boundary that it holds, and is unused.
+            // SAFETY: it was mapped with the layout that it holds, and is unused.
             unsafe {
-                let &Entry { older, len, boundary, .. } = entry.as_ref();
-                os::unmap_chunk(entry.cast(), len, boundary);
+                let &Entry { older, layout, .. } = entry.as_ref();
+                os::unmap(entry.cast(), layout);
                 next = older;
             }
         }

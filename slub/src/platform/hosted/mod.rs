@@ -3,9 +3,7 @@
 #![allow(unsafe_code)]
 
 mod entropy;
-#[cfg(unix)]
 mod environment;
-#[cfg(unix)]
 mod fork;
 mod growth;
 mod ids;
@@ -13,42 +11,27 @@ mod mappings;
 mod memory;
 mod os;
 mod oversize;
-#[cfg_attr(not(unix), allow(dead_code, reason = "only Unix forks"))]
 mod pool;
 mod primitives;
 mod spans;
-#[cfg_attr(not(unix), allow(dead_code, reason = "only Unix forks"))]
 mod task;
 #[cfg(any(target_os = "linux", target_os = "android"))]
 mod unload;
 mod wait;
 
-/// There is no `fork` here.
-#[cfg(not(unix))]
-mod fork {
-    pub fn watch() {}
-    pub fn lineage() -> usize {
-        0
-    }
-    pub fn stop_if_torn() {}
-}
-
 use core::alloc::Layout;
 use core::fmt;
-use core::ptr::{self, NonNull};
-use core::sync::atomic::Ordering::{AcqRel, Acquire, Relaxed};
-use core::sync::atomic::{AtomicBool, AtomicPtr};
-use core::time::Duration;
-use std::sync::OnceLock;
+use core::ptr::NonNull;
+use core::sync::atomic::AtomicPtr;
+use core::sync::atomic::Ordering::{AcqRel, Acquire};
 
 use memory::Memory;
-use oversize::{Oversize, mapping_for};
+use oversize::mapping_for;
 use primitives::with_task;
 use spans::Span;
 use task::{Masking, Task};
 
-use super::IrqGuard;
-use crate::{Context, CpuId, NodeId, PER_CPU_STRIDE, Platform, Region, TaskId};
+use crate::{Context, CpuId, NodeId, Options, PER_CPU_STRIDE, Platform, Region, TaskId};
 
 /// The platform for a program with `std`: threads are tasks, and memory comes from the system.
 ///
@@ -62,29 +45,16 @@ use crate::{Context, CpuId, NodeId, PER_CPU_STRIDE, Platform, Region, TaskId};
 /// assert!(HEAP.locate(squares.as_ptr().addr()).is_some());
 /// ```
 ///
-/// Each thread borrows one of a fixed number of CPUs, and runs the kernel's fast path on it,
-/// `cmpxchg16b` included. With more threads than CPUs, they take CPUs from each other.
+/// Each thread borrows one of a fixed number of CPUs, and runs the kernel's fast path on it. With more
+/// threads than CPUs, they take CPUs from each other. A thread may call the heap at any point of its
+/// life, and may fork while others allocate. Like `malloc`, the heap must not be used in a signal handler.
 ///
-/// A thread may call the heap at any point of its life, its last destructors included. Like `malloc`,
-/// the heap must not be used in a signal handler.
-///
-/// # Memory
-///
-/// - The heap grows as needed, by a quarter of its size or less, and at first by 2 MiB. Under
-///   `ulimit -v` or `ulimit -d` it takes a sixteenth of the limit at most, and less when that is refused.
-/// - On Unix, freed memory goes back to the system at once, unless the program has lately needed as
-///   much again. Then it goes back some seconds after its last use, in a later allocation, or in
-///   [`reclaim`](crate::Heap::reclaim). Regions that the program added are left alone.
-/// - A new block above 4 MiB lies outside the regions, and is up to an eighth larger than was asked
-///   for. It grows and shrinks in place where it can.
-/// - On Unix, a zeroed block of 128 KiB or more takes no memory until it is touched, unless a loop
-///   has just filled and freed those pages.
-/// - The regions are unmapped when the heap is dropped, or `dlclose` unloads the library that has it.
-///
-/// # Debugging
+/// The heap grows as needed. On Unix, freed memory goes back to the system at once, unless the program
+/// has lately needed as much again. Regions that the program added are left alone. The rest is unmapped
+/// when the heap is dropped, or `dlclose` unloads the library that has it.
 ///
 /// On Unix, a heap reads the environment variable `SLAB_DEBUG` when it starts, as if
-/// `slab_debug=$SLAB_DEBUG` came after its own [`Options`](crate::Options):
+/// `slab_debug=$SLAB_DEBUG` came after its own [`Options`]:
 ///
 /// ```sh
 /// SLAB_DEBUG='FZP,kmalloc-*' ./program
@@ -94,76 +64,40 @@ use crate::{Context, CpuId, NodeId, PER_CPU_STRIDE, Platform, Region, TaskId};
 /// understood aborts the program, with the cause on standard error. A setuid or setgid program
 /// ignores the variable.
 ///
-/// # `fork`
-///
-/// Any thread may fork while others allocate. The child can use every hosted heap, and so can fork
-/// handlers. What the other threads were in the middle of allocating or freeing is leaked there.
-///
-/// A [hook](crate::Hooks) that forks may be holding one of the heap's locks. It waits a second for
-/// other threads to leave the heap. If they have not, the child can still `exec`, but aborts with a
-/// message if it uses a hosted heap.
+/// The repository's `docs/hosted.md` has the details of memory, sandboxes, shared libraries and `fork`.
+#[derive(Debug, Default)]
 pub struct Hosted {
     /// Null until it is first needed.
     memory: AtomicPtr<Memory>,
-    /// Whether [`trim_oversize`](Platform::trim_oversize) has been called.
-    is_trimmed: AtomicBool,
 }
 
 impl Hosted {
     /// A platform that has taken no memory yet.
     pub const fn new() -> Self {
-        Self { memory: AtomicPtr::new(ptr::null_mut()), is_trimmed: AtomicBool::new(false) }
+        Self { memory: AtomicPtr::new(core::ptr::null_mut()) }
     }
 
-    #[inline]
+    /// Absent only until the system has had a page for it.
     fn memory(&self) -> Option<&Memory> {
-        // SAFETY: it is null, or was claimed and is given up only when `self` is dropped.
-        unsafe { self.memory.load(Acquire).as_ref() }
-    }
-
-    fn claim_memory(&self) -> Option<&Memory> {
-        if self.memory().is_none() {
-            let memory = Memory::claim()?;
-            let raw = ptr::from_ref(memory).cast_mut();
-            if self.memory.compare_exchange(ptr::null_mut(), raw, AcqRel, Acquire).is_err() {
+        if self.memory.load(Acquire).is_null() {
+            let new = Memory::claim()?;
+            let (null, raw) = (core::ptr::null_mut(), core::ptr::from_ref(new).cast_mut());
+            if self.memory.compare_exchange(null, raw, AcqRel, Acquire).is_err() {
                 // SAFETY: it has not been used or shared.
-                unsafe { memory.give_up(self) };
+                unsafe { new.give_up() };
             }
         }
-        self.memory()
-    }
-
-    /// Absent while no freed block may be kept, when each is simply a mapping.
-    #[inline]
-    fn oversize(&self) -> Option<Oversize<'_>> {
-        let memory = self.memory().filter(|_| self.is_trimmed.load(Relaxed))?;
-        Some(Oversize { kept: &memory.kept, platform: self })
-    }
-
-    #[cold]
-    fn start_trimming(&self) {
-        self.is_trimmed.store(self.claim_memory().is_some(), Relaxed);
+        // SAFETY: it was claimed, and is given up only when `self` is dropped.
+        unsafe { self.memory.load(Acquire).as_ref() }
     }
 }
 
 impl Drop for Hosted {
     fn drop(&mut self) {
-        if let Some(memory) = self.memory() {
-            // SAFETY: its heap is gone.
-            unsafe { memory.give_up(self) };
+        if let Some(memory) = NonNull::new(*self.memory.get_mut()) {
+            // SAFETY: it was claimed for a heap that is now gone.
+            unsafe { memory.as_ref().give_up() };
         }
-    }
-}
-
-impl Default for Hosted {
-    fn default() -> Self {
-        Self::new()
-    }
-}
-
-impl fmt::Debug for Hosted {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Hosted").finish_non_exhaustive()
     }
 }
 
@@ -216,8 +150,7 @@ unsafe impl Platform for Hosted {
         ids::has_vanished(task)
     }
 
-    #[cfg(unix)]
-    fn adjust_options(&self, options: crate::Options) -> crate::Options {
+    fn adjust_options(&self, options: Options) -> Options {
         environment::adjust(options)
     }
 
@@ -233,15 +166,9 @@ unsafe impl Platform for Hosted {
         wait::back_off(turns);
     }
 
-    /// Microseconds since it was first asked.
+    /// In microseconds.
     fn now(&self) -> u64 {
-        static START: OnceLock<Duration> = OnceLock::new();
-        let start = START.get().unwrap_or_else(|| {
-            // A `fork` waits for a masked thread, so no child finds the cell half initialised.
-            let _irq = IrqGuard::new(self);
-            START.get_or_init(os::clock)
-        });
-        os::clock().saturating_sub(*start).as_micros() as u64
+        os::clock().as_micros() as u64
     }
 
     fn entropy(&self) -> Option<u64> {
@@ -249,17 +176,16 @@ unsafe impl Platform for Hosted {
     }
 
     fn more_memory_for(&self, _: NodeId, bytes: usize) -> Option<Region> {
-        let memory = self.claim_memory()?;
-        let made_room = || self.oversize().is_some_and(Oversize::release_all);
-        memory.grow(bytes).or_else(|| if made_room() { memory.grow(bytes) } else { None })
+        let memory = self.memory()?;
+        memory.oversize.making_room(|| memory.grow(bytes))
     }
 
     const RELEASES_PAGES: bool = cfg!(unix);
 
     unsafe fn release_pages(&self, pages: NonNull<[u8]>) {
-        if let Some(memory) = self.memory() {
-            // SAFETY: the caller says that they hold nothing of value.
-            unsafe { memory.release(pages) };
+        if let Some(own) = self.memory().and_then(|memory| memory.own_pages(pages)) {
+            // SAFETY: they are whole pages of a chunk, and hold nothing of value to the caller.
+            unsafe { os::release(own) };
         }
     }
 
@@ -279,13 +205,18 @@ unsafe impl Platform for Hosted {
     }
 
     fn alloc_oversize(&self, layout: Layout) -> Option<NonNull<u8>> {
-        let mapping = mapping_for(layout)?;
-        self.oversize().map_or_else(|| os::map(mapping), |blocks| blocks.alloc(mapping))
+        let (blocks, mapping) = (&self.memory()?.oversize, mapping_for(layout)?);
+        blocks.reuse(mapping).map(|span| span.pages().cast()).or_else(|| blocks.map(mapping))
     }
 
     fn alloc_oversize_zeroed(&self, layout: Layout) -> Option<NonNull<u8>> {
-        let mapping = mapping_for(layout)?;
-        self.oversize().map_or_else(|| os::map(mapping), |blocks| blocks.alloc_zeroed(mapping))
+        let (memory, mapping) = (self.memory()?, mapping_for(layout)?);
+        let Some(span) = memory.oversize.reuse(mapping) else {
+            return memory.oversize.map(mapping);
+        };
+        // SAFETY: a span is whole pages that the platform has mapped, and this one is ours.
+        unsafe { memory.zero_own(span.pages()) };
+        Some(span.pages().cast())
     }
 
     unsafe fn resize_oversize(
@@ -294,43 +225,29 @@ unsafe impl Platform for Hosted {
         layout: Layout,
         new_size: usize,
     ) -> Option<NonNull<u8>> {
-        let old = mapping_for(layout)?;
         let new = mapping_for(Layout::from_size_align(new_size, layout.align()).ok()?)?;
-        if new == old {
-            return Some(block);
-        }
-        // SAFETY: the caller's block is live and has the pages of `old`, and `new` is never empty.
-        unsafe {
-            match self.oversize() {
-                Some(blocks) => blocks.resize(Span::from_raw(block, old.size()), new),
-                None => os::remap(block, old, new),
-            }
-        }
+        // SAFETY: the caller's block is live, and these are its pages.
+        let span = unsafe { Span::from_raw(block, mapping_for(layout)?) };
+        Some(self.memory()?.oversize.resize(span, new)?.pages().cast())
     }
 
     unsafe fn free_oversize(&self, block: NonNull<u8>, layout: Layout) {
-        let Some(mapping) = mapping_for(layout) else { return };
-        // SAFETY: the caller gives up a live block, and these are its pages.
-        unsafe {
-            match self.oversize() {
-                Some(blocks) => blocks.free(Span::from_raw(block, mapping.size())),
-                None => os::unmap(block, mapping),
-            }
+        if let Some((memory, mapping)) = self.memory().zip(mapping_for(layout)) {
+            // SAFETY: the caller gives up a live block, and these are its pages.
+            memory.oversize.free(unsafe { Span::from_raw(block, mapping) });
         }
     }
 
-    #[inline]
     fn trim_oversize(&self) {
-        match self.oversize() {
-            Some(blocks) => blocks.trim(),
-            // Only on Unix can a block be cut up.
-            None if cfg!(unix) => self.start_trimming(),
-            None => {}
+        if let Some(memory) = self.memory() {
+            memory.oversize.trim();
         }
     }
 
     fn release_oversize(&self) {
-        self.oversize().map(Oversize::release_all);
+        if let Some(memory) = self.memory() {
+            memory.oversize.release_all();
+        }
     }
 
     #[inline(always)]
@@ -347,27 +264,10 @@ unsafe impl Platform for Hosted {
         old: crate::PairValue,
         new: crate::PairValue,
     ) -> bool {
-        #[cold]
-        #[inline(never)]
-        fn drop_coldly(_: IrqGuard<'_, Hosted>) {}
-
-        let irq = IrqGuard::new(self);
-        // SAFETY: the sum is this CPU's pair, which is aligned, and `rbx` is put back. A CPU so old
-        // that it lacks the instruction raises `SIGILL`.
-        let swapped = unsafe {
-            crate::sync::cmpxchg16b!(
-                "cmpxchg16b [r9]",
-                pair.offset().wrapping_byte_add(self.cpu_base()),
-                old,
-                new
-            )
-        };
-        // With an unmasking on each path, the outcome stays a jump and needs no register.
-        if swapped {
-            drop(irq);
-        } else {
-            drop_coldly(irq);
-        }
-        swapped
+        let _irq = super::IrqGuard::new(self);
+        let copy = pair.offset().wrapping_byte_add(self.cpu_base());
+        // SAFETY: it is this CPU's pair, which is aligned, and `rbx` is put back. A CPU so old that
+        // it lacks the instruction raises `SIGILL`.
+        unsafe { crate::sync::cmpxchg16b!("cmpxchg16b [r9]", copy, old, new) }
     }
 }

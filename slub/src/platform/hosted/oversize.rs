@@ -11,7 +11,6 @@
 
 use core::alloc::Layout;
 use core::mem;
-use core::ops::Range;
 use core::ptr::NonNull;
 use core::sync::atomic::AtomicBool;
 use core::sync::atomic::Ordering::Relaxed;
@@ -26,43 +25,40 @@ pub(super) fn mapping_for(block: Layout) -> Option<Layout> {
     Layout::from_size_align(block.size().next_multiple_of(step), block.align()).ok()
 }
 
-/// What a heap has kept of its freed blocks.
-pub(super) struct Kept {
+/// What a heap has kept of its freed blocks. Each layout is from [`mapping_for`].
+pub(super) struct Oversize {
+    /// Set by the first [`trim`](Self::trim).
+    may_keep: AtomicBool,
     spans: Lock<Spans>,
     /// These two change under the lock, and can be read without it. The unit is the byte.
     retention: Retention,
     has_spans: AtomicBool,
 }
 
-impl Kept {
-    pub const fn new() -> Self {
-        let spans = Lock::new(Spans::new());
-        Self { spans, retention: Retention::new(), has_spans: AtomicBool::new(false) }
+impl Default for Oversize {
+    fn default() -> Self {
+        let (spans, retention) = (Lock::new(Spans::default()), Retention::new());
+        Self { may_keep: false.into(), spans, retention, has_spans: false.into() }
     }
 }
 
-/// The blocks of a heap that keeps some. Each layout is from [`mapping_for`].
-#[derive(Clone, Copy)]
-pub(super) struct Oversize<'a> {
-    pub kept: &'a Kept,
-    pub platform: &'a Hosted,
-}
-
-impl Oversize<'_> {
+impl Oversize {
     /// Runs `body` under the lock, and notes that `fresh` bytes have come from the system.
-    fn with_spans<R>(self, fresh: usize, body: impl FnOnce(&mut Spans) -> R) -> R {
-        let irq = IrqGuard::new(self.platform);
-        let mut spans = self.kept.spans.lock(&irq);
+    fn with_spans<R>(&self, fresh: usize, body: impl FnOnce(&mut Spans) -> R) -> R {
+        // All hosted platforms have the same CPUs, so any of them can mask.
+        let platform = Hosted::new();
+        let irq = IrqGuard::new(&platform);
+        let mut spans = self.spans.lock(&irq);
         let result = body(&mut spans);
-        self.kept.retention.update(os::seconds(), spans.bytes(), fresh);
-        self.kept.has_spans.store(spans.bytes() > 0, Relaxed);
+        self.retention.update(os::seconds(), spans.bytes(), fresh);
+        self.has_spans.store(spans.bytes() > 0, Relaxed);
         result
     }
 
-    /// Cuts `len` bytes from the start of the shortest span that has them, and is `suitable`.
-    fn cut(self, len: usize, suitable: impl Fn(&Range<usize>) -> bool) -> Option<Span> {
+    /// Cuts `len` bytes from the shortest span that has them, and whose start is `suitable`.
+    fn cut(&self, len: usize, suitable: impl Fn(usize) -> bool) -> Option<Span> {
         self.with_spans(0, |spans| {
-            let mut span = spans.take(|span| span.len() >= len && suitable(&span))?;
+            let mut span = spans.take(|span| span.len() >= len && suitable(span.start))?;
             if let Some(rest) = span.split_off(len) {
                 spans.give(rest);
             }
@@ -70,83 +66,89 @@ impl Oversize<'_> {
         })
     }
 
-    fn reuse(self, layout: Layout) -> Option<Span> {
-        self.cut(layout.size(), |span| span.start % layout.align() == 0)
+    pub fn reuse(&self, layout: Layout) -> Option<Span> {
+        self.cut(layout.size(), |start| start % layout.align() == 0)
     }
 
-    /// Has `map` take `bytes` from the system. If that refuses, the spans make room.
-    fn map_with<T>(self, bytes: usize, mut map: impl FnMut() -> Option<T>) -> Option<T> {
-        let mapped = map().or_else(|| if self.release_all() { map() } else { None })?;
-        self.with_spans(bytes, |_| ());
-        Some(mapped)
+    /// Has `map` take memory from the system. If that refuses, the spans make room.
+    pub fn making_room<T>(&self, mut map: impl FnMut() -> Option<T>) -> Option<T> {
+        map().or_else(|| if self.release_all() { map() } else { None })
     }
 
-    pub fn alloc(self, layout: Layout) -> Option<NonNull<u8>> {
-        let reused = self.reuse(layout).map(Span::into_raw);
-        reused.or_else(|| self.map_with(layout.size(), || os::map(layout)))
-    }
-
-    pub fn alloc_zeroed(self, layout: Layout) -> Option<NonNull<u8>> {
-        let Some(mut block) = self.reuse(layout) else {
-            return self.map_with(layout.size(), || os::map(layout));
-        };
-        block.zero();
-        Some(block.into_raw())
+    /// A new block, of zeros.
+    pub fn map(&self, layout: Layout) -> Option<NonNull<u8>> {
+        let block = self.making_room(|| os::map(layout))?;
+        self.with_spans(layout.size(), |_| Some(block))
     }
 
     /// Gives `block` another size. If it fails, the pages are unchanged. Shrinking never does.
-    pub fn resize(self, mut block: Span, new: Layout) -> Option<NonNull<u8>> {
-        if let Some(tail) = block.split_off(new.size()) {
-            self.free(tail);
-            return Some(block.into_raw());
+    pub fn resize(&self, mut block: Span, new: Layout) -> Option<Span> {
+        let old = block.addresses();
+        if new.size() == old.len() {
+            return Some(block);
         }
-        let (end, more) = (block.addresses().end, new.size() - block.addresses().len());
-        if let Some(behind) = self.cut(more, |span| span.start == end) {
+        if !self.may_keep.load(Relaxed) {
+            block.remap(new)?;
+        } else if let Some(tail) = block.split_off(new.size()) {
+            self.free(tail);
+        } else if let Some(behind) = self.cut(new.size() - old.len(), |start| start == old.end) {
             block.append(behind);
         } else if let Some(mut moved) = self.reuse(new) {
             moved.copy_from(&block);
             self.free(mem::replace(&mut block, moved));
         } else {
-            self.map_with(more, || block.remap(new))?;
+            self.making_room(|| block.remap(new))?;
+            self.with_spans(new.size() - old.len(), |_| ());
         }
-        Some(block.into_raw())
+        Some(block)
     }
 
-    pub fn free(self, block: Span) {
+    pub fn free(&self, block: Span) {
+        if !self.may_keep.load(Relaxed) {
+            _ = block.unmap();
+            return;
+        }
         self.with_spans(0, |spans| spans.give(block));
-        self.release_surplus();
+        self.release_down_to(Retention::limit);
     }
 
     /// Unmaps what has been kept and not needed.
-    #[inline]
-    pub fn trim(self) {
-        if self.kept.has_spans.load(Relaxed) && self.kept.retention.period_is_over(os::seconds()) {
+    pub fn trim(&self) {
+        // Only on Unix can a block be cut up.
+        if cfg!(unix) && !self.may_keep.load(Relaxed) {
+            self.may_keep.store(true, Relaxed);
+        }
+        if self.has_spans.load(Relaxed) && self.retention.period_is_over(os::seconds()) {
             self.with_spans(0, |_| ());
-            self.release_surplus();
+            self.release_down_to(Retention::limit);
         }
     }
 
     /// Unmaps every span, forgets what was needed, and says whether it unmapped any.
-    pub fn release_all(self) -> bool {
-        let released = self.release_down_to(|| 0);
-        self.with_spans(0, |_| self.kept.retention.forget());
+    pub fn release_all(&self) -> bool {
+        let released = self.release_down_to(|_| 0);
+        self.with_spans(0, |_| self.retention.forget());
         released
     }
 
-    fn release_surplus(self) {
-        self.release_down_to(|| self.kept.retention.limit());
+    /// Makes it fit for another heap.
+    pub fn reset(&self) {
+        self.release_all();
+        self.may_keep.store(false, Relaxed);
+        // The next heap may rely on every block being new, so what the system would not unmap is leaked.
+        self.with_spans(0, mem::take);
     }
 
     /// Unmaps spans until `limit` bytes are left, and says whether it unmapped any. The shortest are
     /// of the least use, and go first.
-    fn release_down_to(self, limit: impl Fn() -> usize) -> bool {
+    fn release_down_to(&self, limit: fn(&Retention) -> usize) -> bool {
         let take_surplus = |spans: &mut Spans| {
-            let has_surplus = spans.bytes() > limit();
+            let has_surplus = spans.bytes() > limit(&self.retention);
             let span = spans.take(|_| has_surplus)?;
-            self.kept.retention.note_release(span.addresses().len());
+            self.retention.note_release(span.addresses().len());
             Some(span)
         };
-        let (mut released, mut refused) = (false, Spans::new());
+        let (mut released, mut refused) = (false, Spans::default());
         while let Some(span) = self.with_spans(0, take_surplus) {
             match span.unmap() {
                 Ok(()) => released = true,

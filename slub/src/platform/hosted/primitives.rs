@@ -20,17 +20,17 @@ pub(super) use crate::compat::cold_path;
 
 pub(super) const CPU_LIMIT: usize = CpuId::LIMIT;
 
-static POOL: Mutex<Pool> = Mutex::new(Pool::new());
 /// Each mapping is a page.
 pub(super) static RECORDS: Mappings<[Record; 31]> = Mappings::new();
 
-#[cfg(not(slub_old_rustc))]
-std::thread_local!(static TASK: Task = const { Task::new(&POOL) });
-// A constant could not refer to the pool then. This allocates nothing either, and only tests a flag.
-#[cfg(slub_old_rustc)]
-std::thread_local!(static TASK: Task = Task::new(&POOL));
+std::thread_local!(static TASK: Task = const { Task::new() });
 
 static_assertions::const_assert!(!core::mem::needs_drop::<Task>());
+
+pub(super) fn pool() -> &'static Mutex<Pool> {
+    static POOL: Mutex<Pool> = Mutex::new(Pool::new());
+    &POOL
+}
 
 /// Runs `body` with the running thread's task.
 #[inline(always)]
@@ -44,25 +44,16 @@ pub(super) fn with_task<R>(body: impl FnOnce(&Task) -> R) -> R {
 pub(super) fn cpus() -> usize {
     // Not a once-cell, which a `fork` could leave half initialised.
     static CPUS: AtomicUsize = AtomicUsize::new(0);
-    #[cold]
-    fn count() -> usize {
-        let count = (2 * os::cores()).clamp(8, CPU_LIMIT);
-        CPUS.compare_exchange(0, count, Relaxed, Relaxed).err().unwrap_or(count)
+    if CPUS.load(Relaxed) == 0 {
+        _ = CPUS.compare_exchange(0, (2 * os::cores()).clamp(8, CPU_LIMIT), Relaxed, Relaxed);
     }
-    match CPUS.load(Relaxed) {
-        0 => count(),
-        count => count,
-    }
+    CPUS.load(Relaxed)
 }
 
-/// A plain load, which unlike an atomic one can be part of a comparison's instruction.
-///
-/// # Safety
-/// No other thread may write to `byte` meanwhile.
+/// Reads a byte that no other thread writes.
 #[inline(always)]
-pub(super) unsafe fn load_unshared(byte: &AtomicU8) -> u8 {
-    // SAFETY: the pointer is a reference's, and reads do not race with reads.
-    unsafe { byte.as_ptr().read() }
+pub(super) fn load_own(byte: &AtomicU8) -> u8 {
+    byte.load(Relaxed)
 }
 
 /// Runs each time that a thread is about to ask the pool for a CPU.
@@ -78,5 +69,5 @@ pub(super) fn notify_at_exit() {
 
 /// Some records that last as long as the pool, or none if the system has no memory.
 pub(super) fn leak_some(make: impl Fn() -> Record) -> &'static [Record] {
-    RECORDS.add(core::array::from_fn(|_| make()), 0).map_or(&[], |(records, _)| records)
+    RECORDS.add(core::array::from_fn(|_| make())).map_or(&[], |records| records)
 }

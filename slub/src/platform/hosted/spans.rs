@@ -1,4 +1,4 @@
-//! Owned spans of mapped pages, and a list of them by address in which neighbours are merged.
+//! Owned spans of mapped pages, and a list of them in which neighbours are merged.
 
 #![allow(unsafe_code)]
 
@@ -7,125 +7,105 @@ use core::iter;
 use core::ops::Range;
 use core::ptr::NonNull;
 
-use super::memory::looks_written;
 use super::os;
 
 /// One or more whole pages of the system's, which are mapped and the holder's alone. Dropping it
-/// leaks them. Only Unix has any.
-pub(super) struct Span(NonNull<[u8]>);
+/// leaks them. Only on Unix can one be split.
+pub(super) struct Span {
+    start: NonNull<u8>,
+    len: usize,
+    /// The alignment that its mapping was made with.
+    align: usize,
+}
+
+// SAFETY: it owns its pages.
+unsafe impl Send for Span {}
 
 impl Span {
     /// # Safety
-    /// The `len` bytes from `start` must be such pages, and come from [`os::map`].
-    pub unsafe fn from_raw(start: NonNull<u8>, len: usize) -> Self {
-        Self(NonNull::slice_from_raw_parts(start, len))
+    /// The bytes of `layout` from `start` on must be such pages, and come from [`os::map`].
+    pub unsafe fn from_raw(start: NonNull<u8>, layout: Layout) -> Self {
+        Self { start, len: layout.size(), align: layout.align() }
     }
 
-    pub fn into_raw(self) -> NonNull<u8> {
-        self.0.cast()
+    pub fn pages(&self) -> NonNull<[u8]> {
+        NonNull::slice_from_raw_parts(self.start, self.len)
     }
 
     pub fn addresses(&self) -> Range<usize> {
-        self.0.addr().get()..self.0.addr().get() + self.0.len()
+        self.start.addr().get()..self.start.addr().get() + self.len
+    }
+
+    fn layout(&self) -> Option<Layout> {
+        Layout::from_size_align(self.len, self.align).ok()
     }
 
     /// Keeps the first `len` bytes, and gives the rest if there is any.
     pub fn split_off(&mut self, len: usize) -> Option<Self> {
-        assert!(len > 0 && len % os::page_size() == 0);
-        let rest = self.0.len().checked_sub(len).filter(|&rest| rest > 0)?;
-        // SAFETY: both parts are whole pages of this span, and neither is empty.
-        unsafe {
-            *self = Self::from_raw(self.0.cast(), len);
-            Some(Self::from_raw(self.0.cast().add(len), rest))
-        }
+        assert!(cfg!(unix) && len > 0 && len % os::page_size() == 0);
+        let rest = self.len.checked_sub(len).filter(|&rest| rest > 0)?;
+        self.len = len;
+        // SAFETY: the span was longer.
+        Some(Self { start: unsafe { self.start.add(len) }, len: rest, ..*self })
     }
 
     pub fn append(&mut self, behind: Self) {
-        assert_eq!(self.addresses().end, behind.addresses().start);
-        self.0 = NonNull::slice_from_raw_parts(self.0.cast(), self.0.len() + behind.0.len());
+        assert!(cfg!(unix) && self.addresses().end == behind.addresses().start);
+        self.len += behind.len;
     }
 
-    /// Gives the same contents the larger layout `new`, maybe elsewhere, unless the system refuses.
+    /// Gives the same contents the layout `new`, maybe elsewhere, unless the system refuses.
     pub fn remap(&mut self, new: Layout) -> Option<()> {
-        assert!(new.size() > self.0.len() && new.size() % os::page_size() == 0);
-        let old = Layout::from_size_align(self.0.len(), new.align()).ok()?;
+        assert!(new.size() > 0 && new.size() % os::page_size() == 0 && new.align() == self.align);
         // SAFETY: these pages are ours, and so are those that take their place.
-        *self = unsafe { Self::from_raw(os::remap(self.0.cast(), old, new)?, new.size()) };
+        *self = unsafe { Self::from_raw(os::remap(self.start, self.layout()?, new)?, new) };
         Some(())
     }
 
     pub fn copy_from(&mut self, source: &Self) {
-        let len = self.0.len().min(source.0.len());
         // SAFETY: no two spans overlap, and both have so many bytes.
-        unsafe { self.0.cast::<u8>().copy_from_nonoverlapping(source.0.cast(), len) };
-    }
-
-    pub fn zero(&mut self) {
-        // SAFETY: the pages are ours.
-        unsafe {
-            if looks_written(self.0) || !os::replace(self.0) {
-                self.0.cast::<u8>().write_bytes(0, self.0.len());
-            }
-        }
+        unsafe { self.start.copy_from_nonoverlapping(source.start, self.len.min(source.len)) };
     }
 
     /// If the system refuses, the span comes back, with any contents.
     pub fn unmap(self) -> Result<(), Self> {
         // SAFETY: the pages are ours, and are given up.
-        if unsafe { os::unmap_pages(self.0) } { Ok(()) } else { Err(self) }
+        let is_gone = self.layout().is_some_and(|layout| unsafe { os::unmap(self.start, layout) });
+        if is_gone { Ok(()) } else { Err(self) }
     }
 }
 
-/// The start of a listed span.
-#[derive(Clone, Copy)]
+/// It lies at the start of its span.
 struct Header {
-    higher: Option<NonNull<Header>>,
-    len: usize,
+    span: Span,
+    next: Option<&'static mut Header>,
 }
 
+#[derive(Default)]
 pub(super) struct Spans {
-    lowest: Option<NonNull<Header>>,
+    first: Option<&'static mut Header>,
     bytes: usize,
 }
 
-// SAFETY: the list owns its spans.
-unsafe impl Send for Spans {}
-
 impl Spans {
-    pub const fn new() -> Self {
-        Self { lowest: None, bytes: 0 }
-    }
-
     pub fn bytes(&self) -> usize {
         self.bytes
     }
 
-    /// Lowest first.
-    fn iter(&self) -> impl Iterator<Item = (NonNull<Header>, Header)> {
-        // SAFETY: each listed span is mapped, and starts with its header.
-        let read = |start: NonNull<Header>| (start, unsafe { start.read() });
-        iter::successors(self.lowest.map(read), move |(_, header)| header.higher.map(read))
-    }
-
-    /// The link that leads to the first span from `start` on.
-    fn link_to(&mut self, start: NonNull<Header>) -> &mut Option<NonNull<Header>> {
-        match self.iter().take_while(|&(lower, _)| lower < start).last() {
-            // SAFETY: the span is listed, and so the list's alone.
-            Some((mut lower, _)) => unsafe { &mut lower.as_mut().higher },
-            None => &mut self.lowest,
-        }
-    }
-
     /// Takes out the shortest span whose addresses are `wanted`.
     pub fn take(&mut self, wanted: impl Fn(Range<usize>) -> bool) -> Option<Span> {
-        let (start, Header { higher, len }) = self
-            .iter()
-            .filter(|(start, header)| wanted(start.addr().get()..start.addr().get() + header.len))
-            .min_by_key(|(_, header)| header.len)?;
-        *self.link_to(start) = higher;
-        self.bytes -= len;
-        // SAFETY: it was a span when it was listed, and is listed no longer.
-        Some(unsafe { Span::from_raw(start.cast(), len) })
+        let (index, _) = iter::successors(self.first.as_deref(), |header| header.next.as_deref())
+            .enumerate()
+            .filter(|(_, header)| wanted(header.span.addresses()))
+            .min_by_key(|(_, header)| header.span.len)?;
+        let mut link = &mut self.first;
+        for _ in 0..index {
+            link = &mut link.as_mut()?.next;
+        }
+        let header = link.take()?;
+        *link = header.next.take();
+        self.bytes -= header.span.len;
+        Some(Span { ..header.span })
     }
 
     pub fn give(&mut self, mut span: Span) {
@@ -137,10 +117,12 @@ impl Spans {
             before.append(span);
             span = before;
         }
-        let (start, len) = (span.0.cast(), span.0.len());
-        let higher = self.link_to(start).replace(start);
-        // SAFETY: a span starts on a page and has at least one, and this one is the list's now.
-        unsafe { start.write(Header { higher, len }) };
-        self.bytes += len;
+        self.bytes += span.len;
+        let mut header = span.start.cast();
+        // SAFETY: a span starts on a page and has at least one. It is the list's until it is taken.
+        unsafe {
+            header.write(Header { span, next: self.first.take() });
+            self.first = Some(header.as_mut());
+        }
     }
 }

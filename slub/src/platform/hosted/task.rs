@@ -18,7 +18,6 @@
 //! compile them with its own.
 
 #![allow(unsafe_code)]
-#![allow(clippy::incompatible_msrv, reason = "an older compiler gets another `cold_path`")]
 
 use core::cell::Cell;
 use core::mem::ManuallyDrop;
@@ -28,7 +27,7 @@ use core::sync::atomic::compiler_fence;
 use super::pool::{
     GUEST, MASKED, NO_RECORD, OPEN, OPEN_AFTER_FENCE, Pool, Record, Search, UNMASKED,
 };
-use super::primitives::{self, Guard, Mutex, PER_CPU_STRIDE, back_off, cold_path, fence, pause};
+use super::primitives::{self, Guard, PER_CPU_STRIDE, back_off, cold_path, fence, pause};
 
 // Placeholders, which spare `mask` a test for null. Nothing writes to them.
 static WITHOUT_RECORD: Record = Record::new(NO_RECORD);
@@ -43,23 +42,22 @@ pub struct Masking(Option<&'static Record>);
 
 /// One thread's side of the lending. It has no destructor, so it lasts as long as its thread.
 pub(super) struct Task {
-    record: Cell<&'static Record>,
+    /// Always from a `&'static Record`, which Rust 1.85 does not allow in a constant.
+    record: Cell<*const Record>,
     /// The base of the CPU that it has, or last had.
     base: Cell<usize>,
     /// The thread is ending, and has no later chance to give a CPU back.
     ending: Cell<bool>,
-    pool: &'static Mutex<Pool>,
     /// The pool's lock, while this thread forks.
     held: Cell<Option<ManuallyDrop<Guard<'static, Pool>>>>,
 }
 
 impl Task {
-    pub const fn new(pool: &'static Mutex<Pool>) -> Self {
+    pub const fn new() -> Self {
         Self {
-            record: Cell::new(&WITHOUT_RECORD),
+            record: Cell::new(&raw const WITHOUT_RECORD),
             base: Cell::new(0),
             ending: Cell::new(false),
-            pool,
             held: Cell::new(None),
         }
     }
@@ -74,10 +72,14 @@ impl Task {
     }
 
     #[inline(always)]
+    fn record(&self) -> &'static Record {
+        // SAFETY: it was made from such a reference.
+        unsafe { &*self.record.get() }
+    }
+
+    #[inline(always)]
     fn state(&self) -> u8 {
-        // SAFETY: a placeholder's state is never written, and a record's only by the one task that
-        // has it, which is not `Sync`. A record passes to another task under the pool's lock.
-        unsafe { primitives::load_unshared(&self.record.get().state) }
+        primitives::load_own(&self.record().state)
     }
 
     #[inline(always)]
@@ -86,7 +88,7 @@ impl Task {
     }
 
     fn own_record(&self) -> Option<&'static Record> {
-        matches!(self.state(), UNMASKED | MASKED).then(|| self.record.get())
+        matches!(self.state(), UNMASKED | MASKED).then(|| self.record())
     }
 
     #[inline(always)]
@@ -100,7 +102,7 @@ impl Task {
     /// Masks, if the thread is unmasked and still has its CPU. It calls no function.
     #[inline(always)]
     pub fn try_mask(&self) -> Option<Masking> {
-        let record = self.record.get();
+        let record = self.record();
         if self.state() != UNMASKED {
             cold_path();
             return None;
@@ -120,7 +122,6 @@ impl Task {
     }
 
     #[cold]
-    #[inline(never)]
     fn mask_without_cpu(&self) -> Masking {
         let state = self.state();
         if state == GUEST {
@@ -164,7 +165,6 @@ impl Task {
 
     /// Ends a stay as a guest.
     #[cold]
-    #[inline(never)]
     fn leave(&self) {
         self.with_pool(|pool| pool.release_guest(self.cpu()));
         self.record.set(&WITHOUT_RECORD);
@@ -172,7 +172,7 @@ impl Task {
 
     /// Runs `work` on `cpu`, masked. Both this task and that CPU's owner can then go back to theirs.
     pub fn visit(&self, cpu: usize, work: &dyn Fn()) {
-        struct GoBack<'a>(&'a Task, &'static Record, usize);
+        struct GoBack<'a>(&'a Task, *const Record, usize);
         impl Drop for GoBack<'_> {
             fn drop(&mut self) {
                 self.0.leave();
@@ -186,7 +186,9 @@ impl Task {
         let mut search = Search::exactly(cpu);
         self.retry(|pool| {
             // A thread needs no barrier to take a CPU from itself.
-            self.own_record().inspect(|record| pool.release(cpu, record));
+            if let Some(record) = self.own_record() {
+                pool.release(cpu, record);
+            }
             pool.lend(&mut search, None)
         });
         let _go_back =
@@ -254,7 +256,7 @@ impl Task {
     fn lock_pool(&self) -> Guard<'static, Pool> {
         let mut turns = 0;
         loop {
-            if let Some(pool) = self.pool.try_lock() {
+            if let Some(pool) = primitives::pool().try_lock() {
                 return pool;
             }
             back_off(turns);

@@ -5,7 +5,7 @@
 
 #![allow(unsafe_code)]
 
-use super::{Hosted, memory, os, primitives, wait};
+use super::{environment, memory, os, primitives, wait};
 
 /// It runs after the library's other destructors, which may use its heaps.
 #[used]
@@ -20,7 +20,7 @@ extern "C" fn at_end() {
     }
     for memory in memory::ALL.values() {
         // SAFETY: the library is being unloaded, so none of its heaps is used again.
-        unsafe { memory.give_up(&Hosted::new()) };
+        unsafe { memory.give_up() };
     }
     os::end_exit_notices();
     (0..).take_while(|_| os::exit_notice_is_running()).for_each(wait::pause);
@@ -28,7 +28,7 @@ extern "C" fn at_end() {
     unsafe {
         memory::ALL.unmap_all();
         primitives::RECORDS.unmap_all();
-        os::COPIES.unmap_all();
+        environment::COPIES.unmap_all();
     }
 }
 

@@ -19,7 +19,6 @@ const SLEEP_STEP: Duration = Duration::from_micros(10);
 const LONGEST_SLEEP: Duration = Duration::from_millis(10);
 
 /// The turns of [`pause`] that add up to a second.
-#[cfg(unix)]
 pub(super) const PAUSES_IN_A_SECOND: u32 = YIELDS + 450;
 
 /// One turn of a wait that has had `turns` before it.

@@ -1,4 +1,4 @@
-//! Anonymous memory on Unix. A mapping is whole pages of the system, which may be above 4 KiB.
+//! Anonymous memory on Unix. Every size is whole pages of the system's, which may be above 4 KiB.
 
 #![allow(unsafe_code)]
 
@@ -6,9 +6,6 @@ use core::alloc::Layout;
 use core::ptr::{self, NonNull};
 
 use super::keeping_errno;
-
-/// How many addresses [`find_place`] tries.
-const HINTS: usize = 256;
 
 const READ_WRITE: libc::c_int = libc::PROT_READ | libc::PROT_WRITE;
 const ANONYMOUS: libc::c_int = libc::MAP_PRIVATE | libc::MAP_ANON;
@@ -46,93 +43,51 @@ fn mmap(hint: usize, len: usize, access: libc::c_int) -> Option<NonNull<u8>> {
 ///
 /// # Safety
 /// The pages that these bytes touch must be the caller's, and hold nothing of value.
-pub unsafe fn unmap_pages(pages: NonNull<[u8]>) -> bool {
+unsafe fn munmap(start: NonNull<u8>, len: usize) -> bool {
     // SAFETY: the caller gives the pages up.
     unsafe {
-        let unmap = || libc::munmap(pages.as_ptr().cast(), pages.len()) == 0;
-        let unmapped = pages.is_empty() || keeping_errno(unmap);
+        let unmapped = len == 0 || keeping_errno(|| libc::munmap(start.as_ptr().cast(), len) == 0);
         if !unmapped {
-            release(pages);
+            release(NonNull::slice_from_raw_parts(start, len));
         }
         unmapped
     }
 }
 
-/// # Safety
-/// As for [`unmap_pages`].
-unsafe fn munmap(start: NonNull<u8>, len: usize) -> bool {
-    // SAFETY: the caller's promise is passed on.
-    unsafe { unmap_pages(NonNull::slice_from_raw_parts(start, len)) }
-}
-
-/// `len` bytes, in which the byte at `offset` has an address that is a multiple of `align`.
-#[derive(Clone, Copy)]
-struct Placement {
-    len: usize,
-    offset: usize,
-    align: usize,
-}
-
-/// Finds a free place by trial, which takes no more address space than the mapping itself. A trial
-/// allows no access, or a program that locks its memory would have each one filled.
-fn find_place(Placement { len, offset, align }: Placement) -> Option<usize> {
-    let mut hint = 0;
-    for _ in 0..HINTS {
-        let trial = mmap(hint, len, libc::PROT_NONE)?;
-        // SAFETY: it has just been mapped.
-        if !unsafe { munmap(trial, len) } {
-            return None;
-        }
-        let (start, excess) = (trial.addr().get(), (trial.addr().get() + offset) % align);
-        if excess == 0 {
-            return Some(start);
-        }
-        // Most systems fill the address space downwards, so the room is below.
-        hint = if hint == 0 { start.checked_sub(excess) } else { hint.checked_sub(align) }?;
-    }
-    None
-}
-
-/// It fails if another thread takes the place first.
-fn map_at_hint(placement: Placement) -> Option<NonNull<u8>> {
-    let place = find_place(placement)?;
-    let start = mmap(place, placement.len, READ_WRITE)?;
-    if start.addr().get() == place {
-        return Some(start);
-    }
-    // SAFETY: it has just been mapped.
-    unsafe { munmap(start, placement.len) };
-    None
-}
-
-/// Maps enough to be sure of a place, and unmaps the rest.
-fn map_and_trim(Placement { len, offset, align }: Placement) -> Option<NonNull<u8>> {
-    let start = mmap(0, len.checked_add(align)?, READ_WRITE)?;
-    let before = (start.addr().get() + offset).wrapping_neg() % align;
-    // SAFETY: `before` is less than `align`, so all three parts lie in the new mapping. They are
-    // whole pages, as `len`, `offset` and `align` are.
+/// Zeroed memory for `layout`, none of it touched.
+pub fn map(layout: Layout) -> Option<NonNull<u8>> {
+    let (len, align) = (layout.size(), layout.align());
+    let spare = align.saturating_sub(page_size());
+    let start = mmap(0, len.checked_add(spare)?, READ_WRITE)?;
+    let before = start.addr().get().wrapping_neg() % align;
+    // SAFETY: the mapping starts on a page, so `before` is at most `spare`, and all three parts are
+    // whole pages of it.
     unsafe {
         munmap(start, before);
-        munmap(start.add(before + len), align - before);
+        munmap(start.add(before + len), spare - before);
         Some(start.add(before))
     }
 }
 
-/// Zeroed memory for `layout`, none of it touched.
-pub fn map(layout: Layout) -> Option<NonNull<u8>> {
-    let len = layout.size().next_multiple_of(page_size());
-    if layout.align() <= page_size() {
-        return mmap(0, len, READ_WRITE);
-    }
-    let placement = Placement { len, offset: 0, align: layout.align() };
-    map_and_trim(placement).or_else(|| map_at_hint(placement))
+/// [`map`] at the alignment of a page, and if that can be had, ending at a multiple of `boundary`.
+pub fn map_chunk(layout: Layout, boundary: usize) -> Option<NonNull<u8>> {
+    let len = layout.size();
+    // A trial finds the room. It allows no access, or a program that locks its memory would fill it.
+    let find_place = || {
+        let trial = mmap(0, len.checked_add(boundary)?, libc::PROT_NONE)?;
+        // SAFETY: it has just been mapped.
+        unsafe { munmap(trial, len + boundary) };
+        Some((trial.addr().get() + len + boundary) / boundary * boundary - len)
+    };
+    let place = if boundary > page_size() { find_place() } else { None };
+    mmap(place.unwrap_or(0), len, READ_WRITE)
 }
 
 /// # Safety
-/// `start` must be from [`map`] or [`remap`] with `layout`, and never be used again.
-pub unsafe fn unmap(start: NonNull<u8>, layout: Layout) {
-    // SAFETY: these are the mapping's pages.
-    unsafe { munmap(start, layout.size()) };
+/// As for [`munmap`].
+pub unsafe fn unmap(start: NonNull<u8>, layout: Layout) -> bool {
+    // SAFETY: the caller's promise is passed on.
+    unsafe { munmap(start, layout.size()) }
 }
 
 /// Gives a mapping `new`'s size. If that fails, the mapping is unchanged. Shrinking never does.
@@ -141,7 +96,7 @@ pub unsafe fn unmap(start: NonNull<u8>, layout: Layout) {
 /// The pages of `old` at `start` must be from [`map`] or [`remap`], and the caller's alone. `new` must
 /// have the same alignment, and a size that is not zero.
 pub unsafe fn remap(start: NonNull<u8>, old: Layout, new: Layout) -> Option<NonNull<u8>> {
-    let [old_len, new_len] = [old, new].map(|layout| layout.size().next_multiple_of(page_size()));
+    let (old_len, new_len) = (old.size(), new.size());
     if new_len <= old_len {
         // SAFETY: these are the mapping's last pages, which `new` leaves out.
         unsafe { munmap(start.add(new_len), old_len - new_len) };
@@ -164,23 +119,6 @@ pub unsafe fn remap(start: NonNull<u8>, old: Layout, new: Layout) -> Option<NonN
         unmap(start, old);
     }
     Some(moved)
-}
-
-/// `len` bytes that start on a page and, if that can be had, end at a multiple of `boundary`.
-/// `boundary` is a power of two. Both are whole pages.
-pub fn map_chunk(len: usize, boundary: usize) -> Option<NonNull<u8>> {
-    if boundary <= page_size() {
-        return mmap(0, len, READ_WRITE);
-    }
-    let placement = Placement { len, offset: len, align: boundary };
-    map_at_hint(placement).or_else(|| map_and_trim(placement)).or_else(|| mmap(0, len, READ_WRITE))
-}
-
-/// # Safety
-/// `start` must be from [`map_chunk`] with these arguments, and never be used again.
-pub unsafe fn unmap_chunk(start: NonNull<u8>, len: usize, _boundary: usize) {
-    // SAFETY: these are the chunk's pages.
-    unsafe { munmap(start, len) };
 }
 
 /// Gives `advice`, and says whether the system accepted it. It need not follow it.

@@ -18,3 +18,18 @@ mod time;
 pub(super) use portable::*;
 #[cfg(unix)]
 pub(super) use {mapping::*, process::*, threads::*, time::*};
+
+/// Only Linux has a barrier on every thread.
+#[cfg(not(target_os = "linux"))]
+pub(super) fn enable_barrier() -> bool {
+    false
+}
+#[cfg(not(target_os = "linux"))]
+pub(super) use enable_barrier as barrier_on_every_thread;
+
+/// Writes `message` to standard error, and aborts: an allocator must not unwind.
+#[cold]
+pub(super) fn stop(message: core::fmt::Arguments<'_>) -> ! {
+    log(message);
+    std::process::abort()
+}

@@ -5,6 +5,7 @@
 
 use core::alloc::{GlobalAlloc, Layout};
 use core::cell::Cell;
+use core::ffi::CStr;
 use core::fmt;
 use core::ptr::NonNull;
 use core::time::Duration;
@@ -17,14 +18,6 @@ use std::time::Instant;
 
 pub fn cores() -> usize {
     std::thread::available_parallelism().map_or(1, usize::from)
-}
-
-pub fn enable_barrier() -> bool {
-    false
-}
-
-pub fn barrier_on_every_thread() -> bool {
-    false
 }
 
 pub fn clock() -> Duration {
@@ -51,6 +44,16 @@ pub fn at_thread_exit(notify: fn()) {
     _ = AT_EXIT.try_with(|at_exit| at_exit.0.set(notify));
 }
 
+pub fn forget_exit_notices() {}
+
+pub fn at_fork(_: extern "C" fn(), _: extern "C" fn(), _: extern "C" fn()) -> bool {
+    true
+}
+
+pub fn with_trusted_variable<R>(_: &CStr, _: impl FnOnce(&CStr) -> R) -> Option<R> {
+    None
+}
+
 pub fn page_size() -> usize {
     4096
 }
@@ -64,11 +67,16 @@ pub fn map(layout: Layout) -> Option<NonNull<u8>> {
     (layout.size() > 0).then(|| NonNull::new(unsafe { System.alloc_zeroed(layout) }))?
 }
 
+pub fn map_chunk(layout: Layout, _boundary: usize) -> Option<NonNull<u8>> {
+    map(layout)
+}
+
 /// # Safety
 /// `start` must be from [`map`] or [`remap`] with `layout`, and never be used again.
-pub unsafe fn unmap(start: NonNull<u8>, layout: Layout) {
+pub unsafe fn unmap(start: NonNull<u8>, layout: Layout) -> bool {
     // SAFETY: both of those take it from `System`, with this layout.
     unsafe { System.dealloc(start.as_ptr(), layout) };
+    true
 }
 
 /// # Safety
@@ -77,32 +85,6 @@ pub unsafe fn unmap(start: NonNull<u8>, layout: Layout) {
 pub unsafe fn remap(start: NonNull<u8>, old: Layout, new: Layout) -> Option<NonNull<u8>> {
     // SAFETY: the block is `System`'s, with the layout `old`, and `new` is a valid layout.
     NonNull::new(unsafe { System.realloc(start.as_ptr(), old, new.size()) })
-}
-
-fn chunk_layout(len: usize, boundary: usize) -> Option<Layout> {
-    let align = if len % boundary == 0 { boundary } else { page_size() };
-    Layout::from_size_align(len, align).ok().filter(|_| len > 0)
-}
-
-pub fn map_chunk(len: usize, boundary: usize) -> Option<NonNull<u8>> {
-    let layout = chunk_layout(len, boundary)?;
-    // SAFETY: the size is not zero.
-    NonNull::new(unsafe { System.alloc(layout) })
-}
-
-/// # Safety
-/// `start` must be from [`map_chunk`] with these arguments, and never be used again.
-pub unsafe fn unmap_chunk(start: NonNull<u8>, len: usize, boundary: usize) {
-    if let Some(layout) = chunk_layout(len, boundary) {
-        // SAFETY: the same arguments give the layout that it was allocated with.
-        unsafe { System.dealloc(start.as_ptr(), layout) };
-    }
-}
-
-/// # Safety
-/// As on Unix, though nothing is done here.
-pub unsafe fn unmap_pages(_: NonNull<[u8]>) -> bool {
-    false
 }
 
 /// # Safety

@@ -2,17 +2,9 @@
 
 #![allow(unsafe_code)]
 
-use core::ffi::{CStr, c_char};
+use core::ffi::CStr;
 use core::fmt::{self, Write};
-use core::ptr;
-use core::sync::atomic::AtomicPtr;
-use core::sync::atomic::Ordering::{Acquire, Release};
 use std::hash::{BuildHasher, RandomState};
-
-use crate::platform::hosted::mappings::Mappings;
-
-/// The copies of environment variables.
-pub static COPIES: Mappings = Mappings::new();
 
 /// Runs `call`, and on Linux puts `errno` back: a program may free between a call and its look at that.
 pub fn keeping_errno<R>(call: impl FnOnce() -> R) -> R {
@@ -42,13 +34,6 @@ pub fn secret() -> u128 {
     RandomState::new().hash_one(()).into()
 }
 
-/// Writes `message` to standard error, and aborts: an allocator must not unwind.
-#[cold]
-pub fn stop(message: fmt::Arguments<'_>) -> ! {
-    log(message);
-    std::process::abort()
-}
-
 /// Writes `message` to standard error.
 pub fn log(message: fmt::Arguments<'_>) {
     /// Unlike `std`'s, it has no lock that a thread could hold while it waits for the heap.
@@ -63,8 +48,8 @@ pub fn log(message: fmt::Arguments<'_>) {
     _ = writeln!(Stderr, "slub: {message}");
 }
 
-/// A copy of an environment variable, if it is set and the program's caller can be trusted.
-pub fn trusted_variable(name: &CStr) -> Option<&'static CStr> {
+/// Has `read` read an environment variable, if it is set and the program's caller can be trusted.
+pub fn with_trusted_variable<R>(name: &CStr, read: impl FnOnce(&CStr) -> R) -> Option<R> {
     if has_raised_privileges() {
         return None;
     }
@@ -73,7 +58,7 @@ pub fn trusted_variable(name: &CStr) -> Option<&'static CStr> {
     // is unsafe from edition 2024 on. A global allocator reads it before there is a second thread.
     unsafe {
         let value = libc::getenv(name.as_ptr());
-        (!value.is_null()).then(|| lasting_copy(CStr::from_ptr(value)))
+        (!value.is_null()).then(|| read(CStr::from_ptr(value)))
     }
 }
 
@@ -97,27 +82,6 @@ fn has_raised_privileges() -> bool {
         }
         libc::getuid() != libc::geteuid() || libc::getgid() != libc::getegid()
     }
-}
-
-/// The environment's own text can be changed or freed.
-fn lasting_copy(text: &CStr) -> &'static CStr {
-    static LAST_COPY: AtomicPtr<c_char> = AtomicPtr::new(ptr::from_ref(c"").cast_mut().cast());
-    // SAFETY: it always points to a C string that is never changed or freed.
-    let last = unsafe { CStr::from_ptr(LAST_COPY.load(Acquire)) };
-    if last == text {
-        return last;
-    }
-    let bytes = text.to_bytes_with_nul();
-    let Some(((), copy)) = COPIES.add((), bytes.len()) else {
-        stop(format_args!("there is no memory to copy an environment variable to"));
-    };
-    // SAFETY: the mapping is new, has room for the string and its end, and lasts as long as this code.
-    let copy = unsafe {
-        copy.cast::<u8>().as_ptr().copy_from_nonoverlapping(bytes.as_ptr(), bytes.len());
-        CStr::from_ptr(copy.as_ptr().cast())
-    };
-    LAST_COPY.store(copy.as_ptr().cast_mut(), Release);
-    copy
 }
 
 /// Registers handlers for `fork`, and says whether that worked.

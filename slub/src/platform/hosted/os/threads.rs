@@ -12,20 +12,16 @@ pub fn cores() -> usize {
     usize::try_from(unsafe { libc::sysconf(libc::_SC_NPROCESSORS_ONLN) }).unwrap_or(1)
 }
 
-/// Says whether [`barrier_on_every_thread`] is likely to work. Only Linux has one.
+/// Says whether [`barrier_on_every_thread`] is likely to work.
+#[cfg(target_os = "linux")]
 pub fn enable_barrier() -> bool {
-    #[cfg(target_os = "linux")]
-    return membarrier(libc::MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED);
-    #[cfg(not(target_os = "linux"))]
-    return false;
+    membarrier(libc::MEMBARRIER_CMD_REGISTER_PRIVATE_EXPEDITED)
 }
 
 /// Says whether it worked.
+#[cfg(target_os = "linux")]
 pub fn barrier_on_every_thread() -> bool {
-    #[cfg(target_os = "linux")]
-    return membarrier(libc::MEMBARRIER_CMD_PRIVATE_EXPEDITED);
-    #[cfg(not(target_os = "linux"))]
-    return false;
+    membarrier(libc::MEMBARRIER_CMD_PRIVATE_EXPEDITED)
 }
 
 /// A sandbox that only feigns success answers the query with zero too.

@@ -9,6 +9,7 @@ use std::sync::atomic::{self, Ordering};
 
 pub use slub::PER_CPU_STRIDE;
 
+pub(super) use super::process::pool;
 use super::process::{self, step, system};
 
 pub const CPU_LIMIT: usize = 2;
@@ -32,9 +33,7 @@ impl AtomicU8 {
     }
 }
 
-/// # Safety
-/// There is no requirement. It is `unsafe` only to match the real function's signature.
-pub unsafe fn load_unshared(byte: &AtomicU8) -> u8 {
+pub fn load_own(byte: &AtomicU8) -> u8 {
     process::load(&byte.0, Relaxed)
 }
 

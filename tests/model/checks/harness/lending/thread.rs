@@ -12,7 +12,7 @@ impl Thread {
     /// Runs `body` as a new thread, which exits without running the heap's destructor unless it
     /// calls [`end`](Self::end).
     pub(super) fn run(body: impl FnOnce(&Self)) {
-        body(&Self(Task::new(process::pool())));
+        body(&Self(Task::new()));
     }
 
     /// Asserts that new threads can visit every CPU, mask on all of them at once, and fork.
