@@ -5,6 +5,7 @@ mod growth;
 mod hostile;
 mod largest_free;
 mod linux;
+mod options;
 mod realloc;
 mod runs;
 mod scale;

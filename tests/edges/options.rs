@@ -1,8 +1,6 @@
 //! Command lines, and what Linux 6.12 makes of them.
 
-#![forbid(unsafe_code)]
-
-use super::*;
+use slub::{CacheFlags, Options};
 
 fn flags(line: &'static str, cache: &str) -> CacheFlags {
     Options::parse(line).unwrap().debug_flags(cache)
@@ -40,7 +38,8 @@ fn bad_options_are_refused() {
     for line in
         ["slab_debug=X", "slab_max_order=two", "slab_max_order", "slab_nomerg", "slab_sheaves=2"]
     {
-        assert_eq!(Options::parse(line).unwrap_err().word, line);
+        let error = Options::parse(line).unwrap_err().to_string();
+        assert!(error.starts_with(&format!("boot option {line:?}: ")), "{error}");
     }
 }
 
@@ -64,8 +63,10 @@ fn a_later_slab_debug_replaces_only_the_kinds_of_block_that_it_has() {
         let found = ["filp", "dentry", "other"].map(|cache| flags(line, cache));
         assert_eq!(found, filp_dentry_other, "{line}");
     }
-    assert!(Options::parse_or_panic("slab_debug=O,filp slab_debug=Z,a").debug_keeps_order());
-    assert!(!Options::parse_or_panic("slab_debug=Z,o").debug_keeps_order());
+    let parse = Options::parse_or_panic;
+    assert_eq!(parse("slab_debug=O,filp slab_debug=Z,a"), parse("slab_debug=O;- slab_debug=Z,a"));
+    assert_ne!(parse("slab_debug=O,filp slab_debug=Z,a"), parse("slab_debug=Z,a"));
+    assert_eq!(parse("slab_debug=Z,o slab_debug=Z,a"), parse("slab_debug=Z,a"));
 }
 
 #[test]
@@ -88,6 +89,10 @@ fn quotes_enclose_a_word_or_a_value_and_hold_its_spaces() {
 
 #[test]
 fn numbers_are_read_as_c_writes_them() {
+    let read = |text| {
+        let options = Options::parse(format!("slab_min_objects=\"{text}\"").leak());
+        options.ok().map(|options| options.min_objects as u32)
+    };
     for (text, number) in [
         ("10", 10),
         ("010", 8),
@@ -106,30 +111,19 @@ fn numbers_are_read_as_c_writes_them() {
         ("4294967298", 2),
         ("18446744073709551619", 3),
     ] {
-        assert_eq!(words::leading_number(text), Some(number), "{text}");
+        assert_eq!(read(text), Some(number), "{text}");
     }
-    for text in ["+1", "-", "--1", "x1", " 1", ""] {
-        assert_eq!(words::leading_number(text), None, "{text}");
+    for text in ["+1", "-", "--1", "x1", " 1"] {
+        assert_eq!(read(text), None, "{text}");
     }
     const OPTIONS: Options = Options::parse_or_panic("slab_max_order=010 slab_min_objects=020");
     assert_eq!((OPTIONS.max_order.get(), OPTIONS.min_objects), (8, 16));
 }
 
 #[test]
-fn a_setting_is_a_later_slab_debug_with_or_without_the_name() {
-    let first = Options::parse_or_panic("slab_nomerge slab_debug=F");
-    let both = Options::parse("slab_nomerge slab_debug=F slab_debug=Z,a=b");
-    for setting in ["Z,a=b", "\"Z,a=b\"", "slab_debug=Z,a=b", "slub-debug=\"Z,a=b\""] {
-        assert_eq!(first.with_debug(setting), both, "{setting}");
-        assert_eq!(both.unwrap().with_debug(setting), both, "{setting}");
-    }
-    assert_eq!(first.with_debug("slab_merge").unwrap_err().word, "slab_merge");
-}
-
-#[test]
-#[should_panic(expected = "if it has one: slab_sheaves=éé")]
-fn the_panic_names_the_cause_and_as_much_of_the_word_as_fits() {
-    Options::parse_or_panic(std::format!("quiet slab_sheaves={0}x{0}", "é".repeat(200)).leak());
+#[should_panic(expected = "the value of slab_sheaves must be 0 or 1")]
+fn the_panic_names_the_cause() {
+    Options::parse_or_panic("quiet slab_sheaves=é");
 }
 
 #[test]

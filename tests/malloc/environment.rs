@@ -30,8 +30,8 @@ fn options_are_unchanged_without_the_variable() {
 
 #[test]
 fn the_variable_follows_the_programs_own_options() {
-    let expected = Options::parse_or_panic("slab_nomerge slab_debug=F slab_debug=Z,filp");
-    for value in ["Z,filp", "slab_debug=Z,filp", "\"Z,filp\""] {
+    let expected = Options::parse_or_panic("slab_nomerge slab_debug=F slab_debug=Z,a=b");
+    for value in ["Z,a=b", "slab_debug=Z,a=b", "\"Z,a=b\"", "slub-debug=\"Z,a=b\""] {
         let check = || assert_eq!(adjusted("slab_nomerge slab_debug=F"), expected);
         assert_passed(&with_slab_debug(value, check));
     }
@@ -68,6 +68,7 @@ fn a_bad_value_stops_the_program_with_the_cause() {
     for (value, cause) in [
         (&b"FX"[..], r#"boot option "FX": the letters are F, Z, P, U, T, A, O and -"#),
         (b"F,\xff", r#""F,\xff" is not UTF-8"#),
+        (&[b'F'; 4001], "it has more than 4000 bytes"),
     ] {
         let output = with_slab_debug(OsStr::from_bytes(value), || _ = adjusted(""));
         assert_aborted(&output, &format!("slub: SLAB_DEBUG is not understood: {cause}\n"));

@@ -2,7 +2,8 @@
 
 #![forbid(unsafe_code)]
 
-use super::words::split_bytes_once;
+use super::BAD_LETTER;
+use super::words::{as_text, split_once};
 use crate::CacheFlags;
 
 /// What every `slab_debug` so far has added up to.
@@ -19,65 +20,48 @@ pub(super) struct DebugOption {
 impl DebugOption {
     pub const OFF: Self = Self { general: CacheFlags::empty(), lists: "", keeps_order: false };
 
-    /// The result of one more `slab_debug=value`, and whether all its letters are known.
+    /// Adds one more `slab_debug=value`. Unknown letters are skipped, and are an error.
     #[doc(alias = "setup_slub_debug")]
-    pub const fn then(mut self, value: &'static str) -> (Self, bool) {
+    pub const fn add(&mut self, value: &'static [u8]) -> Result<(), &'static str> {
         // A value of only separators has no letters to turn anything on.
         let mut general = if value.is_empty() { CacheFlags::DEBUG } else { CacheFlags::empty() };
-        let (mut has_general, mut has_list, mut rest) = (false, false, value.as_bytes());
-        let mut all_known = true;
-        while let Some((Block { letters, names }, after)) = first_block(rest) {
+        let (mut has_general, mut has_list, mut verdict) = (false, false, Ok(()));
+        let mut blocks = Some(value);
+        while let Some(rest) = blocks {
+            let block;
+            (block, blocks) = split_once(rest, b';');
+            let (letters, names) = split_once(block, b',');
             let Letters { checks, keeps_order, are_known } = Letters::parse(letters);
-            all_known &= are_known;
-            self.keeps_order |= keeps_order;
-            match names {
-                Some(_) => has_list = true,
-                None => (general, has_general) = (checks, true),
+            if !are_known {
+                verdict = Err(BAD_LETTER);
             }
-            rest = after;
-        }
-        if has_list {
-            self.lists = value;
+            self.keeps_order |= keeps_order;
+            if names.is_some() {
+                (self.lists, has_list) = (as_text(value), true);
+            } else if !block.is_empty() {
+                (general, has_general) = (checks, true);
+            }
         }
         if has_general || !has_list {
             self.general = general;
         }
-        (self, all_known)
+        verdict
     }
 
     /// The checks for the cache called `name`.
     pub fn checks(&self, name: &str) -> CacheFlags {
-        let matches = |pattern: &[u8]| match split_bytes_once(pattern, b'*') {
+        let matches = |pattern: &[u8]| match split_once(pattern, b'*') {
             (start, Some(_)) => name.as_bytes().starts_with(start),
             (whole, None) => name.as_bytes() == whole,
         };
-        let mut rest = self.lists.as_bytes();
-        while let Some((Block { letters, names }, after)) = first_block(rest) {
+        for block in self.lists.as_bytes().split(|&byte| byte == b';') {
+            let (letters, names) = split_once(block, b',');
             if names.is_some_and(|names| names.split(|&byte| byte == b',').any(matches)) {
                 return Letters::parse(letters).checks;
             }
-            rest = after;
         }
         self.general
     }
-}
-
-struct Block<'a> {
-    letters: &'a [u8],
-    names: Option<&'a [u8]>,
-}
-
-/// The first block of `value` that is not empty, and the rest.
-const fn first_block(mut value: &[u8]) -> Option<(Block<'_>, &[u8])> {
-    while !value.is_empty() {
-        let (block, rest) = split_bytes_once(value, b';');
-        value = if let Some(rest) = rest { rest } else { &[] };
-        if !block.is_empty() {
-            let (letters, names) = split_bytes_once(block, b',');
-            return Some((Block { letters, names }, value));
-        }
-    }
-    None
 }
 
 struct Letters {

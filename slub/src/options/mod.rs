@@ -3,14 +3,34 @@
 #![forbid(unsafe_code)]
 
 mod debug;
-mod error;
 mod words;
 
+use core::fmt;
+
 use debug::DebugOption;
-pub use error::OptionError;
-use words::{after_prefix, spells};
 
 use crate::{CacheFlags, Order};
+
+const BAD_NAME: &str = "the options are slab_debug, slab_min_order, slab_max_order, \
+                        slab_min_objects, slab_merge, slab_nomerge and slab_sheaves";
+const BAD_LETTER: &str = "the letters are F, Z, P, U, T, A, O and -";
+const BAD_NUMBER: &str = "an order or a count needs a whole number, octal if it starts with 0";
+const BAD_SWITCH: &str = "the value of slab_sheaves must be 0 or 1, if it has one";
+
+/// A boot option that is not understood.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct OptionError {
+    word: &'static str,
+    cause: &'static str,
+}
+
+impl fmt::Display for OptionError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "boot option {:?}: {}", self.word, self.cause)
+    }
+}
+
+impl core::error::Error for OptionError {}
 
 /// Settings that are fixed when a heap starts.
 ///
@@ -83,14 +103,11 @@ impl Options {
     /// # Errors
     /// For an option or a letter that Linux does not know, and a number that has no digit.
     pub const fn parse(command_line: &'static str) -> Result<Self, OptionError> {
-        let (mut options, mut line) = (Self::new(), command_line);
-        while let Some((Setting { word, key, value }, rest)) = first_setting(line) {
-            if let Err(cause) = options.set(key, value) {
-                return Err(OptionError { word, cause });
-            }
-            line = rest;
+        let mut options = Self::new();
+        match options.read(&mut command_line.as_bytes()) {
+            Ok(()) => Ok(options),
+            Err(error) => Err(error),
         }
-        Ok(options)
     }
 
     /// [`parse`](Self::parse) for a kernel that must boot all the same, as Linux does. It skips an
@@ -111,13 +128,11 @@ impl Options {
         command_line: &'static str,
         mut complain: impl FnMut(OptionError),
     ) -> Self {
-        let (mut options, mut line) = (Self::new(), command_line);
-        while let Some((Setting { word, key, value }, rest)) = first_setting(line) {
-            match options.set(key, value) {
-                Err(cause) if !spells(key, "debug") => complain(OptionError { word, cause }),
-                _ => {}
+        let (mut options, mut line) = (Self::new(), command_line.as_bytes());
+        while let Err(error) = options.read(&mut line) {
+            if error.cause != BAD_LETTER {
+                complain(error);
             }
-            line = rest;
         }
         options
     }
@@ -136,83 +151,89 @@ impl Options {
     /// ```
     ///
     /// ```compile_fail,E0080
-    /// // error: bad boot option: the letters are F, Z, P, U, T, A, O and -: slab_debug=X
+    /// // error: the letters are F, Z, P, U, T, A, O and -
     /// static OPTIONS: slub::Options = slub::Options::parse_or_panic("slab_debug=X");
     /// ```
     ///
     /// # Panics
-    /// If an option is not understood. The message has the option and the cause.
+    /// If an option is not understood. The message is the cause.
     #[track_caller]
     pub const fn parse_or_panic(command_line: &'static str) -> Self {
         match Self::parse(command_line) {
             Ok(options) => options,
-            Err(error) => error.panic(),
+            Err(error) => panic!("{}", error.cause),
         }
     }
 
     /// The same, followed by `slab_debug=setting`. `setting` may start with `slab_debug=` itself.
-    #[cfg(any(all(feature = "std", unix), test))]
+    #[cfg(feature = "std")]
     pub(crate) fn with_debug(mut self, setting: &'static str) -> Result<Self, OptionError> {
-        let value = match words::name_and_value(setting) {
-            (name, value) if key_of(name) == Some("debug") => value,
-            _ => Some(words::unquote(setting)),
+        let value = match words::name_and_value(setting.as_bytes()) {
+            (name, value) if words::key_of(name) == Some(b"debug") => value,
+            _ => Some(words::unquote(setting.as_bytes())),
         };
-        self.set("debug", value).map_err(|cause| OptionError { word: setting, cause })?;
+        self.set(b"debug", value).map_err(|cause| OptionError { word: setting, cause })?;
         Ok(self)
     }
 
-    /// Does what Linux does for `slab_{key}={value}`, even if it then finds fault with that.
-    const fn set(&mut self, key: &str, value: Option<&'static str>) -> Result<(), &'static str> {
-        // Linux knows an option that needs no value by the start of the word alone.
-        if let Some(more) = after_prefix(key, "debug") {
-            return self.set_debug(if more.is_empty() { value } else { None });
-        }
-        if spells(key, "min_order") || spells(key, "max_order") || spells(key, "min_objects") {
-            return self.set_number(key, value);
-        }
-        if after_prefix(key, "merge").is_some() {
-            (self.merge, self.merge_all) = (true, true);
-        } else if after_prefix(key, "nomerge").is_some() {
-            (self.merge, self.merge_all) = (false, false);
-        } else if spells(key, "sheaves") {
-            self.sheaves = match value {
-                Some(value) if spells(value, "0") => false,
-                Some(value) if !value.is_empty() && !spells(value, "1") => {
-                    return Err("its value must be 0 or 1, if it has one");
-                }
-                _ => true,
-            };
-        } else if !is_for_another_kernel(key) {
-            return Err(
-                "the options are slab_debug, slab_min_order, slab_max_order, slab_min_objects, \
-                        slab_merge, slab_nomerge and slab_sheaves",
-            );
+    /// Takes words off `line`, up to a `--` or past the first bad option.
+    const fn read(&mut self, line: &mut &'static [u8]) -> Result<(), OptionError> {
+        while let (word @ [_, ..], rest) = words::first_word(line) {
+            *line = rest;
+            let (name, value) = words::name_and_value(word);
+            if matches!((name, value), (b"--", None)) {
+                break;
+            }
+            let Some(key) = words::key_of(name) else { continue };
+            if let Err(cause) = self.set(key, value) {
+                return Err(OptionError { word: words::as_text(word), cause });
+            }
         }
         Ok(())
     }
 
-    const fn set_debug(&mut self, value: Option<&'static str>) -> Result<(), &'static str> {
-        let (debug, are_known) = self.debug.then(if let Some(value) = value { value } else { "" });
-        self.debug = debug;
-        if are_known { Ok(()) } else { Err("the letters are F, Z, P, U, T, A, O and -") }
+    /// Does what Linux does for `slab_{key}={value}`, even if it then finds fault with that.
+    const fn set(&mut self, key: &[u8], value: Option<&'static [u8]>) -> Result<(), &'static str> {
+        match (key, value) {
+            (b"debug", Some(value)) => return self.debug.add(value),
+            // Linux knows an option that needs no value by the start of the word alone.
+            ([b'd', b'e', b'b', b'u', b'g', ..], _) => return self.debug.add(b""),
+            ([b'm', b'e', b'r', b'g', b'e', ..], _) => (self.merge, self.merge_all) = (true, true),
+            ([b'n', b'o', b'm', b'e', b'r', b'g', b'e', ..], _) => {
+                (self.merge, self.merge_all) = (false, false);
+            }
+            (b"min_order" | b"min-order", _) => return self.set_number(Number::MinOrder, value),
+            (b"max_order" | b"max-order", _) => return self.set_number(Number::MaxOrder, value),
+            (b"min_objects" | b"min-objects", _) => return self.set_number(Number::Objects, value),
+            (b"sheaves", None | Some(b"" | b"1")) => self.sheaves = true,
+            (b"sheaves", Some(b"0")) => self.sheaves = false,
+            (b"sheaves", _) => return Err(BAD_SWITCH),
+            // 6.12 skips the options of an older or newer Linux, and a module's parameters.
+            (b"memcg_sysfs" | b"memcg-sysfs" | b"strict_numa" | b"strict-numa", _) => {}
+            _ if words::split_once(key, b'.').1.is_some() => {}
+            _ => return Err(BAD_NAME),
+        }
+        Ok(())
     }
 
-    const fn set_number(&mut self, key: &str, value: Option<&str>) -> Result<(), &'static str> {
-        let Some(value) = value else { return Err("it needs a value") };
+    const fn set_number(
+        &mut self,
+        which: Number,
+        value: Option<&[u8]>,
+    ) -> Result<(), &'static str> {
+        let Some(value) = value else { return Err(BAD_NUMBER) };
         if value.is_empty() {
             return Ok(());
         }
         let (number, verdict) = match words::leading_number(value) {
             Some(number) => (number as usize, Ok(())),
-            None => (0, Err("its value must be a whole number, octal if it starts with 0")),
+            None => (0, Err(BAD_NUMBER)),
         };
         let order = if let Some(order) = Order::new(number) { order } else { Order::MAX };
-        if spells(key, "min_objects") {
-            self.min_objects = number;
-        } else if spells(key, "min_order") {
-            self.min_order = order;
-        } else {
-            self.max_order = order;
+        match which {
+            Number::MinOrder => self.min_order = order,
+            Number::MaxOrder => self.max_order = order,
+            Number::Objects => self.min_objects = number,
         }
         if self.min_order.get() > self.max_order.get() {
             (self.min_order, self.max_order) = (order, order);
@@ -243,42 +264,8 @@ impl Options {
     }
 }
 
-/// A word of the command line that is one of the heap's options.
-struct Setting {
-    word: &'static str,
-    key: &'static str,
-    value: Option<&'static str>,
+enum Number {
+    MinOrder,
+    MaxOrder,
+    Objects,
 }
-
-/// The first such word before any `--`, and the rest of the line.
-const fn first_setting(mut line: &'static str) -> Option<(Setting, &'static str)> {
-    while let Some((word, rest)) = words::first_word(line) {
-        let (name, value) = words::name_and_value(word);
-        if matches!((name.as_bytes(), value), (b"--", None)) {
-            break;
-        }
-        if let Some(key) = key_of(name) {
-            return Some((Setting { word, key, value }, rest));
-        }
-        line = rest;
-    }
-    None
-}
-
-/// What follows `slab_` or `slub_` in an option's name.
-const fn key_of(name: &str) -> Option<&str> {
-    match after_prefix(name, "slab_") {
-        None => after_prefix(name, "slub_"),
-        key => key,
-    }
-}
-
-/// Whether `key` is a module's parameter, or an option of an older or newer Linux. 6.12 skips those.
-const fn is_for_another_kernel(key: &str) -> bool {
-    words::split_bytes_once(key.as_bytes(), b'.').1.is_some()
-        || spells(key, "memcg_sysfs")
-        || spells(key, "strict_numa")
-}
-
-#[cfg(test)]
-mod tests;

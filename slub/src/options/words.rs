@@ -1,21 +1,15 @@
-//! A kernel command line as words, names, values and numbers. All of it runs in a `const`.
+//! A kernel command line as words, names, values and numbers. All of it runs in a `const`, where only
+//! bytes can be matched.
 
 #![forbid(unsafe_code)]
 
-/// `text` on each side of byte `at`.
-///
-/// # Panics
-/// If that is inside a character. Every caller splits next to an ASCII byte.
-const fn split_at(text: &str, at: usize) -> (&str, &str) {
-    let (before, after) = text.as_bytes().split_at(at);
-    match (core::str::from_utf8(before), core::str::from_utf8(after)) {
-        (Ok(before), Ok(after)) => (before, after),
-        _ => panic!("a split inside a character"),
-    }
+/// A part of a string that was split only next to ASCII bytes.
+pub(super) const fn as_text(part: &[u8]) -> &str {
+    if let Ok(text) = core::str::from_utf8(part) { text } else { "" }
 }
 
 /// What is before the first `separator`, and what is after it if there is one.
-pub(super) const fn split_bytes_once(text: &[u8], separator: u8) -> (&[u8], Option<&[u8]>) {
+pub(super) const fn split_once(text: &[u8], separator: u8) -> (&[u8], Option<&[u8]>) {
     let mut rest = text;
     while let [byte, after @ ..] = rest {
         if *byte == separator {
@@ -26,84 +20,48 @@ pub(super) const fn split_bytes_once(text: &[u8], separator: u8) -> (&[u8], Opti
     (text, None)
 }
 
-/// The same for text and an ASCII `separator`. It takes far more code, which not every heap links.
-const fn split_once(text: &str, separator: u8) -> (&str, Option<&str>) {
-    match split_bytes_once(text.as_bytes(), separator) {
-        (before, Some(_)) => {
-            let (before, rest) = split_at(text, before.len());
-            (before, Some(split_at(rest, 1).1))
-        }
-        (_, None) => (text, None),
-    }
-}
-
 /// `text` without its opening quote and any closing one, if it opens with a quote.
-pub(super) const fn unquote(text: &str) -> &str {
-    match text.as_bytes() {
-        [b'"', inside @ .., b'"'] => split_at(split_at(text, 1).1, inside.len()).0,
-        [b'"', ..] => split_at(text, 1).1,
+pub(super) const fn unquote(text: &[u8]) -> &[u8] {
+    match text {
+        [b'"', inside @ .., b'"'] | [b'"', inside @ ..] => inside,
         _ => text,
     }
 }
 
 /// The first word of `line`, and the rest. White space between quotes is part of a word.
 #[doc(alias = "next_arg")]
-pub(super) const fn first_word(line: &str) -> Option<(&str, &str)> {
-    const fn is_space(byte: u8) -> bool {
-        matches!(byte, b' ' | b'\t'..=b'\r')
+pub(super) const fn first_word(mut line: &[u8]) -> (&[u8], &[u8]) {
+    while let [b' ' | b'\t'..=b'\r', rest @ ..] = line {
+        line = rest;
     }
-    let (bytes, mut start, mut in_quotes) = (line.as_bytes(), 0, false);
-    while start < bytes.len() && is_space(bytes[start]) {
-        start += 1;
+    let (mut len, mut in_quotes) = (0, false);
+    while len < line.len() && (in_quotes || !matches!(line[len], b' ' | b'\t'..=b'\r')) {
+        in_quotes ^= line[len] == b'"';
+        len += 1;
     }
-    let mut end = start;
-    while end < bytes.len() && (in_quotes || !is_space(bytes[end])) {
-        in_quotes ^= bytes[end] == b'"';
-        end += 1;
-    }
-    if start == end { None } else { Some(split_at(split_at(line, start).1, end - start)) }
+    line.split_at(len)
 }
 
 /// A word's name and value, without the quotes around the word or around the value.
-pub(super) const fn name_and_value(word: &str) -> (&str, Option<&str>) {
-    let unquoted = unquote(word);
-    let (name, Some(value)) = split_once(unquoted, b'=') else { return (unquoted, None) };
-    // A word loses only one closing quote.
-    let was_closed = unquoted.len() + 2 == word.len();
-    match value.as_bytes() {
-        [b'"', ..] if was_closed => (name, Some(split_at(value, 1).1)),
-        _ => (name, Some(unquote(value))),
+pub(super) const fn name_and_value(word: &[u8]) -> (&[u8], Option<&[u8]>) {
+    match (word, split_once(unquote(word), b'=')) {
+        // A word loses only one closing quote.
+        ([b'"', .., b'"'], (name, Some([b'"', value @ ..]))) => (name, Some(value)),
+        (_, (name, Some(value))) => (name, Some(unquote(value))),
+        (_, (name, None)) => (name, None),
     }
 }
 
-/// What follows `prefix` in `name`, in which a dash is as good as an underscore.
-#[doc(alias = "parameqn")]
-pub(super) const fn after_prefix<'a>(name: &'a str, prefix: &str) -> Option<&'a str> {
-    let mut at = 0;
-    while at < prefix.len() {
-        if at == name.len() {
-            return None;
-        }
-        let (found, wanted) = (name.as_bytes()[at], prefix.as_bytes()[at]);
-        if found != wanted && (found != b'-' || wanted != b'_') {
-            return None;
-        }
-        at += 1;
-    }
-    Some(split_at(name, at).1)
-}
-
-/// Whether `name` is a spelling of `wanted`.
-#[doc(alias = "parameq")]
-pub(super) const fn spells(name: &str, wanted: &str) -> bool {
-    name.len() == wanted.len() && after_prefix(name, wanted).is_some()
+/// What follows `slab_` or `slub_` in an option's name, where a dash is as good as an underscore.
+pub(super) const fn key_of(name: &[u8]) -> Option<&[u8]> {
+    if let [b's', b'l', b'a' | b'u', b'b', b'_' | b'-', key @ ..] = name { Some(key) } else { None }
 }
 
 /// The number that `text` starts with, if any: hexadecimal after `0x`, octal after `0`, and otherwise
 /// decimal. It may be negative or too large, and wraps round as C's `unsigned int` does.
 #[doc(alias = "get_option")]
-pub(super) const fn leading_number(text: &str) -> Option<u32> {
-    let (is_negative, text) = match text.as_bytes() {
+pub(super) const fn leading_number(text: &[u8]) -> Option<u32> {
+    let (is_negative, text) = match text {
         [b'-', rest @ ..] => (true, rest),
         text => (false, text),
     };
