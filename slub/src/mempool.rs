@@ -146,9 +146,16 @@ impl<'a, P: Platform, C: Config> Mempool<'a, P, C> {
     #[doc(alias = "mempool_free")]
     #[track_caller]
     pub unsafe fn free(&self, element: NonNull<u8>) {
-        if !self.push(element) {
-            // SAFETY: the caller's promise is passed on.
-            unsafe { self.free_to_source(element) };
+        if self.push(element) {
+            return;
+        }
+        // SAFETY: it goes back the way that it came.
+        unsafe {
+            match self.source {
+                Source::Cache(cache) => cache.free(element),
+                Source::Kmalloc(_) => self.heap.kfree(element.as_ptr()),
+                Source::Pages(_) => self.heap.free_pages(element),
+            }
         }
     }
 
@@ -175,17 +182,15 @@ impl<'a, P: Platform, C: Config> Mempool<'a, P, C> {
 
     #[cold]
     fn wait(&self) -> NonNull<u8> {
-        let poll = |turns| {
-            let element = self.pop();
-            if element.is_none() {
-                self.heap.platform().back_off(turns);
-            }
-            element
-        };
         loop {
-            let found = self.alloc_new(Gfp::KERNEL).ok().or_else(|| (0..PATIENCE).find_map(poll));
-            if let Some(element) = found {
+            if let Ok(element) = self.alloc_new(Gfp::KERNEL) {
                 return element;
+            }
+            for turns in 0..PATIENCE {
+                if let Some(element) = self.pop() {
+                    return element;
+                }
+                self.heap.platform().back_off(turns);
             }
         }
     }
@@ -225,20 +230,6 @@ impl<'a, P: Platform, C: Config> Mempool<'a, P, C> {
         }
     }
 
-    /// # Safety
-    /// `element` must be live and from [`alloc_new`](Self::alloc_new), and is not used again.
-    #[track_caller]
-    unsafe fn free_to_source(&self, element: NonNull<u8>) {
-        // SAFETY: it goes back the way that it came.
-        unsafe {
-            match self.source {
-                Source::Cache(cache) => cache.free(element),
-                Source::Kmalloc(_) => self.heap.kfree(element.as_ptr()),
-                Source::Pages(_) => self.heap.free_pages(element),
-            }
-        }
-    }
-
     fn element_bytes(&self) -> usize {
         match self.source {
             Source::Cache(cache) => cache.object_size(),
@@ -250,10 +241,13 @@ impl<'a, P: Platform, C: Config> Mempool<'a, P, C> {
 
 impl<P: Platform, C: Config> Drop for Mempool<'_, P, C> {
     fn drop(&mut self) {
-        // SAFETY: the reserve and its slots are the pool's alone.
+        let (slots, reserved) = (self.slots.cast::<NonNull<u8>>(), self.reserved());
+        // A reserve with no room sends every element back to the heap.
+        (self.slots, self.reserved) = (NonNull::slice_from_raw_parts(slots, 0), Word::new(0));
+        // SAFETY: the slots, and the elements in the first so many, are the pool's alone.
         unsafe {
-            core::iter::from_fn(|| self.pop()).for_each(|element| self.free_to_source(element));
-            self.heap.kfree(self.slots.as_ptr().cast());
+            (0..reserved).for_each(|index| self.free(slots.add(index).read()));
+            self.heap.kfree(slots.as_ptr().cast());
         }
     }
 }

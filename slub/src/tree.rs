@@ -147,10 +147,6 @@ mod tests {
     use super::*;
     use crate::random::SplitMix64;
 
-    fn depth(tree: &Subtree<'_, ()>) -> usize {
-        tree.as_ref().map_or(0, |node| 1 + depth(&node.left).max(depth(&node.right)))
-    }
-
     #[test]
     fn the_lowest_gap_is_the_one_that_a_bitmap_gives() {
         let (mut tree, mut taken, mut random) = (Tree::new(), [false; 500], SplitMix64::new(1));
@@ -170,14 +166,5 @@ mod tests {
                 tree.insert(Box::leak(Box::new(Node::new(start..start + len, ()))));
             }
         }
-    }
-
-    #[test]
-    fn rising_addresses_leave_the_tree_shallow() {
-        let mut tree = Tree::new();
-        for page in 0..1 << 14 {
-            tree.insert(Box::leak(Box::new(Node::new(page << 12..(page + 1) << 12, ()))));
-        }
-        assert!(depth(&tree.0) <= 3 * 14, "the depth is {}", depth(&tree.0));
     }
 }

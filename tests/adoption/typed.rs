@@ -49,7 +49,7 @@ fn a_value_is_dropped_once_whichever_way_it_leaves() {
 fn a_forgotten_box_keeps_its_memory_when_the_cache_goes() {
     let heap = heap_of(2 * MIB);
     let cache = Cache::with_spec(&heap, unmerged("leaky")).unwrap();
-    let value: *mut u64 = CacheBox::leak(cache.alloc(7, Gfp::KERNEL).unwrap());
+    let value = CacheBox::into_raw(cache.alloc(7_u64, Gfp::KERNEL).unwrap());
     drop(cache);
     drop(Hoard::new(&heap, Gfp::KERNEL | Gfp::ZERO));
     // SAFETY: the object was never freed.

@@ -21,10 +21,6 @@ fn an_object_outlives_its_cache() {
     drop(cache); //~ cannot move out of `cache` because it is borrowed
 }
 
-fn a_leaked_object_outlives_its_cache(cache: Cache<'static, u8, OneCpu>) -> &'static mut u8 {
-    CacheBox::leak(cache.alloc(1, GFP).unwrap()) //~ cannot return value referencing function parameter `cache`
-}
-
 fn a_loan_outlives_its_cache(cache: ConstructedCache<'_, u8, OneCpu>) {
     let _loan = cache.alloc(GFP).unwrap();
     drop(cache); //~ cannot move out of `cache` because it is borrowed
@@ -50,10 +46,6 @@ fn a_value_is_dropped_after_what_it_borrows() {
     let text = String::new();
     cache = Cache::new(&HEAP, "n").unwrap();
     _object = cache.alloc(&text, GFP).unwrap(); //~ `text` does not live long enough
-}
-
-fn a_value_is_pinned_in_a_cache_that_may_go(cache: Cache<'static, u8, OneCpu>) {
-    CacheBox::into_pin(cache.alloc(1, GFP).unwrap()); //~ `cache` does not live long enough
 }
 
 fn a_value_that_is_not_send_crosses_cpus(cache: Cache<'_, Rc<u8>, OneCpu>) {

@@ -6,44 +6,18 @@ use core::fmt;
 use core::marker::PhantomData;
 use core::mem::{ManuallyDrop, MaybeUninit};
 use core::ops::{Deref, DerefMut};
-use core::pin::Pin;
 use core::ptr::NonNull;
 
-use crate::{AllocError, Config, Gfp, NodeId, Platform, RawCache};
+use crate::{Config, Platform, RawCache};
 
 /// Room for a `T`, which is freed when this is dropped, whatever it holds. As with `Box`, a type of
 /// no size takes no object.
-pub(super) struct Slot<'c, T, P: Platform, C: Config> {
-    pub object: NonNull<T>,
+struct Slot<'c, T, P: Platform, C: Config> {
+    object: NonNull<T>,
     cache: &'c RawCache<'c, P, C>,
 }
 
-impl<'c, T, P: Platform, C: Config> Slot<'c, T, P, C> {
-    /// The object has room for a `T` only if the cache was made for one.
-    #[inline]
-    #[track_caller]
-    pub fn alloc(
-        cache: &'c RawCache<'c, P, C>,
-        gfp: Gfp,
-        node: Option<NodeId>,
-    ) -> Result<Self, AllocError> {
-        let object = match node {
-            _ if size_of::<T>() == 0 => NonNull::dangling(),
-            Some(node) => cache.alloc_node(gfp, node)?.cast(),
-            None => cache.alloc(gfp)?.cast(),
-        };
-        Ok(Self { object, cache })
-    }
-
-    /// # Safety
-    /// `object` must be that of a slot of `cache` that was forgotten.
-    pub unsafe fn from_raw(cache: &'c RawCache<'c, P, C>, object: NonNull<T>) -> Self {
-        Self { object, cache }
-    }
-}
-
 impl<T, P: Platform, C: Config> Drop for Slot<'_, T, P, C> {
-    #[inline]
     fn drop(&mut self) {
         if size_of::<T>() > 0 {
             // SAFETY: the object is from this cache, and this slot's alone.
@@ -80,10 +54,9 @@ impl<T, P: Platform, C: Config> Unpin for CacheBox<'_, T, P, C> {}
 
 impl<'c, T, P: Platform, C: Config> CacheBox<'c, T, P, C> {
     /// # Safety
-    /// The slot must have room for a `T`, and hold a valid one that nothing else owns.
-    #[inline]
-    pub(super) unsafe fn new(slot: Slot<'c, T, P, C>) -> Self {
-        Self { slot, owns: PhantomData }
+    /// `object` must be from `cache`, unless `T` has no size, and hold a `T` that nothing else owns.
+    pub(super) unsafe fn new(cache: &'c RawCache<'c, P, C>, object: NonNull<T>) -> Self {
+        Self { slot: Slot { object, cache }, owns: PhantomData }
     }
 
     /// Moves the value out, and frees its object.
@@ -97,25 +70,10 @@ impl<'c, T, P: Platform, C: Config> CacheBox<'c, T, P, C> {
     pub fn into_raw(this: Self) -> NonNull<T> {
         ManuallyDrop::new(this).slot.object
     }
-
-    /// Keeps the value for as long as the cache. It is never dropped, nor its object freed.
-    pub fn leak(this: Self) -> &'c mut T {
-        // SAFETY: nothing else has the object, and the borrowed cache keeps it.
-        unsafe { Self::into_raw(this).as_mut() }
-    }
-}
-
-impl<T, P: Platform, C: Config> CacheBox<'static, T, P, C> {
-    /// Pins the value. The cache must last for ever, as the memory must if the box is forgotten.
-    pub fn into_pin(this: Self) -> Pin<Self> {
-        // SAFETY: the value stays in its object until it is dropped.
-        unsafe { Pin::new_unchecked(this) }
-    }
 }
 
 impl<'c, T, P: Platform, C: Config> CacheBox<'c, MaybeUninit<T>, P, C> {
     /// Fills the box.
-    #[inline]
     pub fn write(mut this: Self, value: T) -> CacheBox<'c, T, P, C> {
         MaybeUninit::write(&mut this, value);
         // SAFETY: it was just written.
@@ -126,18 +84,15 @@ impl<'c, T, P: Platform, C: Config> CacheBox<'c, MaybeUninit<T>, P, C> {
     ///
     /// # Safety
     /// It must hold a valid `T`.
-    #[inline]
     pub unsafe fn assume_init(this: Self) -> CacheBox<'c, T, P, C> {
-        let cache = this.slot.cache;
         // SAFETY: the two types have one layout, and the caller vouches for the value.
-        unsafe { CacheBox::new(Slot::from_raw(cache, Self::into_raw(this).cast())) }
+        unsafe { CacheBox::new(this.slot.cache, Self::into_raw(this).cast()) }
     }
 }
 
 impl<T, P: Platform, C: Config> Deref for CacheBox<'_, T, P, C> {
     type Target = T;
 
-    #[inline]
     fn deref(&self) -> &T {
         // SAFETY: the box owns a valid value.
         unsafe { self.slot.object.as_ref() }
@@ -145,7 +100,6 @@ impl<T, P: Platform, C: Config> Deref for CacheBox<'_, T, P, C> {
 }
 
 impl<T, P: Platform, C: Config> DerefMut for CacheBox<'_, T, P, C> {
-    #[inline]
     fn deref_mut(&mut self) -> &mut T {
         // SAFETY: the box owns a valid value.
         unsafe { self.slot.object.as_mut() }
@@ -153,7 +107,6 @@ impl<T, P: Platform, C: Config> DerefMut for CacheBox<'_, T, P, C> {
 }
 
 impl<T, P: Platform, C: Config> Drop for CacheBox<'_, T, P, C> {
-    #[inline]
     fn drop(&mut self) {
         // SAFETY: the box owns a valid value, which is not used again.
         unsafe { self.slot.object.drop_in_place() };

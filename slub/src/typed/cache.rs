@@ -8,7 +8,6 @@ use core::mem::MaybeUninit;
 use core::ptr::NonNull;
 
 use super::CacheBox;
-use super::boxed::Slot;
 use crate::{
     AllocError, CacheSpec, CacheView, Config, CreateError, Gfp, Heap, NodeId, Platform, RawCache,
 };
@@ -47,7 +46,6 @@ impl<'h, T, P: Platform, C: Config> Cache<'h, T, P, C> {
     }
 
     /// Moves `value` into a new object. On failure it is dropped.
-    #[inline]
     #[track_caller]
     pub fn alloc(&self, value: T, gfp: Gfp) -> Result<CacheBox<'_, T, P, C>, AllocError> {
         Ok(CacheBox::write(self.alloc_uninit(gfp, None)?, value))
@@ -65,16 +63,19 @@ impl<'h, T, P: Platform, C: Config> Cache<'h, T, P, C> {
     /// assert_eq!(*CacheBox::write(empty, [7; 16]), [7; 16]);
     /// # Ok::<(), slub::CreateError>(())
     /// ```
-    #[inline]
     #[track_caller]
     pub fn alloc_uninit(
         &self,
         gfp: Gfp,
         node: Option<NodeId>,
     ) -> Result<CacheBox<'_, MaybeUninit<T>, P, C>, AllocError> {
-        let slot = Slot::alloc(&self.raw, gfp, node)?;
+        let object = match node {
+            _ if size_of::<T>() == 0 => NonNull::dangling(),
+            Some(node) => self.raw.alloc_node(gfp, node)?.cast(),
+            None => self.raw.alloc(gfp)?.cast(),
+        };
         // SAFETY: the cache was made for a `T`, and any bytes are a valid `MaybeUninit`.
-        Ok(unsafe { CacheBox::new(slot) })
+        Ok(unsafe { CacheBox::new(&self.raw, object) })
     }
 
     /// Makes a box again.
@@ -83,7 +84,7 @@ impl<'h, T, P: Platform, C: Config> Cache<'h, T, P, C> {
     /// `object` must be from [`CacheBox::into_raw`] on a box of this cache, and be passed only once.
     pub unsafe fn from_raw(&self, object: NonNull<T>) -> CacheBox<'_, T, P, C> {
         // SAFETY: the caller passes on what the old box owned.
-        unsafe { CacheBox::new(Slot::from_raw(&self.raw, object)) }
+        unsafe { CacheBox::new(&self.raw, object) }
     }
 
     /// The cache, to inspect, tune and shrink.

@@ -8,12 +8,18 @@
 
 use core::fmt;
 use core::marker::PhantomData;
+use core::mem::ManuallyDrop;
 use core::ops::{Deref, DerefMut};
 use core::ptr::NonNull;
 
-use super::boxed::Slot;
 use crate::cache::Constructor;
-use crate::{AllocError, CacheSpec, CacheView, Config, CreateError, Gfp, Heap, Platform, RawCache};
+use crate::unwind::no_unwind;
+use crate::{
+    AllocError, Cache, CacheBox, CacheSpec, CacheView, Config, CreateError, Gfp, Heap, Platform,
+};
+
+/// An object. Its value stays when its box is dropped.
+type Kept<T> = ManuallyDrop<Option<T>>;
 
 /// A pool of `T`s that are costly to build. Each is built once, and comes back as it was left.
 ///
@@ -34,7 +40,7 @@ use crate::{AllocError, CacheSpec, CacheView, Config, CreateError, Gfp, Heap, Pl
 /// # Ok::<(), slub::CreateError>(())
 /// ```
 pub struct ConstructedCache<'h, T, P: Platform, C: Config = ()> {
-    raw: RawCache<'h, P, C>,
+    cache: Cache<'h, Kept<T>, P, C>,
     construct: fn(Gfp) -> Result<T, AllocError>,
     /// Values go in as well as out, so no other type may stand in for `T`.
     invariant: PhantomData<fn(T) -> T>,
@@ -61,29 +67,28 @@ impl<'h, T: Send + 'static, P: Platform, C: Config> ConstructedCache<'h, T, P, C
         let spec = CacheSpec {
             constructor: Some(Constructor::Rust(vacate::<T>)),
             destructor: Some(destruct::<T>),
-            ..spec.fitting::<Option<T>>()
+            ..spec
         };
-        Ok(Self { raw: heap.create_cache(spec)?, construct, invariant: PhantomData })
+        Ok(Self { cache: Cache::with_spec(heap, spec)?, construct, invariant: PhantomData })
     }
 
     /// A value as its last user left it, or else a new one. [`Gfp::ZERO`] is refused.
-    #[inline]
     #[track_caller]
     pub fn alloc(&self, gfp: Gfp) -> Result<Constructed<'_, T, P, C>, AllocError> {
-        let mut slot = Slot::<Option<T>, P, C>::alloc(&self.raw, gfp, None)?;
+        let object = self.cache.alloc_uninit(gfp, None)?;
         // SAFETY: every object of this cache is a valid `Option<T>`, and this one is ours. It is
         // as it was left: a cache with a constructor is never merged, poisoned or zeroed, and keeps its
         // free pointers outside its objects.
-        let value = unsafe { slot.object.as_mut() };
-        if value.is_none() {
-            *value = Some((self.construct)(gfp)?);
+        let mut object = unsafe { CacheBox::assume_init(object) };
+        if object.is_none() {
+            **object = Some((self.construct)(gfp)?);
         }
-        Ok(Constructed { slot, invariant: PhantomData })
+        Ok(Constructed { object, invariant: PhantomData })
     }
 
     /// The cache, to inspect, tune and shrink. Shrinking drops the values in its empty slabs.
     pub fn view(&self) -> &CacheView<'h, P, C> {
-        &self.raw
+        self.cache.view()
     }
 }
 
@@ -97,49 +102,35 @@ unsafe fn vacate<T>(object: NonNull<u8>) {
 /// # Safety
 /// `object` must be a valid `Option<T>` that is not used again.
 unsafe fn destruct<T>(object: NonNull<u8>) {
-    /// A panic cannot leave an `extern "C"` function. It must not, for the caller may be the global
-    /// allocator, or another CPU's interrupt.
-    unsafe extern "C" fn drop_or_abort<T>(object: NonNull<Option<T>>) {
-        // SAFETY: `destruct` passes on its caller's promise.
-        unsafe { object.drop_in_place() };
-    }
+    // The caller may be the global allocator, or another CPU's interrupt.
     // SAFETY: the caller's promise is passed on.
-    unsafe { drop_or_abort::<T>(object.cast()) };
+    no_unwind(|| unsafe { object.cast::<Option<T>>().drop_in_place() });
 }
 
 impl<T, P: Platform, C: Config> fmt::Debug for ConstructedCache<'_, T, P, C> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.raw.fmt(f)
+        self.cache.fmt(f)
     }
 }
 
 /// A value on loan from a [`ConstructedCache`]. Dropping this returns the value as it is.
 pub struct Constructed<'c, T, P: Platform, C: Config = ()> {
-    slot: Slot<'c, Option<T>, P, C>,
+    object: CacheBox<'c, Kept<T>, P, C>,
     /// If this could pass for the loan of a shorter-lived type, the next user might get one.
     invariant: PhantomData<fn(T) -> T>,
 }
 
-// SAFETY: the loan is exclusive, and any CPU may free to a cache.
-unsafe impl<T: Send, P: Platform, C: Config> Send for Constructed<'_, T, P, C> {}
-// SAFETY: a shared loan gives out only a shared value.
-unsafe impl<T: Sync, P: Platform, C: Config> Sync for Constructed<'_, T, P, C> {}
-
 impl<T, P: Platform, C: Config> Deref for Constructed<'_, T, P, C> {
     type Target = T;
 
-    #[inline]
     fn deref(&self) -> &T {
-        // SAFETY: the object is on loan to us, and `alloc` has filled it.
-        unsafe { self.slot.object.as_ref().as_ref().unwrap_unchecked() }
+        self.object.as_ref().expect("a loan has a value")
     }
 }
 
 impl<T, P: Platform, C: Config> DerefMut for Constructed<'_, T, P, C> {
-    #[inline]
     fn deref_mut(&mut self) -> &mut T {
-        // SAFETY: as for `deref`.
-        unsafe { self.slot.object.as_mut().as_mut().unwrap_unchecked() }
+        self.object.as_mut().expect("a loan has a value")
     }
 }
 

@@ -59,11 +59,6 @@ impl<'h, P: Platform, C: Config> PageBlock<'h, MaybeUninit<u8>, P, C> {
 }
 
 impl<B, P: Platform, C: Config> PageBlock<'_, B, P, C> {
-    /// The block's size.
-    pub const fn order(&self) -> Order {
-        self.order
-    }
-
     /// Gives up the block, for [`Heap::free_pages`] to free.
     pub fn into_raw(self) -> NonNull<u8> {
         ManuallyDrop::new(self).start.cast()

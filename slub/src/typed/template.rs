@@ -29,15 +29,9 @@ impl<'h, T: Clone, P: Platform, C: Config> TemplateCache<'h, T, P, C> {
     }
 
     /// A new clone of the template.
-    #[inline]
     #[track_caller]
     pub fn alloc(&self, gfp: Gfp) -> Result<CacheBox<'_, T, P, C>, AllocError> {
         Ok(CacheBox::write(self.cache.alloc_uninit(gfp, None)?, self.template.clone()))
-    }
-
-    /// What each object starts as.
-    pub const fn template(&self) -> &T {
-        &self.template
     }
 
     /// The cache underneath.

@@ -11,7 +11,7 @@
 
 use core::alloc::Layout;
 use core::mem::{self, MaybeUninit};
-use core::ops::{ControlFlow, Range};
+use core::ops::Range;
 
 use crate::page::PageList;
 use crate::tree::{Node, Tree};
@@ -51,45 +51,40 @@ impl Areas {
         Self { tree: Tree::new(), page, deferred: None, count: 0, bytes: 0 }
     }
 
-    /// Tries the lowest gap of `window` from the address `from` on that is long enough for `layout`,
-    /// whose size is whole pages. If no part of it is aligned, this says where to go on.
-    pub fn find_room(
-        &self,
+    /// Takes addresses of `window` for `layout`, whose size is whole pages, as [`State::Busy`].
+    pub fn take(
+        &mut self,
         window: Range<usize>,
-        from: usize,
         layout: Layout,
-    ) -> ControlFlow<Option<Range<usize>>, usize> {
+        record: &'static mut MaybeUninit<Record>,
+    ) -> Option<Range<usize>> {
         let (page, align) = (self.page, layout.align().max(self.page));
-        let Some(gap) = self.tree.first_gap(window, from, layout.size() + 2 * page) else {
-            return ControlFlow::Break(None);
+        let in_lowest_gap = |spare: usize| {
+            let len = (layout.size() + page).checked_add(spare)?;
+            let gap = self.tree.first_gap(window.clone(), 0, len)?;
+            let start = (gap.start + page).checked_next_multiple_of(align)?;
+            Some(start..start.checked_add(layout.size())?).filter(|area| area.end <= gap.end - page)
         };
-        let start = (gap.start + page).checked_next_multiple_of(align);
-        let area = start.and_then(|start| Some(start..start.checked_add(layout.size())?));
-        match area.filter(|area| area.end <= gap.end - page) {
-            None => ControlFlow::Continue(gap.end),
-            found => ControlFlow::Break(found),
-        }
-    }
-
-    /// Takes what [`find_room`](Self::find_room) has just found, as [`State::Busy`].
-    pub fn take(&mut self, area: Range<usize>, record: &'static mut MaybeUninit<Record>) {
-        let span = area.start - self.page..area.end + self.page;
-        self.tree.insert(record.write(Node::new(span, State::Busy)));
+        // Any number of gaps may be misaligned, so the second try is for one that cannot be.
+        let area = in_lowest_gap(page).or_else(|| in_lowest_gap(align))?;
+        self.tree.insert(record.write(Node::new(area.start - page..area.end + page, State::Busy)));
         self.count += 1;
         self.bytes += area.len();
+        Some(area)
     }
 
     /// Moves the end of a busy area to `end`, unless that or its guard would leave the gap behind it.
     pub fn resize(&mut self, window: Range<usize>, area: Range<usize>, end: usize) -> bool {
         let taken = area.start - self.page..area.end + self.page;
         let behind = self.tree.first_gap(window, taken.end, 1).filter(|gap| gap.start == taken.end);
-        let fits = end <= area.end + behind.map_or(0, |gap| gap.len());
-        if let Some(record) = fits.then(|| self.tree.remove(taken.start)).flatten() {
-            *record = Node::new(taken.start..end + self.page, State::Busy);
-            self.tree.insert(record);
-            self.bytes = self.bytes - area.len() + (end - area.start);
+        if end > area.end + behind.map_or(0, |gap| gap.len()) {
+            return false;
         }
-        fits
+        let Some(record) = self.tree.remove(taken.start) else { return false };
+        *record = Node::new(taken.start..end + self.page, State::Busy);
+        self.tree.insert(record);
+        self.bytes = self.bytes - area.len() + (end - area.start);
+        true
     }
 
     /// Lets a busy area's addresses be used again.
@@ -106,19 +101,17 @@ impl Areas {
         Some((span.start + self.page..span.end - self.page, &mut record.value))
     }
 
-    /// Hands a busy area's backing back, as live.
-    pub fn publish(&mut self, start: usize, backing: Backing) {
+    /// Hands a busy area's backing back.
+    pub fn put(&mut self, start: usize, new: State) {
         if let Some((_, state)) = self.around(start) {
-            *state = State::Live(backing);
+            *state = new;
         }
     }
 
-    /// Hands a busy area's backing back, for a later caller to unmap.
+    /// The same, for a later caller to unmap.
     pub fn defer(&mut self, start: usize, backing: Backing) {
         let next = self.deferred.replace(start);
-        if let Some((_, state)) = self.around(start) {
-            *state = State::Deferred { backing, next };
-        }
+        self.put(start, State::Deferred { backing, next });
     }
 
     /// Makes the live area at `start` busy.

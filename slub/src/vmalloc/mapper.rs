@@ -61,16 +61,19 @@ impl<M: Mapper, P: Platform, C: Config> Vmalloc<'_, M, P, C> {
         }
         if gfp.contains(Gfp::ACCOUNT) {
             backing.charged = self.heap.charge(self.pointer(area.start), area.len());
-            backing.charged.then_some(()).ok_or(AllocError)?;
+            if !backing.charged {
+                return Err(AllocError);
+            }
         }
         let for_tables = self.heap.resolve_context(gfp) & (Gfp::KERNEL | Gfp::ATOMIC);
-        area.step_by(Self::PAGE_SIZE).try_for_each(|address| {
+        for address in area.step_by(Self::PAGE_SIZE) {
             let frame = Kmalloc::of(self.heap).alloc_block(Order::ZERO, gfp, node, caller)?;
             // SAFETY: the area and the frame are this call's, and the area was flushed when freed.
             unsafe { self.mapper.map(address, frame.address(), for_tables) }
-                .inspect(|()| backing.frames.push_back(frame))
-                .inspect_err(|_| Kmalloc::of(self.heap).free_block(frame))
-        })
+                .inspect_err(|_| Kmalloc::of(self.heap).free_block(frame))?;
+            backing.frames.push_back(frame);
+        }
+        Ok(())
     }
 
     /// Unmaps and frees all but the first `kept` pages of the busy area at `start`. It waits.

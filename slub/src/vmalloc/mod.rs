@@ -8,16 +8,15 @@
 
 mod areas;
 mod inspect;
-mod kv;
 mod mapper;
 
 use core::alloc::Layout;
 use core::fmt;
-use core::ops::{ControlFlow, Range};
+use core::ops::Range;
 use core::panic::Location;
 use core::ptr::NonNull;
 
-use areas::{Areas, Backing, Record};
+use areas::{Areas, Backing, Record, State};
 pub use inspect::{GuardPage, GuardSide, VmallocUsage};
 pub use mapper::Mapper;
 
@@ -123,8 +122,23 @@ impl<'h, M: Mapper, P: Platform, C: Config> Vmalloc<'h, M, P, C> {
             self.release(area, backing, may_wait);
             return Err(error);
         }
-        self.with_areas(|areas| areas.publish(area.start, backing));
+        self.with_areas(|areas| areas.put(area.start, State::Live(backing)));
         Ok(self.pointer(area.start))
+    }
+
+    /// [`kmalloc`](crate::Heap::kmalloc), or [`vmalloc`](Self::vmalloc) if that fails for more than
+    /// a page. So the memory may not be contiguous, and is aligned to a page at most.
+    #[doc(alias = "kvzalloc")]
+    #[track_caller]
+    pub fn kvmalloc(&self, size: usize, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
+        if size <= Self::PAGE_SIZE {
+            return self.heap.kmalloc(size, gfp);
+        }
+        // With a fallback at hand, a large block is not worth reclaim.
+        match self.heap.kmalloc(size, gfp - Gfp::KERNEL) {
+            Err(AllocError) => self.vmalloc(size, gfp),
+            contiguous => contiguous,
+        }
     }
 
     /// Frees an allocation, and waits for the TLB flush. In [`Context::Atomic`](crate::Context) it is
@@ -188,25 +202,19 @@ impl<'h, M: Mapper, P: Platform, C: Config> Vmalloc<'h, M, P, C> {
         let end = start.checked_add(size.max(1).checked_next_multiple_of(Self::PAGE_SIZE)?)?;
         let (area, mut backing) = self.with_areas(|areas| areas.claim(start))?;
         let resize =
-            |from, to| self.with_areas(|areas| areas.resize(self.window(), start..from, to));
-        let resized = if !self.may_wait(Gfp::BY_CONTEXT) {
-            end <= area.end
-        } else if end <= area.end {
-            self.unmap_from(start, &mut backing, (end - start) / Self::PAGE_SIZE);
-            resize(area.end, end)
-        } else {
+            |old, new| self.with_areas(|areas| areas.resize(self.window(), start..old, new));
+        // Where the area ends once this is done.
+        let mut reached = area.end;
+        if self.may_wait(Gfp::BY_CONTEXT) && resize(area.end, end.max(area.end)) {
             let (gfp, caller) = (Gfp::BY_CONTEXT, Location::caller());
-            resize(area.end, end)
-                && self
-                    .fill(area.end..end, &mut backing, gfp, None, caller)
-                    .inspect_err(|_| {
-                        self.unmap_from(start, &mut backing, area.len() / Self::PAGE_SIZE);
-                        resize(end, area.end);
-                    })
-                    .is_ok()
-        };
-        self.with_areas(|areas| areas.publish(start, backing));
-        resized.then_some(block)
+            if self.fill(area.end..end, &mut backing, gfp, None, caller).is_ok() {
+                reached = end;
+            }
+            self.unmap_from(start, &mut backing, (reached - start) / Self::PAGE_SIZE);
+            resize(end.max(area.end), reached);
+        }
+        self.with_areas(|areas| areas.put(start, State::Live(backing)));
+        Some(block).filter(|_| end <= reached)
     }
 
     /// Finishes the frees that could not wait, and says how many there were. It may block, so in
@@ -234,25 +242,9 @@ impl<'h, M: Mapper, P: Platform, C: Config> Vmalloc<'h, M, P, C> {
     #[doc(alias = "alloc_vmap_area")]
     fn reserve(&self, layout: Layout, gfp: Gfp) -> Result<Range<usize>, AllocError> {
         let record = self.heap.kmalloc(size_of::<Record>(), gfp.urgency())?;
-        // One gap is tried for each taking of the lock, since any number may be misaligned.
-        let try_from = |from| {
-            self.with_areas(|areas| {
-                let step = areas.find_room(self.window(), from, layout);
-                if let ControlFlow::Break(Some(area)) = &step {
-                    // SAFETY: the object is new, fits a record, and is freed only once the tree
-                    // returns it. The search ends here, so it is used once.
-                    areas.take(area.clone(), unsafe { record.cast().as_mut() });
-                }
-                step
-            })
-        };
-        let mut from = 0;
-        let area = loop {
-            match try_from(from) {
-                ControlFlow::Continue(next) => from = next,
-                ControlFlow::Break(area) => break area,
-            }
-        };
+        // SAFETY: the object is new, fits a record, and is freed only once the tree lets go of it.
+        let room = unsafe { record.cast().as_mut() };
+        let area = self.with_areas(|areas| areas.take(self.window(), layout, room));
         // SAFETY: if there is no area, nothing has the record.
         area.ok_or(AllocError).inspect_err(|_| unsafe { self.heap.kfree(record.as_ptr()) })
     }

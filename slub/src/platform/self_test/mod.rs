@@ -28,12 +28,12 @@ const OUTSIDE: usize = 0;
 const MASKED: usize = 1;
 const MASKED_AFTER_NESTING: usize = 2;
 
-/// One CPU's part of a test. Its pair's tag counts the swaps that took effect, in steps that keep the
-/// CPUs' tags apart.
-struct Slot<'a, P> {
-    pairs: &'a TestPairs<'a, P>,
-    pair: &'a Pair,
-    rest: &'a Progress,
+/// A test at work on a platform.
+struct Probe<'a, P> {
+    platform: &'a P,
+    /// A pair's tag counts the swaps that took effect, in steps that keep the CPUs' tags apart.
+    pairs: TestPairs<'a, P>,
+    slots: &'a [PerCpuEntry<Progress>],
 }
 
 struct Progress {
@@ -95,7 +95,7 @@ impl<const CPUS: usize> SelfTest<CPUS> {
     /// interrupts on, once the other CPUs have started. It can be called again and again.
     pub fn run<P: Platform>(&self, platform: &P) -> Result<Coverage, Breach> {
         alone::check(platform)?;
-        let pairs = self.pairs(platform)?;
+        let probe = Probe::new(platform, &self.slots)?;
         let base = IrqGuard::new(platform).base_origin();
         let mut cpus = 0;
         for cpu in CpuId::all(platform.cpus()) {
@@ -107,7 +107,7 @@ impl<const CPUS: usize> SelfTest<CPUS> {
         }
         // Tests share the pairs of an area, so only the first of them starts the count.
         for cpu in CpuId::all(platform.cpus()) {
-            pairs.of_cpu(cpu).tag.compare_exchange(0, cpu.index());
+            probe.pairs.of_cpu(cpu).tag.compare_exchange(0, cpu.index());
         }
         self.armed.set(1);
         for cpu in CpuId::all(platform.cpus()) {
@@ -124,6 +124,13 @@ impl<const CPUS: usize> SelfTest<CPUS> {
             self.breach.note(self.probe(platform));
             self.interrupts.raise(1);
         }
+    }
+
+    fn probe(&self, platform: &impl Platform) -> Result<(), Breach> {
+        if platform.interrupted_critical_section() {
+            return Ok(());
+        }
+        Probe::new(platform, &self.slots)?.run()
     }
 
     /// Runs `check` on `cpu`, and says whether that CPU is online.
@@ -153,92 +160,77 @@ impl<const CPUS: usize> SelfTest<CPUS> {
         self.breach.note(require(runs == 1 || runs == 0 && !was_here, Breach::RunsOnce));
         self.breach.get().map(|()| runs == 1)
     }
+}
+
+impl<'a, P: Platform> Probe<'a, P> {
+    fn new(platform: &'a P, slots: &'a [PerCpuEntry<Progress>]) -> Result<Self, Breach> {
+        let slots = slots.get(..platform.cpus()).ok_or(Breach::TestTooSmall)?;
+        let pairs = TestPairs::new(platform, slots).ok_or(Breach::PerCpuArea)?;
+        Ok(Self { platform, pairs, slots })
+    }
+
+    fn this_cpu(&self) -> Result<(&Pair, &Progress), Breach> {
+        let cpu = self.platform.cpu();
+        let slot = self.slots.get(cpu.index()).ok_or(Breach::CpuNumber)?;
+        Ok((self.pairs.of_cpu(cpu), &slot.rest))
+    }
 
     /// Masks interrupts and looks for intruders, then swaps with interrupts as they were.
-    fn probe<P: Platform>(&self, platform: &P) -> Result<(), Breach> {
-        if platform.interrupted_critical_section() {
-            return Ok(());
-        }
-        let pairs = self.pairs(platform)?;
-        self.probe_masking(&IrqGuard::new(platform), &pairs)?;
-        self.probe_local_lock(platform, &pairs)?;
-        let slot = self.slot(platform, &pairs)?;
-        slot.advance();
-        let wins = slot.rest.wins.get();
-        let lead = slot.pair.tag.get().wrapping_sub(wins.wrapping_mul(CpuId::LIMIT));
+    fn run(&self) -> Result<(), Breach> {
+        self.try_masking()?;
+        self.try_local_lock()?;
+        let (pair, progress) = self.this_cpu()?;
+        self.advance(pair, progress);
+        let wins = progress.wins.get();
+        let lead = pair.tag.get().wrapping_sub(wins.wrapping_mul(CpuId::LIMIT));
         require(lead as isize >= 0, Breach::SwapsAtomically)
     }
 
-    fn probe_masking<P: Platform>(
-        &self,
-        irq: &IrqGuard<'_, P>,
-        pairs: &TestPairs<'_, P>,
-    ) -> Result<(), Breach> {
-        let (platform, cpu) = (irq.platform(), irq.cpu());
-        let slot = self.slot(platform, pairs)?;
-        match slot.rest.phase.get() {
-            OUTSIDE => slot.rest.phase.set(MASKED),
+    fn try_masking(&self) -> Result<(), Breach> {
+        let irq = IrqGuard::new(self.platform);
+        let (cpu, (pair, progress)) = (irq.cpu(), self.this_cpu()?);
+        match progress.phase.get() {
+            OUTSIDE => progress.phase.set(MASKED),
             MASKED => return Err(Breach::Masks),
             _ => return Err(Breach::Nests),
         }
-        platform.relax();
-        slot.rest.phase.set(MASKED_AFTER_NESTING);
-        drop(IrqGuard::new(platform));
-        platform.relax();
-        let swapped = require(irq.cpu() == cpu, Breach::Stays).and_then(|()| slot.probe_swap());
-        slot.rest.phase.set(OUTSIDE);
-        swapped
+        self.platform.relax();
+        progress.phase.set(MASKED_AFTER_NESTING);
+        drop(IrqGuard::new(self.platform));
+        self.platform.relax();
+        let outcome =
+            require(irq.cpu() == cpu, Breach::Stays).and_then(|()| self.try_swaps(pair, progress));
+        progress.phase.set(OUTSIDE);
+        outcome
+    }
+
+    /// With interrupts masked, the outcome of each swap is certain.
+    fn try_swaps(&self, pair: &Pair, progress: &Progress) -> Result<(), Breach> {
+        let (old, new) = (pair.get(), successor(pair.get()));
+        let other_head = PairValue { head: old.head.wrapping_add(1), ..old };
+        for wrong in [other_head, PairValue { tag: !old.tag, ..old }] {
+            require(!self.pairs.swap(wrong, new) && pair.get() == old, Breach::Swaps)?;
+        }
+        require(self.advance(pair, progress) && pair.get() == new, Breach::Swaps)
     }
 
     /// Holds the local lock for a while, unless the caller has broken in on another probe that does.
-    fn probe_local_lock<P: Platform>(
-        &self,
-        platform: &P,
-        pairs: &TestPairs<'_, P>,
-    ) -> Result<(), Breach> {
-        let Some(_lock) = LocalLock::try_new(platform) else { return Ok(()) };
-        let (cpu, is_locked) = (platform.cpu(), &self.slot(platform, pairs)?.rest.is_locked);
+    fn try_local_lock(&self) -> Result<(), Breach> {
+        let Some(_lock) = LocalLock::try_new(self.platform) else { return Ok(()) };
+        let (cpu, is_locked) = (self.platform.cpu(), &self.this_cpu()?.1.is_locked);
         require(is_locked.get() == 0, Breach::LocalLock)?;
         is_locked.set(1);
         // Not `relax`, in which a task may yield. Undoing a masking lets a pending interrupt in.
-        drop(IrqGuard::new(platform));
+        drop(IrqGuard::new(self.platform));
         is_locked.set(0);
-        require(platform.cpu() == cpu, Breach::LocalLock)
-    }
-
-    fn pairs<'a, P: Platform>(&'a self, platform: &'a P) -> Result<TestPairs<'a, P>, Breach> {
-        require(platform.cpus() <= CPUS, Breach::TestTooSmall)?;
-        TestPairs::new(platform, &self.slots).ok_or(Breach::PerCpuArea)
-    }
-
-    fn slot<'a, P: Platform>(
-        &'a self,
-        platform: &'a P,
-        pairs: &'a TestPairs<'a, P>,
-    ) -> Result<Slot<'a, P>, Breach> {
-        let cpu = platform.cpu();
-        let entry = self.slots[..platform.cpus()].get(cpu.index()).ok_or(Breach::CpuNumber)?;
-        Ok(Slot { pairs, pair: pairs.of_cpu(cpu), rest: &entry.rest })
-    }
-}
-
-impl<P: Platform> Slot<'_, P> {
-    /// With interrupts masked, the outcome of each swap is certain.
-    fn probe_swap(&self) -> Result<(), Breach> {
-        let old = self.pair.get();
-        let other_head = PairValue { head: old.head.wrapping_add(1), ..old };
-        let other_tag = PairValue { tag: !old.tag, ..old };
-        let refused = [other_head, other_tag]
-            .into_iter()
-            .all(|wrong| !self.pairs.swap(wrong, successor(old)) && self.pair.get() == old);
-        require(refused && self.advance() && self.pair.get() == successor(old), Breach::Swaps)
+        require(self.platform.cpu() == cpu, Breach::LocalLock)
     }
 
     /// One attempt, as the fast path makes it.
-    fn advance(&self) -> bool {
-        let old = self.pair.get();
+    fn advance(&self, pair: &Pair, progress: &Progress) -> bool {
+        let old = pair.get();
         let won = self.pairs.swap(old, successor(old));
-        self.rest.wins.add(won.into());
+        progress.wins.add(won.into());
         won
     }
 }
