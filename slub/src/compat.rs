@@ -3,13 +3,10 @@
 #![forbid(unsafe_code)]
 
 use core::fmt::{self, Display, Formatter};
-#[cfg(not(slub_old_rustc))]
-pub(crate) use core::hint::cold_path;
 
 /// Marks the branch that calls it as unlikely.
-#[cfg(slub_old_rustc)]
 #[cold]
-#[inline(always)]
+#[inline]
 pub(crate) fn cold_path() {}
 
 /// A value that is displayed by `write`, as from `fmt::from_fn`.

@@ -44,9 +44,8 @@ impl CpuId {
 /// ```
 /// assert_eq!(slub::NodeId::all(2).last(), Some(slub::NodeId::new(1)));
 /// ```
-// It is stored with `LIMIT` added, so that an `Option` of it is one byte and takes one register.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub struct NodeId(NonZero<u8>);
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct NodeId(u8);
 
 impl NodeId {
     /// The most nodes that a heap serves.
@@ -59,30 +58,18 @@ impl NodeId {
     #[inline]
     pub const fn new(index: usize) -> Self {
         assert!(index < Self::LIMIT, "node number past NodeId::LIMIT");
-        Self(NonZero::new((index | Self::LIMIT) as u8).unwrap())
+        Self(index as u8)
     }
 
     /// The node's number.
     #[inline]
     pub const fn index(self) -> usize {
-        self.0.get() as usize % Self::LIMIT
+        self.0 as usize
     }
 
     /// The first `count` nodes, in rising order.
     pub fn all(count: usize) -> impl Iterator<Item = Self> + Clone {
         (0..count).map(Self::new)
-    }
-}
-
-impl Default for NodeId {
-    fn default() -> Self {
-        Self::new(0)
-    }
-}
-
-impl fmt::Debug for NodeId {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("NodeId").field(&self.index()).finish()
     }
 }
 

@@ -118,8 +118,6 @@ pub use platform::{
     Breach, Context, Coverage, CpuPair, GracePeriods, NoInterrupts, OneCpu, PER_CPU_STRIDE,
     Platform, SelfTest,
 };
-#[doc(hidden)]
-pub use random::SplitMix64;
 pub use region::{Region, ZoneKind};
 pub use stat::Stat;
 pub use sync::PairValue;

@@ -10,25 +10,17 @@ pub(crate) const fn mix(x: u64) -> u64 {
     x ^ (x >> 31)
 }
 
-/// The generator. It is public for this repository's workloads, and is no part of the API.
-#[derive(Clone, Debug)]
-pub struct SplitMix64(u64);
+/// The generator.
+pub(crate) struct SplitMix64(u64);
 
 impl SplitMix64 {
-    /// The sequence for `seed`.
     pub const fn new(seed: u64) -> Self {
         Self(seed)
     }
 
-    /// The next 64 bits.
-    #[inline]
-    pub fn bits(&mut self) -> u64 {
-        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
-        mix(self.0)
-    }
-
     /// A number in `0..bound`, or zero if that is empty. `bound` must fit in 32 bits.
-    pub(crate) fn below(&mut self, bound: usize) -> usize {
-        (((self.bits() >> 32) * bound as u64) >> 32) as usize
+    pub fn below(&mut self, bound: usize) -> usize {
+        self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
+        (((mix(self.0) >> 32) * bound as u64) >> 32) as usize
     }
 }

@@ -253,7 +253,7 @@ fn a_platform_may_allocate_while_it_finds_a_call_site() {
     struct Depot;
     // SAFETY: only this test's thread uses it.
     unsafe impl Platform for Depot {
-        crate::support::one_thread!();
+        slub_tests::one_thread!();
 
         fn call_site(&self) -> u64 {
             if !SAVING.swap(true, Relaxed) {

@@ -21,7 +21,7 @@ struct Linear {
 
 // SAFETY: one thread uses it, and each region is the next part of one mapping.
 unsafe impl Platform for Linear {
-    crate::support::one_thread!();
+    slub_tests::one_thread!();
 
     fn more_memory_for(&self, _: NodeId, bytes: usize) -> Option<Region> {
         let (len, more) = (self.len.load(Relaxed), bytes.next_multiple_of(self.step));

@@ -108,7 +108,7 @@ struct Lender {
 
 // SAFETY: one thread uses it, and the system's blocks meet `GlobalAlloc`'s terms.
 unsafe impl Platform for Lender {
-    crate::support::one_thread!();
+    slub_tests::one_thread!();
 
     fn alloc_oversize(&self, layout: Layout) -> Option<NonNull<u8>> {
         // SAFETY: the size is not zero.

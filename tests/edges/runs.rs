@@ -144,7 +144,7 @@ struct Sbrk {
 
 // SAFETY: one thread uses it, and each region is the next part of one mapping.
 unsafe impl Platform for Sbrk {
-    crate::support::one_thread!();
+    slub_tests::one_thread!();
 
     fn more_memory_for(&self, _: NodeId, bytes: usize) -> Option<Region> {
         let mut asked = self.asked.lock().unwrap();

@@ -41,7 +41,7 @@ struct Row(AtomicUsize);
 
 // SAFETY: one thread uses it.
 unsafe impl Platform for Row {
-    crate::support::one_thread!();
+    slub_tests::one_thread!();
     fn nodes(&self) -> usize {
         64
     }

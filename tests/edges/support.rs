@@ -221,23 +221,3 @@ pub fn assert_aborts(message: &str, body: impl FnOnce()) {
     assert_eq!(output.status.signal(), Some(libc::SIGABRT), "{said}");
     assert!(said.contains(message), "{said}");
 }
-
-/// The required items of a `Platform` that only one thread uses.
-macro_rules! one_thread {
-    () => {
-        type InterruptState = ();
-
-        fn cpus(&self) -> usize {
-            1
-        }
-        fn cpu(&self) -> slub::CpuId {
-            slub::CpuId::new(0)
-        }
-        fn mask_interrupts(&self) {}
-        unsafe fn restore_interrupts(&self, (): ()) {}
-        fn run_on(&self, _: slub::CpuId, work: &(dyn Fn() + Sync)) {
-            work();
-        }
-    };
-}
-pub(crate) use one_thread;

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::sync::Mutex;
 
-use slub::{CacheFlags, CacheSpec, CpuId, Gfp, Heap, Hooks, KmemCache, Options, Platform, Region};
+use slub::{CacheFlags, CacheSpec, Gfp, Heap, Hooks, KmemCache, Options, Platform, Region};
 
 use crate::{MIB, heap_with};
 
@@ -13,19 +13,8 @@ struct Logging(Mutex<Vec<String>>);
 
 // SAFETY: each test uses its heap from one thread, which nothing interrupts.
 unsafe impl Platform for Logging {
-    type InterruptState = ();
+    slub_tests::one_thread!();
 
-    fn cpus(&self) -> usize {
-        1
-    }
-    fn cpu(&self) -> CpuId {
-        CpuId::new(0)
-    }
-    fn mask_interrupts(&self) {}
-    unsafe fn restore_interrupts(&self, (): ()) {}
-    fn run_on(&self, _: CpuId, work: &(dyn Fn() + Sync)) {
-        work();
-    }
     fn log(&self, line: fmt::Arguments<'_>) {
         self.0.lock().unwrap().push(line.to_string());
     }

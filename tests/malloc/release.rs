@@ -7,7 +7,8 @@ use std::ptr::NonNull;
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
-use slub::{CpuId, Heap, Platform, Region, SplitMix64};
+use lab::rng::Rng;
+use slub::{Heap, Platform, Region};
 
 use crate::{KIB, MIB};
 
@@ -29,20 +30,10 @@ fn pages_of(block: *mut u8, size: usize) -> Range<usize> {
 
 // SAFETY: each test uses its heap from one thread.
 unsafe impl Platform for Watcher {
-    type InterruptState = ();
+    slub_tests::one_thread!();
+
     const RELEASES_PAGES: bool = true;
 
-    fn cpus(&self) -> usize {
-        1
-    }
-    fn cpu(&self) -> CpuId {
-        CpuId::new(0)
-    }
-    fn mask_interrupts(&self) {}
-    unsafe fn restore_interrupts(&self, (): ()) {}
-    fn run_on(&self, _: CpuId, work: &(dyn Fn() + Sync)) {
-        work();
-    }
     unsafe fn release_pages(&self, pages: NonNull<[u8]>) {
         let released = pages_of(pages.as_ptr().cast(), pages.len());
         let count = self.backed.lock().unwrap().extract_if(released, |_| true).count();
@@ -120,7 +111,7 @@ impl Runs {
 
 #[test]
 fn the_heap_knows_which_free_pages_are_backed() {
-    let (mut runs, mut random) = (Runs::new(), SplitMix64::new(1));
+    let (mut runs, mut random) = (Runs::new(), Rng::new(1));
     let mut below = |bound: usize| random.bits() as usize % bound;
     for _ in 0..2000 {
         runs.wait(100);

@@ -6,7 +6,8 @@ use std::sync::Barrier;
 use std::thread;
 use std::time::Duration;
 
-use slub::{Hardening, Heap, Hosted, SplitMix64};
+use lab::rng::Rng;
+use slub::{Hardening, Heap, Hosted};
 
 use crate::process::{alone, in_child, page_faults, status_bytes};
 use crate::{HEAP, KIB, MIB};
@@ -52,7 +53,7 @@ fn a_burst_goes_back_as_it_is_freed() {
 #[test]
 fn a_burst_goes_back_in_whatever_order_it_is_freed() {
     each_alone([KIB, 20 * KIB, 600 * KIB], |size| {
-        let (before, mut random) = (resident(), SplitMix64::new(1));
+        let (before, mut random) = (resident(), Rng::new(1));
         let mut blocks = burst(size, BURST);
         while !blocks.is_empty() {
             blocks.swap_remove(random.bits() as usize % blocks.len());
@@ -214,7 +215,7 @@ fn a_loop_reuses_the_pages_of_a_block_that_it_resizes() {
 #[test]
 fn a_loop_reuses_its_pages_for_blocks_of_other_sizes() {
     each_alone([()], |()| {
-        let mut random = SplitMix64::new(2);
+        let mut random = Rng::new(2);
         let mut frame =
             move || black_box(vec![1_u8; 5 * MIB + random.bits() as usize % (15 * MIB)]);
         assert_reused(50 * MIB, "frames", || (0..2).for_each(|_| drop([frame(), frame()])));
@@ -235,7 +236,7 @@ fn threads_reuse_their_frames() {
 /// Blocks are cut from spans, grown into them and merged with them, and none may overlap another.
 #[test]
 fn blocks_keep_their_contents_while_their_neighbours_come_and_go() {
-    let (heap, mut random) = (Heap::new(Hosted::new()), SplitMix64::new(3));
+    let (heap, mut random) = (Heap::new(Hosted::new()), Rng::new(3));
     let mut slots = [None::<(*mut u8, Layout)>; 8];
     let marks = |size: usize| (0..size).step_by(128 * KIB);
     for _ in 0..1500 {

@@ -1,5 +1,6 @@
 //! What the integration tests share: the repository's files, and its command line.
 
+mod one_thread;
 pub mod outside;
 mod run;
 pub mod transcripts;

@@ -12,8 +12,6 @@ mod workloads;
 
 pub use allocator::{ALIGN, Allocator, Global, Object, OutOfMemory, Size};
 pub use barrier::Testbed;
-#[doc(hidden)]
-pub use barrier::Testbed as Stage;
 pub use baselines::{Slab, Slob};
 pub use heap::{WithSheaves, heap};
 pub use measure::{Effort, Sample, WARM_ROUNDS, measure, measure_operation};

@@ -12,8 +12,6 @@ mod text;
 mod words;
 
 pub use command::{CacheOptions, Command, Shape};
-#[doc(hidden)]
-pub use error::CommandError as Mistake;
 pub(crate) use error::refuse;
 pub use error::{CommandError, ScriptError};
 pub use generate::generate;

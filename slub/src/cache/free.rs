@@ -1,7 +1,6 @@
 //! The free slow path, and the ways in which slabs travel back from a CPU to their node.
 
 #![forbid(unsafe_code)]
-#![allow(clippy::incompatible_msrv, reason = "an older compiler gets another `cold_path`")]
 
 use super::{CacheEnv, Chain, Object, Slab, SlabState, Slabs};
 use crate::compat::cold_path;

@@ -22,29 +22,51 @@ pub(crate) fn step() {
     }
 }
 
+/// Defines a number that is kept as a `$stored`, and wraps at its size.
 macro_rules! shared_number {
-    ($(#[$doc:meta])* $name:ident, $atomic:ty, $number:ty) => {
+    ($(#[$doc:meta])* $name:ident, $atomic:ty, $stored:ty, $number:ty) => {
         $(#[$doc])*
         #[derive(Default)]
         #[repr(transparent)]
         pub(crate) struct $name($atomic);
 
+        #[allow(dead_code, reason = "not every size needs every method")]
         impl $name {
             #[inline]
-            pub const fn new(value: $number) -> Self {
+            pub const fn new(value: $stored) -> Self {
                 Self(<$atomic>::new(value))
             }
 
             #[inline]
             pub fn get(&self) -> $number {
                 step();
-                self.0.load(Acquire)
+                self.get_without_step()
+            }
+
+            /// For a loop that waits, where a [`step`] would let two waiters wake each other without
+            /// end in the model checker.
+            #[inline]
+            pub fn get_without_step(&self) -> $number {
+                self.0.load(Acquire) as $number
             }
 
             #[inline]
             pub fn set(&self, value: $number) {
                 step();
-                self.0.store(value, Release);
+                self.0.store(value as $stored, Release);
+            }
+
+            /// Adds with a locked instruction, and returns the old value. For many writers.
+            #[inline]
+            pub fn add(&self, delta: isize) -> $number {
+                step();
+                self.0.fetch_add(delta as $stored, AcqRel) as $number
+            }
+
+            /// Adds with a load and a store. For writers that exclude each other.
+            #[inline]
+            pub fn add_unlocked(&self, delta: isize) {
+                self.set(self.get().wrapping_add(delta as $number));
             }
         }
     };
@@ -52,62 +74,18 @@ macro_rules! shared_number {
 
 shared_number!(
     /// A shared machine word.
-    Word, AtomicUsize, usize
+    Word, AtomicUsize, usize, usize
+);
+shared_number!(
+    /// A shared count of 32 bits.
+    HalfWord, AtomicU32, u32, usize
 );
 shared_number!(
     /// A shared byte.
-    Byte, AtomicU8, u8
+    Byte, AtomicU8, u8, u8
 );
 
-/// A shared count of 32 bits, which wraps.
-#[derive(Default)]
-pub(crate) struct HalfWord(AtomicU32);
-
-impl HalfWord {
-    pub const fn new(value: u32) -> Self {
-        Self(AtomicU32::new(value))
-    }
-
-    #[inline]
-    pub fn get(&self) -> usize {
-        step();
-        self.get_without_step()
-    }
-
-    /// As [`Word::get_without_step`].
-    #[inline]
-    pub fn get_without_step(&self) -> usize {
-        AtomicU32::load(&self.0, Acquire) as usize
-    }
-
-    #[inline]
-    pub fn set(&self, value: usize) {
-        step();
-        AtomicU32::store(&self.0, value as u32, Release);
-    }
-
-    /// As [`Word::add`].
-    #[inline]
-    pub fn add(&self, delta: isize) {
-        step();
-        AtomicU32::fetch_add(&self.0, delta as u32, AcqRel);
-    }
-
-    /// As [`Word::add_unlocked`].
-    #[inline]
-    pub fn add_unlocked(&self, delta: isize) {
-        self.set(self.get().wrapping_add_signed(delta));
-    }
-}
-
 impl Word {
-    /// Adds with a locked instruction, and returns the old value. For words with many writers.
-    #[inline]
-    pub fn add(&self, delta: isize) -> usize {
-        step();
-        self.0.fetch_add(delta as usize, AcqRel)
-    }
-
     /// Replaces `old` by `new`, and says whether it did.
     #[inline]
     pub fn compare_exchange(&self, old: usize, new: usize) -> bool {
@@ -115,46 +93,10 @@ impl Word {
         self.0.compare_exchange(old, new, AcqRel, Acquire).is_ok()
     }
 
-    /// For a loop that waits, where a [`step`] would let two waiters wake each other without end in
-    /// the model checker.
-    #[inline]
-    pub fn get_without_step(&self) -> usize {
-        AtomicUsize::load(&self.0, Acquire)
-    }
-
-    /// Whether the word is above `value`. On x86-64 that is one `cmp`, where the compiler would
-    /// load an atomic into a register first.
+    /// Whether the word is above `value`.
     #[inline]
     pub fn exceeds(&self, value: usize) -> bool {
-        #[cfg(all(
-            target_arch = "x86_64",
-            target_pointer_width = "64",
-            not(any(slub_model, slub_old_rustc))
-        ))]
-        // SAFETY: it reads this word, and on x86-64 every aligned load is atomic and acquires.
-        unsafe {
-            core::arch::asm!(
-                "cmp {value}, [{word}]",
-                "jae {no}",
-                value = in(reg) value,
-                word = in(reg) self.0.as_ptr(),
-                no = label { return false },
-                options(nostack, readonly),
-            );
-            true
-        }
-        #[cfg(not(all(
-            target_arch = "x86_64",
-            target_pointer_width = "64",
-            not(any(slub_model, slub_old_rustc))
-        )))]
-        (self.get() > value)
-    }
-
-    /// Adds with a load and a store. For words whose writers exclude each other.
-    #[inline]
-    pub fn add_unlocked(&self, delta: isize) {
-        self.set(self.get().wrapping_add_signed(delta));
+        self.get() > value
     }
 }
 

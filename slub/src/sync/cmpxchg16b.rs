@@ -13,7 +13,6 @@ macro_rules! cmpxchg16b {
         'swap: {
             #[cfg(not(slub_old_rustc))]
             $crate::sync::cmpxchg16b!($instruction, $address, $old, $new; "jne {failed}", failed = label {
-                #[allow(clippy::incompatible_msrv, reason = "the compiler is new enough")]
                 $crate::compat::cold_path();
                 break 'swap false;
             });

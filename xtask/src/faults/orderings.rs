@@ -53,8 +53,8 @@ pub const FAULTS: &[Fault] = &[
         test: "weak::the_caches_of_kmalloc_are_used_as_soon_as_they_exist",
         edits: &[Edit(
             ATOMICS,
-            "store(value, Release)",
-            "store(value, core::sync::atomic::Ordering::Relaxed)",
+            "$stored, Release)",
+            "$stored, core::sync::atomic::Ordering::Relaxed)",
         )],
     },
     Fault {
@@ -63,8 +63,8 @@ pub const FAULTS: &[Fault] = &[
         test: "weak::the_caches_of_kmalloc_are_used_as_soon_as_they_exist",
         edits: &[Edit(
             ATOMICS,
-            "self.0.load(Acquire)\n",
-            "self.0.load(core::sync::atomic::Ordering::Relaxed)\n",
+            "self.0.load(Acquire) as",
+            "self.0.load(core::sync::atomic::Ordering::Relaxed) as",
         )],
     },
     Fault {
