@@ -181,7 +181,7 @@ fn a_panic_in_a_constructed_values_destructor_aborts() {
     let mut again = Command::new(env::current_exe().unwrap());
     again.args(["--no-capture", "destructor_aborts"]).env("SLUB_BOMB", "");
     let stderr = again.current_dir(env!("CARGO_TARGET_TMPDIR")).output().unwrap().stderr;
-    assert!(String::from_utf8_lossy(&stderr).contains("panic in a function that cannot unwind"));
+    assert!(String::from_utf8_lossy(&stderr).contains("panicked where it must not unwind"));
 }
 
 #[test]
