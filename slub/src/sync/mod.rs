@@ -17,6 +17,6 @@ mod pair;
 
 pub(crate) use atomic::{Byte, HalfWord, Handle, Link, Word, peek, prefetch, step};
 #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
-pub(crate) use cmpxchg16b::cmpxchg16b;
+pub(crate) use cmpxchg16b::{cmpxchg16b, swap_then};
 pub(crate) use pair::Pair;
 pub use pair::PairValue;

@@ -10,7 +10,6 @@
 //! only the skip list's lowest level.
 
 #![forbid(unsafe_code)]
-#![allow(clippy::incompatible_msrv, reason = "an older compiler gets another `cold_path`")]
 
 use core::iter;
 
