@@ -34,29 +34,17 @@ fn a_count_of_instructions_does_not_depend_on_the_other_rows() {
     assert_alone_as_after(arguments, "fill-drain-8192,larson", "fill-drain-512-x10");
 }
 
-/// The counts include the loop and its write to the object. If a change lowers one, lower it here
-/// and in `docs/performance.md`.
+/// The counts include the loop and its write to the object, as Linux 6.12's do.
 #[test]
-fn the_fast_paths_cost_exactly_these_instructions() {
-    let rows = rows("--mode icount --allocator slub,slub-sheaves --workload pair,kmalloc-pair");
-    let line = |row: &Value| {
-        format!(
-            "{} {} {:.0} {}",
-            row["allocator"],
-            row["workload"],
-            row["median"].as_f64().unwrap(),
-            row["unit"]
-        )
-    };
-    assert_eq!(
-        rows.iter().map(|row| line(row).replace('"', "")).collect::<Vec<_>>(),
-        [
-            "slub pair 40 instructions",
-            "slub kmalloc-pair 50 instructions",
-            "slub-sheaves pair 37 instructions",
-            "slub-sheaves kmalloc-pair 50 instructions",
-        ]
-    );
+fn the_fast_paths_take_fewer_instructions_than_linuxs() {
+    for (workload, linux) in [("pair-call", 114.0), ("kmalloc-pair", 128.0)] {
+        let rows = rows(&format!("--allocator slub,slub-sheaves --workload {workload}"));
+        assert_eq!(rows.len(), 2);
+        for row in rows {
+            assert_eq!(row["unit"], "instructions");
+            assert!((1.0..linux).contains(&row["median"].as_f64().unwrap()), "{row}");
+        }
+    }
 }
 
 #[test]

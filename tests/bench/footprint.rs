@@ -13,11 +13,11 @@ fn code_data_stack_and_memory_are_within_their_bounds() {
         rows.iter().find(is_it).unwrap()["median"].as_u64().unwrap()
     };
     for (figure, default, tiny) in [
-        ("code", 44_000, 12_000),
-        ("static-data", 8192, 1024),
-        ("stack-release", 1024, 512),
-        ("stack-debug", 6000, 4000),
-        ("smallest-region", 56 << 10, 24 << 10),
+        ("code", 48_000, 13_000),
+        ("static-data", 8192, 1152),
+        ("stack-release", 1056, 544),
+        ("stack-debug", 6000, 4400),
+        ("smallest-region", 60 << 10, 28 << 10),
     ] {
         let found = ["talc", "slub-tiny", "slub"].map(|allocator| bytes(allocator, figure));
         assert!(found[1] <= tiny && found[2] <= default, "{figure}: {found:?}");

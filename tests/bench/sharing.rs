@@ -4,17 +4,30 @@ use std::fs;
 
 use crate::command::{assert_alone_as_after, bench, rows};
 
+/// How many CPUs use the worst line of `workload`, and the functions that write it.
+fn worst_line<'a>(report: &'a str, workload: &str) -> [&'a str; 2] {
+    let (_, table) = report.split_once("The worst line").expect(report);
+    let row = table.lines().find(|line| line.starts_with(&format!("| {workload} "))).expect(report);
+    [3, 4].map(|column| row.split('|').nth(column).expect(report).trim())
+}
+
 /// The run itself fails if a locked instruction or a `cmpxchg16b` counts differently from a store.
+/// The ring that hands objects over takes a shared write for each, which must be left out.
 #[test]
-fn per_cpu_counters_share_nothing_until_they_are_packed_into_one_line() {
+fn the_instrument_gives_the_known_counts_and_names_the_writers() {
     let (run, dir) = bench("--mode sharing --allocator slab --workload pair -smp 1,2");
     let report = run.success();
-    let check = "per-CPU counters give 0 shared writes, and 1000 when the counters are packed";
-    assert!(report.contains(check), "{report}");
+    for check in [
+        "per-CPU counters give 0 shared writes, and 1000 when the counters are packed",
+        "Handing objects to another CPU gives 0.",
+    ] {
+        assert!(report.contains(check), "{report}");
+    }
 
     // Both CPUs take the baseline's one lock, and keep their objects in its one slab.
-    let (_, worst) = report.split_once("The worst line, slab, 2 CPUs").expect(&report);
-    assert!(worst.contains("`Header::claim in "), "{report}");
+    let [cpus, writers] = worst_line(&report, "pair");
+    assert_eq!(cpus, "2", "{report}");
+    assert!(writers.split(", ").all(|name| name.contains("::")), "{report}");
     let curves = fs::read_to_string(dir.path().join("shared-writes.svg")).unwrap();
     assert!(curves.contains("<polyline"), "{curves}");
 }
@@ -35,15 +48,6 @@ fn the_harness_is_left_out_and_a_remote_free_is_not() {
             assert_eq!(writes, 0.0, "{row}");
         }
     }
-}
-
-/// The ring's slots take a write for each object, as many as any instruction of the allocator makes.
-#[test]
-fn the_ring_that_hands_objects_over_is_left_out() {
-    let (run, _) = bench("--mode sharing --allocator slub --workload producer-consumer -smp 2");
-    let report = run.success();
-    let (_, writers) = report.split_once("The functions that write most").expect(&report);
-    assert!(writers.contains("| producer-consumer ") && !writers.contains("Slot::put"), "{report}");
 }
 
 /// One CPU's `rcu_barrier` looks at every queue. If it read the lines that change with each object, every
@@ -69,7 +73,5 @@ fn a_row_does_not_depend_on_the_others() {
 fn a_trace_of_eight_cpus_loads_sixteen() {
     let (run, _) = bench("--mode sharing --allocator slab --workload trace-web -smp 16");
     let report = run.success();
-    let (_, worst) = report.split_once("The worst line, slab, 16 CPUs").expect(&report);
-    let row = worst.lines().find(|line| line.starts_with("| trace-web")).expect(&report);
-    assert_eq!(row.split('|').nth(3).map(str::trim), Some("16"), "{report}");
+    assert_eq!(worst_line(&report, "trace-web")[0], "16", "{report}");
 }

@@ -5,7 +5,9 @@ use alloc::vec::Vec;
 use core::error::Error;
 use core::{iter, slice};
 
-use lab::bench::{self, Allocator, Contender, Global, Plan, Slab, Slob, Testbed, WithSheaves};
+use lab::bench::{
+    self, Allocator, Contender, Global, Plan, Sample, Slab, Slob, Testbed, WithSheaves,
+};
 use slub::{Config, Gfp, Heap, Order, Platform};
 
 use super::Outcome;
@@ -15,7 +17,7 @@ use crate::memory;
 static PLAIN: Heap<Kernel> = bench::heap(Kernel, ());
 static WITH_SHEAVES: Heap<Kernel, WithSheaves> = bench::heap(Kernel, WithSheaves);
 
-/// Prints a line of `OPERATIONS TICKS` for each sample, as Linux's module does.
+/// Measures, and prints the samples.
 pub fn run(plan: &Plan) -> Outcome {
     let nodes = Kernel.nodes();
     match plan.contender {
@@ -55,8 +57,13 @@ fn measure(allocator: impl Allocator, plan: &Plan) -> Outcome {
     let clock = &|| unsafe { core::arch::x86_64::_rdtsc() };
     let testbed = Testbed { machine: &Kernel, cpus: Kernel.cpus(), clock };
     super::gate::wait();
-    for sample in bench::measure(allocator, &plan.workload, testbed, plan.effort)? {
+    print(&bench::measure(allocator, &plan.workload, testbed, plan.effort)?);
+    Ok(())
+}
+
+/// Prints a line of `OPERATIONS TICKS` for each sample, as Linux's module does.
+pub fn print(samples: &[Sample]) {
+    for sample in samples {
         println!("{} {}", sample.operations, sample.ticks);
     }
-    Ok(())
 }

@@ -1,4 +1,4 @@
-//! Checks the plugin, on this host's QEMU, against counters whose sharing is known.
+//! Checks the plugin, on this host's QEMU, against loads whose sharing is known.
 
 use anyhow::{Result, ensure};
 use lab::job::{COUNTING_CPUS, Job};
@@ -10,8 +10,9 @@ use super::plugin::Plugin;
 use super::symbols::Symbols;
 use crate::bench::our_kernel::OurKernel;
 
-/// The shared writes for 1,000 increments, in each of the ways of `kernel/src/jobs/counters.rs`.
-const EXPECTED: [f64; 4] = [0.0, 1000.0, 1000.0, 1000.0];
+/// The shared writes for 1,000 operations of each load in `kernel/src/jobs/counters.rs`: four ways to
+/// increment a counter, and then objects that pass through the harness's ring.
+const EXPECTED: [f64; 5] = [0.0, 1000.0, 1000.0, 1000.0, 0.0];
 
 /// A sentence for the report, unless the plugin miscounts.
 pub fn run(plugin: &Plugin) -> Result<String> {
@@ -28,7 +29,7 @@ pub fn run(plugin: &Plugin) -> Result<String> {
     );
     Ok(format!(
         "As a check, 1,000 increments of per-CPU counters give {} shared writes, and {} when the \
-         counters are packed into one line.",
-        found[0], found[1]
+         counters are packed into one line. Handing objects to another CPU gives {}.",
+        found[0], found[1], found[4]
     ))
 }
