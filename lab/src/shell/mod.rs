@@ -76,7 +76,7 @@ impl<'h, P: Platform, const H: u32> Shell<'h, P, H> {
     ) -> fmt::Result {
         let mut input = input.fuse();
         for (number, line) in (1..).zip(core::iter::from_fn(|| next_line(&mut input))) {
-            match line.and_then(|line| self.answer(line.trim_start_matches('\u{feff}'))) {
+            match line.and_then(|line| self.answer(&line)) {
                 Ok(Reply::Step { echo, outcome }) => writeln!(output, "{echo}{outcome}")?,
                 Ok(Reply::Text(text)) => output.write_str(&text)?,
                 Ok(Reply::Leave) => break,

@@ -1,12 +1,11 @@
 //! The one place that reads users' text.
 //!
-//! Files arrive as other tools left them: gzipped, in UTF-16, with a byte-order mark or CRLF, or
-//! cut short. Each of those is told from the bytes, never from the file's name, and undone here,
+//! Files arrive as other tools left them: gzipped, with a byte-order mark, with CRLF, or cut
+//! short. Each of those is told from the bytes, never from the file's name, and undone here,
 //! so that a parser sees only lines of UTF-8. Nothing is held but the current line.
 
 #[cfg(test)]
 mod tests;
-mod utf16;
 
 use std::borrow::Cow;
 use std::fs::File;
@@ -14,6 +13,7 @@ use std::io::{self, BufRead, BufReader, Cursor, ErrorKind, Read};
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
+use encoding_rs_io::DecodeReaderBytes;
 use flate2::read::MultiGzDecoder;
 use lab::printable;
 
@@ -32,9 +32,10 @@ const NOT_TEXT: &[(&[u8], &str)] = &[
     (b"\x28\xb5\x2f\xfd", "packed with zstd; unpack it with `zstd -d`"),
     (b"BZh91AY", "packed with bzip2; unpack it with `bzip2 -d`"),
     (b"PK\x03\x04", "a zip archive; unpack it with `unzip`"),
-    (b"\xff\xfe\0\0", "in UTF-32; convert it with `iconv -f UTF-32 -t UTF-8`"),
-    (b"\0\0\xfe\xff", "in UTF-32; convert it with `iconv -f UTF-32 -t UTF-8`"),
 ];
+
+const BEGINS_WITH_NUL: &str = "it is not UTF-8, nor UTF-16 with a byte-order mark; if it is text, \
+    convert it, as with `iconv -f UTF-16LE -t UTF-8` or `iconv -f UTF-32 -t UTF-8`";
 
 /// How much text a reader takes, in bytes, once it is unpacked.
 #[derive(Clone, Copy, Debug)]
@@ -124,8 +125,7 @@ impl<'a> Input<'a> {
             Err(error) => bail!("cannot read {}: {error}", self.name),
             Ok(_) => {}
         }
-        // A byte-order mark keeps its length, so that the caller can tell whether the text has ended.
-        let text = String::from_utf8_lossy(&head).replace('\u{feff}', "   ");
+        let text = String::from_utf8_lossy(&head).into_owned();
         let rest = std::mem::replace(&mut self.text, BufReader::new(Box::new(io::empty())));
         self.text =
             BufReader::with_capacity(rest.capacity(), Box::new(Cursor::new(head).chain(rest)));
@@ -157,7 +157,7 @@ impl<'a> Input<'a> {
             self.lines_read,
             self.limits.line
         );
-        // On any line, because files that were joined with `cat` keep their marks.
+        // Files that were joined with `cat` keep their marks.
         let bytes = self.line.strip_prefix(BOM).unwrap_or(&self.line);
         // The strict check is several times faster than the lossy one.
         let text = str::from_utf8(bytes).map_or_else(|_| String::from_utf8_lossy(bytes), Cow::from);
@@ -190,10 +190,9 @@ fn decode<'a>(bytes: Box<dyn Read + 'a>) -> Result<(Vec<u8>, Box<dyn Read + 'a>)
     if let Some((_, advice)) = NOT_TEXT.iter().find(|(magic, _)| head.starts_with(magic)) {
         bail!("it is {advice}");
     }
-    Ok(match utf16::detect(&head) {
-        Some(encoding) => peek(Box::new(utf16::decode(bytes, encoding)))?,
-        None => (head, bytes),
-    })
+    let (head, text) = peek(Box::new(DecodeReaderBytes::new(bytes)))?;
+    ensure!(!head.iter().take(2).any(|&byte| byte == 0), BEGINS_WITH_NUL);
+    Ok((head, text))
 }
 
 /// The first bytes of a stream, and the stream with them put back.

@@ -17,20 +17,32 @@ fn gzip(bytes: &[u8]) -> Vec<u8> {
     encoder.finish().unwrap()
 }
 
+/// In both byte orders.
+fn utf16(text: &str) -> [Vec<u8>; 2] {
+    [u16::to_le_bytes, u16::to_be_bytes].map(|order| text.encode_utf16().flat_map(order).collect())
+}
+
 #[test]
 fn every_encoding_and_line_ending_reads_alike() {
     // Long enough that a buffer ends between the halves of a surrogate pair.
     let text = "a crab: 🦀 é\n".repeat(9000);
-    for mark in ["", "\u{feff}"] {
-        for ending in ["\n", "\r\n", "\r"] {
-            let saved = mark.to_owned() + &text.replace('\n', ending);
-            let utf16 = |order: fn(u16) -> [u8; 2]| saved.encode_utf16().flat_map(order).collect();
-            for bytes in [saved.clone().into(), utf16(u16::to_le_bytes), utf16(u16::to_be_bytes)] {
-                let bytes: Vec<u8> = bytes;
-                assert!(read(&bytes).unwrap() == text, "{mark:?} {ending:?}");
-                assert!(read(&gzip(&bytes)).unwrap() == text, "gzipped {mark:?} {ending:?}");
-            }
+    for ending in ["\n", "\r\n", "\r"] {
+        let plain = text.replace('\n', ending);
+        let marked = format!("\u{feff}{plain}");
+        let [little, big] = utf16(&marked);
+        for bytes in [plain.into_bytes(), marked.into_bytes(), little, big] {
+            assert!(read(&bytes).unwrap() == text, "{:?} {ending:?}", &bytes[..2]);
+            assert!(read(&gzip(&bytes)).unwrap() == text, "gzipped {:?} {ending:?}", &bytes[..2]);
         }
+    }
+}
+
+#[test]
+fn utf16_without_a_mark_and_utf32_are_refused_with_the_cure() {
+    let utf32 = [u32::to_le_bytes, u32::to_be_bytes]
+        .map(|order| Vec::from_iter("\u{feff}show\n".chars().flat_map(|it| order(it.into()))));
+    for bytes in [utf16("show\n"), utf16("\nshow\n"), utf32].concat() {
+        assert!(read(&bytes).unwrap_err().contains("`iconv -f"), "{bytes:?}");
     }
 }
 
@@ -69,7 +81,7 @@ fn a_truncated_gzip_stream_gives_its_lines_and_says_so() {
 #[test]
 fn endless_input_is_refused_at_a_limit() {
     let endless = |byte| Input::new("in", io::repeat(byte), LIMITS).unwrap().into_string();
-    assert!(endless(0).unwrap_err().to_string().contains("in:1: the line is longer"));
+    assert!(endless(b'x').unwrap_err().to_string().contains("in:1: the line is longer"));
     assert!(endless(b'\n').unwrap_err().to_string().contains("limit of 1 MiB"));
     assert!(read(&[&[b'x'; 100][..], b"\r\n"].concat()).is_ok());
     assert!(read(&[&[b'x'; 101][..], b"\n"].concat()).is_err());

@@ -7,6 +7,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
+use encoding_rs_io::DecodeReaderBytes;
 use lab::job::{COMMAND_LINE_LIMIT, END_OF_INPUT, EXIT_PORT, Exit, Job, Setup};
 use tempfile::NamedTempFile;
 
@@ -176,12 +177,12 @@ impl Guest {
     }
 }
 
-/// Our standard input as it comes, and then [`END_OF_INPUT`].
+/// Our standard input as it comes, in UTF-8, and then [`END_OF_INPUT`].
 fn forward_stdin() -> Result<Stdio> {
     let (reader, mut writer) = io::pipe()?;
     thread::spawn(move || {
         // A job may end before its input does, and input that cannot be read has ended.
-        let _ = copy_promptly(io::stdin(), &mut writer);
+        let _ = copy_promptly(DecodeReaderBytes::new(io::stdin()), &mut writer);
         let _ = writer.write_all(&[END_OF_INPUT]);
     });
     Ok(reader.into())
