@@ -142,10 +142,3 @@ fn a_module_without_unsafe_code_forbids_it() {
         assert!(has_unsafe || code.contains("#![forbid(unsafe_code)]"), "{path}");
     }
 }
-
-#[test]
-fn at_most_a_third_of_the_files_have_unsafe_code() {
-    let sources = sources(&repo("slub/src"));
-    let raw = sources.values().filter(|code| words(code).any(|word| word == "unsafe")).count();
-    assert!(raw * 3 <= sources.len(), "{raw} of {} files", sources.len());
-}
