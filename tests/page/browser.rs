@@ -185,9 +185,7 @@ impl Drop for Browser {
 fn chromium(folder: &Path) -> Command {
     let mut command = Command::new("sh");
     command.args(["-c", r#"exec "$0" "$@" 3<&0 4>&1 </dev/null >&2"#]);
-    let path = env::var_os("PATH").unwrap_or_default();
-    let find = |name| env::split_paths(&path).map(|dir| dir.join(name)).find(|file| file.is_file());
-    if let Some(program) = PROGRAMS.into_iter().find_map(find) {
+    if let Some(program) = PROGRAMS.into_iter().find_map(|name| which::which(name).ok()) {
         command.arg(program);
         return command;
     }

@@ -27,7 +27,6 @@ pub mod replay;
 pub mod script;
 mod standalone;
 pub mod subprocess;
-pub mod table;
 pub mod torture;
 pub mod trace;
 pub mod view;

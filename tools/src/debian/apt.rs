@@ -25,7 +25,8 @@ pub struct Apt<'a> {
 
 impl<'a> Apt<'a> {
     /// The system's hooks would clean its caches and wake its daemons. Without `Error-Mode`, an update
-    /// that reaches no server counts as a success.
+    /// that reaches no server counts as a success. A container's image turns `pkgcache` off, and each
+    /// call then parses every list again.
     const CONFIG: &'static str = "\
         #clear APT::Update::Pre-Invoke;\n\
         #clear APT::Update::Post-Invoke;\n\
@@ -34,6 +35,7 @@ impl<'a> Apt<'a> {
         Acquire::Languages \"none\";\n\
         Acquire::Retries \"3\";\n\
         Debug::NoLocking \"true\";\n\
+        Dir::Cache::pkgcache \"pkgcache.bin\";\n\
         Dir::Log::Planner \"\";\n";
 
     pub fn new(scratch: &'a Path) -> Result<Self> {

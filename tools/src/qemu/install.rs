@@ -72,8 +72,7 @@ fn bare(program: impl AsRef<Path>) -> Command {
 }
 
 pub(super) fn is_on_path(arch: Arch) -> bool {
-    env::split_paths(&env::var_os("PATH").unwrap_or_default())
-        .any(|folder| folder.join(arch.program()).is_file())
+    which::which(arch.program()).is_ok()
 }
 
 /// The QEMU of the Debian packages in `root`.

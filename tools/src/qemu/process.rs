@@ -1,11 +1,11 @@
 //! A QEMU that cannot outlive us, however we end.
 
 use std::process::{Child, ChildStderr, ChildStdout, Command, ExitStatus};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result};
 use rustix::process::Signal;
+use wait_timeout::ChildExt;
 
 use super::terminal::SavedTerminal;
 
@@ -40,14 +40,10 @@ impl Process {
 
     /// Its exit status, or `None` if it had to be killed at `timeout`.
     pub fn wait(mut self, timeout: Option<Duration>) -> Result<Option<ExitStatus>> {
-        let start = Instant::now();
-        loop {
-            let status = self.child.try_wait()?;
-            if status.is_some() || timeout.is_some_and(|timeout| start.elapsed() >= timeout) {
-                return Ok(status);
-            }
-            thread::sleep(Duration::from_millis(10));
-        }
+        Ok(match timeout {
+            Some(timeout) => self.child.wait_timeout(timeout)?,
+            None => Some(self.child.wait()?),
+        })
     }
 }
 

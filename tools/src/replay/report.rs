@@ -2,9 +2,12 @@
 
 use std::fmt::{self, Display, Formatter};
 
+use comfy_table::CellAlignment::{Left, Right};
+use comfy_table::Table;
+use comfy_table::presets::NOTHING;
+
 use super::experiment::{Cost, Outcome};
 use super::ledger::Account;
-use crate::table::{self, Style};
 
 /// How many caches and call sites are listed, unless all are asked for.
 const LARGEST: usize = 12;
@@ -106,9 +109,14 @@ fn write_table<'a, T: 'a>(
 ) -> fmt::Result {
     let is_used = |(_, cell): &&Column<'_, T>| items.clone().any(|item| !cell(item).is_empty());
     let columns = Vec::from_iter(columns.iter().filter(is_used));
-    let mut rows = vec![columns.iter().map(|(heading, _)| heading.to_string()).collect()];
-    rows.extend(items.map(|item| columns.iter().map(|(_, cell)| cell(item)).collect()));
-    write!(f, "{}", table::draw(&rows, Style::Plain))
+    let mut table = Table::new();
+    table.load_preset(NOTHING).set_header(columns.iter().map(|(heading, _)| heading));
+    table.add_rows(items.map(|item| columns.iter().map(|(_, cell)| cell(item))));
+    for (index, column) in table.column_iter_mut().enumerate() {
+        let (gap, side) = if index == 0 { (0, Left) } else { (2, Right) };
+        column.set_padding((gap, 0)).set_cell_alignment(side);
+    }
+    writeln!(f, "{}", table.trim_fmt())
 }
 
 fn counted(count: usize, noun: &str) -> String {
