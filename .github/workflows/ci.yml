@@ -15,4 +15,5 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       - run: rustup component add clippy rustfmt
+      - run: apt-get update && apt-get install --yes --no-install-recommends npm
       - run: .ci/run

@@ -3,6 +3,7 @@
 use std::fs;
 use std::path::Path;
 use std::process::Command;
+use std::sync::Mutex;
 
 use slub_tests::outside::{cargo, snapshot};
 use slub_tests::{output_of, repo, xtask};
@@ -43,7 +44,7 @@ fn assert_works_anywhere(binary: &Path) {
 
 #[test]
 #[ignore = "a long build; `cargo xtask test --all` runs it"]
-fn installed_from_git_it_works_with_the_source_deleted() {
+fn installed_from_git_and_packed_it_works_with_the_source_deleted() {
     let (source, root) = (TempDir::new().unwrap(), TempDir::new().unwrap());
     let [repository, home, vendor, target] =
         ["slub.git", "home", "vendor", "target"].map(|name| source.path().join(name));
@@ -55,20 +56,31 @@ fn installed_from_git_it_works_with_the_source_deleted() {
 
     let mut install = cargo(source.path(), "install slub-tools --git");
     install.arg(format!("file://{}", repository.display())).arg("--root").arg(root.path());
+    // The kernels are built by a Cargo of their own, and so are optimised as ever.
+    install.arg("--config=profile.release.opt-level=0");
     output_of(install.env("CARGO_HOME", home).env("CARGO_TARGET_DIR", target));
     source.close().unwrap();
 
-    assert_works_anywhere(&root.path().join("bin/slub"));
+    assert_archive_works(xtask().args(["dist", "--binary"]).arg(root.path().join("bin/slub")));
 }
 
 #[test]
-#[ignore = "a long build; `cargo xtask test --all` runs it"]
-fn the_archive_has_a_binary_that_works_with_its_manual_and_completions() {
-    let printed = output_of(xtask().arg("dist"));
+#[ignore = "a long build; `cargo xtask test --long` runs it"]
+fn a_releases_archive_works() {
+    assert_archive_works(xtask().arg("dist"));
+}
+
+/// Unpacks the archive that `dist` writes, and tries its binary, manual and completions.
+fn assert_archive_works(dist: &mut Command) {
+    static ONE_ARCHIVE: Mutex<()> = Mutex::new(());
+    let _turn = ONE_ARCHIVE.lock();
+    let printed = output_of(dist);
     let (archive, prefix) = (Path::new(printed.trim_end()), TempDir::new().unwrap());
     assert!(archive.parent().unwrap().ends_with("dist"), "{printed}");
     let mut tar = Command::new("tar");
     output_of(tar.current_dir(&prefix).args(["--strip-components=1", "-xzf"]).arg(archive));
+    // Nobody must take it for a release.
+    fs::remove_file(archive).unwrap();
 
     let files = [
         ("man/man1/slub.1", "torture"),

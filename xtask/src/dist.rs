@@ -23,9 +23,18 @@ const COMPLETIONS: [(Shell, &str); 3] = [
 ];
 const DOCUMENTS: [&str; 3] = ["README.md", "LICENSE-MIT", "LICENSE-APACHE"];
 
+/// What to pack.
+#[derive(clap::Args)]
+pub struct Args {
+    /// A `slub` that is built already [default: a new release build]
+    #[arg(long, value_name = "FILE")]
+    binary: Option<PathBuf>,
+}
+
 /// Writes the archive, and prints its path.
-pub fn run() -> Result<()> {
-    let binary = build()?;
+pub fn run(Args { binary }: Args) -> Result<()> {
+    let binary = binary.map_or_else(build, Ok)?;
+    ensure!(binary.is_file(), "{} is not a file", binary.display());
     let prefix = tempfile::tempdir()?;
     lay_out(prefix.path(), &binary).context("cannot gather the archive's files")?;
 

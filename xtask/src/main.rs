@@ -44,7 +44,7 @@ enum Command {
     /// Boot Linux 6.12 with our allocator in place of its own
     BootLinux(linux::guest::Args),
     /// Write an archive of the `slub` command, with its manual and completions, to target/dist
-    Dist,
+    Dist(dist::Args),
 }
 
 fn parse() -> Command {
@@ -69,6 +69,6 @@ fn main() -> ExitCode {
         Command::Faults(args) => faults::run(args),
         Command::Bench(args) => bench::run(args),
         Command::Linux(file) => linux::run(file),
-        Command::Dist => dist::run(),
+        Command::Dist(args) => dist::run(args),
     })
 }

@@ -4,6 +4,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::sync::LazyLock;
 
+use anyhow::{Context, Result};
+use serde_json::Value;
 use slub_tools::subprocess;
 
 /// The top of the checkout.
@@ -13,17 +15,26 @@ pub fn root() -> &'static Path {
 
 /// The folder for everything that is built or fetched.
 pub fn target_dir() -> PathBuf {
-    static FOLDER: LazyLock<Option<PathBuf>> = LazyLock::new(cargos_target_dir);
+    // Variables and any of several configuration files can move it, so only Cargo knows.
+    static FOLDER: LazyLock<Option<PathBuf>> =
+        LazyLock::new(|| metadata().ok()?["target_directory"].as_str().map(PathBuf::from));
     // A Cargo that cannot answer cannot build either, and says why when it is asked to.
     FOLDER.clone().unwrap_or_else(|| root().join("target"))
 }
 
-/// Variables and any of several configuration files can move it, so only Cargo knows.
-fn cargos_target_dir() -> Option<PathBuf> {
-    let metadata =
-        subprocess::output(cargo().args(["metadata", "--no-deps", "--format-version=1"]));
-    let metadata: serde_json::Value = serde_json::from_str(&metadata.ok()?).ok()?;
-    metadata["target_directory"].as_str().map(PathBuf::from)
+/// What `cargo metadata` says of the workspace's own packages.
+pub fn metadata() -> Result<Value> {
+    let text = subprocess::output(cargo().args(["metadata", "--no-deps", "--format-version=1"]))?;
+    Ok(serde_json::from_str(&text)?)
+}
+
+/// Has a `cargo test` that names one test program build it, and gives its path.
+pub fn test_program(cargo_test: &mut Command) -> Result<PathBuf> {
+    cargo_test.args(["--no-run", "--message-format=json-render-diagnostics"]);
+    let messages = subprocess::output(cargo_test)?;
+    let program =
+        |line| Some(serde_json::from_str::<Value>(line).ok()?["executable"].as_str()?.into());
+    messages.lines().find_map(program).context("Cargo built no test program")
 }
 
 /// Cargo, run at the top of the checkout.

@@ -10,6 +10,9 @@ use anyhow::{Context, Result, bail, ensure};
 use super::catalog::Fault;
 use crate::workspace;
 
+/// Each fault means a new build and a short run, so the copy is not optimised.
+const PROFILE: [&str; 3] = ["opt-level=0", "debug=false", "incremental=true"];
+
 #[derive(Debug, PartialEq)]
 pub enum Verdict {
     Passed,
@@ -66,24 +69,12 @@ impl SourceCopy {
         judge(&output, tests.len())
     }
 
-    /// Each fault means a new build and a short run, so only the dependencies are optimised.
     fn build(&self) -> Result<PathBuf> {
-        let output = workspace::cargo()
-            .current_dir(&self.source)
-            .args(["test", "--package=slub-model", "--test=model", "--no-run", "--locked"])
-            .args(["--config=profile.dev.opt-level=0", "--config=profile.dev.debug=false"])
-            .arg("--config=profile.dev.package.\"*\".opt-level=1")
-            .arg("--message-format=json-render-diagnostics")
-            .arg("--target-dir")
-            .arg(&self.target)
-            .output()
-            .context("cannot run cargo")?;
-        let errors = String::from_utf8_lossy(&output.stderr);
-        ensure!(output.status.success(), "the copy does not compile:\n{errors}");
-        serde_json::Deserializer::from_slice(&output.stdout)
-            .into_iter::<serde_json::Value>()
-            .find_map(|message| message.ok()?["executable"].as_str().map(PathBuf::from))
-            .context("cargo did not say where the model checker is")
+        let mut cargo = workspace::cargo();
+        cargo.args(["test", "--package=slub-model", "--test=model", "--locked"]);
+        cargo.args(PROFILE.map(|setting| format!("--config=profile.dev.{setting}")));
+        cargo.current_dir(&self.source).arg("--target-dir").arg(&self.target);
+        workspace::test_program(&mut cargo).context("the copy does not compile")
     }
 }
 

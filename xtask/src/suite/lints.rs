@@ -1,16 +1,21 @@
-//! The format, clippy and rustdoc, with every warning an error.
+//! The format, clippy, rustdoc and the linters of other languages, with every warning an error.
 
 use std::process::Command;
 
 use anyhow::Result;
+use slub_tools::debian::{self, Dependencies};
 use slub_tools::freestanding::{Recipe, TARGET, Variant};
 
-use super::step::{cargo, step};
+use super::step::{cargo, run, step, timed};
 use crate::bench::footprint;
 use crate::{minimal, targets, workspace};
 
 /// The `links` names of the C peers' libraries.
 const C_LIBRARIES: [&str; 2] = ["jemalloc", "mimalloc"];
+
+/// TypeScript checks JavaScript against the types in its comments.
+const TSC: &str = "npx --yes --package typescript@5.9.3 tsc --allowJs --checkJs --noEmit --strict \
+    --skipLibCheck --target es2023";
 
 /// What a plain build of the workspace compiles.
 pub fn workspace() -> Result<()> {
@@ -39,6 +44,28 @@ pub fn other_builds() -> Result<()> {
     let mut doc = cargo("doc --package slub-alloc --all-features --no-deps");
     doc.env("RUSTDOCFLAGS", "--deny warnings");
     step("documentation", doc)
+}
+
+/// The C in `linux/` needs Linux's tree, so it is checked where it is compiled.
+pub fn other_languages() -> Result<()> {
+    // The files of one call share a scope, as they do in the page.
+    step("the page's JavaScript", shell(&format!("{TSC} viewer/src/page/*.js")))?;
+    step("the tests' JavaScript", shell(&format!("{TSC} tests/page/*.js")))?;
+    timed("shell scripts", || {
+        let root = debian::unpack(&workspace::target_dir(), "shellcheck", Dependencies::Missing)?;
+        let mut shellcheck =
+            shell(r#""$0" --shell=dash --severity=warning linux/guest/*.sh && "$0" .ci/run"#);
+        shellcheck.arg(root.join("usr/bin/shellcheck"));
+        shellcheck.env("LD_LIBRARY_PATH", debian::library_path(&root)?);
+        run(shellcheck)
+    })
+}
+
+/// A line for `sh`, at the top of the checkout.
+fn shell(line: &str) -> Command {
+    let mut shell = Command::new("sh");
+    shell.current_dir(workspace::root()).args(["-c", line]);
+    shell
 }
 
 /// Clippy links nothing, so the build scripts that spend minutes compiling C are overridden.

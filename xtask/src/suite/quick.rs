@@ -1,12 +1,13 @@
 //! Which tests `--quick` runs. A new test program is among them until it is listed as slow.
 
 use std::collections::BTreeSet;
-use std::process::{Command, Stdio};
+use std::process::Command;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::Result;
 use serde::Deserialize;
 
 use super::step::cargo;
+use crate::workspace;
 
 /// The test programs that boot QEMU, start a browser or Cargo, or search for long.
 const SLOW: [&str; 11] = [
@@ -50,10 +51,7 @@ pub fn tests() -> Result<Command> {
 }
 
 fn test_programs() -> Result<BTreeSet<String>> {
-    let mut metadata = cargo("metadata --no-deps --format-version 1");
-    let output = metadata.stderr(Stdio::inherit()).output().context("cannot run Cargo")?;
-    ensure!(output.status.success(), "Cargo cannot read the workspace");
-    let Metadata { packages } = serde_json::from_slice(&output.stdout)?;
+    let Metadata { packages } = serde_json::from_value(workspace::metadata()?)?;
     let targets = packages.into_iter().flat_map(|package| package.targets);
     Ok(targets.filter(|target| target.kind == ["test"]).map(|target| target.name).collect())
 }

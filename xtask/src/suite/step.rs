@@ -1,6 +1,8 @@
-//! One step of the suite: a title, and a command that must succeed.
+//! One step of the suite: a title, work that must succeed, and the time that it took.
 
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
+use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 use slub_tools::output;
@@ -14,15 +16,39 @@ pub fn cargo(arguments: &str) -> Command {
     cargo
 }
 
-pub fn announce(title: &str) {
-    output::note(format_args!("\n==> {title}"));
+/// This program, with the words of `arguments`.
+pub fn xtask(arguments: &str) -> Result<Command> {
+    let mut xtask = Command::new(own_binary()?);
+    xtask.args(arguments.split(' '));
+    Ok(xtask)
 }
 
-pub fn step(title: &str, mut command: Command) -> Result<()> {
-    announce(title);
-    let status = command.stdin(Stdio::null()).status();
-    let status =
-        status.with_context(|| format!("cannot run {}", command.get_program().display()))?;
-    ensure!(status.success(), "this step failed: {title}");
+pub fn own_binary() -> Result<PathBuf> {
+    std::env::current_exe().context("cannot find xtask's own binary")
+}
+
+pub fn timed(title: &str, work: impl FnOnce() -> Result<()>) -> Result<()> {
+    output::note(format_args!("\n==> {title}"));
+    let began = Instant::now();
+    work().with_context(|| format!("this step failed: {title}"))?;
+    output::note(format_args!("<== {title}: {} s", began.elapsed().as_secs()));
     Ok(())
+}
+
+pub fn run(mut command: Command) -> Result<()> {
+    let name = command.get_program().display().to_string();
+    let status = command.stdin(Stdio::null()).status().context(format!("cannot run {name}"))?;
+    ensure!(status.success(), "{name} ended with {status}");
+    Ok(())
+}
+
+/// A step that is one command.
+pub fn step(title: &str, command: Command) -> Result<()> {
+    timed(title, || run(command))
+}
+
+/// A step that runs tests, which may call this program.
+pub fn test(title: &str, mut tests: Command) -> Result<()> {
+    tests.env("SLUB_XTASK", own_binary()?);
+    step(title, tests)
 }

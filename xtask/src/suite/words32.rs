@@ -4,8 +4,7 @@ use std::fs;
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
-use anyhow::{Context, Result, ensure};
-use serde::Deserialize;
+use anyhow::{Result, ensure};
 use slub_tools::Installation;
 use slub_tools::debian::{self, Bundle, Dependencies, Version};
 use slub_tools::output::note;
@@ -13,16 +12,11 @@ use slub_tools::subprocess::output;
 
 use crate::checkout::Checkout;
 use crate::cross::{Library, Rust};
+use crate::workspace;
 
 const TARGET: &str = "i686-unknown-linux-gnu";
 /// How an ELF file with 32-bit addresses begins.
 const ELF32: &[u8] = b"\x7fELF\x01";
-
-/// A line of Cargo's `--message-format=json`.
-#[derive(Deserialize)]
-struct Message {
-    executable: Option<PathBuf>,
-}
 
 /// Builds the tests, and returns the command that runs them.
 pub fn properties() -> Result<Command> {
@@ -42,12 +36,8 @@ fn build() -> Result<PathBuf> {
     rustflags.extend(folders.iter().map(|folder| format!("-Clink-arg=-B{}", folder.display())));
 
     let mut cargo = Rust::Current.cargo(TARGET, Library::Std, "test")?;
-    cargo.args(["--package=slub-tests", "--test=properties", "--no-run"]);
-    cargo.arg("--message-format=json-render-diagnostics").stderr(Stdio::inherit());
-    cargo.env("CARGO_ENCODED_RUSTFLAGS", rustflags.join("\x1f"));
-    let messages = output(&mut cargo)?;
-    let mut messages = messages.lines().filter_map(|line| serde_json::from_str(line).ok());
-    messages.find_map(|Message { executable }| executable).context("Cargo built no test program")
+    cargo.args(["--package=slub-tests", "--test=properties"]).stderr(Stdio::inherit());
+    workspace::test_program(cargo.env("CARGO_ENCODED_RUSTFLAGS", rustflags.join("\x1f")))
 }
 
 /// Where the 32-bit C library and GCC's runtime are, unless the C compiler has its own.
