@@ -11,7 +11,7 @@ use super::catalog::Fault;
 use crate::workspace;
 
 /// Each fault means a new build and a short run, so the copy is not optimised.
-const PROFILE: [&str; 3] = ["opt-level=0", "debug=false", "incremental=true"];
+const PROFILE: [&str; 3] = ["package.slub-model.opt-level=0", "debug=false", "incremental=true"];
 
 #[derive(Debug, PartialEq)]
 pub enum Verdict {
