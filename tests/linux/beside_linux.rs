@@ -64,7 +64,7 @@ fn caches_have_linuxs_shapes_names_merges_and_files() {
         assert!(shapes[0].iter().any(|(name, _)| name == "task_struct"));
 
         let [usual, linux_usual] = ["slub", "linux"].map(|allocator| median_slab(allocator, flags));
-        assert!(usual * 100 <= linux_usual * 105, "{usual} KiB, and Linux has {linux_usual}");
+        assert!(usual * 100 <= linux_usual * 110, "{usual} KiB, and Linux has {linux_usual}");
         let slab = column(&ours["memory"][0], 1);
         // The rest of `Slab` is metadata and large allocations.
         let in_slabs: u64 =

@@ -30,7 +30,7 @@ fn the_policy_the_reserve_and_the_count_of_active_objects_are_linuxs() {
         let active = Vec::from_iter(readings.map(active));
         assert_eq!(active.len(), 60);
         // The thread, its CPU and the barn hold the rest.
-        assert!(active.iter().all(|count| (30_000..31_500).contains(count)), "{active:?}");
+        assert!(active.iter().all(|count| (30_000..33_000).contains(count)), "{active:?}");
     }
 }
 

@@ -1,7 +1,7 @@
 //! What the picture points at, and what it says of it.
 
 use serde_json::json;
-use slub_tests::read;
+use slub_tests::{output_of, read, xtask};
 
 use crate::browser::Browser;
 use crate::{NARROW, WIDE, event, page, showing};
@@ -64,19 +64,28 @@ fn a_damaged_free_pointer_is_marked() {
 
 #[test]
 fn every_object_in_a_sheaf_or_a_barn_is_shown() {
-    let mut browser = showing(&read("docs/lessons/8-sheaves.slab"), WIDE);
+    let lesson = read("docs/lessons/8-sheaves.slab");
+    let transcript = output_of(xtask().args(["run", "docs/lessons/8-sheaves.slab"]));
+    let shown = |list: &str| {
+        let sheaves = transcript.lines().find_map(|line| line.strip_prefix(list)).unwrap();
+        let sheaves = sheaves.split(' ').map(|sheaf| sheaf.trim_matches(['[', ']']));
+        Vec::from_iter(sheaves.map(|objects| objects.replace(',', "\n")))
+    };
+    let (on_cpu_1, barn) = (shown("=> cpu1 sheaves "), shown("=> node0 barn ").join("\n"));
+    let mut browser = showing(&lesson, WIDE);
     browser.slide_to(9);
     let lists = [
-        ("[data-cpu='0'] [data-list=main]", ""),
-        ("[data-cpu='1'] [data-list=main]", "s0.4"),
-        ("[data-cpu='1'] [data-list=spare]", "s0.2\ns0.3"),
-        ("[data-list=barn]", "s0.1\ns0.0"),
+        ("[data-cpu='0'] [data-list=main]", &shown("=> cpu0 sheaves ")[0]),
+        ("[data-cpu='1'] [data-list=main]", &on_cpu_1[0]),
+        ("[data-cpu='1'] [data-list=spare]", &on_cpu_1[1]),
+        ("[data-list=barn]", &barn),
     ];
     for (list, expected) in lists {
-        assert_eq!(browser.text(&format!("{list} .object")), expected, "{list}");
+        assert_eq!(&browser.text(&format!("{list} .object")), expected, "{list}");
     }
     browser.click("[data-list=barn] .object");
-    assert!(browser.text("#history h3").starts_with("Object s0.1"));
+    let first = barn.lines().next().unwrap();
+    assert!(browser.text("#history h3").starts_with(&format!("Object {first}")));
 
     let each = |line: fn(usize) -> String| String::from_iter((0..100).map(line));
     let script = "cache c 64 sheaves=16\n".to_owned()
@@ -88,7 +97,7 @@ fn every_object_in_a_sheaf_or_a_barn_is_shown() {
         .map(|kind| Vec::from_iter(objects(&mut browser, kind).split(' ').map(String::from)));
     in_sheaves.sort();
     in_slabs.sort();
-    assert!(in_sheaves.len() > 32);
+    assert!(in_sheaves.len() > 16, "one sheaf at most is shown");
     assert_eq!(in_sheaves, in_slabs);
     assert_eq!(browser.eval("probe.overflows()"), false);
 }

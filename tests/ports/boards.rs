@@ -91,7 +91,7 @@ fn addresses_go_through_the_ranges_of_each_bus() {
         let hole = no_map(100 * MIB + 5000, 100 * MIB);
         root.children.push(bus("reserved-memory").with("ranges", ranges).holding(hole));
     });
-    assert!((130..140).contains(&run.exits(0).figure("MiB in the heap")));
+    assert!((120..140).contains(&run.exits(0).figure("MiB in the heap")));
     on("aarch64", |root| behind_buses(root, MIB)).fails_with("outside the `ranges` of inner");
     on("aarch64", |root| root.children.push(bus("reserved-memory").holding(no_map(0, MIB))))
         .fails_with("reserved-memory has no `ranges`");

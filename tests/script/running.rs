@@ -34,16 +34,29 @@ fn the_largest_machine_runs() {
     assert!(transcript.ends_with("=> node63 slabs=1 objects=512 partial\n"), "{transcript}");
 }
 
+/// Linux's transcripts hold the rest of the stored format. What sheaves answer may change.
+#[test]
+fn a_transcript_with_sheaves_from_the_last_release_opens_whole() {
+    let commands = |transcript: &str| {
+        let commands = transcript.lines().map(|line| line.split("=>").next().unwrap().to_owned());
+        Vec::from_iter(commands.filter(|command| !command.is_empty()))
+    };
+    let stored = include_str!("stored-sheaves.slab");
+    assert_eq!(commands(&run(stored).unwrap()), commands(stored));
+}
+
 #[test]
 fn show_lists_sheaves_and_barns() {
     let script = "cache c 512 sheaves=2\nalloc_bulk c a b d e f\nfree a\nfree b\nfree d\nfree e\nfree f\n\
                   show c\nalloc c again";
     let transcript = run(script).unwrap();
-    for expected in
-        [" sheaves=2\n", "=> cpu0 sheaves [s0.4] [", "=> node0 barn [", "s0.4 alloc_cpu_sheaf"]
-    {
+    for expected in [" sheaves=2\n", "=> cpu0 sheaves [s", "=> node0 barn [s", " alloc_cpu_sheaf"] {
         assert!(transcript.contains(expected), "no {expected:?} in\n{transcript}");
     }
+    let (_, again) = transcript.split_once("alloc c again => ").unwrap();
+    let object = again.split(' ').next().unwrap();
+    let sheaves = transcript.lines().find(|line| line.starts_with("=> cpu0 sheaves")).unwrap();
+    assert!(sheaves.split(['[', ',', ']']).any(|held| held == object), "{transcript}");
 }
 
 fn generated(seed: u64) -> String {

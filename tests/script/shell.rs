@@ -12,7 +12,10 @@ fn a_piped_script_gives_its_transcript() {
     let linux = std::fs::read_to_string(repo("tests/transcripts/partial-lists.slab")).unwrap();
     let cpus = linux.split_once("machine cpus=").unwrap().1.split(' ').next().unwrap();
     let typed = format!("\u{feff}{}", linux.trim_end().replace('\n', "\r\n"));
-    assert_same(&pipe(&["qemu", "-smp", cpus, "--shell"], typed).success(), &linux);
+    let utf16 = Vec::from_iter(typed.encode_utf16().flat_map(u16::to_le_bytes));
+    for bytes in [typed.into_bytes(), utf16] {
+        assert_same(&pipe(&["qemu", "-smp", cpus, "--shell"], bytes).success(), &linux);
+    }
 }
 
 #[test]

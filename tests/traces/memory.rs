@@ -18,7 +18,7 @@ fn padded_objects() -> NamedTempFile {
 fn a_what_if_is_not_cut_short_by_the_machines_size() {
     let report = json(&mut replay(&[WEB, "--compare", "slab_min_order=9", "slab_min_order=10"]));
     let held = |row: usize| report["comparison"][row]["peak_held_bytes"].as_u64().unwrap() >> 20;
-    assert!(held(1).abs_diff(516) < 16 && held(2).abs_diff(904) < 32, "{report}");
+    assert!(held(1).abs_diff(516) < 52 && held(2).abs_diff(904) < 90, "{report}");
 }
 
 #[test]

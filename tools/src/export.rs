@@ -203,6 +203,25 @@ mod tests {
     }
 
     #[test]
+    fn an_export_of_the_last_release_is_known_as_one() {
+        let stored = [
+            (
+                ".slub-export",
+                "@ file proc/slabinfo\n@ | old\n@ file sys/kernel/slab/c/order\n@ | 1\n",
+            ),
+            ("proc/slabinfo", "old\n"),
+            ("sys/kernel/slab/c/order", "1\n"),
+        ];
+        let folder = tempfile::tempdir().unwrap();
+        for (path, text) in stored {
+            create_parent(&folder.path().join(path)).unwrap();
+            fs::write(folder.path().join(path), text).unwrap();
+        }
+        Destination::new(folder.path()).unwrap().write(&archive("new")).unwrap();
+        assert_eq!(fs::read_to_string(folder.path().join(SLABINFO)).unwrap(), "new\n");
+    }
+
+    #[test]
     fn a_file_that_a_crash_left_empty_is_replaced() {
         let folder = tempfile::tempdir().unwrap();
         let (destination, slabinfo) = (Destination(folder.path()), folder.path().join(SLABINFO));
