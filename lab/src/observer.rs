@@ -101,7 +101,7 @@ impl<const HARDENING: u32> Observed<HARDENING> {
 }
 
 impl<const HARDENING: u32> slub::Config for Observed<HARDENING> {
-    type Engine = slub::Tuned;
+    type Engine = slub::PerCache;
     type Pages = slub::Buddy;
     type Hooks = Observer;
     const STATS: bool = true;

@@ -11,7 +11,6 @@
 
 #include "glue.h"
 
-/* objects.c also turns to its watched paths by this key. */
 DEFINE_STATIC_KEY_FALSE(slub_debug_enabled);
 
 /* The last slab_debug that names caches, as a command line that gives no other cache a check. */
@@ -21,7 +20,7 @@ static char named_caches[COMMAND_LINE_SIZE] __ro_after_init;
 static const slab_flags_t linux_flags[] = {
 	SLAB_CONSISTENCY_CHECKS, SLAB_RED_ZONE, SLAB_POISON, SLAB_STORE_USER, SLAB_HWCACHE_ALIGN,
 	SLAB_NO_MERGE, SLAB_CACHE_DMA, SLAB_CACHE_DMA32, SLAB_RECLAIM_ACCOUNT, SLAB_ACCOUNT,
-	SLAB_TYPESAFE_BY_RCU,
+	SLAB_TYPESAFE_BY_RCU, SLAB_TRACE,
 };
 
 static u32 to_ours(slab_flags_t flags)
@@ -45,15 +44,14 @@ static slab_flags_t checks_in(u32 ours)
 slab_flags_t kmem_cache_flags(slab_flags_t flags, const char *name)
 {
 	slab_flags_t checks;
-	bool traces;
 
 	if (flags & SLAB_NO_USER_FLAGS)
 		return flags;
-	checks = checks_in(slub_rs_debug_flags(name, &traces));
+	checks = checks_in(slub_rs_debug_flags(name));
 	/* Such a cache serves a debugger, and saves stacks only if slab_debug names it. */
 	if (flags & SLAB_NOLEAKTRACE && !slub_rs_debug_flags_by(named_caches, name))
 		checks &= ~SLAB_STORE_USER;
-	return flags | checks | (traces ? SLAB_TRACE : 0);
+	return flags | checks;
 }
 
 /* Copies what the allocator has decided into the fields that the rest of Linux reads. */
@@ -61,7 +59,7 @@ void slub_read_shape(struct kmem_cache *s)
 {
 	struct slub_shape shape = slub_rs_shape(cache_of(s));
 
-	s->flags = (s->flags & (~SLAB_DEBUG_FLAGS | SLAB_TRACE)) | checks_in(shape.flags);
+	s->flags = (s->flags & ~SLAB_DEBUG_FLAGS) | checks_in(shape.flags);
 	s->size = shape.size;
 	s->reciprocal_size = reciprocal_value(shape.size);
 	s->object_size = s->object_size ?: shape.object_size;
@@ -164,13 +162,19 @@ void __init kmem_cache_init(void)
 		.flags = SLAB_HWCACHE_ALIGN,
 		.refcount = -1,
 	};
+	const struct slub_boot boot = {
+		.command_line = saved_command_line,
+		.cpus = nr_cpu_ids,
+		.nodes = nr_node_ids,
+		.init_on_alloc = want_init_on_alloc(0),
+		.init_on_free = want_init_on_free(),
+		.checks_frees = IS_ENABLED(CONFIG_LOCKDEP) || IS_ENABLED(CONFIG_DEBUG_OBJECTS_FREE),
+	};
 
 	if (!boot_cpu_has(X86_FEATURE_CX16))
 		panic("SLUB: this allocator needs the instruction cmpxchg16b (cx16), which the CPU lacks");
-	if (want_init_on_alloc(0) || want_init_on_free())
-		static_branch_enable(&slub_debug_enabled);
 	slub_linux_page_bias = (unsigned long)(pfn_to_page(0) - (PAGE_OFFSET >> PAGE_SHIFT));
-	slub_rs_start(saved_command_line, nr_cpu_ids, nr_node_ids);
+	slub_rs_start(&boot);
 	/* As on Linux, whoever turns debugging on at boot gets real addresses in the reports. */
 	if (*named_caches || kmem_cache_flags(0, ""))
 		no_hash_pointers_enable(NULL);

@@ -53,15 +53,21 @@ static_assert(___GFP_HIGH == BIT(CARRIED_SHIFT) && __GFP_BITS_SHIFT <= CARRIED_S
 
 /* src/objects.rs */
 void *slub_rs_alloc(struct slub_cache *cache, gfp_t gfp);
+void *slub_rs_alloc_part(struct slub_cache *cache, gfp_t gfp, size_t size);
 void *slub_rs_alloc_node(struct slub_cache *cache, gfp_t gfp, size_t size, int node);
 bool slub_rs_alloc_bulk(struct slub_cache *cache, gfp_t gfp, size_t count, void **objects);
 void slub_rs_free(struct slub_cache *cache, void *object);
 void slub_rs_free_tagged(const void *object, struct slub_tag *tag);
 void slub_rs_free_bulk(struct slub_cache *cache, size_t count, void **objects);
 size_t slub_rs_ksize(const void *object);
-size_t slub_rs_size_in_use(const void *object);
 
 /* src/caches.rs. Flags are the bits of slub::CacheFlags. */
+struct slub_boot {
+	const char *command_line;
+	u32 cpus, nodes;
+	bool init_on_alloc, init_on_free, checks_frees;
+};
+
 struct slub_spec {
 	struct kmem_cache *owner;
 	const char *name;
@@ -79,8 +85,8 @@ struct slub_shape {
 
 enum slub_setting { SLUB_MIN_PARTIAL, SLUB_CPU_PARTIAL, SLUB_DEFRAG_RATIO };
 
-void slub_rs_start(const char *command_line, u32 cpus, u32 nodes);
-u32 slub_rs_debug_flags(const char *name, bool *traces);
+void slub_rs_start(const struct slub_boot *boot);
+u32 slub_rs_debug_flags(const char *name);
 u32 slub_rs_debug_flags_by(const char *command_line, const char *name);
 int slub_rs_create(const struct slub_spec *spec, struct slub_cache **cache);
 struct slub_cache *slub_rs_cache_of_nodes(void);
@@ -153,8 +159,10 @@ void slub_linux_print_address(const char *label, const void *address);
 void slub_linux_print_title(struct kmem_cache *owner, const char *title, size_t length);
 void slub_linux_print_track(bool is_free, u64 site, u64 time, u32 cpu);
 void slub_linux_end_report(void);
+void slub_linux_dump_stack(void);
 
 /* objects.c, caches.c and sysfs.c */
+void slub_linux_check_freed(const struct kmem_cache *owner, const void *object);
 void slub_note_small_caches(void);
 void slub_read_shape(struct kmem_cache *s);
 int slub_sysfs_add(struct kmem_cache *s);

@@ -2,8 +2,8 @@
 /*
  * Linux's calls that allocate and free.
  *
- * Each is a jump to Rust, unless something watches: a tracepoint, debugging, or init_on_alloc and
- * init_on_free. That work is in functions of its own, so that the jump needs no stack frame.
+ * Each is a jump to Rust. A tracepoint tells of one of these calls, with its caller and its raw flags,
+ * and also of one that fails. So it fires here, from a function of its own: the jump needs no frame.
  */
 
 #include <linux/debugobjects.h>
@@ -12,47 +12,29 @@
 
 #include <trace/events/kmem.h>
 
-#define is_watched(event) unlikely(trace_##event##_enabled() || __slub_debug_enabled())
-
-static void trace_call(struct kmem_cache *s, const char *call, const void *object)
+static noinline void *slub_traced_alloc(struct kmem_cache *s, gfp_t gfp, int node,
+					unsigned long caller)
 {
-	if (s->flags & SLAB_TRACE) {
-		pr_info("TRACE %s %s 0x%p\n", s->name, call, object);
-		dump_stack();
-	}
-}
-
-/* A wiped object still has its free pointer in it, so init_on_free needs this too. */
-static gfp_t with_init(struct kmem_cache *s, gfp_t gfp)
-{
-	return slab_want_init_on_alloc(gfp, s) || slab_want_init_on_free(s) ? gfp | __GFP_ZERO : gfp;
-}
-
-static noinline void *slub_watched_alloc(struct kmem_cache *s, gfp_t gfp, int node,
-					 unsigned long caller)
-{
-	void *object = slub_rs_alloc_node(cache_of(s), with_init(s, gfp), s->object_size, node);
+	void *object = slub_rs_alloc_node(cache_of(s), gfp, s->object_size, node);
 
 	trace_kmem_cache_alloc(caller, object, s, gfp, node);
-	trace_call(s, "alloc", object);
 	return object;
 }
 
-static noinline void *slub_watched_kmalloc(struct kmem_cache *s, gfp_t gfp, size_t size, int node,
-					   unsigned long caller)
+static noinline void *slub_traced_kmalloc(struct kmem_cache *s, gfp_t gfp, size_t size, int node,
+					  unsigned long caller)
 {
-	void *object = slub_rs_alloc_node(cache_of(s), with_init(s, gfp), size, node);
+	void *object = slub_rs_alloc_node(cache_of(s), gfp, size, node);
 
 	trace_kmalloc(caller, object, size, s->size, gfp, node);
-	trace_call(s, "alloc", object);
 	return object;
 }
 
 static __always_inline void *alloc(struct kmem_cache *s, gfp_t gfp, int node)
 {
 	might_alloc(gfp & gfp_allowed_mask);
-	if (is_watched(kmem_cache_alloc))
-		return slub_watched_alloc(s, gfp, node, _RET_IP_);
+	if (trace_kmem_cache_alloc_enabled())
+		return slub_traced_alloc(s, gfp, node, _RET_IP_);
 	if (node == NUMA_NO_NODE)
 		return slub_rs_alloc(cache_of(s), gfp);
 	return slub_rs_alloc_node(cache_of(s), gfp, s->object_size, node);
@@ -62,11 +44,10 @@ static __always_inline void *alloc_part(struct kmem_cache *s, gfp_t gfp, size_t 
 					unsigned long caller)
 {
 	might_alloc(gfp & gfp_allowed_mask);
-	if (is_watched(kmalloc))
-		return slub_watched_kmalloc(s, gfp, size, node, caller);
-	/* Only a debug cache keeps the size, and that is watched. */
+	if (trace_kmalloc_enabled())
+		return slub_traced_kmalloc(s, gfp, size, node, caller);
 	if (node == NUMA_NO_NODE)
-		return slub_rs_alloc(cache_of(s), gfp);
+		return slub_rs_alloc_part(cache_of(s), gfp, size);
 	return slub_rs_alloc_node(cache_of(s), gfp, size, node);
 }
 
@@ -141,11 +122,11 @@ void *__kmalloc_noprof(size_t size, gfp_t gfp)
 {
 	size_t index = (size - 1) / 8;
 
-	if (IS_ENABLED(CONFIG_RANDOM_KMALLOC_CACHES) || is_watched(kmalloc) ||
+	if (IS_ENABLED(CONFIG_RANDOM_KMALLOC_CACHES) || trace_kmalloc_enabled() ||
 	    unlikely(index >= ARRAY_SIZE(small_caches) || gfp & KMALLOC_NOT_NORMAL_BITS))
 		return slub_kmalloc_other(size, gfp, _RET_IP_);
 	might_alloc(gfp & gfp_allowed_mask);
-	return slub_rs_alloc(small_caches[index], gfp);
+	return slub_rs_alloc_part(small_caches[index], gfp, size);
 }
 EXPORT_SYMBOL(__kmalloc_noprof);
 
@@ -190,45 +171,30 @@ EXPORT_SYMBOL(__kmalloc_large_node_noprof);
 int kmem_cache_alloc_bulk_noprof(struct kmem_cache *s, gfp_t gfp, size_t count, void **objects)
 {
 	might_alloc(gfp & gfp_allowed_mask);
-	if (__slub_debug_enabled())
-		gfp = with_init(s, gfp);
-	if (!count || !slub_rs_alloc_bulk(cache_of(s), gfp, count, objects))
-		return 0;
-	for (size_t i = 0; __slub_debug_enabled() && i < count; i++)
-		trace_call(s, "alloc", objects[i]);
-	return count;
+	return count && slub_rs_alloc_bulk(cache_of(s), gfp, count, objects) ? count : 0;
 }
 EXPORT_SYMBOL(kmem_cache_alloc_bulk_noprof);
 
-/* These are empty, unless lockdep or debugobjects is configured. */
-static __always_inline void check_contents(struct kmem_cache *s, const void *object)
+/* The allocator calls this for each free if lockdep or debugobjects is configured. */
+void slub_linux_check_freed(const struct kmem_cache *owner, const void *object)
 {
-	debug_check_no_locks_freed(object, s->object_size);
-	if (!(s->flags & SLAB_DEBUG_OBJECTS))
-		debug_check_no_obj_freed(object, s->object_size);
+	if (!owner)
+		return;
+	debug_check_no_locks_freed(object, owner->object_size);
+	if (!(owner->flags & SLAB_DEBUG_OBJECTS))
+		debug_check_no_obj_freed(object, owner->object_size);
 }
 
-static void watch_free(struct kmem_cache *s, const void *object)
-{
-	check_contents(s, object);
-	trace_call(s, "free", object);
-	/* The rest of a kmalloc's object may be a red zone, which has yet to be checked. */
-	if (slab_want_init_on_free(s))
-		memset((void *)object, 0, slub_rs_size_in_use(object));
-}
-
-static noinline void slub_watched_free(struct kmem_cache *s, void *object, unsigned long caller)
+static noinline void slub_traced_free(struct kmem_cache *s, void *object, unsigned long caller)
 {
 	trace_kmem_cache_free(caller, object, s);
-	watch_free(s, object);
 	slub_rs_free(cache_of(s), object);
 }
 
 void kmem_cache_free(struct kmem_cache *s, void *object)
 {
-	if (is_watched(kmem_cache_free))
-		return slub_watched_free(s, object, _RET_IP_);
-	check_contents(s, object);
+	if (trace_kmem_cache_free_enabled())
+		return slub_traced_free(s, object, _RET_IP_);
 	slub_rs_free(cache_of(s), object);
 }
 EXPORT_SYMBOL(kmem_cache_free);
@@ -238,10 +204,9 @@ static noinline void slub_free_stray(const void *object)
 	WARN_ONCE(1, "kfree() of 0x%p, which kmalloc() did not give", object);
 }
 
-static __always_inline void free_address(const void *object, bool watched)
+static __always_inline void free_address(const void *object)
 {
 	struct folio *folio;
-	struct slab *slab;
 
 	/* One signed test finds null, and also the kernel's image, modules, errors and user space. */
 	if (unlikely((long)object >= (long)__START_KERNEL_map)) {
@@ -252,43 +217,30 @@ static __always_inline void free_address(const void *object, bool watched)
 	folio = page_folio(page_at(object));
 	if (unlikely(!folio_test_slab(folio)))
 		return slub_free_large(folio);
-	slab = folio_slab(folio);
-	if (watched)
-		watch_free(slab->slab_cache, object);
-	else
-		check_contents(slab->slab_cache, object);
-	slub_rs_free_tagged(object, tag_of(slab));
+	slub_rs_free_tagged(object, tag_of(folio_slab(folio)));
 }
 
-static noinline void slub_watched_kfree(const void *object, unsigned long caller)
+static noinline void slub_traced_kfree(const void *object, unsigned long caller)
 {
 	trace_kfree(caller, object);
-	free_address(object, true);
+	free_address(object);
 }
 
 void kfree(const void *object)
 {
-	if (is_watched(kfree))
-		return slub_watched_kfree(object, _RET_IP_);
-	free_address(object, false);
+	if (trace_kfree_enabled())
+		return slub_traced_kfree(object, _RET_IP_);
+	free_address(object);
 }
 EXPORT_SYMBOL(kfree);
 
 /* Without a cache this is kfree_bulk(), whose objects may be of any. */
 void kmem_cache_free_bulk(struct kmem_cache *s, size_t count, void **objects)
 {
-	for (size_t i = 0; i < count; i++) {
-		if (!s)
-			free_address(objects[i], __slub_debug_enabled());
-		else if (__slub_debug_enabled())
-			watch_free(s, objects[i]);
-		else if (IS_ENABLED(CONFIG_LOCKDEP) || IS_ENABLED(CONFIG_DEBUG_OBJECTS_FREE))
-			check_contents(s, objects[i]);
-		else
-			break;
-	}
 	if (s && count)
-		slub_rs_free_bulk(cache_of(s), count, objects);
+		return slub_rs_free_bulk(cache_of(s), count, objects);
+	for (size_t i = 0; i < count; i++)
+		free_address(objects[i]);
 }
 EXPORT_SYMBOL(kmem_cache_free_bulk);
 

@@ -97,6 +97,11 @@ void slub_linux_end_report(void)
 	WARN_ON(1);
 }
 
+void slub_linux_dump_stack(void)
+{
+	dump_stack();
+}
+
 /* Linux's tests of SLUB take a count of errors in place of the reports. */
 bool slub_linux_count_for_kunit(u32 errors)
 {

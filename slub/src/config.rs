@@ -3,7 +3,9 @@
 #![forbid(unsafe_code)]
 
 use crate::page::Source;
-use crate::{Buddy, FrugalBuddy, Hardening, Hooks, PageSource, Report};
+use crate::{
+    Buddy, Engine, FrugalBuddy, Hardening, Hooks, Linux6, PageSource, Plain, Report, Tuned,
+};
 
 /// A heap's engine, page source and hooks, and what it counts and defends against.
 ///
@@ -31,7 +33,7 @@ use crate::{Buddy, FrugalBuddy, Hardening, Hooks, PageSource, Report};
 /// # Ok::<(), slub::AllocError>(())
 /// ```
 pub trait Config: Sync {
-    /// Where free objects wait, and how they move: [`Linux6`], [`Tuned`] or [`Plain`].
+    /// Where free objects wait, and how they move: see [`Engine`].
     type Engine: Engine;
     /// Where pages come from: [`Buddy`], [`FrugalBuddy`], or a kernel's own
     /// [`KernelPages`](crate::KernelPages).
@@ -42,6 +44,11 @@ pub trait Config: Sync {
     /// Count each [`Stat`](crate::Stat) for each cache and CPU, and number each cache's slabs.
     #[doc(alias = "CONFIG_SLUB_STATS")]
     const STATS: bool = false;
+
+    /// Whether a cache can have checks. If not, [`CacheFlags::DEBUG`](crate::CacheFlags::DEBUG) is
+    /// refused, and `slab_debug` is ignored as in Linux.
+    #[doc(alias = "CONFIG_SLUB_DEBUG")]
+    const DEBUGGING: bool = true;
 
     /// The defences that are on.
     const HARDENING: Hardening = Hardening::empty();
@@ -59,6 +66,12 @@ pub trait Config: Sync {
     fn pages(&self) -> &Self::Pages {
         Self::Pages::built_in()
     }
+
+    /// Receives a heap bug, which goes to [`Hooks::report`] by default. A heap that wants reports and
+    /// no other hook overrides this, and pays for no hooks.
+    fn found_bug(&self, report: &Report<'_>) {
+        self.hooks().report(report);
+    }
 }
 
 impl<H: Hooks> Config for H {
@@ -69,33 +82,6 @@ impl<H: Hooks> Config for H {
     fn hooks(&self) -> &H {
         self
     }
-}
-
-/// Where a cache's free objects wait.
-pub trait Engine {
-    /// Placeholder.
-    const TINY: bool = false;
-    /// Placeholder.
-    const SHEAVES: bool = false;
-}
-
-/// Linux 6.12's steps.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Linux6;
-impl Engine for Linux6 {}
-
-/// Our own sheaves.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Tuned;
-impl Engine for Tuned {
-    const SHEAVES: bool = true;
-}
-
-/// No per-CPU data.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct Plain;
-impl Engine for Plain {
-    const TINY: bool = true;
 }
 
 impl Config for Tuned {
@@ -137,23 +123,16 @@ pub struct Tiny;
 impl Config for Tiny {
     type Engine = Plain;
     type Pages = FrugalBuddy;
-    type Hooks = Terse;
+    type Hooks = ();
+    const DEBUGGING: bool = false;
     const CHECK_CONTEXT: bool = false;
 
-    fn hooks(&self) -> &Terse {
-        &Terse
+    fn hooks(&self) -> &() {
+        &()
     }
-}
-
-/// Hooks that leave out the text of reports.
-#[derive(Debug)]
-pub struct Terse;
-
-impl Hooks for Terse {
-    const WATCH: crate::cache::Watch = crate::cache::Watch(false);
 
     #[inline]
-    fn report(&self, _: &Report<'_>) {
+    fn found_bug(&self, _: &Report<'_>) {
         panic!("the heap was given a bad pointer");
     }
 }

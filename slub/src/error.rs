@@ -76,7 +76,8 @@ errors! {
         OutOfMemory => "there is too little memory for the heap's own caches",
         BadMachine => "the platform must have 1 to 1,024 CPUs and 1 to 64 nodes",
         NoEntropy => "hardening is on, but the platform has no entropy",
-        NoSheaves => "sheaves were asked for, but Hooks::SHEAVES is off",
+        NoSheaves => "sheaves were asked for, but the heap's engine has none",
+        NoInit => "init_on_alloc or init_on_free was asked for, but the heap lacks Hardening::INIT_BY_OPTIONS",
         BadPerCpuArea => "every CPU's per_cpu_area must have the same length, of 4 KiB or more, and be aligned to 16 bytes",
     }
 }
@@ -87,9 +88,9 @@ errors! {
         BadName => "a cache's name must have 1 to 63 bytes, and no space or control character",
         BadSize => "an object must have at least one byte, and fit in the largest block of pages",
         BadAlign => "alignment must be a power of two, no larger than the largest block of pages",
-        BadSheafCapacity => "a sheaf holds at most 62 objects",
-        NoSheaves => "sheaves were asked for, but Hooks::SHEAVES is off",
-        NoDebugging => "a Tiny heap has no debug caches",
+        BadSheafCapacity => "a sheaf holds at most 64 objects",
+        NoSheaves => "sheaves were asked for, but the heap's engine has none",
+        NoDebugging => "this heap is built without debugging, as Tiny is",
         NoGracePeriods => "TYPESAFE_BY_RCU needs a platform with grace periods",
         OutOfMemory => "out of memory",
         NotStarted => "the heap could not start; Heap::start gives the cause",

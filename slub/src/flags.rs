@@ -56,7 +56,7 @@ impl CacheFlags {
     /// One of `kmalloc`'s caches.
     pub(crate) const KMALLOC: Self = Self::from_bits_retain(1 << 31);
 
-    /// A cache that has no per-CPU data of its own. It works under its nodes' locks, as a debug cache does.
+    /// A cache that has no per-CPU data of its own.
     pub(crate) const NO_PER_CPU: Self = Self::from_bits_retain(1 << 30);
 
     /// A cache that `slab_debug` adds nothing to.
@@ -64,6 +64,20 @@ impl CacheFlags {
 
     /// A cache that may share its slabs with others.
     pub(crate) const MERGEABLE: Self = Self::from_bits_retain(1 << 29);
+
+    /// A cache that takes the plain path, and not its heap's engine.
+    pub(crate) const PLAIN: Self = Self::from_bits_retain(1 << 27);
+
+    /// A cache whose allocations and frees go to the hooks.
+    pub(crate) const WATCHED: Self = Self::from_bits_retain(1 << 26);
+
+    /// A cache whose objects are zeroed when they are allocated, or when they are freed.
+    pub(crate) const WIPE_ON_ALLOC: Self = Self::from_bits_retain(1 << 25);
+    pub(crate) const WIPE_ON_FREE: Self = Self::from_bits_retain(1 << 24);
+
+    /// All that an allocation or a free may have to do besides moving its object.
+    pub(crate) const DUTIES: Self =
+        Self::WATCHED.union(Self::WIPE_ON_ALLOC).union(Self::WIPE_ON_FREE);
 
     /// The check that `slab_debug` writes as `letter`, in either case.
     ///

@@ -50,6 +50,9 @@ bitflags::bitflags! {
     }
 }
 
+// A bit stays free between the public flags and `BY_CONTEXT`, for a caller that may not spin on a lock.
+static_assertions::const_assert!(Gfp::all().bits() < Gfp::BY_CONTEXT.bits() >> 1);
+
 impl Gfp {
     /// The caller cannot block, and would rather fail than use the reserve.
     #[doc(alias = "GFP_NOWAIT")]
@@ -58,12 +61,13 @@ impl Gfp {
     /// How many bits [`with_kernel_bits`](Self::with_kernel_bits) can carry.
     pub const KERNEL_BITS: u32 = 22;
 
-    /// Where those bits are.
-    pub(crate) const CARRIED: Self = Self::from_bits_retain(((1 << Self::KERNEL_BITS) - 1) << 8);
+    /// Those bits are the highest. Below them is room for the heap's own flags.
+    const CARRIED_SHIFT: u32 = u32::BITS - Self::KERNEL_BITS;
+    pub(crate) const CARRIED: Self = Self::from_bits_retain(u32::MAX << Self::CARRIED_SHIFT);
 
     /// `KERNEL` or `ATOMIC`, whichever the platform says fits. `GlobalAlloc` has no flags to go by,
     /// and asking is left until pages are needed.
-    pub(crate) const BY_CONTEXT: Self = Self::from_bits_retain(1 << 31);
+    pub(crate) const BY_CONTEXT: Self = Self::from_bits_retain(1 << (Self::CARRIED_SHIFT - 1));
 
     pub(crate) const ZONES: Self = Self::DMA.union(Self::DMA32);
 
@@ -76,15 +80,14 @@ impl Gfp {
     /// ```
     #[inline]
     pub const fn with_kernel_bits(self, bits: u32) -> Self {
-        self.difference(Self::CARRIED)
-            .union(Self::from_bits_retain(bits << 8).intersection(Self::CARRIED))
+        self.difference(Self::CARRIED).union(Self::from_bits_retain(bits << Self::CARRIED_SHIFT))
     }
 
     /// What [`with_kernel_bits`](Self::with_kernel_bits) was given. In a request that the heap makes for
     /// itself, they are zero.
     #[inline]
     pub const fn kernel_bits(self) -> u32 {
-        self.intersection(Self::CARRIED).bits() >> 8
+        self.bits() >> Self::CARRIED_SHIFT
     }
 
     /// The flags that concern a page allocator.

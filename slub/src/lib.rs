@@ -35,7 +35,8 @@
 //! | Take pages from a kernel's own allocator | [`KernelPages`] |
 //! | Survive a shortage | [`Mempool`], [`Shrinker`] |
 //! | Free behind RCU's readers | [`GracePeriods`], [`Heap::kfree_rcu`] |
-//! | Find bugs, count, trace or harden | [`Options`], [`CacheFlags`], [`Hooks`] |
+//! | Find bugs, count, trace or harden | [`Options`], [`CacheFlags`], [`Hooks`], [`Config`] |
+//! | Go faster than Linux's own steps allow | [`Tuned`] |
 //! | Look inside | [`Heap::slabinfo`], [`Heap::caches`], [`inspect`] |
 //!
 //! The feature `std` adds `Hosted`, the platform for an ordinary program, on which most of the
@@ -44,7 +45,7 @@
 //!
 //! # Layers
 //!
-//! Each uses only its own row and those below, and a test holds them to that. `cache/mod.rs` has the
+//! Each uses only its own row and those below, and a test holds them to that. `slab/mod.rs` has the
 //! slab states and the lock order.
 //!
 //! | layer | what it is | source |
@@ -52,7 +53,10 @@
 //! | front ends | typed caches, `vmalloc` and mempools | `typed/`, `vmalloc/`, `mempool.rs` |
 //! | heap | [`Heap`] and all its methods; starting, reclaim, RCU and [`inspect`] | `heap/` |
 //! | `kmalloc` | a cache for each size class, and pages above them | `kmalloc/` |
-//! | caches | CPU free list, partial lists and slabs; sheaves; debugging; [`Hooks`] | `cache/`, `sheaf/`, `debug/` |
+//! | caches | the one allocation and the one free; making and finding caches | `cache/` |
+//! | engines | where free objects wait: [`Linux6`], [`Tuned`], [`Plain`] | `engine/` |
+//! | sheaves | arrays of objects, and barns | `sheaf/` |
+//! | slabs | slabs, nodes, the plain path and debugging; a cache's record; [`Hooks`] | `slab/`, `record/`, `hooks/` |
 //! | pages | per-CPU lists, buddy allocator, descriptors, per-CPU data | `page/` |
 //! | machine | [`Platform`], critical sections and locks | `platform/` |
 //! | values | atomics, ids, flags, options and errors | `sync/`, `options/`, and the other files |
@@ -72,11 +76,13 @@ extern crate std;
 mod cache;
 mod compat;
 mod config;
-mod debug;
+mod engine;
 mod error;
 mod flags;
 mod gfp;
+mod hardening;
 mod heap;
+mod hooks;
 mod ids;
 mod inject;
 mod kmalloc;
@@ -86,8 +92,10 @@ mod options;
 mod page;
 mod platform;
 mod random;
+mod record;
 mod region;
 mod sheaf;
+mod slab;
 mod stat;
 mod sync;
 mod tree;
@@ -95,15 +103,16 @@ mod typed;
 mod unwind;
 mod vmalloc;
 
-pub use cache::{CacheId, CacheLayout, CacheSpec, Event, Hardening, Hooks, KmemCache};
-pub use config::{Config, Engine, Linux6, Plain, Tiny, Tuned};
-pub use debug::{Area, Fault, Report, Track};
+pub use config::{Config, Tiny};
+pub use engine::{Engine, Linux6, PerCache, Plain, Tuned};
 pub use error::{AllocError, CreateError, RegionError, StartError, TuneError};
 pub use flags::CacheFlags;
 pub use gfp::Gfp;
+pub use hardening::Hardening;
 #[cfg(feature = "allocator-api2")]
 pub use heap::HeapAllocator;
 pub use heap::{CacheBusy, CacheView, Heap, RawCache, RcuHead, Shrinker, ShrinkerGuard, inspect};
+pub use hooks::{Area, Event, Fault, Hooks};
 pub use ids::{CpuId, NodeId, Order, TaskId};
 pub use inject::{Failures, FaultInjector};
 pub use kmalloc::ZERO_SIZE_PTR;
@@ -118,7 +127,9 @@ pub use platform::{
     Breach, Context, Coverage, CpuPair, GracePeriods, NoInterrupts, OneCpu, PER_CPU_STRIDE,
     Platform, SelfTest,
 };
+pub use record::{CacheId, CacheLayout, CacheSpec, KmemCache};
 pub use region::{Region, ZoneKind};
+pub use slab::debug::{Report, Track};
 pub use stat::Stat;
 pub use sync::PairValue;
 pub use typed::{Cache, CacheBox, Constructed, ConstructedCache, PageBlock, TemplateCache};

@@ -8,8 +8,8 @@
 use core::fmt;
 use core::ptr::NonNull;
 
-use crate::debug::check_context;
 use crate::platform::{Env, Lock};
+use crate::slab::debug::check_context;
 use crate::sync::Word;
 use crate::{AllocError, Config, Gfp, Heap, Order, Platform, RawCache};
 

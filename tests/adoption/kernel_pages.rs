@@ -24,7 +24,7 @@ struct Reports(Mutex<Vec<(Fault, Option<u64>)>>);
 struct Reporting(Reports, &'static Kernel);
 
 impl slub::Config for Reporting {
-    type Engine = slub::Tuned;
+    type Engine = slub::PerCache;
     type Pages = Kernel;
     type Hooks = Reports;
 

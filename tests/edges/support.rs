@@ -42,7 +42,7 @@ fn run_script(event: Option<Event<'_>>) {
 }
 
 impl slub::Config for Scripted {
-    type Engine = slub::Tuned;
+    type Engine = slub::PerCache;
     type Pages = slub::Buddy;
     type Hooks = Records;
     const STATS: bool = true;

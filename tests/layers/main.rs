@@ -8,13 +8,16 @@ use std::path::Path;
 use slub_tests::repo;
 
 /// The allocator's top-level modules, lowest layer first.
-const LAYERS: [&str; 7] = [
-    "compat error flags gfp ids inject macros options random region stat sync tree unwind",
+const LAYERS: [&str; 10] = [
+    "compat error flags gfp hardening ids inject macros options random region stat sync tree unwind",
     "platform",
     "page",
-    "cache debug sheaf",
+    "slab record hooks",
+    "sheaf",
+    "engine",
+    "cache",
     "kmalloc",
-    "heap",
+    "heap config",
     "mempool typed vmalloc",
 ];
 

@@ -29,7 +29,7 @@ static SELF_TEST: SelfTest<8> = SelfTest::new();
 struct Everything;
 
 impl slub::Config for Everything {
-    type Engine = slub::Tuned;
+    type Engine = slub::PerCache;
     type Pages = slub::Buddy;
     type Hooks = ();
     const STATS: bool = true;

@@ -1,7 +1,7 @@
 //! Our heap with one kind of hardening on, to measure what that costs.
 
 use anyhow::{Result, bail};
-use lab::bench::{Contender, heap};
+use lab::bench::Contender;
 use slub::{Hardening, Hosted};
 
 use crate::fed;
@@ -22,7 +22,7 @@ impl<const BITS: u32> slub::Config for Only<BITS> {
 }
 
 fn with<const BITS: u32>(arena: Arena, session: &Session) -> Result<()> {
-    crate::run(fed(&heap(Hosted::new(), Only::<BITS>), arena)?, session)
+    crate::run(fed(&Heap::with_hooks(Hosted::new(), Only::<BITS>), arena)?, session)
 }
 
 pub fn run(arena: Arena, session: &Session) -> Result<()> {

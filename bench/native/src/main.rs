@@ -13,17 +13,15 @@ mod threads;
 use std::alloc::System;
 
 use anyhow::{Result, bail};
-use lab::bench::{
-    Allocator, Contender, Global, Metric, Slab, Slob, WithSheaves, Workload, heap, measure,
-};
+use lab::bench::{Allocator, Contender, Global, Metric, Slab, Slob, Workload, measure};
 use slub::{Config, Heap, Hosted, Region};
 
 use memory::Arena;
 use session::Session;
 use threads::Threads;
 
-static PLAIN: Heap<Hosted> = heap(Hosted::new(), ());
-static WITH_SHEAVES: Heap<Hosted, WithSheaves> = heap(Hosted::new(), WithSheaves);
+static PLAIN: Heap<Hosted> = Heap::with_hooks(Hosted::new(), ());
+static WITH_SHEAVES: Heap<Hosted, slub::Tuned> = Heap::with_hooks(Hosted::new(), slub::Tuned);
 
 fn main() -> Result<()> {
     let session = Session::open()?;

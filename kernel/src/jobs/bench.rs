@@ -5,17 +5,15 @@ use alloc::vec::Vec;
 use core::error::Error;
 use core::{iter, slice};
 
-use lab::bench::{
-    self, Allocator, Contender, Global, Plan, Sample, Slab, Slob, Testbed, WithSheaves,
-};
+use lab::bench::{self, Allocator, Contender, Global, Plan, Sample, Slab, Slob, Testbed};
 use slub::{Config, Gfp, Heap, Order, Platform};
 
 use super::Outcome;
 use crate::kernel::Kernel;
 use crate::memory;
 
-static PLAIN: Heap<Kernel> = bench::heap(Kernel, ());
-static WITH_SHEAVES: Heap<Kernel, WithSheaves> = bench::heap(Kernel, WithSheaves);
+static PLAIN: Heap<Kernel> = Heap::with_hooks(Kernel, ());
+static WITH_SHEAVES: Heap<Kernel, slub::Tuned> = Heap::with_hooks(Kernel, slub::Tuned);
 
 /// Measures, and prints the samples.
 pub fn run(plan: &Plan) -> Outcome {

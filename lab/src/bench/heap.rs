@@ -3,21 +3,9 @@
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
 
-use slub::{CacheFlags, CacheSpec, Config, Gfp, Heap, Options, Platform, RawCache, RcuHead};
+use slub::{CacheFlags, CacheSpec, Config, Gfp, Heap, Platform, RawCache, RcuHead};
 
 use super::{ALIGN, Allocator, Object, OutOfMemory, Rcu, Size};
-
-pub use slub::Tuned as WithSheaves;
-
-/// A heap with the default options, and sheaves on every cache if its hooks allow them.
-pub const fn heap<P: Platform, C: Config>(platform: P, hooks: C) -> Heap<P, C> {
-    let options = if <C::Engine as slub::Engine>::SHEAVES {
-        Options::new().with_sheaves()
-    } else {
-        Options::new()
-    };
-    Heap::with_options(platform, hooks, options)
-}
 
 // SAFETY: the heap makes the same promise.
 unsafe impl<'h, P: Platform, C: Config> Allocator for &'h Heap<P, C> {

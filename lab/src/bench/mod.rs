@@ -13,7 +13,6 @@ mod workloads;
 pub use allocator::{ALIGN, Allocator, Global, Object, OutOfMemory, Size};
 pub use barrier::Testbed;
 pub use baselines::{Slab, Slob};
-pub use heap::{WithSheaves, heap};
 pub use measure::{Effort, Sample, WARM_ROUNDS, measure, measure_operation};
 pub use plan::{Contender, Metric, NativeRequest, Plan};
 pub use rcu::Rcu;

@@ -12,6 +12,17 @@ use crate::{HEAP, Handle, platform, report};
 const ENOMEM: c_int = 12;
 const EINVAL: c_int = 22;
 
+/// `struct slub_boot`.
+#[repr(C)]
+struct Boot {
+    command_line: *const c_char,
+    cpus: u32,
+    nodes: u32,
+    init_on_alloc: bool,
+    init_on_free: bool,
+    checks_frees: bool,
+}
+
 /// `struct slub_spec`.
 #[repr(C)]
 struct Spec {
@@ -66,30 +77,32 @@ unsafe fn text<'a>(string: *const c_char) -> &'a str {
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn slub_rs_start(command_line: *const c_char, cpus: u32, nodes: u32) {
-    platform::CPUS.store(cpus, Relaxed);
-    platform::NODES.store(nodes, Relaxed);
+unsafe extern "C" fn slub_rs_start(boot: &Boot) {
+    platform::CPUS.store(boot.cpus, Relaxed);
+    platform::NODES.store(boot.nodes, Relaxed);
     // SAFETY: Linux keeps its saved command line for good.
-    let command_line = unsafe { text(command_line) };
+    let command_line = unsafe { text(boot.command_line) };
     let mut options = Options::parse_leniently(command_line, |error| {
         report::print(format_args!("SLUB: bad option: {error}"))
     });
     // Linux has merged what it could before it asks for a cache.
-    (options.merge, options.sheaves) = (false, cfg!(feature = "sheaves"));
+    options.merge = false;
+    // The build has chosen the engine.
+    options.sheaves = false;
+    (options.init_on_alloc, options.init_on_free) = (boot.init_on_alloc, boot.init_on_free);
+    options.hooks = boot.checks_frees;
     if let Err(error) = HEAP.start(options) {
         panic!("{error}");
     }
 }
 
 #[unsafe(no_mangle)]
-unsafe extern "C" fn slub_rs_debug_flags(
-    name: *const c_char,
-    traces: &mut MaybeUninit<bool>,
-) -> u32 {
+unsafe extern "C" fn slub_rs_debug_flags(name: *const c_char) -> u32 {
     // SAFETY: the name outlasts this call.
     let (name, options) = (unsafe { text(name) }, HEAP.options());
-    traces.write(options.traces(name));
-    options.debug_flags(name).bits()
+    let mut flags = options.debug_flags(name);
+    flags.set(CacheFlags::TRACE, options.traces(name));
+    flags.bits()
 }
 
 /// The checks that another command line would give the cache.

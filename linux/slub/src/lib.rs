@@ -21,7 +21,7 @@ use core::mem::ManuallyDrop;
 use core::ptr::NonNull;
 
 use platform::Linux;
-use slub::{CacheView, Hardening, Heap, Hooks, KmemCache, RawCache, Report};
+use slub::{CacheView, Event, Hardening, Heap, Hooks, KmemCache, RawCache, Report};
 
 static HEAP: Heap<Linux, Configured> = Heap::with_hooks(Linux, Configured);
 
@@ -37,7 +37,8 @@ impl slub::Config for Configured {
     type Hooks = Kernel;
     const HARDENING: Hardening =
         only_if(cfg!(feature = "freelist-hardened"), Hardening::ENCODE_POINTERS)
-            .union(only_if(cfg!(feature = "freelist-random"), Hardening::SHUFFLE));
+            .union(only_if(cfg!(feature = "freelist-random"), Hardening::SHUFFLE))
+            .union(Hardening::INIT_BY_OPTIONS);
     /// Linux's `might_alloc` does this.
     const CHECK_CONTEXT: bool = false;
 
@@ -50,9 +51,19 @@ impl slub::Config for Configured {
     }
 }
 
+/// Linux switches these on at boot if it has a debugger that looks into what is freed.
 struct Kernel;
 
 impl Hooks for Kernel {
+    const STEPS: bool = false;
+
+    fn event(&self, event: Event<'_>) {
+        if let Event::Free { cache: Some(cache), object, .. } = event {
+            // SAFETY: a cache's tag is its `struct kmem_cache`, or null, and the object is still live.
+            unsafe { linux::slub_linux_check_freed(cache.tag(), object) };
+        }
+    }
+
     fn report(&self, report: &Report<'_>) {
         report::bug(report);
     }

@@ -82,4 +82,6 @@ unsafe extern "C" {
     pub fn slub_linux_print_title(owner: usize, title: *const u8, length: usize);
     pub fn slub_linux_print_track(is_free: bool, site: u64, time: u64, cpu: u32);
     pub safe fn slub_linux_end_report();
+    pub safe fn slub_linux_dump_stack();
+    pub fn slub_linux_check_freed(owner: usize, object: NonNull<u8>);
 }

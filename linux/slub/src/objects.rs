@@ -14,35 +14,26 @@ use crate::{HEAP, Handle};
 type Object = NonNull<u8>;
 
 /// The heap refuses to zero a constructed object, where Linux's callers expect no failure.
-#[inline(always)]
+#[inline]
 fn for_cache(cache: Handle, gfp: LinuxGfp) -> Gfp {
     let zeroes = gfp.zeroes() && !cache.view().has_constructor();
     if zeroes { gfp.for_pages() | Gfp::ZERO } else { gfp.for_pages() }
 }
 
-/// Each other case is a jump to a function of its own, so the fast path saves no registers.
 #[unsafe(no_mangle)]
 unsafe extern "C" fn slub_rs_alloc(cache: Handle, gfp: LinuxGfp) -> Option<Object> {
     // SAFETY: the cache is live.
-    unsafe {
-        if gfp.zeroes() {
-            return alloc_zeroed(cache, gfp);
-        }
-        cache.cache().alloc_at_hand().or_else(|| alloc_missed(cache, gfp))
-    }
-}
-
-#[cold]
-#[inline(never)]
-unsafe extern "C" fn alloc_missed(cache: Handle, gfp: LinuxGfp) -> Option<Object> {
-    // SAFETY: the cache is live.
-    unsafe { cache.cache() }.alloc(gfp.for_pages()).ok()
-}
-
-#[inline(never)]
-unsafe extern "C" fn alloc_zeroed(cache: Handle, gfp: LinuxGfp) -> Option<Object> {
-    // SAFETY: the cache is live.
     unsafe { cache.cache() }.alloc(for_cache(cache, gfp)).ok()
+}
+
+#[unsafe(no_mangle)]
+unsafe extern "C" fn slub_rs_alloc_part(
+    cache: Handle,
+    gfp: LinuxGfp,
+    size: usize,
+) -> Option<Object> {
+    // SAFETY: the cache is live.
+    unsafe { cache.cache() }.alloc_part(size, for_cache(cache, gfp), None).ok()
 }
 
 #[unsafe(no_mangle)]
@@ -53,12 +44,10 @@ unsafe extern "C" fn slub_rs_alloc_node(
     node: c_int,
 ) -> Option<Object> {
     let node = usize::try_from(node).ok().filter(|&node| node < NodeId::LIMIT).map(NodeId::new);
-    // Linux ignores a node without memory, even for a caller that insists on it.
+    // To Linux a node without memory means no node, even from a caller that insists on it.
     let insists = gfp.for_pages().contains(Gfp::THISNODE);
     let exists = |node: NodeId| node.index() < HEAP.platform().nodes();
     let node = node.filter(|&node| !insists || exists(node) && PageAllocator.has_memory(node));
-    // A request that names a node goes round the sheaves, for no gain if there is only one.
-    let node = node.filter(|_| !cfg!(feature = "sheaves") || HEAP.platform().nodes() > 1);
     // SAFETY: the cache is live.
     unsafe { cache.cache() }.alloc_part(size, for_cache(cache, gfp), node).ok()
 }
@@ -101,10 +90,4 @@ unsafe extern "C" fn slub_rs_free_bulk(cache: Handle, count: usize, objects: *mu
 unsafe extern "C" fn slub_rs_ksize(object: Object) -> usize {
     // SAFETY: the object is live and the caller's.
     unsafe { HEAP.ksize(object.as_ptr()) }
-}
-
-#[unsafe(no_mangle)]
-unsafe extern "C" fn slub_rs_size_in_use(object: Object) -> usize {
-    // SAFETY: the object is live and the caller's.
-    unsafe { HEAP.size_in_use(object.as_ptr()) }
 }

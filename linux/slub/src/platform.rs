@@ -135,6 +135,12 @@ unsafe impl Platform for Linux {
         slub_linux_jiffies()
     }
 
+    /// Only `slab_debug=T` logs, and Linux follows each such line with the stack.
+    fn log(&self, line: core::fmt::Arguments<'_>) {
+        crate::report::print(line);
+        slub_linux_dump_stack();
+    }
+
     fn call_site(&self) -> u64 {
         slub_linux_call_site()
     }

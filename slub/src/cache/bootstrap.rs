@@ -10,10 +10,15 @@
 use core::panic::Location;
 use core::ptr::NonNull;
 
-use super::{CacheEnv, Caches, NodeSlabs, Owned, Slab, Slabs};
+use super::{CacheEnv, Caches};
+use crate::engine::Steps;
 use crate::page::PageList;
 use crate::sheaf::SHEAF_BYTES;
-use crate::{CacheFlags, CacheSpec, Gfp, KmemCache, NodeId, Options, Platform};
+use crate::slab::count::count_slab;
+use crate::slab::debug::mark_allocated;
+use crate::slab::node::NodeSlabs;
+use crate::slab::{CacheCtx, Request, Slab, grow};
+use crate::{CacheFlags, CacheSpec, Gfp, KmemCache, NodeId, Options, Platform, Track};
 
 /// The caches that this layer needs for itself.
 #[derive(Clone, Copy)]
@@ -29,13 +34,13 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
     #[inline]
     pub fn start(self, options: &Options) -> Option<()> {
         let set = self.set();
-        if !E::TINY && set.idle.get().is_none() {
-            set.idle.set(Some(self.alloc_cpu_slabs().ok()?));
+        if E::KEEPS_STOCK && set.idle.get().is_none() {
+            set.idle.set(Some(self.env.source().alloc_per_cpu().ok()?));
         }
         if set.nodes.get().is_none() {
             self.bootstrap(options)?;
         }
-        if E::SHEAVES && set.sheaves.get().is_none() {
+        if E::Engine::SHEAVES && set.sheaves.get().is_none() {
             let describe =
                 |record: &mut _| self.describe_internal(record, Internal::Sheaves, options);
             set.sheaves.set(Some(self.build(Gfp::NOWAIT, &describe).ok()?.leak()));
@@ -69,36 +74,33 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         let count = self.env.platform().nodes();
         while made.len() <= count {
             let node = (made.len() < count).then(|| NodeId::new(made.len()));
-            let cache = if node.is_some() { nodes } else { records };
-            let slabs = Slabs { env: self.env, cache };
-            let block = slabs.take_slab_pages(Gfp::NOWAIT, node).ok();
-            let Some((slab, _)) = block.and_then(|block| slabs.make_slab(block)) else {
+            let record = if node.is_some() { nodes } else { records };
+            let cache = CacheCtx { env: self.env, record };
+            let Ok(block) = grow::take_pages(cache, Gfp::NOWAIT, node) else {
                 for block in made.iter() {
-                    self.env.source().descriptors(block).for_each(|page| page.set_cache(None));
+                    grow::clear_owner(self.env, Slab(block));
                     self.env.give_pages(block, None);
                 }
                 return false;
             };
-            made.push_back(slab.0);
+            made.push_back(grow::make_uncounted(cache, block, 0).0);
         }
         true
     }
 }
 
-impl<E: CacheEnv> Slabs<'_, E> {
-    /// Allocates an object from a new slab, which has room for more than the two that are wanted.
-    pub(super) fn cut(self, slab: Slab) -> NonNull<u8> {
-        let (state, size) = (slab.state(), self.cache.layout.object_size);
-        let object = state.free.expect("a page holds several of the heap's own records");
-        slab.set_state(state.after_alloc(self.next(object)));
-        self.mark_allocated(object, size, self.new_track(Location::caller()));
-        object.as_ptr()
-    }
+/// Allocates an object from a new slab, which has room for more than the two that are wanted.
+pub(super) fn cut(cache: CacheCtx<'_, impl CacheEnv>, slab: Slab) -> NonNull<u8> {
+    let state = slab.state();
+    let object = state.free.expect("a page holds several of the heap's own records");
+    slab.set_state(state.after_alloc(cache.next(object), 1));
+    mark_allocated(cache, object, Request::WHOLE, Track::now(cache, Location::caller()));
+    object.as_ptr()
+}
 
-    /// Counts and lists a slab that was made while this cache was still a draft.
-    pub(super) fn list_first_slab(self, slab: Slab) {
-        self.claim_pages(slab);
-        self.count_slab(slab, 1);
-        self.lock_node(slab.0.node(), &self.env.mask()).add_to_head(slab);
-    }
+/// Counts and lists a slab that was made while its cache was still a draft.
+pub(super) fn list_first_slab(cache: CacheCtx<'_, impl CacheEnv>, slab: Slab) {
+    grow::set_owner(cache, slab);
+    count_slab(cache, slab, 1);
+    cache.lock_node(slab.node(), &cache.env.mask()).add_to_head(slab);
 }

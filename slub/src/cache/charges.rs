@@ -6,15 +6,16 @@
 
 #![forbid(unsafe_code)]
 
-use super::{CacheEnv, Object, Slabs};
+use super::CacheEnv;
 use crate::page::{Page, TablePage};
 use crate::platform::Lock;
+use crate::slab::{CacheCtx, Object};
 use crate::sync::Word;
 use crate::tree::{Node, Tree};
 use crate::{CacheFlags, Gfp};
 
 /// No two objects lie closer together.
-const GRAIN: usize = super::WORD;
+const GRAIN: usize = crate::record::WORD;
 const WORDS: usize = 256;
 /// The addresses that one bitmap covers.
 const SPAN: usize = WORDS * 64 * GRAIN;
@@ -46,79 +47,94 @@ fn place(object: Object) -> (usize, usize, u64) {
     (object.addr() / SPAN * SPAN, index / 64, 1 << (index % 64))
 }
 
-impl<E: CacheEnv> Slabs<'_, E> {
-    pub(super) fn has_single_charges(self) -> bool {
-        E::CALLBACKS && self.cache.has_single_charges.get() != 0
-    }
-
-    /// Whether a live object was charged.
-    pub fn is_charged(self, object: Object) -> bool {
-        let ((start, word, bit), charges) = (place(object), &self.caches().set().charges);
-        let is_set = |record: &mut Record| record.value.words[word] & bit != 0;
-        self.cache.has(CacheFlags::ACCOUNT)
-            || self.has_single_charges()
-                && charges.bitmaps.lock(&self.env.mask()).find(start).is_some_and(is_set)
-    }
-
-    /// Charges an object and notes that, or does neither.
-    #[cold]
-    pub(super) fn charge_singly(self, object: Object, gfp: Gfp) -> bool {
-        let (env, gfp) = (self.env, gfp.urgency());
-        self.cache.has_single_charges.set(1);
-        let new_page = || env.reclaiming(gfp, || env.take_table(env.resolve_context(gfp))).ok();
-        let noted = self.note_charge(object, None)
-            || new_page().is_some_and(|page| self.note_charge(object, Some(page)));
-        let charged = noted && env.charge(object.as_ptr(), self.cache.layout.size);
-        if !charged {
-            self.forget_charge(object);
-        }
-        charged
-    }
-
-    /// Sets the object's bit. It fails if that needs a new bitmap, and there is no `spare` page.
-    fn note_charge(self, object: Object, mut spare: Option<TablePage<Record>>) -> bool {
-        let ((start, word, bit), charges) = (place(object), &self.caches().set().charges);
-        let noted = {
-            let irq = self.env.mask();
-            let mut bitmaps = charges.bitmaps.lock(&irq);
-            if let Some(table) = spare.take_if(|_| bitmaps.find(start).is_none()) {
-                let bitmap = Bitmap { page: table.page(), set: 0, words: [0; WORDS] };
-                bitmaps.insert(table.fill(Node::new(start..start + (SPAN - 1), bitmap)));
-                charges.count.add_unlocked(1);
-            }
-            bitmaps.find(start).map(|record| &mut record.value).is_some_and(|bitmap| {
-                bitmap.words[word] |= bit;
-                bitmap.set += 1;
-                true
-            })
-        };
-        spare.into_iter().for_each(|table| self.env.give_pages(table.page(), None));
-        noted
-    }
-
-    /// Clears the object's bit, and says whether it was set.
-    #[inline(never)]
-    pub(super) fn forget_charge(self, object: Object) -> bool {
-        let ((start, word, bit), charges) = (place(object), &self.caches().set().charges);
-        if charges.count.get() == 0 {
-            return false;
-        }
-        let emptied = {
-            let irq = self.env.mask();
-            let mut bitmaps = charges.bitmaps.lock(&irq);
-            let bitmap = bitmaps.find(start).map(|record| &mut record.value);
-            let Some(bitmap) = bitmap.filter(|bitmap| bitmap.words[word] & bit != 0) else {
-                return false;
-            };
-            bitmap.words[word] &= !bit;
-            bitmap.set -= 1;
-            if bitmap.set > 0 {
-                return true;
-            }
-            charges.count.add_unlocked(-1);
-            bitmaps.remove(start).map(|record| record.value.page)
-        };
-        emptied.into_iter().for_each(|page| self.env.give_pages(page, None));
+/// Asks the hooks whether `object` may be handed out, if it is to be charged.
+#[inline]
+pub(super) fn charge(cache: CacheCtx<'_, impl CacheEnv>, object: Object, gfp: Gfp) -> bool {
+    if !cache.has_duty(CacheFlags::WATCHED) {
         true
+    } else if cache.has(CacheFlags::ACCOUNT) {
+        cache.env.charge(object.as_ptr(), cache.layout.size)
+    } else {
+        !gfp.contains(Gfp::ACCOUNT) || charge_singly(cache, object, gfp)
     }
+}
+
+/// Takes back the charge for `object`, if there is one.
+#[inline]
+pub fn uncharge(cache: CacheCtx<'_, impl CacheEnv>, object: Object) {
+    if cache.has_duty(CacheFlags::WATCHED)
+        && cache.may_have_charges()
+        && (cache.has(CacheFlags::ACCOUNT) || clear_bit(cache.env, object))
+    {
+        cache.env.uncharge(object.as_ptr(), cache.layout.size);
+    }
+}
+
+/// Whether a live object was charged.
+pub fn is_charged(cache: CacheCtx<'_, impl CacheEnv>, object: Object) -> bool {
+    let ((start, word, bit), charges) = (place(object), &cache.env.cache_set().charges);
+    let is_set = |record: &mut Record| record.value.words[word] & bit != 0;
+    cache.has(CacheFlags::ACCOUNT)
+        || cache.has_duty(CacheFlags::WATCHED)
+            && charges.bitmaps.lock(&cache.env.mask()).find(start).is_some_and(is_set)
+}
+
+/// Charges an object and notes that, or does neither.
+#[cold]
+fn charge_singly(cache: CacheCtx<'_, impl CacheEnv>, object: Object, gfp: Gfp) -> bool {
+    let (env, gfp) = (cache.env, gfp.urgency());
+    cache.has_single_charges.set(1);
+    let new_page = || env.reclaiming(gfp, || env.take_table(env.resolve_context(gfp))).ok();
+    let noted = set_bit(env, object, None)
+        || new_page().is_some_and(|page| set_bit(env, object, Some(page)));
+    let charged = noted && env.charge(object.as_ptr(), cache.layout.size);
+    if !charged {
+        clear_bit(env, object);
+    }
+    charged
+}
+
+/// It fails if the bit needs a new bitmap, and there is no `spare` page.
+fn set_bit(env: &impl CacheEnv, object: Object, mut spare: Option<TablePage<Record>>) -> bool {
+    let ((start, word, bit), charges) = (place(object), &env.cache_set().charges);
+    let irq = env.mask();
+    let mut bitmaps = charges.bitmaps.lock(&irq);
+    if let Some(table) = spare.take_if(|_| bitmaps.find(start).is_none()) {
+        let bitmap = Bitmap { page: table.page(), set: 0, words: [0; WORDS] };
+        bitmaps.insert(table.fill(Node::new(start..start + (SPAN - 1), bitmap)));
+        charges.count.add_unlocked(1);
+    }
+    let Some(record) = bitmaps.find(start) else { return false };
+    record.value.words[word] |= bit;
+    record.value.set += 1;
+    drop(bitmaps);
+    drop(irq);
+    if let Some(table) = spare {
+        env.give_pages(table.page(), None);
+    }
+    true
+}
+
+/// It says whether the bit was set.
+#[inline(never)]
+fn clear_bit(env: &impl CacheEnv, object: Object) -> bool {
+    let ((start, word, bit), charges) = (place(object), &env.cache_set().charges);
+    if charges.count.get() == 0 {
+        return false;
+    }
+    let irq = env.mask();
+    let mut bitmaps = charges.bitmaps.lock(&irq);
+    let bitmap = bitmaps.find(start).map(|record| &mut record.value);
+    let Some(bitmap) = bitmap.filter(|bitmap| bitmap.words[word] & bit != 0) else { return false };
+    bitmap.words[word] &= !bit;
+    bitmap.set -= 1;
+    if bitmap.set == 0 {
+        let page = bitmap.page;
+        bitmaps.remove(start);
+        charges.count.add_unlocked(-1);
+        drop(bitmaps);
+        drop(irq);
+        env.give_pages(page, None);
+    }
+    true
 }

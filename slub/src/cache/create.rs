@@ -2,10 +2,13 @@
 
 #![forbid(unsafe_code)]
 
-use super::layout::Geometry;
-use super::{CacheEnv, CacheRef, Caches, WORD};
+use super::{CacheEnv, CacheRef, Caches, route};
+use crate::engine::Steps;
 use crate::error::PageError;
-use crate::{CacheFlags, CacheLayout, CacheSpec, CreateError, Gfp, KmemCache, Options, Platform};
+use crate::record::{Geometry, WORD};
+use crate::{
+    CacheFlags, CacheLayout, CacheSpec, CreateError, Gfp, Hardening, KmemCache, Options, Platform,
+};
 
 /// As in Linux, consistency checks alone do not keep a cache apart.
 const NEVER_MERGED: CacheFlags = CacheFlags::DEBUG_METADATA
@@ -58,7 +61,8 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
             page_size: E::PAGE_SIZE,
             cache_line: E::Platform::CACHE_LINE,
             cpus: self.env.platform().cpus(),
-            tiny: E::TINY,
+            debugging: E::DEBUGGING,
+            frugal: E::FRUGAL,
         }
     }
 
@@ -80,10 +84,10 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
             (stray_pointer, CreateError::BadFreePointer),
             (sheaves > CacheSpec::SHEAF_LIMIT, CreateError::BadSheafCapacity),
             (
-                E::TINY && spec.flags.intersects(CacheFlags::DEBUG_OR_TRACE),
+                !E::DEBUGGING && spec.flags.intersects(CacheFlags::DEBUG_OR_TRACE),
                 CreateError::NoDebugging,
             ),
-            (sheaves > 0 && !E::SHEAVES, CreateError::NoSheaves),
+            (sheaves > 0 && !E::Engine::SHEAVES, CreateError::NoSheaves),
             (
                 needs_grace && self.env.platform().grace_periods().is_none(),
                 CreateError::NoGracePeriods,
@@ -96,23 +100,22 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
     #[inline]
     fn resolve(self, spec: &mut CacheSpec<'_>, options: &Options) -> Option<CacheLayout> {
         let geometry = self.geometry();
-        if E::TINY {
-            return CacheLayout::new(spec, options, geometry);
-        }
-        if !spec.flags.contains(CacheFlags::NO_USER_FLAGS) {
+        if E::DEBUGGING && !spec.flags.contains(CacheFlags::NO_USER_FLAGS) {
             spec.flags |= options.cache_flags(spec.name);
         }
         loop {
             let layout = CacheLayout::new(spec, options, geometry)?;
-            let has_grown = spec.flags.intersects(CacheFlags::DEBUG_METADATA)
+            let has_grown = E::DEBUGGING
+                && spec.flags.intersects(CacheFlags::DEBUG_METADATA)
                 && Some(layout.min_order) > geometry.order_for(spec.size);
             if has_grown && options.debug_keeps_order() {
                 spec.flags -= CacheFlags::DEBUG_METADATA;
                 continue;
             }
-            let by_default = options.sheaves.then(|| layout.default_sheaf_capacity());
-            let may_have_sheaves = E::SHEAVES && !spec.flags.intersects(CacheFlags::DEBUG_OR_TRACE);
-            spec.sheaves = spec.sheaves.or(by_default).filter(|_| may_have_sheaves);
+            if E::DEBUGGING && spec.flags.intersects(CacheFlags::DEBUG_OR_TRACE) {
+                spec.sheaves = Some(0);
+            }
+            spec.sheaves.get_or_insert(E::Engine::default_sheaf_capacity(&layout, options.sheaves));
             return Some(layout);
         }
     }
@@ -129,7 +132,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         let fits = |cache: &KmemCache| {
             cache.has(CacheFlags::MERGEABLE | CacheFlags::KMALLOC)
                 && !cache.has(NEVER_MERGED)
-                && (E::TINY || cache.has_per_cpu_data())
+                && (!E::KEEPS_STOCK || cache.has_per_cpu_data())
                 && !cache.has_constructor()
                 && cache.entry.closed.get() == 0
                 && cache.layout.size == size
@@ -139,29 +142,31 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         self.caches_where(fits).last().filter(|cache| self.add_user(cache, spec.size))
     }
 
-    /// Gives a described record its per-CPU data, unless the room for that is free but scattered.
+    /// Gives a described record its duties, and its per-CPU data unless the room for that is free but
+    /// scattered.
     #[doc(alias = "do_kmem_cache_create")]
     #[inline(never)]
     pub(super) fn equip(self, record: &mut KmemCache, gfp: Gfp) -> Option<()> {
-        if !E::HARDENING.is_empty() {
-            record.secret = self.env.platform().entropy().unwrap_or(0) as usize;
+        let env = self.env;
+        if E::HARDENING.contains(Hardening::ENCODE_POINTERS) {
+            record.secret = env.platform().entropy().unwrap_or(0) as usize;
         }
-        if E::TINY {
+        let may_wipe = !record.preserves_objects() && !record.has(CacheFlags::POISON);
+        record.flags.set(CacheFlags::WIPE_ON_ALLOC, may_wipe && env.inits_on_alloc());
+        record.flags.set(CacheFlags::WIPE_ON_FREE, may_wipe && env.inits_on_free());
+        record.flags.set(CacheFlags::WATCHED, env.is_watched());
+        if !E::KEEPS_STOCK {
             return Some(());
         }
         record.store_min_partial(record.layout.default_min_partial());
-        match self.env.reclaiming(gfp, || self.alloc_cpu_slabs()) {
-            Ok(cpus) => (record.cpus, record.flags) = (cpus, record.flags - CacheFlags::NO_PER_CPU),
+        record.differences.set((env.platform().nodes() > 1).into());
+        match env.reclaiming(gfp, || env.source().alloc_per_cpu()) {
+            Ok(slot) => (record.slot, record.flags) = (slot, record.flags - CacheFlags::NO_PER_CPU),
             Err(PageError::Injected) => return None,
-            Err(_) if self.env.source().has_pages_for_per_cpu() => record.sheaf_capacity = 0,
+            Err(_) if env.source().has_pages_for_per_cpu() => record.sheaf_capacity = 0,
             Err(_) => return None,
         }
-        if E::SHEAVES {
-            record.sheaves_take_any = record.sheaf_capacity > 0 && self.env.platform().nodes() == 1;
-        }
-        if record.has_per_cpu_data() && !record.is_debug() {
-            record.store_cpu_partial(record.layout.default_cpu_partial(E::PAGE_SIZE));
-        }
+        route::choose(env, record);
         Some(())
     }
 }

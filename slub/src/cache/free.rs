@@ -1,175 +1,127 @@
-//! The free slow path, and the ways in which slabs travel back from a CPU to their node.
+//! The one way back into a cache. Like an [allocation](super::alloc), most frees have no duties, and go
+//! straight to the engine's fast path.
 
 #![forbid(unsafe_code)]
 
-use super::{CacheEnv, Chain, Object, Slab, SlabState, Slabs};
-use crate::compat::cold_path;
-use crate::debug::report_pointer;
-use crate::page::{PageList, Role};
-use crate::platform::IrqGuard;
-use crate::{Fault, Stat};
+use super::charges::uncharge;
+use super::{CacheEnv, Caches, route};
+use crate::engine::Steps;
+use crate::ids::Caller;
+use crate::slab::debug::{report_pointer, report_wrong_cache};
+use crate::slab::free::{Freed, slab_of};
+use crate::slab::{CacheCtx, Object, Request, Slab};
+use crate::{CacheFlags, Event, Fault};
 
-impl<E: CacheEnv> Slabs<'_, E> {
-    /// Frees to a slab that is not this CPU's. Only a free that empties the slab takes a lock.
-    #[doc(alias = "__slab_free")]
-    pub(super) fn free_to_slab(self, slab: Slab, chain: Chain) {
-        self.count(Stat::FreeSlowpath);
-        loop {
-            let old = slab.state();
-            if old.free.is_some() {
-                if self.caught_double_free(chain, old.free) {
-                    return;
-                }
-                if old.inuse() == chain.len && !old.is_frozen() {
-                    cold_path();
-                    return self.free_last(slab, chain.head, chain.tail, chain.len);
-                }
+const DUTIES: CacheFlags = CacheFlags::WATCHED.union(CacheFlags::WIPE_ON_FREE);
+
+/// Frees what the caller says is a live object of this cache. It may have looked up the object's `slab`.
+#[doc(alias = "slab_free")]
+#[inline]
+#[inline(always)]
+pub fn free(
+    cache: CacheCtx<'_, impl CacheEnv>,
+    object: Object,
+    slab: Option<Slab>,
+    caller: Caller,
+) {
+    if cache.has_duty(DUTIES) {
+        free_with_duties(cache, object, slab, caller);
+    } else {
+        put(cache, object, slab, caller);
+    }
+}
+
+#[inline(always)]
+fn put<E: CacheEnv>(cache: CacheCtx<'_, E>, object: Object, slab: Option<Slab>, caller: Caller) {
+    if E::Engine::free_fast(cache, object, slab) {
+        return;
+    }
+    match slab {
+        Some(slab) => route::free_slow(cache, object, slab, caller),
+        None => put_by_address(cache, object, caller),
+    }
+}
+
+/// Looks up the object's slab: by a guess that is nearly always right, or else by a search.
+#[inline(never)]
+fn put_by_address(cache: CacheCtx<'_, impl CacheEnv>, object: Object, caller: Caller) {
+    match Slab::guess_at(cache.env, object.addr()) {
+        Some((owner, slab)) if cache.is(owner) => route::free_slow(cache, object, slab, caller),
+        _ => put_after_search(cache, object, caller),
+    }
+}
+
+#[cold]
+#[inline(never)]
+fn put_after_search(cache: CacheCtx<'_, impl CacheEnv>, object: Object, caller: Caller) {
+    if let Some(slab) = slab_of(cache, object, caller) {
+        route::free_slow(cache, object, slab, caller);
+    }
+}
+
+#[inline(never)]
+fn free_with_duties(
+    cache: CacheCtx<'_, impl CacheEnv>,
+    object: Object,
+    slab: Option<Slab>,
+    caller: Caller,
+) {
+    if take_back(cache, object, caller) {
+        put(cache, object, slab, caller);
+    }
+}
+
+/// Frees `objects`, and leaves them in another order.
+#[doc(alias = "kmem_cache_free_bulk")]
+#[inline]
+pub fn free_bulk(cache: CacheCtx<'_, impl CacheEnv>, objects: &mut [Object], caller: Caller) {
+    let mut kept = objects.len();
+    if cache.has_duty(DUTIES) {
+        for index in (0..objects.len()).rev() {
+            if !take_back(cache, objects[index], caller) {
+                kept -= 1;
+                objects.swap(index, kept);
             }
-            if self.update(slab, old, self.splice(old, chain)) {
-                return self.after_slab_free(slab, old);
-            }
         }
     }
+    route::free_bulk(cache, &mut objects[..kept], caller, Freed::Together);
+}
 
-    /// Links `chain` in front of the free list of `old`, and gives the state in which it is freed.
-    fn splice(self, old: SlabState, chain: Chain) -> SlabState {
-        self.set_next(chain.tail, old.free);
-        old.after_free(chain.head, chain.len)
+/// Tells the hooks, uncharges and wipes. It says whether the free is to go on.
+#[doc(alias = "slab_free_hook")]
+#[inline]
+fn take_back(cache: CacheCtx<'_, impl CacheEnv>, object: Object, caller: Caller) -> bool {
+    // What is not this cache's must not be wiped at this cache's size.
+    let wipes = cache.has_duty(CacheFlags::WIPE_ON_FREE);
+    if wipes && slab_of(cache, object, caller).is_none() {
+        return false;
     }
-
-    /// After a free to a slab whose state was `old`: one that was full and nobody's is now ours.
-    fn after_slab_free(self, slab: Slab, old: SlabState) {
-        if old.is_frozen() {
-            self.count(Stat::FreeFrozen);
-        } else if old.free.is_none() {
-            self.add_cpu_partial(slab);
-        }
-    }
-
-    /// The free that will likely empty a partial slab, which is discarded if its node can spare it.
-    ///
-    /// Once the swap is done we hold no object of the slab, so whoever has it could free it under
-    /// us. Hence the lock and the look at the list come first.
-    #[inline(never)]
-    fn free_last(self, slab: Slab, head: Object, tail: Object, len: usize) {
-        let (irq, node_id) = (self.mask_to_lock(), slab.0.node());
-        let mut node = self.lock_node(node_id, &irq);
-        let on_node_list = slab.0.is(Role::NodePartial);
-        let (mut old, mut failed) = (slab.state(), 0);
-        while !self.swap_state(slab, old, self.splice(old, Chain { head, tail, len })) {
-            (old, failed) = (slab.state(), failed + 1);
-        }
-        let is_spare = on_node_list && old.inuse() == len && self.can_spare_a_slab(node_id);
-        if is_spare {
-            node.remove(slab);
-        }
-        drop(node);
-        drop(irq);
-        self.count_swaps(failed);
-        if is_spare {
-            self.count(Stat::FreeRemovePartial);
-            self.count(Stat::FreeSlab);
-            self.discard(slab);
-        } else {
-            self.after_slab_free(slab, old);
+    cache.env.event(Event::Free { cache: Some(cache.record), object: object.as_ptr(), caller });
+    // A debug cache does the rest once its checks have passed.
+    if !cache.debugs(CacheFlags::DEBUG_OR_TRACE) {
+        uncharge(cache, object);
+        if wipes {
+            cache.zero(object, Request::WHOLE);
         }
     }
+    true
+}
 
-    /// Keeps a slab that has just stopped being full.
-    #[doc(alias = "put_cpu_partial")]
-    #[inline(never)]
-    fn add_cpu_partial(self, slab: Slab) {
-        let irq = self.env.mask();
-        let partial = &self.cpus().local(&irq).partial;
-        if partial.len() >= self.cache.cpu_partial_slabs() {
-            return self.restart_cpu_partial(irq, slab);
-        }
-        partial.push(slab.0);
-        drop(irq);
-        self.count(Stat::CpuPartialFree);
-    }
-
-    /// Sends this CPU's full partial list to the nodes, and starts a new one with `slab`.
-    #[inline(never)]
-    fn restart_cpu_partial(self, irq: IrqGuard<'_, E::Platform>, slab: Slab) {
-        let partial = &self.cpus().local(&irq).partial;
-        let (drained, overflow) = (partial.len() > 0, partial.take_all());
-        partial.push(slab.0);
-        drop(irq);
-        self.return_to_nodes(overflow.map(Slab));
-        self.count_many(Stat::CpuPartialDrain, drained.into());
-        self.count(Stat::CpuPartialFree);
-    }
-
-    /// Moves a CPU's partial slabs to their nodes, taking a lock once for each run of one node's.
-    #[doc(alias = "__put_partials")]
-    pub(super) fn return_to_nodes(self, slabs: impl Iterator<Item = Slab>) {
-        let (mut slabs, mut spare) = (slabs.peekable(), PageList::new());
-        while let Some(node_id) = slabs.peek().map(|slab| slab.0.node()) {
-            let (irq, mut added) = (self.mask_to_lock(), 0);
-            let mut node = self.lock_node(node_id, &irq);
-            while let Some(slab) = slabs.next_if(|slab| slab.0.node() == node_id) {
-                if slab.state().inuse() == 0 && self.can_spare_a_slab(node_id) {
-                    spare.push_front(slab.0);
-                } else {
-                    node.add_to_tail(slab);
-                    added += 1;
-                }
-            }
-            drop(node);
-            drop(irq);
-            self.count_many(Stat::FreeAddPartial, added);
-        }
-        spare.iter().for_each(|page| self.discard_deactivated(Slab(page)));
-    }
-
-    /// Gives a frozen slab back the free objects that its CPU had, and finds it a place.
-    #[doc(alias = "deactivate_slab")]
-    #[inline(never)]
-    pub(super) fn unfreeze(self, slab: Slab, head: Option<Object>) {
-        let has_remote_frees = slab.state().free.is_some();
-        if has_remote_frees {
-            self.count(Stat::DeactivateRemoteFrees);
-        }
-        let (chain, node_id) = (head.and_then(|head| self.chain_from(slab, head)), slab.0.node());
-        let state = loop {
-            let old = slab.state();
-            let new = chain.map_or(old, |chain| self.splice(old, chain));
-            if self.update(slab, old, new.frozen(false)) {
-                break new;
-            }
-        };
-
-        if state.inuse() == 0 && self.can_spare_a_slab(node_id) {
-            self.discard_deactivated(slab);
-        } else if state.free.is_none() {
-            self.count(Stat::DeactivateFull);
-        } else if has_remote_frees {
-            // Others are freeing to it, so it may well become empty.
-            self.lock_node(node_id, &self.mask_to_lock()).add_to_tail(slab);
-            self.count(Stat::DeactivateToTail);
-        } else {
-            self.lock_node(node_id, &self.mask_to_lock()).add_to_head(slab);
-            self.count(Stat::DeactivateToHead);
-        }
-    }
-
-    /// Walks a CPU's free list to its end. One that has none within the slab is reported, and its
-    /// objects count as in use from then on. A double free makes it a ring.
-    #[doc(alias = "freelist_corrupted")]
-    fn chain_from(self, slab: Slab, head: Object) -> Option<Chain> {
-        let (mut chain, holds, most) = (Chain::of(head), self.holds(slab), slab.state().inuse());
-        while chain.len <= most && holds(chain.tail) {
-            let Some(tail) = self.next(chain.tail) else { return Some(chain) };
-            chain = Chain { head, tail, len: chain.len + 1 };
-        }
-        report_pointer(self.env, Fault::FreeChainCorrupt, Some(self.cache), head.as_ptr(), None);
-        None
-    }
-
-    fn discard_deactivated(self, slab: Slab) {
-        self.count(Stat::DeactivateEmpty);
-        self.count(Stat::FreeSlab);
-        self.discard(slab);
+/// Reports the free of something that is not this cache's. If it is another's, frees it there.
+#[cold]
+#[inline(never)]
+pub fn free_misdirected<E: CacheEnv>(cache: CacheCtx<'_, E>, object: Object, caller: Caller) {
+    let CacheCtx { env, record } = cache;
+    let report = |fault| report_pointer(env, fault, Some(record), object.as_ptr(), Some(caller));
+    let Some((owner, slab)) = Slab::at(env, object.addr()).filter(|_| E::DEBUGGING) else {
+        return report(Fault::NotSlabMemory);
+    };
+    // The pointer may be stale, so its cache is looked up, not trusted.
+    let Some(owner) = Caches::of(env).find_cache(owner) else {
+        return report(Fault::BadCachePointer);
+    };
+    report_wrong_cache(owner.ctx(), slab, object, record, caller);
+    if slab.index_of(&owner.layout, object.addr()).is_some() {
+        put(owner.ctx(), object, Some(slab), caller);
     }
 }

@@ -9,10 +9,10 @@
 use core::iter;
 use core::ptr::NonNull;
 
-use super::{CacheEnv, Caches, Slabs};
+use super::{CacheEnv, Caches};
 use crate::KmemCache;
-use crate::platform::Batch;
-use crate::sync::{Link, Word};
+use crate::record::Entry;
+use crate::slab::CacheCtx;
 
 pub(crate) type CachePtr = NonNull<KmemCache>;
 
@@ -27,25 +27,6 @@ unsafe impl Send for Newest {}
 
 impl Newest {
     pub const NONE: Self = Self(None);
-}
-
-/// A cache's place in the list. It changes only under the list's lock.
-pub(super) struct Entry {
-    older: Link<CachePtr>,
-    newer: Link<CachePtr>,
-    #[doc(alias = "refcount")]
-    pub users: Word,
-    pins: Word,
-    /// Nonzero while its last user is destroying it, and for good if that user went while objects
-    /// were live. Nothing is merged into it then.
-    pub closed: Word,
-}
-
-impl Entry {
-    pub fn new() -> Self {
-        let (users, pins, closed) = (Word::new(1), Word::new(0), Word::new(0));
-        Self { older: Link::none(), newer: Link::none(), users, pins, closed }
-    }
 }
 
 /// A pin of a cache.
@@ -64,8 +45,9 @@ impl<'a, E: CacheEnv> CacheRef<'a, E> {
         self.env
     }
 
-    pub fn slabs(&self) -> Slabs<'_, E> {
-        Slabs { env: self.env, cache: self }
+    #[inline]
+    pub fn ctx(&self) -> CacheCtx<'_, E> {
+        CacheCtx { env: self.env, record: self }
     }
 
     /// The cache, with its pin, which only [`from_raw`](Self::from_raw) can drop.
@@ -127,11 +109,6 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
     /// The cache at `address`, if there is one.
     pub fn find_cache(self, address: CachePtr) -> Option<CacheRef<'a, E>> {
         self.search(None, &|cache| cache.is(address))
-    }
-
-    /// Begins a batch of work that has slabs in transit: off their lists, but still counted.
-    pub fn batch(self) -> Batch<'a, E::Platform> {
-        self.set().batches.begin(self.env)
     }
 
     pub fn wait_for_batches(self) {

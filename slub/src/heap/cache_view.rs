@@ -6,9 +6,11 @@ use core::fmt;
 use core::ops::Deref;
 use core::panic::Location;
 
-use crate::cache::{CacheRef, Slabs};
+use crate::cache::{CacheRef, Caches, route};
 use crate::page::Role;
 use crate::platform::Env;
+use crate::slab::debug::validate_list;
+use crate::slab::{CacheCtx, shrink};
 use crate::{Config, Heap, KmemCache, Platform, TuneError};
 
 /// A cache to inspect, tune and shrink, but not to allocate from. See [`Heap::caches`].
@@ -27,8 +29,9 @@ use crate::{Config, Heap, KmemCache, Platform, TuneError};
 pub struct CacheView<'h, P: Platform, C: Config = ()>(pub(crate) CacheRef<'h, Heap<P, C>>);
 
 impl<'h, P: Platform, C: Config> CacheView<'h, P, C> {
-    pub(crate) fn slabs(&self) -> Slabs<'_, Heap<P, C>> {
-        self.0.slabs()
+    #[inline]
+    pub(crate) fn ctx(&self) -> CacheCtx<'_, Heap<P, C>> {
+        self.0.ctx()
     }
 
     /// The heap that the cache is in.
@@ -40,9 +43,9 @@ impl<'h, P: Platform, C: Config> CacheView<'h, P, C> {
     #[doc(alias = "flush_all")]
     pub fn flush(&self) {
         if !self.heap().is_reentered() {
-            self.slabs().flush();
+            route::flush(self.ctx());
             // Another CPU may have begun the same a moment earlier, and still have a slab in transit.
-            self.slabs().caches().wait_for_batches();
+            Caches::of(self.heap()).wait_for_batches();
         }
     }
 
@@ -51,8 +54,8 @@ impl<'h, P: Platform, C: Config> CacheView<'h, P, C> {
     pub fn shrink(&self) {
         if !self.heap().is_reentered() {
             self.flush();
-            self.slabs().shrink_nodes();
-            self.slabs().caches().wait_for_batches();
+            shrink::shrink_nodes(self.ctx());
+            Caches::of(self.heap()).wait_for_batches();
         }
     }
 
@@ -88,11 +91,11 @@ impl<'h, P: Platform, C: Config> CacheView<'h, P, C> {
             return 0;
         }
         self.flush();
-        let (slabs, caller) = (self.slabs(), Location::caller());
+        let caller = Location::caller();
         let nodes = self.all_nodes().filter(|_| self.is_debug());
         let lists =
             nodes.flat_map(|(node, _)| [Role::NodePartial, Role::NodeFull].map(|it| (node, it)));
-        lists.map(|(node, role)| slabs.validate_list(node, role, caller)).sum()
+        lists.map(|(node, role)| validate_list(self.ctx(), node, role, caller)).sum()
     }
 }
 

@@ -6,6 +6,7 @@ use core::fmt;
 
 use crate::cache::Caches;
 use crate::platform::Env;
+use crate::slab::count::is_empty;
 use crate::{CacheFlags, Config, Platform, RawCache};
 
 impl<P: Platform, C: Config> RawCache<'_, P, C> {
@@ -29,15 +30,15 @@ impl<P: Platform, C: Config> RawCache<'_, P, C> {
     }
 
     fn try_shut_down(&self) -> bool {
-        let (heap, caches, slabs) = (self.heap(), Caches::of(self.heap()), self.slabs());
+        let (heap, caches) = (self.heap(), Caches::of(self.heap()));
         self.shrink();
         if self.has(CacheFlags::TYPESAFE_BY_RCU) {
             heap.rcu_barrier();
         }
         // A CPU that has reaped the last object may still be inside the cache.
-        let was_empty = slabs.is_empty();
+        let was_empty = is_empty(self.ctx());
         heap.wait_for_reapers();
-        caches.drop_user(self, || was_empty && slabs.is_empty())
+        caches.drop_user(self, || was_empty && is_empty(self.ctx()))
     }
 }
 

@@ -5,10 +5,10 @@
 use core::panic::Location;
 use core::ptr::NonNull;
 
-use crate::cache::{Request, Slab};
 use crate::kmalloc::Kmalloc;
 use crate::page::Page;
 use crate::platform::Env;
+use crate::slab::{Request, Slab};
 use crate::{AllocError, BlockTag, Config, Gfp, Heap, NodeId, Platform};
 
 impl<P: Platform, C: Config> Heap<P, C> {
@@ -26,6 +26,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
     /// # Ok::<(), Box<dyn core::error::Error>>(())
     /// ```
     #[track_caller]
+    #[inline(always)]
     pub fn kmalloc(&self, size: usize, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
         Kmalloc::of(self).serve(Request { gfp, node: None, size, caller: Location::caller() })
     }
@@ -105,6 +106,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
     /// Any other `object` must be live and from this heap, and is not used again. Its cache must
     /// not be destroyed before this call has returned.
     #[track_caller]
+    #[inline(always)]
     pub unsafe fn kfree(&self, object: *mut u8) {
         // SAFETY: the caller's promise is passed on.
         unsafe { Kmalloc::of(self).kfree(object) }
@@ -116,6 +118,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
     /// As for `kfree`. `object` must be of a cache, and `tag` what [`KernelPages::find`](crate::KernelPages::find)
     /// gives for it.
     #[track_caller]
+    #[inline(always)]
     pub unsafe fn kfree_tagged(&self, object: NonNull<u8>, tag: BlockTag) {
         // SAFETY: the caller's promise is passed on.
         unsafe { Kmalloc::of(self).kfree_in(Slab(Page::from_tag(tag)), object) }

@@ -33,10 +33,11 @@ use shrinker::Shrinkers;
 pub use shrinker::{Shrinker, ShrinkerGuard};
 use start::Startup;
 
-use crate::cache::{CacheEnv, CacheSet};
+use crate::cache::CacheSet;
 use crate::kmalloc::KmallocState;
-use crate::page::PageAllocator;
-use crate::platform::{CpuState, Env};
+use crate::page::{PageAllocator, PageEnv};
+use crate::platform::CpuState;
+use crate::slab::{SlabEnv, Switches};
 use crate::{Config, Hardening, Options, Platform};
 
 /// Pages, caches and `kmalloc`, on the machine `P`, with the [`Config`] `C`.
@@ -62,6 +63,7 @@ pub struct Heap<P, C = ()> {
     deferred: Deferred,
     shrinkers: Shrinkers,
     startup: Startup,
+    switches: Switches,
     platform: P,
     config: C,
     /// A subtype can have another [`Config`], whose constants would give this memory another layout.
@@ -88,12 +90,12 @@ impl<P: Platform, C: Config> Heap<P, C> {
     pub const fn with_options(platform: P, config: C, options: Options) -> Self {
         const { assert!(matches!(P::PAGE_SHIFT, 12..=16), "pages must have 4 to 64 KiB") };
         const {
-            let large = C::STATS
-                || Heap::<P, C>::SHEAVES
-                || C::HARDENING.contains(Hardening::RANDOM_KMALLOC);
+            let is_possible = Self::KEEPS_STOCK || !C::STATS;
+            assert!(is_possible, "the engine Plain has no per-CPU data for STATS");
+            let is_large = Self::KEEPS_STOCK || C::HARDENING.contains(Hardening::RANDOM_KMALLOC);
             assert!(
-                !(Heap::<P, C>::TINY && large),
-                "TINY excludes STATS, SHEAVES and RANDOM_KMALLOC"
+                !(Self::FRUGAL && is_large),
+                "FrugalBuddy needs Plain, and excludes RANDOM_KMALLOC"
             );
         }
         Self {
@@ -102,6 +104,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
             pages: PageAllocator::new(),
             deferred: Deferred::new(),
             shrinkers: Shrinkers::new(),
+            switches: Switches::new(&options),
             startup: Startup::new(options),
             cpus: CpuState::new(),
             platform,

@@ -6,6 +6,7 @@ use core::panic::Location;
 use core::ptr::NonNull;
 
 use crate::kmalloc::Kmalloc;
+use crate::page::PageEnv;
 use crate::page::Pages;
 use crate::platform::{Env, OfflineCpu};
 use crate::{AllocError, Config, CpuId, Gfp, Heap, NodeId, Order, Platform, Region, RegionError};
@@ -84,8 +85,8 @@ impl<P: Platform, C: Config> Heap<P, C> {
     pub unsafe fn flush_offline_cpu(&self, cpu: CpuId) {
         // SAFETY: the caller's promise is passed on.
         let offline = unsafe { OfflineCpu::new(cpu) };
-        if !Heap::<P, C>::TINY && !self.is_reentered() {
-            self.flush_caches(cpu, |cache| cache.flush_offline(offline));
+        if !Heap::<P, C>::FRUGAL && !self.is_reentered() {
+            self.flush_caches(cpu, Some(offline), |batch| batch());
         }
     }
 }

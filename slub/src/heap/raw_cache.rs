@@ -8,7 +8,8 @@ use core::ops::Deref;
 use core::panic::Location;
 use core::ptr::{self, NonNull};
 
-use crate::cache::{CacheRef, Object, Request};
+use crate::cache::{self, CacheRef};
+use crate::slab::{Object, ObjectBuf, Request};
 use crate::{AllocError, CacheBusy, CacheView, Config, Gfp, Heap, KmemCache, NodeId, Platform};
 
 /// A cache of untyped objects, from [`Heap::create_cache`](crate::Heap::create_cache).
@@ -34,25 +35,22 @@ impl<'h, P: Platform, C: Config> RawCache<'h, P, C> {
         Self(view)
     }
 
+    #[inline]
     #[track_caller]
     fn request(&self, gfp: Gfp, node: Option<NodeId>) -> Result<Request, AllocError> {
         if !self.accepts(gfp) {
             return Err(AllocError);
         }
-        // Only hooks and debug caches want the size, and the latter work it out after the fast path.
-        let size = if <Heap<P, C> as crate::platform::Env>::CALLBACKS {
-            self.layout.object_size
-        } else {
-            Request::WHOLE
-        };
-        Ok(Request { gfp, node, size, caller: Location::caller() })
+        Ok(Request { gfp, node, size: Request::WHOLE, caller: Location::caller() })
     }
 
     /// An object, from this CPU's node if it can be.
     #[doc(alias = "kmem_cache_alloc")]
+    #[inline]
     #[track_caller]
+    #[inline(always)]
     pub fn alloc(&self, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
-        self.slabs().alloc(self.request(gfp, None)?)
+        cache::alloc(self.ctx(), self.request(gfp, None)?)
     }
 
     /// An object, from `node` if it can be. A node without memory counts as no request, unless
@@ -61,39 +59,22 @@ impl<'h, P: Platform, C: Config> RawCache<'h, P, C> {
     #[inline]
     #[track_caller]
     pub fn alloc_node(&self, gfp: Gfp, node: NodeId) -> Result<NonNull<u8>, AllocError> {
-        self.slabs().alloc(self.request(gfp, Some(node))?)
-    }
-
-    /// An object, if the fast path has one: it takes no lock and no pages. So a kernel can leave the
-    /// translation of its own flags until this has failed. A debug cache never has one.
-    ///
-    /// ```
-    /// use slub::{CacheSpec, Gfp};
-    /// # let heap = slub::Heap::new(slub::Hosted::new());
-    ///
-    /// let cache = heap.create_cache(CacheSpec::new("inode", 600))?;
-    /// assert_eq!(cache.alloc_at_hand(), None);
-    /// cache.alloc(Gfp::KERNEL)?;
-    /// assert!(cache.alloc_at_hand().is_some());
-    /// # Ok::<(), Box<dyn core::error::Error>>(())
-    /// ```
-    #[track_caller]
-    pub fn alloc_at_hand(&self) -> Option<NonNull<u8>> {
-        let (slabs, request) = (self.slabs(), self.request(Gfp::NOWAIT, None).ok()?);
-        slabs.finish_alloc(slabs.alloc_quick(request).ok()??, request).ok()
+        cache::alloc(self.ctx(), self.request(gfp, Some(node))?)
     }
 
     /// An object of which only `size` bytes will be used, from `node` if there is one and it can be.
     /// A cache [`for_kmalloc`](crate::CacheSpec::for_kmalloc) that debugs guards the rest as a red zone.
     #[doc(alias("__kmalloc_cache_noprof", "orig_size"))]
+    #[inline]
     #[track_caller]
+    #[inline(always)]
     pub fn alloc_part(
         &self,
         size: usize,
         gfp: Gfp,
         node: Option<NodeId>,
     ) -> Result<NonNull<u8>, AllocError> {
-        self.slabs().alloc(Request { size, ..self.request(gfp, node)? })
+        cache::alloc(self.ctx(), Request { size, ..self.request(gfp, node)? })
     }
 
     /// Frees an object, from any CPU and any context.
@@ -101,10 +82,12 @@ impl<'h, P: Platform, C: Config> RawCache<'h, P, C> {
     /// # Safety
     /// `object` must be live and from this cache, and is not used again.
     #[doc(alias = "kmem_cache_free")]
+    #[inline]
     #[track_caller]
+    #[inline(always)]
     pub unsafe fn free(&self, object: NonNull<u8>) {
         // SAFETY: the caller gives it up.
-        self.slabs().free(unsafe { Object::new(object) }, Location::caller());
+        cache::free(self.ctx(), unsafe { Object::new(object) }, None, Location::caller());
     }
 
     /// Fills all of `slots` with objects and returns them, or allocates nothing.
@@ -131,12 +114,12 @@ impl<'h, P: Platform, C: Config> RawCache<'h, P, C> {
     ) -> Result<&'s mut [NonNull<u8>], AllocError> {
         // SAFETY: an `Object` is a `NonNull<u8>`.
         let objects = unsafe { &mut *(ptr::from_mut(slots) as *mut [MaybeUninit<Object>]) };
-        self.slabs().alloc_bulk(self.request(gfp, None)?, objects)?;
+        cache::alloc_bulk(self.ctx(), &self.request(gfp, None)?, &mut ObjectBuf::new(objects))?;
         // SAFETY: on success, every slot was written.
         Ok(unsafe { core::slice::from_raw_parts_mut(slots.as_mut_ptr().cast(), slots.len()) })
     }
 
-    /// Frees `objects`, in one step for each run of one slab's. It reorders the slice.
+    /// Frees `objects`, in one step for each group of one slab's. It reorders the slice.
     ///
     /// # Safety
     /// As for [`free`](Self::free), for each of them.
@@ -146,7 +129,7 @@ impl<'h, P: Platform, C: Config> RawCache<'h, P, C> {
     pub unsafe fn free_bulk(&self, objects: &mut [NonNull<u8>]) {
         // SAFETY: an `Object` is a `NonNull<u8>`, and the caller gives them up.
         let objects = unsafe { &mut *(ptr::from_mut(objects) as *mut [Object]) };
-        self.slabs().free_bulk(objects, Location::caller());
+        cache::free_bulk(self.ctx(), objects, Location::caller());
     }
 
     /// Frees the cache and all its memory. It may block.

@@ -2,9 +2,12 @@
 
 #![forbid(unsafe_code)]
 
-use crate::cache::{Caches, Slabs};
+use crate::cache::{Caches, route};
+use crate::engine::Steps;
 use crate::page::{CpuPages, PageEnv, Pages};
-use crate::platform::Env;
+use crate::platform::{Env, OfflineCpu};
+use crate::sheaf::empty_barns;
+use crate::slab::{SlabEnv, shrink};
 use crate::{Config, Context, CpuId, Gfp, Heap, Platform};
 
 /// How many rounds may free nothing, while others take what is freed, before an allocation fails.
@@ -109,7 +112,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
 
     /// A tiny heap goes by its pages alone.
     fn active_objects(&self) -> usize {
-        if Heap::<P, C>::TINY {
+        if Heap::<P, C>::FRUGAL {
             return 0;
         }
         self.caches().map(|cache| cache.usage().active_objects).sum()
@@ -117,7 +120,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
 
     fn drain_without_waiting(&self) {
         self.reap();
-        if !Heap::<P, C>::TINY {
+        if !Heap::<P, C>::FRUGAL {
             self.empty_barns();
             self.flush_this_cpu();
             self.shrink_all();
@@ -154,12 +157,12 @@ impl<P: Platform, C: Config> Heap<P, C> {
 
     fn drain_all(&self, patience: Patience) {
         self.drain_deferred(patience);
-        if Heap::<P, C>::TINY {
+        if Heap::<P, C>::FRUGAL {
             return;
         }
         self.empty_barns();
         for cpu in self.cpu_ids() {
-            self.flush_caches(cpu, |cache| cache.flush_cpu(cpu, |batch| self.run_on(cpu, batch)));
+            self.flush_caches(cpu, None, |batch| self.run_on(cpu, batch));
         }
         // Another CPU's flush may have a slab in transit, and so may its shrink.
         Caches::of(self).wait_for_batches();
@@ -169,7 +172,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
         for cpu in self.cpu_ids() {
             for _ in (0..CpuPages::BATCHES).take_while(|_| self.cached_pages(cpu) > 0) {
                 self.run_on(cpu, &|| {
-                    let _batch = Caches::of(self).batch();
+                    let _batch = self.batch();
                     Pages::of(self).drain_batch();
                 });
             }
@@ -181,27 +184,30 @@ impl<P: Platform, C: Config> Heap<P, C> {
     }
 
     fn empty_barns(&self) {
-        if <Self as crate::cache::CacheEnv>::SHEAVES {
-            self.caches().for_each(|cache| cache.slabs().empty_barns());
+        if C::Engine::SHEAVES {
+            self.caches().for_each(|cache| empty_barns(cache.ctx()));
         }
     }
 
     fn shrink_all(&self) {
         for cache in Caches::of(self).all() {
-            cache.slabs().discard_all_empty();
+            shrink::discard_all_empty(cache.ctx());
         }
     }
 
-    /// Has `flush` flush every cache that holds anything on `cpu`. The cache of sheaves is older than
+    /// Flushes `cpu` in every cache, as [`route::flush_cpu`] does. The cache of sheaves is older than
     /// those that free to it, so it comes later.
-    pub(super) fn flush_caches(&self, cpu: CpuId, flush: impl Fn(Slabs<'_, Self>)) {
+    pub(super) fn flush_caches(
+        &self,
+        cpu: CpuId,
+        offline: Option<OfflineCpu>,
+        run: impl Fn(&(dyn Fn() + Sync)),
+    ) {
         for _ in 0..PASSES {
             let mut ran_destructors = false;
             for cache in Caches::of(self).all() {
-                if cache.slabs().has_cached(cpu) {
-                    flush(cache.slabs());
-                    ran_destructors |= cache.destructor.is_some();
-                }
+                let held_any = route::flush_cpu(cache.ctx(), cpu, offline, &run);
+                ran_destructors |= held_any && cache.destructor.is_some();
             }
             if !ran_destructors {
                 return;
@@ -214,9 +220,9 @@ impl<P: Platform, C: Config> Heap<P, C> {
     /// A CPU that goes offline calls this last, with interrupts masked. Coming back needs no call.
     /// If it may free an object after that, use [`flush_offline_cpu`](Self::flush_offline_cpu).
     pub fn flush_this_cpu(&self) {
-        if !Heap::<P, C>::TINY && !self.is_reentered() {
+        if !Heap::<P, C>::FRUGAL && !self.is_reentered() {
             let cpu = self.mask().cpu();
-            self.flush_caches(cpu, |cache| cache.flush_cpu(cpu, |batch| batch()));
+            self.flush_caches(cpu, None, |batch| batch());
             Pages::of(self).drain_cpu_pages();
         }
     }

@@ -2,10 +2,12 @@
 
 #![forbid(unsafe_code)]
 
-use crate::cache::{CacheEnv, Caches};
+use crate::cache::Caches;
+use crate::engine::Steps;
 use crate::kmalloc::Kmalloc;
 use crate::page::{PageEnv, Pages};
 use crate::platform::{Area, Env, Lock, Marked};
+use crate::slab::SlabEnv;
 use crate::{Config, CpuId, Event, Hardening, Heap, NodeId, Options, Order, Platform, StartError};
 
 pub(crate) struct Startup(Lock<State>);
@@ -123,8 +125,14 @@ impl<P: Platform, C: Config> Heap<P, C> {
             (state.options, state.adjusted) = (platform.adjust_options(state.options), true);
         }
         let options = &state.options;
-        if options.sheaves && !Heap::<P, C>::SHEAVES {
+        if options.sheaves && !C::Engine::SHEAVES {
             return Err(StartError::NoSheaves);
+        }
+        self.switches.set(options);
+        if options.init_on_alloc && !self.inits_on_alloc()
+            || options.init_on_free && !self.inits_on_free()
+        {
+            return Err(StartError::NoInit);
         }
         let marks = Pages::of(self).start().map_err(|_| StartError::OutOfMemory)?;
         Caches::of(self).start(options).ok_or(StartError::OutOfMemory)?;

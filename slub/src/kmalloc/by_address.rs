@@ -7,67 +7,62 @@ use core::ptr::NonNull;
 use core::sync::atomic::{Ordering, compiler_fence};
 
 use super::{Kmalloc, KmallocEnv, ZERO_SIZE_PTR};
-use crate::cache::{Object, Owned, Request, Slab, Slabs};
-use crate::debug::report_pointer;
+use crate::cache::{self, CachePtr, is_charged};
 use crate::ids::Caller;
 use crate::page::{Pages, Role, Run};
+use crate::slab::debug::{Marks, report_pointer, set_requested_size};
+use crate::slab::{CacheCtx, Object, Owned, Request, Slab};
 use crate::unwind::no_unwind;
-use crate::{AllocError, CacheFlags, Fault, Gfp, Hardening, ZoneKind};
+use crate::{AllocError, CacheFlags, Fault, Gfp, ZoneKind};
 
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// # Safety
     /// As for [`Heap::kfree`](crate::Heap::kfree).
     #[track_caller]
+    #[inline(always)]
     pub unsafe fn kfree(self, object: *mut u8) {
-        match self.caches().guess_owner(object.addr()) {
-            // SAFETY: no page holds null. A live object keeps its cache, and the caller gives it up.
-            Some((cache, slab)) => unsafe {
-                let object = Object::new(NonNull::new_unchecked(object));
-                Slabs { env: self.env, cache: cache.as_ref() }.free_in(
-                    slab,
-                    object,
-                    Location::caller(),
-                );
-            },
-            // SAFETY: the caller's promise is passed on.
-            None => unsafe { self.kfree_other(object, Location::caller()) },
+        // SAFETY: no page holds null, and the caller's promise is passed on.
+        unsafe {
+            match Slab::guess_at(self.env, object.addr()) {
+                Some((record, slab)) => {
+                    self.free_in(record, slab, NonNull::new_unchecked(object), Location::caller());
+                }
+                None => self.free_by_address(object, Location::caller()),
+            }
         }
     }
 
     /// # Safety
     /// `object` must be a live object of `slab`, and is given up.
     #[track_caller]
+    #[inline(always)]
     pub unsafe fn kfree_in(self, slab: Slab, object: NonNull<u8>) {
-        // SAFETY: a slab with a live object has a cache, which that object keeps.
-        let (cache, object) =
-            unsafe { (slab.0.cache().unwrap_unchecked().as_ref(), Object::new(object)) };
-        Slabs { env: self.env, cache }.free_in(slab, object, Location::caller());
+        // SAFETY: a slab with a live object has a cache.
+        unsafe { self.free_in(slab.0.cache().unwrap_unchecked(), slab, object, Location::caller()) }
     }
 
-    /// Everything but an object of a slab in the region that was guessed.
+    /// # Safety
+    /// `object` must be a live object of `slab`, whose cache has `record`, and is given up.
+    #[inline(always)]
+    unsafe fn free_in(self, record: CachePtr, slab: Slab, object: NonNull<u8>, caller: Caller) {
+        // SAFETY: a live object keeps its cache.
+        let (record, object) = unsafe { (record.as_ref(), Object::new(object)) };
+        cache::free(CacheCtx { env: self.env, record }, object, Some(slab), caller);
+    }
+
+    /// [`kfree`](Self::kfree) by a search, which finds any allocation.
     ///
     /// # Safety
-    /// As for [`kfree`](Self::kfree).
-    #[cold]
+    /// As for `kfree`.
     #[inline(never)]
-    pub(super) unsafe fn kfree_other(self, object: *mut u8, caller: Caller) {
+    pub unsafe fn free_by_address(self, object: *mut u8, caller: Caller) {
         let Some(object) = NonNull::new(object).filter(|&object| object != ZERO_SIZE_PTR) else {
             return;
         };
-        // SAFETY: the caller's promise is passed on.
-        unsafe { self.free_by_address(object, caller) };
-    }
-
-    /// # Safety
-    /// `object` must be live and from this heap, and is given up.
-    pub unsafe fn free_by_address(self, object: NonNull<u8>, caller: Caller) {
         let page = self.pages().page_at(object.addr().get());
         match page.and_then(Slab::holding) {
-            // SAFETY: a live object keeps its cache, and the caller gives it up.
-            Some((cache, slab)) => unsafe {
-                let slabs = Slabs { env: self.env, cache: cache.as_ref() };
-                slabs.free_in(slab, Object::new(object), caller);
-            },
+            // SAFETY: the caller's promise is passed on.
+            Some((record, slab)) => unsafe { self.free_in(record, slab, object, caller) },
             None => self.kfree_large(page, object, caller),
         }
     }
@@ -78,10 +73,10 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// If it is in a slab, it must be a live object that the caller owns.
     #[doc(alias = "virt_to_cache")]
     #[inline]
-    unsafe fn owner_of(self, object: NonNull<u8>) -> Option<(Slabs<'a, E>, Object)> {
+    unsafe fn owner_of(self, object: NonNull<u8>) -> Option<(CacheCtx<'a, E>, Object)> {
         let cache = self.pages().page_at(object.addr().get())?.cache()?;
         // SAFETY: a cache with a live object cannot be destroyed.
-        Some(unsafe { (Slabs { env: self.env, cache: cache.as_ref() }, Object::new(object)) })
+        Some(unsafe { (CacheCtx { env: self.env, record: cache.as_ref() }, Object::new(object)) })
     }
 
     /// # Safety
@@ -136,7 +131,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
                     self.set_size(object, size);
                 }
                 // Zeroing what is given up keeps the promise for a later call that takes it back.
-                if gfp.contains(Gfp::ZERO) || E::HARDENING.contains(Hardening::INIT_ON_ALLOC) {
+                if gfp.contains(Gfp::ZERO) || self.env.inits_on_alloc() {
                     same.add(size.min(used)).write_bytes(0, size.abs_diff(used));
                 }
                 if size < used {
@@ -151,7 +146,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             }
             // A caller who saw this unwind would free the object again.
             let caller = Location::caller();
-            no_unwind(|| self.kfree_other(object, caller));
+            no_unwind(|| self.free_by_address(object, caller));
             Ok(moved)
         }
     }
@@ -167,17 +162,17 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         let Some(page) = self.pages().page_at(object.addr().get()) else { return false };
         // SAFETY: the caller's promise is passed on.
         let (block, is_charged, is_apart) = match unsafe { self.owner_of(object) } {
-            Some((slabs, object)) => (
+            Some((cache, object)) => (
                 Slab::holding(page).map_or(page, |(_, slab)| slab.0),
-                slabs.is_charged(object),
-                slabs.cache.has(CacheFlags::RECLAIM_ACCOUNT) || gfp.intersects(Gfp::ZONES),
+                is_charged(cache, object),
+                cache.has(CacheFlags::RECLAIM_ACCOUNT) || gfp.intersects(Gfp::ZONES),
             ),
             None => (page, page.is(Role::LargeCharged), true),
         };
         let zone = self.pages().zone_of(block).map_or(ZoneKind::Normal, |zone| zone.kind);
         let is_local = || block.node() == self.pages().home_node(&self.env.mask());
         zone <= gfp.zone()
-            && (is_charged || !E::CALLBACKS || !gfp.contains(Gfp::ACCOUNT))
+            && (is_charged || !self.env.is_watched() || !gfp.contains(Gfp::ACCOUNT))
             && (is_apart || !gfp.contains(Gfp::RECLAIMABLE))
             && (!gfp.contains(Gfp::THISNODE) || is_local())
     }
@@ -209,13 +204,13 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             return (0, 0);
         };
         // SAFETY: the object is live and the caller's.
-        let Some((slabs, object)) = (unsafe { self.owner_of(object) }) else {
+        let Some((cache, object)) = (unsafe { self.owner_of(object) }) else {
             let bytes = self
                 .large_at(object)
                 .map_or(0, |block| Pages::<E>::run_bytes(Run::recorded(block)).len());
             return (bytes, bytes);
         };
-        let (cache, layout) = (slabs.cache, &slabs.cache.layout);
+        let layout = &cache.layout;
         let room = if cache.has(CacheFlags::RED_ZONE | CacheFlags::POISON) {
             layout.object_size
         } else if cache.has(CacheFlags::STORE_USER) || cache.preserves_objects() {
@@ -223,7 +218,8 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         } else {
             layout.size
         };
-        (if layout.requested_size.is_some() { slabs.requested_size(object) } else { room }, room)
+        let keeps_size = E::DEBUGGING && layout.requested_size.is_some();
+        (if keeps_size { Marks::of(&cache, object).requested_size() } else { room }, room)
     }
 
     /// Tells a cache that keeps the requested size of a new one.
@@ -232,31 +228,10 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// As for [`ksize`](Self::ksize).
     #[inline]
     pub(super) unsafe fn set_size(self, object: *mut u8, size: usize) {
-        let Some(object) = NonNull::new(object).filter(|_| !E::TINY) else { return };
+        let object = NonNull::new(object).filter(|_| E::DEBUGGING);
         // SAFETY: the object is live and the caller's.
-        let Some((slabs, object)) = (unsafe { self.owner_of(object) }) else { return };
-        if slabs.cache.layout.requested_size.is_some() {
-            slabs.resize_checked(object, size);
-        }
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::super::tests::Alone;
-    use super::*;
-
-    #[test]
-    fn an_address_alone_gives_the_size_and_frees_the_memory() {
-        let env = Alone::started();
-        for (size, class) in [(1, 8), (65, 96), (193, 256), (8192, 8192), (8193, 16384)] {
-            let object = env.kmalloc(size).unwrap();
-            // SAFETY: it is live, and freed once.
-            unsafe {
-                assert_eq!(Kmalloc::of(&env).ksize(object.as_ptr()), class);
-                Kmalloc::of(&env).kfree(object.as_ptr());
-            }
-            assert_eq!(env.kmalloc(size), Ok(object));
+        if let Some((cache, object)) = object.and_then(|object| unsafe { self.owner_of(object) }) {
+            set_requested_size(cache, object, size);
         }
     }
 }

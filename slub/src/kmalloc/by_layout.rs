@@ -9,11 +9,12 @@ use core::ptr::NonNull;
 use super::class::Class;
 use super::layout::{Fit, last_byte};
 use super::{Kmalloc, KmallocEnv};
-use crate::cache::Object;
+use crate::cache;
 use crate::ids::Caller;
 use crate::page::{Role, Run};
+use crate::slab::Object;
 use crate::unwind::no_unwind;
-use crate::{AllocError, Gfp, Hardening, NodeId};
+use crate::{AllocError, Gfp, NodeId};
 
 /// Whether any memory that fits `old` fits `new`.
 #[inline]
@@ -26,11 +27,12 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     ///
     /// # Safety
     /// As for [`free_any_layout`](Self::free_any_layout), and no flag may have picked a kind of cache.
+    #[inline]
     pub unsafe fn free_layout(self, object: NonNull<u8>, layout: Layout, caller: Caller) {
         // SAFETY: the caller gives the object up, and vouches for how it was allocated.
         unsafe {
             match self.cache_by_size(last_byte(layout)) {
-                Some(cache) => cache.free(Object::new(object), caller),
+                Some(cache) => cache::free(cache, Object::new(object), None, caller),
                 None => self.free_any_layout(object, layout, caller),
             }
         }
@@ -44,7 +46,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         // SAFETY: the caller gives the object up. What is not the platform's is `kmalloc`'s.
         unsafe {
             if layout.size() > 0 && !self.free_oversize(object, layout) {
-                self.kfree_other(object.as_ptr(), caller);
+                self.free_by_address(object.as_ptr(), caller);
             }
         }
     }
@@ -80,7 +82,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
                 }
                 // What can stay where it is is not worth reclaim or the reserve.
                 let gfp = if can_stay(old, new) { gfp - gfp.urgency() } else { gfp };
-                if !E::TINY && grows && last_byte(new) >= Self::LARGEST_CLASS {
+                if !E::FRUGAL && grows && last_byte(new) >= Self::LARGEST_CLASS {
                     self.alloc_large_layout(new, Fit::Ample, gfp, node, caller)
                 } else {
                     self.alloc_layout(new, gfp, node, caller)
@@ -94,7 +96,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         // SAFETY: both blocks are the caller's and have the smaller size, and the old one is given up.
         no_unwind(|| unsafe {
             moved.copy_from_nonoverlapping(object, old.size().min(new.size()));
-            if E::TINY || gfp.picks_cache() {
+            if E::FRUGAL || gfp.picks_cache() {
                 self.free_any_layout(object, old, caller);
             } else {
                 self.free_layout(object, old, caller);
@@ -120,7 +122,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         unsafe {
             if can_stay(old, new) {
                 no_unwind(|| self.shrink_where_it_is(object, old, new)).then_some(object)
-            } else if E::TINY {
+            } else if E::FRUGAL {
                 None
             } else {
                 // The failed search has drained and reclaimed, which may have freed what lies behind.
@@ -140,9 +142,9 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     ) -> Option<NonNull<u8>> {
         let (was, wanted) = (last_byte(old), last_byte(new));
         // A tiny heap's blocks are whole, so they are like classes: two sizes fit one or they do not.
-        let is_small = E::TINY || wanted < Self::LARGEST_CLASS;
+        let is_small = E::FRUGAL || wanted < Self::LARGEST_CLASS;
         let other_class = || {
-            !E::TINY && was >= Self::LARGEST_CLASS || Class::of(was + 1) != Class::of(wanted + 1)
+            !E::FRUGAL && was >= Self::LARGEST_CLASS || Class::of(was + 1) != Class::of(wanted + 1)
         };
         if old.size() == 0
             || new.size() == 0
@@ -180,14 +182,14 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             return false;
         }
         if pages < run.pages {
-            if E::HARDENING.contains(Hardening::INIT_ON_FREE) {
+            if self.env.inits_on_free() {
                 self.pages().zero_run(run, pages);
             }
             self.pages().shrink_run(run, pages);
             return true;
         }
         let grown = self.pages().grow_run(run, pages, self.env.resolve_context(gfp));
-        if let Some(grown) = grown.filter(|_| E::HARDENING.contains(Hardening::INIT_ON_ALLOC)) {
+        if let Some(grown) = grown.filter(|_| self.env.inits_on_alloc()) {
             self.pages().zero_run(grown, run.pages);
         }
         grown.is_some()
@@ -202,7 +204,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         if !unsafe { self.strand(object, old, new) } {
             return false;
         }
-        if E::TINY || last_byte(new) >= Self::LARGEST_CLASS {
+        if E::FRUGAL || last_byte(new) >= Self::LARGEST_CLASS {
             return true;
         }
         self.end_sized_frees();

@@ -5,11 +5,11 @@
 use core::ptr::NonNull;
 
 use super::{Kmalloc, KmallocEnv};
-use crate::cache::Request;
-use crate::debug::{check_context, report_pointer};
 use crate::ids::Caller;
 use crate::page::{Page, PageLayout, Pages, Role, Run};
-use crate::{AllocError, Event, Fault, Gfp, Hardening, NodeId, Order};
+use crate::slab::Request;
+use crate::slab::debug::{check_context, report_pointer};
+use crate::{AllocError, Event, Fault, Gfp, NodeId, Order};
 
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     #[inline]
@@ -52,14 +52,14 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     }
 
     pub(super) fn zero_if_wanted(self, first: Page, gfp: Gfp) {
-        if gfp.contains(Gfp::ZERO) || E::HARDENING.contains(Hardening::INIT_ON_ALLOC) {
+        if gfp.contains(Gfp::ZERO) || self.env.inits_on_alloc() {
             self.pages().zero_run(Run::recorded(first), 0);
         }
     }
 
     /// Frees the recorded run that starts with `first`.
     pub fn free_block(self, first: Page) {
-        if E::HARDENING.contains(Hardening::INIT_ON_FREE) {
+        if self.env.inits_on_free() {
             self.pages().zero_run(Run::recorded(first), 0);
         }
         self.pages().give_run(Run::recorded(first));

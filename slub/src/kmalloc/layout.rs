@@ -20,10 +20,11 @@ use core::ptr::{self, NonNull};
 
 use super::class::Class;
 use super::{Kmalloc, KmallocEnv};
-use crate::cache::{Request, Slabs};
-use crate::debug::check_context;
+use crate::cache;
 use crate::ids::Caller;
 use crate::page::PageLayout;
+use crate::slab::debug::check_context;
+use crate::slab::{CacheCtx, Request};
 use crate::{AllocError, Gfp, NodeId, Order};
 
 /// Up to this order a whole block is taken. Cutting it to size would cost more time than it saves room.
@@ -45,6 +46,7 @@ pub(super) enum Fit {
 
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// Memory for `layout`, of any size and alignment.
+    #[inline]
     pub fn alloc_layout(
         self,
         layout: Layout,
@@ -52,31 +54,23 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         node: Option<NodeId>,
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
-        let Some(cache) = self.small_cache(last_byte(layout), gfp, caller) else {
-            return self.alloc_other_layout(layout, gfp, node, caller);
-        };
-        let request = Request { gfp, node, size: layout.size(), caller };
-        match cache.alloc_quick(request)? {
-            Some(object) => cache.finish_alloc(object, request),
-            None => Self::alloc_layout_missed(cache, layout, request.gfp, node, caller),
+        match self.small_cache(last_byte(layout), gfp, caller) {
+            Some(cache) => self.alloc_layout_in(cache, layout, gfp, node, caller),
+            None => self.alloc_other_layout(layout, gfp, node, caller),
         }
     }
 
-    /// It does all that is left, so that the fast path keeps nothing for afterwards.
-    #[cold]
-    #[inline(never)]
-    fn alloc_layout_missed(
-        cache: Slabs<'a, E>,
+    #[inline]
+    fn alloc_layout_in(
+        self,
+        cache: CacheCtx<'a, E>,
         layout: Layout,
         gfp: Gfp,
         node: Option<NodeId>,
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
-        let request = Request { gfp, node, size: layout.size(), caller };
-        match cache.alloc_after_miss(request) {
-            Ok(object) => cache.finish_alloc(object, request),
-            Err(AllocError) => Kmalloc::of(cache.env).alloc_without_slab(layout, gfp, node, caller),
-        }
+        cache::alloc(cache, Request { gfp, node, size: layout.size(), caller })
+            .or_else(|_| self.alloc_without_slab(layout, gfp, node, caller))
     }
 
     /// Everything but a small layout from a heap that has started. Pages do not need it started.
@@ -97,25 +91,8 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         }
         let class = Class::of(last_byte(layout) + 1);
         match self.prepared_cache(class, gfp, caller) {
-            Some(_) => self.alloc_prepared(layout, gfp, node, caller),
+            Some(cache) => self.alloc_layout_in(cache, layout, gfp, node, caller),
             None => self.alloc_without_slab(layout, gfp, node, caller),
-        }
-    }
-
-    /// Serves a small layout whose cache exists. As a tail call, it shares no stack with making that.
-    #[inline(never)]
-    fn alloc_prepared(
-        self,
-        layout: Layout,
-        gfp: Gfp,
-        node: Option<NodeId>,
-        caller: Caller,
-    ) -> Result<NonNull<u8>, AllocError> {
-        let size = last_byte(layout) + 1;
-        let cache = self.class_cache(Class::of(size), gfp, caller).ok_or(AllocError)?;
-        match cache.alloc(Request { gfp, node, size, caller }) {
-            Err(AllocError) => self.alloc_without_slab(layout, gfp, node, caller),
-            object => object,
         }
     }
 
@@ -145,11 +122,11 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     ) -> Result<NonNull<u8>, AllocError> {
         let lacks_only_a_block = || {
             let cache = self.class_cache(Class::of(last_byte(layout) + 1), gfp, caller);
-            let order = cache.map_or(Order::ZERO, |cache| cache.cache.layout.min_order);
+            let order = cache.map_or(Order::ZERO, |cache| cache.layout.min_order);
             order > Order::ZERO
                 && !self.pages().has_spare_block(order, self.env.resolve_context(gfp))
         };
-        if E::TINY || !lacks_only_a_block() {
+        if E::FRUGAL || !lacks_only_a_block() {
             return Err(AllocError);
         }
         // The cache has done any reclaiming.

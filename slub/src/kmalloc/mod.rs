@@ -14,9 +14,10 @@ use class::Class;
 use oversize::Stranded;
 use table::KmallocCaches;
 
-use crate::cache::{CacheEnv, Caches, Request};
+use crate::cache::{self, CacheEnv, Caches};
 use crate::ids::Caller;
 use crate::page::{PageEnv, Pages};
+use crate::slab::Request;
 use crate::{AllocError, Gfp, NodeId, Options, Order};
 
 /// What `kmalloc` gives for a size of zero. It can be freed, but not read or written.
@@ -76,10 +77,12 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     }
 
     #[doc(alias = "__do_kmalloc_node")]
+    #[inline]
+    #[inline(always)]
     pub fn serve(self, request: Request) -> Result<NonNull<u8>, AllocError> {
         let Request { gfp, node, size, caller } = request;
         match self.small_cache(size.wrapping_sub(1), gfp, caller) {
-            Some(cache) => cache.alloc(request),
+            Some(cache) => cache::alloc(cache, request),
             None => self.serve_other(gfp, node, size, caller),
         }
     }
@@ -103,9 +106,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             return self.kmalloc_large(request);
         }
         let cache = self.prepared_cache(Class::of(size), gfp, caller).ok_or(AllocError)?;
-        cache.alloc(request)
+        cache::alloc(cache, request)
     }
 }
-
-#[cfg(test)]
-mod tests;

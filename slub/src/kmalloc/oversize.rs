@@ -14,7 +14,7 @@ use super::{Kmalloc, KmallocEnv};
 use crate::platform::Lock;
 use crate::sync::Word;
 use crate::tree::{Node, Tree};
-use crate::{Context, Gfp, Hardening, Platform};
+use crate::{Context, Gfp, Platform};
 
 /// Sizes are rounded up to this, so that a block whose size changes at all has room for a record.
 const TAIL: usize = 128;
@@ -40,7 +40,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     fn oversize_layout(layout: Layout) -> Option<Layout> {
         let size = layout.size().next_multiple_of(TAIL);
         let padded = Layout::from_size_align(size, layout.align()).ok();
-        padded.filter(|_| !E::TINY && size > 0 && last_byte(layout) >= E::LARGEST_BLOCK)
+        padded.filter(|_| !E::FRUGAL && size > 0 && last_byte(layout) >= E::LARGEST_BLOCK)
     }
 
     pub(super) fn alloc_oversize(self, layout: Layout, gfp: Gfp) -> Option<NonNull<u8>> {
@@ -53,7 +53,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         if !may_block && self.env.platform().context() == Context::Task {
             return None;
         }
-        if gfp.contains(Gfp::ZERO) || E::HARDENING.contains(Hardening::INIT_ON_ALLOC) {
+        if gfp.contains(Gfp::ZERO) || self.env.inits_on_alloc() {
             self.env.platform().alloc_oversize_zeroed(layout)
         } else {
             self.env.platform().alloc_oversize(layout)
@@ -72,7 +72,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         self,
         look: impl FnOnce(&mut Tree<'static, Layout>) -> Option<R>,
     ) -> Option<R> {
-        let any = !E::TINY && self.state().stranded.count.get() > 0;
+        let any = !E::FRUGAL && self.state().stranded.count.get() > 0;
         any.then(|| look(&mut self.state().stranded.blocks.lock(&self.env.mask())))?
     }
 

@@ -4,10 +4,11 @@
 
 use super::class::{Class, Kind, Name, SMALL};
 use super::{Kmalloc, KmallocEnv};
-use crate::cache::{OwnCache, Slabs};
+use crate::cache::OwnCache;
 use crate::error::PageError;
 use crate::ids::Caller;
 use crate::random::mix;
+use crate::slab::CacheCtx;
 use crate::sync::{Link, Word};
 use crate::{AllocError, CacheFlags, CacheSpec, Gfp, Hardening, KmemCache, Options, Platform};
 
@@ -66,13 +67,13 @@ impl Class {
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// The largest size that has a cache. Above it, `kmalloc` takes whole pages.
     #[doc(alias = "KMALLOC_MAX_CACHE_SIZE")]
-    pub const LARGEST_CLASS: usize = if E::TINY { E::PAGE_SIZE / 2 } else { 2 * E::PAGE_SIZE };
+    pub const LARGEST_CLASS: usize = if E::FRUGAL { E::PAGE_SIZE / 2 } else { 2 * E::PAGE_SIZE };
 
     pub const RANDOM_KMALLOC: bool = E::HARDENING.contains(Hardening::RANDOM_KMALLOC);
 
     #[doc(alias = "create_kmalloc_caches")]
     pub fn start(self, options: &Options) -> Option<()> {
-        if E::TINY {
+        if E::FRUGAL {
             return Some(());
         }
         for kind in Kind::all(Self::RANDOM_KMALLOC) {
@@ -127,6 +128,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         self.caches().describe_own(record, spec, options)
     }
 
+    #[inline]
     fn link(self, kind: Kind, class: Class) -> Option<&'a OwnCache> {
         let table = &self.state().table;
         let row = match kind.index().checked_sub(Kind::FIXED) {
@@ -138,8 +140,14 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
 
     /// The cache for an object whose last byte is at `last_byte`, if it is small and the heap is ready.
     #[doc(alias = "kmalloc_slab")]
-    pub fn small_cache(self, last_byte: usize, gfp: Gfp, caller: Caller) -> Option<Slabs<'a, E>> {
-        if E::TINY || !self.state().table.limit.exceeds(last_byte) {
+    #[inline]
+    pub fn small_cache(
+        self,
+        last_byte: usize,
+        gfp: Gfp,
+        caller: Caller,
+    ) -> Option<CacheCtx<'a, E>> {
+        if E::FRUGAL || !self.state().table.limit.exceeds(last_byte) {
             return None;
         }
         // SAFETY: the limit is at most `SMALL`, and was raised only once the caches of every other
@@ -156,8 +164,9 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// # Safety
     /// The allocation must be from [`alloc_layout`](Self::alloc_layout), with no flag that picks a
     /// kind of cache.
-    pub(super) unsafe fn cache_by_size(self, last_byte: usize) -> Option<Slabs<'a, E>> {
-        if E::TINY || Self::RANDOM_KMALLOC || !self.state().table.sized_frees.exceeds(last_byte) {
+    #[inline]
+    pub(super) unsafe fn cache_by_size(self, last_byte: usize) -> Option<CacheCtx<'a, E>> {
+        if E::FRUGAL || Self::RANDOM_KMALLOC || !self.state().table.sized_frees.exceeds(last_byte) {
             return None;
         }
         // SAFETY: the word is at most `SMALL`. Whatever hands out a small layout from anywhere else
@@ -181,7 +190,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// Starts the heap, unless `kmalloc` is ready. A tiny heap waits until it needs a cache.
     #[inline]
     pub(super) fn ensure_started(self) -> Result<(), AllocError> {
-        let is_ready = E::TINY || self.state().table.limit.get() != 0;
+        let is_ready = E::FRUGAL || self.state().table.limit.get() != 0;
         if is_ready { Ok(()) } else { self.start_now().ok_or(AllocError) }
     }
 
@@ -200,9 +209,9 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         class: Class,
         gfp: Gfp,
         caller: Caller,
-    ) -> Option<Slabs<'a, E>> {
+    ) -> Option<CacheCtx<'a, E>> {
         self.ensure_started().ok()?;
-        let is_on_demand = E::TINY || Kind::of(gfp) == Kind::DMA32;
+        let is_on_demand = E::FRUGAL || Kind::of(gfp) == Kind::DMA32;
         if is_on_demand && self.class_cache(class, gfp, caller).is_none() {
             self.make_on_demand(class, gfp);
         }
@@ -218,12 +227,13 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         });
     }
 
+    #[inline]
     pub(super) fn class_cache(
         self,
         class: Class,
         gfp: Gfp,
         caller: Caller,
-    ) -> Option<Slabs<'a, E>> {
+    ) -> Option<CacheCtx<'a, E>> {
         let mut kind = Kind::of(gfp);
         if Self::RANDOM_KMALLOC && kind == Kind::NORMAL {
             let seed = self.state().table.more.get_without_step()?.seed;

@@ -56,7 +56,15 @@ pub struct Options {
     /// `slab_merge`: every cache counts as mergeable, as in Linux.
     pub merge_all: bool,
     /// `slab_sheaves`: `kmalloc`, and every cache that does not choose for itself, has sheaves.
+    /// With the engine [`Tuned`](crate::Tuned) that is always so.
     pub sheaves: bool,
+    /// Memory is zeroed when it is allocated. It needs
+    /// [`Hardening::INIT_BY_OPTIONS`](crate::Hardening::INIT_BY_OPTIONS), like the next.
+    pub init_on_alloc: bool,
+    /// Memory is zeroed when it is freed.
+    pub init_on_free: bool,
+    /// Whether the [`Hooks`](crate::Hooks) are called. Reports are made either way.
+    pub hooks: bool,
     debug: DebugOption,
 }
 
@@ -76,6 +84,9 @@ impl Options {
             merge: true,
             merge_all: false,
             sheaves: false,
+            init_on_alloc: false,
+            init_on_free: false,
+            hooks: true,
             debug: DebugOption::OFF,
         }
     }

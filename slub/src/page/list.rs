@@ -194,19 +194,6 @@ impl PageStack {
         Some(page)
     }
 
-    /// Takes out `page` and says so, if it is one of the top two.
-    #[inline]
-    pub fn remove_near_top(&self, page: Page) -> bool {
-        let Some(top) = self.top.get() else { return false };
-        let link = if top == page { &self.top } else { &top.next };
-        let is_there = link.get() == Some(page);
-        if is_there {
-            link.set(page.next.get());
-            self.len.add_unlocked(-1);
-        }
-        is_there
-    }
-
     /// Empties the stack now, and yields what it held, top first.
     #[inline]
     pub fn take_all(&self) -> impl Iterator<Item = Page> + use<> {

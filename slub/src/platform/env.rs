@@ -49,8 +49,6 @@ pub(crate) trait Env: Sync + Sized {
 
     /// Whether there are hooks to call, besides the one for reports.
     const CALLBACKS: bool;
-    /// Whether what serves only speed and debugging is left out, per-CPU data included.
-    const TINY: bool = false;
     const PAGE_SHIFT: u32 = <Self::Platform as Platform>::PAGE_SHIFT;
     const PAGE_SIZE: usize = 1 << Self::PAGE_SHIFT;
     /// The bytes in the largest block.

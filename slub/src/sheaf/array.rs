@@ -3,26 +3,26 @@
 #![allow(unsafe_code)]
 
 use core::mem::{MaybeUninit, offset_of};
-use core::ops::Range;
+use core::panic::Location;
 use core::ptr::NonNull;
 use core::slice;
 
-use super::SheafPeek;
-use crate::cache::{CacheEnv, Object, Request, Slabs};
-use crate::{CacheSpec, Gfp};
-
-pub(super) const LIMIT: usize = CacheSpec::SHEAF_LIMIT;
+use super::{SheafEnv, SheafPeek};
+use crate::slab::free::{Freed, free_group, take_last_group};
+use crate::slab::{CacheCtx, Object, ObjectBuf};
+use crate::{CacheSpec, Stat};
 
 #[repr(C)]
 struct Array {
     /// It lies under the slots, so that a free can compare with the word under the top unasked.
     next: Option<Sheaf>,
-    objects: [MaybeUninit<Object>; LIMIT],
+    objects: [MaybeUninit<Object>; CacheSpec::SHEAF_LIMIT],
+    /// The slots below this hold objects.
     len: usize,
 }
 
 /// The first slot of an array.
-pub(super) type Slots = NonNull<Object>;
+pub(crate) type Slots = NonNull<Object>;
 
 pub(crate) const SHEAF_BYTES: usize = size_of::<Array>();
 
@@ -35,6 +35,46 @@ pub(crate) struct Sheaf(NonNull<Array>);
 unsafe impl Send for Sheaf {}
 
 impl Sheaf {
+    /// An empty sheaf.
+    pub fn new(env: &impl SheafEnv) -> Option<Self> {
+        let array = env.alloc_array()?.cast::<Array>();
+        // SAFETY: the memory is ours, and fits an array. Its slots may hold anything.
+        unsafe {
+            (&raw mut (*array.as_ptr()).next).write(None);
+            (&raw mut (*array.as_ptr()).len).write(0);
+        }
+        Some(Self(array))
+    }
+
+    /// Returns objects to at most so many `slabs`, the newest first, but not the newest `kept`.
+    #[doc(alias = "sheaf_flush_unused")]
+    #[inline(never)]
+    pub fn flush(&mut self, cache: CacheCtx<'_, impl SheafEnv>, kept: usize, slabs: usize) {
+        let (objects, caller) = (self.take_all(), Location::caller());
+        let end = objects.len() - kept;
+        let mut left = end;
+        for _ in 0..slabs {
+            let free = |slab, group: &_| free_group(cache, slab, group);
+            left = take_last_group(cache, &mut objects[..left], caller, Freed::Together, free);
+            if left == 0 {
+                break;
+            }
+        }
+        if kept > 0 {
+            objects.copy_within(end.., left);
+        }
+        self.array().len = left + kept;
+        cache.count_many(Stat::SheafFlush, end - left);
+    }
+
+    /// Flushes it, and frees the array.
+    #[inline(never)]
+    pub fn free(mut self, cache: CacheCtx<'_, impl SheafEnv>) {
+        self.flush(cache, 0, usize::MAX);
+        // SAFETY: `new` got the array there, and the sheaf is its only owner.
+        unsafe { cache.env.free_array(self.0.cast()) };
+    }
+
     #[inline]
     fn slots(&self) -> Slots {
         // SAFETY: the field is within the array.
@@ -43,14 +83,14 @@ impl Sheaf {
 
     /// The slots of a sheaf, if there is one, and its length.
     #[inline]
-    pub(super) fn into_raw(sheaf: Option<Self>) -> (Option<Slots>, usize) {
+    pub fn into_raw(sheaf: Option<Self>) -> (Option<Slots>, usize) {
         sheaf.map_or((None, 0), |sheaf| (Some(sheaf.slots()), sheaf.len()))
     }
 
     /// # Safety
     /// `slots` must be from [`into_raw`](Self::into_raw), be given up, and now have `len` objects.
     #[inline]
-    pub(super) unsafe fn from_raw(slots: Slots, len: usize) -> Self {
+    pub unsafe fn from_raw(slots: Slots, len: usize) -> Self {
         // SAFETY: they are that field of an array.
         let mut sheaf = Self(unsafe { slots.byte_sub(offset_of!(Array, objects)).cast() });
         sheaf.array().len = len;
@@ -86,6 +126,15 @@ impl Sheaf {
         array.len += 1;
     }
 
+    /// Has `fill` put up to `capacity` objects in an empty sheaf.
+    #[inline]
+    pub fn fill(&mut self, capacity: usize, fill: impl FnOnce(&mut ObjectBuf<'_>)) {
+        let array = self.array();
+        let mut buf = ObjectBuf::new(&mut array.objects[..capacity]);
+        fill(&mut buf);
+        array.len = buf.len();
+    }
+
     /// Oldest first.
     #[inline]
     pub fn objects(&self) -> &[Object] {
@@ -93,70 +142,17 @@ impl Sheaf {
         unsafe { slice::from_raw_parts(self.slots().as_ptr(), self.len()) }
     }
 
-    /// Forgets the objects at `places`, and moves the later ones down.
     #[inline]
-    pub fn remove(&mut self, places: Range<usize>) {
-        let array = self.array();
-        let len = array.len;
-        assert!(places.start <= places.end && places.end <= len);
-        if places.end < len {
-            array.objects.copy_within(places.end..len, places.start);
-        }
-        array.len -= places.len();
-    }
-
-    /// Moves the objects that are `wanted` to `other`.
-    pub fn move_to(&mut self, other: &mut Self, wanted: impl Fn(Object) -> bool) {
-        let (objects, mut kept) = (self.take_all(), 0);
-        for index in 0..objects.len() {
-            if wanted(objects[index]) {
-                other.push(objects[index]);
-            } else {
-                objects[kept] = objects[index];
-                kept += 1;
-            }
-        }
-        self.array().len = kept;
-    }
-
-    /// Empties the sheaf. The objects are the caller's.
-    #[inline]
-    pub fn take_all(&mut self) -> &mut [Object] {
+    fn take_all(&mut self) -> &mut [Object] {
         let array = self.array();
         let len = core::mem::take(&mut array.len);
         // SAFETY: slots below the length hold objects.
         unsafe { slice::from_raw_parts_mut(array.objects.as_mut_ptr().cast(), len) }
     }
 
-    pub fn peek(&self) -> SheafPeek<'_> {
+    pub(super) fn peek(&self) -> SheafPeek<'_> {
         // SAFETY: a `Sheaf` owns its array.
         unsafe { SheafPeek::new(self.slots(), self.len()) }
-    }
-}
-
-impl<E: CacheEnv> Slabs<'_, E> {
-    /// An empty sheaf. The cache of sheaves has none itself, so this does not recurse.
-    pub(super) fn new_sheaf(self) -> Option<Sheaf> {
-        let place = self.caches().alloc_own(self.env.cache_set().sheaves(), Gfp::NOWAIT, None);
-        let array = place.ok()?.cast::<Array>();
-        // SAFETY: the object is new, and that cache's objects have `SHEAF_BYTES`.
-        unsafe {
-            array.write(Array { objects: [MaybeUninit::uninit(); LIMIT], len: 0, next: None })
-        };
-        Some(Sheaf(array))
-    }
-
-    /// Fills an empty sheaf from the slabs. It makes a second slab only while it has fewer objects than `enough`.
-    pub(super) fn fill_sheaf(self, sheaf: &mut Sheaf, request: Request, enough: usize) {
-        let array = sheaf.array();
-        // The length vouches for the slots below it, and `take_runs` returns how many it has written.
-        array.len =
-            self.take_runs(request, &mut array.objects[..self.cache.sheaf_capacity], enough);
-    }
-
-    pub(super) fn free_array(self, sheaf: Sheaf) {
-        // SAFETY: `new_sheaf` got the array there, and the sheaf is its only owner.
-        unsafe { self.caches().free_own(self.env.cache_set().sheaves(), sheaf.0.cast()) };
     }
 }
 

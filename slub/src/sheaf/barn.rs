@@ -1,20 +1,15 @@
 //! Where a node's CPUs trade full sheaves for empty ones.
 
-#![forbid(unsafe_code)]
+#![allow(unsafe_code)]
 
 use core::iter;
 
-use super::SheafPeek;
 use super::array::{Sheaf, SheafStack};
-use crate::cache::{CacheEnv, Slabs};
+use super::{SheafEnv, SheafPeek};
 use crate::platform::{Guard, IrqGuard, Lock};
+use crate::slab::CacheCtx;
 use crate::sync::Byte;
-use crate::{KmemCache, NodeId, Stat};
-
-/// A barn keeps up to this many sheaves of each kind. It has room for two full ones at least, and for
-/// more only while their objects stay within `MOST_BYTES`.
-pub(super) const MOST_ROOM: usize = 10;
-const MOST_BYTES: usize = 96 << 10;
+use crate::{KmemCache, NodeId, Platform};
 
 #[doc(alias = "node_barn")]
 pub(crate) struct Barn {
@@ -36,19 +31,29 @@ impl Barn {
         Self { stacks, nr_full: Byte::new(0), nr_empty: Byte::new(0) }
     }
 
-    /// Whether a barn of `cache` that has `full` sheaves can take another.
+    /// # Panics
+    /// If the cache has no sheaves.
     #[inline]
-    fn has_room(cache: &KmemCache, full: u8) -> bool {
-        let (full, bytes) = (usize::from(full), cache.sheaf_bytes());
-        full < 2 || full < MOST_ROOM && bytes.saturating_mul(full + 1) <= MOST_BYTES
+    pub fn of(cache: &KmemCache, node: NodeId) -> &Self {
+        // SAFETY: only `Caches::build` gives a record these, and it writes a `Barn` in each.
+        unsafe { cache.barns.get_as(node) }
+    }
+
+    #[inline]
+    pub fn nr_full(&self) -> usize {
+        self.nr_full.get().into()
+    }
+
+    #[inline]
+    pub fn lock<'a>(&'a self, irq: &'a IrqGuard<'_, impl Platform>) -> LockedBarn<'a> {
+        LockedBarn { stacks: self.stacks.lock(irq), barn: self }
     }
 }
 
 /// A barn with its lock held.
-pub(super) struct LockedBarn<'a> {
+pub(crate) struct LockedBarn<'a> {
     stacks: Guard<'a, Stacks>,
     barn: &'a Barn,
-    cache: &'a KmemCache,
 }
 
 impl LockedBarn<'_> {
@@ -62,79 +67,50 @@ impl LockedBarn<'_> {
         self.stacks.empty.pop().inspect(|_| self.barn.nr_empty.set(self.barn.nr_empty.get() - 1))
     }
 
-    pub fn take_any(&mut self) -> Option<Sheaf> {
-        self.take_full().or_else(|| self.take_empty())
-    }
-
-    /// Keeps `sheaf`, or gives it back if there is no room.
+    /// Keeps `sheaf`, or gives it back if there are `most` of its kind already.
     #[inline]
-    pub fn offer(&mut self, sheaf: Sheaf) -> Option<Sheaf> {
-        let (Stacks { full, empty }, is_empty) = (&mut *self.stacks, sheaf.len() == 0);
-        let (stack, len) =
-            if is_empty { (empty, &self.barn.nr_empty) } else { (full, &self.barn.nr_full) };
+    pub fn offer(&mut self, sheaf: Sheaf, most: u8) -> Result<(), Sheaf> {
+        let (stack, len) = if sheaf.len() == 0 {
+            (&mut self.stacks.empty, &self.barn.nr_empty)
+        } else {
+            (&mut self.stacks.full, &self.barn.nr_full)
+        };
         let had = len.get();
-        if !(if is_empty { usize::from(had) < MOST_ROOM } else { Barn::has_room(self.cache, had) })
-        {
-            return Some(sheaf);
+        if had >= most {
+            return Err(sheaf);
         }
         stack.push(sheaf);
         len.set(had + 1);
-        None
+        Ok(())
     }
 }
 
-impl<'a, E: CacheEnv> Slabs<'a, E> {
-    /// A look without the lock, like the next.
-    pub(super) fn barn_has_full(self, node: NodeId) -> bool {
-        self.cache.barn(node).nr_full.get() > 0
-    }
-
-    pub(super) fn barn_has_room(self, node: NodeId) -> bool {
-        Barn::has_room(self.cache, self.cache.barn(node).nr_full.get())
-    }
-
-    pub(super) fn lock_barn<'g>(
-        self,
-        node: NodeId,
-        irq: &'g IrqGuard<'_, E::Platform>,
-    ) -> LockedBarn<'g>
-    where
-        'a: 'g,
-    {
-        let (barn, cache) = (self.cache.barn(node), self.cache);
-        LockedBarn { stacks: barn.stacks.lock(irq), barn, cache }
-    }
-
-    /// Leaves `full` in a barn, and gives an empty sheaf if any can be had. If the barn has no room,
-    /// `full` itself is emptied.
-    #[doc(alias = "barn_replace_full_sheaf")]
-    #[inline(never)]
-    pub(super) fn trade_for_empty(self, node: NodeId, full: Option<Sheaf>) -> Option<Sheaf> {
-        let (irq, is_offered) = (self.mask_to_lock(), full.is_some());
-        let mut barn = self.lock_barn(node, &irq);
-        let refused = full.and_then(|full| barn.offer(full));
-        let empty = if refused.is_none() { barn.take_empty() } else { None };
-        drop(barn);
-        drop(irq);
-        let Some(mut refused) = refused else {
-            self.count_many(Stat::BarnPut, is_offered.into());
-            return empty.or_else(|| self.new_sheaf());
-        };
-        self.empty_sheaf(&mut refused);
-        Some(refused)
-    }
-
-    /// Runs `look` under a barn's lock on its sheaves, of which the full ones come first.
-    pub fn look_in_barn<R>(
-        self,
-        node: NodeId,
-        look: impl FnOnce(&mut dyn Iterator<Item = SheafPeek<'_>>) -> R,
-    ) -> R {
-        if !self.has_sheaves() {
-            return look(&mut iter::empty());
+/// Frees the sheaves that the cache's barns have now, one in each batch.
+#[doc(alias = "barn_shrink")]
+pub(crate) fn empty_barns(cache: CacheCtx<'_, impl SheafEnv>) {
+    for node in NodeId::all(cache.barns.len()) {
+        let barn = Barn::of(cache.record, node);
+        for _ in 0..barn.nr_full() + usize::from(barn.nr_empty.get()) {
+            let batch = cache.env.batch();
+            cache.note_lock();
+            let mut barn = barn.lock(&batch.marked.irq);
+            let Some(sheaf) = barn.take_full().or_else(|| barn.take_empty()) else { break };
+            drop(barn);
+            sheaf.free(cache);
         }
-        let irq = self.env.mask();
-        let stacks = self.cache.barn(node).stacks.lock(&irq);
-        look(&mut stacks.full.iter().chain(stacks.empty.iter()).map(Sheaf::peek))
     }
+}
+
+/// Runs `look` under a barn's lock on its sheaves, of which the full ones come first.
+pub(crate) fn look_in_barn<R>(
+    cache: CacheCtx<'_, impl SheafEnv>,
+    node: NodeId,
+    look: impl FnOnce(&mut dyn Iterator<Item = SheafPeek<'_>>) -> R,
+) -> R {
+    if cache.barns.len() == 0 {
+        return look(&mut iter::empty());
+    }
+    let irq = cache.env.mask();
+    let stacks = Barn::of(cache.record, node).stacks.lock(&irq);
+    look(&mut stacks.full.iter().chain(stacks.empty.iter()).map(Sheaf::peek))
 }

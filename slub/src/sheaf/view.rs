@@ -5,9 +5,11 @@
 use core::fmt;
 use core::marker::PhantomData;
 
-use super::array::{LIMIT, Slots};
-use crate::cache::WORD;
-use crate::sync;
+use super::Slots;
+use crate::record::WORD;
+use crate::{CacheSpec, sync};
+
+const LIMIT: usize = CacheSpec::SHEAF_LIMIT;
 
 /// The way to a sheaf's objects, which its owner may be changing. Unlike a [`SheafView`] it is small,
 /// so the heap's own walks use it: a kernel's stack has no room for iterators of copies.
@@ -21,7 +23,7 @@ pub(crate) struct SheafPeek<'a> {
 impl SheafPeek<'_> {
     /// # Safety
     /// `array` must be, or once have been, a sheaf's in a heap that outlasts the result.
-    pub(super) unsafe fn new(array: Slots, len: usize) -> Self {
+    pub unsafe fn new(array: Slots, len: usize) -> Self {
         Self { array, len: len.min(LIMIT), heap: PhantomData }
     }
 

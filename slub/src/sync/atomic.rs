@@ -231,14 +231,3 @@ pub(crate) unsafe fn peek(base: NonNull<u8>, offset: usize) -> *mut u8 {
     }
     value
 }
-
-/// Starts to fetch the line that holds `address`, on x86-64.
-#[inline]
-pub(crate) fn prefetch(address: usize) {
-    #[cfg(all(target_arch = "x86_64", target_pointer_width = "64", not(miri)))]
-    // SAFETY: the instruction never faults, and changes nothing that a program can read.
-    unsafe {
-        core::arch::asm!("prefetcht0 [{}]", in(reg) address, options(nomem, nostack, preserves_flags));
-    }
-    let _ = address;
-}

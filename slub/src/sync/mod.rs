@@ -15,7 +15,7 @@ mod cmpxchg16b;
 mod count;
 mod pair;
 
-pub(crate) use atomic::{Byte, HalfWord, Handle, Link, Word, peek, prefetch, step};
+pub(crate) use atomic::{Byte, HalfWord, Handle, Link, Word, peek, step};
 #[cfg(all(target_arch = "x86_64", target_pointer_width = "64"))]
 pub(crate) use cmpxchg16b::{cmpxchg16b, swap_then};
 pub(crate) use pair::Pair;

@@ -12,7 +12,7 @@ use core::mem::ManuallyDrop;
 use core::ops::{Deref, DerefMut};
 use core::ptr::NonNull;
 
-use crate::cache::Constructor;
+use crate::record::Constructor;
 use crate::unwind::no_unwind;
 use crate::{
     AllocError, Cache, CacheBox, CacheSpec, CacheView, Config, CreateError, Gfp, Heap, Platform,

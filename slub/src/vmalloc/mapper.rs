@@ -6,11 +6,11 @@ use core::ops::Range;
 use core::ptr::NonNull;
 
 use super::{Backing, Vmalloc};
-use crate::cache::CacheEnv;
 use crate::ids::Caller;
 use crate::kmalloc::Kmalloc;
 use crate::page::Pages;
 use crate::platform::Env;
+use crate::slab::SlabEnv;
 use crate::{AllocError, Config, Gfp, NodeId, Order, Platform};
 
 /// The page tables behind a [`Vmalloc`](super::Vmalloc)'s window.

@@ -20,10 +20,10 @@ use areas::{Areas, Backing, Record, State};
 pub use inspect::{GuardPage, GuardSide, VmallocUsage};
 pub use mapper::Mapper;
 
-use crate::cache::CacheEnv;
-use crate::debug::report_pointer;
 use crate::page::PageList;
 use crate::platform::{Env, Lock};
+use crate::slab::SlabEnv;
+use crate::slab::debug::report_pointer;
 use crate::sync::Word;
 use crate::{AllocError, Config, Fault, Gfp, Heap, NodeId, Platform, Shrinker};
 

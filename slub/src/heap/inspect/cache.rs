@@ -3,8 +3,8 @@
 #![forbid(unsafe_code)]
 
 use super::{CpuView, NodeView, SlabView};
-use crate::cache::Caches;
 use crate::page::Pages;
+use crate::slab::Slab;
 use crate::{CacheView, Config, Platform, Stat};
 
 /// The size of a cache, or of its part on one node.
@@ -72,20 +72,13 @@ impl<P: Platform, C: Config> CacheView<'_, P, C> {
     /// # Ok::<(), Box<dyn core::error::Error>>(())
     /// ```
     pub fn cpus(&self) -> impl Iterator<Item = CpuView<'_, P, C>> {
-        let slabs = self.slabs();
-        slabs.cpu_ids().map(move |id| CpuView {
-            slabs,
-            id,
-            cpu: slabs.cpus().of_cpu(slabs.env, id),
-        })
+        self.ctx().cpu_ids().map(|id| CpuView { cache: self.ctx(), id })
     }
 
     /// What each node with memory holds, in rising order.
     pub fn nodes(&self) -> impl Iterator<Item = NodeView<'_, P, C>> {
-        let slabs = self.slabs();
-        let nodes =
-            slabs.cache.all_nodes().filter(move |&(id, _)| Pages::of(slabs.env).has_memory(id));
-        nodes.map(move |(id, node)| NodeView { slabs, id, node })
+        let nodes = self.all_nodes().filter(|&(id, _)| Pages::of(self.heap()).has_memory(id));
+        nodes.map(|(id, node)| NodeView { cache: self.ctx(), id, node })
     }
 
     /// The sum of the nodes' [`usage`](NodeView::usage).
@@ -124,14 +117,12 @@ impl<P: Platform, C: Config> CacheView<'_, P, C> {
 
     /// Every slab, full ones too. They are on no list, so this reads all the heap's blocks.
     pub fn all_slabs(&self) -> impl Iterator<Item = SlabView<'_, P, C>> {
-        let slabs = self.slabs();
-        Pages::of(slabs.env).blocks().filter_map(move |(address, _)| self.slab_at(address))
+        Pages::of(self.heap()).blocks().filter_map(move |(address, _)| self.slab_at(address))
     }
 
     /// The slab of this cache that holds `address`.
     pub fn slab_at(&self, address: usize) -> Option<SlabView<'_, P, C>> {
-        let (slab, _) =
-            Caches::of(self.heap()).slab_at(address).filter(|&(_, cache)| self.is(cache))?;
-        Some(SlabView { slabs: self.slabs(), slab })
+        let (_, slab) = Slab::at(self.heap(), address).filter(|&(cache, _)| self.is(cache))?;
+        Some(SlabView { cache: self.ctx(), slab })
     }
 }

@@ -9,11 +9,13 @@
 use core::fmt;
 
 use super::{CpuView, NodeView, SlabView};
-use crate::cache::{Caches, Object, Owned, Slab, Slabs};
+use crate::cache::{Caches, route};
 use crate::page::{Page, Pages, Role, free_buddy};
 use crate::platform::Env;
 use crate::random::mix;
-use crate::{CacheView, Config, CpuId, Heap, Order, Platform};
+use crate::slab::count::slabs_on;
+use crate::slab::{Object, Owned, Slab};
+use crate::{CacheView, Config, Heap, Order, Platform};
 
 /// An invariant that [`Heap::check`] found broken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -154,7 +156,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
                 here(last_cache.is_some(), "a slab's cache exists")?;
                 last_cache
                     .iter()
-                    .try_for_each(|cache| cache.slabs().check_slab_state(Slab(block), seen))?;
+                    .try_for_each(|cache| cache.check_slab_state(Slab(block), seen))?;
             } else if matches!(role, Role::Free | Role::Cached | Role::PerCpu) {
                 seen.add_block(block, role);
             }
@@ -207,24 +209,29 @@ impl<P: Platform, C: Config> Heap<P, C> {
     }
 }
 
-impl<P: Platform, C: Config> Slabs<'_, Heap<P, C>> {
+impl<P: Platform, C: Config> CacheView<'_, P, C> {
     /// The length and last object of a free list, if it ends properly and stays in its slab.
-    fn measure(self, slab: Slab, head: Option<Object>) -> Option<(usize, Option<Object>)> {
-        let (len, last) = self
-            .follow_with_care(slab, head)
+    fn measure(&self, slab: Slab, head: Option<Object>) -> Option<(usize, Option<Object>)> {
+        let (len, last) = slab
+            .follow_with_care(self.ctx(), head)
             .fold((0, None), |(len, _), object| (len + 1, Some(object)));
-        last.map_or(head, |last| self.next(last)).is_none().then_some((len, last))
+        last.map_or(head, |last| self.ctx().next(last)).is_none().then_some((len, last))
     }
 
-    fn check_slab_state(self, slab: Slab, seen: &mut Fingerprint) -> Checked {
+    fn check_slab_state(&self, slab: Slab, seen: &mut Fingerprint) -> Checked {
         let (block, state, role) = (slab.0, slab.state(), slab.0.role());
-        let small = block.order() != self.cache.layout.order;
+        let small = block.order() != self.layout.order;
         require_of(
             block,
-            !small || block.order() == self.cache.layout.min_order,
+            !small || block.order() == self.layout.min_order,
             "a slab has one of its cache's two orders",
         )?;
-        seen.add_slabs(core::ptr::from_ref(self.cache).addr(), block.node().index(), small, 1);
+        seen.add_slabs(
+            core::ptr::from_ref(self.ctx().record).addr(),
+            block.node().index(),
+            small,
+            1,
+        );
         if role == Role::Retired {
             seen.add_block(block, role);
             return Ok(());
@@ -232,18 +239,16 @@ impl<P: Platform, C: Config> Slabs<'_, Heap<P, C>> {
         let Some((free, _)) = self.measure(slab, state.free) else {
             return require_of(block, false, "a slab's free list ends, and stays in the slab");
         };
-        let counts_agree =
-            state.objects() == self.capacity(slab) && state.inuse() + free == state.objects();
+        let counts_agree = state.objects() == slab.capacity(&self.layout)
+            && state.inuse() + free == state.objects();
         require_of(block, counts_agree, "a slab's counts match its free list")?;
         // Only full and fenced slabs are on no list.
-        if role != Role::Slab || free > 0 || state.is_frozen() && !self.cache.is_debug() {
+        if role != Role::Slab || free > 0 || state.is_frozen() && !self.is_debug() {
             seen.add_block(block, role);
         }
         Ok(())
     }
-}
 
-impl<P: Platform, C: Config> CacheView<'_, P, C> {
     fn check_listed(
         &self,
         SlabView { slab, .. }: SlabView<'_, P, C>,
@@ -266,20 +271,19 @@ impl<P: Platform, C: Config> CacheView<'_, P, C> {
     }
 
     fn check_cpu(&self, cpu: CpuView<'_, P, C>, seen: &mut Fingerprint) -> Checked {
-        require(cpu.tid() % CpuId::LIMIT == cpu.id().index(), "a CPU's tid is its own")?;
-        require(cpu.partial().count() == cpu.cpu.partial.len(), "a CPU counts its partial slabs")?;
+        if let Some(rule) = route::broken_rule(cpu.cache, cpu.id) {
+            return require(false, rule);
+        }
+        let stock = cpu.stock();
+        let counts = stock.partial.is_none_or(|partial| partial.iter().count() == partial.len());
+        require(counts, "a CPU counts its partial slabs")?;
         cpu.partial().try_for_each(|slab| self.check_listed(slab, Role::Slab, false, seen))?;
-        let Some(view @ SlabView { slabs, slab }) = cpu.slab() else {
-            return require(cpu.cpu.head().is_none(), "a CPU without a slab has no free list");
+        let Some(view @ SlabView { slab, .. }) = cpu.slab() else {
+            return require(stock.free.is_none(), "a CPU without a slab has no free list");
         };
         self.check_listed(view, Role::Slab, true, seen)?;
-        require_of(
-            slab.0,
-            slabs.objects(slab).all(|object| cpu.cpu.owns(object)),
-            "a CPU knows its slab's bounds",
-        )?;
         // Two lists that share an object share everything behind it, and so their last.
-        let lists = slabs.measure(slab, cpu.cpu.head()).zip(slabs.measure(slab, slab.state().free));
+        let lists = self.measure(slab, stock.free).zip(self.measure(slab, slab.state().free));
         let apart = lists.is_some_and(|((_, ours), (_, slabs))| ours.is_none() || ours != slabs);
         require_of(
             slab.0,
@@ -312,13 +316,13 @@ impl<P: Platform, C: Config> CacheView<'_, P, C> {
             self.check_listed(slab, role, false, seen)?;
         }
         let (cache, small) =
-            (core::ptr::from_ref(self.slabs().cache).addr(), node.node.nr_small.get());
+            (core::ptr::from_ref(self.ctx().record).addr(), node.node.nr_small.get());
         seen.add_slabs(cache, node.id().index(), true, small);
         seen.add_slabs(
             cache,
             node.id().index(),
             false,
-            self.slabs().slabs_on(node.id()).wrapping_sub(small),
+            slabs_on(self.ctx(), node.id()).wrapping_sub(small),
         );
         Ok(())
     }
@@ -326,7 +330,7 @@ impl<P: Platform, C: Config> CacheView<'_, P, C> {
     fn check_sheaves(&self) -> Checked {
         let check = |address| {
             let is_unlisted = self.slab_at(address).is_some_and(|view| {
-                let index = view.slabs.index_of(view.slab, address);
+                let index = view.slab.index_of(&self.layout, address);
                 index.is_some_and(|index| self.list_with(view, index).is_none())
             });
             let holds = is_unlisted && self.count_in_sheaves(|&other| other == address) == 1;

@@ -5,16 +5,18 @@
 use core::fmt;
 
 use super::{SheafView, SlabView};
-use crate::cache::{CpuSlab, Slab, Slabs};
+use crate::cache::route;
+use crate::engine::Stock;
 use crate::macros::impl_copy;
+use crate::page::PageStack;
 use crate::sheaf::SheafPeek;
+use crate::slab::{CacheCtx, Slab};
 use crate::{Config, CpuId, Heap, Platform, Stat};
 
 /// What one CPU holds of a cache.
 pub struct CpuView<'a, P, C> {
-    pub(super) slabs: Slabs<'a, Heap<P, C>>,
+    pub(super) cache: CacheCtx<'a, Heap<P, C>>,
     pub(super) id: CpuId,
-    pub(super) cpu: &'a CpuSlab,
 }
 
 impl<'a, P: Platform, C: Config> CpuView<'a, P, C> {
@@ -23,48 +25,51 @@ impl<'a, P: Platform, C: Config> CpuView<'a, P, C> {
         self.id
     }
 
+    pub(super) fn stock(self) -> Stock<'a> {
+        route::stock(self.cache, self.id)
+    }
+
     /// Its `tid`: its own number, plus [`CpuId::LIMIT`] for each change to its free list.
     pub fn tid(self) -> usize {
-        self.cpu.tid()
+        self.stock().tid.unwrap_or(self.id.index())
     }
 
     /// The slab that it allocates from.
     pub fn slab(self) -> Option<SlabView<'a, P, C>> {
-        self.cpu.slab.get().map(|slab| SlabView { slabs: self.slabs, slab })
+        self.stock().slab.map(|slab| SlabView { cache: self.cache, slab })
     }
 
     /// Its lockless free list, as indices into its slab, in order.
     pub fn free_list(self) -> impl Iterator<Item = usize> + use<'a, P, C> {
-        self.slab().into_iter().flat_map(move |slab| slab.indices(self.cpu.head()))
+        self.slab().into_iter().flat_map(move |slab| slab.indices(self.stock().free))
     }
 
     /// Its partial list, in order.
     pub fn partial(self) -> impl Iterator<Item = SlabView<'a, P, C>> {
-        self.cpu.partial.iter().map(move |page| SlabView { slabs: self.slabs, slab: Slab(page) })
+        let pages = self.stock().partial.into_iter().flat_map(PageStack::iter);
+        pages.map(move |page| SlabView { cache: self.cache, slab: Slab(page) })
     }
 
     /// Its main sheaf and its spare.
     pub fn sheaves(self) -> [Option<SheafView>; 2] {
-        let [main, spare, _] = self.slabs.sheaves_of(self.id);
+        let [main, spare, _] = self.stock().sheaves;
         [main.map(SheafPeek::view), spare.map(SheafPeek::view)]
     }
 
-    /// The sheaf in which it collects other nodes' objects, to send them home together.
+    /// The sheaf in which it collects another node's objects, to send them home together.
     pub fn outbound_sheaf(self) -> Option<SheafView> {
-        self.slabs.sheaves_of(self.id)[2].map(SheafPeek::view)
+        self.stock().sheaves[2].map(SheafPeek::view)
     }
 
     /// The addresses of the objects in all its sheaves.
     pub(super) fn in_sheaves(self) -> impl Iterator<Item = usize> + use<'a, P, C> {
-        self.slabs.sheaves_of(self.id).into_iter().flatten().flat_map(SheafPeek::objects)
+        self.stock().sheaves.into_iter().flatten().flat_map(SheafPeek::objects)
     }
 
     /// How often it took a branch. It is zero without [`Config::STATS`].
     pub fn stat(self, stat: Stat) -> usize {
-        self.slabs
-            .stats()
-            .filter(|_| self.slabs.cache.has_per_cpu_data())
-            .map_or(0, |stats| stats.of_cpu(self.slabs.env, self.id)[stat as usize].get())
+        let stats = self.cache.stats().filter(|_| self.cache.has_per_cpu_data());
+        stats.map_or(0, |stats| stats.of_cpu(self.cache.env, self.id)[stat as usize].get())
     }
 }
 

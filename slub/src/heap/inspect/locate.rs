@@ -9,6 +9,7 @@ use super::{SlabPlace, SlabView};
 use crate::cache::Caches;
 use crate::page::{Page, Pages, Role, blocks_of};
 use crate::platform::Env;
+use crate::slab::Slab;
 use crate::{CacheView, Config, CpuId, Heap, NodeId, Order, Platform};
 
 /// What [`Heap::locate`] found.
@@ -95,7 +96,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
     /// ```
     #[doc(alias = "mem_dump_obj")]
     pub fn locate(&self, address: usize) -> Option<Located<'_, P, C>> {
-        if let Some((_, cache)) = Caches::of(self).slab_at(address) {
+        if let Some((cache, _)) = Slab::at(self, address) {
             return Caches::of(self).find_cache(cache).map(CacheView).map(Located::Slab);
         }
         let (region, shift) = (Pages::of(self).region_at(address)?, P::PAGE_SHIFT);

@@ -5,16 +5,18 @@
 use core::{fmt, iter};
 
 use super::{CacheUsage, SheafView, SlabView};
-use crate::cache::{NodeSlabs, Slab, Slabs};
 use crate::macros::impl_copy;
 use crate::page::{ListSnapshot, Role};
 use crate::platform::Env;
-use crate::sheaf::SheafPeek;
+use crate::sheaf::{SheafPeek, look_in_barn};
+use crate::slab::count::slabs_on;
+use crate::slab::node::NodeSlabs;
+use crate::slab::{CacheCtx, Slab};
 use crate::{Config, Heap, NodeId, Platform};
 
 /// What one node holds of a cache.
 pub struct NodeView<'a, P, C> {
-    pub(super) slabs: Slabs<'a, Heap<P, C>>,
+    pub(super) cache: CacheCtx<'a, Heap<P, C>>,
     pub(super) id: NodeId,
     pub(super) node: &'a NodeSlabs,
 }
@@ -36,17 +38,17 @@ impl<'a, P: Platform, C: Config> NodeView<'a, P, C> {
     }
 
     fn list(self, role: Role) -> impl Iterator<Item = SlabView<'a, P, C>> {
-        self.snapshot(role).iter().map(move |page| SlabView { slabs: self.slabs, slab: Slab(page) })
+        self.snapshot(role).iter().map(move |page| SlabView { cache: self.cache, slab: Slab(page) })
     }
 
     pub(super) fn snapshot(self, role: Role) -> ListSnapshot {
-        self.node.lists.lock(&self.slabs.env.mask()).with(role, |list| list.snapshot())
+        self.node.lists.lock(&self.cache.env.mask()).with(role, |list| list.snapshot())
     }
 
     /// The sheaves in its barn, the full ones first.
     pub fn barn(self) -> impl Iterator<Item = SheafView> + use<'a, P, C> {
         (0..).map_while(move |index| {
-            self.slabs.look_in_barn(self.id, |sheaves| sheaves.nth(index).map(SheafPeek::view))
+            look_in_barn(self.cache, self.id, |sheaves| sheaves.nth(index).map(SheafPeek::view))
         })
     }
 
@@ -55,7 +57,7 @@ impl<'a, P: Platform, C: Config> NodeView<'a, P, C> {
         self,
         look: impl FnOnce(&mut dyn Iterator<Item = usize>) -> R,
     ) -> R {
-        self.slabs.look_in_barn(self.id, |sheaves| look(&mut sheaves.flat_map(SheafPeek::objects)))
+        look_in_barn(self.cache, self.id, |sheaves| look(&mut sheaves.flat_map(SheafPeek::objects)))
     }
 
     /// Its counts. They are of one moment, but those of a long partial list that is changing meanwhile
@@ -63,7 +65,7 @@ impl<'a, P: Platform, C: Config> NodeView<'a, P, C> {
     pub fn usage(self) -> CacheUsage {
         let (mut tally, mut restarts) = (Tally::default(), 0);
         loop {
-            let irq = self.slabs.env.mask();
+            let irq = self.cache.env.mask();
             let lists = self.node.lists.lock(&irq);
             let len = lists.partial.len();
             if tally.slabs > 0 && !tally.next.is_some_and(|next| self.is_partial(next)) {
@@ -75,7 +77,7 @@ impl<'a, P: Platform, C: Config> NodeView<'a, P, C> {
             let first = tally.next.or(lists.partial.first().map(Slab));
             let slabs = iter::successors(first, |slab| slab.0.next.get().map(Slab));
             for slab in slabs.take(BATCH) {
-                tally.add(slab, self.slabs.capacity(slab));
+                tally.add(slab, slab.capacity(&self.cache.layout));
             }
             if tally.slabs >= len || first.is_none() {
                 return self.usage_from(&tally, len);
@@ -85,7 +87,7 @@ impl<'a, P: Platform, C: Config> NodeView<'a, P, C> {
 
     /// Whether `slab` is on this node's partial list, whose lock is held.
     fn is_partial(self, slab: Slab) -> bool {
-        self.slabs.has_slab(slab) && slab.0.node() == self.id && slab.0.is(Role::NodePartial)
+        slab.is_of(&self.cache) && slab.0.node() == self.id && slab.0.is(Role::NodePartial)
     }
 
     /// The counts now, if the `partial_slabs` are like those of `tally`.
@@ -93,8 +95,8 @@ impl<'a, P: Platform, C: Config> NodeView<'a, P, C> {
         let scale = |count: usize| {
             (count as u64 * partial_slabs as u64 / tally.slabs.max(1) as u64) as usize
         };
-        let layout = &self.slabs.cache.layout;
-        let (slabs, small) = (self.slabs.slabs_on(self.id), self.node.nr_small.get());
+        let layout = &self.cache.layout;
+        let (slabs, small) = (slabs_on(self.cache, self.id), self.node.nr_small.get());
         let usual = slabs.saturating_sub(small);
         let objects = usual * layout.objects + small * layout.min_objects;
         let bytes = usual * Heap::<P, C>::block_bytes(layout.order)

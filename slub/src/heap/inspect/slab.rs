@@ -5,10 +5,12 @@
 use core::fmt;
 use core::ptr::NonNull;
 
-use crate::cache::{Object, Slab, Slabs};
+use crate::cache::route;
 use crate::macros::impl_copy;
 use crate::page::Role;
 use crate::platform::Env;
+use crate::slab::debug::Marks;
+use crate::slab::{CacheCtx, Object, Slab};
 use crate::sync::Handle;
 use crate::{Config, CpuId, Heap, NodeId, Order, Platform, Track};
 
@@ -35,7 +37,7 @@ pub enum SlabPlace {
 /// One slab. A view does not keep its slab: once that is freed it has no objects, and if the cache
 /// makes another at the same address, the view shows that.
 pub struct SlabView<'a, P, C> {
-    pub(super) slabs: Slabs<'a, Heap<P, C>>,
+    pub(super) cache: CacheCtx<'a, Heap<P, C>>,
     pub(super) slab: Slab,
 }
 
@@ -67,7 +69,7 @@ impl<'a, P: Platform, C: Config> SlabView<'a, P, C> {
 
     /// How many objects it has.
     pub fn objects(self) -> usize {
-        if self.exists() { self.slabs.capacity(self.slab) } else { 0 }
+        if self.exists() { self.slab.capacity(&self.cache.layout) } else { 0 }
     }
 
     /// How many are not on its own free list. Those on a CPU's count as in use.
@@ -84,47 +86,46 @@ impl<'a, P: Platform, C: Config> SlabView<'a, P, C> {
         self,
         head: Option<Object>,
     ) -> impl Iterator<Item = usize> + use<'a, P, C> {
-        let objects = self.slabs.follow_with_care(self.slab, head);
+        let objects = self.slab.follow_with_care(self.cache, head);
         objects.take_while(move |_| self.exists()).map(move |object| self.slot_of(object.addr()))
     }
 
     /// The index of the slot that holds `address`. In the slab's padding, that is past the last.
     pub fn slot_of(self, address: usize) -> usize {
-        address.wrapping_sub(self.address().addr().get()) / self.slabs.cache.layout.size
+        address.wrapping_sub(self.address().addr().get()) / self.cache.layout.size
     }
 
     /// The object with this index.
     pub fn object(self, index: usize) -> Option<NonNull<u8>> {
-        let layout = &self.slabs.cache.layout;
-        let offset = (index < self.objects()).then(|| layout.red_left_pad + index * layout.size)?;
-        NonNull::new(self.address().as_ptr().wrapping_add(offset))
+        self.slab.object(&self.cache.layout, index).filter(|_| self.exists()).map(Object::as_ptr)
     }
 
     /// Who last allocated that object and who last freed it, with
     /// [`CacheFlags::STORE_USER`](crate::CacheFlags).
     pub fn tracks(self, index: usize) -> [Option<Track>; 2] {
-        self.read_object(index, |object| self.slabs.tracks(object)).unwrap_or_default()
+        self.read_marks(index, |marks| marks.tracks()).unwrap_or_default()
     }
 
     fn exists(self) -> bool {
-        self.slabs.has_slab(self.slab)
+        self.slab.is_of(&self.cache)
     }
 
     /// Runs `read` if the slab keeps tracks and still exists, and meanwhile keeps it from being freed.
     pub(super) fn while_locked<R>(self, read: impl FnOnce() -> R) -> Option<R> {
-        let Slabs { env: heap, cache } = self.slabs;
-        cache.layout.tracks?;
-        let irq = heap.mask();
-        let _lists = cache.node(self.node()).lists.lock(&irq);
+        self.cache.layout.tracks?;
+        let irq = self.cache.env.mask();
+        let _node = self.cache.lock_node(self.node(), &irq);
         self.exists().then(read)
     }
 
     /// [`while_locked`](Self::while_locked), for the object with this index.
-    pub(super) fn read_object<R>(self, index: usize, read: impl FnOnce(Object) -> R) -> Option<R> {
-        let Self { slabs, slab } = self;
-        self.while_locked(|| {
-            (index < slabs.capacity(slab)).then(|| read(slabs.object_at(slab, index)))
-        })?
+    pub(super) fn read_marks<R>(
+        self,
+        index: usize,
+        read: impl FnOnce(Marks<'a>) -> R,
+    ) -> Option<R> {
+        let Self { cache: CacheCtx { record, .. }, slab } = self;
+        self.while_locked(|| Some(read(Marks::of(record, slab.object(&record.layout, index)?))))?
     }
 
     /// Who has it.
@@ -132,16 +133,13 @@ impl<'a, P: Platform, C: Config> SlabView<'a, P, C> {
         if !self.exists() {
             return SlabPlace::Freed;
         }
-        let Slabs { env: heap, cache } = self.slabs;
-        let with_cpu = self.slabs.cpu_ids().find_map(|id| {
-            let cpu = self.slabs.cpus().of_cpu(heap, id);
-            let active = (cpu.slab.get() == Some(self.slab)).then_some(SlabPlace::Cpu(id));
-            active.or_else(|| {
-                cpu.partial
-                    .iter()
-                    .any(|page| page == self.slab.0)
-                    .then_some(SlabPlace::CpuPartial(id))
-            })
+        let Self { cache, slab } = self;
+        let with_cpu = cache.cpu_ids().find_map(|id| {
+            let stock = route::stock(cache, id);
+            if stock.slab == Some(slab) {
+                return Some(SlabPlace::Cpu(id));
+            }
+            stock.partial?.iter().any(|page| page == slab.0).then_some(SlabPlace::CpuPartial(id))
         });
         with_cpu.unwrap_or(match self.slab.0.role() {
             Role::NodePartial => SlabPlace::NodePartial,

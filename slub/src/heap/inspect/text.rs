@@ -6,9 +6,9 @@ use core::fmt;
 use core::panic::Location;
 
 use crate::compat::display_with;
-use crate::debug::FreeMap;
 use crate::page::{Pages, Role};
 use crate::platform::Env;
+use crate::slab::debug::FreeMap;
 use crate::{CacheFlags, CacheView, Config, Heap, Platform};
 
 impl<P: Platform, C: Config> Heap<P, C> {
@@ -92,12 +92,11 @@ impl<P: Platform, C: Config> CacheView<'_, P, C> {
         let windows =
             views.flat_map(|view| FreeMap::windows(view.objects()).map(move |it| (view, it)));
         windows.flat_map(|(view, window)| {
-            let (slabs, slab) = (view.slabs, view.slab);
-            let free = view.while_locked(|| slabs.free_objects(slab, &window));
+            let free = view.while_locked(|| FreeMap::new(view.cache, view.slab, &window));
             let is_live = move |&index: &usize| free.as_ref().is_some_and(|it| !it.contains(index));
             window.filter(is_live).filter_map(move |index| {
-                view.read_object(index, |object| {
-                    Some((slabs.tracks(object)[0]?.caller, slabs.requested_size(object)))
+                view.read_marks(index, |marks| {
+                    Some((marks.tracks()[0]?.caller, marks.requested_size()))
                 })?
             })
         })

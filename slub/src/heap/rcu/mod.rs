@@ -16,10 +16,12 @@ use core::ptr::NonNull;
 use heads::Heads;
 pub use heads::RcuHead;
 
-use crate::cache::{Caches, Owned, Slab, Slabs};
+use crate::cache::Caches;
 use crate::kmalloc::Kmalloc;
+use crate::page::PageEnv;
 use crate::page::{ListSnapshot, PageList, Pages, Role};
 use crate::platform::{Batches, Env, Lock, PerCpu};
+use crate::slab::{CacheCtx, Owned, Slab, grow};
 use crate::sync::{Link, Word};
 use crate::{Config, Heap, Platform};
 
@@ -215,19 +217,19 @@ impl<P: Platform, C: Config> Heap<P, C> {
 
         for object in objects {
             // SAFETY: it was given up to `kfree_rcu`, and its readers are gone.
-            unsafe { Kmalloc::of(self).free_by_address(object, Location::caller()) };
+            unsafe { Kmalloc::of(self).free_by_address(object.as_ptr(), Location::caller()) };
         }
         let Some((slab, cache)) = slab.and_then(|slab| Some((slab, slab.cache()?))) else {
             return is_full;
         };
         // SAFETY: the slab is still counted, and a destroy waits for this batch.
-        Slabs { env: self, cache: unsafe { cache.as_ref() } }.release(Slab(slab));
+        grow::release(CacheCtx { env: self, record: unsafe { cache.as_ref() } }, Slab(slab));
         true
     }
 
     /// Gives each CPU a queue, if that is of any use and there is room. It is the last step of a start.
     pub(super) fn make_cpu_queues(&self) {
-        if Heap::<P, C>::TINY || self.platform.grace_periods().is_none() {
+        if Heap::<P, C>::FRUGAL || self.platform.grace_periods().is_none() {
             return;
         }
         let Ok(slot) = Pages::of(self).alloc_per_cpu() else { return };

@@ -167,7 +167,7 @@ unsafe impl Sync for Witness {}
 pub struct ModelConfig(Witness);
 
 impl slub::Config for ModelConfig {
-    type Engine = slub::Tuned;
+    type Engine = slub::PerCache;
     type Pages = slub::Buddy;
     type Hooks = Witness;
     /// Encoding removes no step, and makes a stale free pointer lead nowhere.

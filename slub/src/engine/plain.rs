@@ -1,0 +1,67 @@
+//! The [plain path](crate::slab::plain) as an engine.
+
+#![forbid(unsafe_code)]
+
+use core::iter;
+
+use super::{Engine, Steps, Stock};
+use crate::ids::Caller;
+use crate::platform::OfflineCpu;
+use crate::sheaf::SheafEnv;
+use crate::slab::free::{Freed, for_each_group};
+use crate::slab::{CacheCtx, Object, ObjectBuf, Request, Slab, plain};
+use crate::{CpuId, NodeId};
+
+/// The [`Engine`] that keeps no stock: every call takes its node's lock, and an empty slab is freed at once.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Plain;
+
+impl Engine for Plain {}
+
+impl Steps for Plain {
+    const CPU_BYTES: usize = 0;
+
+    fn alloc_fast(_: CacheCtx<'_, impl SheafEnv>, _: Option<NodeId>) -> Option<Object> {
+        None
+    }
+
+    fn alloc_slow(cache: CacheCtx<'_, impl SheafEnv>, request: &Request) -> Option<Object> {
+        plain::alloc(cache, request)
+    }
+
+    #[inline(never)]
+    fn alloc_bulk(cache: CacheCtx<'_, impl SheafEnv>, request: &Request, buf: &mut ObjectBuf<'_>) {
+        buf.extend(iter::from_fn(|| plain::alloc(cache, request)));
+    }
+
+    fn free_fast(_: CacheCtx<'_, impl SheafEnv>, _: Object, _: Option<Slab>) -> bool {
+        false
+    }
+
+    #[inline(never)]
+    fn free_slow(cache: CacheCtx<'_, impl SheafEnv>, object: Object, slab: Slab, caller: Caller) {
+        plain::free(cache, slab, &[object], caller, Freed::Alone);
+    }
+
+    #[inline(never)]
+    fn free_bulk(
+        cache: CacheCtx<'_, impl SheafEnv>,
+        objects: &mut [Object],
+        caller: Caller,
+        how: Freed,
+    ) {
+        for_each_group(cache, objects, caller, how, |slab, group| {
+            plain::free(cache, slab, group, caller, how);
+        });
+    }
+
+    fn flushes_needed(_: CacheCtx<'_, impl SheafEnv>, _: CpuId) -> usize {
+        0
+    }
+
+    fn flush_cpu(_: CacheCtx<'_, impl SheafEnv>, _: Option<OfflineCpu>) {}
+
+    fn stock<'a>(_: CacheCtx<'a, impl SheafEnv>, _: CpuId) -> Stock<'a> {
+        Stock::default()
+    }
+}

@@ -1,0 +1,193 @@
+//! Allocating when the main sheaf is empty: from the spare, the barn, or else the slabs.
+
+#![forbid(unsafe_code)]
+
+use core::mem::MaybeUninit;
+
+use super::cpu::LocalSheaves;
+use super::{install, policy};
+use crate::page::{Page, PageList};
+use crate::sheaf::{Barn, Sheaf, SheafEnv};
+use crate::slab::search::{Source, home_node, search};
+use crate::slab::{CacheCtx, Object, ObjectBuf, Request, Slab, grow};
+use crate::{Gfp, Hardening, NodeId, Stat};
+
+#[doc(alias = "__pcs_replace_empty_main")]
+#[inline]
+pub fn alloc_slow(cache: CacheCtx<'_, impl SheafEnv>, request: &Request) -> Option<Object> {
+    let is_for = |cpu: &LocalSheaves<'_, _>| request.node.is_none_or(|node| node == cpu.home());
+    let Some(cpu) = LocalSheaves::lock(cache).filter(is_for) else {
+        return take_one(cache, request);
+    };
+    if cpu.load_objects() {
+        let object = cpu.pop();
+        drop(cpu);
+        cache.count(Stat::AllocCpuSheaf);
+        return object;
+    }
+    let (home, empty) = (cpu.home(), cpu.replace_main(None));
+    drop(cpu);
+
+    let mut sheaf = match trade_for_full(cache, home, empty) {
+        Ok(full) => full,
+        Err(empty) => {
+            let Some(mut sheaf) = empty.or_else(|| Sheaf::new(cache.env)) else {
+                return take_one(cache, request);
+            };
+            sheaf.fill(cache.sheaf_capacity, |buf| take_from_slabs(cache, request, home, buf));
+            cache.count_many(Stat::SheafRefill, sheaf.len());
+            sheaf
+        }
+    };
+    let object = sheaf.pop();
+    install(cache, home, sheaf);
+    object.inspect(|_| cache.count(Stat::AllocCpuSheaf))
+}
+
+/// Takes what the sheaves and the barn have, and the rest straight from the slabs.
+#[inline]
+pub fn alloc_bulk(cache: CacheCtx<'_, impl SheafEnv>, request: &Request, buf: &mut ObjectBuf<'_>) {
+    while buf.room() > 0 {
+        let Some(cpu) = LocalSheaves::lock(cache) else { break };
+        if cpu.load_objects() {
+            cpu.pop_into(buf);
+            continue;
+        }
+        let home = cpu.home();
+        drop(cpu);
+        let Ok(full) = trade_for_full(cache, home, None) else { break };
+        install(cache, home, full);
+    }
+    cache.count_many(Stat::AllocCpuSheaf, buf.len());
+    while buf.room() > 0 {
+        let before = buf.len();
+        take_from_slabs(cache, request, home_node(cache.env), buf);
+        if buf.len() == before {
+            return;
+        }
+    }
+}
+
+/// Gives a full sheaf of the barn for an `empty` one, or gives that back if the barn has none.
+#[doc(alias = "barn_replace_empty_sheaf")]
+#[inline]
+fn trade_for_full(
+    cache: CacheCtx<'_, impl SheafEnv>,
+    node: NodeId,
+    empty: Option<Sheaf>,
+) -> Result<Sheaf, Option<Sheaf>> {
+    let barn = Barn::of(cache.record, node);
+    if barn.nr_full() == 0 {
+        return Err(empty);
+    }
+    let irq = cache.mask_to_lock();
+    let mut barn = barn.lock(&irq);
+    let Some(full) = barn.take_full() else { return Err(empty) };
+    let offered = empty.map(|empty| barn.offer(empty, policy::barn_room(cache.record)));
+    drop(barn);
+    drop(irq);
+    cache.count(Stat::BarnGet);
+    if let Some(Err(empty)) = offered {
+        empty.free(cache);
+    }
+    Ok(full)
+}
+
+/// Allocates without a sheaf.
+#[cold]
+fn take_one(cache: CacheCtx<'_, impl SheafEnv>, request: &Request) -> Option<Object> {
+    let mut slot = [MaybeUninit::uninit()];
+    let mut buf = ObjectBuf::new(&mut slot);
+    take_from_slabs(cache, request, home_node(cache.env), &mut buf);
+    buf.objects().first().copied()
+}
+
+/// Adds objects of one node's partial slabs to `buf`, or else those of one new slab. It adds none only
+/// if memory has run out, and just one if they may not stay in a sheaf of `home`.
+#[inline(never)]
+fn take_from_slabs(
+    cache: CacheCtx<'_, impl SheafEnv>,
+    request: &Request,
+    home: NodeId,
+    buf: &mut ObjectBuf<'_>,
+) {
+    cache.count(Stat::AllocSlowpath);
+    search(cache, request, |source, gfp| {
+        let before = buf.len();
+        match source {
+            Source::Partial(node) => take_partial(cache, node, gfp, home, buf),
+            Source::New(block) => take_new(cache, block, home, buf),
+        }
+        (buf.len() > before).then_some(())
+    });
+}
+
+/// Whether objects of `slab` may stay in a sheaf of `home`.
+#[inline]
+fn may_stock(cache: CacheCtx<'_, impl SheafEnv>, slab: Slab, home: NodeId) -> bool {
+    slab.node() == home && !slab.is_reserve(cache.env)
+}
+
+/// Takes enough slabs off the node's list in one go, and their objects once the lock is dropped.
+#[inline(never)]
+fn take_partial(
+    cache: CacheCtx<'_, impl SheafEnv>,
+    node: NodeId,
+    gfp: Gfp,
+    home: NodeId,
+    buf: &mut ObjectBuf<'_>,
+) {
+    let (mut slabs, mut free, mut wanted) = (PageList::new(), 0, buf.room());
+    let irq = cache.mask_to_lock();
+    let mut node = cache.lock_node(node, &irq);
+    for slab in node.partial().filter(|slab| slab.suits(cache.env, gfp)).take(policy::MOST_SLABS) {
+        if !may_stock(cache, slab, home) {
+            if free > 0 {
+                break;
+            }
+            wanted = 1;
+        }
+        node.remove(slab);
+        slabs.push_back(slab.0);
+        free += slab.state().objects() - slab.state().inuse();
+        if free >= wanted {
+            break;
+        }
+    }
+    drop(node);
+    drop(irq);
+    for slab in slabs.iter().map(Slab) {
+        cache.count(Stat::AllocFromPartial);
+        if slab.take_some(cache, buf, wanted) {
+            list(cache, slab);
+        }
+    }
+}
+
+/// Makes `block` a slab. The objects that go to `buf` are never linked, unless the heap shuffles them.
+#[inline]
+fn take_new<E: SheafEnv>(
+    cache: CacheCtx<'_, E>,
+    block: Page,
+    home: NodeId,
+    buf: &mut ObjectBuf<'_>,
+) {
+    let (layout, shuffles) = (&cache.layout, E::HARDENING.contains(Hardening::SHUFFLE));
+    let capacity = Slab(block).capacity(layout);
+    let wanted = if may_stock(cache, Slab(block), home) { capacity.min(buf.room()) } else { 1 };
+    let slab = grow::new_slab(cache, block, if shuffles { 0 } else { wanted });
+    let has_more = if shuffles {
+        slab.take_some(cache, buf, wanted)
+    } else {
+        buf.extend_by(wanted, slab.objects(layout, 0));
+        wanted < capacity
+    };
+    if has_more {
+        list(cache, slab);
+    }
+}
+
+/// Lists what is left of a slab where the next refill will find it.
+fn list(cache: CacheCtx<'_, impl SheafEnv>, slab: Slab) {
+    cache.lock_node(slab.node(), &cache.mask_to_lock()).add_to_head(slab);
+}

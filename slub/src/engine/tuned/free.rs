@@ -1,0 +1,159 @@
+//! Freeing when the main sheaf will not do: the spare, the barn or the slabs make room in it, and
+//! another node's object goes into the outbound sheaf.
+
+#![forbid(unsafe_code)]
+
+use super::cpu::LocalSheaves;
+use super::{install, policy};
+use crate::ids::Caller;
+use crate::sheaf::{Barn, Sheaf, SheafEnv};
+use crate::slab::debug::{caught_double_free, report_double_free};
+use crate::slab::free::{Freed, for_each_group, free_group, slab_of};
+use crate::slab::{CacheCtx, Chain, Object, Slab};
+use crate::{NodeId, Stat};
+
+#[inline(never)]
+pub fn free_slow<E: SheafEnv>(cache: CacheCtx<'_, E>, object: Object, slab: Slab) {
+    let cpu = if slab.is_reserve(cache.env) { None } else { LocalSheaves::lock(cache) };
+    let Some(cpu) = cpu else { return free_group(cache, slab, &[object]) };
+    if cpu.top() == Some(object) || cpu.outbound_top() == Some(object) {
+        drop(cpu);
+        return report_double_free(cache, object);
+    }
+    let is_kept = if slab.node() == cpu.home() {
+        keep(cache, cpu, object, slab)
+    } else {
+        send_home(cache, cpu, object, slab.node())
+    };
+    if is_kept {
+        cache.count(Stat::FreeCpuSheaf);
+    } else {
+        free_group(cache, slab, &[object]);
+    }
+}
+
+/// Puts an object of this CPU's node in its main sheaf. It fails only if no array can be had.
+#[doc(alias = "__pcs_replace_full_main")]
+#[inline]
+fn keep<E: SheafEnv>(
+    cache: CacheCtx<'_, E>,
+    cpu: LocalSheaves<'_, E>,
+    object: Object,
+    slab: Slab,
+) -> bool {
+    if cpu.push(object) || cpu.load_room() && cpu.push(object) {
+        return true;
+    }
+    // The main sheaf becomes the spare, if there is none.
+    let mut full = cpu.replace_main(None);
+    if !cpu.has_spare() {
+        full = cpu.replace_spare(full);
+    }
+    drop(cpu);
+
+    let mut sheaf = match trade_for_empty(cache, slab.node(), full) {
+        Ok(Some(empty)) => empty,
+        Ok(None) => return false,
+        Err(mut full) => {
+            let kept = policy::kept_by_flush(full.objects(), slab.bounds::<E>());
+            full.flush(cache, kept, policy::MOST_SLABS);
+            full
+        }
+    };
+    sheaf.push(object);
+    install(cache, slab.node(), sheaf);
+    true
+}
+
+/// Puts an object of another `node` in the outbound sheaf. Freed one by one, each would cost a locked
+/// instruction on that node's memory. A sheaf costs one lock of its barn, where its CPUs find them again.
+///
+/// The outbound sheaf is for one node at a time, so this can fail.
+fn send_home<E: SheafEnv>(
+    cache: CacheCtx<'_, E>,
+    cpu: LocalSheaves<'_, E>,
+    object: Object,
+    node: NodeId,
+) -> bool {
+    if cpu.push_outbound(object, node) {
+        return true;
+    }
+    let (old, old_node) = cpu.replace_outbound(None, node);
+    drop(cpu);
+    let mut sheaf = match trade_for_empty(cache, old_node, old) {
+        Ok(Some(empty)) => empty,
+        Ok(None) => return false,
+        Err(mut old) => {
+            old.flush(cache, 0, policy::MOST_SLABS);
+            old
+        }
+    };
+    let fits = old_node == node || sheaf.len() == 0;
+    if fits {
+        sheaf.push(object);
+    }
+    // The caller may have moved, or an interrupt have started another.
+    let displaced = match LocalSheaves::lock(cache) {
+        Some(cpu) => cpu.replace_outbound(Some(sheaf), if fits { node } else { old_node }).0,
+        None => Some(sheaf),
+    };
+    if let Some(sheaf) = displaced {
+        sheaf.free(cache);
+    }
+    fits
+}
+
+/// Leaves a `full` sheaf in the barn, and gives an empty one if any can be had. If the barn has no
+/// room, the full one comes back as the error.
+#[doc(alias = "barn_replace_full_sheaf")]
+#[inline]
+fn trade_for_empty(
+    cache: CacheCtx<'_, impl SheafEnv>,
+    node: NodeId,
+    full: Option<Sheaf>,
+) -> Result<Option<Sheaf>, Sheaf> {
+    let (barn, most) = (Barn::of(cache.record, node), policy::barn_room(cache.record));
+    let full = match full {
+        Some(full) if barn.nr_full() >= most.into() => return Err(full),
+        full => full,
+    };
+    let irq = cache.mask_to_lock();
+    let mut barn = barn.lock(&irq);
+    let put = full.map(|full| barn.offer(full, most)).transpose()?;
+    let empty = barn.take_empty();
+    drop(barn);
+    drop(irq);
+    cache.count_many(Stat::BarnPut, put.is_some().into());
+    Ok(empty.or_else(|| Sheaf::new(cache.env)))
+}
+
+/// Frees at once as many objects as the main sheaf can take unseen, and the others one by one.
+#[inline]
+pub fn free_bulk(
+    cache: CacheCtx<'_, impl SheafEnv>,
+    objects: &mut [Object],
+    caller: Caller,
+    how: Freed,
+) {
+    if how == Freed::Unused {
+        let free = |slab, group: &_| free_group(cache, slab, group);
+        return for_each_group(cache, objects, caller, how, free);
+    }
+    if let [tail, .., head] | [tail @ head] = *objects {
+        let newest = LocalSheaves::lock(cache).and_then(|cpu| cpu.top());
+        if caught_double_free(cache, Chain { head, tail, len: objects.len() }, newest) {
+            return;
+        }
+    }
+    let mut rest = &*objects;
+    loop {
+        let cpu = if cache.objects_are_alike() { LocalSheaves::lock(cache) } else { None };
+        let kept = cpu.map_or(0, |cpu| cpu.push_many(rest));
+        cache.count_many(Stat::FreeCpuSheaf, kept);
+        let Some((&object, others)) = rest[kept..].split_first() else { return };
+        if let Some(slab) = slab_of(cache, object, caller) {
+            free_slow(cache, object, slab);
+        }
+        rest = others;
+    }
+}

@@ -1,0 +1,35 @@
+//! Every number and rule of thumb of this engine, with its reason. None is needed for it to be right.
+
+#![forbid(unsafe_code)]
+
+use crate::slab::{Bounds, Object};
+use crate::{CacheLayout, CacheSpec, KmemCache};
+
+/// The most slabs that one refill takes objects from, or one flush returns them to. It bounds the
+/// latency of a call when frees are scattered.
+pub const MOST_SLABS: usize = 8;
+
+/// As many objects as the largest ordinary slab has, so that such a slab moves in one piece.
+pub fn sheaf_capacity(layout: &CacheLayout) -> usize {
+    ((32 << 10) / layout.size).clamp(2, CacheSpec::SHEAF_LIMIT)
+}
+
+/// How many full sheaves a barn keeps, and how many empty ones. It bounds the memory that waits there.
+#[inline]
+pub fn barn_room(cache: &KmemCache) -> u8 {
+    ((96 << 10) / (cache.layout.size * cache.sheaf_capacity)).clamp(2, 10) as u8
+}
+
+/// The barn is the stock, so a node keeps empty slabs only if they are costly to make. Another CPU
+/// would take such a slab, and with it the cache lines that this one has just written.
+pub fn min_partial(cache: &KmemCache) -> usize {
+    if cache.has_constructor() { cache.layout.default_min_partial() } else { 0 }
+}
+
+/// How many of the newest `objects` of a full sheaf stay there when it is flushed: those of the `slab`
+/// that is being freed to now. A slab that is being emptied then goes back in one piece.
+#[inline]
+pub fn kept_by_flush(objects: &[Object], slab: Bounds) -> usize {
+    let kept = objects.iter().rev().take_while(|&&object| slab.contains(object)).count();
+    if kept == objects.len() { 0 } else { kept }
+}
