@@ -17,7 +17,6 @@ use crate::slab::{CacheCtx, Object, ObjectBuf, Request};
 use crate::{AllocError, CacheFlags, Event, Gfp, Hardening, NodeId};
 
 #[doc(alias = "slab_alloc_node")]
-#[inline]
 #[inline(always)]
 pub fn alloc(
     cache: CacheCtx<'_, impl CacheEnv>,

@@ -16,7 +16,6 @@ const DUTIES: CacheFlags = CacheFlags::WATCHED.union(CacheFlags::WIPE_ON_FREE);
 
 /// Frees what the caller says is a live object of this cache. It may have looked up the object's `slab`.
 #[doc(alias = "slab_free")]
-#[inline]
 #[inline(always)]
 pub fn free(
     cache: CacheCtx<'_, impl CacheEnv>,

@@ -46,7 +46,6 @@ impl<'h, P: Platform, C: Config> RawCache<'h, P, C> {
 
     /// An object, from this CPU's node if it can be.
     #[doc(alias = "kmem_cache_alloc")]
-    #[inline]
     #[track_caller]
     #[inline(always)]
     pub fn alloc(&self, gfp: Gfp) -> Result<NonNull<u8>, AllocError> {
@@ -65,7 +64,6 @@ impl<'h, P: Platform, C: Config> RawCache<'h, P, C> {
     /// An object of which only `size` bytes will be used, from `node` if there is one and it can be.
     /// A cache [`for_kmalloc`](crate::CacheSpec::for_kmalloc) that debugs guards the rest as a red zone.
     #[doc(alias("__kmalloc_cache_noprof", "orig_size"))]
-    #[inline]
     #[track_caller]
     #[inline(always)]
     pub fn alloc_part(
@@ -82,7 +80,6 @@ impl<'h, P: Platform, C: Config> RawCache<'h, P, C> {
     /// # Safety
     /// `object` must be live and from this cache, and is not used again.
     #[doc(alias = "kmem_cache_free")]
-    #[inline]
     #[track_caller]
     #[inline(always)]
     pub unsafe fn free(&self, object: NonNull<u8>) {

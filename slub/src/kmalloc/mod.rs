@@ -77,7 +77,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     }
 
     #[doc(alias = "__do_kmalloc_node")]
-    #[inline]
     #[inline(always)]
     pub fn serve(self, request: Request) -> Result<NonNull<u8>, AllocError> {
         let Request { gfp, node, size, caller } = request;

@@ -26,7 +26,6 @@ pub(crate) enum Freed {
 ///
 /// If the slab was full and nobody's, the caller now holds it, and `adopt` must find it a place.
 #[doc(alias = "__slab_free")]
-#[inline]
 #[inline(always)]
 pub fn free_to_slab<'a, E: SlabEnv>(
     cache: CacheCtx<'a, E>,

@@ -124,23 +124,23 @@ impl Scene<'_> {
             );
             return [story].into_iter().chain(self.moves(&[])).collect();
         }
-        let spare = if self.took(Stat::BarnPut) {
-            format!(" The old spare is full too, and goes to node {}'s barn.", self.home())
+        let fate = if self.took(Stat::BarnPut) {
+            format!("leaves it in node {}'s barn, as the spare is full too", self.home())
         } else {
-            String::new()
+            "makes it the spare".into()
         };
         let story = format!(
-            "CPU {cpu}'s main sheaf is full, so `__pcs_replace_full_main` makes it the spare, and \
-             {name} goes into another.{spare}"
+            "CPU {cpu}'s main sheaf is full, so `__pcs_replace_full_main` {fate}, and {name} goes \
+             into another."
         );
         [story].into_iter().chain(self.moves(&[])).collect()
     }
 
     fn outbound_free(self, name: &str, node: usize) -> Vec<String> {
         let before = if self.took(Stat::BarnPut) {
-            " That was full, so first its objects went home to their node's barn, for one lock."
+            " That was full, or another node's, so first its objects went home to their node's barn, for one lock."
         } else if self.took(Stat::SheafFlush) {
-            " That was full, and so was their barn, so first its objects went back to their slabs."
+            " That was full, or another node's, and the barn had no room. So first its objects went back to their slabs."
         } else {
             ""
         };

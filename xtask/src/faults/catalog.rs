@@ -56,9 +56,9 @@ pub const FAULTS: &[Fault] = &[
         what: "the fast paths compare only the head of the free list",
         test: "fast_paths::an_allocation_is_preempted",
         edits: &[Edit(
-            "cache/fast.rs",
+            "engine/linux6/fast.rs",
             "let old = PairValue {",
-            "let tid = self.this_cpu().1.tid(); let old = PairValue {",
+            "let tid = begin(cache).1.tid(); let old = PairValue {",
         )],
     },
     Fault {
@@ -66,9 +66,9 @@ pub const FAULTS: &[Fault] = &[
         what: "every CPU has the same sequence of tids",
         test: "fast_paths::a_free_is_moved",
         edits: &[
-            Edit("cache/cpu.rs", "free.tag.set(cpu.index())", "free.tag.set(0)"),
+            Edit("engine/linux6/mod.rs", "free.tag.set(cpu.index())", "free.tag.set(0)"),
             // The invariant checker would see this at once, and the race is what is on trial.
-            Edit("heap/inspect/check.rs", "cpu.tid() % CpuId::LIMIT == cpu.id().index()", "true"),
+            Edit("engine/linux6/mod.rs", "cpu.tid() % TID_STEP != id.index()", "false"),
         ],
     },
     Fault {
@@ -76,25 +76,25 @@ pub const FAULTS: &[Fault] = &[
         what: "an allocation reads tid after the next pointer",
         test: "fast_paths::an_allocation_is_interrupted",
         edits: &[Edit(
-            "cache/fast.rs",
-            "let next = self.next(object);",
-            "let next = self.next(object); let tid = cpu.tid();",
+            "engine/linux6/fast.rs",
+            "let next = cache.next(object);",
+            "let next = cache.next(object); let tid = cpu.tid();",
         )],
     },
     Fault {
         name: "two-cpus",
         what: "a free asks for its CPU again after it has read tid",
         test: "fast_paths::a_free_is_moved",
-        edits: &[Edit("cache/fast.rs", "cpu.owns(", "self.this_cpu().1.owns(")],
+        edits: &[Edit("engine/linux6/fast.rs", "cpu.owns(", "begin(cache).1.owns(")],
     },
     Fault {
         name: "early-tid",
         what: "a CPU that gives up its slab advances tid first, not last",
         test: "fast_paths::a_task_that_was_moved_reads_its_old_cpu_during_a_flush",
         edits: &[
-            Edit("cache/cpu.rs", "self.set_head(None);", ""),
+            Edit("engine/linux6/cpu.rs", "self.set_head(None);", ""),
             Edit(
-                "cache/cpu.rs",
+                "engine/linux6/cpu.rs",
                 "self.slab.set(None);",
                 "self.set_head(None); self.slab.set(None);",
             ),
@@ -104,40 +104,45 @@ pub const FAULTS: &[Fault] = &[
         name: "overwritten-slab",
         what: "a new slab replaces one that the CPU got while interrupts were on",
         test: "fast_paths::the_slow_path_is_interrupted_and_moved",
-        edits: &[Edit("cache/alloc.rs", "let displaced = cpu.unload();", "let displaced = None;")],
+        edits: &[Edit(
+            "engine/linux6/alloc.rs",
+            "let displaced = cpu.unload();",
+            "let displaced = None;",
+        )],
     },
     Fault {
         name: "plain-stores",
         what: "a slab is updated by loads and stores, with no compare-and-swap",
         test: "slabs::a_remote_free_meets_a_flush",
         edits: &[Edit(
-            "cache/update.rs",
-            "slab.0.pair.compare_exchange(old.pair(), new.pair())",
-            "(slab.0.pair.get() == old.pair()).then(|| slab.0.pair.set(new.pair())).is_some()",
+            "slab/update.rs",
+            "self.0.pair.compare_exchange(old.pair(), new.pair())",
+            "(self.0.pair.get() == old.pair()).then(|| self.0.pair.set(new.pair())).is_some()",
         )],
     },
     Fault {
         name: "unlocked-slab",
         what: "without a double-width compare-and-swap, a slab's lock bit is not set",
         test: "slabs::frees_meet_a_refill_without_a_double_width_swap",
-        edits: &[Edit("cache/update.rs", "old.tag | SlabState::LOCKED", "old.tag")],
+        edits: &[Edit("slab/update.rs", "old.tag | SlabState::LOCKED", "old.tag")],
     },
     Fault {
         name: "unlocked-node",
         what: "a node's partial list is changed without its lock",
         test: "slabs::two_cpus_return_slabs_to_one_node",
-        edits: &[BARGE, Edit("cache/node.rs", "node.lists.lock(irq)", "node.lists.barge()")],
+        edits: &[BARGE, Edit("slab/node.rs", "node.lists.lock(irq)", "node.lists.barge()")],
     },
     Fault {
         name: "stale-listing",
         what: "the last free of a slab looks whether it is listed before it takes the lock",
         test: "slabs::the_last_free_of_a_slab_meets_its_reuse_and_return",
         edits: &[
-            Edit("cache/free.rs", "let on_node_list = slab.0.is(Role::NodePartial);", ""),
+            Edit("slab/free.rs", "let on_node_list = slab.0.is(Role::NodePartial);", ""),
             Edit(
-                "cache/free.rs",
-                "len: usize) {",
-                "len: usize) { let on_node_list = slab.0.is(Role::NodePartial);",
+                "slab/free.rs",
+                "let (irq, node_id) = (cache.mask_to_lock(), slab.node());",
+                "let on_node_list = slab.0.is(Role::NodePartial);
+                let (irq, node_id) = (cache.mask_to_lock(), slab.node());",
             ),
         ],
     },
@@ -145,13 +150,18 @@ pub const FAULTS: &[Fault] = &[
         name: "unmasked-sheaf",
         what: "a sheaf is used without the local lock",
         test: "sheaves::a_hit_is_preempted_interrupted_and_moved",
-        edits: &[Edit("sheaf/cpu.rs", "Some(lock?)", "lock.and(None)")],
+        edits: &[Edit("engine/tuned/cpu.rs", "_lock: Some(lock)", "_lock: Some(lock).and(None)")],
     },
     Fault {
         name: "ignored-trylock",
         what: "an interrupt that finds the local lock held uses the sheaves all the same",
         test: "sheaves::a_hit_is_preempted_interrupted_and_moved",
-        edits: &[Edit("sheaf/cpu.rs", "Some(lock?)", "lock")],
+        edits: &[Edit(
+            "engine/tuned/cpu.rs",
+            "Some(Self::under(cache, LocalLock::try_fast(cache.env.platform())?))",
+            "let _lock = LocalLock::try_fast(cache.env.platform());
+            Some(Self { cpu: cpus(cache).current(cache.env.platform()), cache, _lock })",
+        )],
     },
     Fault {
         name: "skipped-flush",
@@ -163,19 +173,23 @@ pub const FAULTS: &[Fault] = &[
         name: "overwritten-sheaf",
         what: "a refilled sheaf replaces one that an interrupt loaded meanwhile",
         test: "sheaves::a_refill_is_interrupted_and_moved",
-        edits: &[Edit("sheaf/mod.rs", "|main| cpu.replace_spare(Some(main))", "|_| None")],
+        edits: &[Edit(
+            "engine/tuned/mod.rs",
+            "cpu.replace_main(Some(sheaf)),",
+            "cpu.replace_main(Some(sheaf)).and(None),",
+        )],
     },
     Fault {
-        name: "frozen-whole-slab",
-        what: "a slab that comes back whole is freed while it is still a CPU's",
-        test: "sheaves::a_whole_slab_is_freed_while_its_cpu_lets_go_of_it",
-        edits: &[Edit("cache/runs.rs", "&& !state.is_frozen()", "")],
+        name: "stale-refill",
+        what: "a refill that loses its swap keeps the objects that it has walked",
+        test: "sheaves::a_refill_meets_a_flush_to_its_slab",
+        edits: &[Edit("slab/update.rs", "buf.truncate(before);", "")],
     },
     Fault {
-        name: "stale-last-run",
-        what: "a slab is freed with its last run, though an interrupt has allocated from it meanwhile",
-        test: "sheaves::the_last_run_of_a_slab_meets_an_allocation_from_it",
-        edits: &[Edit("cache/runs.rs", "slab.state().inuse() == held &&", "held > 0 &&")],
+        name: "foreign-sheaf",
+        what: "a sheaf that was filled on one node is loaded on another",
+        test: "sheaves::a_refill_is_moved_to_another_node",
+        edits: &[Edit("engine/tuned/mod.rs", " if cpu.home() == node =>", " =>")],
     },
     Fault {
         name: "unlocked-zone",
@@ -212,13 +226,17 @@ pub const FAULTS: &[Fault] = &[
         name: "unlocked-resize",
         what: "a resize in place moves the red zone without the lock that a validation holds",
         test: "maintenance::validation_meets_a_resize_in_place",
-        edits: &[Edit("debug/paths.rs", "let _node = self.lock_node(slab.0.node(), &irq);", "")],
+        edits: &[Edit(
+            "slab/debug/paths.rs",
+            "let _node = cache.lock_node(slab.node(), &irq);",
+            "",
+        )],
     },
     Fault {
         name: "stale-cursor",
         what: "a shrink goes on sorting from a slab that has left the list",
         test: "maintenance::a_shrink_loses_its_place_between_two_batches",
-        edits: &[Edit("cache/shrink.rs", "(!lists.has_lost_slab)", "true")],
+        edits: &[Edit("slab/shrink.rs", "if lists.has_lost_slab {", "if false {")],
     },
     Fault {
         name: "unawaited-shrinker",

@@ -25,7 +25,6 @@ use crate::{CpuPair, NodeId, PairValue, Platform, Stat};
 
 /// Takes the first object of this CPU's free list, if there is one and it is on `node`.
 #[doc(alias = "__slab_alloc_node")]
-#[inline]
 #[inline(always)]
 pub fn pop(cache: CacheCtx<'_, impl SlabEnv>, node: Option<NodeId>) -> Option<Object> {
     loop {
@@ -46,7 +45,6 @@ pub fn pop(cache: CacheCtx<'_, impl SlabEnv>, node: Option<NodeId>) -> Option<Ob
 /// Puts `chain` on this CPU's free list, if it belongs to this CPU's slab. A caller that has
 /// looked up the chain's `slab` makes that test shorter.
 #[doc(alias = "do_slab_free")]
-#[inline]
 #[inline(always)]
 pub fn push(cache: CacheCtx<'_, impl SlabEnv>, chain: Chain, slab: Option<Slab>) -> bool {
     loop {

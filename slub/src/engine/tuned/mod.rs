@@ -63,7 +63,6 @@ impl Steps for Tuned {
     }
 
     #[doc(alias = "alloc_from_pcs")]
-    #[inline]
     #[inline(always)]
     fn alloc_fast(cache: CacheCtx<'_, impl SheafEnv>, node: Option<NodeId>) -> Option<Object> {
         let cpu = LocalSheaves::lock_fast(cache)?;
@@ -87,7 +86,6 @@ impl Steps for Tuned {
     }
 
     #[doc(alias = "free_to_pcs")]
-    #[inline]
     #[inline(always)]
     fn free_fast(cache: CacheCtx<'_, impl SheafEnv>, object: Object, _: Option<Slab>) -> bool {
         let is_kept = cache.objects_are_alike()

@@ -22,7 +22,9 @@ fn a_hit_is_preempted_interrupted_and_moved() {
     race.task(0, move |fixture| fixture.free(b));
     race.interrupt(0, |fixture| fixture.free(fixture.alloc()));
     race.migration(task, 1);
-    race.explore(2).reached(&[AllocCpuSheaf, FreeCpuSheaf, AllocFastpath, FreeFastpath]).broke_in();
+    race.explore(2)
+        .reached(&[AllocCpuSheaf, FreeCpuSheaf, AllocFromPartial, FreeSlowpath])
+        .broke_in();
 }
 
 /// The same on a machine whose local lock is a masking.
@@ -45,10 +47,10 @@ fn a_flush_from_another_cpu_breaks_in_on_a_hit() {
     race.task(1, |fixture| fixture.cache.flush());
     race.finally(|fixture| {
         let cpu = fixture.cache.cpus().next().unwrap();
-        let has_refilled = cpu.slab().is_some();
+        let has_refilled = cpu.sheaves()[0].is_some_and(|main| main.objects().len() > 0);
         assert!(has_refilled || cpu.sheaves()[0].is_none(), "a flush passed a sheaf by");
     });
-    race.explore(2).reached(&[AllocCpuSheaf, CpuslabFlush]).broke_in();
+    race.explore(2).reached(&[AllocCpuSheaf, SheafFlush]).broke_in();
 }
 
 #[test]
@@ -60,35 +62,43 @@ fn an_interrupt_flushes_its_own_cpu_in_the_middle_of_a_hit() {
     race.explore(2).reached(&[AllocCpuSheaf, SheafFlush]).broke_in();
 }
 
-/// A sheaf holds a whole slab, so that slab is made and freed without a free list.
+/// A sheaf holds a whole slab, so that slab is freed without a free list, while its page is wanted.
 #[test]
-fn a_whole_slab_is_freed_while_its_cpu_lets_go_of_it() {
+fn a_whole_slab_is_freed_while_another_is_made() {
     let mut race = Race::new(Setup { sheaf_capacity: 4, pages_per_node: 64, ..SHEAVES });
     let [next, stock @ .., _, _, _] = race.prepare(0, Fixture::alloc_bulk::<48>);
     let whole = race.prepare(1, Fixture::alloc_bulk::<4>);
     race.prepare(0, |fixture| (fixture.free_each(&stock), fixture.free_each(&whole)));
-    // If the slab has been freed, its page is the next to become one.
-    race.task(0, move |fixture| (fixture.free(next), fixture.alloc_on(0)));
-    race.task(1, |fixture| fixture.alloc_on(0));
-    race.explore(1).reached(&[SheafFlush, FreeSlab, FreeFrozen, DeactivateBypass]);
+    race.task(0, move |fixture| fixture.free(next));
+    race.task(1, |fixture| (fixture.cache.flush(), fixture.alloc()));
+    race.explore(1).reached(&[SheafFlush, FreeSlab, AllocSlab]);
 }
 
-/// A slab comes back in two runs. The first has put it on this CPU's partial list, from which an
-/// interrupt allocates, and to which it returns it, while the second is about to free it.
+/// A refill walks a slab's free list before it swaps it, and meanwhile a flush adds to that list.
 #[test]
-fn the_last_run_of_a_slab_meets_an_allocation_from_it() {
-    let mut race = Race::new(Setup { pages_per_node: 64, ..SHEAVES });
-    let [a, b, c, d, next, stock @ ..] = race.prepare(1, Fixture::alloc_bulk::<48>);
-    race.prepare(0, |fixture| (fixture.free_each(&stock[..22]), fixture.free_each(&[a, b, c, d])));
-    race.task(0, move |fixture| fixture.free(next));
-    race.interrupt(0, move |fixture| {
-        let [given_back, ..] = [(); 3].map(|()| fixture.alloc_on(0));
-        // Objects of other slabs fill both sheaves, and then push that one out.
-        let others = [23, 27, 31, 35, 39].map(|index| stock[index]);
-        fixture.free_each(&others[..4]);
-        fixture.free_each(&[given_back, others[4]]);
+fn a_refill_meets_a_flush_to_its_slab() {
+    let mut race = Race::new(SHEAVES);
+    let [a, _] = race.prepare(0, Fixture::alloc_bulk::<2>);
+    race.prepare(1, move |fixture| fixture.free(a));
+    race.task(0, Fixture::alloc_each::<3>);
+    race.task(1, |fixture| fixture.heap.flush_this_cpu());
+    race.explore(2).reached(&[CmpxchgDoubleFail, AllocFromPartial, FreeAddPartial]);
+}
+
+/// A sheaf of one node must not become the main sheaf of a CPU of another.
+#[test]
+fn a_refill_is_moved_to_another_node() {
+    let mut race = Race::new(Setup { nodes: 2, ..SHEAVES });
+    let task = race.task(0, Fixture::alloc);
+    race.migration(task, 1);
+    race.finally(|fixture| {
+        for cpu in fixture.cache.cpus() {
+            let mut objects = cpu.sheaves().into_iter().flatten().flat_map(|it| it.objects());
+            let node_of = |object| fixture.cache.slab_at(object).unwrap().node().index();
+            assert!(objects.all(|it| node_of(it) == cpu.id().index()), "another node's object");
+        }
     });
-    race.explore(1).reached(&[SheafFlush, FreeSlab, CpuPartialAlloc]);
+    race.explore(2).reached(&[SheafRefill]);
 }
 
 #[test]
@@ -140,7 +150,7 @@ fn a_shrink_meets_a_free_and_an_allocation() {
     let [a, _] = race.prepare(0, fill_sheaves);
     race.task(0, move |fixture| (fixture.free(a), fixture.alloc()));
     race.task(1, |fixture| fixture.cache.shrink());
-    race.explore(2).reached(&[BarnPut, SheafFlush, SheafRefill, CpuslabFlush]).contended();
+    race.explore(2).reached(&[BarnPut, SheafFlush, SheafRefill]).contended();
 }
 
 /// Objects of another node go home in a sheaf, to the barn that a refill is looking at.
@@ -173,5 +183,5 @@ fn a_flush_on_another_node_meets_a_refill() {
     race.prepare(1, |fixture| fixture.free_each(&[a, b]));
     race.task(0, Fixture::alloc);
     race.task(1, |fixture| fixture.heap.flush_this_cpu());
-    race.explore(1).reached(&[CmpxchgDoubleFail, AllocRefill, DeactivateBypass, SheafRefill]);
+    race.explore(1).reached(&[SheafFlush, FreeAddPartial, AllocFromPartial, AllocSlab]);
 }
