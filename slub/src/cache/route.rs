@@ -10,10 +10,10 @@ use crate::platform::OfflineCpu;
 use crate::sheaf::empty_barns;
 use crate::slab::free::Freed;
 use crate::slab::{CacheCtx, Object, ObjectBuf, Request, Slab};
-use crate::{CacheFlags, CpuId, Gfp, NodeId};
+use crate::{AllocError, CacheFlags, CpuId, Gfp, KmemCache, NodeId};
 
 /// Settles which way a new cache takes, for good.
-pub(super) fn choose<E: CacheEnv>(env: &E, record: &mut crate::KmemCache) {
+pub(super) fn choose<E: CacheEnv>(env: &E, record: &mut KmemCache) {
     if record.is_debug() || !record.has_per_cpu_data() || !E::Engine::serves(record) {
         record.flags |= CacheFlags::PLAIN;
     } else {
@@ -42,12 +42,20 @@ pub(super) fn alloc_slow<E: CacheEnv>(
     caller: Caller,
 ) -> Option<Object> {
     cache.env.release_unneeded();
-    if cache.env.insists_on_no_node(gfp, node) {
-        return None;
-    }
-    // A node without memory counts as no request, unless the caller insists.
-    let node = node.filter(|&it| gfp.contains(Gfp::THISNODE) || cache.env.source().has_memory(it));
+    let node = match node {
+        Some(node) => settle_node(cache.env, gfp, node).ok()?,
+        None => None,
+    };
     route!(alloc_slow(cache, &Request { gfp, node, size, caller }))
+}
+
+/// A node without memory counts as no request, unless the caller insists.
+#[inline(never)]
+fn settle_node(env: &impl CacheEnv, gfp: Gfp, node: NodeId) -> Result<Option<NodeId>, AllocError> {
+    if env.insists_on_no_node(gfp, Some(node)) {
+        return Err(AllocError);
+    }
+    Ok(Some(node).filter(|_| gfp.contains(Gfp::THISNODE) || env.source().has_memory(node)))
 }
 
 #[inline]

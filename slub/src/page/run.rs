@@ -69,6 +69,7 @@ impl<E: PageEnv> Pages<'_, E> {
 
     /// Takes a run without waiting, with the role of plain pages, and tells the hooks.
     #[doc(alias("alloc_pages_exact", "alloc_contig_pages"))]
+    #[inline]
     pub fn take_run(
         self,
         want: PageLayout,
@@ -89,6 +90,7 @@ impl<E: PageEnv> Pages<'_, E> {
     }
 
     /// Frees a run, and tells the hooks.
+    #[inline]
     pub fn give_run(self, run: Run) {
         if Self::HAS_RUNS && run.pages > run.first.order().pages() {
             self.announce(Self::span(run), run.first, E::block_returned);

@@ -70,6 +70,13 @@ fn count_on_node(cache: CacheCtx<'_, impl SlabEnv>, slab: Slab, change: isize) {
     node.nr_slabs.add(change);
 }
 
+/// How many more slabs this CPU has made than it has freed, on its own node.
+#[inline]
+pub fn made_by_this_cpu(cache: CacheCtx<'_, impl SlabEnv>) -> usize {
+    let part = cache.cpu_counts().map_or(0, |it| it.current(cache.env.platform()).slabs.get());
+    (part as isize >> NODE_BITS).max(0) as usize
+}
+
 /// The slabs on `node`, in any state. It is approximate while other CPUs make some.
 #[doc(alias = "node_nr_slabs")]
 pub fn slabs_on(cache: CacheCtx<'_, impl SlabEnv>, node: NodeId) -> usize {

@@ -83,12 +83,14 @@ pub fn make_uncounted<E: SlabEnv>(cache: CacheCtx<'_, E>, block: Page, taken: us
         construct(cache, slab, constructor);
     }
     block.set_role(Role::Slab);
+    let free = slab.objects(&cache.layout, taken);
+    let capacity = taken + free.len();
     let head = if E::HARDENING.contains(Hardening::SHUFFLE) {
         link_shuffled(cache, slab)
     } else {
-        link_in_order(cache, slab, taken)
+        link_in_order(cache, free)
     };
-    slab.set_state(SlabState::new(head, taken, slab.capacity(&cache.layout)));
+    slab.set_state(SlabState::new(head, taken, capacity));
     set_owner(cache, slab);
     slab
 }
@@ -106,9 +108,12 @@ fn construct(cache: CacheCtx<'_, impl SlabEnv>, slab: Slab, constructor: Constru
 }
 
 #[inline]
-fn link_in_order(cache: CacheCtx<'_, impl SlabEnv>, slab: Slab, first: usize) -> Option<Object> {
+fn link_in_order(
+    cache: CacheCtx<'_, impl SlabEnv>,
+    objects: impl Iterator<Item = Object>,
+) -> Option<Object> {
     let pointers = cache.free_pointers();
-    let (head, tail) = pointers.link(slab.objects(&cache.layout, first))?;
+    let (head, tail) = pointers.link(objects)?;
     pointers.set(tail, None);
     Some(head)
 }

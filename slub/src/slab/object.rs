@@ -79,6 +79,19 @@ impl Chain {
     pub fn of(object: Object) -> Self {
         Self { head: object, tail: object, len: 1 }
     }
+
+    /// The object that is being freed twice, if the chain has at either end the `head` that it is about
+    /// to be put in front of, or has one object at both.
+    #[inline]
+    pub fn double(self, head: Option<Object>) -> Option<Object> {
+        if head == Some(self.head) {
+            Some(self.head)
+        } else if self.len > 1 && (head == Some(self.tail) || self.head == self.tail) {
+            Some(self.tail)
+        } else {
+            None
+        }
+    }
 }
 
 /// An array that is being filled with objects.

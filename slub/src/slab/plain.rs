@@ -8,29 +8,44 @@
 use super::debug::{self, caught_double_free};
 use super::free::Freed;
 use super::node::LockedNode;
-use super::search::{Source, search};
+use super::search::{Found, search};
 use super::{CacheCtx, Chain, Object, Request, Slab, SlabEnv, grow};
 use crate::ids::Caller;
 use crate::page::Role;
-use crate::{CacheFlags, Gfp, Stat};
+use crate::{CacheFlags, Gfp, NodeId, Stat};
 
 /// Takes one object from a node's first partial slab, or from a new one.
 #[doc(alias("alloc_single_from_partial", "alloc_single_from_new_slab"))]
 pub fn alloc(cache: CacheCtx<'_, impl SlabEnv>, request: &Request) -> Option<Object> {
     cache.count(Stat::AllocSlowpath);
-    search(cache, request, |source, gfp| {
-        let (node, new) = match source {
-            Source::Partial(node) => (node, None),
-            Source::New(block) => (block.node(), Some(grow::new_slab(cache, block, 0))),
+    loop {
+        let from_node = |node, gfp| take(cache, node, None, &Request { gfp, ..*request });
+        let object = match search(cache, request, from_node)? {
+            Found::Partial(object) => Some(object),
+            Found::Pages(block) => {
+                take(cache, block.node(), Some(grow::new_slab(cache, block, 0)), request)
+            }
         };
-        if cache.debugs(CacheFlags::DEBUG_OR_TRACE) {
-            return debug::alloc(cache, node, new, &Request { gfp, ..*request });
+        // Even a new slab can fail a check.
+        if object.is_some() {
+            return object;
         }
-        let irq = cache.mask_to_lock();
-        let node = &mut cache.lock_node(node, &irq);
-        let slab = first_partial(cache, node, new, gfp)?;
-        take_first(cache, node, slab)
-    })
+    }
+}
+
+fn take(
+    cache: CacheCtx<'_, impl SlabEnv>,
+    node: NodeId,
+    new: Option<Slab>,
+    request: &Request,
+) -> Option<Object> {
+    if cache.debugs(CacheFlags::DEBUG_OR_TRACE) {
+        return debug::alloc(cache, node, new, request);
+    }
+    let irq = cache.mask_to_lock();
+    let node = &mut cache.lock_node(node, &irq);
+    let slab = first_partial(cache, node, new, request.gfp)?;
+    take_first(cache, node, slab)
 }
 
 /// Lists the `new` slab and gives it, or else gives the first listed one that suits `gfp`.

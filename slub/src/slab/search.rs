@@ -6,24 +6,25 @@ use super::{CacheCtx, Request, SlabEnv, count, grow};
 use crate::page::Page;
 use crate::{Gfp, NodeId, Platform};
 
-/// A place to allocate from.
-pub(crate) enum Source {
-    /// This node had a partial slab just now.
-    Partial(NodeId),
-    /// A block for a new slab, which is the taker's.
-    New(Page),
+/// What a search ends with.
+pub(crate) enum Found<T> {
+    /// What was taken from a node's partial list.
+    Partial(T),
+    /// A block for a new slab.
+    Pages(Page),
 }
 
-/// Offers `take` one source after another, best first, until it succeeds or memory runs out.
+/// Has `take` try each node that has a partial slab for this request, or else takes pages. It fails only
+/// if memory has run out.
 ///
 /// Reclaiming sends all stock back to the nodes, so only they need be tried again after it.
 #[doc(alias = "new_objects")]
 #[inline]
-pub fn search<E: SlabEnv, T>(
-    cache: CacheCtx<'_, E>,
+pub fn search<T>(
+    cache: CacheCtx<'_, impl SlabEnv>,
     request: &Request,
-    mut take: impl FnMut(Source, Gfp) -> Option<T>,
-) -> Option<T> {
+    mut take: impl FnMut(NodeId, Gfp) -> Option<T>,
+) -> Option<Found<T>> {
     let &Request { gfp: asked, node, .. } = request;
     // A new slab on the node that was asked for is better than a partial one elsewhere.
     let first = if node.is_some() && !asked.contains(Gfp::THISNODE) {
@@ -34,14 +35,10 @@ pub fn search<E: SlabEnv, T>(
     let (mut gfp, mut reclaim) = (first, None);
     loop {
         if let Some(taken) = search_partial(cache, gfp, node, &mut take) {
-            return Some(taken);
+            return Some(Found::Partial(taken));
         }
         match grow::take_pages(cache, gfp, node) {
-            Ok(block) => {
-                if let Some(taken) = take(Source::New(block), gfp) {
-                    return Some(taken);
-                }
-            }
+            Ok(block) => return Some(Found::Pages(block)),
             Err(_) if gfp != asked => gfp = asked,
             Err(error) if error.is_shortage() && cache.env.reclaim_more(asked, &mut reclaim) => {
                 gfp = first;
@@ -57,16 +54,17 @@ fn search_partial<T>(
     cache: CacheCtx<'_, impl SlabEnv>,
     gfp: Gfp,
     node: Option<NodeId>,
-    take: &mut impl FnMut(Source, Gfp) -> Option<T>,
+    take: &mut impl FnMut(NodeId, Gfp) -> Option<T>,
 ) -> Option<T> {
-    let home = home_node(cache.env);
+    let is_numa = cache.nodes.len() > 1;
+    let home = if is_numa { home_node(cache.env) } else { NodeId::new(0) };
     let node = node.unwrap_or(home);
     if cache.node(node).nr_partial.get() > 0 {
-        if let Some(taken) = take(Source::Partial(node), gfp) {
+        if let Some(taken) = take(node, gfp) {
             return Some(taken);
         }
     }
-    if gfp.contains(Gfp::THISNODE) || cache.env.platform().nodes() == 1 {
+    if !is_numa || gfp.contains(Gfp::THISNODE) {
         return None;
     }
     search_other_nodes(cache, gfp, home, take)
@@ -79,7 +77,7 @@ fn search_other_nodes<T>(
     cache: CacheCtx<'_, impl SlabEnv>,
     gfp: Gfp,
     home: NodeId,
-    take: &mut impl FnMut(Source, Gfp) -> Option<T>,
+    take: &mut impl FnMut(NodeId, Gfp) -> Option<T>,
 ) -> Option<T> {
     let ratio = cache.remote_node_defrag_ratio();
     if ratio == 0 || count::draw(cache) % 1024 > ratio {
@@ -88,7 +86,7 @@ fn search_other_nodes<T>(
     let nodes = cache.env.source().nodes_for_caller(home, gfp);
     nodes
         .filter(|&node| cache.node(node).nr_partial.get() > cache.min_partial())
-        .find_map(|node| take(Source::Partial(node), gfp))
+        .find_map(|node| take(node, gfp))
 }
 
 /// The node with memory that is nearest to this CPU.

@@ -5,6 +5,7 @@
 use core::ptr::NonNull;
 
 use super::{CacheCtx, Object, SlabEnv, SlabState};
+use crate::compat::cold_path;
 use crate::page::Page;
 use crate::sync::{Handle, Pair};
 use crate::{CacheLayout, Gfp, KmemCache, NodeId, PairValue};
@@ -126,11 +127,12 @@ impl Slab {
     /// How many objects it has room for. A stale handle may have neither of the cache's orders.
     #[inline]
     pub fn capacity(self, layout: &CacheLayout) -> usize {
-        match self.0.order() {
-            order if order == layout.order => layout.objects,
-            order if order == layout.min_order => layout.min_objects,
-            _ => 0,
+        let order = self.0.order();
+        if order == layout.order {
+            return layout.objects;
         }
+        cold_path();
+        if order == layout.min_order { layout.min_objects } else { 0 }
     }
 
     /// Its objects, in address order, from the index `first` on.

@@ -82,6 +82,12 @@ impl Pair {
             unreachable!();
         }
         step();
+        // By hand it needs fewer registers, which spares a remote free a tenth of its instructions.
+        #[cfg(all(target_feature = "cmpxchg16b", target_pointer_width = "64", not(slub_model)))]
+        if const { AtomicDouble::is_always_lock_free() } {
+            // SAFETY: the pair is aligned, and `rbx` is put back. A locked instruction orders all accesses.
+            return unsafe { super::cmpxchg16b!("lock cmpxchg16b [r9]", self, old, new) };
+        }
         // SAFETY: a `Pair` is two atomic words, aligned for the double-width type.
         let double = unsafe { AtomicDouble::from_ptr(ptr::from_ref(self).cast_mut().cast()) };
         double.compare_exchange(old.bits(), new.bits(), AcqRel, Acquire).is_ok()

@@ -7,7 +7,7 @@ use super::free::unfreeze;
 use crate::page::Page;
 use crate::platform::IrqGuard;
 use crate::slab::free::return_to_nodes;
-use crate::slab::search::{Source, search};
+use crate::slab::search::{Found, search};
 use crate::slab::update::count_swaps;
 use crate::slab::{CacheCtx, Object, ObjectBuf, Request, Slab, SlabEnv, grow};
 use crate::{Gfp, NodeId, Stat};
@@ -69,10 +69,10 @@ fn take_cpu_partial(cache: CacheCtx<'_, impl SlabEnv>, request: &Request) -> Opt
 
 #[inline(never)]
 fn take_from_nodes(cache: CacheCtx<'_, impl SlabEnv>, request: &Request) -> Option<Object> {
-    search(cache, request, |source, gfp| match source {
-        Source::Partial(node) => take_node_partial(cache, node, gfp),
-        Source::New(block) => take_new_slab(cache, block, gfp),
-    })
+    match search(cache, request, move |node, gfp| take_node_partial(cache, node, gfp))? {
+        Found::Partial(object) => Some(object),
+        Found::Pages(block) => take_new_slab(cache, block, request.gfp),
+    }
 }
 
 /// Takes the node's first partial slab, and while it has the lock, some more for later.

@@ -8,7 +8,8 @@ use super::cpu::LocalSheaves;
 use super::{install, policy};
 use crate::page::{Page, PageList};
 use crate::sheaf::{Barn, Sheaf, SheafEnv};
-use crate::slab::search::{Source, home_node, search};
+use crate::slab::count::made_by_this_cpu;
+use crate::slab::search::{Found, home_node, search};
 use crate::slab::{CacheCtx, Object, ObjectBuf, Request, Slab, grow};
 use crate::{Gfp, Hardening, NodeId, Stat};
 
@@ -44,9 +45,20 @@ pub fn alloc_slow(cache: CacheCtx<'_, impl SheafEnv>, request: &Request) -> Opti
     object.inspect(|_| cache.count(Stat::AllocCpuSheaf))
 }
 
-/// Takes what the sheaves and the barn have, and the rest straight from the slabs.
 #[inline]
 pub fn alloc_bulk(cache: CacheCtx<'_, impl SheafEnv>, request: &Request, buf: &mut ObjectBuf<'_>) {
+    if let Some(cpu) = LocalSheaves::lock_fast(cache) {
+        cpu.pop_into(buf);
+    }
+    if buf.room() == 0 {
+        return cache.count_many(Stat::AllocCpuSheaf, buf.len());
+    }
+    finish_bulk(cache, request, buf);
+}
+
+/// Takes what the spare and the barn have, and the rest straight from the slabs.
+#[inline(never)]
+fn finish_bulk(cache: CacheCtx<'_, impl SheafEnv>, request: &Request, buf: &mut ObjectBuf<'_>) {
     while buf.room() > 0 {
         let Some(cpu) = LocalSheaves::lock(cache) else { break };
         if cpu.load_objects() {
@@ -102,7 +114,7 @@ fn take_one(cache: CacheCtx<'_, impl SheafEnv>, request: &Request) -> Option<Obj
     buf.objects().first().copied()
 }
 
-/// Adds objects of one node's partial slabs to `buf`, or else those of one new slab. It adds none only
+/// Adds objects of one node's partial slabs to `buf`, or else those of new slabs. It adds none only
 /// if memory has run out, and just one if they may not stay in a sheaf of `home`.
 #[inline(never)]
 fn take_from_slabs(
@@ -112,14 +124,23 @@ fn take_from_slabs(
     buf: &mut ObjectBuf<'_>,
 ) {
     cache.count(Stat::AllocSlowpath);
-    search(cache, request, |source, gfp| {
-        let before = buf.len();
-        match source {
-            Source::Partial(node) => take_partial(cache, node, gfp, home, buf),
-            Source::New(block) => take_new(cache, block, home, buf),
+    let found = search(cache, request, |node, gfp| take_partial(cache, node, gfp, home, buf));
+    let Some(Found::Pages(mut block)) = found else { return };
+    let stocks = may_stock(cache, Slab(block), home);
+    let mut more = if stocks { policy::more_slabs(made_by_this_cpu(cache)) } else { 0 };
+    loop {
+        take_new(cache, block, buf, if stocks { buf.room() } else { 1 });
+        if more == 0 || buf.room() < cache.layout.objects {
+            return;
         }
-        (buf.len() > before).then_some(())
-    });
+        // Stocking up is never worth reclaiming, or the reserve.
+        let gfp = request.gfp & (Gfp::THISNODE | Gfp::CARRIED);
+        let Ok(next) = grow::take_pages(cache, gfp, request.node) else { return };
+        if !may_stock(cache, Slab(next), home) {
+            return cache.env.give_pages(next, Some(cache.record));
+        }
+        (block, more) = (next, more - 1);
+    }
 }
 
 /// Whether objects of `slab` may stay in a sheaf of `home`.
@@ -136,7 +157,8 @@ fn take_partial(
     gfp: Gfp,
     home: NodeId,
     buf: &mut ObjectBuf<'_>,
-) {
+) -> Option<()> {
+    let before = buf.len();
     let (mut slabs, mut free, mut wanted) = (PageList::new(), 0, buf.room());
     let irq = cache.mask_to_lock();
     let mut node = cache.lock_node(node, &irq);
@@ -162,25 +184,26 @@ fn take_partial(
             list(cache, slab);
         }
     }
+    (buf.len() > before).then_some(())
 }
 
-/// Makes `block` a slab. The objects that go to `buf` are never linked, unless the heap shuffles them.
+/// Makes `block` a slab, and moves up to `most` objects to `buf`. Those are never linked, unless the heap
+/// shuffles them.
 #[inline]
 fn take_new<E: SheafEnv>(
     cache: CacheCtx<'_, E>,
     block: Page,
-    home: NodeId,
     buf: &mut ObjectBuf<'_>,
+    most: usize,
 ) {
-    let (layout, shuffles) = (&cache.layout, E::HARDENING.contains(Hardening::SHUFFLE));
-    let capacity = Slab(block).capacity(layout);
-    let wanted = if may_stock(cache, Slab(block), home) { capacity.min(buf.room()) } else { 1 };
-    let slab = grow::new_slab(cache, block, if shuffles { 0 } else { wanted });
-    let has_more = if shuffles {
-        slab.take_some(cache, buf, wanted)
+    let (slab, objects) = (Slab(block), Slab(block).objects(&cache.layout, 0));
+    let has_more = if E::HARDENING.contains(Hardening::SHUFFLE) {
+        grow::new_slab(cache, block, 0).take_some(cache, buf, most)
     } else {
-        buf.extend_by(wanted, slab.objects(layout, 0));
-        wanted < capacity
+        let capacity = objects.len();
+        grow::new_slab(cache, block, most.min(capacity));
+        buf.extend_by(most, objects);
+        most < capacity
     };
     if has_more {
         list(cache, slab);

@@ -124,26 +124,28 @@ impl<'a, E: SlabEnv> LocalSheaves<'a, E> {
         node_in(&self.cpu().home)
     }
 
-    /// Where the next object would go, unless that is `limit`, which is `main` or `end`.
+    /// Where the next object would go, and whether that is `limit`, which is `main` or `end`.
     #[inline]
-    fn top_unless<T>(&self, limit: &Link<NonNull<T>>) -> Option<NonNull<Object>> {
+    fn top_beside<T>(&self, limit: &Link<NonNull<T>>) -> (*mut Object, bool) {
         let top = self.cpu().top.as_ptr();
-        // SAFETY: only the holder of `self` writes the limits. If the top is null, so are they.
-        unsafe { (top != limit.as_ptr_unshared()).then(|| NonNull::new_unchecked(top.cast())) }
+        // SAFETY: only the holder of `self` writes the limits.
+        (top.cast(), top == unsafe { limit.as_ptr_unshared() })
     }
 
     /// The object that [`pop`](Self::pop) would give.
     #[inline]
     pub fn top(&self) -> Option<Object> {
+        let (top, false) = self.top_beside(&self.cpu().main) else { return None };
         // SAFETY: the top is above the start of an array, and the slots below it hold objects.
-        Some(unsafe { self.top_unless(&self.cpu().main)?.sub(1).read() })
+        Some(unsafe { top.sub(1).read() })
     }
 
     #[inline]
     pub fn pop(&self) -> Option<Object> {
+        let (top, false) = self.top_beside(&self.cpu().main) else { return None };
         // SAFETY: the top is above the start of an array, and the slots below it hold objects.
         unsafe {
-            let slot = self.top_unless(&self.cpu().main)?.sub(1);
+            let slot = NonNull::new_unchecked(top.sub(1));
             self.cpu().top.set(Some(slot));
             Some(slot.read())
         }
@@ -152,7 +154,7 @@ impl<'a, E: SlabEnv> LocalSheaves<'a, E> {
     /// It fails if there is no room, or if `object` is the newest one already.
     #[inline]
     pub fn push(&self, object: Object) -> bool {
-        let Some(top) = self.top_unless(&self.cpu().end) else { return false };
+        let (top, false) = self.top_beside(&self.cpu().end) else { return false };
         // SAFETY: the top is below the end of an array. The word under it is an object, or the array's
         // link, which is null while a CPU has it.
         unsafe {
@@ -160,19 +162,19 @@ impl<'a, E: SlabEnv> LocalSheaves<'a, E> {
                 return false;
             }
             top.write(object);
-            self.cpu().top.set(Some(top.add(1)));
+            self.cpu().top.set(Some(NonNull::new_unchecked(top.add(1))));
         }
         true
     }
 
-    /// Pops into `buf` until either runs out.
+    /// Moves the newest objects to `buf` until either runs out.
     #[inline]
     pub fn pop_into(&self, buf: &mut ObjectBuf<'_>) {
         let Some(top) = self.cpu().top.get() else { return };
         let count = self.cpu().len().min(buf.room());
         // SAFETY: so many slots below the top hold objects.
         unsafe {
-            buf.extend(slice::from_raw_parts(top.sub(count).as_ptr(), count).iter().rev().copied());
+            buf.extend(slice::from_raw_parts(top.sub(count).as_ptr(), count).iter().copied());
             self.cpu().top.set(Some(top.sub(count)));
         }
     }

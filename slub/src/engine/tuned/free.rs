@@ -7,7 +7,7 @@ use super::cpu::LocalSheaves;
 use super::{install, policy};
 use crate::ids::Caller;
 use crate::sheaf::{Barn, Sheaf, SheafEnv};
-use crate::slab::debug::{caught_double_free, report_double_free};
+use crate::slab::debug::report_double_free;
 use crate::slab::free::{Freed, for_each_group, free_group, slab_of};
 use crate::slab::{CacheCtx, Chain, Object, Slab};
 use crate::{NodeId, Stat};
@@ -127,7 +127,6 @@ fn trade_for_empty(
     Ok(empty.or_else(|| Sheaf::new(cache.env)))
 }
 
-/// Frees at once as many objects as the main sheaf can take unseen, and the others one by one.
 #[inline]
 pub fn free_bulk(
     cache: CacheCtx<'_, impl SheafEnv>,
@@ -136,24 +135,49 @@ pub fn free_bulk(
     how: Freed,
 ) {
     if how == Freed::Unused {
-        let free = |slab, group: &_| free_group(cache, slab, group);
-        return for_each_group(cache, objects, caller, how, free);
+        return free_to_slabs(cache, objects, caller);
     }
-    if let [tail, .., head] | [tail @ head] = *objects {
-        let newest = LocalSheaves::lock(cache).and_then(|cpu| cpu.top());
-        if caught_double_free(cache, Chain { head, tail, len: objects.len() }, newest) {
-            return;
+    let ([tail, .., head] | [tail @ head]) = *objects else { return };
+    let Some(cpu) = LocalSheaves::lock_fast(cache) else {
+        return finish_bulk(cache, objects, caller);
+    };
+    if let Some(object) = (Chain { head, tail, len: objects.len() }).double(cpu.top()) {
+        drop(cpu);
+        return report_double_free(cache, object);
+    }
+    let kept = push_alike(cache, cpu, objects);
+    if kept < objects.len() {
+        finish_bulk(cache, &objects[kept..], caller);
+    }
+}
+
+#[cold]
+fn free_to_slabs(cache: CacheCtx<'_, impl SheafEnv>, objects: &mut [Object], caller: Caller) {
+    let free = |slab, group: &_| free_group(cache, slab, group);
+    for_each_group(cache, objects, caller, Freed::Unused, free);
+}
+
+/// Frees one object the slow way, which makes room for more, until none is left.
+#[inline(never)]
+fn finish_bulk(cache: CacheCtx<'_, impl SheafEnv>, mut objects: &[Object], caller: Caller) {
+    while let [object, rest @ ..] = objects {
+        if let Some(slab) = slab_of(cache, *object, caller) {
+            free_slow(cache, *object, slab);
         }
+        objects =
+            &rest[LocalSheaves::lock_fast(cache).map_or(0, |it| push_alike(cache, it, rest))..];
     }
-    let mut rest = &*objects;
-    loop {
-        let cpu = if cache.objects_are_alike() { LocalSheaves::lock(cache) } else { None };
-        let kept = cpu.map_or(0, |cpu| cpu.push_many(rest));
-        cache.count_many(Stat::FreeCpuSheaf, kept);
-        let Some((&object, others)) = rest[kept..].split_first() else { return };
-        if let Some(slab) = slab_of(cache, object, caller) {
-            free_slow(cache, object, slab);
-        }
-        rest = others;
-    }
+}
+
+/// Pushes as many of `objects` as the main sheaf can take unseen, and says how many.
+#[inline]
+fn push_alike<E: SheafEnv>(
+    cache: CacheCtx<'_, E>,
+    cpu: LocalSheaves<'_, E>,
+    objects: &[Object],
+) -> usize {
+    let kept = if cache.objects_are_alike() { cpu.push_many(objects) } else { 0 };
+    drop(cpu);
+    cache.count_many(Stat::FreeCpuSheaf, kept);
+    kept
 }

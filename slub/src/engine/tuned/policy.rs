@@ -14,6 +14,13 @@ pub fn sheaf_capacity(layout: &CacheLayout) -> usize {
     ((32 << 10) / layout.size).clamp(2, CacheSpec::SHEAF_LIMIT)
 }
 
+/// How many new slabs a refill may make besides the one that it needs, if they fit in the sheaf, when its
+/// CPU has `made` so many. A cache that keeps growing then misses less often, and a quiet one wastes nothing.
+#[inline]
+pub fn more_slabs(made: usize) -> usize {
+    made / 4
+}
+
 /// How many full sheaves a barn keeps, and how many empty ones. It bounds the memory that waits there.
 #[inline]
 pub fn barn_room(cache: &KmemCache) -> u8 {

@@ -19,6 +19,7 @@ pub struct RcuHead {
 
 impl RcuHead {
     /// A head that is not in use.
+    #[inline]
     pub const fn new() -> Self {
         Self { next: Link::none(), object: Link::none(), period: Word::new(0) }
     }
@@ -47,6 +48,7 @@ pub(super) struct Heads {
 unsafe impl Send for Heads {}
 
 impl Heads {
+    #[inline]
     pub const fn new() -> Self {
         Self { oldest: None, newest: NonNull::dangling() }
     }

@@ -10,7 +10,6 @@
 
 mod heads;
 
-use core::panic::Location;
 use core::ptr::NonNull;
 
 use heads::Heads;
@@ -217,7 +216,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
 
         for object in objects {
             // SAFETY: it was given up to `kfree_rcu`, and its readers are gone.
-            unsafe { Kmalloc::of(self).free_by_address(object.as_ptr(), Location::caller()) };
+            unsafe { Kmalloc::of(self).kfree(object.as_ptr()) };
         }
         let Some((slab, cache)) = slab.and_then(|slab| Some((slab, slab.cache()?))) else {
             return is_full;

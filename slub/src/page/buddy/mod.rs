@@ -76,6 +76,7 @@ impl<const FRUGAL: bool> Source for Buddy<FRUGAL> {
         &Self
     }
 
+    #[inline]
     fn take(&self, pages: Pages<impl PageEnv>, request: &PageRequest) -> Result<Page, PageError> {
         let PageRequest { order, gfp, node, fallback, .. } = *request;
         match pages.take_cached(order, gfp, node) {
@@ -84,6 +85,7 @@ impl<const FRUGAL: bool> Source for Buddy<FRUGAL> {
         }
     }
 
+    #[inline]
     fn give(&self, pages: Pages<impl PageEnv>, block: Page) {
         if !pages.give_cached(block) {
             pages.give_to_zone(block);

@@ -17,6 +17,7 @@ use crate::{Gfp, NodeId, Order};
 const LONG_RUN: usize = 32;
 
 impl<E: PageEnv> Pages<'_, E> {
+    #[inline]
     pub(in crate::page) fn take_buddy_run(
         self,
         want: PageLayout,
@@ -29,6 +30,16 @@ impl<E: PageEnv> Pages<'_, E> {
                 return Ok(Run::of_block(block));
             }
         }
+        self.search_run(want, gfp, node)
+    }
+
+    #[inline(never)]
+    fn search_run(
+        self,
+        want: PageLayout,
+        gfp: Gfp,
+        node: Option<NodeId>,
+    ) -> Result<Run, PageError> {
         self.search(want, gfp, node, |zone, floor| {
             self.take_roomy(zone, want).or_else(|| self.take_exactly(zone, want, floor))
         })

@@ -59,21 +59,15 @@ pub(crate) fn check_context<E: SlabEnv>(
     }
 }
 
-/// The check that every cache makes. It reports a chain that has the `head` that it is about to be put
-/// in front of at either end, or that has one object at both.
+/// The check that every cache makes: it reports a [double](Chain::double), and says so.
 #[inline]
 pub(crate) fn caught_double_free(
     cache: CacheCtx<'_, impl SlabEnv>,
     chain: Chain,
     head: Option<Object>,
 ) -> bool {
-    if head == Some(chain.head) {
-        report_double_free(cache, chain.head);
-    } else if chain.len > 1 && (head == Some(chain.tail) || chain.head == chain.tail) {
-        report_double_free(cache, chain.tail);
-    } else {
-        return false;
-    }
+    let Some(object) = chain.double(head) else { return false };
+    report_double_free(cache, object);
     true
 }
 
