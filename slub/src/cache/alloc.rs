@@ -20,41 +20,39 @@ use crate::{AllocError, CacheFlags, Event, Gfp, Hardening, NodeId};
 #[inline(always)]
 pub fn alloc(
     cache: CacheCtx<'_, impl CacheEnv>,
-    Request { gfp, node, size, caller }: Request,
+    request: Request,
 ) -> Result<NonNull<u8>, AllocError> {
-    // The request goes on in pieces, so that the fast path need not build it in memory.
+    let Request { gfp, node, size, caller } = request;
     let object = if has_duties(cache, gfp) {
-        alloc_with_duties(cache, gfp, node, size, caller)
+        alloc_with_duties(cache, (gfp, node), size, caller)
     } else {
-        take(cache, gfp, node, size, caller)
+        take(cache, request)
     };
     object.map(Object::as_ptr).ok_or(AllocError)
 }
 
+/// Gets an object from the engine: by its fast path if it can, or else by the slow one.
 #[inline(always)]
-fn take<E: CacheEnv>(
-    cache: CacheCtx<'_, E>,
-    gfp: Gfp,
-    node: Option<NodeId>,
-    size: usize,
-    caller: Caller,
-) -> Option<Object> {
-    match E::Engine::alloc_fast(cache, node) {
-        None => route::alloc_slow(cache, gfp, node, size, caller),
-        object => object,
+fn take<E: CacheEnv>(cache: CacheCtx<'_, E>, request: Request) -> Option<Object> {
+    if let Some(object) = E::Engine::alloc_fast(cache, request.node) {
+        return Some(object);
+    }
+    match request.node {
+        None => route::alloc_slow(cache, request.gfp, request.size, request.caller),
+        Some(_) => route::alloc_slow_on_node(cache, &request),
     }
 }
 
+#[inline(never)]
 fn alloc_with_duties(
     cache: CacheCtx<'_, impl CacheEnv>,
-    gfp: Gfp,
-    node: Option<NodeId>,
+    (gfp, node): (Gfp, Option<NodeId>),
     size: usize,
     caller: Caller,
 ) -> Option<Object> {
     let request = Request { gfp, node, size, caller };
     admit(cache, &request).ok()?;
-    let object = take(cache, gfp, node, size, caller)?;
+    let object = take(cache, request)?;
     if !charge(cache, object, gfp) {
         route::free_bulk(cache, &mut [object], caller, Freed::Unused);
         return None;

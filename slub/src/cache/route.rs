@@ -10,7 +10,7 @@ use crate::platform::OfflineCpu;
 use crate::sheaf::empty_barns;
 use crate::slab::free::Freed;
 use crate::slab::{CacheCtx, Object, ObjectBuf, Request, Slab};
-use crate::{AllocError, CacheFlags, CpuId, Gfp, KmemCache, NodeId};
+use crate::{CacheFlags, CpuId, Gfp, KmemCache};
 
 /// Settles which way a new cache takes, for good.
 pub(super) fn choose<E: CacheEnv>(env: &E, record: &mut KmemCache) {
@@ -32,30 +32,34 @@ macro_rules! route {
     };
 }
 
+/// For a request that names no node. It comes in pieces, so that the fast path need not build it in memory.
 #[cold]
 #[inline(never)]
 pub(super) fn alloc_slow<E: CacheEnv>(
     cache: CacheCtx<'_, E>,
     gfp: Gfp,
-    node: Option<NodeId>,
     size: usize,
     caller: Caller,
 ) -> Option<Object> {
     cache.env.release_unneeded();
-    let node = match node {
-        Some(node) => settle_node(cache.env, gfp, node).ok()?,
-        None => None,
-    };
-    route!(alloc_slow(cache, &Request { gfp, node, size, caller }))
+    route!(alloc_slow(cache, &Request { gfp, node: None, size, caller }))
 }
 
-/// A node without memory counts as no request, unless the caller insists.
+/// For one that does. A node without memory counts as no request, unless the caller insists.
+#[cold]
 #[inline(never)]
-fn settle_node(env: &impl CacheEnv, gfp: Gfp, node: NodeId) -> Result<Option<NodeId>, AllocError> {
-    if env.insists_on_no_node(gfp, Some(node)) {
-        return Err(AllocError);
+pub(super) fn alloc_slow_on_node<E: CacheEnv>(
+    cache: CacheCtx<'_, E>,
+    request: &Request,
+) -> Option<Object> {
+    let &Request { gfp, node, size, caller } = request;
+    if cache.env.insists_on_no_node(gfp, node) {
+        return None;
     }
-    Ok(Some(node).filter(|_| gfp.contains(Gfp::THISNODE) || env.source().has_memory(node)))
+    if !gfp.contains(Gfp::THISNODE) && !node.is_some_and(|it| cache.env.source().has_memory(it)) {
+        return alloc_slow(cache, gfp, size, caller);
+    }
+    route!(alloc_slow(cache, request))
 }
 
 #[inline]

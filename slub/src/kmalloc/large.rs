@@ -24,8 +24,8 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         if self.env.insists_on_no_node(gfp, node) {
             return Err(AllocError);
         }
-        let want = PageLayout::block(order);
-        let attempt = || self.pages().take_run(want, self.env.resolve_context(gfp), node);
+        let attempt =
+            || self.pages().take_run(PageLayout::block(order), self.env.resolve_context(gfp), node);
         let block = self.env.reclaiming(gfp, attempt).map_err(|_| AllocError)?.first;
         self.zero_if_wanted(block, gfp);
         Ok(block)
@@ -58,6 +58,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     }
 
     /// Frees the recorded run that starts with `first`.
+    #[inline]
     pub fn free_block(self, first: Page) {
         if self.env.inits_on_free() {
             self.pages().zero_run(Run::recorded(first), 0);
@@ -118,6 +119,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     }
 
     #[doc(alias = "free_large_kmalloc")]
+    #[inline]
     pub(super) fn kfree_large(self, page: Option<Page>, object: NonNull<u8>, caller: Caller) {
         let Some(block) = page.filter(|&page| Self::starts_large(page, object)) else {
             return report_pointer(self.env, Fault::NotSlabMemory, None, object, Some(caller));

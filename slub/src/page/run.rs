@@ -69,7 +69,7 @@ impl<E: PageEnv> Pages<'_, E> {
 
     /// Takes a run without waiting, with the role of plain pages, and tells the hooks.
     #[doc(alias("alloc_pages_exact", "alloc_contig_pages"))]
-    #[inline]
+    #[inline(always)]
     pub fn take_run(
         self,
         want: PageLayout,

@@ -176,7 +176,9 @@ pub fn for_each_group(
 ) {
     let mut left = objects.len();
     while left > 0 {
-        left = take_last_group(cache, &mut objects[..left], caller, how, &mut each);
+        left = take_last_group(cache, &mut objects[..left], caller, how, |slab, group| {
+            each(slab, group)
+        });
     }
 }
 

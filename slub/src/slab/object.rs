@@ -2,7 +2,6 @@
 
 #![allow(unsafe_code)]
 
-use core::iter;
 use core::marker::PhantomData;
 use core::mem::MaybeUninit;
 use core::ptr::{self, NonNull};
@@ -139,7 +138,13 @@ impl<'a> ObjectBuf<'a> {
         pointers: FreePointers<E>,
         mut head: Option<Object>,
     ) -> Option<Object> {
-        self.extend_by(most, iter::from_fn(|| head.inspect(|&it| head = pointers.get(it))));
+        let (start, most, mut taken) = (self.len, most.min(self.room()), 0);
+        let slots = &mut self.slots[start..][..most];
+        while let (Some(object), Some(slot)) = (head, slots.get_mut(taken)) {
+            head = pointers.get(*slot.write(object));
+            taken += 1;
+        }
+        self.len += taken;
         head
     }
 

@@ -20,7 +20,7 @@ pub fn alloc(cache: CacheCtx<'_, impl SlabEnv>, request: &Request) -> Option<Obj
     cache.count(Stat::AllocSlowpath);
     loop {
         let from_node = |node, gfp| take(cache, node, None, &Request { gfp, ..*request });
-        let object = match search(cache, request, from_node)? {
+        let object = match search(cache, request.gfp, request.node, from_node)? {
             Found::Partial(object) => Some(object),
             Found::Pages(block) => {
                 take(cache, block.node(), Some(grow::new_slab(cache, block, 0)), request)

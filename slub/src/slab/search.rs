@@ -2,7 +2,7 @@
 
 #![forbid(unsafe_code)]
 
-use super::{CacheCtx, Request, SlabEnv, count, grow};
+use super::{CacheCtx, SlabEnv, count, grow};
 use crate::page::Page;
 use crate::{Gfp, NodeId, Platform};
 
@@ -14,7 +14,7 @@ pub(crate) enum Found<T> {
     Pages(Page),
 }
 
-/// Has `take` try each node that has a partial slab for this request, or else takes pages. It fails only
+/// Has `take` try each node that has a partial slab for a caller that `asked` so, or else takes pages. It fails only
 /// if memory has run out.
 ///
 /// Reclaiming sends all stock back to the nodes, so only they need be tried again after it.
@@ -22,10 +22,10 @@ pub(crate) enum Found<T> {
 #[inline]
 pub fn search<T>(
     cache: CacheCtx<'_, impl SlabEnv>,
-    request: &Request,
+    asked: Gfp,
+    node: Option<NodeId>,
     mut take: impl FnMut(NodeId, Gfp) -> Option<T>,
 ) -> Option<Found<T>> {
-    let &Request { gfp: asked, node, .. } = request;
     // A new slab on the node that was asked for is better than a partial one elsewhere.
     let first = if node.is_some() && !asked.contains(Gfp::THISNODE) {
         Gfp::THISNODE | asked & Gfp::CARRIED

@@ -14,16 +14,20 @@ use crate::{Gfp, NodeId, Stat};
 
 /// Allocates by way of a new free list, cheapest source first.
 #[doc(alias = "___slab_alloc")]
-#[inline]
+#[inline(always)]
 pub fn alloc_slow(cache: CacheCtx<'_, impl SlabEnv>, request: &Request) -> Option<Object> {
     cache.count(Stat::AllocSlowpath);
-    take_remote_frees(cache, request)
-        .or_else(|| take_cpu_partial(cache, request))
-        .or_else(|| take_from_nodes(cache, request))
+    if let Some(object) = take_remote_frees(cache, request) {
+        return Some(object);
+    }
+    if let Some(object) = take_cpu_partial(cache, request) {
+        return Some(object);
+    }
+    take_from_nodes(cache, request.gfp, request.node)
 }
 
 /// Takes what has been freed to this CPU's slab. If it fails, the CPU is left with no slab.
-#[inline]
+#[inline(always)]
 fn take_remote_frees(cache: CacheCtx<'_, impl SlabEnv>, request: &Request) -> Option<Object> {
     let irq = cache.env.mask();
     let cpu = cpus(cache).local(&irq);
@@ -53,7 +57,7 @@ fn take_remote_frees(cache: CacheCtx<'_, impl SlabEnv>, request: &Request) -> Op
 }
 
 /// Takes the first slab on this CPU's partial list that fits the request, and gives up those before it.
-#[inline]
+#[inline(always)]
 fn take_cpu_partial(cache: CacheCtx<'_, impl SlabEnv>, request: &Request) -> Option<Object> {
     while cpus(cache).current(cache.env.platform()).partial.len() > 0 {
         let irq = cache.env.mask();
@@ -68,10 +72,14 @@ fn take_cpu_partial(cache: CacheCtx<'_, impl SlabEnv>, request: &Request) -> Opt
 }
 
 #[inline(never)]
-fn take_from_nodes(cache: CacheCtx<'_, impl SlabEnv>, request: &Request) -> Option<Object> {
-    match search(cache, request, move |node, gfp| take_node_partial(cache, node, gfp))? {
+fn take_from_nodes(
+    cache: CacheCtx<'_, impl SlabEnv>,
+    gfp: Gfp,
+    node: Option<NodeId>,
+) -> Option<Object> {
+    match search(cache, gfp, node, move |node, gfp| take_node_partial(cache, node, gfp))? {
         Found::Partial(object) => Some(object),
-        Found::Pages(block) => take_new_slab(cache, block, request.gfp),
+        Found::Pages(block) => take_new_slab(cache, block, gfp),
     }
 }
 

@@ -43,7 +43,7 @@ impl Steps for Linux6 {
         fast::pop(cache, node)
     }
 
-    #[inline]
+    #[inline(always)]
     fn alloc_slow(cache: CacheCtx<'_, impl SheafEnv>, request: &Request) -> Option<Object> {
         alloc::alloc_slow(cache, request)
     }

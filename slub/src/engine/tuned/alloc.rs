@@ -124,7 +124,9 @@ fn take_from_slabs(
     buf: &mut ObjectBuf<'_>,
 ) {
     cache.count(Stat::AllocSlowpath);
-    let found = search(cache, request, |node, gfp| take_partial(cache, node, gfp, home, buf));
+    let found = search(cache, request.gfp, request.node, |node, gfp| {
+        take_partial(cache, node, gfp, home, buf)
+    });
     let Some(Found::Pages(mut block)) = found else { return };
     let stocks = may_stock(cache, Slab(block), home);
     let mut more = if stocks { policy::more_slabs(made_by_this_cpu(cache)) } else { 0 };

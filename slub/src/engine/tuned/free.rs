@@ -55,7 +55,7 @@ fn keep<E: SheafEnv>(
         Ok(Some(empty)) => empty,
         Ok(None) => return false,
         Err(mut full) => {
-            let kept = policy::kept_by_flush(full.objects(), slab.bounds::<E>());
+            let kept = policy::kept_by_flush(&cache.layout, full.objects(), slab.bounds::<E>());
             full.flush(cache, kept, policy::MOST_SLABS);
             full
         }

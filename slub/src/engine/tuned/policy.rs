@@ -34,9 +34,11 @@ pub fn min_partial(cache: &KmemCache) -> usize {
 }
 
 /// How many of the newest `objects` of a full sheaf stay there when it is flushed: those of the `slab`
-/// that is being freed to now. A slab that is being emptied then goes back in one piece.
+/// that is being freed to now, if all of it would fit. It can then go back in one piece.
 #[inline]
-pub fn kept_by_flush(objects: &[Object], slab: Bounds) -> usize {
-    let kept = objects.iter().rev().take_while(|&&object| slab.contains(object)).count();
-    if kept == objects.len() { 0 } else { kept }
+pub fn kept_by_flush(layout: &CacheLayout, objects: &[Object], slab: Bounds) -> usize {
+    if layout.objects > objects.len() {
+        return 0;
+    }
+    objects.iter().rev().take(layout.objects - 1).take_while(|&&it| slab.contains(it)).count()
 }

@@ -81,7 +81,6 @@ impl<'a, E: PageEnv> Pages<'a, E> {
 
     /// Serves a request from this CPU's stock.
     #[doc(alias = "rmqueue_pcplist")]
-    #[inline]
     pub(super) fn take_cached(self, order: Order, gfp: Gfp, node: Option<NodeId>) -> Option<Page> {
         let irq = self.env.mask();
         let cpu = self.cpu_lists(&irq)?;
@@ -98,7 +97,6 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     /// Keeps a freed block on this CPU and says so, unless it is large or another zone's, or the
     /// reserve needs it.
     #[doc(alias = "free_unref_page")]
-    #[inline]
     pub(super) fn give_cached(self, block: Page) -> bool {
         let (irq, order) = (self.env.mask(), block.order());
         let Some(cpu) = self.cpu_lists(&irq).filter(|_| order.get() < ORDERS) else { return false };

@@ -17,7 +17,7 @@ use crate::{Gfp, NodeId, Order};
 const LONG_RUN: usize = 32;
 
 impl<E: PageEnv> Pages<'_, E> {
-    #[inline]
+    #[inline(always)]
     pub(in crate::page) fn take_buddy_run(
         self,
         want: PageLayout,
