@@ -12,23 +12,25 @@ use crate::slab::debug::{check_context, report_pointer};
 use crate::{AllocError, Event, Fault, Gfp, NodeId, Order};
 
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
-    #[inline]
-    pub fn alloc_block(
+    /// Takes a run, by reclaiming if need be, and zeroes it if that is wanted.
+    #[inline(always)]
+    pub fn take_pages(
         self,
-        order: Order,
+        want: PageLayout,
         gfp: Gfp,
         node: Option<NodeId>,
         caller: Caller,
-    ) -> Result<Page, AllocError> {
+    ) -> Result<Run, AllocError> {
         check_context(self.env, gfp, None, caller);
         if self.env.insists_on_no_node(gfp, node) {
             return Err(AllocError);
         }
-        let attempt =
-            || self.pages().take_run(PageLayout::block(order), self.env.resolve_context(gfp), node);
-        let block = self.env.reclaiming(gfp, attempt).map_err(|_| AllocError)?.first;
-        self.zero_if_wanted(block, gfp);
-        Ok(block)
+        let attempt = || self.pages().take_run(want, self.env.resolve_context(gfp), node);
+        let run = self.env.reclaiming(gfp, attempt).map_err(|_| AllocError)?;
+        if gfp.contains(Gfp::ZERO) || self.env.inits_on_alloc() {
+            self.pages().zero_run(run, 0);
+        }
+        Ok(run)
     }
 
     /// A block for [`Heap::alloc_pages`](crate::Heap::alloc_pages), charged if `gfp` says so.
@@ -40,7 +42,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         node: Option<NodeId>,
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
-        let block = self.alloc_block(order, gfp, node, caller)?;
+        let block = self.take_pages(PageLayout::block(order), gfp, node, caller)?.first;
         if E::CALLBACKS && gfp.contains(Gfp::ACCOUNT) {
             if !self.env.charge(block.address(), E::block_bytes(order)) {
                 self.free_block(block);
@@ -49,12 +51,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             block.set_role(Role::PagesCharged);
         }
         Ok(block.address())
-    }
-
-    pub(super) fn zero_if_wanted(self, first: Page, gfp: Gfp) {
-        if gfp.contains(Gfp::ZERO) || self.env.inits_on_alloc() {
-            self.pages().zero_run(Run::recorded(first), 0);
-        }
     }
 
     /// Frees the recorded run that starts with `first`.
@@ -82,24 +78,17 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             && (page.is(Role::Large) || page.is(Role::LargeCharged))
     }
 
-    #[inline]
-    pub(super) fn kmalloc_large(self, request: Request) -> Result<NonNull<u8>, AllocError> {
-        self.env.release_unneeded();
-        let order = E::order_for(request.size).ok_or(AllocError)?;
-        let first = self.alloc_block(order, request.gfp, request.node, request.caller)?;
-        self.post_alloc_large(first, request)
-    }
-
-    /// Makes new pages a large allocation: charges for them, and tells the hooks.
-    pub(super) fn post_alloc_large(
+    /// Whole pages as an allocation of `kmalloc`: charged if `gfp` says so, and told to the hooks.
+    #[doc(alias = "___kmalloc_large_node")]
+    #[inline(always)]
+    pub(super) fn alloc_large(
         self,
-        first: Page,
+        want: PageLayout,
         Request { gfp, node, size, caller }: Request,
     ) -> Result<NonNull<u8>, AllocError> {
-        // Only hooks want the size.
-        let allocated =
-            if E::CALLBACKS { Pages::<E>::run_bytes(Run::recorded(first)).len() } else { 0 };
-        let object = first.address();
+        let run = self.take_pages(want, gfp, node, caller)?;
+        let (first, object, allocated) =
+            (run.first, run.first.address(), run.pages << E::PAGE_SHIFT);
         let charged = gfp.contains(Gfp::ACCOUNT);
         if charged && !self.env.charge(object, allocated) {
             self.free_block(first);

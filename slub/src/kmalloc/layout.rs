@@ -23,7 +23,6 @@ use super::{Kmalloc, KmallocEnv};
 use crate::cache;
 use crate::ids::Caller;
 use crate::page::PageLayout;
-use crate::slab::debug::check_context;
 use crate::slab::{CacheCtx, Request};
 use crate::{AllocError, Gfp, NodeId, Order};
 
@@ -144,7 +143,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         node: Option<NodeId>,
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
-        if layout.align() > E::LARGEST_BLOCK || self.env.insists_on_no_node(gfp, node) {
+        if layout.align() > E::LARGEST_BLOCK {
             return Err(AllocError);
         }
         let pages = (last_byte(layout) >> E::PAGE_SHIFT) + 1;
@@ -153,12 +152,8 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             None if fit == Fit::Ample => pages + pages / 4,
             _ => pages,
         };
-        let want = PageLayout { pages, align: layout.align().div_ceil(E::PAGE_SIZE), roomy };
-        check_context(self.env, gfp, None, caller);
-        let attempt = || self.pages().take_run(want, self.env.resolve_context(gfp), node);
-        let first = self.env.reclaiming(gfp, attempt).map_err(|_| AllocError)?.first;
-        self.zero_if_wanted(first, gfp);
-        self.post_alloc_large(first, Request { gfp, node, size: layout.size(), caller })
+        let want = PageLayout::new(pages, layout.align().div_ceil(E::PAGE_SIZE), roomy);
+        self.alloc_large(want, Request { gfp, node, size: layout.size(), caller })
     }
 
     /// The most pages that [`alloc_layout`](Self::alloc_layout) can give a caller with `gfp` at once.

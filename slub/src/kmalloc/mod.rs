@@ -16,7 +16,7 @@ use table::KmallocCaches;
 
 use crate::cache::{self, CacheEnv, Caches};
 use crate::ids::Caller;
-use crate::page::{PageEnv, Pages};
+use crate::page::{PageEnv, PageLayout, Pages};
 use crate::slab::Request;
 use crate::{AllocError, Gfp, NodeId, Options, Order};
 
@@ -96,15 +96,16 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         size: usize,
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
-        let request = Request { gfp, node, size, caller };
-        if size == 0 {
-            return Ok(ZERO_SIZE_PTR);
-        }
         if size > Self::LARGEST_CLASS {
             self.ensure_started()?;
-            return self.kmalloc_large(request);
+            self.env.release_unneeded();
+            let want = PageLayout::block(E::order_for(size).ok_or(AllocError)?);
+            self.alloc_large(want, Request { gfp, node, size, caller })
+        } else if size > 0 {
+            let cache = self.prepared_cache(Class::of(size), gfp, caller).ok_or(AllocError)?;
+            cache::alloc(cache, Request { gfp, node, size, caller })
+        } else {
+            Ok(ZERO_SIZE_PTR)
         }
-        let cache = self.prepared_cache(Class::of(size), gfp, caller).ok_or(AllocError)?;
-        cache::alloc(cache, request)
     }
 }

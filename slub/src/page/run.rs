@@ -23,23 +23,25 @@ pub(crate) struct PageLayout {
     pub align: usize,
     /// How many to take if that needs neither more memory nor a reserve: at least `pages`.
     pub roomy: usize,
+    /// The smallest block that holds it.
+    pub(super) order: Option<Order>,
 }
 
 impl PageLayout {
     #[inline]
+    pub fn new(pages: usize, align: usize, roomy: usize) -> Self {
+        Self { pages, align, roomy, order: Order::for_pages(pages.max(align)) }
+    }
+
+    #[inline]
     pub fn block(order: Order) -> Self {
-        Self { align: order.pages(), ..Self::run(order.pages()) }
+        let pages = order.pages();
+        Self { pages, align: pages, roomy: pages, order: Some(order) }
     }
 
     #[inline]
     pub fn run(pages: usize) -> Self {
-        Self { pages, align: 1, roomy: pages }
-    }
-
-    /// The smallest block that holds it.
-    #[inline]
-    pub(super) fn order(self) -> Option<Order> {
-        Order::for_pages(self.pages.max(self.align))
+        Self::new(pages, 1, pages)
     }
 }
 
@@ -76,13 +78,13 @@ impl<E: PageEnv> Pages<'_, E> {
         gfp: Gfp,
         node: Option<NodeId>,
     ) -> Result<Run, PageError> {
-        if self.env.fail_block(want.order().unwrap_or(Order::MAX)) {
+        if self.env.fail_block(want.order.unwrap_or(Order::MAX)) {
             return Err(PageError::Injected);
         }
         let run = if Self::HAS_RUNS {
             self.take_buddy_run(want, gfp, node)?
         } else {
-            Run::of_block(self.take(want.order().ok_or(PageError::TooLarge)?, gfp, node)?)
+            Run::of_block(self.take(want.order.ok_or(PageError::TooLarge)?, gfp, node)?)
         };
         run.first.set_private(run.pages);
         self.announce(Self::span(run), run.first, E::block_taken);

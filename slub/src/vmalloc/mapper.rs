@@ -8,10 +8,10 @@ use core::ptr::NonNull;
 use super::{Backing, Vmalloc};
 use crate::ids::Caller;
 use crate::kmalloc::Kmalloc;
-use crate::page::Pages;
+use crate::page::{PageLayout, Pages};
 use crate::platform::Env;
 use crate::slab::SlabEnv;
-use crate::{AllocError, Config, Gfp, NodeId, Order, Platform};
+use crate::{AllocError, Config, Gfp, NodeId, Platform};
 
 /// The page tables behind a [`Vmalloc`](super::Vmalloc)'s window.
 ///
@@ -67,7 +67,8 @@ impl<M: Mapper, P: Platform, C: Config> Vmalloc<'_, M, P, C> {
         }
         let for_tables = self.heap.resolve_context(gfp) & (Gfp::KERNEL | Gfp::ATOMIC);
         for address in area.step_by(Self::PAGE_SIZE) {
-            let frame = Kmalloc::of(self.heap).alloc_block(Order::ZERO, gfp, node, caller)?;
+            let frame =
+                Kmalloc::of(self.heap).take_pages(PageLayout::run(1), gfp, node, caller)?.first;
             // SAFETY: the area and the frame are this call's, and the area was flushed when freed.
             unsafe { self.mapper.map(address, frame.address(), for_tables) }
                 .inspect_err(|_| Kmalloc::of(self.heap).free_block(frame))?;

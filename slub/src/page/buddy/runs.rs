@@ -24,7 +24,7 @@ impl<E: PageEnv> Pages<'_, E> {
         gfp: Gfp,
         node: Option<NodeId>,
     ) -> Result<Run, PageError> {
-        if let Some(order) = want.order().filter(|order| order.pages() <= want.roomy) {
+        if let Some(order) = want.order.filter(|order| order.pages() <= want.roomy) {
             let cached = self.take_cached(order, gfp, node);
             if let Some(block) = cached.or_else(|| self.take_restocked(order, gfp, node)) {
                 return Ok(Run::of_block(block));
@@ -48,7 +48,8 @@ impl<E: PageEnv> Pages<'_, E> {
     /// Takes more pages than are needed, if the caller would like that. For a short run it is not
     /// worth a search.
     fn take_roomy(self, zone: &Zone, want: PageLayout) -> Option<Run> {
-        let (roomy, floor) = (PageLayout { pages: want.roomy, ..want }, zone.reserve.get());
+        let (roomy, floor) =
+            (PageLayout::new(want.roomy, want.align, want.roomy), zone.reserve.get());
         if roomy.pages == want.pages || roomy.pages <= LONG_RUN && self.has_seams() {
             None
         } else if roomy.pages <= LONG_RUN {
@@ -78,7 +79,7 @@ impl<E: PageEnv> Pages<'_, E> {
     }
 
     fn take_in_block(self, zone: &Zone, want: PageLayout, floor: usize) -> Option<Run> {
-        let (order, irq) = (want.order()?, self.mask_to_lock());
+        let (order, irq) = (want.order?, self.mask_to_lock());
         let mut zone = self.lock_zone(zone, &irq);
         let run = Run { first: zone.find(order, floor)?, pages: want.pages };
         let mut left = Self::span(run);
