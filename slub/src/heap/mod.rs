@@ -101,7 +101,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
         Self {
             kmalloc: KmallocState::new(),
             caches: CacheSet::new(),
-            pages: PageAllocator::new(),
+            pages: PageAllocator::new::<Self>(),
             deferred: Deferred::new(),
             shrinkers: Shrinkers::new(),
             switches: Switches::new(&options),

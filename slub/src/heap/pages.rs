@@ -6,8 +6,7 @@ use core::panic::Location;
 use core::ptr::NonNull;
 
 use crate::kmalloc::Kmalloc;
-use crate::page::PageEnv;
-use crate::page::Pages;
+use crate::page::{PageEnv, Pages};
 use crate::platform::{Env, OfflineCpu};
 use crate::{AllocError, Config, CpuId, Gfp, Heap, NodeId, Order, Platform, Region, RegionError};
 

@@ -75,9 +75,9 @@ pub(crate) struct PageAllocator {
 }
 
 impl PageAllocator {
-    pub const fn new() -> Self {
+    pub const fn new<E: PageEnv>() -> Self {
         Self {
-            buddy: BuddyState::new(),
+            buddy: BuddyState::new::<E>(),
             pools: Pools::new(),
             cpu_data: Link::none(),
             node_order: Link::none(),

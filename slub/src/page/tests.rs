@@ -60,7 +60,8 @@ impl PageEnv for Alone {
 
 #[test]
 fn blocks_and_runs_are_served_and_merged_again() {
-    let env = Alone { cpus: CpuState::new(), pages: PageAllocator::new(), taken: Word::new(0) };
+    let env =
+        Alone { cpus: CpuState::new(), pages: PageAllocator::new::<Alone>(), taken: Word::new(0) };
     let pages = Pages::of(&env);
     pages.add_leaked_memory(2 << 20);
     pages.start().unwrap();

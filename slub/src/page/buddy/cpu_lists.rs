@@ -100,9 +100,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     pub(super) fn give_cached(self, block: Page) -> bool {
         let (irq, order) = (self.env.mask(), block.order());
         let Some(cpu) = self.cpu_lists(&irq).filter(|_| order.get() < ORDERS) else { return false };
-        let Some(zone) = cpu.zone.get().or_else(|| self.choose_zone(&irq, cpu)) else {
-            return false;
-        };
+        let Some(zone) = cpu.zone.get() else { return false };
         if !zone.has(block) || zone.free.get() < zone.reserve.get() {
             return false;
         }
@@ -118,6 +116,17 @@ impl<'a, E: PageEnv> Pages<'a, E> {
         true
     }
 
+    /// Frees a block that this CPU did not keep. If it has only ever freed, it has no zone yet, and
+    /// now gets one.
+    #[cold]
+    pub(super) fn give_uncached(self, block: Page) {
+        self.give_to_zone(block);
+        let irq = self.env.mask();
+        if let Some(cpu) = self.cpu_lists(&irq).filter(|cpu| cpu.zone.get().is_none()) {
+            self.choose_zone(&irq, cpu);
+        }
+    }
+
     /// Notes the use of `zone`, from which pages have just been taken directly.
     pub(super) fn note_use(self, zone: &Zone) {
         let irq = self.env.mask();
@@ -127,7 +136,6 @@ impl<'a, E: PageEnv> Pages<'a, E> {
 
     /// Points this CPU at its best zone, which can change when memory is added. It fails while the
     /// CPU has stock of another.
-    #[cold]
     fn choose_zone(self, irq: &IrqGuard<'_, E::Platform>, cpu: &CpuPages) -> Option<&'static Zone> {
         let zone = self.best_zone(irq.node(), Gfp::NOWAIT)?;
         if cpu.pages() > 0 && !cpu.stocks(zone) {

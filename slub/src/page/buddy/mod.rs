@@ -56,9 +56,9 @@ pub(super) struct BuddyState {
 }
 
 impl BuddyState {
-    pub const fn new() -> Self {
+    pub const fn new<E: PageEnv>() -> Self {
         Self {
-            regions: Regions::new(),
+            regions: Regions::new::<E>(),
             zones: Link::none(),
             adding: Lock::new(()),
             has_seams: Byte::new(0),
@@ -88,7 +88,7 @@ impl<const FRUGAL: bool> Source for Buddy<FRUGAL> {
     #[inline]
     fn give(&self, pages: Pages<impl PageEnv>, block: Page) {
         if !pages.give_cached(block) {
-            pages.give_to_zone(block);
+            pages.give_uncached(block);
         }
     }
 

@@ -18,7 +18,7 @@ use core::sync::atomic::Ordering::{Acquire, Release};
 use portable_atomic::AtomicPtr;
 
 use super::regions::LEVELS;
-use crate::page::{Descriptor, Page, Role};
+use crate::page::{Descriptor, Page, PageEnv, Role};
 use crate::sync::{Handle, Link, Word};
 use crate::{NodeId, Order, ZoneKind};
 
@@ -163,13 +163,18 @@ static NOWHERE: RegionMap = RegionMap {
 };
 
 impl RegionCell {
-    pub const fn new() -> Self {
-        Self(AtomicPtr::new((&raw const NOWHERE).cast_mut()))
+    /// A frugal source never reads it, and so does not link what it starts as.
+    pub const fn new<E: PageEnv>() -> Self {
+        Self(AtomicPtr::new(if E::FRUGAL {
+            ptr::null_mut()
+        } else {
+            (&raw const NOWHERE).cast_mut()
+        }))
     }
 
-    #[inline]
-    pub fn get(&self) -> RegionRef {
-        // SAFETY: it holds a published header, or `NOWHERE`, which describes no page.
+    pub fn get<E: PageEnv>(&self) -> RegionRef {
+        assert!(!E::FRUGAL);
+        // SAFETY: so it holds a published header, or `NOWHERE`, which describes no page.
         RegionRef(unsafe { NonNull::new_unchecked(self.0.load(Acquire)) })
     }
 

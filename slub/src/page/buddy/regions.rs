@@ -34,9 +34,9 @@ pub(super) struct Regions {
 }
 
 impl Regions {
-    pub const fn new() -> Self {
+    pub const fn new<E: PageEnv>() -> Self {
         let lowest = [const { Link::none() }; LEVELS];
-        Self { largest: RegionCell::new(), sections: Link::none(), lowest }
+        Self { largest: RegionCell::new::<E>(), sections: Link::none(), lowest }
     }
 }
 
@@ -53,7 +53,8 @@ impl<E: PageEnv> Pages<'_, E> {
         if E::FRUGAL {
             return None;
         }
-        if let Some(page) = self.buddy().regions.largest.get().page_at(address, E::PAGE_SHIFT) {
+        if let Some(page) = self.buddy().regions.largest.get::<E>().page_at(address, E::PAGE_SHIFT)
+        {
             return Some(page);
         }
         cold_path();
@@ -67,7 +68,7 @@ impl<E: PageEnv> Pages<'_, E> {
 
     /// The region that has `address`.
     pub fn region_at(self, address: usize) -> Option<RegionRef> {
-        let has_it = |region: &RegionRef| region.addresses().contains(&address);
+        let has_it = |region: &RegionRef| address.wrapping_sub(region.start.addr()) < region.len;
         let guess = self.region_of_section(address).filter(has_it);
         guess.or_else(|| self.region_at_or_below(address).filter(has_it))
     }
@@ -116,7 +117,7 @@ impl<E: PageEnv> Pages<'_, E> {
             return;
         }
         let regions = &self.buddy().regions;
-        if regions.largest.get().len < region.len {
+        if regions.largest.get::<E>().len < region.len {
             regions.largest.set(region);
         }
         if let Some(sections) = self.sections() {

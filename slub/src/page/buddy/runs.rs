@@ -83,10 +83,12 @@ impl<E: PageEnv> Pages<'_, E> {
         let mut zone = self.lock_zone(zone, &irq);
         let run = Run { first: zone.find(order, floor)?, pages: want.pages };
         let mut left = Self::span(run);
+        let first =
+            zone.take(run.first, left.start, first_order(&left, E::PAGE_SHIFT), Role::Pages)?;
+        left.start = first.span(E::PAGE_SHIFT).end;
         while !left.is_empty() {
             left.start = zone.take_start_of(&left)?;
         }
-        run.first.set_role(Role::Pages);
         Some(run)
     }
 
