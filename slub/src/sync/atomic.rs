@@ -1,4 +1,4 @@
-//! Single words that are shared between CPUs, the one read that may race, and the prefetch.
+//! Single words that are shared between CPUs, and the one read that may race.
 
 #![allow(unsafe_code)]
 
