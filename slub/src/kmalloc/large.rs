@@ -25,8 +25,14 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         if self.env.insists_on_no_node(gfp, node) {
             return Err(AllocError);
         }
-        let attempt = || self.pages().take_run(want, self.env.resolve_context(gfp), node);
-        let run = self.env.reclaiming(gfp, attempt).map_err(|_| AllocError)?;
+        let mut reclaim = None;
+        let run = loop {
+            match self.pages().take_run(want, self.env.resolve_context(gfp), node) {
+                Ok(run) => break run,
+                Err(error) if error.is_shortage() && self.env.reclaim_more(gfp, &mut reclaim) => {}
+                Err(_) => return Err(AllocError),
+            }
+        };
         if gfp.contains(Gfp::ZERO) || self.env.inits_on_alloc() {
             self.pages().zero_run(run, 0);
         }

@@ -79,7 +79,6 @@ pub(crate) trait SlabEnv: PageEnv {
     fn uncharge_object(&self, cache: &KmemCache, object: Object);
 
     /// Runs `attempt`. If memory is short and `gfp` allows, reclaims some and runs it again.
-    #[inline]
     fn reclaiming<T>(
         &self,
         gfp: Gfp,
