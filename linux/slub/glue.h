@@ -48,7 +48,7 @@ static_assert(offsetof(struct pcpu_hot, preempt_count) == 8 && PREEMPT_MASK == 0
 
 /* src/gfp.rs knows these bits. It carries those from the fifth to the 26th. */
 #define CARRIED_SHIFT 5
-static_assert(___GFP_ZERO == BIT(8) && ___GFP_DIRECT_RECLAIM == BIT(10) && ___GFP_THISNODE == BIT(21));
+static_assert(___GFP_ZERO == BIT(8) && ___GFP_THISNODE == BIT(21));
 static_assert(___GFP_HIGH == BIT(CARRIED_SHIFT) && __GFP_BITS_SHIFT <= CARRIED_SHIFT + 22);
 
 /* src/objects.rs */

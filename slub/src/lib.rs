@@ -129,7 +129,7 @@ pub use platform::{
 };
 pub use record::{CacheId, CacheLayout, CacheSpec, KmemCache};
 pub use region::{Region, ZoneKind};
-pub use slab::debug::{Report, Track};
+pub use slab::{Report, Track};
 pub use stat::Stat;
 pub use sync::PairValue;
 pub use typed::{Cache, CacheBox, Constructed, ConstructedCache, PageBlock, TemplateCache};

@@ -123,7 +123,7 @@ struct PageCount(AtomicIsize);
 
 impl slub::Config for Watched {
     type Engine = slub::Plain;
-    type Pages = slub::Buddy;
+    type Pages = slub::FrugalBuddy;
     type Hooks = PageCount;
     const HARDENING: Hardening = Hardening::all().difference(Hardening::RANDOM_KMALLOC);
 

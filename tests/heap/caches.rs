@@ -156,7 +156,7 @@ fn a_bad_spec_is_refused_with_its_cause() {
         (unmerged(0), CreateError::BadSize),
         (unmerged(4 << 20).flags(CacheFlags::RED_ZONE), CreateError::BadSize),
         (unmerged(8).align(24), CreateError::BadAlign),
-        (unmerged(8).sheaves(63), CreateError::BadSheafCapacity),
+        (unmerged(8).sheaves(CacheSpec::SHEAF_LIMIT + 1), CreateError::BadSheafCapacity),
         (unmerged(8).sheaves(8), CreateError::NoSheaves),
     ] {
         assert_eq!(heap.create_cache(spec).unwrap_err(), error, "{spec:?}");

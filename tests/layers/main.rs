@@ -122,9 +122,9 @@ fn no_layer_uses_one_above_it() {
 #[test]
 fn an_upward_import_is_found_however_it_is_spelled() {
     let plants = [
-        ("page/buddy.rs", "use crate::Heap;", "Heap"),
-        ("page/mod.rs", "use super::cache::Slab;", "cache"),
-        ("cache/fast.rs", "use crate::{page::{Page, Role}, kmalloc::Kmalloc};", "kmalloc"),
+        ("page/buddy/mod.rs", "use crate::Heap;", "Heap"),
+        ("page/mod.rs", "use super::slab::Slab;", "slab"),
+        ("engine/linux6/fast.rs", "use crate::{page::{Page, Role}, kmalloc::Kmalloc};", "kmalloc"),
         ("sync/pair.rs", "use super::super::Platform;", "Platform"),
         ("gfp.rs", "fn f(_: &crate::KmemCache) {}", "KmemCache"),
     ];

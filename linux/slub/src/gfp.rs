@@ -4,7 +4,6 @@ use slub::Gfp;
 
 /// `glue.h` asserts these.
 const ZERO: u32 = 1 << 8;
-const DIRECT_RECLAIM: u32 = 1 << 10;
 const THISNODE: u32 = 1 << 21;
 /// The bits below choose a zone or a kind of page, which a cache's own flags do.
 const CARRIED_SHIFT: u32 = 5;
@@ -20,12 +19,16 @@ impl LinuxGfp {
         self.0 & ZERO != 0
     }
 
-    /// All but whether to zero. Linux's own bits say which reserves an atomic caller may use.
     #[inline(always)]
-    pub fn for_pages(self) -> Gfp {
-        let mut gfp = if self.0 & DIRECT_RECLAIM != 0 { Gfp::KERNEL } else { Gfp::ATOMIC };
-        gfp.set(Gfp::THISNODE, self.0 & THISNODE != 0);
-        gfp.with_kernel_bits(self.0 >> CARRIED_SHIFT)
+    pub fn insists_on_node(self) -> bool {
+        self.0 & THISNODE != 0
+    }
+
+    /// The flags as the heap carries them to Linux's page allocator. That waits and reclaims as they
+    /// say, so the heap itself never need.
+    #[inline(always)]
+    pub fn carried(self) -> Gfp {
+        Gfp::ATOMIC.with_kernel_bits(self.0 >> CARRIED_SHIFT)
     }
 }
 

@@ -8,22 +8,23 @@ use core::slice;
 use slub::{BlockTag, Gfp, KernelPages, NodeId, Platform};
 
 use crate::gfp::LinuxGfp;
+use crate::linux::NO_NODE;
 use crate::pages::PageAllocator;
 use crate::{HEAP, Handle};
 
 type Object = NonNull<u8>;
 
 /// The heap refuses to zero a constructed object, where Linux's callers expect no failure.
-#[inline]
+#[inline(always)]
 fn for_cache(cache: Handle, gfp: LinuxGfp) -> Gfp {
     let zeroes = gfp.zeroes() && !cache.view().has_constructor();
-    if zeroes { gfp.for_pages() | Gfp::ZERO } else { gfp.for_pages() }
+    if zeroes { gfp.carried() | Gfp::ZERO } else { gfp.carried() }
 }
 
 #[unsafe(no_mangle)]
 unsafe extern "C" fn slub_rs_alloc(cache: Handle, gfp: LinuxGfp) -> Option<Object> {
     // SAFETY: the cache is live.
-    unsafe { cache.cache() }.alloc(for_cache(cache, gfp)).ok()
+    unsafe { alloc(cache, gfp, usize::MAX) }
 }
 
 #[unsafe(no_mangle)]
@@ -33,9 +34,22 @@ unsafe extern "C" fn slub_rs_alloc_part(
     size: usize,
 ) -> Option<Object> {
     // SAFETY: the cache is live.
-    unsafe { cache.cache() }.alloc_part(size, for_cache(cache, gfp), None).ok()
+    unsafe { alloc(cache, gfp, size) }
 }
 
+/// The commonest call names no node and wants no zeros, so the heap's tests of those fold away.
+#[inline(always)]
+unsafe fn alloc(cache: Handle, gfp: LinuxGfp, size: usize) -> Option<Object> {
+    // SAFETY: the cache is live.
+    unsafe {
+        if gfp.zeroes() {
+            return slub_rs_alloc_node(cache, gfp, size, NO_NODE);
+        }
+        cache.cache().alloc_part(size, gfp.carried(), None).ok()
+    }
+}
+
+#[inline(never)]
 #[unsafe(no_mangle)]
 unsafe extern "C" fn slub_rs_alloc_node(
     cache: Handle,
@@ -45,11 +59,12 @@ unsafe extern "C" fn slub_rs_alloc_node(
 ) -> Option<Object> {
     let node = usize::try_from(node).ok().filter(|&node| node < NodeId::LIMIT).map(NodeId::new);
     // To Linux a node without memory means no node, even from a caller that insists on it.
-    let insists = gfp.for_pages().contains(Gfp::THISNODE);
-    let exists = |node: NodeId| node.index() < HEAP.platform().nodes();
-    let node = node.filter(|&node| !insists || exists(node) && PageAllocator.has_memory(node));
+    let has_memory =
+        |node: NodeId| node.index() < HEAP.platform().nodes() && PageAllocator.has_memory(node);
+    let mut flags = for_cache(cache, gfp);
+    flags.set(Gfp::THISNODE, gfp.insists_on_node() && node.is_some_and(has_memory));
     // SAFETY: the cache is live.
-    unsafe { cache.cache() }.alloc_part(size, for_cache(cache, gfp), node).ok()
+    unsafe { cache.cache() }.alloc_part(size, flags, node).ok()
 }
 
 #[unsafe(no_mangle)]

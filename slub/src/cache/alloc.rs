@@ -18,41 +18,46 @@ use crate::{AllocError, CacheFlags, Event, Gfp, Hardening, NodeId};
 
 #[doc(alias = "slab_alloc_node")]
 #[inline(always)]
-pub fn alloc(
-    cache: CacheCtx<'_, impl CacheEnv>,
+pub fn alloc<E: CacheEnv>(
+    cache: CacheCtx<'_, E>,
     request: Request,
 ) -> Result<NonNull<u8>, AllocError> {
     let Request { gfp, node, size, caller } = request;
-    let object = if has_duties(cache, gfp) {
-        alloc_with_duties(cache, (gfp, node), size, caller)
-    } else {
-        take(cache, request)
-    };
-    object.map(Object::as_ptr).ok_or(AllocError)
+    if !has_duties(cache, gfp) {
+        if let Some(object) = E::Engine::alloc_fast(cache, node) {
+            return Ok(object.as_ptr());
+        }
+    }
+    alloc_slow(cache, (gfp, node), size, caller).map(Object::as_ptr).ok_or(AllocError)
 }
 
-/// Gets an object from the engine: by its fast path if it can, or else by the slow one.
-#[inline(always)]
-fn take<E: CacheEnv>(cache: CacheCtx<'_, E>, request: Request) -> Option<Object> {
-    if let Some(object) = E::Engine::alloc_fast(cache, request.node) {
-        return Some(object);
-    }
-    match request.node {
-        None => route::alloc_slow(cache, request.gfp, request.size, request.caller),
-        Some(_) => route::alloc_slow_on_node(cache, &request),
+/// The request comes in pieces that fit in registers, so that the fast path need not build it in memory.
+#[cold]
+#[inline(never)]
+fn alloc_slow(
+    cache: CacheCtx<'_, impl CacheEnv>,
+    (gfp, node): (Gfp, Option<NodeId>),
+    size: usize,
+    caller: Caller,
+) -> Option<Object> {
+    if has_duties(cache, gfp) {
+        alloc_with_duties(cache, (gfp, node), size, caller)
+    } else {
+        route::alloc_slow(cache, Request { gfp, node, size, caller })
     }
 }
 
 #[inline(never)]
-fn alloc_with_duties(
-    cache: CacheCtx<'_, impl CacheEnv>,
+fn alloc_with_duties<E: CacheEnv>(
+    cache: CacheCtx<'_, E>,
     (gfp, node): (Gfp, Option<NodeId>),
     size: usize,
     caller: Caller,
 ) -> Option<Object> {
     let request = Request { gfp, node, size, caller };
     admit(cache, &request).ok()?;
-    let object = take(cache, request)?;
+    let object =
+        E::Engine::alloc_fast(cache, node).or_else(|| route::alloc_slow(cache, request))?;
     if !charge(cache, object, gfp) {
         route::free_bulk(cache, &mut [object], caller, Freed::Unused);
         return None;

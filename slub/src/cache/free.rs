@@ -9,7 +9,7 @@ use crate::engine::Steps;
 use crate::ids::Caller;
 use crate::slab::debug::{report_pointer, report_wrong_cache};
 use crate::slab::free::{Freed, slab_of};
-use crate::slab::{CacheCtx, Object, Request, Slab};
+use crate::slab::{CacheCtx, Object, Slab};
 use crate::{CacheFlags, Event, Fault};
 
 const DUTIES: CacheFlags = CacheFlags::WATCHED.union(CacheFlags::WIPE_ON_FREE);
@@ -100,7 +100,7 @@ fn take_back(cache: CacheCtx<'_, impl CacheEnv>, object: Object, caller: Caller)
     if !cache.debugs(CacheFlags::DEBUG_OR_TRACE) {
         uncharge(cache, object);
         if wipes {
-            cache.zero(object, Request::WHOLE);
+            cache.wipe(object);
         }
     }
     true

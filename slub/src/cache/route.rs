@@ -10,7 +10,7 @@ use crate::platform::OfflineCpu;
 use crate::sheaf::empty_barns;
 use crate::slab::free::Freed;
 use crate::slab::{CacheCtx, Object, ObjectBuf, Request, Slab};
-use crate::{CacheFlags, CpuId, Gfp, KmemCache};
+use crate::{CacheFlags, CpuId, Gfp, KmemCache, NodeId};
 
 /// Settles which way a new cache takes, for good.
 pub(super) fn choose<E: CacheEnv>(env: &E, record: &mut KmemCache) {
@@ -32,10 +32,18 @@ macro_rules! route {
     };
 }
 
-/// For a request that names no node. It comes in pieces, so that the fast path need not build it in memory.
-#[cold]
+#[inline(always)]
+pub(super) fn alloc_slow(cache: CacheCtx<'_, impl CacheEnv>, request: Request) -> Option<Object> {
+    let Request { gfp, node, size, caller } = request;
+    match node {
+        None => alloc_anywhere(cache, gfp, size, caller),
+        Some(node) => alloc_on_node(cache, (gfp, node), size, caller),
+    }
+}
+
+/// With the node known to be `None`, the engine's tests of it fold away.
 #[inline(never)]
-pub(super) fn alloc_slow<E: CacheEnv>(
+fn alloc_anywhere<E: CacheEnv>(
     cache: CacheCtx<'_, E>,
     gfp: Gfp,
     size: usize,
@@ -45,21 +53,21 @@ pub(super) fn alloc_slow<E: CacheEnv>(
     route!(alloc_slow(cache, &Request { gfp, node: None, size, caller }))
 }
 
-/// For one that does. A node without memory counts as no request, unless the caller insists.
-#[cold]
+/// A node without memory counts as no request, unless the caller insists.
 #[inline(never)]
-pub(super) fn alloc_slow_on_node<E: CacheEnv>(
+fn alloc_on_node<E: CacheEnv>(
     cache: CacheCtx<'_, E>,
-    request: &Request,
+    (gfp, node): (Gfp, NodeId),
+    size: usize,
+    caller: Caller,
 ) -> Option<Object> {
-    let &Request { gfp, node, size, caller } = request;
-    if cache.env.insists_on_no_node(gfp, node) {
+    if cache.env.insists_on_no_node(gfp, Some(node)) {
         return None;
     }
-    if !gfp.contains(Gfp::THISNODE) && !node.is_some_and(|it| cache.env.source().has_memory(it)) {
-        return alloc_slow(cache, gfp, size, caller);
+    if !gfp.contains(Gfp::THISNODE) && !cache.env.source().has_memory(node) {
+        return alloc_anywhere(cache, gfp, size, caller);
     }
-    route!(alloc_slow(cache, request))
+    route!(alloc_slow(cache, &Request { gfp, node: Some(node), size, caller }))
 }
 
 #[inline]

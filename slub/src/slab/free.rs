@@ -64,9 +64,8 @@ fn after_free<'a, E: SlabEnv>(
     old: SlabState,
     adopt: impl FnOnce(CacheCtx<'a, E>, Slab),
 ) {
-    if old.is_frozen() {
-        cache.count(Stat::FreeFrozen);
-    } else if old.free.is_none() {
+    cache.count_many(Stat::FreeFrozen, old.is_frozen().into());
+    if old.is_nobodys() {
         adopt(cache, slab);
     }
 }

@@ -39,7 +39,7 @@ fn take_smallest_block(
 }
 
 /// A block of the source, if the hooks allow it.
-#[inline]
+#[inline(always)]
 fn take_block(
     CacheCtx { env, record }: CacheCtx<'_, impl SlabEnv>,
     order: Order,

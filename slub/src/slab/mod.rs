@@ -56,6 +56,7 @@ pub mod update;
 
 use core::ops::Deref;
 
+pub use debug::{Report, Track};
 pub(crate) use env::{SlabEnv, Switches};
 pub(crate) use object::{Chain, Object, ObjectBuf};
 pub(crate) use shape::{Bounds, Owned, Slab};

@@ -11,6 +11,7 @@ use portable_atomic::AtomicPtr;
 
 use super::{CacheCtx, SlabEnv};
 use crate::Hardening;
+use crate::record::WORD;
 use crate::sync::{self, Handle};
 
 /// An object that the allocator holds: on a list, or on its way to or from one.
@@ -241,6 +242,18 @@ impl<E: SlabEnv> CacheCtx<'_, E> {
     #[inline]
     pub fn set_next(self, object: Object, next: Option<Object>) {
         self.free_pointers().set(object, next);
+    }
+
+    /// Zeroes an object that is being freed. A free list is about to overwrite its free pointer, so that
+    /// is spared: if this is a double free, the list that it is on stays whole until that is found.
+    pub fn wipe(self, object: Object) {
+        let (at, size) = (self.layout.offset, self.object_size());
+        if self.sheaf_capacity > 0 || at >= size {
+            return self.zero(object, size);
+        }
+        self.zero(object, at);
+        // SAFETY: these bytes are the rest of the object, which is ours.
+        unsafe { object.0.add(at + WORD).write_bytes(0, size.saturating_sub(at + WORD)) };
     }
 
     /// Zeroes an object, but no more than `most` bytes of it.

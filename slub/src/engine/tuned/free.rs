@@ -8,7 +8,7 @@ use super::{install, policy};
 use crate::ids::Caller;
 use crate::sheaf::{Barn, Sheaf, SheafEnv};
 use crate::slab::debug::report_double_free;
-use crate::slab::free::{Freed, for_each_group, free_group, slab_of};
+use crate::slab::free::{free_group, slab_of};
 use crate::slab::{CacheCtx, Chain, Object, Slab};
 use crate::{NodeId, Stat};
 
@@ -128,15 +128,7 @@ fn trade_for_empty(
 }
 
 #[inline]
-pub fn free_bulk(
-    cache: CacheCtx<'_, impl SheafEnv>,
-    objects: &mut [Object],
-    caller: Caller,
-    how: Freed,
-) {
-    if how == Freed::Unused {
-        return free_to_slabs(cache, objects, caller);
-    }
+pub fn free_bulk(cache: CacheCtx<'_, impl SheafEnv>, objects: &[Object], caller: Caller) {
     let ([tail, .., head] | [tail @ head]) = *objects else { return };
     let Some(cpu) = LocalSheaves::lock_fast(cache) else {
         return finish_bulk(cache, objects, caller);
@@ -149,12 +141,6 @@ pub fn free_bulk(
     if kept < objects.len() {
         finish_bulk(cache, &objects[kept..], caller);
     }
-}
-
-#[cold]
-fn free_to_slabs(cache: CacheCtx<'_, impl SheafEnv>, objects: &mut [Object], caller: Caller) {
-    let free = |slab, group: &_| free_group(cache, slab, group);
-    for_each_group(cache, objects, caller, Freed::Unused, free);
 }
 
 /// Frees one object the slow way, which makes room for more, until none is left.

@@ -88,10 +88,16 @@ impl Steps for Tuned {
     #[doc(alias = "free_to_pcs")]
     #[inline(always)]
     fn free_fast(cache: CacheCtx<'_, impl SheafEnv>, object: Object, _: Option<Slab>) -> bool {
-        let is_kept = cache.objects_are_alike()
-            && LocalSheaves::lock_fast(cache).is_some_and(|cpu| cpu.push(object));
-        cache.count_many(Stat::FreeCpuSheaf, is_kept.into());
-        is_kept
+        if !cache.objects_are_alike() {
+            return false;
+        }
+        let Some(cpu) = LocalSheaves::lock_fast(cache) else { return false };
+        if !cpu.push(object) {
+            return false;
+        }
+        drop(cpu);
+        cache.count(Stat::FreeCpuSheaf);
+        true
     }
 
     #[inline]
@@ -104,9 +110,9 @@ impl Steps for Tuned {
         cache: CacheCtx<'_, impl SheafEnv>,
         objects: &mut [Object],
         caller: Caller,
-        how: Freed,
+        _: Freed,
     ) {
-        free::free_bulk(cache, objects, caller, how);
+        free::free_bulk(cache, objects, caller);
     }
 
     fn flushes_needed(cache: CacheCtx<'_, impl SheafEnv>, cpu: CpuId) -> usize {

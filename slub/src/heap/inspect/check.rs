@@ -86,7 +86,11 @@ impl<P: Platform, C: Config> Heap<P, C> {
         self.check_blocks(&mut by_address)?;
         self.check_page_lists(&mut by_list)?;
         for cache in self.caches() {
-            cache.cpus().try_for_each(|cpu| cache.check_cpu(cpu, &mut by_list))?;
+            for cpu in cache.cpus() {
+                cache.check_cpu(cpu, &mut by_list)?;
+                route::broken_rule(cpu.cache, cpu.id)
+                    .map_or(Ok(()), |rule| require(false, rule))?;
+            }
             cache.nodes().try_for_each(|node| cache.check_node(node, &mut by_list))?;
             cache.check_sheaves()?;
         }
@@ -271,9 +275,6 @@ impl<P: Platform, C: Config> CacheView<'_, P, C> {
     }
 
     fn check_cpu(&self, cpu: CpuView<'_, P, C>, seen: &mut Fingerprint) -> Checked {
-        if let Some(rule) = route::broken_rule(cpu.cache, cpu.id) {
-            return require(false, rule);
-        }
         let stock = cpu.stock();
         let counts = stock.partial.is_none_or(|partial| partial.iter().count() == partial.len());
         require(counts, "a CPU counts its partial slabs")?;

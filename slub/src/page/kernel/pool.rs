@@ -56,6 +56,7 @@ impl<K: KernelPages> PageSource for K {}
 impl<K: KernelPages> Source for K {
     const IS_KERNELS: bool = true;
 
+    #[inline]
     fn take(&self, pages: Pages<impl PageEnv>, request: &PageRequest) -> Result<Page, PageError> {
         let request = PageRequest { gfp: request.gfp.for_pages(), ..*request };
         let KernelBlock { address, node, is_reserve } =
@@ -72,6 +73,7 @@ impl<K: KernelPages> Source for K {
         Ok(block)
     }
 
+    #[inline]
     fn give(&self, pages: Pages<impl PageEnv>, block: Page) {
         block.set_role(Role::Interior);
         // SAFETY: every block of this heap is the kernel's, and its descriptor has its order.
@@ -123,12 +125,14 @@ impl<E: PageEnv> Pages<'_, E> {
         unsafe { slice::from_raw_parts(first.as_ptr(), self.env.platform().nodes()) }
     }
 
+    #[inline]
     fn take_descriptor(self, node: NodeId, order: Order) -> Option<Page> {
         let (pool, irq) = (self.pools().get(node.index())?, self.env.mask());
         let _pool = pool.lock.lock(&irq);
         pool.spare[order.get()].pop().or_else(|| pool.unused.pop())
     }
 
+    #[inline]
     fn give_descriptor(self, block: Page) {
         let (pool, irq) = (&self.pools()[block.node().index()], self.env.mask());
         let _pool = pool.lock.lock(&irq);

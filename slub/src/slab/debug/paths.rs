@@ -115,7 +115,7 @@ pub(crate) fn mark_allocated(
 
 fn mark_free(cache: CacheCtx<'_, impl SlabEnv>, object: Object, track: Option<Track>) {
     if cache.has(CacheFlags::WIPE_ON_FREE) {
-        cache.zero(object, Request::WHOLE);
+        cache.wipe(object);
     }
     let marks = Marks::of(cache.record, object);
     marks.set_track(Side::Free, track);
