@@ -6,6 +6,7 @@ use super::debug::caught_double_free;
 use super::update::count_swaps;
 use super::{CacheCtx, Chain, Object, Slab, SlabEnv, SlabState, grow};
 use crate::Stat;
+use crate::compat::cold_path;
 use crate::ids::Caller;
 use crate::page::{PageList, Role};
 
@@ -65,8 +66,11 @@ fn after_free<'a, E: SlabEnv>(
     adopt: impl FnOnce(CacheCtx<'a, E>, Slab),
 ) {
     cache.count_many(Stat::FreeFrozen, old.is_frozen().into());
-    if old.is_nobodys() {
-        adopt(cache, slab);
+    if old.free.is_none() {
+        cold_path();
+        if !old.is_frozen() {
+            adopt(cache, slab);
+        }
     }
 }
 
@@ -206,7 +210,14 @@ pub fn take_last_group<E: SlabEnv>(
 /// Moves the objects that are `ours` to the end, and returns where they start.
 #[inline]
 fn gather(objects: &mut [Object], ours: impl Fn(Object) -> bool) -> usize {
-    let Some(first_miss) = objects.iter().rposition(|&object| !ours(object)) else { return 0 };
+    let mut rest = &*objects;
+    while let [earlier @ .., last] = rest {
+        if !ours(*last) {
+            break;
+        }
+        rest = earlier;
+    }
+    let Some(first_miss) = rest.len().checked_sub(1) else { return 0 };
     let (mut start, mut misses) = (first_miss + 1, 1);
     for index in (0..first_miss).rev() {
         if ours(objects[index]) {

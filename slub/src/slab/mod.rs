@@ -69,8 +69,8 @@ use crate::{CacheFlags, Event, Gfp, Hardening, KmemCache, NodeId, Stat};
 
 /// A cache's record, with the heap that it is in. Nearly every step takes this first.
 pub(crate) struct CacheCtx<'a, E> {
-    pub env: &'a E,
     pub record: &'a KmemCache,
+    pub env: &'a E,
 }
 
 crate::macros::impl_copy!([E] CacheCtx<'_, E>);

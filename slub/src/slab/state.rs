@@ -45,12 +45,6 @@ impl SlabState {
         self.counters & Self::FROZEN != 0
     }
 
-    /// Whether it is full and not frozen, and so on no list.
-    #[inline]
-    pub fn is_nobodys(self) -> bool {
-        Object::to_head(self.free).addr() | (self.counters & Self::FROZEN) as usize == 0
-    }
-
     #[inline]
     pub fn frozen(self, frozen: bool) -> Self {
         Self {
