@@ -33,10 +33,10 @@ impl<'a, E: PageEnv> Pages<'a, E> {
     /// Gives each CPU its lists, and sorts the nodes. It returns a mark for each CPU, unless the source
     /// is frugal. After a failure it can be called again. Callers exclude each other.
     pub fn start(self) -> Result<Option<PerCpu<Mark>>, PageError> {
-        self.env.cpu_state().find_bases(&self.env.mask());
         if E::FRUGAL {
             return Ok(None);
         }
+        self.env.cpu_state().find_bases(&self.env.mask());
         let data = match self.state().cpu_data.get() {
             Some(data) => data,
             // SAFETY: zeros are a CPU with no pages and no mark, and the slot has the room.

@@ -41,7 +41,7 @@ pub struct Buddy<const FRUGAL: bool = false>;
 
 /// [`Buddy`] in the least code and memory, as [`Tiny`](crate::Tiny) has it. It serves only whole
 /// blocks, keeps no pages for each CPU, walks the regions to find an address, and releases nothing
-/// unasked.
+/// unasked. It needs the engine [`Plain`](crate::Plain).
 pub type FrugalBuddy = Buddy<true>;
 
 pub(super) struct BuddyState {
