@@ -194,6 +194,25 @@ impl PageStack {
         Some(page)
     }
 
+    /// Pushes each of `pages`, in fewer steps than one by one.
+    #[inline]
+    pub fn extend(&self, pages: impl Iterator<Item = Page>) {
+        let (mut top, mut len) = (self.top.get(), self.len());
+        for page in pages {
+            page.next.set(top);
+            (top, len) = (Some(page), len + 1);
+        }
+        self.top.set(top);
+        self.len.set(len);
+    }
+
+    /// Pops `count` blocks, which it must have. The stack is whole again once all have been yielded.
+    #[inline]
+    pub fn take(&self, count: usize) -> impl Iterator<Item = Page> {
+        self.len.add_unlocked(-(count as isize));
+        follow(self.top.get()).take(count).inspect(|page| self.top.set(page.next.get()))
+    }
+
     /// Empties the stack now, and yields what it held, top first.
     #[inline]
     pub fn take_all(&self) -> impl Iterator<Item = Page> + use<> {

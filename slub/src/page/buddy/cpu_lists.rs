@@ -4,7 +4,7 @@
 
 #![forbid(unsafe_code)]
 
-use core::{iter, mem, ptr};
+use core::{mem, ptr};
 
 use super::{LockedZone, Page, PageEnv, Pages, Role, Zone};
 use crate::page::PageStack;
@@ -193,7 +193,7 @@ impl<'a, E: PageEnv> Pages<'a, E> {
         let Some((order, zone)) = longest.zip(cpu.zone.get()) else { return false };
         let blocks = (most >> order).max(1).min(cpu.lists[order].len());
         let mut zone = self.lock_zone(zone, &irq);
-        zone.give_all(iter::from_fn(|| cpu.lists[order].pop()).take(blocks));
+        zone.give_all(cpu.lists[order].take(blocks));
         cpu.pages.add_unlocked(-((blocks << order) as isize));
         if zone.has_surplus() && self.release_clock().is_some() {
             cpu.high.set(cpu.high.get().min(STOCKED_ON_A_HOST));
@@ -227,9 +227,10 @@ impl<E: PageEnv> LockedZone<'_, E> {
         let pages = self.take(around, around.start(), whole, Role::Cached)?.span(E::PAGE_SHIFT);
         let region = self.pages.region_at(pages.start)?;
         // The lowest address ends up on top.
-        for address in pages.step_by(E::block_bytes(order)).rev() {
-            list.push(region.start_block(address, order, Role::Cached, E::PAGE_SHIFT)?);
-        }
+        let starts = pages.step_by(E::block_bytes(order)).rev();
+        list.extend(
+            starts.map_while(|at| region.start_block(at, order, Role::Cached, E::PAGE_SHIFT)),
+        );
         Some(())
     }
 
