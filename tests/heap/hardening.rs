@@ -43,13 +43,18 @@ fn an_encoded_pointer_is_not_left_in_a_new_object() {
 
 #[test]
 fn freeing_the_head_of_a_list_again_is_caught_on_every_path() {
-    for (options, cpu) in [("", 0), ("", 1), ("slab_sheaves", 0)] {
-        let heap = hardened::<ENCODE>(options);
-        let [object, _other] = [(); 2].map(|()| heap.kmalloc(64, Gfp::KERNEL).unwrap());
-        heap.platform().on(CpuId::new(cpu), || kfree_all(&heap, [object, object]));
-        assert_eq!(heap.hooks().take_bugs().titles, ["Object already free"]);
-        heap.check().unwrap();
+    fn check<const BITS: u32>() {
+        for (options, cpu) in [("", 0), ("", 1), ("slab_sheaves", 0)] {
+            let heap = hardened::<BITS>(options);
+            let [object, behind, _live] = [(); 3].map(|()| heap.kmalloc(64, Gfp::KERNEL).unwrap());
+            heap.platform().on(CpuId::new(cpu), || kfree_all(&heap, [behind, object, object]));
+            assert_eq!(heap.hooks().take_bugs().titles, ["Object already free"]);
+            heap.check().unwrap();
+        }
     }
+    check::<ENCODE>();
+    check::<{ Hardening::INIT_ON_FREE.bits() }>();
+    check::<{ Hardening::all().bits() }>();
 }
 
 #[test]

@@ -10,6 +10,7 @@ mod kmalloc;
 mod letters;
 mod pitfalls;
 mod sheaves;
+mod switches;
 mod threads;
 
 use std::ptr::NonNull;

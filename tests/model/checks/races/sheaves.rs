@@ -23,7 +23,7 @@ fn a_hit_is_preempted_interrupted_and_moved() {
     race.interrupt(0, |fixture| fixture.free(fixture.alloc()));
     race.migration(task, 1);
     race.explore(2)
-        .reached(&[AllocCpuSheaf, FreeCpuSheaf, AllocFromPartial, FreeSlowpath])
+        .reached(&[AllocCpuSheaf, FreeCpuSheaf, AllocSlowpath, FreeSlowpath])
         .broke_in();
 }
 
@@ -62,16 +62,16 @@ fn an_interrupt_flushes_its_own_cpu_in_the_middle_of_a_hit() {
     race.explore(2).reached(&[AllocCpuSheaf, SheafFlush]).broke_in();
 }
 
-/// A sheaf holds a whole slab, so that slab is freed without a free list, while its page is wanted.
+/// A sheaf holds a whole slab, so that slab is freed without a free list.
 #[test]
-fn a_whole_slab_is_freed_while_another_is_made() {
+fn a_whole_slab_is_freed_while_the_barn_is_emptied() {
     let mut race = Race::new(Setup { sheaf_capacity: 4, pages_per_node: 64, ..SHEAVES });
     let [next, stock @ .., _, _, _] = race.prepare(0, Fixture::alloc_bulk::<48>);
     let whole = race.prepare(1, Fixture::alloc_bulk::<4>);
     race.prepare(0, |fixture| (fixture.free_each(&stock), fixture.free_each(&whole)));
     race.task(0, move |fixture| fixture.free(next));
     race.task(1, |fixture| (fixture.cache.flush(), fixture.alloc()));
-    race.explore(1).reached(&[SheafFlush, FreeSlab, AllocSlab]);
+    race.explore(1).reached(&[SheafFlush, FreeSlab, AllocFromPartial]);
 }
 
 /// A refill walks a slab's free list before it swaps it, and meanwhile a flush adds to that list.
