@@ -46,11 +46,13 @@ pub fn other_builds() -> Result<()> {
     step("documentation", doc)
 }
 
-/// The C in `linux/` needs Linux's tree, so it is checked where it is compiled.
+/// The C that is built into Linux needs its tree, and gets its warnings there.
 pub fn other_languages() -> Result<()> {
     // The files of one call share a scope, as they do in the page.
     step("the page's JavaScript", shell(&format!("{TSC} viewer/src/page/*.js")))?;
     step("the tests' JavaScript", shell(&format!("{TSC} tests/page/*.js")))?;
+    let programs = "linux/bench/init.c linux/guest/bind-memory.c linux/guest/workers.c";
+    step("the guest's programs", shell(&format!("gcc -Wall -Werror -fsyntax-only {programs}")))?;
     timed("shell scripts", || {
         let root = debian::unpack(&workspace::target_dir(), "shellcheck", Dependencies::Missing)?;
         let mut shellcheck =

@@ -11,7 +11,7 @@ pub const BUILD_LINUX: &str = "boot-linux -smp 1 --run /dev/null";
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Part {
-    /// The linters of JavaScript and of the shell
+    /// The linters of JavaScript, C and the shell
     Linters,
     /// The bounds on code, data and stack
     Footprint,
@@ -82,8 +82,9 @@ impl Part {
             }
             Self::Dist => ignored_tests("a release's archive", "install", "a_releases_archive"),
             Self::Conform => step("generated scripts on Linux", xtask("conform --random 100")?),
-            Self::Lockdep => mixed_load("lockdep"),
-            Self::Defconfig => mixed_load("defconfig"),
+            Self::Lockdep => mixed_load("lockdep", "-smp 4 --nodes 2"),
+            // It patches its own code, which a QEMU before 8.1 can miss on another CPU.
+            Self::Defconfig => mixed_load("defconfig", "-smp 1"),
         }
     }
 }
@@ -95,9 +96,9 @@ fn ignored_tests(title: &str, program: &str, filter: &str) -> Result<()> {
     test(title, tests)
 }
 
-fn mixed_load(kernel: &str) -> Result<()> {
+fn mixed_load(kernel: &str, machine: &str) -> Result<()> {
     for allocator in ["slub", "slub-sheaves"] {
-        let boot = format!("boot-linux -smp 4 --nodes 2 --kernel {kernel} --allocator {allocator}");
+        let boot = format!("boot-linux {machine} --kernel {kernel} --allocator {allocator}");
         step(&format!("Linux's {kernel} on {allocator}"), xtask(&boot)?)?;
     }
     Ok(())
