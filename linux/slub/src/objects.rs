@@ -8,7 +8,6 @@ use core::slice;
 use slub::{BlockTag, Gfp, KernelPages, NodeId, Platform};
 
 use crate::gfp::LinuxGfp;
-use crate::linux::NO_NODE;
 use crate::pages::PageAllocator;
 use crate::{HEAP, Handle};
 
@@ -37,19 +36,24 @@ unsafe extern "C" fn slub_rs_alloc_part(
     unsafe { alloc(cache, gfp, size) }
 }
 
-/// The commonest call names no node and wants no zeros, so the heap's tests of those fold away.
+/// Zeroing is a call of its own, so that the other flags are translated only if the fast path misses.
 #[inline(always)]
 unsafe fn alloc(cache: Handle, gfp: LinuxGfp, size: usize) -> Option<Object> {
     // SAFETY: the cache is live.
     unsafe {
         if gfp.zeroes() {
-            return slub_rs_alloc_node(cache, gfp, size, NO_NODE);
+            return alloc_zeroed(cache, gfp, size);
         }
         cache.cache().alloc_part(size, gfp.carried(), None).ok()
     }
 }
 
 #[inline(never)]
+unsafe fn alloc_zeroed(cache: Handle, gfp: LinuxGfp, size: usize) -> Option<Object> {
+    // SAFETY: the cache is live.
+    unsafe { cache.cache() }.alloc_part(size, for_cache(cache, gfp), None).ok()
+}
+
 #[unsafe(no_mangle)]
 unsafe extern "C" fn slub_rs_alloc_node(
     cache: Handle,
