@@ -12,6 +12,10 @@ impl Scene<'_> {
             self.debug_allocation(object)
         } else if self.took(Stat::AllocCpuSheaf) {
             self.sheaf_allocation(&name)
+        } else if self.facts().sheaf_capacity > 0 {
+            let story =
+                format!("CPU {cpu}'s sheaves cannot serve, so {name} comes straight from a slab.");
+            [story].into_iter().chain(self.moves(&[])).collect()
         } else if self.took(Stat::CmpxchgDoubleCpuFail) && self.took(Stat::AllocFastpath) {
             vec![format!("It reads everything again, and pops {name}.")]
         } else if !self.took(Stat::AllocSlowpath) {
@@ -153,6 +157,12 @@ impl Scene<'_> {
     pub(super) fn bulk_allocation(self) -> Vec<String> {
         let how = match self.activity.count(Stat::AllocSlowpath) {
             0 => format!("CPU {} has enough in stock", self.cpu),
+            slow if self.facts().sheaf_capacity > 0 => {
+                format!(
+                    "the sheaves have too few, so it goes to the slabs {}",
+                    counted(slow, "time")
+                )
+            }
             slow => format!("that needs {} to `___slab_alloc`", counted(slow, "call")),
         };
         let story = format!(

@@ -21,6 +21,11 @@ impl Scene<'_> {
                 self.sheaf_free(&name)
             };
         }
+        if self.facts().sheaf_capacity > 0 {
+            let story =
+                format!("CPU {cpu}'s sheaves cannot take {name}, so it goes straight to its slab.");
+            return [story].into_iter().chain(self.moves(&[])).collect();
+        }
         if self.took(Stat::FreeFastpath) {
             return vec![format!(
                 "{name} is in CPU {cpu}'s active slab, so `do_slab_free` pushes it onto the CPU's \
@@ -112,8 +117,8 @@ impl Scene<'_> {
         let (cpu, capacity) = (self.cpu, self.facts().sheaf_capacity);
         if self.had(Cell::Main).len() < capacity {
             return vec![format!(
-                "`free_to_pcs` puts {name} on top of CPU {cpu}'s main sheaf, whoever has its slab. \
-                 To that slab, it is still in use."
+                "`free_to_pcs` puts {name} on top of CPU {cpu}'s main sheaf. To its slab, \
+                 it is still in use."
             )];
         }
         if self.took(Stat::SheafFlush) {

@@ -61,7 +61,7 @@ struct Waiting {
     objects: Heads,
     /// How many objects were ever added.
     added: usize,
-    /// A slab's period is in its descriptor's tag.
+    /// A slab's period is in its descriptor's private word.
     slabs: PageList,
 }
 

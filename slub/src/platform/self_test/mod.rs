@@ -74,7 +74,7 @@ pub struct Coverage {
 /// ```
 pub struct SelfTest<const CPUS: usize> {
     slots: [PerCpuEntry<Progress>; CPUS],
-    /// Not zero once a run has found that every CPU's base leads to its slot.
+    /// Not zero once a test has found that every CPU's base leads to its slot.
     armed: Word,
     interrupts: Word,
     breach: FirstBreach,

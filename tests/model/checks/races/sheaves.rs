@@ -22,9 +22,7 @@ fn a_hit_is_preempted_interrupted_and_moved() {
     race.task(0, move |fixture| fixture.free(b));
     race.interrupt(0, |fixture| fixture.free(fixture.alloc()));
     race.migration(task, 1);
-    race.explore(2)
-        .reached(&[AllocCpuSheaf, FreeCpuSheaf, AllocSlowpath, FreeSlowpath])
-        .broke_in();
+    race.explore(2).reached(&[AllocCpuSheaf, FreeCpuSheaf, AllocSlowpath, FreeSlowpath]).broke_in();
 }
 
 /// The same on a machine whose local lock is a masking.
