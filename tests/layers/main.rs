@@ -136,6 +136,23 @@ fn an_upward_import_is_found_however_it_is_spelled() {
 }
 
 #[test]
+fn every_file_is_a_module() {
+    let sources = sources(&repo("slub/src"));
+    for path in sources.keys().filter(|path| *path != "lib.rs") {
+        let module = path.trim_end_matches("/mod.rs").trim_end_matches(".rs");
+        let (parent, name) = match module.rsplit_once('/') {
+            Some((folder, name)) => (format!("{folder}/mod.rs"), name),
+            None => ("lib.rs".into(), module),
+        };
+        let is_named = [format!("mod {name};"), format!("{name}.rs\"")];
+        assert!(
+            is_named.iter().any(|it| sources[&parent].contains(it)),
+            "{path} is never compiled"
+        );
+    }
+}
+
+#[test]
 fn a_module_without_unsafe_code_forbids_it() {
     let sources = sources(&repo("slub/src"));
     for (path, code) in sources.iter().filter(|(path, _)| *path != "lib.rs") {

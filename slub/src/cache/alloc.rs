@@ -2,6 +2,8 @@
 //!
 //! An allocation's *duties* are all that it does besides finding an object: asking and telling the
 //! hooks, charging, and wiping. Most have none, and go straight to the engine's fast path.
+//!
+//! `E` is always the `Heap`. Its engine is [`Linux6`](crate::Linux6), unless its `Config` names another.
 
 #![forbid(unsafe_code)]
 
@@ -28,13 +30,14 @@ pub fn alloc<E: CacheEnv>(
             return Ok(object.as_ptr());
         }
     }
-    alloc_slow(cache, (gfp, node), size, caller).map(Object::as_ptr).ok_or(AllocError)
+    alloc_otherwise(cache, (gfp, node), size, caller).map(Object::as_ptr).ok_or(AllocError)
 }
 
-/// The request comes in pieces that fit in registers, so that the fast path need not build it in memory.
+/// For a call that has duties, or has missed. The request comes in pieces that fit in registers, so
+/// that the fast path need not build it in memory.
 #[cold]
 #[inline(never)]
-fn alloc_slow(
+fn alloc_otherwise(
     cache: CacheCtx<'_, impl CacheEnv>,
     (gfp, node): (Gfp, Option<NodeId>),
     size: usize,
@@ -96,7 +99,7 @@ pub fn alloc_bulk(
     Ok(())
 }
 
-/// In a heap without hooks or hardening, all of this folds away but the test of `gfp`.
+/// In a release build without hooks or hardening, all of this folds away but the test of `gfp`.
 #[inline]
 fn has_duties<E: CacheEnv>(cache: CacheCtx<'_, E>, gfp: Gfp) -> bool {
     gfp.contains(Gfp::ZERO)

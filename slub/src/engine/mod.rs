@@ -48,7 +48,8 @@ pub(crate) trait Steps {
     /// Whether a cache can have sheaves. Such a cache has a [barn](crate::sheaf::Barn) on each node.
     const SHEAVES: bool = false;
 
-    /// The capacity of the sheaves of a cache that does not choose. `asked` is `slab_sheaves`.
+    /// The capacity of the sheaves of a cache that does not choose. `asked` says whether the boot
+    /// option `slab_sheaves` was given.
     fn default_sheaf_capacity(_layout: &CacheLayout, _asked: bool) -> usize {
         0
     }
@@ -87,6 +88,8 @@ pub(crate) trait Steps {
     fn flushes_needed(cache: CacheCtx<'_, impl SheafEnv>, cpu: CpuId) -> usize;
 
     /// Sends a bounded part of what this CPU holds back to the nodes, or else of what an `offline` one does.
+    ///
+    /// It runs in a batch, with interrupts masked. Hooks expect that there, so it may count and free slabs.
     fn flush_cpu(cache: CacheCtx<'_, impl SheafEnv>, offline: Option<OfflineCpu>);
 
     /// What `cpu` holds, which it may be changing.

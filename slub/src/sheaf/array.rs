@@ -14,7 +14,8 @@ use crate::{CacheSpec, Stat};
 
 #[repr(C)]
 struct Array {
-    /// It lies under the slots, so that a free can compare with the word under the top unasked.
+    /// It lies just below the first slot. A free checks for a double free by reading the word below the
+    /// top, and so needs no test for an empty sheaf.
     next: Option<Sheaf>,
     objects: [MaybeUninit<Object>; CacheSpec::SHEAF_LIMIT],
     /// The slots below this hold objects.

@@ -23,9 +23,14 @@ pub(crate) enum Freed {
     Unused,
 }
 
-/// Frees to a slab in any state. Only a free that empties the slab takes a lock.
+/// Frees to a slab in any state. If the slab was full and nobody's, the caller now holds it, and `adopt`
+/// must find it a place.
 ///
-/// If the slab was full and nobody's, the caller now holds it, and `adopt` must find it a place.
+/// Unless it may empty the slab, this takes no lock, and needs none:
+/// - The objects are the caller's until the swap, and keep the slab from being freed till then.
+/// - The list, `inuse` and `frozen` change in one swap. So of all who free to a full slab, exactly one
+///   sees it full. And a CPU that is letting go of its slab either sees this free, or is seen to have let go.
+/// - It is harmless if the slab changes and changes back: a push reads nothing behind the head.
 #[doc(alias = "__slab_free")]
 #[inline(always)]
 pub fn free_to_slab<'a, E: SlabEnv>(
@@ -95,14 +100,14 @@ fn free_last<'a, E: SlabEnv>(
     while !slab.swap_state(cache.env, old, splice(cache, old, Chain { head, tail, len })) {
         (old, failed) = (slab.state(), failed + 1);
     }
-    let is_spare = on_node_list && old.inuse() == len && cache.can_spare_a_slab(node_id);
-    if is_spare {
+    let is_surplus = on_node_list && old.inuse() == len && cache.can_spare_a_slab(node_id);
+    if is_surplus {
         node.remove(slab);
     }
     drop(node);
     drop(irq);
     count_swaps(cache, failed);
-    if is_spare {
+    if is_surplus {
         cache.count(Stat::FreeRemovePartial);
         cache.count(Stat::FreeSlab);
         grow::discard(cache, slab);
@@ -114,13 +119,13 @@ fn free_last<'a, E: SlabEnv>(
 /// Moves slabs that the caller holds to their nodes, taking a lock once for neighbours of one node.
 #[doc(alias = "__put_partials")]
 pub fn return_to_nodes(cache: CacheCtx<'_, impl SlabEnv>, slabs: impl IntoIterator<Item = Slab>) {
-    let (mut slabs, mut spare) = (slabs.into_iter().peekable(), PageList::new());
+    let (mut slabs, mut surplus) = (slabs.into_iter().peekable(), PageList::new());
     while let Some(node_id) = slabs.peek().map(|slab| slab.node()) {
         let (irq, mut added) = (cache.mask_to_lock(), 0);
         let mut node = cache.lock_node(node_id, &irq);
         while let Some(slab) = slabs.next_if(|slab| slab.node() == node_id) {
             if slab.state().inuse() == 0 && cache.can_spare_a_slab(node_id) {
-                spare.push_front(slab.0);
+                surplus.push_front(slab.0);
             } else {
                 node.add_to_tail(slab);
                 added += 1;
@@ -130,7 +135,7 @@ pub fn return_to_nodes(cache: CacheCtx<'_, impl SlabEnv>, slabs: impl IntoIterat
         drop(irq);
         cache.count_many(Stat::FreeAddPartial, added);
     }
-    for page in spare.iter() {
+    for page in surplus.iter() {
         discard_held(cache, Slab(page));
     }
 }

@@ -68,7 +68,7 @@ pub fn new_slab(cache: CacheCtx<'_, impl SlabEnv>, block: Page, taken: usize) ->
     slab
 }
 
-/// The same for a cache that has no nodes yet. A heap that shuffles takes no objects so.
+/// The same for a cache that has no nodes yet. In a heap that shuffles, `taken` must be zero.
 #[inline]
 pub fn make_uncounted<E: SlabEnv>(cache: CacheCtx<'_, E>, block: Page, taken: usize) -> Slab {
     let slab = Slab(block);

@@ -83,7 +83,7 @@ pub(super) fn take_first(
 pub(super) struct Move {
     was_listed: bool,
     /// It is empty, on no list, and to be discarded.
-    is_spare: bool,
+    is_surplus: bool,
 }
 
 /// Frees objects of one slab. If a check fails, none of them is freed.
@@ -105,8 +105,8 @@ pub fn free(
     } else {
         Some(put_back(cache, &mut cache.lock_node(slab.node(), &cache.mask_to_lock()), slab, group))
     };
-    let Some(Move { was_listed, is_spare }) = moved else { return };
-    if is_spare {
+    let Some(Move { was_listed, is_surplus }) = moved else { return };
+    if is_surplus {
         cache.count_many(Stat::FreeRemovePartial, was_listed.into());
         cache.count(Stat::FreeSlab);
         grow::discard(cache, slab);
@@ -126,12 +126,12 @@ pub(super) fn put_back(
         cache.set_next(object, slab.state().free);
         slab.set_state(slab.state().after_free(object, 1));
     }
-    let is_spare = slab.state().inuse() == 0 && cache.can_spare_a_slab(slab.node());
-    if is_spare || !was_listed {
+    let is_surplus = slab.state().inuse() == 0 && cache.can_spare_a_slab(slab.node());
+    if is_surplus || !was_listed {
         node.remove(slab);
     }
-    if !is_spare && !was_listed {
+    if !is_surplus && !was_listed {
         node.add_to_tail(slab);
     }
-    Move { was_listed, is_spare }
+    Move { was_listed, is_surplus }
 }

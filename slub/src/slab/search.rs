@@ -14,8 +14,8 @@ pub(crate) enum Found<T> {
     Pages(Page),
 }
 
-/// Has `take` try each node that has a partial slab for a caller that `asked` so, or else takes pages. It fails only
-/// if memory has run out.
+/// Has `take` try the nodes that have partial slabs, nearest first, and failing that takes pages. `asked`
+/// and `node` are the caller's flags and node. It fails only if memory has run out.
 ///
 /// Reclaiming sends all stock back to the nodes, so only they need be tried again after it.
 #[doc(alias = "new_objects")]

@@ -56,7 +56,8 @@ pub(crate) struct Bounds {
 impl Bounds {
     #[inline]
     pub fn contains(self, object: Object) -> bool {
-        object.addr() ^ self.within < self.bytes
+        // Two addresses in one aligned block differ only in the bits below its size.
+        (object.addr() ^ self.within) < self.bytes
     }
 }
 

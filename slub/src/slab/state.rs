@@ -68,7 +68,7 @@ impl SlabState {
 
     /// The state once the whole free list has been taken, not frozen.
     #[inline]
-    pub fn emptied(self) -> Self {
+    pub fn all_taken(self) -> Self {
         Self::new(None, self.objects(), self.objects())
     }
 

@@ -42,7 +42,7 @@ impl Slab {
         loop {
             let old = self.state();
             match old.free {
-                Some(head) if self.swap_state(env, old, old.emptied().frozen(true)) => {
+                Some(head) if self.swap_state(env, old, old.all_taken().frozen(true)) => {
                     return (Some(head), failed);
                 }
                 None if self.swap_state(env, old, old.frozen(false)) => return (None, failed),
@@ -90,7 +90,7 @@ fn update_locked(env: &impl SlabEnv, pair: &Pair, old: PairValue, new: PairValue
     let _irq = env.mask();
     if !pair.tag.compare_exchange(old.tag, old.tag | SlabState::LOCKED) {
         let mut backoff = Backoff::new();
-        while pair.tag.get_without_step() & SlabState::LOCKED != 0 {
+        while (pair.tag.get_without_step() & SlabState::LOCKED) != 0 {
             backoff.wait(env.platform());
         }
         return false;

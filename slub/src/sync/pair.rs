@@ -18,7 +18,7 @@ use super::{Link, Word, step};
 pub struct PairValue {
     /// The first free object, or null.
     pub head: *mut u8,
-    /// What tells this `head` from the same address at another time.
+    /// The word that changes with it: a CPU's `tid`, or a slab's counters.
     pub tag: usize,
 }
 

@@ -66,7 +66,7 @@ pub const FAULTS: &[Fault] = &[
         what: "every CPU has the same sequence of tids",
         test: "fast_paths::a_free_is_moved",
         edits: &[
-            Edit("engine/linux6/mod.rs", "free.tag.set(cpu.index())", "free.tag.set(0)"),
+            Edit("engine/linux6/cpu.rs", "free.tag.set(cpu.index())", "free.tag.set(0)"),
             // The invariant checker would see this at once, and the race is what is on trial.
             Edit("engine/linux6/mod.rs", "cpu.tid() % TID_STEP != id.index()", "false"),
         ],

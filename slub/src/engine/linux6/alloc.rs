@@ -15,7 +15,7 @@ use crate::{Gfp, NodeId, Stat};
 /// Allocates by way of a new free list, cheapest source first.
 #[doc(alias = "___slab_alloc")]
 #[inline(always)]
-pub fn alloc_slow(cache: CacheCtx<'_, impl SlabEnv>, request: &Request) -> Option<Object> {
+pub fn refill(cache: CacheCtx<'_, impl SlabEnv>, request: &Request) -> Option<Object> {
     cache.count(Stat::AllocSlowpath);
     if let Some(object) = take_remote_frees(cache, request) {
         return Some(object);
@@ -39,7 +39,7 @@ fn take_remote_frees(cache: CacheCtx<'_, impl SlabEnv>, request: &Request) -> Op
         unfreeze(cache, slab, head);
         return None;
     }
-    // An interrupt may have freed something since the fast path looked, or this is another CPU.
+    // An interrupt may have freed something since the fast path looked, or the task have migrated.
     if let Some(object) = cpu.head() {
         cpu.set_head(cache.next(object));
         return Some(object);
@@ -113,11 +113,11 @@ fn take_new_slab(cache: CacheCtx<'_, impl SlabEnv>, block: Page, gfp: Gfp) -> Op
     let slab = grow::new_slab(cache, block, 0);
     let state = slab.state();
     let object = state.free?;
-    slab.set_state(state.emptied().frozen(true));
+    slab.set_state(state.all_taken().frozen(true));
     if slab.suits(cache.env, gfp) {
         load_slab(cache, cache.env.mask(), slab, cache.next(object));
     } else {
-        // The rest of it is not for the fast path, which does not ask.
+        // It is from a kernel's reserve, and the fast path would hand the rest of it to anyone.
         unfreeze(cache, slab, cache.next(object));
     }
     Some(object)
@@ -172,7 +172,7 @@ pub fn alloc_bulk(cache: CacheCtx<'_, impl SlabEnv>, request: &Request, buf: &mu
         drop(irq);
         cache.count_many(Stat::AllocFastpath, buf.len() - before);
         if buf.room() > 0 {
-            let Some(object) = alloc_slow(cache, request) else { return };
+            let Some(object) = refill(cache, request) else { return };
             buf.extend([object]);
         }
     }

@@ -14,13 +14,14 @@ pub(super) const TID_STEP: usize = CpuId::LIMIT;
 /// One CPU's slab, the free objects that it took from it, and its partial slabs.
 ///
 /// Only that CPU changes it: the fast paths by a compare-and-swap of `free`, and everything else
-/// with interrupts masked. **Every change ends by advancing `tid`.** So a task that read `tid` first
+/// with interrupts masked. **Every change of its slab or its free list ends by advancing `tid`.**
+/// So a task that read `tid` first
 /// and finds it unchanged knows that all it read in between is still true, and still its CPU's.
 #[doc(alias = "kmem_cache_cpu")]
 #[repr(C)]
 pub(super) struct CpuSlab {
     /// The free list, and `tid`.
-    pub free: Pair,
+    free: Pair,
     /// Where `slab` starts and how long it is, so that a free can skip the page's descriptor.
     start: Word,
     bytes: Word,
@@ -34,6 +35,10 @@ impl CpuSlab {
     #[inline]
     pub fn tid(&self) -> usize {
         self.free.tag.get()
+    }
+
+    pub fn set_first_tid(&self, cpu: CpuId) {
+        self.free.tag.set(cpu.index());
     }
 
     #[inline]

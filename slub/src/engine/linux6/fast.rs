@@ -84,8 +84,8 @@ fn begin<E: SlabEnv>(cache: CacheCtx<'_, E>) -> (Attempt<'_, E::Platform>, &CpuS
     (attempt, cpus(cache).current(cache.env.platform()))
 }
 
-/// Changes the head from `old` to `new`, if nothing has happened since `tid` was read. On x86-64 this
-/// is one `cmpxchg16b`: see [`Platform::compare_exchange_on_cpu`].
+/// Changes the head from `old` to `new`, if nothing has happened since `tid` was read. By default that
+/// masks interrupts for a moment. With `platform/x86_64.rs` a platform makes it one `cmpxchg16b`.
 #[doc(alias = "__update_cpu_freelist_fast")]
 #[inline]
 fn commit<E: SlabEnv>(

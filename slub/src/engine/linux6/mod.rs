@@ -34,7 +34,7 @@ impl Steps for Linux6 {
     fn start(cache: CacheCtx<'_, impl SheafEnv>) {
         cache.store_cpu_partial(default_cpu_partial(cache));
         for cpu in cache.cpu_ids() {
-            cpus(cache).of_cpu(cache.env, cpu).free.tag.set(cpu.index());
+            cpus(cache).of_cpu(cache.env, cpu).set_first_tid(cpu);
         }
     }
 
@@ -45,7 +45,7 @@ impl Steps for Linux6 {
 
     #[inline(always)]
     fn alloc_slow(cache: CacheCtx<'_, impl SheafEnv>, request: &Request) -> Option<Object> {
-        alloc::alloc_slow(cache, request)
+        alloc::refill(cache, request)
     }
 
     #[inline]

@@ -15,7 +15,7 @@ use crate::{Gfp, Hardening, NodeId, Stat};
 
 #[doc(alias = "__pcs_replace_empty_main")]
 #[inline]
-pub fn alloc_slow(cache: CacheCtx<'_, impl SheafEnv>, request: &Request) -> Option<Object> {
+pub fn refill(cache: CacheCtx<'_, impl SheafEnv>, request: &Request) -> Option<Object> {
     let is_for = |cpu: &LocalSheaves<'_, _>| request.node.is_none_or(|node| node == cpu.home());
     let Some(cpu) = LocalSheaves::lock(cache).filter(is_for) else {
         return take_one(cache, request);

@@ -77,7 +77,7 @@ impl Steps for Tuned {
 
     #[inline]
     fn alloc_slow(cache: CacheCtx<'_, impl SheafEnv>, request: &Request) -> Option<Object> {
-        alloc::alloc_slow(cache, request)
+        alloc::refill(cache, request)
     }
 
     #[inline]
