@@ -15,3 +15,17 @@ macro_rules! impl_copy {
     };
 }
 pub(crate) use impl_copy;
+
+/// Implements `Debug` as the type's name and the fields that are listed, with no further bound.
+macro_rules! impl_debug {
+    ([$($parameters:tt)*] $name:ident $(<$($argument:tt),*>)? $(, $field:ident)*) => {
+        impl<$($parameters)*> core::fmt::Debug for $name $(<$($argument),*>)? {
+            fn fmt(&self, f: &mut core::fmt::Formatter<'_>) -> core::fmt::Result {
+                f.debug_struct(stringify!($name))
+                    $(.field(stringify!($field), &self.$field))*
+                    .finish_non_exhaustive()
+            }
+        }
+    };
+}
+pub(crate) use impl_debug;

@@ -66,12 +66,8 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
 
     /// Adds to `made` a slab for nodes on each node, and last one for records, or frees them again.
     #[inline]
-    pub(super) fn first_slabs(
-        self,
-        [records, nodes]: &[KmemCache; 2],
-        made: &mut PageList,
-    ) -> bool {
-        let count = self.env.platform().nodes();
+    pub(super) fn first_slabs(self, drafts: &[KmemCache; 2], made: &mut PageList) -> bool {
+        let ([records, nodes], count) = (drafts, self.env.platform().nodes());
         while made.len() <= count {
             let node = (made.len() < count).then(|| NodeId::new(made.len()));
             let record = if node.is_some() { nodes } else { records };

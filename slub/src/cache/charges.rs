@@ -10,7 +10,6 @@ use super::CacheEnv;
 use crate::page::{Page, TablePage};
 use crate::platform::Lock;
 use crate::slab::{CacheCtx, Object};
-use crate::sync::Word;
 use crate::tree::{Node, Tree};
 use crate::{CacheFlags, Gfp};
 
@@ -20,7 +19,7 @@ const WORDS: usize = 256;
 /// The addresses that one bitmap covers.
 const SPAN: usize = WORDS * 64 * GRAIN;
 
-struct Bitmap {
+pub(super) struct Bitmap {
     page: Page,
     set: usize,
     words: [u64; WORDS],
@@ -29,17 +28,7 @@ struct Bitmap {
 type Record = Node<'static, Bitmap>;
 
 #[doc(alias = "obj_exts")]
-pub(crate) struct Charges {
-    bitmaps: Lock<Tree<'static, Bitmap>>,
-    /// How many bitmaps there are, for a look without the lock.
-    count: Word,
-}
-
-impl Charges {
-    pub const fn new() -> Self {
-        Self { bitmaps: Lock::new(Tree::new()), count: Word::new(0) }
-    }
-}
+pub(super) type Charges = Lock<Tree<'static, Bitmap>>;
 
 /// Where the object's bitmap starts, and its word and bit there.
 fn place(object: Object) -> (usize, usize, u64) {
@@ -76,7 +65,7 @@ pub fn is_charged(cache: CacheCtx<'_, impl CacheEnv>, object: Object) -> bool {
     let is_set = |record: &mut Record| record.value.words[word] & bit != 0;
     cache.has(CacheFlags::ACCOUNT)
         || cache.has_duty(CacheFlags::WATCHED)
-            && charges.bitmaps.lock(&cache.env.mask()).find(start).is_some_and(is_set)
+            && charges.lock(&cache.env.mask()).find(start).is_some_and(is_set)
 }
 
 /// Charges an object and notes that, or does neither.
@@ -98,11 +87,10 @@ fn charge_singly(cache: CacheCtx<'_, impl CacheEnv>, object: Object, gfp: Gfp) -
 fn set_bit(env: &impl CacheEnv, object: Object, mut spare: Option<TablePage<Record>>) -> bool {
     let ((start, word, bit), charges) = (place(object), &env.cache_set().charges);
     let irq = env.mask();
-    let mut bitmaps = charges.bitmaps.lock(&irq);
+    let mut bitmaps = charges.lock(&irq);
     if let Some(table) = spare.take_if(|_| bitmaps.find(start).is_none()) {
         let bitmap = Bitmap { page: table.page(), set: 0, words: [0; WORDS] };
         bitmaps.insert(table.fill(Node::new(start..start + (SPAN - 1), bitmap)));
-        charges.count.add_unlocked(1);
     }
     let Some(record) = bitmaps.find(start) else { return false };
     record.value.words[word] |= bit;
@@ -119,11 +107,8 @@ fn set_bit(env: &impl CacheEnv, object: Object, mut spare: Option<TablePage<Reco
 #[inline(never)]
 fn clear_bit(env: &impl CacheEnv, object: Object) -> bool {
     let ((start, word, bit), charges) = (place(object), &env.cache_set().charges);
-    if charges.count.get() == 0 {
-        return false;
-    }
     let irq = env.mask();
-    let mut bitmaps = charges.bitmaps.lock(&irq);
+    let mut bitmaps = charges.lock(&irq);
     let bitmap = bitmaps.find(start).map(|record| &mut record.value);
     let Some(bitmap) = bitmap.filter(|bitmap| bitmap.words[word] & bit != 0) else { return false };
     bitmap.words[word] &= !bit;
@@ -131,7 +116,6 @@ fn clear_bit(env: &impl CacheEnv, object: Object) -> bool {
     if bitmap.set == 0 {
         let page = bitmap.page;
         bitmaps.remove(start);
-        charges.count.add_unlocked(-1);
         drop(bitmaps);
         drop(irq);
         env.give_pages(page, None);

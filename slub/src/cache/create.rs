@@ -33,7 +33,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         if options.merge_all {
             spec = spec.mergeable();
         }
-        if let Some(merged) = options.merge.then(|| self.merge(&spec)).flatten() {
+        if let Some(merged) = self.merge(&spec, options) {
             return Ok(merged);
         }
         let describe = |record: &mut KmemCache| {
@@ -67,6 +67,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
     }
 
     fn check_spec(self, spec: &CacheSpec<'_>) -> Result<(), CreateError> {
+        use CreateError::*;
         let largest = E::LARGEST_BLOCK;
         let sheaves = spec.sheaves.unwrap_or(0);
         let odd_name = spec.name.contains(|c: char| c.is_whitespace() || c.is_control());
@@ -74,24 +75,16 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         let needs_grace = spec.flags.contains(CacheFlags::TYPESAFE_BY_RCU)
             && !(kernel_waits && spec.destructor.is_none());
         let stray_pointer = spec.free_pointer.is_some_and(|at| at % WORD != 0 || at >= spec.size);
+        let debugs = spec.flags.intersects(CacheFlags::DEBUG_OR_TRACE);
         let errors = [
-            (
-                odd_name || !(1..=CacheSpec::NAME_LIMIT).contains(&spec.name.len()),
-                CreateError::BadName,
-            ),
-            (!(1..=largest).contains(&spec.size), CreateError::BadSize),
-            (spec.align.count_ones() > 1 || spec.align > largest, CreateError::BadAlign),
-            (stray_pointer, CreateError::BadFreePointer),
-            (sheaves > CacheSpec::SHEAF_LIMIT, CreateError::BadSheafCapacity),
-            (
-                !E::DEBUGGING && spec.flags.intersects(CacheFlags::DEBUG_OR_TRACE),
-                CreateError::NoDebugging,
-            ),
-            (sheaves > 0 && !E::Engine::SHEAVES, CreateError::NoSheaves),
-            (
-                needs_grace && self.env.platform().grace_periods().is_none(),
-                CreateError::NoGracePeriods,
-            ),
+            (odd_name || !(1..=CacheSpec::NAME_LIMIT).contains(&spec.name.len()), BadName),
+            (!(1..=largest).contains(&spec.size), BadSize),
+            (spec.align.count_ones() > 1 || spec.align > largest, BadAlign),
+            (stray_pointer, BadFreePointer),
+            (sheaves > CacheSpec::SHEAF_LIMIT, BadSheafCapacity),
+            (debugs && !E::DEBUGGING, NoDebugging),
+            (sheaves > 0 && !E::Engine::SHEAVES, NoSheaves),
+            (needs_grace && self.env.platform().grace_periods().is_none(), NoGracePeriods),
         ];
         errors.into_iter().find(|&(applies, _)| applies).map_or(Ok(()), |(_, error)| Err(error))
     }
@@ -122,8 +115,8 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
 
     /// Joins the oldest cache whose slots are the size that those of `spec` would be.
     #[doc(alias("find_mergeable", "__kmem_cache_alias"))]
-    fn merge(self, spec: &CacheSpec<'_>) -> Option<CacheRef<'a, E>> {
-        let is_willing = spec.flags.contains(CacheFlags::MERGEABLE);
+    fn merge(self, spec: &CacheSpec<'_>, options: &Options) -> Option<CacheRef<'a, E>> {
+        let is_willing = options.merge && spec.flags.contains(CacheFlags::MERGEABLE);
         if !is_willing || spec.flags.intersects(NEVER_MERGED) || spec.constructor.is_some() {
             return None;
         }
@@ -158,7 +151,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         if !E::KEEPS_STOCK {
             return Some(());
         }
-        record.store_min_partial(record.layout.default_min_partial());
+        record.min_partial.set(record.layout.default_min_partial());
         record.differences.set((env.platform().nodes() > 1).into());
         match env.reclaiming(gfp, || env.source().alloc_per_cpu()) {
             Ok(slot) => (record.slot, record.flags) = (slot, record.flags - CacheFlags::NO_PER_CPU),

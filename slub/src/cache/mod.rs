@@ -21,7 +21,6 @@ pub(crate) use alloc::{alloc, alloc_bulk};
 use charges::Charges;
 pub(crate) use charges::{is_charged, uncharge};
 pub(crate) use free::{free, free_bulk, free_misdirected};
-use registry::Newest;
 pub(crate) use registry::{CachePtr, CacheRef};
 
 use crate::KmemCache;
@@ -30,6 +29,7 @@ use crate::platform::{Batches, Lock, PerCpu};
 use crate::sheaf::SheafEnv;
 use crate::slab::CacheCtx;
 use crate::sync::{Link, Word};
+use crate::tree::Tree;
 
 /// What caches need of their heap.
 pub(crate) trait CacheEnv: SheafEnv {
@@ -43,8 +43,9 @@ pub(crate) type OwnCache = Link<&'static KmemCache>;
 
 /// The state that all caches share.
 pub(crate) struct CacheSet {
+    /// The newest cache, from which the others are linked.
     #[doc(alias = "slab_caches")]
-    list: Lock<Newest>,
+    list: Lock<Link<CachePtr>>,
     /// Those of flushes, shrinks and reaps, which a destroy must see the end of.
     #[doc(alias("slab_mutex", "flush_lock"))]
     pub batches: Batches,
@@ -61,14 +62,14 @@ pub(crate) struct CacheSet {
 impl CacheSet {
     pub const fn new() -> Self {
         Self {
-            list: Lock::new(Newest::NONE),
+            list: Lock::new(Link::none()),
             batches: Batches::new(),
             next_id: Word::new(0),
             records: Link::none(),
             nodes: Link::none(),
             sheaves: Link::none(),
             idle: Link::none(),
-            charges: Charges::new(),
+            charges: Charges::new(Tree::new()),
         }
     }
 

@@ -13,25 +13,16 @@ use super::{CacheEnv, Caches};
 use crate::KmemCache;
 use crate::record::Entry;
 use crate::slab::CacheCtx;
+use crate::sync::Link;
 
 pub(crate) type CachePtr = NonNull<KmemCache>;
 
 /// The most caches that a search looks at for one taking of the lock.
 const BATCH: usize = 64;
 
-/// The head of the list.
-pub(super) struct Newest(Option<CachePtr>);
-
-// SAFETY: it stands for a shared reference to a record, which is `Sync`.
-unsafe impl Send for Newest {}
-
-impl Newest {
-    pub const NONE: Self = Self(None);
-}
-
 /// A pin of a cache.
 pub(crate) struct CacheRef<'a, E: CacheEnv> {
-    env: &'a E,
+    pub env: &'a E,
     cache: CachePtr,
 }
 
@@ -41,10 +32,6 @@ unsafe impl<E: CacheEnv> Send for CacheRef<'_, E> {}
 unsafe impl<E: CacheEnv> Sync for CacheRef<'_, E> {}
 
 impl<'a, E: CacheEnv> CacheRef<'a, E> {
-    pub fn env(&self) -> &'a E {
-        self.env
-    }
-
     #[inline]
     pub fn ctx(&self) -> CacheCtx<'_, E> {
         CacheCtx { env: self.env, record: self }
@@ -121,32 +108,26 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         after: Option<&CacheRef<'a, E>>,
         wanted: &dyn Fn(&KmemCache) -> bool,
     ) -> Option<CacheRef<'a, E>> {
+        // The last cache of a batch is pinned, so that the next batch can go on from it.
         let mut passed = None;
         loop {
-            match self.search_batch(passed.as_ref().or(after), wanted)? {
-                (view, true) => return Some(view),
-                (view, false) => passed = Some(view),
+            let irq = self.env.mask();
+            let newest = self.set().list.lock(&irq);
+            // SAFETY: we hold the lock, and a pinned cache is listed.
+            let follow = |link: &Link<CachePtr>| link.get().map(|cache| unsafe { listed(cache) });
+            let first = follow(passed.as_ref().or(after).map_or(&newest, |it| &it.entry.older));
+            let (_, (cache, is_found)) = iter::successors(first, |it| follow(&it.entry.older))
+                .map(|cache| (cache, cache.entry.users.get() > 0 && wanted(cache)))
+                .enumerate()
+                .find(|&(index, (_, is_found))| is_found || index == BATCH)?;
+            cache.entry.pins.add_references(1);
+            drop(newest);
+            drop(irq);
+            passed = Some(CacheRef { env: self.env, cache: cache.into() });
+            if is_found {
+                return passed;
             }
         }
-    }
-
-    /// What [`search`](Self::search) is after, with `true`, or else the last cache of one batch.
-    fn search_batch(
-        self,
-        after: Option<&CacheRef<'a, E>>,
-        wanted: &dyn Fn(&KmemCache) -> bool,
-    ) -> Option<(CacheRef<'a, E>, bool)> {
-        let irq = self.env.mask();
-        let newest = self.set().list.lock(&irq);
-        // SAFETY: we hold the lock, and `after` is pinned by its view, so it is listed.
-        let follow = |link: Option<CachePtr>| link.map(|cache| unsafe { listed(cache) });
-        let first = follow(after.map_or(newest.0, |cache| cache.entry.older.get()));
-        let (_, (cache, found)) = iter::successors(first, |cache| follow(cache.entry.older.get()))
-            .map(|cache| (cache, cache.entry.users.get() > 0 && wanted(cache)))
-            .enumerate()
-            .find(|&(index, (_, found))| found || index == BATCH)?;
-        cache.entry.pins.add_references(1);
-        Some((CacheRef { env: self.env, cache: cache.into() }, found))
     }
 
     /// Gives a cache another user, whose objects have `size` bytes, unless its last is going.
@@ -167,14 +148,15 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
     /// `cache` must be a finished record that nothing else refers to.
     pub unsafe fn register(self, cache: CachePtr) -> CacheRef<'a, E> {
         let irq = self.env.mask();
-        let mut newest = self.set().list.lock(&irq);
+        let newest = self.set().list.lock(&irq);
         // SAFETY: we hold the lock. The new cache is listed from here on, and its view has its pin.
         unsafe {
-            listed(cache).entry.older.set(newest.0);
+            listed(cache).entry.older.set(newest.get());
             listed(cache).entry.pins.set(1);
-            if let Some(older) = newest.0.replace(cache) {
+            if let Some(older) = newest.get() {
                 listed(older).entry.newer.set(Some(cache));
             }
+            newest.set(Some(cache));
             CacheRef { env: self.env, cache }
         }
     }
@@ -198,7 +180,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
     /// The caller must own that pin, and not use `cache` again.
     unsafe fn unpin(self, cache: CachePtr) {
         let irq = self.env.mask();
-        let mut newest = self.set().list.lock(&irq);
+        let newest = self.set().list.lock(&irq);
         // SAFETY: we hold the lock, and the cache and its neighbours are listed.
         let entry = |cache| &unsafe { listed(cache) }.entry;
         let Entry { older, newer, users, pins, .. } = entry(cache);
@@ -206,10 +188,7 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
         if pins.get() > 0 || users.get() > 0 {
             return;
         }
-        match newer.get() {
-            Some(newer) => entry(newer).older.set(older.get()),
-            None => newest.0 = older.get(),
-        }
+        newer.get().map_or(&*newest, |newer| &entry(newer).older).set(older.get());
         if let Some(older) = older.get() {
             entry(older).newer.set(newer.get());
         }

@@ -106,8 +106,8 @@ impl<'a, E: CacheEnv> Caches<'a, E> {
     unsafe fn write_blank(self, record: CachePtr) -> Option<()> {
         let id = CacheId(self.set().next_id.raise(1)?);
         // SAFETY: `CacheCtx` asks for no copy in a heap that keeps no stock.
-        let slot =
-            if E::KEEPS_STOCK { self.set().idle.get()? } else { unsafe { PerCpu::absent() } };
+        let absent = || unsafe { PerCpu::absent() };
+        let slot = if E::KEEPS_STOCK { self.set().idle.get()? } else { absent() };
         // SAFETY: the caller vouches for the room.
         unsafe { record.write(KmemCache::blank(id, slot)) };
         Some(())

@@ -3,8 +3,6 @@
 #![allow(unsafe_code)]
 
 use core::alloc::Layout;
-use core::fmt;
-use core::panic::Location;
 use core::ptr::NonNull;
 
 use crate::kmalloc::Kmalloc;
@@ -48,28 +46,8 @@ impl<P: Platform, C: Config> HeapAllocator<'_, P, C> {
 
     #[inline]
     fn alloc(&self, layout: Layout, extra: Gfp) -> Block {
-        let block = Kmalloc::of(self.heap).alloc_layout(
-            layout,
-            self.gfp | extra,
-            self.node,
-            Location::caller(),
-        );
-        Some(NonNull::slice_from_raw_parts(block.ok()?, layout.size()))
-    }
-
-    /// # Safety
-    /// `block` must be live, and from this allocator with `layout`. It is not used again.
-    #[inline]
-    unsafe fn free(&self, block: NonNull<u8>, layout: Layout) {
-        // A collection that saw this unwind would free the block again.
-        // SAFETY: the caller gives the block up, and `self.gfp` is what it was allocated with.
-        no_unwind(|| unsafe {
-            if self.gfp.picks_cache() {
-                Kmalloc::of(self.heap).free_any_layout(block, layout, Location::caller());
-            } else {
-                Kmalloc::of(self.heap).free_layout(block, layout, Location::caller());
-            }
-        });
+        let block = Kmalloc::of(self.heap).alloc_layout(layout, self.gfp | extra, self.node)?;
+        Some(NonNull::slice_from_raw_parts(block, layout.size()))
     }
 
     /// # Safety
@@ -79,7 +57,7 @@ impl<P: Platform, C: Config> HeapAllocator<'_, P, C> {
         let block = unsafe {
             Kmalloc::of(self.heap).realloc_layout(block, old, new, self.gfp | extra, self.node)
         };
-        Some(NonNull::slice_from_raw_parts(block.ok()?, new.size()))
+        Some(NonNull::slice_from_raw_parts(block?, new.size()))
     }
 }
 
@@ -106,8 +84,9 @@ macro_rules! implement_allocator {
 
             #[inline]
             unsafe fn deallocate(&self, block: NonNull<u8>, layout: Layout) {
-                // SAFETY: the caller's promise is passed on.
-                unsafe { self.free(block, layout) }
+                // A collection that saw this unwind would free the block again.
+                // SAFETY: the caller gives the block up, and `self.gfp` is what it was allocated with.
+                no_unwind(|| unsafe { Kmalloc::of(self.heap).free_layout(block, layout, self.gfp) })
             }
 
             unsafe fn grow(&self, block: NonNull<u8>, old: Layout, new: Layout) -> Outcome {
@@ -131,13 +110,4 @@ macro_rules! implement_allocator {
 implement_allocator!(allocator_api2, allocator_api2_0_4);
 
 crate::macros::impl_copy!([P, C] HeapAllocator<'_, P, C>);
-
-impl<P, C> fmt::Debug for HeapAllocator<'_, P, C> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { gfp, node, .. } = self;
-        f.debug_struct("HeapAllocator")
-            .field("gfp", gfp)
-            .field("node", node)
-            .finish_non_exhaustive()
-    }
-}
+crate::macros::impl_debug!([P, C] HeapAllocator<'_, P, C>, gfp, node);

@@ -28,6 +28,13 @@ use crate::{Config, Heap, KmemCache, Platform, TuneError};
 /// ```
 pub struct CacheView<'h, P: Platform, C: Config = ()>(pub(crate) CacheRef<'h, Heap<P, C>>);
 
+impl<P: Platform, C: Config> Heap<P, C> {
+    /// Every cache, newest first, as `/proc/slabinfo` lists them. No lock is held between items.
+    pub fn caches(&self) -> impl Iterator<Item = CacheView<'_, P, C>> {
+        Caches::of(self).all().map(CacheView)
+    }
+}
+
 impl<'h, P: Platform, C: Config> CacheView<'h, P, C> {
     #[inline]
     pub(crate) fn ctx(&self) -> CacheCtx<'_, Heap<P, C>> {
@@ -36,7 +43,7 @@ impl<'h, P: Platform, C: Config> CacheView<'h, P, C> {
 
     /// The heap that the cache is in.
     pub fn heap(&self) -> &'h Heap<P, C> {
-        self.0.env()
+        self.0.env
     }
 
     /// Sends every CPU's slabs and sheaves back to the nodes. It may block.
@@ -61,7 +68,7 @@ impl<'h, P: Platform, C: Config> CacheView<'h, P, C> {
 
     /// Sets [`min_partial`](KmemCache::min_partial).
     pub fn set_min_partial(&self, slabs: usize) {
-        self.store_min_partial(slabs);
+        self.min_partial.set(slabs);
     }
 
     /// Sets [`cpu_partial`](KmemCache::cpu_partial), and flushes the cache. It may block.
@@ -77,7 +84,7 @@ impl<'h, P: Platform, C: Config> CacheView<'h, P, C> {
     /// Sets [`remote_node_defrag_ratio`](KmemCache::remote_node_defrag_ratio): 0 is never, and
     /// 1,024 always. It starts at 1,000.
     pub fn set_remote_node_defrag_ratio(&self, ratio: usize) {
-        self.store_defrag_ratio(ratio.min(1024));
+        self.defrag_ratio.set(ratio.min(1024));
     }
 
     /// Flushes the cache, then checks its partial slabs, and with [`STORE_USER`](crate::CacheFlags::STORE_USER) its full

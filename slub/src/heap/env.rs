@@ -71,7 +71,11 @@ impl<P: Platform, C: Config> PageEnv for Heap<P, C> {
     #[inline]
     fn free_deferred(&self) -> bool {
         // The caller may hold the lock of the start, under which no hook or destructor may run.
-        self.platform.grace_periods().is_some() && !self.startup.is_busy() && self.reap_if_any()
+        let has_any = self.has_deferred() && !self.startup.is_busy();
+        if has_any {
+            self.reap();
+        }
+        has_any
     }
 }
 
@@ -116,7 +120,7 @@ impl<P: Platform, C: Config> SlabEnv for Heap<P, C> {
     #[inline]
     fn release_unneeded(&self) {
         Pages::of(self).release_unneeded();
-        if !Self::FRUGAL && !self.inits_on_alloc() && !self.inits_on_free() {
+        if !self.inits_on_alloc() && !self.inits_on_free() {
             self.platform.trim_oversize();
         }
     }

@@ -3,7 +3,6 @@
 #![allow(unsafe_code)]
 
 use core::alloc::{GlobalAlloc, Layout};
-use core::panic::Location;
 use core::ptr::{self, NonNull};
 
 use crate::kmalloc::Kmalloc;
@@ -21,43 +20,34 @@ use crate::{Config, Gfp, Heap, Platform};
 unsafe impl<P: Platform, C: Config> GlobalAlloc for Heap<P, C> {
     #[inline]
     unsafe fn alloc(&self, layout: Layout) -> *mut u8 {
-        no_unwind(|| {
-            Kmalloc::of(self).alloc_layout(layout, Gfp::BY_CONTEXT, None, Location::caller())
-        })
-        .map_or(ptr::null_mut(), NonNull::as_ptr)
+        or_null(|| Kmalloc::of(self).alloc_layout(layout, Gfp::BY_CONTEXT, None))
     }
 
     #[inline]
     unsafe fn alloc_zeroed(&self, layout: Layout) -> *mut u8 {
-        let gfp = Gfp::BY_CONTEXT | Gfp::ZERO;
-        no_unwind(|| Kmalloc::of(self).alloc_layout(layout, gfp, None, Location::caller()))
-            .map_or(ptr::null_mut(), NonNull::as_ptr)
+        or_null(|| Kmalloc::of(self).alloc_layout(layout, Gfp::BY_CONTEXT | Gfp::ZERO, None))
     }
 
     #[inline]
     unsafe fn dealloc(&self, object: *mut u8, layout: Layout) {
         // SAFETY: `GlobalAlloc`'s caller passes a live block, and the layout that it came with.
         no_unwind(|| unsafe {
-            Kmalloc::of(self).free_layout(
-                NonNull::new_unchecked(object),
-                layout,
-                Location::caller(),
-            );
+            Kmalloc::of(self).free_layout(NonNull::new_unchecked(object), layout, Gfp::BY_CONTEXT);
         });
     }
 
-    unsafe fn realloc(&self, object: *mut u8, layout: Layout, size: usize) -> *mut u8 {
-        let Ok(new) = Layout::from_size_align(size, layout.align()) else { return ptr::null_mut() };
-        // SAFETY: `GlobalAlloc`'s caller passes a live block, and the layout that it came with.
-        no_unwind(|| unsafe {
-            Kmalloc::of(self).realloc_layout(
-                NonNull::new_unchecked(object),
-                layout,
-                new,
-                Gfp::BY_CONTEXT,
-                None,
-            )
+    unsafe fn realloc(&self, object: *mut u8, old: Layout, size: usize) -> *mut u8 {
+        or_null(|| {
+            let (object, new) = (NonNull::new(object)?, Layout::from_size_align(size, old.align()));
+            // SAFETY: as in `dealloc`.
+            unsafe {
+                Kmalloc::of(self).realloc_layout(object, old, new.ok()?, Gfp::BY_CONTEXT, None)
+            }
         })
-        .map_or(ptr::null_mut(), NonNull::as_ptr)
     }
+}
+
+#[inline]
+fn or_null(allocate: impl FnOnce() -> Option<NonNull<u8>>) -> *mut u8 {
+    no_unwind(allocate).map_or(ptr::null_mut(), NonNull::as_ptr)
 }

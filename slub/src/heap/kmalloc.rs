@@ -4,11 +4,13 @@
 
 use core::panic::Location;
 use core::ptr::NonNull;
+use core::sync::atomic::{Ordering, compiler_fence};
 
 use crate::kmalloc::Kmalloc;
 use crate::page::Page;
 use crate::platform::Env;
-use crate::slab::{Request, Slab};
+use crate::slab::{Owned, Request, Slab, SlabEnv};
+use crate::unwind::no_unwind;
 use crate::{AllocError, BlockTag, Config, Gfp, Heap, NodeId, Platform};
 
 impl<P: Platform, C: Config> Heap<P, C> {
@@ -120,8 +122,12 @@ impl<P: Platform, C: Config> Heap<P, C> {
     #[track_caller]
     #[inline(always)]
     pub unsafe fn kfree_tagged(&self, object: NonNull<u8>, tag: BlockTag) {
-        // SAFETY: the caller's promise is passed on.
-        unsafe { Kmalloc::of(self).kfree_in(Slab(Page::from_tag(tag)), object) }
+        // SAFETY: the tag is of the object's slab, and a slab with a live object has a cache.
+        unsafe {
+            let slab = Slab(Page::from_tag(tag));
+            let record = slab.0.cache().unwrap_unchecked();
+            Kmalloc::of(self).free_in(record, slab, object, Location::caller());
+        }
     }
 
     /// The bytes of `object` that may be used, which can be more than were asked for. From now on,
@@ -131,7 +137,13 @@ impl<P: Platform, C: Config> Heap<P, C> {
     /// `object` must be null, [`ZERO_SIZE_PTR`](crate::ZERO_SIZE_PTR), or live, from this heap and the caller's.
     pub unsafe fn ksize(&self, object: *mut u8) -> usize {
         // SAFETY: the caller's promise is passed on.
-        unsafe { Kmalloc::of(self).ksize(object) }
+        unsafe {
+            let (used, room) = Kmalloc::of(self).sizes(object);
+            if let Some(object) = NonNull::new(object).filter(|_| used != room) {
+                Kmalloc::of(self).set_size(object, room);
+            }
+            room
+        }
     }
 
     /// The bytes of `object` that may be in use now: what was asked for, where debugging keeps that, and
@@ -173,8 +185,30 @@ impl<P: Platform, C: Config> Heap<P, C> {
         size: usize,
         gfp: Gfp,
     ) -> Result<NonNull<u8>, AllocError> {
-        // SAFETY: the caller's promise is passed on.
-        unsafe { Kmalloc::of(self).krealloc(object, size, gfp) }
+        let (kmalloc, caller) = (Kmalloc::of(self), Location::caller());
+        // SAFETY: the object is the caller's for `room` bytes, and a new one for `size`.
+        unsafe {
+            let (used, room) = kmalloc.sizes(object);
+            let can_stay = |&it: &_| (1..=room).contains(&size) && kmalloc.is_of_kind(it, gfp);
+            if let Some(same) = NonNull::new(object).filter(can_stay) {
+                if size > used {
+                    kmalloc.set_size(same, size);
+                }
+                // Zeroing what is given up keeps the promise for a later call that takes it back.
+                if gfp.contains(Gfp::ZERO) || self.inits_on_alloc() {
+                    same.add(size.min(used)).write_bytes(0, size.abs_diff(used));
+                }
+                if size < used {
+                    kmalloc.set_size(same, size);
+                }
+                return Ok(same);
+            }
+            let moved = self.kmalloc(size, gfp)?;
+            moved.as_ptr().copy_from_nonoverlapping(object, used.min(size));
+            // A caller who saw this unwind would free the object again.
+            no_unwind(|| kmalloc.free_by_address(object, caller));
+            Ok(moved)
+        }
     }
 
     /// [`kfree`](Self::kfree), after zeroing all of the allocation.
@@ -183,7 +217,13 @@ impl<P: Platform, C: Config> Heap<P, C> {
     /// As for `kfree`.
     #[track_caller]
     pub unsafe fn kfree_sensitive(&self, object: *mut u8) {
-        // SAFETY: the caller's promise is passed on.
-        unsafe { Kmalloc::of(self).kfree_sensitive(object) }
+        // SAFETY: the object is the caller's for as many bytes as `ksize` says, and is given up.
+        unsafe {
+            object.write_bytes(0, self.ksize(object));
+            // The compiler must not drop the zeroing as a store to memory that is being freed.
+            core::hint::black_box(object);
+            compiler_fence(Ordering::SeqCst);
+            self.kfree(object);
+        }
     }
 }

@@ -6,7 +6,6 @@
 #[cfg(feature = "allocator-api2")]
 mod allocator;
 mod cache_view;
-mod caches;
 mod destroy;
 mod env;
 mod global;
@@ -19,7 +18,6 @@ mod reclaim;
 mod shrinker;
 mod start;
 
-use core::fmt;
 use core::marker::PhantomData;
 
 #[cfg(feature = "allocator-api2")]
@@ -124,8 +122,4 @@ impl<P: Platform, C: Config> Heap<P, C> {
     }
 }
 
-impl<P, C> fmt::Debug for Heap<P, C> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("Heap").finish_non_exhaustive()
-    }
-}
+crate::macros::impl_debug!([P, C] Heap<P, C>);

@@ -6,9 +6,13 @@ use core::panic::Location;
 use core::ptr::NonNull;
 
 use crate::kmalloc::Kmalloc;
-use crate::page::{PageEnv, Pages};
+use crate::page::{PageLayout, Pages, Role};
 use crate::platform::{Env, OfflineCpu};
-use crate::{AllocError, Config, CpuId, Gfp, Heap, NodeId, Order, Platform, Region, RegionError};
+use crate::slab::SlabEnv;
+use crate::slab::debug::report_pointer;
+use crate::{
+    AllocError, Config, CpuId, Fault, Gfp, Heap, NodeId, Order, Platform, Region, RegionError,
+};
 
 impl<P: Platform, C: Config> Heap<P, C> {
     /// Gives the heap `region` for good. It can be called at any time, from any CPU.
@@ -59,7 +63,16 @@ impl<P: Platform, C: Config> Heap<P, C> {
         gfp: Gfp,
         node: Option<NodeId>,
     ) -> Result<NonNull<u8>, AllocError> {
-        Kmalloc::of(self).alloc_pages(order, gfp, node, Location::caller())
+        let (kmalloc, want) = (Kmalloc::of(self), PageLayout::block(order));
+        let block = kmalloc.take_pages(want, gfp, node, Location::caller())?.first;
+        if Self::CALLBACKS && gfp.contains(Gfp::ACCOUNT) {
+            if !self.charge(block.address(), Self::block_bytes(order)) {
+                kmalloc.free_block(block);
+                return Err(AllocError);
+            }
+            block.set_role(Role::PagesCharged);
+        }
+        Ok(block.address())
     }
 
     /// Frees a block of pages.
@@ -68,8 +81,12 @@ impl<P: Platform, C: Config> Heap<P, C> {
     /// `block` must be live and from [`alloc_pages`](Self::alloc_pages), and is not used again.
     #[track_caller]
     pub unsafe fn free_pages(&self, block: NonNull<u8>) {
-        // SAFETY: the caller's promise is passed on.
-        unsafe { Kmalloc::of(self).free_pages(block) }
+        let caller = Some(Location::caller());
+        let first = Pages::of(self).page_at(block.addr().get()).filter(|it| it.address() == block);
+        match first.filter(|first| matches!(first.role(), Role::Pages | Role::PagesCharged)) {
+            Some(first) => Kmalloc::of(self).free_block(first),
+            None => report_pointer(self, Fault::NotSlabMemory, None, block, caller),
+        }
     }
 
     /// Gives back the slabs and sheaves of a CPU that has gone offline, from another. It does not block.
@@ -84,7 +101,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
     pub unsafe fn flush_offline_cpu(&self, cpu: CpuId) {
         // SAFETY: the caller's promise is passed on.
         let offline = unsafe { OfflineCpu::new(cpu) };
-        if !Heap::<P, C>::FRUGAL && !self.is_reentered() {
+        if !self.is_reentered() {
             self.flush_caches(cpu, Some(offline), |batch| batch());
         }
     }

@@ -8,9 +8,12 @@ use core::ops::Deref;
 use core::panic::Location;
 use core::ptr::{self, NonNull};
 
-use crate::cache::{self, CacheRef};
+use crate::cache::{self, CacheRef, Caches};
 use crate::slab::{Object, ObjectBuf, Request};
-use crate::{AllocError, CacheBusy, CacheView, Config, Gfp, Heap, KmemCache, NodeId, Platform};
+use crate::{
+    AllocError, CacheBusy, CacheFlags, CacheSpec, CacheView, Config, CreateError, Gfp, Heap,
+    KmemCache, NodeId, Platform, StartError,
+};
 
 /// A cache of untyped objects, from [`Heap::create_cache`](crate::Heap::create_cache).
 ///
@@ -29,12 +32,31 @@ use crate::{AllocError, CacheBusy, CacheView, Config, Gfp, Heap, KmemCache, Node
 /// ```
 pub struct RawCache<'h, P: Platform, C: Config = ()>(CacheView<'h, P, C>);
 
-impl<'h, P: Platform, C: Config> RawCache<'h, P, C> {
-    /// Takes over one of the cache's users.
-    pub(super) fn new(view: CacheView<'h, P, C>) -> Self {
-        Self(view)
+impl<P: Platform, C: Config> Heap<P, C> {
+    /// Makes a cache, or if it is [mergeable](CacheSpec::mergeable), joins one with the same shape. It
+    /// may block.
+    ///
+    /// ```
+    /// use slub::CacheSpec;
+    /// # let heap = slub::Heap::new(slub::Hosted::new());
+    ///
+    /// let names = heap.create_cache(CacheSpec::new("name", 60))?;
+    /// assert_eq!((names.name(), names.aliases()), ("name", 0));
+    /// let paths = heap.create_cache(CacheSpec::new("path", 60).mergeable())?;
+    /// assert_eq!((paths.name(), paths.aliases()), ("kmalloc-64", 1));
+    /// # Ok::<(), Box<dyn core::error::Error>>(())
+    /// ```
+    #[doc(alias = "kmem_cache_create")]
+    pub fn create_cache(&self, spec: CacheSpec<'_>) -> Result<RawCache<'_, P, C>, CreateError> {
+        let options = self.with_started(|&options| options).map_err(|error| match error {
+            StartError::OutOfMemory => CreateError::OutOfMemory,
+            _ => CreateError::NotStarted,
+        })?;
+        Ok(RawCache(CacheView(Caches::of(self).create(spec, &options)?)))
     }
+}
 
+impl<'h, P: Platform, C: Config> RawCache<'h, P, C> {
     #[inline]
     #[track_caller]
     fn request(&self, gfp: Gfp, node: Option<NodeId>) -> Result<Request, AllocError> {
@@ -149,7 +171,8 @@ impl<'h, P: Platform, C: Config> RawCache<'h, P, C> {
     #[doc(alias = "kmem_cache_destroy")]
     pub fn destroy(self) -> Result<(), CacheBusy<Self>> {
         if !self.shut_down() {
-            self.reopen();
+            // Other caches may merge into it again.
+            self.entry.closed.set(0);
             return Err(CacheBusy(self));
         }
         drop(self.into_view());
@@ -161,7 +184,11 @@ impl<'h, P: Platform, C: Config> RawCache<'h, P, C> {
     /// and not at all with a constructor, `TYPESAFE_BY_RCU` or any of `ZPU`.
     #[doc(alias = "__kmem_cache_alias")]
     pub fn raise_object_size(&self, size: usize) -> bool {
-        self.widen(size)
+        let has_room = size <= self.layout.size && !self.has(CacheFlags::DEBUG_METADATA);
+        if has_room && !self.preserves_objects() {
+            self.object_size.raise_to(size);
+        }
+        size <= self.object_size()
     }
 
     /// The handle as one pointer, for a C structure to keep.

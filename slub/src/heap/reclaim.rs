@@ -59,7 +59,8 @@ impl<P: Platform, C: Config> Heap<P, C> {
         let patience = match self.platform.context() {
             Context::Atomic => None,
             _ if gfp.contains(Gfp::KERNEL) => Some(Patience::Blocks),
-            _ => gfp.contains(Gfp::BY_CONTEXT).then_some(Patience::LastResort),
+            _ if gfp.contains(Gfp::BY_CONTEXT) => Some(Patience::LastResort),
+            _ => None,
         };
         let is_first = progress.is_none();
         let progress = progress.get_or_insert_default();
@@ -89,7 +90,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
     fn call_shrinkers(&self, round: &mut Reclaim, patience: Patience) -> bool {
         let mut is_still = false;
         if round.made == 0 {
-            let used = self.used_pages();
+            let used = self.page_counts().used;
             is_still = round.used.replace(used) == Some(used);
             if round.calls >= TRUSTED_CALLS {
                 let held = used + self.active_objects();
@@ -110,9 +111,9 @@ impl<P: Platform, C: Config> Heap<P, C> {
         false
     }
 
-    /// A tiny heap goes by its pages alone.
+    /// With `FrugalBuddy` a heap goes by its pages alone, to spare the code.
     fn active_objects(&self) -> usize {
-        if Heap::<P, C>::FRUGAL {
+        if Self::FRUGAL {
             return 0;
         }
         self.caches().map(|cache| cache.usage().active_objects).sum()
@@ -120,12 +121,10 @@ impl<P: Platform, C: Config> Heap<P, C> {
 
     fn drain_without_waiting(&self) {
         self.reap();
-        if !Heap::<P, C>::FRUGAL {
-            self.empty_barns();
-            self.flush_this_cpu();
-            self.shrink_all();
-            self.reap();
-        }
+        self.empty_barns();
+        self.flush_this_cpu();
+        self.shrink_all();
+        self.reap();
     }
 
     /// Gives back to the buddy allocator all that the heap holds in stock: every CPU's sheaves, slabs
@@ -157,7 +156,8 @@ impl<P: Platform, C: Config> Heap<P, C> {
 
     fn drain_all(&self, patience: Patience) {
         self.drain_deferred(patience);
-        if Heap::<P, C>::FRUGAL {
+        // `FrugalBuddy` keeps no stock, and nor does the engine that it needs.
+        if Self::FRUGAL {
             return;
         }
         self.empty_barns();
@@ -190,8 +190,8 @@ impl<P: Platform, C: Config> Heap<P, C> {
     }
 
     fn shrink_all(&self) {
-        for cache in Caches::of(self).all() {
-            shrink::discard_all_empty(cache.ctx());
+        if Self::KEEPS_STOCK {
+            self.caches().for_each(|cache| shrink::discard_all_empty(cache.ctx()));
         }
     }
 
@@ -220,7 +220,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
     /// A CPU that goes offline calls this last, with interrupts masked. Coming back needs no call.
     /// If it may free an object after that, use [`flush_offline_cpu`](Self::flush_offline_cpu).
     pub fn flush_this_cpu(&self) {
-        if !Heap::<P, C>::FRUGAL && !self.is_reentered() {
+        if !Self::FRUGAL && !self.is_reentered() {
             let cpu = self.mask().cpu();
             self.flush_caches(cpu, None, |batch| batch());
             Pages::of(self).drain_cpu_pages();

@@ -12,7 +12,6 @@
 
 #![allow(unsafe_code)]
 
-use core::fmt;
 use core::mem;
 use core::ptr::NonNull;
 
@@ -276,8 +275,4 @@ impl<P: Platform, C: Config> Heap<P, C> {
     }
 }
 
-impl<P: Platform, C: Config> fmt::Debug for ShrinkerGuard<'_, P, C> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("ShrinkerGuard").finish_non_exhaustive()
-    }
-}
+crate::macros::impl_debug!([P: Platform, C: Config] ShrinkerGuard<'_, P, C>);

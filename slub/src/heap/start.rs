@@ -6,7 +6,7 @@ use crate::cache::Caches;
 use crate::engine::Steps;
 use crate::kmalloc::Kmalloc;
 use crate::page::{PageEnv, Pages};
-use crate::platform::{Area, Env, Lock, Marked};
+use crate::platform::{Area, Env, Lock};
 use crate::slab::SlabEnv;
 use crate::{Config, CpuId, Event, Hardening, Heap, NodeId, Options, Order, Platform, StartError};
 
@@ -29,39 +29,6 @@ impl Startup {
     }
 }
 
-/// Keeps the hooks from being called under the lock of the start. Afterwards it tells them of the
-/// pages that were taken meanwhile.
-struct MutedHooks<'h, P: Platform, C: Config> {
-    heap: &'h Heap<P, C>,
-    marked: Option<Marked<'h, P>>,
-}
-
-impl<'h, P: Platform, C: Config> MutedHooks<'h, P, C> {
-    #[inline]
-    fn new(heap: &'h Heap<P, C>) -> Self {
-        Self {
-            heap,
-            marked: if Heap::<P, C>::CALLBACKS { Some(heap.mark_starting()) } else { None },
-        }
-    }
-}
-
-impl<P: Platform, C: Config> Drop for MutedHooks<'_, P, C> {
-    #[inline]
-    fn drop(&mut self) {
-        let Some(marked) = self.marked.take().filter(|_| Heap::<P, C>::CALLBACKS) else { return };
-        let (state, untold) =
-            (self.heap.startup.0.lock(&marked.irq), self.heap.cpus.untold_pages());
-        let (pages, node) = ((untold.get() as i32).max(0), marked.irq.node());
-        untold.add_unlocked(-pages as isize);
-        drop(state);
-        drop(marked);
-        for _ in 0..pages {
-            self.heap.event(Event::PagesTaken { order: Order::ZERO, node, cache: None });
-        }
-    }
-}
-
 impl<P: Platform, C: Config> Heap<P, C> {
     /// Makes the heap's own caches now, with `options`. Otherwise the first allocation does.
     ///
@@ -78,14 +45,13 @@ impl<P: Platform, C: Config> Heap<P, C> {
     /// ```
     #[doc(alias = "kmem_cache_init")]
     pub fn start(&self, options: Options) -> Result<(), StartError> {
-        let _muted = MutedHooks::new(self);
-        let irq = self.mask();
-        let mut state = self.startup.0.lock(&irq);
-        if state.done {
-            return Err(StartError::AlreadyStarted);
-        }
-        (state.options, state.adjusted) = (options, false);
-        self.finish_starting(&mut state)
+        self.while_starting(|state| {
+            if state.done {
+                return Err(StartError::AlreadyStarted);
+            }
+            (state.options, state.adjusted) = (options, false);
+            self.finish_starting(state)
+        })
     }
 
     /// The options that the heap has started with. Before that, those that it was given, which the
@@ -100,13 +66,32 @@ impl<P: Platform, C: Config> Heap<P, C> {
         &self,
         body: impl FnOnce(&Options) -> R,
     ) -> Result<R, StartError> {
-        let _muted = MutedHooks::new(self);
-        let irq = self.mask();
-        let mut state = self.startup.0.lock(&irq);
-        if !state.done {
-            self.finish_starting(&mut state)?;
+        self.while_starting(|state| {
+            if !state.done {
+                self.finish_starting(state)?;
+            }
+            Ok(body(&state.options))
+        })
+    }
+
+    /// Runs `body` under the lock of the start, where no hook is called. Afterwards the hooks are told
+    /// of the pages that were taken meanwhile.
+    #[inline]
+    fn while_starting<R>(&self, body: impl FnOnce(&mut State) -> R) -> R {
+        if !Self::CALLBACKS {
+            return body(&mut self.startup.0.lock(&self.mask()));
         }
-        Ok(body(&state.options))
+        let marked = self.mark_starting();
+        let mut state = self.startup.0.lock(&marked.irq);
+        let (result, untold) = (body(&mut state), self.cpus.untold_pages());
+        let (pages, node) = ((untold.get() as i32).max(0), marked.irq.node());
+        untold.add_unlocked(-pages as isize);
+        drop(state);
+        drop(marked);
+        for _ in 0..pages {
+            self.event(Event::PagesTaken { order: Order::ZERO, node, cache: None });
+        }
+        result
     }
 
     #[inline]

@@ -134,13 +134,12 @@ impl Name {
             name.push_number(kind.0 - Kind::FIXED, 10);
             name.push(b"-");
         }
-        let (number, unit) = if class.size() < 1024 {
-            (class.size(), &b""[..])
+        if class.size() < 1024 {
+            name.push_number(class.size(), 1);
         } else {
-            (class.size() / 1024, &b"k"[..])
-        };
-        name.push_number(number, 1);
-        name.push(unit);
+            name.push_number(class.size() / 1024, 1);
+            name.push(b"k");
+        }
         name
     }
 

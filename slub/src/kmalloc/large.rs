@@ -6,10 +6,10 @@ use core::ptr::NonNull;
 
 use super::{Kmalloc, KmallocEnv};
 use crate::ids::Caller;
-use crate::page::{Page, PageLayout, Pages, Role, Run};
+use crate::page::{Page, PageLayout, Role, Run};
 use crate::slab::Request;
 use crate::slab::debug::{check_context, report_pointer};
-use crate::{AllocError, Event, Fault, Gfp, NodeId, Order};
+use crate::{AllocError, Event, Fault, Gfp, NodeId};
 
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// Takes a run, by reclaiming if need be, and zeroes it if that is wanted.
@@ -39,39 +39,16 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         Ok(run)
     }
 
-    /// A block for [`Heap::alloc_pages`](crate::Heap::alloc_pages), charged if `gfp` says so.
-    #[inline]
-    pub fn alloc_pages(
-        self,
-        order: Order,
-        gfp: Gfp,
-        node: Option<NodeId>,
-        caller: Caller,
-    ) -> Result<NonNull<u8>, AllocError> {
-        let block = self.take_pages(PageLayout::block(order), gfp, node, caller)?.first;
-        if E::CALLBACKS && gfp.contains(Gfp::ACCOUNT) {
-            if !self.env.charge(block.address(), E::block_bytes(order)) {
-                self.free_block(block);
-                return Err(AllocError);
-            }
-            block.set_role(Role::PagesCharged);
-        }
-        Ok(block.address())
-    }
-
-    /// Frees the recorded run that starts with `first`.
+    /// Frees the recorded run that starts with `first`, and takes back its charge, if it has one.
     #[inline]
     pub fn free_block(self, first: Page) {
+        if E::CALLBACKS && matches!(first.role(), Role::LargeCharged | Role::PagesCharged) {
+            self.env.uncharge(first.address(), Run::recorded(first).pages << E::PAGE_SHIFT);
+        }
         if self.env.inits_on_free() {
             self.pages().zero_run(Run::recorded(first), 0);
         }
         self.pages().give_run(Run::recorded(first));
-    }
-
-    /// The descriptor of the page that starts at `address`, if it is or was the first of a block.
-    #[inline]
-    pub(super) fn block_at(self, address: NonNull<u8>) -> Option<Page> {
-        self.pages().page_at(address.addr().get()).filter(|block| block.address() == address)
     }
 
     #[inline]
@@ -120,9 +97,6 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             return report_pointer(self.env, Fault::NotSlabMemory, None, object, Some(caller));
         };
         self.env.event(Event::Free { cache: None, object, caller });
-        if E::CALLBACKS && block.is(Role::LargeCharged) {
-            self.env.uncharge(object, Pages::<E>::run_bytes(Run::recorded(block)).len());
-        }
         self.free_block(block);
     }
 }

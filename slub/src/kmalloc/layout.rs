@@ -10,9 +10,9 @@
 //! | up to the largest block | a run | |
 //! | more | the platform | a run |
 //!
-//! A tiny heap has caches up to half a page, and above that only blocks.
+//! With [`FrugalBuddy`](crate::FrugalBuddy) there are caches up to half a page, and above that only blocks.
 
-#![forbid(unsafe_code)]
+#![allow(unsafe_code)]
 
 use core::alloc::Layout;
 use core::panic::Location;
@@ -23,8 +23,10 @@ use super::{Kmalloc, KmallocEnv};
 use crate::cache;
 use crate::ids::Caller;
 use crate::page::PageLayout;
-use crate::slab::{CacheCtx, Request};
-use crate::{AllocError, Gfp, NodeId, Order};
+use crate::slab::{CacheCtx, Object, Request};
+use crate::{Gfp, NodeId, Order};
+
+pub(super) type Block = Option<NonNull<u8>>;
 
 /// Up to this order a whole block is taken. Cutting it to size would cost more time than it saves room.
 const UNCUT: Order = Order(5);
@@ -33,6 +35,18 @@ const UNCUT: Order = Order(5);
 #[inline]
 pub(super) fn last_byte(layout: Layout) -> usize {
     layout.size().wrapping_sub(1) | (layout.align() - 1)
+}
+
+/// The class of a layout whose size is not zero.
+#[inline]
+pub(super) fn class_of(layout: Layout) -> Class {
+    Class::of(last_byte(layout) + 1)
+}
+
+/// The call site of every call with a layout, since `GlobalAlloc` and `Allocator` pass on none.
+#[inline]
+fn here() -> Caller {
+    Location::caller()
 }
 
 /// How many pages to take for a layout.
@@ -46,105 +60,60 @@ pub(super) enum Fit {
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// Memory for `layout`, of any size and alignment.
     #[inline]
-    pub fn alloc_layout(
-        self,
-        layout: Layout,
-        gfp: Gfp,
-        node: Option<NodeId>,
-        caller: Caller,
-    ) -> Result<NonNull<u8>, AllocError> {
-        match self.small_cache(last_byte(layout), gfp, caller) {
-            Some(cache) => self.alloc_layout_in(cache, layout, gfp, node, caller),
-            None => self.alloc_other_layout(layout, gfp, node, caller),
+    pub fn alloc_layout(self, layout: Layout, gfp: Gfp, node: Option<NodeId>) -> Block {
+        match self.small_cache(last_byte(layout), gfp, here()) {
+            Some(cache) => self.alloc_in(cache, layout, gfp, node),
+            None => self.alloc_other_layout(layout, gfp, node),
         }
     }
 
     #[inline]
-    fn alloc_layout_in(
-        self,
-        cache: CacheCtx<'a, E>,
-        layout: Layout,
-        gfp: Gfp,
-        node: Option<NodeId>,
-        caller: Caller,
-    ) -> Result<NonNull<u8>, AllocError> {
-        cache::alloc(cache, Request { gfp, node, size: layout.size(), caller })
-            .or_else(|_| self.alloc_without_slab(layout, gfp, node, caller))
+    fn alloc_in(self, cache: CacheCtx<E>, layout: Layout, gfp: Gfp, node: Option<NodeId>) -> Block {
+        let object =
+            cache::alloc(cache, Request { gfp, node, size: layout.size(), caller: here() });
+        object.ok().or_else(|| self.alloc_without_slab(layout, gfp, node))
     }
 
     /// Everything but a small layout from a heap that has started. Pages do not need it started.
     #[cold]
     #[inline(never)]
-    fn alloc_other_layout(
-        self,
-        layout: Layout,
-        gfp: Gfp,
-        node: Option<NodeId>,
-        caller: Caller,
-    ) -> Result<NonNull<u8>, AllocError> {
+    fn alloc_other_layout(self, layout: Layout, gfp: Gfp, node: Option<NodeId>) -> Block {
         if layout.size() == 0 {
-            return NonNull::new(ptr::without_provenance_mut(layout.align())).ok_or(AllocError);
+            return NonNull::new(ptr::without_provenance_mut(layout.align()));
         }
         if last_byte(layout) >= Self::LARGEST_CLASS {
-            return self.alloc_large_layout(layout, Fit::Exact, gfp, node, caller);
+            let block = self.alloc_oversize(layout, gfp);
+            return block.or_else(|| self.alloc_run(layout, Fit::Exact, gfp, node));
         }
-        let class = Class::of(last_byte(layout) + 1);
-        match self.prepared_cache(class, gfp, caller) {
-            Some(cache) => self.alloc_layout_in(cache, layout, gfp, node, caller),
-            None => self.alloc_without_slab(layout, gfp, node, caller),
-        }
+        self.alloc_in(self.prepared_cache(class_of(layout), gfp, here())?, layout, gfp, node)
     }
 
-    #[inline]
-    pub(super) fn alloc_large_layout(
-        self,
-        layout: Layout,
-        fit: Fit,
-        gfp: Gfp,
-        node: Option<NodeId>,
-        caller: Caller,
-    ) -> Result<NonNull<u8>, AllocError> {
-        match self.alloc_oversize(layout, gfp) {
-            Some(block) => Ok(block),
-            None => self.alloc_pages_for(layout, fit, gfp, node, caller),
-        }
-    }
-
-    /// Serves a small layout whose cache has failed, unless a hook chose that.
+    /// Serves a small layout whose cache has failed for want of a block, and not by a hook's choice.
     #[cold]
-    fn alloc_without_slab(
-        self,
-        layout: Layout,
-        gfp: Gfp,
-        node: Option<NodeId>,
-        caller: Caller,
-    ) -> Result<NonNull<u8>, AllocError> {
-        let lacks_only_a_block = || {
-            let cache = self.class_cache(Class::of(last_byte(layout) + 1), gfp, caller);
-            let order = cache.map_or(Order::ZERO, |cache| cache.layout.min_order);
-            order > Order::ZERO
-                && !self.pages().has_spare_block(order, self.env.resolve_context(gfp))
-        };
-        if E::FRUGAL || !lacks_only_a_block() {
-            return Err(AllocError);
+    fn alloc_without_slab(self, layout: Layout, gfp: Gfp, node: Option<NodeId>) -> Block {
+        if Self::WHOLE_BLOCKS {
+            return None;
+        }
+        let order = self.class_cache(class_of(layout), gfp, here())?.layout.min_order;
+        let gfp = self.env.resolve_context(gfp);
+        if order == Order::ZERO || self.pages().has_spare_block(order, gfp) {
+            return None;
         }
         // The cache has done any reclaiming.
-        let gfp = self.env.resolve_context(gfp) - Gfp::KERNEL - Gfp::BY_CONTEXT;
-        self.alloc_pages_for(layout, Fit::Exact, gfp, node, caller)
-            .inspect(|_| self.end_sized_frees())
+        self.alloc_run(layout, Fit::Exact, gfp - Gfp::KERNEL - Gfp::BY_CONTEXT, node)
+            .inspect(|_| self.note_misplaced())
     }
 
     #[inline(never)]
-    fn alloc_pages_for(
+    pub(super) fn alloc_run(
         self,
         layout: Layout,
         fit: Fit,
         gfp: Gfp,
         node: Option<NodeId>,
-        caller: Caller,
-    ) -> Result<NonNull<u8>, AllocError> {
+    ) -> Block {
         if layout.align() > E::LARGEST_BLOCK {
-            return Err(AllocError);
+            return None;
         }
         let pages = (last_byte(layout) >> E::PAGE_SHIFT) + 1;
         let roomy = match Order::for_pages(pages) {
@@ -153,15 +122,41 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             _ => pages,
         };
         let want = PageLayout::new(pages, layout.align().div_ceil(E::PAGE_SIZE), roomy);
-        self.alloc_large(want, Request { gfp, node, size: layout.size(), caller })
+        self.alloc_large(want, Request { gfp, node, size: layout.size(), caller: here() }).ok()
+    }
+
+    /// Frees by layout, which mostly names the cache without a look at the page's descriptor.
+    ///
+    /// # Safety
+    /// `object` must be live, and from [`alloc_layout`](Self::alloc_layout) or
+    /// [`realloc_layout`](Self::realloc_layout) with this layout and this kind of flags. It is not used again.
+    #[inline]
+    pub unsafe fn free_layout(self, object: NonNull<u8>, layout: Layout, gfp: Gfp) {
+        // SAFETY: the caller gives the object up, and vouches for how it was allocated.
+        unsafe {
+            match self.cache_by_size(last_byte(layout), gfp) {
+                Some(cache) => cache::free(cache, Object::new(object), None, here()),
+                None => self.free_other_layout(object, layout),
+            }
+        }
+    }
+
+    /// # Safety
+    /// As for [`free_layout`](Self::free_layout).
+    #[inline(never)]
+    unsafe fn free_other_layout(self, object: NonNull<u8>, layout: Layout) {
+        // SAFETY: the caller gives the object up. What is not the platform's is `kmalloc`'s.
+        unsafe {
+            if layout.size() > 0 && !self.free_oversize(object, layout) {
+                self.free_by_address(object.as_ptr(), here());
+            }
+        }
     }
 
     /// The most pages that [`alloc_layout`](Self::alloc_layout) can give a caller with `gfp` at once.
     pub fn largest_free(self, gfp: Gfp) -> usize {
         let pages = self.pages().largest_free(self.env.resolve_context(gfp));
         // So few pages come by way of a cache, and making the caches would use them up.
-        let needs_start = pages << E::PAGE_SHIFT <= Self::LARGEST_CLASS
-            && self.small_cache(0, Gfp::NOWAIT, Location::caller()).is_none();
-        if needs_start { 0 } else { pages }
+        if pages << E::PAGE_SHIFT <= Self::LARGEST_CLASS && !self.has_started() { 0 } else { pages }
     }
 }

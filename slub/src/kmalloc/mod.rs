@@ -1,18 +1,17 @@
 //! `kmalloc`: memory of any size, from the smallest cache that fits, or else from whole pages.
 
 mod by_address;
-mod by_layout;
 mod class;
 mod large;
 mod layout;
 mod oversize;
+mod resize;
 mod table;
 
 use core::ptr::{self, NonNull};
 
 use class::Class;
-use oversize::Stranded;
-use table::KmallocCaches;
+pub(crate) use table::KmallocState;
 
 use crate::cache::{self, CacheEnv, Caches};
 use crate::ids::Caller;
@@ -31,17 +30,6 @@ pub(crate) trait KmallocEnv: CacheEnv + PageEnv {
     fn start_on_demand<R>(&self, then: impl FnOnce(&Options) -> R) -> Option<R>;
 }
 
-pub(crate) struct KmallocState {
-    table: KmallocCaches,
-    stranded: Stranded,
-}
-
-impl KmallocState {
-    pub const fn new() -> Self {
-        Self { table: KmallocCaches::new(), stranded: Stranded::new() }
-    }
-}
-
 /// `kmalloc` in its environment.
 pub(crate) struct Kmalloc<'a, E> {
     env: &'a E,
@@ -50,6 +38,14 @@ pub(crate) struct Kmalloc<'a, E> {
 crate::macros::impl_copy!([E] Kmalloc<'_, E>);
 
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
+    /// The largest size that has a cache. Above it, `kmalloc` takes whole pages.
+    #[doc(alias = "KMALLOC_MAX_CACHE_SIZE")]
+    const LARGEST_CLASS: usize = if E::FRUGAL { E::PAGE_SIZE / 2 } else { 2 * E::PAGE_SIZE };
+    /// Whether each cache is made on its first use, so that no size is sure to have one.
+    const CACHES_ON_DEMAND: bool = E::FRUGAL;
+    /// Whether anything larger is one whole block: never cut, resized, or asked of the platform.
+    const WHOLE_BLOCKS: bool = E::FRUGAL;
+
     pub fn of(env: &'a E) -> Self {
         Self { env }
     }
@@ -97,7 +93,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         caller: Caller,
     ) -> Result<NonNull<u8>, AllocError> {
         if size > Self::LARGEST_CLASS {
-            self.ensure_started()?;
+            self.ensure_started().ok_or(AllocError)?;
             self.env.release_unneeded();
             let want = PageLayout::block(E::order_for(size).ok_or(AllocError)?);
             self.alloc_large(want, Request { gfp, node, size, caller })

@@ -9,10 +9,9 @@
 use core::alloc::Layout;
 use core::ptr::NonNull;
 
-use super::layout::last_byte;
+use super::layout::{Block, last_byte};
 use super::{Kmalloc, KmallocEnv};
 use crate::platform::Lock;
-use crate::sync::Word;
 use crate::tree::{Node, Tree};
 use crate::{Context, Gfp, Platform};
 
@@ -23,27 +22,20 @@ type Record = Node<'static, Layout>;
 
 static_assertions::const_assert!(size_of::<Record>() + align_of::<Record>() <= TAIL);
 
-pub(crate) struct Stranded {
-    blocks: Lock<Tree<'static, Layout>>,
-    /// How many there are, for a look without the lock.
-    count: Word,
-}
-
-impl Stranded {
-    pub const fn new() -> Self {
-        Self { blocks: Lock::new(Tree::new()), count: Word::new(0) }
-    }
-}
+pub(super) type Stranded = Lock<Tree<'static, Layout>>;
 
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
-    /// What the platform is asked for, if `layout` is oversize.
-    fn oversize_layout(layout: Layout) -> Option<Layout> {
-        let size = layout.size().next_multiple_of(TAIL);
-        let padded = Layout::from_size_align(size, layout.align()).ok();
-        padded.filter(|_| !E::FRUGAL && size > 0 && last_byte(layout) >= E::LARGEST_BLOCK)
+    pub(super) fn is_oversize(layout: Layout) -> bool {
+        !Self::WHOLE_BLOCKS && layout.size() > 0 && last_byte(layout) >= E::LARGEST_BLOCK
     }
 
-    pub(super) fn alloc_oversize(self, layout: Layout, gfp: Gfp) -> Option<NonNull<u8>> {
+    /// What the platform is asked for, if `layout` is oversize.
+    fn oversize_layout(layout: Layout) -> Option<Layout> {
+        let padded = Layout::from_size_align(layout.size().next_multiple_of(TAIL), layout.align());
+        padded.ok().filter(|_| Self::is_oversize(layout))
+    }
+
+    pub(super) fn alloc_oversize(self, layout: Layout, gfp: Gfp) -> Block {
         self.env.release_unneeded();
         // The platform is not told of flags, so it cannot keep these promises.
         let promises = Gfp::ZONES | Gfp::THISNODE | Gfp::ACCOUNT;
@@ -68,27 +60,25 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             .filter(|_| self.large_at(block).is_none() && is_stranded().is_none())
     }
 
-    fn with_stranded<R>(
-        self,
-        look: impl FnOnce(&mut Tree<'static, Layout>) -> Option<R>,
-    ) -> Option<R> {
-        let any = !E::FRUGAL && self.state().stranded.count.get() > 0;
-        any.then(|| look(&mut self.state().stranded.blocks.lock(&self.env.mask())))?
+    fn with_stranded<R>(self, look: impl FnOnce(&mut Tree<Layout>) -> Option<R>) -> Option<R> {
+        if Self::WHOLE_BLOCKS || !self.has_misplaced() {
+            return None;
+        }
+        look(&mut self.state().stranded.lock(&self.env.mask()))
     }
 
     /// Frees `block` and says so, if it is the platform's.
     ///
     /// # Safety
-    /// As for [`free_any_layout`](Self::free_any_layout).
+    /// As for [`free_layout`](Self::free_layout).
     pub(super) unsafe fn free_oversize(self, block: NonNull<u8>, layout: Layout) -> bool {
-        let stranded = self.with_stranded(|blocks| {
-            let record = blocks.remove(block.addr().get())?;
-            self.state().stranded.count.add_unlocked(-1);
-            Some(record.value)
-        });
-        let layout = stranded.or_else(|| self.platform_layout(block, layout));
+        let stranded = self.with_stranded(|blocks| Some(blocks.remove(block.addr().get())?.value));
+        let Some(layout) = stranded.or_else(|| self.platform_layout(block, layout)) else {
+            return false;
+        };
         // SAFETY: the block is live, and the platform gave it for this layout.
-        layout.map(|layout| unsafe { self.env.platform().free_oversize(block, layout) }).is_some()
+        unsafe { self.env.platform().free_oversize(block, layout) };
+        true
     }
 
     /// Has the platform resize a block of its own to another oversize layout.
@@ -100,7 +90,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         block: NonNull<u8>,
         old: Layout,
         new: Layout,
-    ) -> Option<NonNull<u8>> {
+    ) -> Block {
         let old = self.platform_layout(block, old)?;
         let new = Self::oversize_layout(new).filter(|new| new.align() == old.align())?;
         if old == new {
@@ -134,10 +124,8 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
             place.write(Node::new(start..start + 1, layout));
             place.as_mut()
         };
-        let irq = self.env.mask();
-        let mut blocks = self.state().stranded.blocks.lock(&irq);
-        blocks.insert(record);
-        self.state().stranded.count.add_unlocked(1);
+        self.note_misplaced();
+        self.state().stranded.lock(&self.env.mask()).insert(record);
         true
     }
 }

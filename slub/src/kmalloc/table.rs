@@ -3,25 +3,27 @@
 #![allow(unsafe_code)]
 
 use super::class::{Class, Kind, Name, SMALL};
+use super::oversize::Stranded;
 use super::{Kmalloc, KmallocEnv};
 use crate::cache::OwnCache;
-use crate::error::PageError;
 use crate::ids::Caller;
 use crate::random::mix;
 use crate::slab::CacheCtx;
 use crate::sync::{Link, Word};
-use crate::{AllocError, CacheFlags, CacheSpec, Gfp, Hardening, KmemCache, Options, Platform};
+use crate::tree::Tree;
+use crate::{CacheFlags, CacheSpec, Gfp, Hardening, KmemCache, Options, Platform};
 
-#[doc(alias = "kmalloc_caches")]
-pub(crate) struct KmallocCaches {
+pub(crate) struct KmallocState {
     /// Zero until every cache exists, and then [`SMALL`]. So one comparison turns away a size of
-    /// zero, a large size, and a heap that has not started. In a tiny heap it stays zero.
+    /// zero, a large size, and a heap that has not started. With caches made on demand it stays zero.
     limit: Word,
     /// The same for a free by layout. It is [`SMALL`] until an allocation lies elsewhere than its
     /// layout says, and zero from then on, so that every free looks at the address.
     sized_frees: Word,
+    #[doc(alias = "kmalloc_caches")]
     caches: [Row; Kind::FIXED],
     more: Link<&'static More>,
+    pub(super) stranded: Stranded,
 }
 
 type Row = [OwnCache; Class::COUNT];
@@ -33,13 +35,14 @@ struct More {
     rows: [Row; Kind::COUNT - Kind::FIXED],
 }
 
-impl KmallocCaches {
+impl KmallocState {
     pub const fn new() -> Self {
         Self {
             limit: Word::new(0),
             sized_frees: Word::new(SMALL),
             caches: [const { [const { Link::none() }; Class::COUNT] }; Kind::FIXED],
             more: Link::none(),
+            stranded: Stranded::new(Tree::new()),
         }
     }
 }
@@ -65,15 +68,11 @@ impl Class {
 }
 
 impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
-    /// The largest size that has a cache. Above it, `kmalloc` takes whole pages.
-    #[doc(alias = "KMALLOC_MAX_CACHE_SIZE")]
-    pub const LARGEST_CLASS: usize = if E::FRUGAL { E::PAGE_SIZE / 2 } else { 2 * E::PAGE_SIZE };
-
-    pub const RANDOM_KMALLOC: bool = E::HARDENING.contains(Hardening::RANDOM_KMALLOC);
+    const RANDOM_KMALLOC: bool = E::HARDENING.contains(Hardening::RANDOM_KMALLOC);
 
     #[doc(alias = "create_kmalloc_caches")]
     pub fn start(self, options: &Options) -> Option<()> {
-        if E::FRUGAL {
+        if Self::CACHES_ON_DEMAND || self.has_started() {
             return Some(());
         }
         for kind in Kind::all(Self::RANDOM_KMALLOC) {
@@ -81,14 +80,14 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
                 self.make_cache(kind, class, options)?;
             }
         }
-        self.state().table.limit.set(SMALL);
+        self.state().limit.set(SMALL);
         Some(())
     }
 
     /// Makes a cache unless it exists. Callers exclude each other.
     #[inline(never)]
     fn make_cache(self, kind: Kind, class: Class, options: &Options) -> Option<()> {
-        if kind.index() >= Kind::FIXED && self.state().table.more.get().is_none() {
+        if kind.index() >= Kind::FIXED && self.state().more.get().is_none() {
             self.add_rows()?;
         }
         let link = self.link(kind, class)?;
@@ -105,7 +104,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         let page = self.env.take_table(Gfp::NOWAIT).ok()?;
         let rows =
             const { [const { [const { Link::none() }; Class::COUNT] }; Kind::COUNT - Kind::FIXED] };
-        self.state().table.more.set(Some(page.fill(More { seed, rows })));
+        self.state().more.set(Some(page.fill(More { seed, rows })));
         Some(())
     }
 
@@ -119,18 +118,17 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     ) -> Option<()> {
         let name = Name::new(kind, class);
         // SAFETY: a name is ASCII.
-        let spec =
-            CacheSpec::new(unsafe { core::str::from_utf8_unchecked(name.bytes()) }, class.size());
+        let name = unsafe { core::str::from_utf8_unchecked(name.bytes()) };
         // Each object is aligned to the largest power of two that divides its size.
-        let mut spec = spec.align(1 << class.size().trailing_zeros()).flags(kind.flags());
-        spec.flags |= CacheFlags::KMALLOC;
+        let mut spec = CacheSpec::new(name, class.size()).align(1 << class.size().trailing_zeros());
+        spec.flags |= kind.flags() | CacheFlags::KMALLOC;
         spec.flags.set(CacheFlags::NO_MERGE, Self::RANDOM_KMALLOC);
         self.caches().describe_own(record, spec, options)
     }
 
     #[inline]
     fn link(self, kind: Kind, class: Class) -> Option<&'a OwnCache> {
-        let table = &self.state().table;
+        let table = &self.state();
         let row = match kind.index().checked_sub(Kind::FIXED) {
             Some(row) => table.more.get_without_step()?.rows.get(row)?,
             None => &table.caches[kind.index()],
@@ -147,7 +145,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         gfp: Gfp,
         caller: Caller,
     ) -> Option<CacheCtx<'a, E>> {
-        if E::FRUGAL || !self.state().table.limit.exceeds(last_byte) {
+        if Self::CACHES_ON_DEMAND || !self.state().limit.exceeds(last_byte) {
             return None;
         }
         // SAFETY: the limit is at most `SMALL`, and was raised only once the caches of every other
@@ -162,44 +160,52 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// The cache of a live allocation whose last byte is at `last_byte`, if that alone tells it.
     ///
     /// # Safety
-    /// The allocation must be from [`alloc_layout`](Self::alloc_layout), with no flag that picks a
-    /// kind of cache.
+    /// The allocation must be from [`alloc_layout`](Self::alloc_layout), with this kind of flags.
     #[inline]
-    pub(super) unsafe fn cache_by_size(self, last_byte: usize) -> Option<CacheCtx<'a, E>> {
-        if E::FRUGAL || Self::RANDOM_KMALLOC || !self.state().table.sized_frees.exceeds(last_byte) {
+    pub(super) unsafe fn cache_by_size(
+        self,
+        last_byte: usize,
+        gfp: Gfp,
+    ) -> Option<CacheCtx<'a, E>> {
+        let is_by_size = !Self::CACHES_ON_DEMAND && !Self::RANDOM_KMALLOC && !gfp.picks_cache();
+        if !is_by_size || !self.state().sized_frees.exceeds(last_byte) {
             return None;
         }
         // SAFETY: the word is at most `SMALL`. Whatever hands out a small layout from anywhere else
-        // calls `end_sized_frees` first, so the allocation came from this cache.
+        // calls `note_misplaced` first, so the allocation came from this cache.
         unsafe {
             core::hint::assert_unchecked(last_byte < SMALL);
-            let class = Class::of_small(last_byte).index();
-            Some(
-                self.caches()
-                    .own_cache(&self.state().table.caches[Kind::NORMAL.index()][class])
-                    .unwrap_unchecked(),
-            )
+            let link =
+                &self.state().caches[Kind::NORMAL.index()][Class::of_small(last_byte).index()];
+            Some(self.caches().own_cache(link).unwrap_unchecked())
         }
     }
 
     /// Notes that an allocation is about to be handed out that is not where its layout says.
-    pub(super) fn end_sized_frees(self) {
-        self.state().table.sized_frees.set(0);
+    pub(super) fn note_misplaced(self) {
+        self.state().sized_frees.set(0);
     }
 
-    /// Starts the heap, unless `kmalloc` is ready. A tiny heap waits until it needs a cache.
+    pub(super) fn has_misplaced(self) -> bool {
+        self.state().sized_frees.get() == 0
+    }
+
+    /// Whether all the caches that a heap starts with are made.
+    pub(super) fn has_started(self) -> bool {
+        self.state().limit.get() != 0
+    }
+
+    /// Starts the heap, unless `kmalloc` is ready, or leaves that to the first cache that is needed.
     #[inline]
-    pub(super) fn ensure_started(self) -> Result<(), AllocError> {
-        let is_ready = E::FRUGAL || self.state().table.limit.get() != 0;
-        if is_ready { Ok(()) } else { self.start_now().ok_or(AllocError) }
+    pub(super) fn ensure_started(self) -> Option<()> {
+        if Self::CACHES_ON_DEMAND || self.has_started() { Some(()) } else { self.start_now() }
     }
 
+    /// A heap on a kernel's pages starts without `kmalloc`, so that may still be left to do.
     #[cold]
     #[inline(never)]
     fn start_now(self) -> Option<()> {
-        let is_put_off = E::ON_KERNEL_PAGES;
-        self.env
-            .start_on_demand(|options| if is_put_off { self.start(options) } else { Some(()) })?
+        self.env.start_on_demand(|options| self.start(options))?
     }
 
     /// The cache of `class`, for which the heap is started, or which is made, if need be.
@@ -210,21 +216,17 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
         gfp: Gfp,
         caller: Caller,
     ) -> Option<CacheCtx<'a, E>> {
-        self.ensure_started().ok()?;
-        let is_on_demand = E::FRUGAL || Kind::of(gfp) == Kind::DMA32;
-        if is_on_demand && self.class_cache(class, gfp, caller).is_none() {
-            self.make_on_demand(class, gfp);
+        self.ensure_started()?;
+        if self.class_cache(class, gfp, caller).is_none() {
+            let make = move |options: &_| self.make_cache(Kind::of(gfp), class, options);
+            let mut reclaim = None;
+            while self.env.start_on_demand(make).flatten().is_none() {
+                if !self.env.reclaim_more(gfp, &mut reclaim) {
+                    return None;
+                }
+            }
         }
         self.class_cache(class, gfp, caller)
-    }
-
-    /// Its callers look whether it succeeded.
-    #[inline]
-    fn make_on_demand(self, class: Class, gfp: Gfp) {
-        let make = move |options: &_| self.make_cache(Kind::of(gfp), class, options);
-        let _ = self.env.reclaiming(gfp, || {
-            self.env.start_on_demand(make).flatten().ok_or(PageError::Shortage)
-        });
     }
 
     #[inline]
@@ -236,7 +238,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     ) -> Option<CacheCtx<'a, E>> {
         let mut kind = Kind::of(gfp);
         if Self::RANDOM_KMALLOC && kind == Kind::NORMAL {
-            let seed = self.state().table.more.get_without_step()?.seed;
+            let seed = self.state().more.get_without_step()?.seed;
             kind = Kind::normal_copy(mix((core::ptr::from_ref(caller).addr() ^ seed) as u64));
         }
         self.caches().own_cache(self.link(kind, class)?)

@@ -126,13 +126,10 @@ impl CacheLayout {
 
         let min_order = geometry.order_for(size)?;
         let order = if geometry.frugal { min_order } else { geometry.slab_order(size, options)? };
-        let (objects, min_objects) =
-            (geometry.objects(order, size), geometry.objects(min_order, size));
-        let object_size = spec.size;
         Some(Self {
             offset,
             size,
-            object_size,
+            object_size: spec.size,
             align,
             inuse,
             red_left_pad,
@@ -140,9 +137,9 @@ impl CacheLayout {
             requested_size,
             padding,
             order,
-            objects,
+            objects: geometry.objects(order, size),
             min_order,
-            min_objects,
+            min_objects: geometry.objects(min_order, size),
         })
     }
 

@@ -39,10 +39,10 @@ pub struct KmemCache {
     /// As it was at creation. Merging can raise the object size since.
     pub(crate) layout: CacheLayout,
     pub(crate) object_size: Word,
-    min_partial: Word,
+    pub(crate) min_partial: Word,
     cpu_partial: Word,
     cpu_partial_slabs: Word,
-    defrag_ratio: Word,
+    pub(crate) defrag_ratio: Word,
     pub(crate) slabs_made: Word,
     pub(crate) constructor: Option<Constructor>,
     pub(crate) destructor: Option<ObjectFn>,
@@ -179,11 +179,8 @@ impl KmemCache {
     /// ```
     pub fn layout(&self) -> CacheLayout {
         let object_size = self.object_size();
-        CacheLayout {
-            object_size,
-            inuse: self.layout.inuse.max(object_size.next_multiple_of(WORD)),
-            ..self.layout
-        }
+        let inuse = self.layout.inuse.max(object_size.next_multiple_of(WORD));
+        CacheLayout { object_size, inuse, ..self.layout }
     }
 
     /// How many other caches were merged into it, and are still in use.
@@ -252,30 +249,6 @@ impl KmemCache {
     pub(crate) fn store_cpu_partial(&self, objects: usize) {
         self.cpu_partial.set(objects);
         self.cpu_partial_slabs.set(objects.saturating_mul(2).div_ceil(self.layout.objects));
-    }
-
-    /// Lets objects have `size` bytes, if that much of each slot is unused.
-    pub(crate) fn widen(&self, size: usize) -> bool {
-        let has_room = size <= self.layout.size
-            && !self.has(CacheFlags::DEBUG_METADATA)
-            && !self.preserves_objects();
-        if has_room {
-            self.object_size.raise_to(size);
-        }
-        size <= self.object_size()
-    }
-
-    pub(crate) fn store_min_partial(&self, slabs: usize) {
-        self.min_partial.set(slabs);
-    }
-
-    pub(crate) fn store_defrag_ratio(&self, ratio: usize) {
-        self.defrag_ratio.set(ratio);
-    }
-
-    /// Lets other caches merge into it again, after a destroy that found it busy.
-    pub(crate) fn reopen(&self) {
-        self.entry.closed.set(0);
     }
 
     #[doc(alias = "get_node")]

@@ -11,7 +11,6 @@ mod inspect;
 mod mapper;
 
 use core::alloc::Layout;
-use core::fmt;
 use core::ops::Range;
 use core::panic::Location;
 use core::ptr::NonNull;
@@ -294,9 +293,4 @@ impl<M: Mapper, P: Platform, C: Config> Shrinker for Vmalloc<'_, M, P, C> {
     }
 }
 
-impl<M, P, C> fmt::Debug for Vmalloc<'_, M, P, C> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { start, len, .. } = self;
-        f.debug_struct("Vmalloc").field("start", start).field("len", len).finish_non_exhaustive()
-    }
-}
+crate::macros::impl_debug!([M, P, C] Vmalloc<'_, M, P, C>, start, len);

@@ -59,7 +59,7 @@ impl Steps for Tuned {
     }
 
     fn start(cache: CacheCtx<'_, impl SheafEnv>) {
-        cache.store_min_partial(policy::min_partial(cache.record));
+        cache.min_partial.set(policy::min_partial(cache.record));
     }
 
     #[doc(alias = "alloc_from_pcs")]

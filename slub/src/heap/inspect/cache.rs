@@ -110,9 +110,8 @@ impl<P: Platform, C: Config> CacheView<'_, P, C> {
 
     /// How many of the addresses in CPUs' sheaves and in barns are `wanted`.
     pub(super) fn count_in_sheaves(&self, wanted: impl Fn(&usize) -> bool) -> usize {
-        let in_barns =
-            self.nodes().map(|node| node.look_in_barn(|all| all.filter(&wanted).count()));
-        in_barns.sum::<usize>() + self.cpus().flat_map(CpuView::in_sheaves).filter(&wanted).count()
+        let in_barns: usize = self.nodes().map(|node| node.count_in_barn(&wanted)).sum();
+        in_barns + self.cpus().flat_map(CpuView::in_sheaves).filter(&wanted).count()
     }
 
     /// Every slab, full ones too. They are on no list, so this reads all the heap's blocks.

@@ -2,12 +2,9 @@
 
 #![forbid(unsafe_code)]
 
-use core::fmt;
-
 use super::{SheafView, SlabView};
 use crate::cache::route;
 use crate::engine::Stock;
-use crate::macros::impl_copy;
 use crate::page::PageStack;
 use crate::sheaf::SheafPeek;
 use crate::slab::{CacheCtx, Slab};
@@ -73,10 +70,5 @@ impl<'a, P: Platform, C: Config> CpuView<'a, P, C> {
     }
 }
 
-impl_copy!([P, C] CpuView<'_, P, C>);
-
-impl<P, C> fmt::Debug for CpuView<'_, P, C> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("CpuView").field("id", &self.id).finish_non_exhaustive()
-    }
-}
+crate::macros::impl_copy!([P, C] CpuView<'_, P, C>);
+crate::macros::impl_debug!([P, C] CpuView<'_, P, C>, id);

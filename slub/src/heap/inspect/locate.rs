@@ -52,19 +52,6 @@ pub enum BlockUse {
     Metadata,
 }
 
-impl BlockUse {
-    fn of(role: Role) -> Self {
-        match role {
-            Role::Free => Self::Free,
-            Role::Cached => Self::Cached,
-            Role::Large | Role::LargeCharged => Self::Large,
-            Role::PerCpu => Self::PerCpu,
-            Role::Metadata => Self::Metadata,
-            _ => Self::Pages,
-        }
-    }
-}
-
 /// Whether an object is live, or else which list it is on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
@@ -108,7 +95,15 @@ impl<P: Platform, C: Config> Heap<P, C> {
             (region.pointer(start)?, order.pages(), BlockUse::Free)
         } else {
             let (first, pages) = self.run_around(address)?;
-            (first.address(), pages, BlockUse::of(first.role()))
+            let usage = match first.role() {
+                Role::Free => BlockUse::Free,
+                Role::Cached => BlockUse::Cached,
+                Role::Large | Role::LargeCharged => BlockUse::Large,
+                Role::PerCpu => BlockUse::PerCpu,
+                Role::Metadata => BlockUse::Metadata,
+                _ => BlockUse::Pages,
+            };
+            (first.address(), pages, usage)
         };
         let order = Order::for_pages(pages).unwrap_or(Order::MAX);
         Some(Located::Block { start, order, pages, node: region.node, usage })
@@ -135,13 +130,14 @@ impl<P: Platform, C: Config> CacheView<'_, P, C> {
         let slab = self.slab_at(address)?;
         let index = slab.slot_of(address);
         let object = slab.object(index)?.addr().get();
-        let holds = |mut held: &mut dyn Iterator<Item = usize>| (&mut held).any(|it| it == object);
-        let in_sheaf = || self.cpus().find(|cpu| holds(&mut cpu.in_sheaves())).map(|cpu| cpu.id());
-        let in_barn = || self.nodes().find(|node| node.look_in_barn(holds)).map(|node| node.id());
-        let state = (self.list_with(slab, index))
-            .or_else(|| in_sheaf().map(ObjectState::InSheaf))
-            .or_else(|| in_barn().map(ObjectState::InBarn));
-        Some(state.unwrap_or(ObjectState::Live))
+        if let Some(state) = self.list_with(slab, index) {
+            return Some(state);
+        }
+        if let Some(cpu) = self.cpus().find(|cpu| cpu.in_sheaves().any(|it| it == object)) {
+            return Some(ObjectState::InSheaf(cpu.id()));
+        }
+        let node = self.nodes().find(|node| node.count_in_barn(|&it| it == object) > 0);
+        Some(node.map_or(ObjectState::Live, |node| ObjectState::InBarn(node.id())))
     }
 
     /// The free list that has the object of `slab` with this `index`, if any does.

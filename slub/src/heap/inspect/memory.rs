@@ -23,7 +23,7 @@ pub struct MemoryUsage {
     /// were on other CPUs' lists at the time, so it is exact with one zone and one CPU.
     pub peak: usize,
     /// The most that the global allocator can give this caller at once from the buddy lists: their
-    /// longest run, or with [`Tiny`](crate::Tiny) their largest block. A caller that may block must
+    /// longest run, or with [`FrugalBuddy`](crate::FrugalBuddy) their largest block. A caller that may block must
     /// leave each zone its reserve.
     pub largest_free: usize,
 }
@@ -65,11 +65,8 @@ impl<P: Platform, C: Config> Heap<P, C> {
         MemoryUsage { peak, largest_free: Kmalloc::of(self).largest_free(Gfp::BY_CONTEXT), ..usage }
     }
 
-    pub(crate) fn used_pages(&self) -> usize {
-        self.page_counts().used
-    }
-
-    fn page_counts(&self) -> MemoryUsage {
+    /// All but the peak and the largest free run.
+    pub(crate) fn page_counts(&self) -> MemoryUsage {
         let (mut total, mut free) = (0, 0);
         for zone in Pages::of(self).all_zones() {
             let irq = self.mask();
@@ -84,10 +81,10 @@ impl<P: Platform, C: Config> Heap<P, C> {
     /// Each zone, by node and then lowest first.
     pub fn zones(&self) -> impl Iterator<Item = ZoneUsage> {
         Pages::of(self).all_zones().map(|zone| {
-            let (pages, mut free_blocks) = (Pages::of(self), [0; Order::COUNT]);
-            for (order, count) in Order::all().zip(&mut free_blocks) {
-                *count = pages.free_list(zone, order).len() + pages.undescribed_blocks(zone, order);
-            }
+            let pages = Pages::of(self);
+            let count =
+                |order| pages.free_list(zone, order).len() + pages.undescribed_blocks(zone, order);
+            let free_blocks = core::array::from_fn(|order| count(Order(order as u8)));
             let [total, free, reserve] =
                 [&zone.total, &zone.free, &zone.reserve].map(|count| count.get());
             ZoneUsage { node: zone.node, kind: zone.kind, total, free, reserve, free_blocks }

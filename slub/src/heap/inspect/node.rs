@@ -2,10 +2,9 @@
 
 #![forbid(unsafe_code)]
 
-use core::{fmt, iter};
+use core::iter;
 
 use super::{CacheUsage, SheafView, SlabView};
-use crate::macros::impl_copy;
 use crate::page::{ListSnapshot, Role};
 use crate::platform::Env;
 use crate::sheaf::{SheafPeek, look_in_barn};
@@ -52,12 +51,11 @@ impl<'a, P: Platform, C: Config> NodeView<'a, P, C> {
         })
     }
 
-    /// Runs `look` on the addresses of the objects in its barn, with the barn locked.
-    pub(super) fn look_in_barn<R>(
-        self,
-        look: impl FnOnce(&mut dyn Iterator<Item = usize>) -> R,
-    ) -> R {
-        look_in_barn(self.cache, self.id, |sheaves| look(&mut sheaves.flat_map(SheafPeek::objects)))
+    /// How many of the addresses in its barn are `wanted`.
+    pub(super) fn count_in_barn(self, wanted: impl Fn(&usize) -> bool) -> usize {
+        look_in_barn(self.cache, self.id, |all| {
+            all.flat_map(SheafPeek::objects).filter(wanted).count()
+        })
     }
 
     /// Its counts. They are of one moment, but those of a long partial list that is changing meanwhile
@@ -77,7 +75,11 @@ impl<'a, P: Platform, C: Config> NodeView<'a, P, C> {
             let first = tally.next.or(lists.partial.first().map(Slab));
             let slabs = iter::successors(first, |slab| slab.0.next.get().map(Slab));
             for slab in slabs.take(BATCH) {
-                tally.add(slab, slab.capacity(&self.cache.layout));
+                let inuse = slab.state().inuse();
+                tally.slabs += 1;
+                tally.inuse += inuse;
+                tally.free += slab.capacity(&self.cache.layout).saturating_sub(inuse);
+                tally.next = slab.0.next.get().map(Slab);
             }
             if tally.slabs >= len || first.is_none() {
                 return self.usage_from(&tally, len);
@@ -128,20 +130,5 @@ struct Tally {
     next: Option<Slab>,
 }
 
-impl Tally {
-    fn add(&mut self, slab: Slab, capacity: usize) {
-        let inuse = slab.state().inuse();
-        self.slabs += 1;
-        self.inuse += inuse;
-        self.free += capacity.saturating_sub(inuse);
-        self.next = slab.0.next.get().map(Slab);
-    }
-}
-
-impl_copy!([P, C] NodeView<'_, P, C>);
-
-impl<P, C> fmt::Debug for NodeView<'_, P, C> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("NodeView").field("id", &self.id).finish_non_exhaustive()
-    }
-}
+crate::macros::impl_copy!([P, C] NodeView<'_, P, C>);
+crate::macros::impl_debug!([P, C] NodeView<'_, P, C>, id);

@@ -82,10 +82,7 @@ impl<'a, P: Platform, C: Config> SlabView<'a, P, C> {
         self.indices(self.slab.state().free)
     }
 
-    pub(super) fn indices(
-        self,
-        head: Option<Object>,
-    ) -> impl Iterator<Item = usize> + use<'a, P, C> {
+    pub(super) fn indices(self, head: Option<Object>) -> impl Iterator<Item = usize> {
         let objects = self.slab.follow_with_care(self.cache, head);
         objects.take_while(move |_| self.exists()).map(move |object| self.slot_of(object.addr()))
     }
@@ -119,11 +116,7 @@ impl<'a, P: Platform, C: Config> SlabView<'a, P, C> {
     }
 
     /// [`while_locked`](Self::while_locked), for the object with this index.
-    pub(super) fn read_marks<R>(
-        self,
-        index: usize,
-        read: impl FnOnce(Marks<'a>) -> R,
-    ) -> Option<R> {
+    pub(super) fn read_marks<R>(self, index: usize, read: impl FnOnce(Marks) -> R) -> Option<R> {
         let Self { cache: CacheCtx { record, .. }, slab } = self;
         self.while_locked(|| Some(read(Marks::of(record, slab.object(&record.layout, index)?))))?
     }
@@ -134,19 +127,21 @@ impl<'a, P: Platform, C: Config> SlabView<'a, P, C> {
             return SlabPlace::Freed;
         }
         let Self { cache, slab } = self;
-        let with_cpu = cache.cpu_ids().find_map(|id| {
+        for id in cache.cpu_ids() {
             let stock = route::stock(cache, id);
             if stock.slab == Some(slab) {
-                return Some(SlabPlace::Cpu(id));
+                return SlabPlace::Cpu(id);
             }
-            stock.partial?.iter().any(|page| page == slab.0).then_some(SlabPlace::CpuPartial(id))
-        });
-        with_cpu.unwrap_or(match self.slab.0.role() {
+            if stock.partial.is_some_and(|partial| partial.iter().any(|page| page == slab.0)) {
+                return SlabPlace::CpuPartial(id);
+            }
+        }
+        match slab.0.role() {
             Role::NodePartial => SlabPlace::NodePartial,
             Role::Retired => SlabPlace::Retired,
-            _ if cache.is_debug() && self.slab.state().is_frozen() => SlabPlace::Fenced,
+            _ if cache.is_debug() && slab.state().is_frozen() => SlabPlace::Fenced,
             _ => SlabPlace::Full,
-        })
+        }
     }
 }
 

@@ -2,7 +2,6 @@
 
 #![allow(unsafe_code)]
 
-use core::fmt;
 use core::ptr::NonNull;
 
 use crate::GracePeriods;
@@ -31,11 +30,7 @@ impl Default for RcuHead {
     }
 }
 
-impl fmt::Debug for RcuHead {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_struct("RcuHead").finish_non_exhaustive()
-    }
-}
+crate::macros::impl_debug!([] RcuHead);
 
 /// A queue, oldest first. Each head is live, and the queue's, until its object is taken.
 pub(super) struct Heads {

@@ -3,8 +3,8 @@
 //! Both wait in a [`Queue`], oldest first, each with the name of its period. The heap polls the
 //! platform, so it needs no callback, and no fixed address.
 //!
-//! Each CPU has a queue, so that deferring and reaping write nothing that another CPU uses. In a heap
-//! without per-CPU data, all CPUs share one.
+//! Each CPU has a queue, so that deferring and reaping write nothing that another CPU uses. With
+//! `FrugalBuddy`, or no room for per-CPU data, all CPUs share one.
 
 #![allow(unsafe_code)]
 
@@ -17,8 +17,7 @@ pub use heads::RcuHead;
 
 use crate::cache::Caches;
 use crate::kmalloc::Kmalloc;
-use crate::page::PageEnv;
-use crate::page::{ListSnapshot, PageList, Pages, Role};
+use crate::page::{ListSnapshot, PageEnv, PageList, Pages, Role};
 use crate::platform::{Batches, Env, Lock, PerCpu};
 use crate::slab::{CacheCtx, Owned, Slab, grow};
 use crate::sync::{Link, Word};
@@ -150,13 +149,6 @@ impl<P: Platform, C: Config> Heap<P, C> {
         self.reap_queue(self.own_queue());
     }
 
-    /// Reaps, and says whether anything was waiting.
-    pub(super) fn reap_if_any(&self) -> bool {
-        let had_any = self.has_deferred();
-        self.reap();
-        had_any
-    }
-
     /// Waits until everything that is waiting for a grace period now has been freed. It blocks.
     pub fn rcu_barrier(&self) {
         let Some(periods) = self.platform.grace_periods().filter(|_| !self.is_reentered()) else {
@@ -228,7 +220,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
 
     /// Gives each CPU a queue, if that is of any use and there is room. It is the last step of a start.
     pub(super) fn make_cpu_queues(&self) {
-        if Heap::<P, C>::FRUGAL || self.platform.grace_periods().is_none() {
+        if Self::FRUGAL || self.platform.grace_periods().is_none() {
             return;
         }
         let Ok(slot) = Pages::of(self).alloc_per_cpu() else { return };

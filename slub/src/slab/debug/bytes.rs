@@ -45,9 +45,7 @@ impl Bytes {
 
     /// Each byte, with its address.
     pub fn iter(self) -> impl DoubleEndedIterator<Item = (usize, u8)> + Clone {
-        // SAFETY: the byte is within a slab.
-        let byte = move |index| unsafe { self.0.cast::<u8>().add(index).read_volatile() };
-        (0..self.len()).map(move |index| (self.addr() + index, byte(index)))
+        (0..self.len()).filter_map(move |index| Some((self.addr() + index, self.get(index)?)))
     }
 
     /// Whether every byte is `value`. It reads words where it can.

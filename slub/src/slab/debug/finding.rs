@@ -85,19 +85,17 @@ impl<E: SlabEnv> Check<'_, E> {
         let Found { report, dump, .. } = &mut *finding.0.borrow_mut();
         (report.slab, report.caller) = (Some(slab.0.address()), caller);
         report.object = object.map(Object::as_ptr);
-        let (mut bytes, mut damage) = (None, 0);
+        let (mut padding, mut damage) = (None, 0);
+        let pointer = object.map(|object| object.addr() + cache.layout.offset);
         for fault in report.faults.iter().flatten() {
-            match (*fault, object) {
-                (Fault::Overwritten { area: Area::SlabPadding, start, .. }, _) => {
-                    (bytes, damage) = (slab_padding(cache, slab).map(|it| it.bytes), start);
-                }
-                // The other patterns lie at the ends of a slot.
-                (
-                    Fault::Overwritten { area: Area::Poison | Area::KmallocRedzone, start, .. },
-                    _,
-                ) => damage = start,
-                (Fault::FreePointerCorrupt | Fault::FreeChainCorrupt, Some(object)) => {
-                    let pointer = object.addr() + cache.layout.offset;
+            match (*fault, pointer) {
+                (Fault::Overwritten { area, start, .. }, _) => match area {
+                    Area::SlabPadding => (padding, damage) = (slab_padding(cache, slab), start),
+                    Area::Poison | Area::KmallocRedzone => damage = start,
+                    // The other patterns lie at the ends of a slot.
+                    _ => {}
+                },
+                (Fault::FreePointerCorrupt | Fault::FreeChainCorrupt, Some(pointer)) => {
                     report.bad_pointer = pointer..pointer + WORD;
                     if damage == 0 {
                         damage = pointer;
@@ -106,13 +104,14 @@ impl<E: SlabEnv> Check<'_, E> {
                 _ => {}
             }
         }
+        let mut bytes = padding.map_or(Bytes::of_slab::<E>(slab).slice(0..0), |it| it.bytes);
         let index = object.map(|it| it.addr().wrapping_sub(slab.0.start()) / cache.layout.size);
         if let Some(around) = index.and_then(|index| slab.object(&cache.layout, index)) {
             let marks = Marks::of(cache.record, around);
             [report.allocated, report.freed] = marks.tracks();
-            bytes = Some(marks.slot());
+            bytes = marks.slot();
         }
-        dump.copy(bytes.unwrap_or(Bytes::of_slab::<E>(slab).slice(0..0)), damage);
+        dump.copy(bytes, damage);
     }
 
     /// Tells the hooks what was found, if anything, and forgets it. No lock may be held.

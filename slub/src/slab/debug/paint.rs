@@ -42,14 +42,14 @@ impl Pattern {
         if self.bytes.is_all(self.value) {
             return None;
         }
-        let mut bad =
-            self.bytes.iter().filter(|&(_, byte)| byte != self.value).map(|(address, _)| address);
+        let Self { area, bytes, value: expected } = self;
+        let mut bad = bytes.iter().filter(|&(_, byte)| byte != expected).map(|(at, _)| at);
         let start = bad.next()?;
         Some(Fault::Overwritten {
-            area: self.area,
+            area,
             start,
             end: bad.next_back().unwrap_or(start) + 1,
-            expected: self.value,
+            expected,
         })
     }
 }
@@ -93,11 +93,9 @@ impl Marks<'_> {
     pub(super) fn paint(self, liveness: Liveness) {
         // A new object is poison too, so that reading it before writing it gives nonsense.
         if liveness == Liveness::Live && self.poisons_object() {
-            let size = if self.cache.has(CacheFlags::RED_ZONE) {
-                self.requested_size()
-            } else {
-                self.cache.layout.object_size
-            };
+            let is_guarded = self.cache.has(CacheFlags::RED_ZONE);
+            let size =
+                if is_guarded { self.requested_size() } else { self.cache.layout.object_size };
             self.part(0..size).fill(POISON_FREE);
             self.part(size.saturating_sub(1)..size).fill(POISON_END);
         }

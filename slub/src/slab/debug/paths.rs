@@ -2,18 +2,17 @@
 
 #![forbid(unsafe_code)]
 
-use core::fmt;
-
 use super::finding::{Check, Finding};
 use super::paint::Liveness;
 use super::track::Side;
 use super::{Marks, Track};
+use crate::compat::display_with;
 use crate::ids::Caller;
 use crate::slab::free::Freed;
 use crate::slab::node::LockedNode;
 use crate::slab::plain::{Move, first_partial, put_back, take_first};
 use crate::slab::{CacheCtx, Object, Request, Slab, SlabEnv, SlabState};
-use crate::{CacheFlags, Fault, KmemCache, NodeId, Platform};
+use crate::{CacheFlags, Fault, NodeId, Platform};
 
 /// What the checks make of a call.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -135,17 +134,9 @@ pub(crate) fn set_requested_size<E: SlabEnv>(cache: CacheCtx<'_, E>, object: Obj
 
 /// Logs a `call` for each of `objects`, if the cache is traced.
 fn trace(cache: CacheCtx<'_, impl SlabEnv>, call: &str, objects: &[Object], caller: Caller) {
-    /// A cache's name, read only if it is printed. So a platform without a log links no check of UTF-8.
-    struct NameOf<'a>(&'a KmemCache);
-
-    impl fmt::Display for NameOf<'_> {
-        fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-            f.write_str(self.0.name())
-        }
-    }
-
-    for object in objects.iter().filter(|_| cache.has(CacheFlags::TRACE)) {
-        let (name, object) = (NameOf(cache.record), object.as_ptr());
+    // The name is read only if it is printed, so a platform without a log links no check of UTF-8.
+    let name = display_with(|f| f.write_str(cache.name()));
+    for object in objects.iter().filter(|_| cache.has(CacheFlags::TRACE)).map(|it| it.as_ptr()) {
         cache.env.platform().log(format_args!("TRACE {name} {call} {object:p} at {caller}"));
     }
 }

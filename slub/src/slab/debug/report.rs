@@ -95,8 +95,25 @@ impl Report<'_> {
         self.faults.into_iter().flatten()
     }
 
+    /// The end of the story alone: which bytes are wrong, and the hex dump. Each line starts with a
+    /// newline. It is for a kernel that prints the rest in its own way.
+    pub fn damage(&self) -> impl fmt::Display {
+        let origin = self.object.or(self.slab).map_or(0, |origin| origin.addr().get());
+        display_with(move |f| {
+            for fault in self.faults() {
+                let Fault::Overwritten { area, start, end, expected } = fault else { continue };
+                let [from, to] = [start, end - 1].map(|it| it.wrapping_sub(origin) as isize);
+                write!(f, "\n  bytes      {from:+} to {to:+} should be {expected:#04x} ({area})")?;
+            }
+            self.dump.map_or(Ok(()), |dump| dump.write(f, origin, |at, byte| self.is_bad(at, byte)))
+        })
+    }
+
     fn is_bad(&self, address: usize, byte: u8) -> bool {
-        let spoils = |fault| matches!(fault, Fault::Overwritten { start, end, expected, .. } if (start..end).contains(&address) && byte != expected);
+        let spoils = |fault| {
+            let Fault::Overwritten { start, end, expected, .. } = fault else { return false };
+            (start..end).contains(&address) && byte != expected
+        };
         self.bad_pointer.contains(&address) || self.faults().any(spoils)
     }
 }
@@ -107,11 +124,10 @@ impl fmt::Display for Report<'_> {
         for (index, fault) in self.faults().enumerate() {
             write!(f, "{} {fault}", if index == 0 { "" } else { ";" })?;
         }
-        if let Some(object) = self.object {
-            write!(f, "\n  object     {object:p}")?;
-        }
-        if let Some(slab) = self.slab {
-            write!(f, "\n  slab       {slab:p}")?;
+        for (label, pointer) in [("object", self.object), ("slab", self.slab)] {
+            if let Some(pointer) = pointer {
+                write!(f, "\n  {label:10} {pointer:p}")?;
+            }
         }
         if let Some(cache) = self.freed_to {
             write!(f, "\n  freed to   {}", cache.name())?;
@@ -125,28 +141,5 @@ impl fmt::Display for Report<'_> {
             write!(f, "\n  found      at {}:{}", caller.file(), caller.line())?;
         }
         write!(f, "{}", self.damage())
-    }
-}
-
-impl Report<'_> {
-    /// The end of the story alone: which bytes are wrong, and the hex dump. Each line starts with a
-    /// newline. It is for a kernel that prints the rest in its own way.
-    pub fn damage(&self) -> impl fmt::Display {
-        display_with(|f| self.write_damage(f))
-    }
-
-    fn write_damage(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let origin = self.object.or(self.slab).map_or(0, |origin| origin.addr().get());
-        for fault in self.faults() {
-            if let Fault::Overwritten { area, start, end, expected } = fault {
-                let [first, last] =
-                    [start, end - 1].map(|address| address.wrapping_sub(origin) as isize);
-                write!(
-                    f,
-                    "\n  bytes      {first:+} to {last:+} should be {expected:#04x} ({area})"
-                )?;
-            }
-        }
-        self.dump.map_or(Ok(()), |dump| dump.write(f, origin, |at, byte| self.is_bad(at, byte)))
     }
 }

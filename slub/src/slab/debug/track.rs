@@ -26,14 +26,8 @@ pub struct Track {
 
 impl fmt::Display for Track {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(
-            f,
-            "at {}:{} on CPU {}, time {}",
-            self.caller.file(),
-            self.caller.line(),
-            self.cpu,
-            self.time
-        )
+        let Self { caller, cpu, time, .. } = self;
+        write!(f, "at {}:{} on CPU {cpu}, time {time}", caller.file(), caller.line())
     }
 }
 
