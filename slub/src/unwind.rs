@@ -5,6 +5,7 @@
 use core::mem::ManuallyDrop;
 
 /// Runs `body`, and `cleanup` only if that unwinds. It costs nothing otherwise.
+#[inline]
 pub(crate) fn on_unwind<R>(body: impl FnOnce() -> R, cleanup: impl FnOnce()) -> R {
     struct Guard<F: FnOnce()>(Option<F>);
 
@@ -23,6 +24,7 @@ pub(crate) fn on_unwind<R>(body: impl FnOnce() -> R, cleanup: impl FnOnce()) -> 
 }
 
 /// Runs `body`, and aborts if it unwinds.
+#[inline]
 pub(crate) fn no_unwind<R>(body: impl FnOnce() -> R) -> R {
     on_unwind(body, abort_unwinding)
 }

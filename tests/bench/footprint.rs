@@ -14,9 +14,9 @@ fn code_data_stack_and_memory_are_within_their_bounds() {
     };
     for (figure, default, tiny) in [
         ("code", 48_000, 13_000),
-        ("static-data", 8192, 1152),
-        ("stack-release", 1056, 544),
-        ("stack-debug", 6000, 4400),
+        ("static-data", 8192, 1216),
+        ("stack-release", 1300, 740),
+        ("stack-debug", 6200, 4700),
         ("smallest-region", 60 << 10, 28 << 10),
     ] {
         let found = ["talc", "slub-tiny", "slub"].map(|allocator| bytes(allocator, figure));

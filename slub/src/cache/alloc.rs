@@ -11,7 +11,7 @@ use core::ptr::NonNull;
 
 use super::charges::{charge, uncharge};
 use super::{CacheEnv, route};
-use crate::engine::Steps;
+use crate::engine::EngineOps;
 use crate::ids::Caller;
 use crate::slab::debug::check_context;
 use crate::slab::free::Freed;

@@ -11,7 +11,7 @@ use core::panic::Location;
 use core::ptr::NonNull;
 
 use super::{CacheEnv, Caches};
-use crate::engine::Steps;
+use crate::engine::EngineOps;
 use crate::page::PageList;
 use crate::sheaf::SHEAF_BYTES;
 use crate::slab::count::count_slab;

@@ -3,7 +3,7 @@
 #![forbid(unsafe_code)]
 
 use super::{CacheEnv, CacheRef, Caches, route};
-use crate::engine::Steps;
+use crate::engine::EngineOps;
 use crate::error::PageError;
 use crate::record::{Geometry, WORD};
 use crate::{

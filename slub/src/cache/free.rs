@@ -5,7 +5,7 @@
 
 use super::charges::uncharge;
 use super::{CacheEnv, Caches, route};
-use crate::engine::Steps;
+use crate::engine::EngineOps;
 use crate::ids::Caller;
 use crate::slab::debug::{report_pointer, report_wrong_cache};
 use crate::slab::free::{Freed, slab_of};

@@ -24,7 +24,7 @@ pub(crate) use free::{free, free_bulk, free_misdirected};
 pub(crate) use registry::{CachePtr, CacheRef};
 
 use crate::KmemCache;
-use crate::engine::Steps;
+use crate::engine::EngineOps;
 use crate::platform::{Batches, Lock, PerCpu};
 use crate::sheaf::SheafEnv;
 use crate::slab::CacheCtx;
@@ -33,7 +33,7 @@ use crate::tree::Tree;
 
 /// What caches need of their heap.
 pub(crate) trait CacheEnv: SheafEnv {
-    type Engine: Steps;
+    type Engine: EngineOps;
 
     fn cache_set(&self) -> &CacheSet;
 }

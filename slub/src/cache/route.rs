@@ -4,7 +4,7 @@
 #![forbid(unsafe_code)]
 
 use super::CacheEnv;
-use crate::engine::{Plain, Steps, Stock};
+use crate::engine::{EngineOps, Plain, Stock};
 use crate::ids::Caller;
 use crate::platform::OfflineCpu;
 use crate::sheaf::empty_barns;

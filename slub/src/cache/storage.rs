@@ -13,7 +13,7 @@ use core::ptr::NonNull;
 
 use super::bootstrap::{Internal, cut, list_first_slab};
 use super::{CacheEnv, CachePtr, CacheRef, Caches, OwnCache};
-use crate::engine::Steps;
+use crate::engine::EngineOps;
 use crate::page::{PageList, TablePage};
 use crate::platform::PerCpu;
 use crate::sheaf::Barn;

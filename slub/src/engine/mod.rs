@@ -3,7 +3,7 @@
 //! Each stands on [`slab`](crate::slab), and keeps its per-CPU state to itself. The hooks, charging and
 //! wiping are [`cache`](crate::cache)'s, so an engine only moves objects.
 //!
-//! A new engine is a folder here with a type that implements [`Steps`] and [`Engine`], and that
+//! A new engine is a folder here with a type that implements [`EngineOps`] and [`Engine`], and that
 //! `lib.rs` exports. A heap takes it by naming it in its [`Config`](crate::Config).
 
 mod linux6;
@@ -35,13 +35,13 @@ use crate::{CacheLayout, CpuId, KmemCache, NodeId};
 ///
 /// Whatever the engine, a debug cache works as with `Plain`.
 #[expect(private_bounds, reason = "only this crate has engines")]
-pub trait Engine: Steps {}
+pub trait Engine: EngineOps {}
 
 /// The questions that an engine answers.
 ///
 /// The fast paths are tried on every cache, so that they need no test of its kind. They must miss
 /// if the per-CPU state is all zeros. The other steps get only caches that the engine [serves](Self::serves).
-pub(crate) trait Steps {
+pub(crate) trait EngineOps {
     /// The bytes of its [state](CacheCtx::engine_state) for one cache and one CPU.
     const CPU_BYTES: usize;
 

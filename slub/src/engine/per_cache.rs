@@ -2,7 +2,7 @@
 
 #![forbid(unsafe_code)]
 
-use super::{Engine, Linux6, Steps, Stock, Tuned};
+use super::{Engine, EngineOps, Linux6, Stock, Tuned};
 use crate::ids::Caller;
 use crate::platform::OfflineCpu;
 use crate::sheaf::SheafEnv;
@@ -30,7 +30,7 @@ macro_rules! choose {
     };
 }
 
-impl Steps for PerCache {
+impl EngineOps for PerCache {
     const CPU_BYTES: usize =
         if Tuned::CPU_BYTES > Linux6::CPU_BYTES { Tuned::CPU_BYTES } else { Linux6::CPU_BYTES };
     const SHEAVES: bool = true;

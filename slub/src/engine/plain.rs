@@ -4,7 +4,7 @@
 
 use core::iter;
 
-use super::{Engine, Steps, Stock};
+use super::{Engine, EngineOps, Stock};
 use crate::ids::Caller;
 use crate::platform::OfflineCpu;
 use crate::sheaf::SheafEnv;
@@ -18,7 +18,7 @@ pub struct Plain;
 
 impl Engine for Plain {}
 
-impl Steps for Plain {
+impl EngineOps for Plain {
     const CPU_BYTES: usize = 0;
 
     fn alloc_fast(_: CacheCtx<'_, impl SheafEnv>, _: Option<NodeId>) -> Option<Object> {

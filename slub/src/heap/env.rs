@@ -6,7 +6,7 @@ use core::ptr::NonNull;
 
 use super::reclaim::Reclaim;
 use crate::cache::{self, CacheEnv, CacheSet, Caches};
-use crate::engine::Steps;
+use crate::engine::EngineOps;
 use crate::ids::Caller;
 use crate::kmalloc::{KmallocEnv, KmallocState};
 use crate::page::{PageAllocator, PageEnv, Pages};
@@ -20,7 +20,7 @@ use crate::{
 impl<P: Platform, C: Config> Env for Heap<P, C> {
     type Platform = P;
 
-    const CALLBACKS: bool = <C::Hooks as crate::Hooks>::WATCH.0;
+    const HAS_HOOKS: bool = <C::Hooks as crate::Hooks>::WATCH.0;
 
     #[inline]
     fn platform(&self) -> &P {

@@ -65,7 +65,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
     ) -> Result<NonNull<u8>, AllocError> {
         let (kmalloc, want) = (Kmalloc::of(self), PageLayout::block(order));
         let block = kmalloc.take_pages(want, gfp, node, Location::caller())?.first;
-        if Self::CALLBACKS && gfp.contains(Gfp::ACCOUNT) {
+        if Self::HAS_HOOKS && gfp.contains(Gfp::ACCOUNT) {
             if !self.charge(block.address(), Self::block_bytes(order)) {
                 kmalloc.free_block(block);
                 return Err(AllocError);

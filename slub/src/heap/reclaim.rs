@@ -3,7 +3,7 @@
 #![forbid(unsafe_code)]
 
 use crate::cache::{Caches, route};
-use crate::engine::Steps;
+use crate::engine::EngineOps;
 use crate::page::{CpuPages, PageEnv, Pages};
 use crate::platform::{Env, OfflineCpu};
 use crate::sheaf::empty_barns;

@@ -3,7 +3,7 @@
 #![forbid(unsafe_code)]
 
 use crate::cache::Caches;
-use crate::engine::Steps;
+use crate::engine::EngineOps;
 use crate::kmalloc::Kmalloc;
 use crate::page::{PageEnv, Pages};
 use crate::platform::{Area, Env, Lock};
@@ -78,7 +78,7 @@ impl<P: Platform, C: Config> Heap<P, C> {
     /// of the pages that were taken meanwhile.
     #[inline]
     fn while_starting<R>(&self, body: impl FnOnce(&mut State) -> R) -> R {
-        if !Self::CALLBACKS {
+        if !Self::HAS_HOOKS {
             return body(&mut self.startup.0.lock(&self.mask()));
         }
         let marked = self.mark_starting();

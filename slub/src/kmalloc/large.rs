@@ -42,7 +42,7 @@ impl<'a, E: KmallocEnv> Kmalloc<'a, E> {
     /// Frees the recorded run that starts with `first`, and takes back its charge, if it has one.
     #[inline]
     pub fn free_block(self, first: Page) {
-        if E::CALLBACKS && matches!(first.role(), Role::LargeCharged | Role::PagesCharged) {
+        if E::HAS_HOOKS && matches!(first.role(), Role::LargeCharged | Role::PagesCharged) {
             self.env.uncharge(first.address(), Run::recorded(first).pages << E::PAGE_SHIFT);
         }
         if self.env.inits_on_free() {

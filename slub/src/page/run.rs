@@ -105,7 +105,7 @@ impl<E: PageEnv> Pages<'_, E> {
 
     /// Tells the hooks of `pages`, which are on the node of `first`.
     pub(super) fn announce(self, pages: Range<usize>, first: Page, tell: fn(&E, Order, NodeId)) {
-        if E::CALLBACKS {
+        if E::HAS_HOOKS {
             for (_, order) in blocks_of(pages, E::PAGE_SHIFT) {
                 tell(self.env, order, first.node());
             }

@@ -24,7 +24,9 @@ impl<T> TablePage<T> {
         self.0
     }
 
-    /// Puts `table` in the page, where it lasts until the page is freed.
+    /// Puts `table` in the page, where it lasts until the page is freed. Inlined, it is built there
+    /// and not on the stack.
+    #[inline(always)]
     pub fn fill(self, table: T) -> &'static mut T {
         // SAFETY: a source's page is aligned and the taker's alone, and none is smaller than 4 KiB.
         // This consumes the page's one `TablePage`.

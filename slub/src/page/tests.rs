@@ -19,7 +19,7 @@ struct Alone {
 impl Env for Alone {
     type Platform = OneCpu;
 
-    const CALLBACKS: bool = true;
+    const HAS_HOOKS: bool = true;
 
     fn platform(&self) -> &OneCpu {
         &OneCpu

@@ -48,7 +48,7 @@ pub(crate) trait Env: Sync + Sized {
     type Platform: Platform;
 
     /// Whether there are hooks to call, besides the one for reports.
-    const CALLBACKS: bool;
+    const HAS_HOOKS: bool;
     const PAGE_SHIFT: u32 = <Self::Platform as Platform>::PAGE_SHIFT;
     const PAGE_SIZE: usize = 1 << Self::PAGE_SHIFT;
     /// The bytes in the largest block.
@@ -118,7 +118,7 @@ pub(crate) trait Env: Sync + Sized {
 
     /// Whether hooks are to be called now.
     fn calls_hooks(&self) -> bool {
-        Self::CALLBACKS && !self.cpu_state().marks.has(self.platform(), STARTING)
+        Self::HAS_HOOKS && !self.cpu_state().marks.has(self.platform(), STARTING)
     }
 
     /// Masks interrupts for work that others may wait for, and that may call a program's code.

@@ -34,7 +34,8 @@ pub struct KmemCache {
     pub(crate) secret: usize,
     pub(crate) sheaf_capacity: usize,
     pub(crate) flags: CacheFlags,
-    /// One if the machine has several nodes, and one for each slab that is from a kernel's reserve.
+    /// The reasons why a freed object may not suit the next caller: one if the machine has several
+    /// nodes, and one for each slab from a kernel's reserve. With none, `Tuned` keeps it without a look.
     pub(crate) differences: HalfWord,
     /// As it was at creation. Merging can raise the object size since.
     pub(crate) layout: CacheLayout,

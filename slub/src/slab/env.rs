@@ -121,7 +121,7 @@ pub(crate) trait SlabEnv: PageEnv {
     /// Whether there are hooks, and they are switched on.
     #[inline]
     fn is_watched(&self) -> bool {
-        Self::CALLBACKS && self.switches().has(CacheFlags::WATCHED)
+        Self::HAS_HOOKS && self.switches().has(CacheFlags::WATCHED)
     }
 
     #[inline]

@@ -132,7 +132,7 @@ impl<'a, E: SlabEnv> CacheCtx<'a, E> {
     pub fn has_duty(self, any: CacheFlags) -> bool {
         let may_init = |always| E::HARDENING.intersects(always | Hardening::INIT_BY_OPTIONS);
         let mut possible = CacheFlags::empty();
-        possible.set(CacheFlags::WATCHED, E::CALLBACKS);
+        possible.set(CacheFlags::WATCHED, E::HAS_HOOKS);
         possible.set(CacheFlags::WIPE_ON_ALLOC, may_init(Hardening::INIT_ON_ALLOC));
         possible.set(CacheFlags::WIPE_ON_FREE, may_init(Hardening::INIT_ON_FREE));
         self.has(any & possible)

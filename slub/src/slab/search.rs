@@ -56,7 +56,7 @@ fn search_partial<T>(
     node: Option<NodeId>,
     take: &mut impl FnMut(NodeId, Gfp) -> Option<T>,
 ) -> Option<T> {
-    let is_numa = cache.nodes.len() > 1;
+    let is_numa = cache.env.platform().nodes() > 1;
     let home = if is_numa { home_node(cache.env) } else { NodeId::new(0) };
     let node = node.unwrap_or(home);
     if cache.node(node).nr_partial.get() > 0 {

@@ -11,7 +11,7 @@ mod cpu;
 mod fast;
 mod free;
 
-use super::{Engine, Steps, Stock};
+use super::{Engine, EngineOps, Stock};
 use crate::ids::Caller;
 use crate::platform::OfflineCpu;
 use crate::sheaf::SheafEnv;
@@ -27,7 +27,7 @@ pub struct Linux6;
 
 impl Engine for Linux6 {}
 
-impl Steps for Linux6 {
+impl EngineOps for Linux6 {
     const CPU_BYTES: usize = size_of::<CpuSlab>();
 
     #[doc(alias = "init_kmem_cache_cpus")]

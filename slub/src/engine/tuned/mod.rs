@@ -20,7 +20,7 @@ mod cpu;
 mod free;
 mod policy;
 
-use super::{Engine, Steps, Stock};
+use super::{Engine, EngineOps, Stock};
 use crate::ids::Caller;
 use crate::platform::OfflineCpu;
 use crate::sheaf::{Barn, Sheaf, SheafEnv};
@@ -45,7 +45,7 @@ pub struct Tuned;
 
 impl Engine for Tuned {}
 
-impl Steps for Tuned {
+impl EngineOps for Tuned {
     const CPU_BYTES: usize = size_of::<CpuSheaves>();
     const SHEAVES: bool = true;
 

@@ -72,7 +72,7 @@ pub(in crate::slab) fn free<E: SlabEnv>(
     trace(cache, "free", group, caller);
     let check = Check { cache, slab, caller: Some(caller), finding: &Finding::new() };
     let track = Track::now(cache, caller);
-    let mut is_charged = how != Freed::Unused && E::CALLBACKS && cache.may_have_charges();
+    let mut is_charged = how != Freed::Unused && E::HAS_HOOKS && cache.may_have_charges();
     loop {
         let irq = cache.mask_to_lock();
         let mut node = cache.lock_node(slab.node(), &irq);
