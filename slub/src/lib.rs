@@ -68,7 +68,7 @@
 #![deny(unsafe_code)]
 #![warn(missing_debug_implementations)]
 // The model checker's package may use a newer Rust than this one.
-#![cfg_attr(slub_model, allow(clippy::manual_is_multiple_of))]
+#![cfg_attr(slub_model, allow(clippy::manual_is_multiple_of, clippy::collapsible_if))]
 
 #[cfg(any(feature = "std", test))]
 extern crate std;
