@@ -65,8 +65,8 @@ fn memory_is_added_while_a_full_heap_is_searched() {
 fn a_run_is_sought_across_a_seam_while_that_is_made() {
     let mut race = Race::new(SETUP);
     race.adds_metadata(1);
-    // SAFETY: the spare pages are unused, outlast the heap, and are in one allocation with it.
     race.task(0, |fixture| {
+        // SAFETY: the spare pages are unused, outlast the heap, and are in one allocation with it.
         unsafe { fixture.heap.add_region(spare(fixture).as_extension()) }.unwrap()
     });
     race.task(1, |fixture| use_a_run(fixture, 25));
