@@ -2,7 +2,7 @@
 
 use anyhow::{Result, bail};
 use lab::bench::Contender;
-use slub::{Hardening, Hosted};
+use slub::{Hardening, Heap, Hosted};
 
 use crate::fed;
 use crate::memory::Arena;
