@@ -28,7 +28,7 @@ fn destruction_meets_reclaim() {
     let mut race = idle_cache(Setup { sheaf_capacity: 2, ..Setup::SMALL });
     race.task(0, Fixture::destroy);
     race.task(1, |fixture| fixture.heap.reclaim());
-    race.explore(1).reached(&[CpuslabFlush]).contended();
+    race.explore(1).reached(&[SheafFlush]).contended();
 }
 
 #[test]
