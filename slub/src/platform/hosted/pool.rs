@@ -10,18 +10,18 @@ use core::{iter, ptr};
 
 use spin::mutex::SpinMutex;
 
-use super::primitives::{self, AtomicU8, CPU_LIMIT, cpus, fence};
+use super::primitives::{self, AtomicU32, CPU_LIMIT, cpus, fence};
 
 // A record's states. The last two mark the placeholders of threads that have no record in use.
-pub(super) const UNMASKED: u8 = 0;
-pub(super) const MASKED: u8 = 1;
-pub(super) const NO_RECORD: u8 = 2;
-pub(super) const GUEST: u8 = 3;
+pub(super) const UNMASKED: u32 = 0;
+pub(super) const MASKED: u32 = 1;
+pub(super) const NO_RECORD: u32 = 2;
+pub(super) const GUEST: u32 = 3;
 
 // The positions of a record's gate.
-pub(super) const OPEN: u8 = 0;
-pub(super) const OPEN_AFTER_FENCE: u8 = 1;
-const CLOSED: u8 = 2;
+pub(super) const OPEN: u32 = 0;
+pub(super) const OPEN_AFTER_FENCE: u32 = 1;
+const CLOSED: u32 = 2;
 
 /// What a thread shares with those that may take its CPU.
 ///
@@ -30,17 +30,18 @@ const CLOSED: u8 = 2;
 #[derive(Debug)]
 #[repr(align(128))]
 pub(super) struct Record {
-    /// Only the record's thread writes this.
-    pub state: AtomicU8,
+    /// Only the record's thread writes this. As a byte, each load would wait for the store before it
+    /// on some processors, and a hit would take half as long again.
+    pub state: AtomicU32,
     /// Only the holder of the pool writes this. It is open only while the thread owns a CPU.
-    pub gate: AtomicU8,
+    pub gate: AtomicU32,
     next_spare: SpinMutex<Option<&'static Record>>,
 }
 
 impl Record {
-    pub const fn new(state: u8) -> Self {
+    pub const fn new(state: u32) -> Self {
         let next_spare = SpinMutex::new(None);
-        Self { state: AtomicU8::new(state), gate: AtomicU8::new(CLOSED), next_spare }
+        Self { state: AtomicU32::new(state), gate: AtomicU32::new(CLOSED), next_spare }
     }
 }
 

@@ -4,7 +4,7 @@
 
 use core::sync::atomic::AtomicUsize;
 use core::sync::atomic::Ordering::Relaxed;
-pub(super) use core::sync::atomic::{AtomicU8, fence};
+pub(super) use core::sync::atomic::{AtomicU32, fence};
 
 pub(super) use spin::mutex::{SpinMutex as Mutex, SpinMutexGuard as Guard};
 
@@ -50,10 +50,10 @@ pub(super) fn cpus() -> usize {
     CPUS.load(Relaxed)
 }
 
-/// Reads a byte that no other thread writes.
+/// Reads a word that no other thread writes.
 #[inline(always)]
-pub(super) fn load_own(byte: &AtomicU8) -> u8 {
-    byte.load(Relaxed)
+pub(super) fn load_own(word: &AtomicU32) -> u32 {
+    word.load(Relaxed)
 }
 
 /// Runs each time that a thread is about to ask the pool for a CPU.

@@ -78,7 +78,7 @@ impl Task {
     }
 
     #[inline(always)]
-    fn state(&self) -> u8 {
+    fn state(&self) -> u32 {
         primitives::load_own(&self.record().state)
     }
 

@@ -15,30 +15,30 @@ use super::process::{self, step, system};
 pub const CPU_LIMIT: usize = 2;
 
 #[derive(Debug)]
-pub struct AtomicU8(atomic::AtomicU8);
+pub struct AtomicU32(atomic::AtomicU32);
 
-impl AtomicU8 {
-    pub const fn new(value: u8) -> Self {
-        Self(atomic::AtomicU8::new(value))
+impl AtomicU32 {
+    pub const fn new(value: u32) -> Self {
+        Self(atomic::AtomicU32::new(value))
     }
 
-    pub fn load(&self, ordering: Ordering) -> u8 {
+    pub fn load(&self, ordering: Ordering) -> u32 {
         step();
         process::load(&self.0, ordering)
     }
 
-    pub fn store(&self, value: u8, ordering: Ordering) {
+    pub fn store(&self, value: u32, ordering: Ordering) {
         step();
         process::store(&self.0, value, ordering);
     }
 }
 
-pub fn load_own(byte: &AtomicU8) -> u8 {
-    process::load(&byte.0, Relaxed)
+pub fn load_own(word: &AtomicU32) -> u32 {
+    process::load(&word.0, Relaxed)
 }
 
 pub struct Mutex<T> {
-    locked: atomic::AtomicU8,
+    locked: atomic::AtomicU32,
     value: UnsafeCell<T>,
 }
 

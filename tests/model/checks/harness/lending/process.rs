@@ -9,7 +9,7 @@ use std::cell::RefCell;
 use std::collections::BTreeMap;
 use std::mem::MaybeUninit;
 use std::ptr::{self, NonNull};
-use std::sync::atomic::AtomicU8;
+use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::{self, Acquire, Relaxed, Release};
 
 use super::super::machine::machine;
@@ -51,8 +51,8 @@ type Clock = [u32; CPU_LIMIT];
 
 #[derive(Clone, Copy)]
 struct Store {
-    place: &'static AtomicU8,
-    value: u8,
+    place: &'static AtomicU32,
+    value: u32,
     released: Clock,
 }
 
@@ -154,7 +154,7 @@ pub fn end_call() {
     STATE.with_borrow_mut(|state| state.changes += 1);
 }
 
-pub fn load(place: &AtomicU8, ordering: Ordering) -> u8 {
+pub fn load(place: &AtomicU32, ordering: Ordering) -> u32 {
     STATE.with_borrow_mut(|state| {
         if let Some(store) = state.view().buffered.filter(|store| ptr::eq(store.place, place)) {
             return store.value;
@@ -168,7 +168,7 @@ pub fn load(place: &AtomicU8, ordering: Ordering) -> u8 {
     })
 }
 
-pub fn store(place: &AtomicU8, value: u8, ordering: Ordering) {
+pub fn store(place: &AtomicU32, value: u32, ordering: Ordering) {
     drain_own_buffer();
     // SAFETY: it is a static or in the process's memory, and `start` empties every buffer.
     let place = unsafe { &*ptr::from_ref(place) };
@@ -183,7 +183,7 @@ pub fn store(place: &AtomicU8, value: u8, ordering: Ordering) {
 
 /// A store to the lock word. It is visible at once, and does not count as a change that wakes
 /// waiters.
-pub fn store_lock(place: &AtomicU8, value: u8, ordering: Ordering) {
+pub fn store_lock(place: &AtomicU32, value: u32, ordering: Ordering) {
     drain_own_buffer();
     let changes = STATE.with_borrow(|state| state.changes);
     store(place, value, ordering);
