@@ -22,7 +22,7 @@ const SPAN: usize = WORDS * 64 * GRAIN;
 pub(super) struct Bitmap {
     page: Page,
     set: usize,
-    words: [u64; WORDS],
+    words: &'static mut [u64; WORDS],
 }
 
 type Record = Node<'static, Bitmap>;
@@ -89,8 +89,9 @@ fn set_bit(env: &impl CacheEnv, object: Object, mut spare: Option<TablePage<Reco
     let irq = env.mask();
     let mut bitmaps = charges.lock(&irq);
     if let Some(table) = spare.take_if(|_| bitmaps.find(start).is_none()) {
-        let bitmap = Bitmap { page: table.page(), set: 0, words: [0; WORDS] };
-        bitmaps.insert(table.fill(Node::new(start..start + (SPAN - 1), bitmap)));
+        let (span, page) = (start..start + (SPAN - 1), table.page());
+        let record = |words| Node::new(span, Bitmap { page, set: 0, words });
+        bitmaps.insert(table.fill_with_zeros(record));
     }
     let Some(record) = bitmaps.find(start) else { return false };
     record.value.words[word] |= bit;

@@ -32,6 +32,21 @@ impl<T> TablePage<T> {
         // This consumes the page's one `TablePage`.
         unsafe { self.0.address().cast::<MaybeUninit<T>>().as_mut() }.write(table)
     }
+
+    /// The same for a table that is made of `N` zeros, which lie behind it in the page.
+    pub fn fill_with_zeros<const N: usize>(
+        self,
+        table: impl FnOnce(&'static mut [u64; N]) -> T,
+    ) -> &'static mut T {
+        const { assert!(size_of::<T>() + size_of::<[u64; N]>() <= 1 << 12) };
+        // SAFETY: as in `fill`. They are the last words of the first 4 KiB, which `T` does not reach.
+        let zeros = unsafe {
+            let mut zeros = self.0.address().add(1 << 12).cast::<[u64; N]>().sub(1);
+            zeros.write_bytes(0, 1);
+            zeros.as_mut()
+        };
+        self.fill(table(zeros))
+    }
 }
 
 impl TablePage<NodeOrder> {

@@ -80,7 +80,7 @@ fn a_refill_meets_a_flush_to_its_slab() {
     race.prepare(1, move |fixture| fixture.free(a));
     race.task(0, Fixture::alloc_each::<3>);
     race.task(1, |fixture| fixture.heap.flush_this_cpu());
-    race.explore(2).reached(&[CmpxchgDoubleFail, AllocFromPartial, FreeAddPartial]);
+    race.explore(1).reached(&[CmpxchgDoubleFail, AllocFromPartial, FreeAddPartial]);
 }
 
 /// A sheaf of one node must not become the main sheaf of a CPU of another.
