@@ -60,22 +60,28 @@ impl SourceCopy {
 
     /// Builds the model checker, and runs these of its races.
     pub fn check(&self, tests: &[&str]) -> Result<Verdict> {
-        let output = Command::new(self.build()?)
-            .args(tests.iter().map(|test| format!("races::{test}")))
-            .arg("--exact")
-            .env_remove("RUST_TEST_NOCAPTURE")
-            .output()
-            .context("cannot run the model checker")?;
-        judge(&output, tests.len())
-    }
-
-    fn build(&self) -> Result<PathBuf> {
         let mut cargo = workspace::cargo();
         cargo.args(["test", "--package=slub-model", "--test=model", "--locked"]);
         cargo.args(PROFILE.map(|setting| format!("--config=profile.dev.{setting}")));
         cargo.current_dir(&self.source).arg("--target-dir").arg(&self.target);
-        workspace::test_program(&mut cargo).context("the copy does not compile")
+        run_races(&workspace::test_program(&mut cargo).context("the copy does not compile")?, tests)
     }
+}
+
+/// Runs these races in the workspace's own model checker, as `cargo xtask test` builds it.
+pub fn check_original(tests: &[&str]) -> Result<Verdict> {
+    let mut cargo = workspace::cargo();
+    run_races(&workspace::test_program(cargo.args(["test", "--workspace", "--test=model"]))?, tests)
+}
+
+fn run_races(checker: &Path, tests: &[&str]) -> Result<Verdict> {
+    let output = Command::new(checker)
+        .args(tests.iter().map(|test| format!("races::{test}")))
+        .arg("--exact")
+        .env_remove("RUST_TEST_NOCAPTURE")
+        .output()
+        .context("cannot run the model checker")?;
+    judge(&output, tests.len())
 }
 
 fn copy_folder(from: &Path, to: &Path, wanted: &dyn Fn(&Path) -> bool) -> std::io::Result<()> {

@@ -34,8 +34,11 @@ pub fn run(Args { only }: Args) -> Result<()> {
     let mut tests: Vec<_> = faults.iter().map(|fault| fault.test).collect();
     tests.sort_unstable();
     tests.dedup();
-    if let Verdict::Caught(cause) = copy.check(&tests)? {
-        bail!("the tests fail with no fault planted: {cause}");
+    // A race that passes runs to its end, which is slow in the copy. One shows that the copy works.
+    for verdict in [copy::check_original(&tests)?, copy.check(&[faults[0].test])?] {
+        if let Verdict::Caught(cause) = verdict {
+            bail!("the tests fail with no fault planted: {cause}");
+        }
     }
     writeln!(out, "control: with no fault planted, the tests pass")?;
 
