@@ -1,9 +1,7 @@
 //! Looking inside a running heap.
 //!
 //! Everything here is safe at any time, allocates nothing, and holds no lock while it calls you or
-//! between the items of an iterator. It is exact when nothing else is using what it looks at. From
-//! a hook inside a critical section, a look at a node's lists or at tracks panics: see
-//! [`Hooks`](crate::Hooks).
+//! between the items of an iterator. It is exact when nothing else is using what it looks at.
 
 #![forbid(unsafe_code)]
 
