@@ -51,6 +51,8 @@ fn a_double_free_is_found_on_every_kind_of_list() {
         (0..2).for_each(|cpu| free_on(cache, cpu, &[a]))
     });
     assert!(in_sheaves.starts_with("a sheaf holds"), "{in_sheaves}");
+    let in_one_sheaf = broken_by(SPEC.sheaves(8), |cache, [a, b, _]| free_on(cache, 1, &[a, b, a]));
+    assert_eq!(in_one_sheaf, in_sheaves);
 }
 
 #[test]

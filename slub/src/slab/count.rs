@@ -43,9 +43,8 @@ pub fn count_slab(cache: CacheCtx<'_, impl SlabEnv>, slab: Slab, change: isize) 
     if let Some(counts) = cache.cpu_counts().filter(|_| slab.0.order() == cache.layout.order) {
         let irq = cache.env.mask();
         let slabs = &counts.local(&irq).slabs;
-        let part = slabs.get();
-        if is_for(part, slab.node()) {
-            return slabs.set(part.wrapping_add_signed(change << NODE_BITS));
+        if is_for(slabs.get(), slab.node()) {
+            return slabs.add_unlocked(change << NODE_BITS);
         }
     }
     count_on_node(cache, slab, change);

@@ -54,22 +54,22 @@ impl Program {
     pub fn new(trace: &Trace<'_>, cpus: usize) -> Self {
         let caches = trace.caches.iter().map(|cache| size(cache.size)).collect();
         let mut program = Self { caches, objects: 0, lanes: Vec::new() };
-        let copies = Self::copies(trace, cpus);
+        let busy = busy_cpus(trace);
+        let copies = copies_for(&busy, cpus);
         for copy in 0..copies {
-            program.add_copy(trace, (copy + 1) * cpus / copies - copy * cpus / copies);
+            program.add_copy(trace, &busy, (copy + 1) * cpus / copies - copy * cpus / copies);
         }
         program
     }
 
     /// The fewest copies of `trace` that keep `cpus` CPUs busy.
     pub fn copies(trace: &Trace<'_>, cpus: usize) -> usize {
-        cpus.div_ceil(busy_cpus(trace).len().max(1))
+        copies_for(&busy_cpus(trace), cpus)
     }
 
-    /// Adds `cpus` lanes, and deals the trace's busy CPUs out to them in turn. What the trace leaves
+    /// Adds `cpus` lanes, and deals the trace's `busy` CPUs out to them in turn. What the trace leaves
     /// live is freed at the end by the CPU that allocated it.
-    fn add_copy(&mut self, trace: &Trace<'_>, cpus: usize) {
-        let busy = busy_cpus(trace);
+    fn add_copy(&mut self, trace: &Trace<'_>, busy: &[u16], cpus: usize) {
         let lane_of = |cpu: RecordedCpu| busy.partition_point(|&other| other < cpu.0) % cpus;
         let calls = |object: trace::Object| match object.cache.map(|cache| cache.index()) {
             Some(i) if i < trace.caches.len() => (Action::Alloc(i as u32), Action::Free(i as u32)),
@@ -125,6 +125,10 @@ fn size(bytes: u32) -> Size {
 /// The recorded CPUs that have a step, in rising order. The machine may have had more.
 fn busy_cpus(trace: &Trace<'_>) -> Vec<u16> {
     BTreeSet::from_iter(trace.steps.iter().map(|step| step.cpu.0)).into_iter().collect()
+}
+
+fn copies_for(busy: &[u16], cpus: usize) -> usize {
+    cpus.div_ceil(busy.len().max(1))
 }
 
 pub struct Replay<'a, A: Allocator> {

@@ -109,9 +109,9 @@ impl<P: Platform, C: Config> CacheView<'_, P, C> {
     }
 
     /// How many of the addresses in CPUs' sheaves and in barns are `wanted`.
-    pub(super) fn count_in_sheaves(&self, wanted: impl Fn(&usize) -> bool) -> usize {
-        let in_barns: usize = self.nodes().map(|node| node.count_in_barn(&wanted)).sum();
-        in_barns + self.cpus().flat_map(CpuView::in_sheaves).filter(&wanted).count()
+    pub(super) fn count_in_sheaves(&self, mut wanted: impl FnMut(&usize) -> bool) -> usize {
+        let in_barns: usize = self.nodes().map(|node| node.count_in_barn(&mut wanted)).sum();
+        in_barns + self.cpus().flat_map(CpuView::in_sheaves).filter(wanted).count()
     }
 
     /// Every slab, full ones too. They are on no list, so this reads all the heap's blocks.

@@ -8,14 +8,14 @@
 
 use core::fmt;
 
-use super::{CpuView, NodeView};
+use super::{CpuView, NodeView, SheafView};
 use crate::cache::{Caches, route};
 use crate::page::{Page, Pages, Role, free_buddy};
 use crate::platform::Env;
 use crate::random::mix;
 use crate::slab::count::slabs_on;
 use crate::slab::{Object, Owned, Slab};
-use crate::{CacheView, Config, Heap, KmemCache, NodeId, Order, Platform};
+use crate::{CacheSpec, CacheView, Config, Heap, KmemCache, NodeId, Order, Platform};
 
 /// An invariant that [`Heap::check`] found broken.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -86,9 +86,13 @@ impl<P: Platform, C: Config> Heap<P, C> {
                 cache.check_cpu(cpu, &mut by_list)?;
                 route::broken_rule(cpu.cache, cpu.id)
                     .map_or(Ok(()), |rule| require(false, rule))?;
+                let mut sheaves = cpu.stock().sheaves.into_iter().flatten();
+                sheaves.try_for_each(|sheaf| cache.check_sheaf(sheaf.view()))?;
             }
-            cache.nodes().try_for_each(|node| cache.check_node(node, &mut by_list))?;
-            cache.check_sheaves()?;
+            for node in cache.nodes() {
+                cache.check_node(node, &mut by_list)?;
+                node.barn().try_for_each(|sheaf| cache.check_sheaf(sheaf))?;
+            }
         }
         require(by_address.pages == by_list.pages, "the blocks add up to the zones' totals")?;
         let is_listed = by_address.blocks == by_list.blocks;
@@ -264,19 +268,26 @@ impl<P: Platform, C: Config> CacheView<'_, P, C> {
         Ok(())
     }
 
-    /// With no memory to mark objects in, it reads all of the cache's sheaves for each object in them.
-    fn check_sheaves(&self) -> Checked {
-        let check = |address| {
-            let is_unlisted = self.slab_at(address).is_some_and(|view| {
-                let index = view.slab.index_of(&self.layout, address);
-                index.is_some_and(|index| self.list_with(view, index).is_none())
-            });
-            let holds = is_unlisted && self.count_in_sheaves(|&other| other == address) == 1;
-            at(address)(holds, "a sheaf holds its cache's objects, which are nowhere else")
-        };
-        self.cpus().flat_map(CpuView::in_sheaves).try_for_each(check)?;
-        self.nodes().try_for_each(|node| {
-            node.barn().try_for_each(|sheaf| sheaf.objects().try_for_each(check))
-        })
+    /// With no memory to mark all objects in, it marks one sheaf's in a word, and reads the rest past that.
+    fn check_sheaf(&self, sheaf: SheafView) -> Checked {
+        let rule = "a sheaf holds its cache's objects, which are nowhere else";
+        let (mut sorted, len) = ([0; CacheSpec::SHEAF_LIMIT], sheaf.objects().len());
+        for (slot, address) in sorted.iter_mut().zip(sheaf.objects()) {
+            *slot = address;
+            let view = self.slab_at(address);
+            let place = view.zip(view.and_then(|it| it.slab.index_of(&self.layout, address)));
+            at(address)(place.is_some_and(|(view, i)| self.list_with(view, i).is_none()), rule)?;
+        }
+        sorted[..len].sort_unstable();
+        let (mut met, mut twice) = (0_u64, 0);
+        let repeats = self.count_in_sheaves(|&address| {
+            let Ok(index) = sorted[..len].binary_search(&address) else { return false };
+            let is_repeat = met & 1 << index != 0;
+            (met, twice) = (met | 1 << index, if is_repeat { address } else { twice });
+            is_repeat
+        });
+        at(twice)(repeats == 0, rule)
     }
 }
+
+static_assertions::const_assert!(CacheSpec::SHEAF_LIMIT <= u64::BITS as usize);

@@ -52,7 +52,7 @@ impl<'a, P: Platform, C: Config> NodeView<'a, P, C> {
     }
 
     /// How many of the addresses in its barn are `wanted`.
-    pub(super) fn count_in_barn(self, wanted: impl Fn(&usize) -> bool) -> usize {
+    pub(super) fn count_in_barn(self, wanted: impl FnMut(&usize) -> bool) -> usize {
         look_in_barn(self.cache, self.id, |all| {
             all.flat_map(SheafPeek::objects).filter(wanted).count()
         })
