@@ -53,11 +53,25 @@ impl<const H: u32> Driver<'_, H> {
 
     /// Asserts that no zone that the request could use has a block of `order` to spare.
     pub(super) fn assert_shortage(&self, order: Order, gfp: Gfp, node: Option<NodeId>) {
+        self.assert_short_of(order, 0, gfp, node);
+    }
+
+    /// The same for an object, whose charge takes a page too if its cache is not an accounted one.
+    fn assert_no_slab(&self, order: Order, is_accounted: bool, gfp: Gfp, node: Option<NodeId>) {
+        self.assert_short_of(
+            order,
+            (gfp.contains(Gfp::ACCOUNT) && !is_accounted).into(),
+            gfp,
+            node,
+        );
+    }
+
+    fn assert_short_of(&self, order: Order, more_pages: usize, gfp: Gfp, node: Option<NodeId>) {
         for zone in self.heap.zones() {
             let allowed = zone.kind <= highest_zone(gfp)
                 && (!gfp.contains(Gfp::THISNODE) || Some(zone.node) == node);
             let floor = if gfp.contains(Gfp::ATOMIC) { 0 } else { zone.reserve };
-            let has_block = zone.free >= floor + order.pages()
+            let has_block = zone.free >= floor + order.pages() + more_pages
                 && zone.free_blocks[order.get()..].iter().any(|&blocks| blocks > 0);
             assert!(!(allowed && has_block), "{order:?} with {gfp:?} failed, despite {zone:?}");
         }
@@ -122,7 +136,13 @@ impl<const H: u32> Driver<'_, H> {
         match outcome {
             Ok(start) => self.track_object(start, *spec, (gfp, node)),
             Err(_) => {
-                self.assert_shortage(cache.layout().min_order, with_zone_of(cache, gfp), node)
+                let is_accounted = cache.flags().contains(CacheFlags::ACCOUNT);
+                self.assert_no_slab(
+                    cache.layout().min_order,
+                    is_accounted,
+                    with_zone_of(cache, gfp),
+                    node,
+                )
             }
         }
     }
@@ -159,7 +179,8 @@ impl<const H: u32> Driver<'_, H> {
     pub(super) fn assert_kmalloc_shortage(&self, size: usize, gfp: Gfp, node: Option<NodeId>) {
         let (size, small) = (self.heap.kmalloc_size_roundup(size), size <= 2 * PAGE);
         let order = Order::for_pages((if small { 3 * size } else { size }).div_ceil(PAGE));
-        self.assert_shortage(order.unwrap(), gfp, node);
+        let is_accounted = !small || !gfp.intersects(ZONES | Gfp::RECLAIMABLE);
+        self.assert_no_slab(order.unwrap(), is_accounted, gfp, node);
     }
 
     pub(super) fn alloc_global(&mut self, layout: Layout, zero: bool) {
